@@ -1,0 +1,34 @@
+"""Settings for the whole suite: nothing leaves the machine, and the shared data is found in one place."""
+
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ["PREFECT_SERVER_ANALYTICS_ENABLED"] = "false"
+os.environ["DO_NOT_TRACK"] = "1"
+for name in ("PREFECT_API_URL", "PREFECT_API_KEY", "PREFECT_PROFILE"):
+    os.environ.pop(name, None)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder that holds `data/` and `reference/`."""
+    default = Path(__file__).parents[2] / "shared"
+    folder = Path(os.environ.get("IVFLOW_REFERENCE_DATA", default)).resolve()
+    if not (folder / "reference").is_dir():
+        reason = f"no reference data in {folder}; set IVFLOW_REFERENCE_DATA"
+        if os.environ.get("IVFLOW_REQUIRE_ALL_TESTS"):
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def prefect_home(tmp_path_factory):
+    """Keep the tests' Prefect history and profiles apart from the developer's own."""
+    os.environ["PREFECT_HOME"] = str(tmp_path_factory.mktemp("prefect"))
