@@ -1,0 +1,73 @@
+"""Shapley values and interaction indices of the squared distance, in closed form.
+
+A coalition of variables is worth the distance of the unit with all its other variables set to the
+barycenter's intervals (Loureiro, Oliveira, Brito and Oliveira, arXiv 2606.26307). In the formulas,
+c and r are a unit's deviations in centre and range, Ω is the precision, and ψ and E are the latent moments.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from ivcore._arrays import Floats, chunks
+from ivcore.data import IntervalData
+
+if TYPE_CHECKING:
+    from ivcore.estimate import Estimate
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    """How much each variable adds to each unit's squared distance.
+
+    Attributes:
+        values: (n, p) Shapley values, the sum of the three parts. A row adds up to its `distance2`;
+            a negative value makes the unit less unusual.
+        center_part: (n, p) c∘Ωc.
+        range_part: (n, p) ¼ r∘(E∘Ω)r.
+        cross_part: (n, p) ½ (c∘ΩΨr + r∘ΨΩc), which is zero for symmetric latent families.
+        distance2: (n,) what is explained.
+        estimate, data: The baseline, and the units measured against it.
+    """
+
+    values: Floats
+    center_part: Floats = field(repr=False)
+    range_part: Floats = field(repr=False)
+    cross_part: Floats = field(repr=False)
+    distance2: Floats = field(repr=False)
+    estimate: "Estimate" = field(repr=False)
+    data: IntervalData
+
+    @classmethod
+    def of(cls, estimate: "Estimate", data: IntervalData) -> Self:
+        distance2 = estimate.distance2(data)
+        omega = estimate.standard_precision
+        range_form = estimate.latent.cross_moments * omega / 4
+        values, center_part, range_part, cross_part = (np.empty(data.lower.shape) for _ in range(4))
+        for rows in chunks(data.n_units, data.n_variables):
+            c, r = estimate.deviations(data, rows)
+            omega_c, shift = c @ omega, r * (estimate.latent.mean / 2)
+            center_part[rows] = c * omega_c
+            range_part[rows] = r * (r @ range_form)
+            cross_part[rows] = c * (shift @ omega) + shift * omega_c
+            values[rows] = center_part[rows] + range_part[rows] + cross_part[rows]
+        return cls(values, center_part, range_part, cross_part, distance2, estimate, data)
+
+    @property
+    def units(self) -> Sequence[Hashable]:
+        return self.data.units
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.data.variables
+
+    def interactions(self, unit: Hashable) -> Floats:
+        """(p, p) interaction indices of the unit with this label. Row j adds up to its Shapley value j."""
+        row = self.data.row_of(unit)
+        c, r = self.estimate.deviations(self.data, slice(row, row + 1))
+        latent = self.estimate.latent
+        a = c + r * (latent.mean / 2)
+        pairs = (np.outer(a, a) + np.outer(r, r) * latent.range_weights) * self.estimate.standard_precision
+        return 2 * pairs - np.diag(self.values[row])
