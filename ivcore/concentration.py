@@ -16,6 +16,7 @@ from ivcore._arrays import Floats, Ints, Mask, chunks
 # Keeps a flat subset invertible, so that the search can step away from it or report it. It is relative
 # to each variable's second moment, and is never part of an estimate.
 _RIDGE = 1e-12
+_EDGE_UNITS = 5  # on each side of a subset's edge, tried in an exchange
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,9 @@ class Moments:
             np.concatenate([part.covariance for part in parts]),
         )
 
+    def precisions(self) -> Floats:
+        return np.asarray(np.linalg.inv(self.covariance), dtype=np.float64)
+
     def log_determinants(self) -> Floats:
         result: Floats = np.linalg.slogdet(self.covariance).logabsdet
         return result
@@ -57,17 +61,47 @@ class Pool(ABC):
         mean_a, mean_r, covariance = (total / count for total in self._sums(subsets))
         diagonal = np.einsum("kjj->kj", covariance)
         diagonal += _RIDGE * (diagonal + _RIDGE)
-        covariance -= mean_a[:, :, None] * mean_a[:, None, :]
-        covariance -= mean_r[:, :, None] * mean_r[:, None, :] * self.weights
+        covariance -= _outer(mean_a)
+        covariance -= self.weights * _outer(mean_r)
         return Moments(mean_a, mean_r, covariance)
 
     def nearest(self, moments: Moments) -> Mask:
         """(k, n) mask of the `size` units nearest to each subset."""
-        return smallest(self._distances(moments, np.linalg.inv(moments.covariance)), self.size)
+        return smallest(self._distances(moments, moments.precisions()), self.size)
 
     def step(self, moments: Moments) -> Moments:
         """One concentration step. From a subset of this pool it cannot raise the determinant."""
         return self.moments(self.nearest(moments))
+
+    def exchange(self, moments: Moments) -> Moments:
+        """A concentration step, then the best swap of one unit near the subset's edge, if any helps.
+
+        Members pull the estimate towards themselves, so steps alone stall on subsets that a swap improves.
+        """
+        distances = self._distances(moments, moments.precisions())
+        subsets = smallest(distances, self.size)
+        moments = self.moments(subsets)
+        edge = min(_EDGE_UNITS, self.size, len(self.a) - self.size)
+        leaving = np.argpartition(np.where(subsets, -distances, np.inf), edge - 1, axis=1)[:, :edge]
+        entering = np.argpartition(np.where(subsets, np.inf, distances), edge - 1, axis=1)[:, :edge]
+        for i, (subset, current) in enumerate(zip(subsets, moments.log_determinants(), strict=True)):
+            swapped = self._swapped_log_determinants(moments, i, leaving[i], entering[i])
+            out, into = np.unravel_index(swapped.argmin(), swapped.shape)
+            if swapped[out, into] < current:
+                subset[leaving[i, out]], subset[entering[i, into]] = False, True
+        return self.moments(subsets)
+
+    def _swapped_log_determinants(self, moments: Moments, i: int, leaving: Ints, entering: Ints) -> Floats:
+        """ln det Σ of subset i for each unit that may leave (rows) and each that may enter (columns)."""
+
+        def change(table: Floats, mean: Floats) -> Floats:
+            out, into = table[leaving, None] - mean, table[None, entering] - mean
+            return (_outer(into) - _outer(out) - _outer(into - out) / self.size) / self.size
+
+        covariance = moments.covariance[i] + change(self.a, moments.mean_a[i])
+        covariance += self.weights * change(self.r, moments.mean_r[i])
+        result: Floats = np.linalg.slogdet(covariance).logabsdet
+        return result
 
     @abstractmethod
     def _sums(self, subsets: Mask) -> tuple[Floats, Floats, Floats]:
@@ -139,6 +173,10 @@ class ChunkedPool(Pool):
                 for i, (mean, form) in enumerate(zip(means, forms, strict=True)):
                     distances[i, rows] += np.einsum("ij,ij->i", x @ form, x) - x @ (2 * form @ mean)
         return distances
+
+
+def _outer(vectors: Floats) -> Floats:
+    return vectors[..., :, None] * vectors[..., None, :]
 
 
 def smallest(values: Floats, count: int) -> Mask:

@@ -62,7 +62,8 @@ class KernelDensity:
 
     def quantile(self, levels: Floats) -> Floats:
         cumulative = np.concatenate([[0], np.cumsum(self.mass)])
-        return np.interp(levels * cumulative[-1], cumulative, np.linspace(-1, 1, len(cumulative)))
+        edges = np.linspace(-1, 1, len(cumulative))
+        return np.asarray(np.interp(levels * cumulative[-1], cumulative, edges))
 
 
 def _bandwidth_in_bins(counts: Ints) -> float:

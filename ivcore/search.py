@@ -1,10 +1,11 @@
 """The search for the subset whose covariance has the smallest determinant.
 
 As in FastMCD, many random starts get a few concentration steps on a sample, and ever fewer of the
-best get more steps on ever more units.
+best get more steps on ever more units. The last few are then improved by swapping single units.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from ivcore.data import IntervalData
 _STARTS = 500
 _SEMIFINALISTS = 50
 _FINALISTS = 10
+_EXCHANGED = 15
+_EXCHANGE_UNITS = 5_000  # among more units than this, one swap is too small a change to be worth its time
 _PARTS = 5  # the starts are spread over this many samples, lest one unlucky sample decide
 _PART_UNITS = 300
 _PART_UNITS_PER_VARIABLE = 5
@@ -54,8 +57,11 @@ def minimum_determinant_subset(data: IntervalData, size: int, rng: np.random.Gen
             merged = pool_of(sample)
             candidates = _best(merged.step(merged.step(candidates)), _FINALISTS)
     if n > _SAMPLE_UNITS:
-        candidates = _best(_converged(pool_of(shuffled[:_SAMPLE_UNITS]), candidates), 1)
-    subset: Mask = everyone.nearest(_best(_converged(everyone, candidates), 1))[0]
+        candidates = _best(_converged(pool_of(shuffled[:_SAMPLE_UNITS]).step, candidates), 1)
+    candidates = _converged(everyone.step, candidates)
+    if n <= _EXCHANGE_UNITS:
+        candidates = _converged(everyone.exchange, _best(candidates, _EXCHANGED))
+    subset: Mask = everyone.nearest(_best(candidates, 1))[0]
     return subset
 
 
@@ -86,13 +92,13 @@ def _random_starts(pool: Pool, count: int, rng: np.random.Generator) -> Moments:
     return moments
 
 
-def _converged(pool: Pool, moments: Moments) -> Moments:
+def _converged(step: Callable[[Moments], Moments], moments: Moments) -> Moments:
     """Step each candidate for as long as its determinant falls."""
-    moments = pool.step(moments)  # it may come from another pool, where its determinant meant something else
+    moments = step(moments)  # it may come from another pool, where its determinant meant something else
     current = moments.log_determinants()
     finished = []
     for _ in range(_MAX_STEPS):
-        moments = pool.step(moments)
+        moments = step(moments)
         previous, current = current, moments.log_determinants()
         falling = current < previous - _LEAST_GAIN
         finished.append(moments[~falling])

@@ -70,4 +70,5 @@ class Explanation:
         latent = self.estimate.latent
         a = c + r * (latent.mean / 2)
         pairs = (np.outer(a, a) + np.outer(r, r) * latent.range_weights) * self.estimate.standard_precision
-        return 2 * pairs - np.diag(self.values[row])
+        indices: Floats = 2 * pairs - np.diag(self.values[row])
+        return indices
