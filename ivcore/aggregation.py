@@ -23,6 +23,8 @@ Positions: TypeAlias = NDArray[np.signedinteger[Any]]
 
 _PADDING = -1
 _SIZE_CLASS_RATIO = 1.125  # limits the padding in a block to an eighth
+_LEAST_FOLDED_WIDTH = 64
+_LEAST_FOLDS = 4  # a row that cannot be folded this often is quicker to sort
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,7 @@ class Groups:
     """Which records belong to which unit, laid out once for all the variables of a batch.
 
     Units of like size share a block, a matrix of record positions with one padded row each, which
-    NumPy sorts in one call. A unit too large for a block is read in pieces instead.
+    NumPy handles as a whole. A unit too large for a block is read in pieces instead.
 
     Args:
         codes: Each record's unit, as an integer from 0 to `n_units` − 1, in any order.
@@ -170,17 +172,52 @@ def _fill_block(bounds: Bounds, units: Ints, positions: Positions, values: Float
         np.putmask(block, missing, np.inf)  # sorts last
         count -= np.count_nonzero(missing, axis=1)
 
-    ordered = np.sort(block, axis=1)
-    rows = np.arange(len(units))
     first, last = _kept_ranks(count, trim)
-    lower, upper = ordered[rows, first], ordered[rows, last]
-    emptied = np.flatnonzero(lower > upper)
-    lower[emptied], upper[emptied] = ordered[emptied, 0], ordered[emptied, count[emptied] - 1]
+    lower, upper = _at_ranks(block, count, first, last)
+    if (emptied := np.flatnonzero(lower > upper)).size:
+        whole = _kept_ranks(count[emptied], (0.0, 1.0))
+        lower[emptied], upper[emptied] = _at_ranks(block[emptied], count[emptied], *whole)
 
+    rows = np.arange(len(units))
     bounds.lower[units], bounds.upper[units], bounds.count[units] = lower, upper, count
     bounds.lower_index[units] = positions[rows, (block == lower[:, None]).argmax(axis=1)]
     bounds.upper_index[units] = positions[rows, (block == upper[:, None]).argmax(axis=1)]
     bounds.latent_counts[:] += _latent_counts(block, lower[:, None], upper[:, None])
+
+
+def _at_ranks(block: Floats, count: Ints, first: Ints, last: Ints) -> tuple[Floats, Floats]:
+    """Each row's values at two ranks. A row has `count` values, and is infinite elsewhere."""
+    width = block.shape[1]
+    from_top = np.maximum(count - 1 - last, 0)
+    folded_width = max(_LEAST_FOLDED_WIDTH, 2 * (int(max(first.max(), from_top.max())) + 1))
+    if width < _LEAST_FOLDS * folded_width:
+        ordered, rows = np.sort(block, axis=1), np.arange(len(block))
+        return ordered[rows, first], ordered[rows, last]
+    negated = -block
+    if count.min() < width:
+        np.putmask(negated, block == np.inf, np.inf)
+    return _at_low_rank(block, first, folded_width), -_at_low_rank(negated, from_top, folded_width)
+
+
+def _at_low_rank(block: Floats, rank: Ints, folded_width: int) -> Floats:
+    """Each row's value at a rank below `folded_width`, without sorting the row.
+
+    Folding a row onto itself by minima gives a short row whose value at that rank is a close upper
+    limit to the answer. Only the few values under the limit are then sorted.
+    """
+    n, width = block.shape
+    rows = np.arange(n)
+    folded = block[:, : width - width % folded_width].reshape(n, -1, folded_width).min(axis=1)
+    folded.sort(axis=1)
+    limit = folded[rows, rank]
+
+    under = np.flatnonzero(block < limit[:, None])
+    row_of = under // width
+    column_of = np.arange(len(under)) - np.searchsorted(row_of, rows)[row_of]
+    tail = np.repeat(limit[:, None], max(column_of.max(initial=0), rank.max()) + 1, axis=1)
+    tail[row_of, column_of] = block.take(under)
+    tail.sort(axis=1)
+    return tail[rows, rank]
 
 
 def _fill_large_unit(bounds: Bounds, unit: int, positions: Positions, values: Floats, trim: Trim) -> None:
