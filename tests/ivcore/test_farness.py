@@ -1,0 +1,72 @@
+import json
+import math
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize_scalar
+
+from ivcore import DataError, DataWarning, Farness, yeo_johnson
+from ivcore._minimize import minimize_bounded
+from tests.ivcore.samples import seeds
+
+
+@given(seeds, st.integers(1, 20), st.sampled_from([0.5, 0.9, 0.95]))
+def test_cutoff_inverts_farness(seed, degrees, level):
+    farness = Farness.fit(np.random.default_rng(seed).chisquare(degrees, 100))
+    assert farness(farness.cutoff(level)) == pytest.approx(level)
+
+
+@given(st.lists(st.sampled_from([1, 1 + 1e-15, 2, 3.5]) | st.floats(0, 1e60), max_size=30))
+def test_farness_of_awkward_distances_is_finite_and_in_order(others):
+    distance2 = np.sort([1, 2, *others])
+    values = Farness.fit(distance2)(distance2)
+    assert (np.diff(values) >= 0).all()
+    assert 0 <= values[0] <= values[-1] <= 1
+
+
+def test_an_unreachable_level_has_no_cutoff():
+    bounded = Farness(location=5, scale=2, power=-1, transformed_location=0, transformed_scale=1)
+    assert bounded(1e300) < 0.95
+    assert bounded.cutoff(0.95) == math.inf
+
+
+@pytest.mark.parametrize("value", [0.0, 3.0])
+def test_equal_distances_flag_nothing(value):
+    with pytest.warns(DataWarning, match="equally far"):
+        assert Farness.fit([value] * 10).cutoff(0.9) > value
+
+
+def test_one_large_distance_among_equal_ones_is_flagged():
+    assert 1 < Farness.fit([1] * 50 + [40]).cutoff(0.95) < 40
+
+
+@pytest.mark.parametrize("distance2", [[], [1, np.nan]])
+def test_unusable_distances_are_refused(distance2):
+    with pytest.raises(DataError):
+        Farness.fit(distance2)
+
+
+def test_a_fit_survives_json():
+    farness = Farness.fit(np.random.default_rng(0).chisquare(4, 50))
+    assert {type(value) for value in asdict(farness).values()} == {float}
+    assert Farness(**json.loads(json.dumps(asdict(farness)))) == farness
+
+
+@pytest.mark.parametrize("power", [-2, 0, 0.5, 1, 2, 4])
+@pytest.mark.parametrize("x", [-3, 0, 0.2, 7])
+def test_the_transform_has_an_inverse(x, power):
+    assert yeo_johnson.inverse(yeo_johnson.transform(np.array([x]), power)[0], power) == pytest.approx(x)
+
+
+@given(seeds)
+def test_the_minimiser_picks_the_same_local_minimum_as_scipy(seed):
+    frequency, phase, slope = np.random.default_rng(seed).uniform([0.1, 0, -1], [6, 6, 1])
+
+    def wavy(x):
+        return math.sin(frequency * x + phase) + slope * x
+
+    theirs = minimize_scalar(wavy, bounds=(-4, 6), method="bounded", options={"xatol": 1e-4})
+    assert minimize_bounded(wavy, -4, 6, 1e-4) == pytest.approx(theirs.x, abs=1e-7)
