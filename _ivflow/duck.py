@@ -1,0 +1,62 @@
+"""The one place where DuckDB connections are made and SQL text is quoted."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import duckdb
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Connection = duckdb.DuckDBPyConnection
+
+
+def connect(**options: Any) -> Connection:
+    """A new in-memory instance that never downloads an extension or looks at Python's variables.
+
+    Files are attached to it rather than opened by path: DuckDB caches instances by path, and would
+    keep showing a file that has since been replaced.
+    """
+    defaults = {
+        "autoinstall_known_extensions": False,
+        "autoload_known_extensions": False,
+        "python_enable_replacements": False,
+        # DuckDB 1.x cannot open the newer default, and analysts' tools lag.
+        "storage_compatibility_version": "v1.4.0",
+    }
+    connection = duckdb.connect(":memory:", config=defaults | options)
+    connection.execute("SET enable_progress_bar = false")
+    return connection
+
+
+def name(identifier: str) -> str:
+    """A quoted identifier."""
+    return '"' + identifier.replace('"', '""') + '"'
+
+
+def text(value: object) -> str:
+    """A string literal, for the statements that take no parameters: ATTACH, COMMENT and views."""
+    return "'" + str(value).replace("'", "''") + "'"
+
+
+def reason(error: Exception) -> str:
+    """DuckDB's message without its class prefix and its echo of the statement."""
+    return str(error).split("\n\nLINE ")[0].split(" Error: ", 1)[-1].strip()
+
+
+def frame(connection: Connection, query: str, parameters: Any = None) -> pl.DataFrame:
+    """A query's result, through the Arrow C stream so that pyarrow is not needed."""
+    import polars as pl
+
+    return pl.DataFrame(connection.sql(query, params=parameters))
+
+
+class Stream:
+    """A polars frame as `Connection.register` takes it without pyarrow."""
+
+    def __init__(self, source: pl.DataFrame) -> None:
+        self._source = source
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        return self._source.__arrow_c_stream__(requested_schema)

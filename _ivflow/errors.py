@@ -1,0 +1,48 @@
+"""The errors that reach a user: a cause and a place, then the fix."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class IvflowError(Exception):
+    """A run or command failed. `hint` says what to do about it."""
+
+    exit_status = 1
+
+    def __init__(self, message: str, hint: str = "") -> None:
+        super().__init__(message, hint)
+        self.message = message
+        self.hint = hint
+
+    def __str__(self) -> str:
+        return f"{self.message}\n  {self.hint}" if self.hint else self.message
+
+
+class InputError(IvflowError):
+    """The usage, config or data is wrong; trying again will not help."""
+
+    exit_status = 2
+
+
+class TransientError(IvflowError):
+    """A fault that may pass, such as a locked database or a file that is being written."""
+
+
+def suggest(name: str, known: Iterable[str], what: str = "choices") -> str:
+    """A hint with the known name nearest to `name`, or else the first few of them."""
+    names = {option.casefold(): option for option in known}
+    if near := get_close_matches(name.casefold(), names, n=1):
+        return f'did you mean "{names[near[0]]}"?'
+    return f"the {what} are: {listed(names.values(), 12)}" if names else ""
+
+
+def listed(names: Iterable[object], most: int = 5) -> str:
+    """The first few names, and how many more there are."""
+    every = [str(name) for name in names]
+    more = f" and {len(every) - most:,} more" if len(every) > most else ""
+    return ", ".join(every[:most]) + more
+
+
+def counted(number: int, noun: str) -> str:
+    """`1 record`, `2,000 records`."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

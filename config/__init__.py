@@ -1,0 +1,1 @@
+"""The settings model, its TOML form and the recipes."""

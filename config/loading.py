@@ -1,0 +1,114 @@
+"""From a TOML file and `--set` overrides to validated settings, or an error that names the key."""
+
+import codecs
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from _ivflow.config.settings import Settings
+from _ivflow.errors import InputError, suggest
+
+DEFAULT_CONFIG = "ivflow.toml"
+
+
+def load_settings(path: str | Path, overrides: Sequence[str] = ()) -> Settings:
+    """Read `path` and apply overrides of the form `detect.mild=0.8`."""
+    path = Path(path)
+    document = _read(path)
+    for override in overrides:
+        _apply(override, document)
+    return validate(document, path)
+
+
+def validate(document: dict[str, Any], path: Path) -> Settings:
+    """The settings that `document` would give if it were stored at `path`."""
+    if document.get("assign") == {}:
+        del document["assign"]
+    try:
+        settings = Settings.model_validate(document)
+    except ValidationError as error:
+        # A misspelt key also makes the right one missing; the misspelling is the cause.
+        first = min(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
+        message, hint = _describe(first)
+        raise InputError(f"{path}: {message}", hint) from None
+    settings._folder = path.absolute().parent
+    return settings
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        content = path.read_bytes()
+        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except FileNotFoundError:
+        raise InputError(
+            f"there is no config file {path}", "write one with `ivflow init FILE`, or name it with --config"
+        ) from None
+    except OSError as error:
+        raise InputError(f"cannot read the config file {path}: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: the text is not UTF-8", "save the file as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+
+
+def _apply(override: str, document: dict[str, Any]) -> None:
+    key, equals, text = override.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f'--set "{override}" is not key=value', "for example: --set detect.mild=0.8")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        value = text.strip()  # the shell has taken the quotes off a string
+    *sections, last = (part.strip() for part in key.split("."))
+    for section in sections:
+        document = document.setdefault(section, {})
+        if not isinstance(document, dict):
+            raise InputError(f'--set "{override}": {section} is a value, not a section')
+    document[last] = value
+
+
+def _describe(error: ErrorDetails) -> tuple[str, str]:
+    location = [part for part in error["loc"] if isinstance(part, str)]
+    key = ".".join(location)
+    match error["type"]:
+        case "extra_forbidden":
+            homes = [known for known in all_keys() if known.rpartition(".")[2] == location[-1]]
+            hint = suggest(location[-1], _section(location[:-1]).model_fields, "keys here")
+            return f'unknown key "{key}"', f'did you mean "{homes[0]}"?' if homes else hint
+        case "missing":
+            return f"{key} is required", ""
+        case "value_error":
+            return (f"{key}: " if key else "") + str(error["ctx"]["error"]), ""
+        case "model_type":
+            return f"{key} should be a section, [{key}]", ""
+    return f"{key} = {error['input']!r}: {error['msg'][0].lower()}{error['msg'][1:]}", ""
+
+
+def _model(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_model, get_args(annotation))), None)
+
+
+def _section(location: Sequence[str]) -> type[BaseModel]:
+    model: type[BaseModel] = Settings
+    for part in location:
+        if field := model.model_fields.get(part):
+            model = _model(field.annotation) or model
+    return model
+
+
+def all_keys() -> list[str]:
+    """Every key as `--set` spells it."""
+    keys = []
+    for name, field in Settings.model_fields.items():
+        section = _model(field.annotation)
+        keys += [f"{name}.{key}" for key in section.model_fields] if section else [name]
+    return keys

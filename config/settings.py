@@ -1,0 +1,114 @@
+"""Every config key, with its type, default and limits."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
+
+# One name may stand for a list of one.
+Names = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Probability = Annotated[float, Field(gt=0, lt=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+class Source(Section):
+    paths: Annotated[Names, Field(min_length=1)]
+    kind: Literal["records", "intervals"] | None = None
+    unit: Names = []
+    record_id: str | None = None
+
+
+class Dedupe(Section):
+    exact: bool = False
+    ignore: Names = []
+    require: Names = []
+    rename: dict[str, str] = {}
+    key: Names = []
+    keep_highest: str | None = None
+
+    @model_validator(mode="after")
+    def _each_key_has_a_use(self) -> Self:
+        if self.ignore and not self.exact:
+            raise ValueError("ignore applies to exact duplicates: set exact = true")
+        if self.keep_highest and not self.key:
+            raise ValueError("keep_highest chooses among the records of an item: set key")
+        return self
+
+
+class Assign(Section):
+    columns: Annotated[Names, Field(min_length=1)]
+    model: Literal["median"] = "median"
+    tied: Literal["compete", "lose"] = "compete"
+    second_key: Names = []
+
+
+class Aggregate(Section):
+    trim: Annotated[list[Share], Field(min_length=2, max_length=2)] = [0.0, 1.0]
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.trim[0] >= self.trim[1]:
+            raise ValueError("trim is a lower and a higher quantile, such as [0.01, 0.99]")
+        return self
+
+
+class Latent(Section):
+    family: Literal["kde", "uniform"] | None = None
+
+
+class Fit(Section):
+    subset: Annotated[float, Field(ge=0.5, le=1)] = 0.75
+    reweight: Literal["farness", "none"] = "farness"
+    level: Probability = 0.95
+
+
+class Detect(Section):
+    rule: Literal["farness"] = "farness"
+    mild: Probability = 0.90
+    extreme: Probability = 0.95
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.mild > self.extreme:
+            raise ValueError(f"mild ({self.mild}) is stricter than extreme ({self.extreme})")
+        return self
+
+
+class Settings(Section):
+    database: Annotated[str, Field(min_length=1)] = "ivflow.duckdb"
+    seed: Annotated[int, Field(ge=0)] = 0
+    source: Source
+    variables: dict[str, str] = {}
+    dedupe: Dedupe = Dedupe()
+    assign: Assign | None = None
+    aggregate: Aggregate = Aggregate()
+    latent: Latent = Latent()
+    fit: Fit = Fit()
+    detect: Detect = Detect()
+
+    _folder: Path = PrivateAttr(default_factory=Path)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.assign and not self.dedupe.key:
+            raise ValueError("[assign] needs dedupe.key, the columns that name an item")
+        if Path(self.database).stem.lower() in ("history", "_store"):
+            raise ValueError("database has the name of one of its schemas, which DuckDB finds ambiguous")
+        return self
+
+    @property
+    def folder(self) -> Path:
+        """The config file's folder, which relative paths start from."""
+        return self._folder
+
+    def path(self, relative: str) -> Path:
+        return self._folder / Path(relative).expanduser()
+
+    @property
+    def database_path(self) -> Path:
+        # Resolved, so that publishing replaces the file behind a link and not the link.
+        return self.path(self.database).resolve()

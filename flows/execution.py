@@ -1,0 +1,135 @@
+"""Carries out a plan and records the run. Prefect, when used, wraps the calls made here."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from importlib import import_module
+from importlib.metadata import version
+
+from _ivflow.config.settings import Settings
+from _ivflow.errors import IvflowError
+from _ivflow.flows.graph import Stage, ancestors
+from _ivflow.flows.plan import Action, Step, make_plan
+from _ivflow.tasks.sources.files import SourceFile, find_sources
+from _ivflow.tasks.store.model import Output, Run, RunStatus, StageRun, StageStatus
+from _ivflow.tasks.store.session import Session, open_session
+
+WAIT = 30.0
+
+
+class Observer:
+    """Told how a run is going. This one says nothing."""
+
+    def notice(self, message: str) -> None:
+        pass
+
+    def started(self, stage: Stage) -> None:
+        pass
+
+    def finished(self, stage: Stage, result: StageRun, warnings: Sequence[str]) -> None:
+        pass
+
+
+Work = Callable[[], Output | None]
+Wrapper = Callable[[Step, Work], Output | None]
+
+
+@dataclass
+class _Execution:
+    settings: Settings
+    session: Session
+    observer: Observer
+    run: Run
+    sources: Sequence[SourceFile] = ()
+    outputs: dict[str, Output] = field(default_factory=dict)
+
+    def carry_out(self, wrap: Wrapper) -> None:
+        try:
+            self.sources = find_sources(self.settings)
+        except IvflowError:
+            self.run.stages.append(StageRun(stage="ingest", status=StageStatus.FAILED))
+            raise
+        for step in make_plan(self.settings, self.sources, self.session.catalog):
+            self._step(step, wrap)
+        self.run.status, self.run.error = RunStatus.SUCCEEDED, None
+
+    def _step(self, step: Step, wrap: Wrapper) -> None:
+        started = time.perf_counter()
+        status, output = StageStatus.FAILED, None
+        if step.action is Action.RUN:
+            self.session.folder.note(self.run)
+            self.observer.started(step.stage)
+        try:
+            output = wrap(step, lambda: self._compute(step) if step.action is Action.RUN else step.stored)
+            status = {Action.RUN: StageStatus.RAN, Action.REUSE: StageStatus.REUSED}.get(
+                step.action, StageStatus.SKIPPED
+            )
+        finally:
+            result = StageRun(
+                stage=step.stage.name,
+                status=status,
+                fingerprint=step.fingerprint,
+                rows_in=output.rows_in if output else None,
+                rows_out=output.rows_out if output else None,
+                seconds=time.perf_counter() - started,
+                basis=step.basis,
+            )
+            self.run.stages.append(result)
+            self.observer.finished(step.stage, result, output.warnings if output else ())
+        if output:
+            self.outputs[step.stage.name] = output
+
+    def _compute(self, step: Step) -> Output:
+        # Imported here: a run with nothing to do needs none of the data libraries.
+        from _ivflow.tasks.context import Context, Draft
+        from _ivflow.tasks.core_messages import relayed
+        from _ivflow.tasks.records.engine import Engine
+
+        assert step.fingerprint
+        folder = self.session.folder
+        inputs = {name: self.outputs[name] for name in ancestors(step.stage) if name in self.outputs}
+        context = Context(
+            self.settings, self.sources, inputs, self.session.catalog, Engine(), Draft(folder.scratch())
+        )
+        with relayed(context.warn):
+            result = import_module(f"_ivflow.tasks.{step.stage.name}").run(context)
+        output = Output(
+            stage=step.stage.name,
+            fingerprint=step.fingerprint,
+            rows_in=result.rows_in,
+            rows_out=result.rows_out,
+            tables=context.draft.row_counts(),
+            notes=result.notes,
+            warnings=context.warnings,
+        )
+        folder.commit(context.draft.folder, output)
+        folder.clear_scratch()
+        return output
+
+
+def _now() -> datetime:
+    return datetime.now(UTC).replace(tzinfo=None)
+
+
+def execute(settings: Settings, observer: Observer, wrap: Wrapper = lambda step, work: work()) -> Run:
+    """Run what is out of date. A failure is recorded, then raised."""
+    with open_session(settings.database_path, WAIT, observer.notice) as session:
+        run = Run(
+            run_id=session.next_run_id(),
+            started_at=_now(),
+            config=settings.model_dump(mode="json"),
+            version=version("ivflow"),
+        )
+        try:
+            _Execution(settings, session, observer, run).carry_out(wrap)
+        except Exception as error:
+            run.error = (
+                error.message if isinstance(error, IvflowError) else f"{type(error).__name__}: {error}"
+            )
+            raise
+        finally:
+            run.finished_at = _now()
+            session.folder.clear_scratch()
+            session.publish(run)
+    return run

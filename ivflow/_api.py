@@ -1,0 +1,54 @@
+"""The public Python functions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from _ivflow import duck
+from _ivflow.config.loading import DEFAULT_CONFIG, load_settings
+from _ivflow.flows.execution import Observer
+from _ivflow.flows.launch import launch
+from _ivflow.tasks.store.reader import open_reader, user_query
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+@dataclass(frozen=True)
+class RunResult:
+    """A finished run."""
+
+    run_id: int
+    status: str
+    stages: dict[str, str]
+    """Each stage's status: `ran`, `reused` or `skipped`."""
+    database: Path
+    outliers: pl.DataFrame
+    """This run's rows of the view `outliers`."""
+
+
+def run(
+    config: str | Path = DEFAULT_CONFIG, *, overrides: Sequence[str] = (), direct: bool = False
+) -> RunResult:
+    """Run the stages that are out of date, like `ivflow run`. Inside a Prefect flow, this is a subflow.
+
+    `overrides` are settings such as `"detect.mild=0.8"`. `direct` runs without Prefect.
+    Raises `InputError` for a bad config or source, and `IvflowError` for any other failure.
+    """
+    settings, done = launch(Path(config), overrides, direct=direct, observer=Observer())
+    with open_reader(settings.database_path) as connection:
+        query = f"SELECT * EXCLUDE (run_id) FROM history.outliers WHERE run_id = {done.run_id} ORDER BY rank"
+        outliers = duck.frame(connection, query)
+    stages = {stage.stage: str(stage.status) for stage in done.stages}
+    return RunResult(done.run_id, str(done.status), stages, settings.database_path, outliers)
+
+
+def sql(query: str, config: str | Path = DEFAULT_CONFIG) -> pl.DataFrame:
+    """The result of a read-only query on the config's database."""
+    import polars as pl
+
+    with user_query(load_settings(config).database_path, query) as relation:
+        return pl.DataFrame(relation)

@@ -1,0 +1,112 @@
+"""The commands and their flags. Each imports what it needs when it runs, so that `--help` is instant."""
+
+import os
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+app = typer.Typer(
+    help="Find the unusual groups in your records, and say why.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+CONFIG = Path("ivflow.toml")
+Config = Annotated[Path, Option("--config", "-c", metavar="FILE", help="The config file.")]
+Direct = Annotated[bool, Option("--direct", help="Run the same stages without Prefect, which is quicker.")]
+Overrides = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a setting, as in detect.mild=0.8.")
+]
+
+
+class Format(StrEnum):
+    TABLE = "table"
+    CSV = "csv"
+    JSON = "json"
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"ivflow {version('ivflow')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    # Prefect still stores its logs. On the terminal they would repeat ours, with tracebacks.
+    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+
+
+@app.command()
+def demo(
+    folder: Annotated[Path, Argument(metavar="[DIR]", help="Where to put it.")] = Path("ivflow-demo"),
+    config: Annotated[
+        Path, Option("--config", "-c", metavar="FILE", help="The config's name in DIR.")
+    ] = CONFIG,
+    direct: Direct = False,
+) -> None:
+    """Generate a music catalogue with planted oddities, and find them."""
+    from ivflow import _demo
+    from ivflow._cli.terminal import note
+
+    path = _demo.write(folder, config)
+    note(_demo.describe(folder))
+    run(config=path, direct=direct)
+    note(f'next: ivflow sql -c {path} "from shapley where rank = 1"')
+
+
+@app.command()
+def init(
+    files: Annotated[list[str], Argument(metavar="FILE...", help="The source files.")],
+    recipe: Annotated[str, Option(metavar="NAME", help="Start from a ready config: spotify.")],
+    force: Annotated[bool, Option("--force", help="Replace an existing config.")] = False,
+    config: Config = CONFIG,
+) -> None:
+    """Write a config for your data."""
+    import tomllib
+
+    from _ivflow.config import loading, templates
+    from _ivflow.tasks.sources.files import find_sources
+    from ivflow._cli.terminal import note
+
+    text = templates.recipe(recipe, [templates.relative_pattern(file, config) for file in files])
+    find_sources(loading.validate(tomllib.loads(text), config))
+    templates.write_config(config, text, force=force)
+    note(f"wrote {config}; next: ivflow run" + ("" if config == CONFIG else f" -c {config}"))
+
+
+@app.command()
+def run(config: Config = CONFIG, overrides: Overrides = None, direct: Direct = False) -> None:
+    """Run the stages that are out of date, and list the outliers."""
+    from _ivflow.flows.launch import launch
+    from ivflow._cli.progress import Progress
+    from ivflow._cli.summary import print_summary
+
+    settings, done = launch(config, overrides or (), direct=direct, observer=Progress())
+    print_summary(settings.database_path, done.run_id)
+
+
+@app.command()
+def sql(
+    query: Annotated[str, Argument(metavar="QUERY", help='For example "from outliers".')],
+    output: Annotated[Format, Option("--format", help="json is one array of objects.")] = Format.TABLE,
+    config: Config = CONFIG,
+) -> None:
+    """Query the results. The database is never changed."""
+    from _ivflow.config.loading import load_settings
+    from _ivflow.tasks.store.reader import user_query
+    from ivflow._cli.results import print_result
+
+    with user_query(load_settings(config).database_path, query) as relation:
+        print_result(relation, output)

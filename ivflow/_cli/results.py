@@ -1,0 +1,72 @@
+"""A query's result as a table, CSV or JSON."""
+
+import csv
+import json
+import math
+import re
+import sys
+from collections.abc import Iterator
+from datetime import date, time
+from decimal import Decimal
+from itertools import islice
+from typing import Any
+
+from duckdb import DuckDBPyRelation
+
+from ivflow._cli.terminal import note, print_table
+
+_MOST_TABLE_ROWS = 10_000
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
+
+Rows = Iterator[tuple[Any, ...]]
+
+
+def print_result(relation: DuckDBPyRelation, output: str) -> None:
+    {"table": _table, "csv": _csv, "json": _json}[output](relation.columns, iter(relation.iter_rows()))
+
+
+def _table(header: list[str], rows: Rows) -> None:
+    print_table(header, list(islice(rows, _MOST_TABLE_ROWS)))
+    if next(rows, None):
+        note(f"only the first {_MOST_TABLE_ROWS:,} rows are shown; --format csv gives them all")
+
+
+def _inert(value: object) -> object:
+    """A leading apostrophe stops a spreadsheet from running text as a formula."""
+    if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value):
+        return f"'{value}"
+    return str(value).lower() if isinstance(value, bool) else value
+
+
+def _csv(header: list[str], rows: Rows) -> None:
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(map(_inert, header))
+    writer.writerows(map(_inert, row) for row in rows)
+
+
+def _plain(value: object) -> object:
+    """What strict JSON can hold: it has no NaN or infinity."""
+    match value:
+        case float() | Decimal():
+            return float(value) if math.isfinite(value) else None
+        case date() | time():
+            return value.isoformat()
+        case list() | tuple():
+            return [_plain(each) for each in value]
+        case dict():
+            return {str(key): _plain(each) for key, each in value.items()}
+    return value
+
+
+def _json(header: list[str], rows: Rows) -> None:
+    keys: list[str] = []
+    for name in header:  # a join can give two columns one name, and an object would lose one
+        while name in keys:
+            name += "_"
+        keys.append(name)
+    sys.stdout.write("[")
+    for number, row in enumerate(rows):
+        text = json.dumps(dict(zip(keys, map(_plain, row), strict=True)), ensure_ascii=False, default=str)
+        sys.stdout.write(f"{',' if number else ''}\n  {text}")
+    sys.stdout.write("\n]\n")

@@ -1,0 +1,63 @@
+"""Printing. Results go to standard output, all else to standard error, and users' text stays text."""
+
+import re
+import sys
+from collections.abc import Sequence
+from decimal import Decimal
+
+from rich.cells import cell_len
+from rich.console import Console
+from rich.text import Text
+
+from _ivflow.errors import IvflowError
+
+_CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def console(*, stderr: bool) -> Console:
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
+
+
+def visible(text: str) -> str:
+    """`text` with the characters that would steer a terminal spelt out."""
+    return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
+
+
+def note(message: str, label: str = "", style: str = "") -> None:
+    console(stderr=True).print(Text.assemble((label, style), visible(message)))
+
+
+def print_error(error: IvflowError) -> None:
+    note(str(error), "error: ", "bold red")
+
+
+def say(message: str) -> None:
+    sys.stdout.write(visible(message) + "\n")
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.0f}" if 1e6 <= abs(value) < 1e15 else f"{value:.6g}"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return "" if value is None else visible(str(value)).replace("\n", "\\n")
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], right: Sequence[str] = ()) -> None:
+    """Aligned columns, never cut short: numbers, and the columns in `right`, to the right."""
+    numeric = [
+        name in right or any(type(row[j]) in (int, float, Decimal) for row in rows)
+        for j, name in enumerate(header)
+    ]
+    cells = [[_cell(value) for value in row] for row in (header, *rows)]
+    widths = [max(cell_len(row[j]) for row in cells) for j in range(len(header))]
+
+    def line(row: Sequence[str]) -> str:
+        padding = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
+        return "  ".join(
+            pad + cell if number else cell + pad
+            for cell, pad, number in zip(row, padding, numeric, strict=True)
+        ).rstrip()
+
+    console(stderr=False).print(line(cells[0]), style="bold")
+    sys.stdout.writelines(line(row) + "\n" for row in cells[1:])

@@ -1,0 +1,18 @@
+-- What changed from run $before (NULL for none) to run $after.
+SELECT * FROM (
+    SELECT unit,
+           CASE
+               WHEN a.verdict IS NULL THEN CASE WHEN b.verdict <> 'regular' THEN 'gone' END
+               WHEN a.verdict = 'regular' THEN CASE WHEN b.verdict <> 'regular' THEN 'resolved' END
+               WHEN coalesce(b.verdict, 'regular') = 'regular' THEN 'new'
+               WHEN b.verdict = 'mild' AND a.verdict = 'extreme' THEN 'escalated'
+               WHEN b.verdict = 'extreme' AND a.verdict = 'mild' THEN 'eased'
+               WHEN b.top_variable <> a.top_variable THEN 'new_driver'
+           END AS change,
+           b.verdict AS previous_verdict, a.verdict,
+           b.top_variable AS previous_top_variable, a.top_variable
+    FROM (SELECT unit, verdict, top_variable FROM history.scores WHERE run_id = $after) a
+    FULL JOIN (SELECT unit, verdict, top_variable FROM history.scores WHERE run_id = $before) b USING (unit)
+)
+WHERE change IS NOT NULL
+ORDER BY change, unit

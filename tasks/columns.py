@@ -1,0 +1,26 @@
+"""Finding the columns that a config names."""
+
+from collections.abc import Iterable
+
+from _ivflow.errors import InputError, suggest
+
+
+def plain(name: str) -> str:
+    """A name without its letter case and stray spaces."""
+    return " ".join(name.split()).casefold()
+
+
+def find_column(name: str, available: Iterable[str], key: str) -> str:
+    """The source's spelling of `name`, which the config gives under `key`."""
+    available = list(available)
+    if name in available:
+        return name
+    for candidate in available:
+        if plain(candidate) == plain(name):
+            return candidate
+    raise InputError(f'{key}: the source has no column "{name}"', suggest(name, available, "columns"))
+
+
+def find_columns(names: Iterable[str], available: Iterable[str], key: str) -> list[str]:
+    available = list(available)
+    return list(dict.fromkeys(find_column(name, available, key) for name in names))

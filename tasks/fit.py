@@ -1,0 +1,36 @@
+"""The fit stage: the robust model, and each unit's distance from it."""
+
+import numpy as np
+import polars as pl
+
+from _ivflow.tasks.context import Context, Result
+from _ivflow.tasks.matrices import load_intervals, pair_table
+from ivcore import IMCD, Estimate
+
+
+def run(context: Context) -> Result:
+    settings = context.settings.fit
+    data = load_intervals(context)
+    model = IMCD(
+        subset=settings.subset,
+        reweight=settings.reweight,
+        level=settings.level,
+        random_state=context.settings.seed,
+    ).fit(data)
+    estimate, variables = model.estimate_, list(data.variables)
+    context.draft.write(
+        "barycenter",
+        pl.DataFrame({"variable": variables, "center": estimate.center, "range": estimate.range}),
+    )
+    context.draft.write(
+        "covariance", pair_table(variables, covariance=estimate.covariance, correlation=estimate.correlation)
+    )
+    distances = {
+        "unit": list(data.units),
+        "distance2": estimate.distance2(data),
+        "classical_distance2": Estimate.of(data).distance2(data),
+        "in_fit": model.support_,
+        "n_variables": np.full(len(data.units), len(variables), np.int32),
+    }
+    context.draft.write("distances", pl.DataFrame(distances))
+    return Result(len(data.units), len(data.units))

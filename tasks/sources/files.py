@@ -1,0 +1,68 @@
+"""The files that a config names, and the hashes of their content."""
+
+import glob
+import hashlib
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from _ivflow.config.settings import Settings
+from _ivflow.errors import InputError, TransientError
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    status = path.stat()
+    return (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    name: str
+    """The path relative to the config."""
+    path: Path
+    sha256: str
+    stamp: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return self.stamp[1]
+
+    def check_unchanged(self) -> None:
+        """What was read must be what was hashed, or it would be stored under the wrong fingerprint."""
+        if not self.path.exists() or _stamp(self.path) != self.stamp:
+            raise TransientError(
+                f"{self.name} changed while it was being read", "run again when it is complete"
+            )
+
+
+def find_sources(settings: Settings) -> list[SourceFile]:
+    """The files of `source.paths`, each once, sorted by name."""
+    found = {name: path for pattern in settings.source.paths for name, path in _matches(settings, pattern)}
+    return [_hashed(name, found[name]) for name in sorted(found)]
+
+
+def _matches(settings: Settings, pattern: str) -> list[tuple[str, Path]]:
+    paths = [settings.path(pattern)]
+    if not paths[0].exists():
+        expanded = str(Path(pattern).expanduser())
+        paths = [
+            settings.folder / name for name in glob.glob(expanded, root_dir=settings.folder, recursive=True)
+        ]
+    elif paths[0].is_dir():
+        raise InputError(
+            f'source.paths: "{pattern}" is a folder', f'name its files, as in "{Path(pattern, "*.csv")}"'
+        )
+    ours = str(settings.database_path)
+    files = [path for path in paths if path.is_file() and not str(path.resolve()).startswith(ours)]
+    if not files:
+        raise InputError(f'source.paths: no file matches "{pattern}"', f"paths start from {settings.folder}")
+    return [(Path(os.path.relpath(path, settings.folder)).as_posix(), path) for path in files]
+
+
+def _hashed(name: str, path: Path) -> SourceFile:
+    try:
+        stamp = _stamp(path)
+        with path.open("rb") as file:
+            return SourceFile(name, path, hashlib.file_digest(file, "sha256").hexdigest(), stamp)
+    except OSError as error:
+        raise InputError(f"cannot read {name}: {error.strerror}") from None

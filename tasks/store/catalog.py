@@ -1,0 +1,76 @@
+"""What is stored, in the database or in the folder beside it, and how to read it back."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from _ivflow import duck
+from _ivflow.tasks.store.folder import Folder
+from _ivflow.tasks.store.model import Output
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+def record_table(table: str, output_id: int) -> str:
+    """The DuckDB table that holds a small record-level table."""
+    return f"_store.{table}_{output_id}"
+
+
+class Catalog:
+    """Reads only. `connection` is None before the first run."""
+
+    def __init__(self, connection: duck.Connection | None, folder: Folder) -> None:
+        self.connection = connection
+        self.folder = folder
+
+    def rows(self, query: str, *parameters: object) -> list[tuple[Any, ...]]:
+        return self.connection.execute(query, parameters).fetchall() if self.connection else []
+
+    def output(self, fingerprint: str) -> Output | None:
+        """The output with this fingerprint, if all of it is still there."""
+        if found := self.folder.output(fingerprint):
+            return found
+        manifests = self.rows(
+            "SELECT manifest FROM _store.outputs"
+            " WHERE fingerprint = ? AND coalesce(records_in, 'database') = 'database'",
+            fingerprint,
+        )
+        return Output.model_validate_json(manifests[0][0]) if manifests else None
+
+    def last_basis(self, stage: str) -> dict[str, Any] | None:
+        """What the stage's fingerprint hashed when it last had an output."""
+        found = self.rows(
+            "SELECT basis FROM _store.stage_runs WHERE stage = ? AND status IN ('ran', 'reused')"
+            " ORDER BY run_id DESC LIMIT 1",
+            stage,
+        )
+        return json.loads(found[0][0]) if found else None
+
+    def read(self, output: Output, table: str, columns: Sequence[str] | None = None) -> pl.DataFrame:
+        """A unit-level table, in the order in which it was written."""
+        import polars as pl
+
+        if parts := self.folder.parts(output.fingerprint, table):
+            return pl.scan_parquet(parts, glob=False).select(columns or pl.all()).collect()
+        assert self.connection
+        chosen = ", ".join(map(duck.name, columns)) if columns else "* EXCLUDE (output_id)"
+        query = f"SELECT {chosen} FROM _store.{table} WHERE output_id = {self._id(output)}"
+        return duck.frame(self.connection, query)
+
+    def parts(self, output: Output, table: str) -> list[Path]:
+        """A record-level table as Parquet files, which any worker can read."""
+        if parts := self.folder.parts(output.fingerprint, table):
+            return parts
+        assert self.connection
+        path = self.folder.scratch() / "0.parquet"
+        stored = duck.frame(self.connection, f"FROM {record_table(table, self._id(output))}")
+        stored.write_parquet(path, compression="lz4")
+        return [path]
+
+    def _id(self, output: Output) -> int:
+        query = "SELECT output_id FROM _store.outputs WHERE fingerprint = ?"
+        return int(self.rows(query, output.fingerprint)[0][0])

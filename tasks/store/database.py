@@ -1,0 +1,90 @@
+"""Opening the DuckDB file: is it ours, which format is it in, and who else has it."""
+
+import re
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import duckdb
+
+from _ivflow import duck
+from _ivflow.errors import InputError, TransientError
+from _ivflow.schemas import migrations
+
+_HELD = re.compile(r"Conflicting lock is held in (.*?\(PID \d+\))|Could not set lock|handle conflict")
+
+
+def attach(path: Path, *, read_only: bool, **options: Any) -> duck.Connection:
+    """A connection whose default database is the file. Nothing is checked."""
+    connection = duck.connect(**options)
+    try:
+        mode = "READ_ONLY" if read_only else "STORAGE_VERSION 'v1.4.0'"
+        connection.execute(f"ATTACH {duck.text(path)} AS ivflow (TYPE duckdb, {mode}); USE ivflow")
+    except BaseException:
+        connection.close()
+        raise
+    return connection
+
+
+def open_read_only(
+    path: Path, wait: float, on_wait: Callable[[str], None] = lambda message: None, **options: Any
+) -> duck.Connection:
+    """Open an ivflow database, waiting up to `wait` seconds for a client that holds it read-write."""
+    deadline = time.monotonic() + wait
+    told = False
+    while True:
+        try:
+            connection = attach(path, read_only=True, **options)
+            break
+        except duckdb.Error as error:
+            if not (held := _HELD.search(str(error))):
+                raise InputError(
+                    f"cannot open {path} as an ivflow database: {duck.reason(error)}",
+                    "the file was left as it is; set `database` to another path",
+                ) from None
+            message = f"{path.name} is open for writing in {held[1] or 'this process'}"
+            if time.monotonic() >= deadline:
+                raise TransientError(
+                    message, "close it there, or open it read-only (duckdb -readonly, or read_only=True)"
+                ) from None
+            if not told:
+                on_wait(f"{message}; waiting up to {wait:g} s")
+                told = True
+            time.sleep(0.2)
+    try:
+        _check_format(connection, path)
+    except BaseException:
+        connection.close()
+        raise
+    return connection
+
+
+def format_version(connection: duck.Connection) -> int:
+    """0 for a database that is not ours."""
+    try:
+        found = connection.sql("SELECT version FROM _store.format WHERE product = 'ivflow'").fetchall()
+    except (duckdb.CatalogException, duckdb.BinderException):
+        return 0
+    return int(found[0][0]) if found else 0
+
+
+def _check_format(connection: duck.Connection, path: Path) -> None:
+    version, newest = format_version(connection), len(migrations())
+    if version == 0:
+        raise InputError(
+            f"{path} is a DuckDB file that ivflow did not make",
+            "it was left as it is; set `database` to another path",
+        )
+    if version > newest:
+        raise InputError(
+            f"{path} is in format {version}, and this ivflow reads formats up to {newest}",
+            "it was left as it is; upgrade ivflow",
+        )
+
+
+def migrate(connection: duck.Connection) -> None:
+    """Bring a database up to today's format, one version at a time, in the caller's transaction."""
+    for version, script in list(enumerate(migrations(), 1))[format_version(connection) :]:
+        connection.execute(script)
+        connection.execute("UPDATE _store.format SET version = ?", [version])

@@ -1,0 +1,103 @@
+"""The folder beside the database: finished stages that await publishing, large tables and scratch space.
+
+Whatever appears here under its final name is complete, because it got that name by an atomic rename.
+"""
+
+import os
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from uuid import uuid4
+
+from _ivflow.tasks.store.model import Output, Run
+
+_MANIFEST = "output.json"
+
+
+def sync(path: Path) -> None:
+    """Flush a file, or a folder's list of names, to the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@dataclass(frozen=True)
+class Folder:
+    root: Path
+
+    @classmethod
+    def beside(cls, database: Path) -> "Folder":
+        return cls(database.with_name(database.name + ".d"))
+
+    @property
+    def outputs(self) -> Path:
+        return self.root / "outputs"
+
+    @property
+    def cache(self) -> Path:
+        """What is known about each source file, so that an unchanged one is not read again."""
+        return self.root / "sources"
+
+    def prepare(self) -> None:
+        """Make the folders, without what a killed run left half done. Needs the run lock."""
+        for name in ("outputs", "sources", "runs", "scratch"):
+            (self.root / name).mkdir(exist_ok=True)
+        self.clear_scratch()
+
+    def scratch(self) -> Path:
+        """A new empty folder that lasts until the run ends at the latest."""
+        # Not mkdtemp: its mode, 0700, would keep other users from published files.
+        folder = self.root / "scratch" / uuid4().hex
+        folder.mkdir()
+        return folder
+
+    def clear_scratch(self) -> None:
+        shutil.rmtree(self.root / "scratch", ignore_errors=True)
+        (self.root / "scratch").mkdir(exist_ok=True)
+
+    def discard(self, folder: Path) -> None:
+        """Remove a folder such that a kill cannot leave part of it under its name."""
+        if folder.exists():
+            shutil.rmtree(folder.rename(self.scratch()))
+
+    def write(self, path: Path, text: str) -> None:
+        draft = self.root / "scratch" / path.name
+        draft.write_text(text, "utf-8")
+        sync(draft)
+        draft.replace(path)
+
+    def commit(self, draft: Path, output: Output) -> None:
+        """Make the tables in `draft` the stored output of a stage, all at once."""
+        (draft / _MANIFEST).write_text(output.model_dump_json(), "utf-8")
+        for path in (*draft.rglob("*"), draft):
+            sync(path)
+        target = self.outputs / output.fingerprint
+        if target.exists():  # a forced rerun made the same rows again, and readers may be on the old files
+            shutil.rmtree(draft)
+            return
+        draft.rename(target)
+        sync(self.outputs)
+
+    def output(self, fingerprint: str) -> Output | None:
+        try:
+            return Output.model_validate_json((self.outputs / fingerprint / _MANIFEST).read_bytes())
+        except FileNotFoundError:
+            return None
+
+    def parts(self, fingerprint: str, table: str) -> list[Path]:
+        """A table's Parquet files, in the order of its rows."""
+        return sorted((self.outputs / fingerprint / table).glob("*.parquet"))
+
+    def note(self, run: Run) -> None:
+        """Keep a run's progress, so that the next run can record it if this one is killed."""
+        self.write(self.root / "runs" / f"{run.run_id}.json", run.model_dump_json())
+
+    def noted_runs(self) -> list[Run]:
+        runs = [Run.model_validate_json(path.read_bytes()) for path in (self.root / "runs").glob("*.json")]
+        return sorted(runs, key=lambda run: run.run_id)
+
+    def forget_runs(self) -> None:
+        for path in (self.root / "runs").iterdir():
+            path.unlink()

@@ -1,0 +1,63 @@
+"""What the store knows about outputs and runs."""
+
+from datetime import datetime
+from enum import StrEnum
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict
+
+
+class RunStatus(StrEnum):
+    SUCCEEDED = "succeeded"
+    PARTIAL = "partial"
+    FAILED = "failed"
+
+
+class StageStatus(StrEnum):
+    RAN = "ran"
+    REUSED = "reused"
+    SKIPPED = "skipped"
+    FAILED = "failed"
+
+
+class Output(BaseModel):
+    """A reference to what a stage made under one fingerprint. It holds no rows."""
+
+    model_config = ConfigDict(frozen=True)
+
+    stage: str
+    fingerprint: str
+    rows_in: int
+    rows_out: int
+    tables: dict[str, int]
+    """The number of rows in each table."""
+    notes: dict[str, Any]
+    """Small facts that later stages need, such as the order of the variables."""
+    warnings: list[str]
+
+
+class StageRun(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    stage: str
+    status: StageStatus
+    fingerprint: str | None = None
+    rows_in: int | None = None
+    rows_out: int | None = None
+    seconds: float = 0.0
+    basis: dict[str, Any] | None = None
+    """What the fingerprint hashes, kept so that a plan can say what changed."""
+
+
+class Run(BaseModel):
+    """A run as far as it has got. Until it ends, it reads as one that was killed."""
+
+    run_id: int
+    started_at: datetime
+    config: dict[str, Any]
+    version: str
+    from_run: int | None = None
+    stages: list[StageRun] = []
+    finished_at: datetime | None = None
+    status: RunStatus = RunStatus.FAILED
+    error: str | None = "interrupted before its results were stored"

@@ -1,0 +1,99 @@
+"""Adding runs and their outputs to a writable copy of the database."""
+
+import json
+
+from _ivflow import duck
+from _ivflow.schemas import RECORD_TABLES, resource
+from _ivflow.tasks.store.catalog import record_table
+from _ivflow.tasks.store.folder import Folder
+from _ivflow.tasks.store.model import Output, Run, RunStatus
+from _ivflow.tasks.store.views import parquet
+
+# Larger record-level outputs stay in Parquet, because every run copies the database file.
+MOST_RECORDS_IN_DATABASE = 500_000
+
+
+def add_run(connection: duck.Connection, folder: Folder, run: Run) -> None:
+    connection.execute(
+        "INSERT INTO _store.runs VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+        [
+            run.run_id,
+            run.started_at,
+            run.finished_at,
+            str(run.status),
+            run.error,
+            json.dumps(run.config, ensure_ascii=False),
+            run.version,
+            run.from_run,
+        ],
+    )
+    for position, stage in enumerate(run.stages):
+        connection.execute(
+            "INSERT INTO _store.stage_runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            [
+                run.run_id,
+                position,
+                stage.stage,
+                str(stage.status),
+                stage.fingerprint,
+                stage.rows_in,
+                stage.rows_out,
+                stage.seconds,
+                stage.basis and json.dumps(stage.basis),
+            ],
+        )
+        if stage.fingerprint and (output := folder.output(stage.fingerprint)):
+            _add_output(connection, folder, output)
+    if run.status is RunStatus.SUCCEEDED:
+        _add_changes(connection, run.run_id)
+
+
+def _add_output(connection: duck.Connection, folder: Folder, output: Output) -> None:
+    known = connection.execute(
+        "SELECT output_id, records_in FROM _store.outputs WHERE fingerprint = ?", [output.fingerprint]
+    ).fetchall()
+    if known:
+        output_id, records_in = known[0]
+    else:
+        output_id = connection.sql("SELECT coalesce(max(output_id), 0) + 1 FROM _store.outputs").fetchall()[
+            0
+        ][0]
+        records_in = "pruned"
+        connection.execute(
+            "INSERT INTO _store.outputs VALUES (?, ?, ?, ?, NULL)",
+            [output_id, output.stage, output.fingerprint, output.model_dump_json()],
+        )
+        connection.execute(
+            "INSERT INTO _store.warnings SELECT ?, unnest(?::VARCHAR[])", [output_id, output.warnings]
+        )
+        for table in output.tables.keys() - RECORD_TABLES:
+            source = parquet(folder.parts(output.fingerprint, table))
+            connection.execute(
+                f"INSERT INTO _store.{table} BY NAME SELECT {output_id} AS output_id, * FROM {source}"
+            )
+    tables = [table for table in RECORD_TABLES if table in output.tables]
+    if tables and records_in == "pruned":
+        small = sum(output.tables[table] for table in tables) <= MOST_RECORDS_IN_DATABASE
+        for table in tables if small else ():
+            source = parquet(folder.parts(output.fingerprint, table))
+            connection.execute(f"CREATE TABLE {record_table(table, output_id)} AS FROM {source}")
+        connection.execute(
+            "UPDATE _store.outputs SET records_in = ? WHERE output_id = ?",
+            ["database" if small else "parquet", output_id],
+        )
+
+
+def _add_changes(connection: duck.Connection, run_id: int) -> None:
+    previous = connection.execute(
+        "SELECT max(run_id) FROM _store.runs WHERE status = 'succeeded' AND run_id < ?", [run_id]
+    ).fetchall()[0][0]
+    new_outputs = connection.execute(
+        "SELECT output_id FROM _store.run_outputs WHERE run_id = ?"
+        " EXCEPT SELECT output_id FROM _store.run_outputs WHERE run_id = ?",
+        [run_id, previous],
+    ).fetchall()
+    if new_outputs:
+        connection.execute(
+            f"INSERT INTO _store.changes SELECT {run_id}, * FROM ({resource('changes.sql')})",
+            {"before": previous, "after": run_id},
+        )

@@ -1,0 +1,52 @@
+"""Queries that cannot change anything."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import duckdb
+
+from _ivflow import duck
+from _ivflow.errors import InputError
+from _ivflow.tasks.store import database
+from _ivflow.tasks.store.folder import Folder
+
+_WAIT = 2.0
+
+
+@contextmanager
+def open_reader(path: Path) -> Iterator[duck.Connection]:
+    """A read-only connection that reaches no files but the store's own."""
+    if not path.exists():
+        raise InputError(f"there are no results yet: {path} does not exist", "make them with `ivflow run`")
+    with database.open_read_only(path, _WAIT) as connection:
+        connection.execute(
+            f"SET allowed_directories = [{duck.text(Folder.beside(path).outputs)}];"
+            " SET enable_external_access = false; SET lock_configuration = true"
+        )
+        yield connection
+
+
+@contextmanager
+def user_query(path: Path, query: str) -> Iterator[duckdb.DuckDBPyRelation]:
+    """The relation for a user's query. DuckDB's errors, also while it is read, become ours."""
+    with open_reader(path) as connection:
+        try:
+            statements = connection.extract_statements(query)
+            if len(statements) != 1 or not _only_reads(connection, statements[0].query):
+                raise InputError(
+                    "only a single query that reads is allowed here",
+                    "to add tables or views of your own, open the file in a DuckDB client",
+                )
+            yield connection.sql(query)
+        except duckdb.Error as error:
+            raise InputError(duck.reason(error)) from None
+
+
+def _only_reads(connection: duck.Connection, statement: str) -> bool:
+    statement = re.sub(r"(?i)^\s*explain(\s+analy[sz]e)?\b", "", statement).rstrip("; \n")
+    (parsed,) = connection.extract_statements(statement)
+    if parsed.type.name == "MULTI":  # a PIVOT; only a query can stand in a FROM clause
+        return len(connection.extract_statements(f"FROM ({statement}\n)")) == 1
+    return parsed.type.name == "SELECT"

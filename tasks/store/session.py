@@ -1,0 +1,117 @@
+"""One writer's hold on the store, from taking the lock to publishing.
+
+DuckDB lets a file have one writer or many readers. So nothing writes to the file that people query: a
+session reads it, changes a copy, and renames the copy over it. Readers keep the file they opened, and a
+kill at any moment leaves either the old file or the new one.
+"""
+
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from _ivflow import duck
+from _ivflow.errors import TransientError
+from _ivflow.tasks.store import database, views
+from _ivflow.tasks.store.catalog import Catalog
+from _ivflow.tasks.store.folder import Folder, sync
+from _ivflow.tasks.store.model import Run
+from _ivflow.tasks.store.publish import add_run
+
+
+class Session:
+    def __init__(self, path: Path, catalog: Catalog, stack: ExitStack) -> None:
+        self.path = path
+        self.catalog = catalog
+        self.folder = catalog.folder
+        self._stack = stack
+        self._last_run = int((catalog.rows("SELECT max(run_id) FROM _store.runs") or [(0,)])[0][0] or 0)
+
+    def next_run_id(self) -> int:
+        return max([self._last_run, *(run.run_id for run in self.folder.noted_runs())]) + 1
+
+    def publish(self, run: Run) -> None:
+        """Record `run`, and any killed runs before it, and show the result to readers."""
+        killed = [noted for noted in self.folder.noted_runs() if self._last_run < noted.run_id < run.run_id]
+        draft = self._copy()
+        with database.attach(draft, read_only=False) as connection:
+            connection.execute("BEGIN")
+            database.migrate(connection)
+            views.create_history(connection)
+            for each in (*killed, run):
+                add_run(connection, self.folder, each)
+            views.create_views(connection, self.folder)
+            connection.execute("COMMIT; CHECKPOINT")
+            needed = _parquet_outputs(connection)
+        self._replace(draft)
+        self.folder.forget_runs()
+        for output in self.folder.outputs.iterdir():
+            if output.name not in needed:
+                self.folder.discard(output)
+
+    def _copy(self) -> Path:
+        draft = self.folder.scratch() / "draft.duckdb"
+        if self.catalog.connection:
+            # Closing any descriptor of a file drops all of this process's POSIX locks on it, DuckDB's
+            # among them. So this one stays open until the session ends.
+            original = self._stack.enter_context(self.path.open("rb"))
+            with draft.open("wb") as copy:
+                shutil.copyfileobj(original, copy, 1 << 22)
+            if _log(self.path).exists():  # rows that a client committed before it was killed
+                shutil.copyfile(_log(self.path), _log(draft))
+        return draft
+
+    def _replace(self, draft: Path) -> None:
+        sync(draft)
+        if self.catalog.connection:
+            shutil.copymode(self.path, draft)
+        draft.replace(self.path)
+        _log(self.path).unlink(missing_ok=True)
+        sync(self.path.parent)
+
+
+def _log(path: Path) -> Path:
+    return path.with_name(path.name + ".wal")
+
+
+def _parquet_outputs(connection: duck.Connection) -> set[str]:
+    found = connection.sql("SELECT fingerprint FROM _store.outputs WHERE records_in = 'parquet'").fetchall()
+    return {fingerprint for (fingerprint,) in found}
+
+
+@contextmanager
+def open_catalog(
+    path: Path, wait: float, on_wait: Callable[[str], None] = lambda message: None
+) -> Iterator[Catalog]:
+    """What is stored at `path`, which need not exist. While it is open, no client can write to the file."""
+    with ExitStack() as stack:
+        connection = (
+            stack.enter_context(database.open_read_only(path, wait, on_wait)) if path.exists() else None
+        )
+        yield Catalog(connection, Folder.beside(path))
+
+
+@contextmanager
+def open_session(path: Path, wait: float, on_wait: Callable[[str], None]) -> Iterator[Session]:
+    """Become the store's only writer, waiting up to `wait` seconds for another."""
+    folder = Folder.beside(path)
+    if not folder.root.exists():
+        with open_catalog(path, wait, on_wait):  # leave nothing beside a file that is not ours
+            folder.root.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        lock = FileLock(folder.root / "lock")
+        try:
+            stack.enter_context(lock.acquire(timeout=0))
+        except Timeout:
+            on_wait(f"another run is using {path.name}; waiting up to {wait:g} s")
+            try:
+                stack.enter_context(lock.acquire(timeout=wait))
+            except Timeout:
+                raise TransientError(
+                    f"another run is using {path.name}", "try again when it ends, or raise store.wait"
+                ) from None
+        folder.prepare()
+        stack.callback(folder.clear_scratch)
+        yield Session(path, stack.enter_context(open_catalog(path, wait, on_wait)), stack)

@@ -1,0 +1,121 @@
+"""Describes each unit by its own items, and measures how far a shared item is from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from _ivflow.config.settings import Assign
+from _ivflow.tasks.records.partitions import Partition
+from _ivflow.tasks.records.parts import column
+
+Floats = NDArray[np.float64]
+
+# A singular covariance may still compete: its standardised eigenvalues are raised to this, so that an
+# item which leaves the unit's hyperplane is very far and one which stays on it is judged as usual.
+_LEAST_EIGENVALUE = 1e-10
+_CHUNK = 1 << 14
+
+
+def numbers(names: Sequence[str]) -> list[pl.Expr]:
+    """The columns as floats, with NULL for what is not finite."""
+    floats = [column(name).cast(pl.Float64) for name in names]
+    return [pl.when(value.is_finite()).then(value) for value in floats]
+
+
+@dataclass(frozen=True)
+class UnitModels:
+    """The units that can compete for a shared item."""
+
+    units: pl.Series
+    center: Floats
+    """(units, q)"""
+    covariance: Floats
+    """(units, q, q)"""
+
+    @classmethod
+    def join(cls, models: Sequence["UnitModels"]) -> "UnitModels":
+        return cls(
+            pl.concat([model.units for model in models]),
+            np.concatenate([model.center for model in models]),
+            np.concatenate([model.covariance for model in models]),
+        )
+
+    def distance2(self, units: pl.Series, values: Floats) -> Floats:
+        """The squared Mahalanobis distance of each row to its unit, on the columns that the row has."""
+        index = _codes(units, self.units)
+        distance2 = np.full(len(values), np.inf)
+        present = np.isfinite(values)
+        patterns = pl.DataFrame({"bits": np.packbits(present, axis=1), "row": np.arange(len(values))})
+        for rows in patterns.filter(index >= 0).group_by("bits").agg("row")["row"]:
+            on = np.flatnonzero(present[rows[0]])
+            for start in range(0, len(rows) if len(on) else 0, _CHUNK):
+                chunk = rows[start : start + _CHUNK].to_numpy()
+                distinct, inverse = np.unique(index[chunk], return_inverse=True)
+                whitening = _whitening(
+                    self.covariance[np.ix_(distinct, on, on)], self.center[np.ix_(distinct, on)]
+                )
+                deviation = values[np.ix_(chunk, on)] - self.center[np.ix_(index[chunk], on)]
+                distance2[chunk] = np.square(np.einsum("nj,njk->nk", deviation, whitening[inverse])).sum(
+                    axis=1
+                )
+        return distance2
+
+
+def _codes(units: pl.Series, known: pl.Series) -> NDArray[np.int64]:
+    """Each label's place in `known`, or -1."""
+    places = pl.DataFrame({"unit": known, "place": np.arange(len(known))})
+    found = units.to_frame("unit").join(places, on="unit", how="left", maintain_order="left")
+    return found["place"].fill_null(-1).to_numpy()
+
+
+def _whitening(covariance: Floats, center: Floats) -> Floats:
+    """W with W W' = Σ⁻¹, found in standardised columns: raw ones can have a condition number of 1e21."""
+    scale = np.sqrt(np.einsum("ujj->uj", covariance))
+    scale = np.where(scale > 0, scale, np.where(center != 0, np.abs(center), 1.0))
+    values, vectors = np.linalg.eigh(covariance / (scale[:, :, None] * scale[:, None, :]))
+    return np.asarray(
+        vectors / scale[:, :, None] / np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))[:, None, :]
+    )
+
+
+def describe(names: Sequence[str], settings: Assign, share: Partition) -> UnitModels:
+    """Model the units of a partition from their complete records, a column or a piece at a time."""
+    q = len(names)
+    is_complete = pl.all_horizontal(value.is_not_null() for value in numbers(names))
+    complete = pl.concat(piece.select(is_complete) for piece in share.pieces(names)).to_series()
+    labels = share.read(["_unit"])["_unit"].filter(complete)
+    units = labels.unique().sort()
+    codes = _codes(labels, units)
+    del labels
+    count = np.bincount(codes, minlength=len(units))
+
+    median, mean = np.empty((2, len(units), q))
+    competes = count > q
+    for j, name in enumerate(names):
+        value = share.read([name]).select(numbers([name])).to_series().filter(complete)
+        summary = (
+            pl.DataFrame({"code": codes, "value": value})
+            .group_by("code")
+            .agg(median=pl.col("value").median(), tied=(pl.col("value") == pl.col("value").median()).sum())
+            .sort("code")
+        )
+        median[:, j] = summary["median"].to_numpy()
+        mean[:, j] = median[:, j] + np.bincount(codes, value.to_numpy() - median[codes, j]) / count
+        if settings.tied == "lose":  # a value that more than half of the items share is their median
+            competes &= summary["tied"].to_numpy() < (count + q + 1) // 2
+
+    products = np.zeros((len(units), q, q))
+    start = 0
+    for piece in share.pieces(names):
+        values = piece.filter(is_complete).select(numbers(names)).to_numpy()
+        own = codes[start : start + len(values)]
+        start += len(values)
+        deviation = np.asfortranarray(values - mean[own])
+        for j, k in zip(*np.triu_indices(q), strict=True):
+            products[:, j, k] += np.bincount(own, deviation[:, j] * deviation[:, k], len(units))
+            products[:, k, j] = products[:, j, k]
+    covariance = products[competes] / (count[competes] - 1)[:, None, None]
+    return UnitModels(units.filter(competes), median[competes], covariance)
