@@ -18,7 +18,7 @@ def connect(**options: Any) -> Connection:
     Files are attached to it rather than opened by path: DuckDB caches instances by path, and would
     keep showing a file that has since been replaced.
     """
-    defaults = {
+    defaults: dict[str, Any] = {
         "autoinstall_known_extensions": False,
         "autoload_known_extensions": False,
         "python_enable_replacements": False,

@@ -54,14 +54,14 @@ def run_as_flow(config: str, overrides: list[str], observer: Observer) -> Run:
     try:
         with prefect_api(observer.notice) as temporary:
             state = pipeline(config, overrides, return_state=True)
-            if temporary:
+            if temporary and state.state_details.flow_run_id:
                 _wait_until_recorded(state.state_details.flow_run_id, caller.tasks_started)
             return state.result()
     finally:
         _caller.reset(token)
 
 
-def _wait_until_recorded(flow_run_id: UUID | None, expected: int) -> None:
+def _wait_until_recorded(flow_run_id: UUID, expected: int) -> None:
     """Task states reach the server as events, and it stores them some time later."""
     drain()
     deadline = time.monotonic() + _RECORDING_TIMEOUT

@@ -31,8 +31,9 @@ def prefect_api(notice: Callable[[str], None]) -> Iterator[bool]:
     if settings.api.url:
         with get_client(sync_client=True) as client:
             if failure := client.api_healthcheck():
+                public = httpx.URL(settings.api.url).copy_with(userinfo=b"")
                 raise TransientError(
-                    f"cannot reach the Prefect API at {httpx.URL(settings.api.url).copy_with(userinfo=b'')}: {failure}",
+                    f"cannot reach the Prefect API at {public}: {failure}",
                     "start that server, unset PREFECT_API_URL, or run with --direct",
                 )
         yield False

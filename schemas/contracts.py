@@ -133,7 +133,7 @@ CONTRACTS: dict[str, pa.DataFrameSchema] = {
         {
             "unit": pl.String,
             "distance2": pl.Float64,
-            "classical_distance2": pl.Float64,
+            "classical_distance2": Optional(pl.Float64),
             "in_fit": pl.Boolean,
             "n_variables": pl.Int32,
         },

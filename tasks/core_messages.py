@@ -13,7 +13,7 @@ def relayed(warn: Callable[[str], None]) -> Iterator[None]:
     with warnings.catch_warnings():
         show_others = warnings.showwarning
         warnings.simplefilter("always", DataWarning)
-        warnings.showwarning = lambda message, category, *place: (  # type: ignore[assignment]
+        warnings.showwarning = lambda message, category, *place: (
             warn(str(message))
             if issubclass(category, DataWarning)
             else show_others(message, category, *place)

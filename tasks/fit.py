@@ -5,7 +5,7 @@ import polars as pl
 
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.matrices import load_intervals, pair_table
-from ivcore import IMCD, Estimate
+from ivcore import IMCD, DataError, Estimate, IntervalData
 
 
 def run(context: Context) -> Result:
@@ -28,9 +28,17 @@ def run(context: Context) -> Result:
     distances = {
         "unit": list(data.units),
         "distance2": estimate.distance2(data),
-        "classical_distance2": Estimate.of(data).distance2(data),
+        "classical_distance2": _classical(context, data),
         "in_fit": model.support_,
         "n_variables": np.full(len(data.units), len(variables), np.int32),
     }
     context.draft.write("distances", pl.DataFrame(distances))
     return Result(len(data.units), len(data.units))
+
+
+def _classical(context: Context, data: IntervalData) -> pl.Series:
+    try:
+        return pl.Series(Estimate.of(data).distance2(data))
+    except DataError:
+        context.warn("there are no classical distances: some unit is so far out that it swamps all others")
+        return pl.repeat(None, len(data.units), dtype=pl.Float64, eager=True)

@@ -19,7 +19,7 @@ def has_key(key: Sequence[str]) -> pl.Expr:
 
 
 def outranked(frame: pl.DataFrame, key: Sequence[str], highest: str | None) -> pl.Series:
-    """The positions of all but the best record of each key: highest in `highest`, then first in the source."""
+    """The positions of all but each key's best record: highest in `highest`, then first in the source."""
     if highest:
         rank = column(highest).fill_nan(None) if frame.schema[highest].is_float() else column(highest)
         frame = frame.sort(rank, descending=True, nulls_last=True, maintain_order=True)

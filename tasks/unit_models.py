@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 import polars as pl
@@ -114,7 +115,7 @@ def describe(names: Sequence[str], settings: Assign, share: Partition) -> UnitMo
         own = codes[start : start + len(values)]
         start += len(values)
         deviation = np.asfortranarray(values - mean[own])
-        for j, k in zip(*np.triu_indices(q), strict=True):
+        for j, k in combinations_with_replacement(range(q), 2):
             products[:, j, k] += np.bincount(own, deviation[:, j] * deviation[:, k], len(units))
             products[:, k, j] = products[:, j, k]
     covariance = products[competes] / (count[competes] - 1)[:, None, None]

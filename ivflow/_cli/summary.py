@@ -31,9 +31,8 @@ def print_summary(database: Path, run_id: int) -> None:
     if not outliers:
         say(f"Run {run_id}: no outliers among {units}.")
         return
-    say(
-        f"Run {run_id}: {counted(extreme + mild, 'outlier')} among {units} ({extreme:,} extreme, {mild:,} mild)."
-    )
+    found = counted(extreme + mild, "outlier")
+    say(f"Run {run_id}: {found} among {units} ({extreme:,} extreme, {mild:,} mild).")
     rows = []
     for unit, verdict, distance2 in outliers:
         own = [(variable, value) for each, variable, value in values if each == unit]

@@ -53,7 +53,7 @@ def _split(
 ) -> dict[int, Path]:
     frame = records.read(part, names)
     bucket = (frame.select(columns(key)).hash_rows() % count).alias("_bucket")
-    paths = {}
+    paths: dict[int, Path] = {}
     for (number,), piece in (
         frame.with_columns(bucket).partition_by("_bucket", as_dict=True, include_key=False).items()
     ):
