@@ -32,3 +32,30 @@ def shared():
 def prefect_home(tmp_path_factory):
     """Keep the tests' Prefect history and profiles apart from the developer's own."""
     os.environ["PREFECT_HOME"] = str(tmp_path_factory.mktemp("prefect"))
+
+
+@pytest.fixture
+def empty(tmp_path):
+    """A project with no files."""
+    from tests.support import Project
+
+    (tmp_path / "project").mkdir()
+    return Project(tmp_path / "project")
+
+
+@pytest.fixture
+def project(empty):
+    """Forty sites with one outlier, not yet run."""
+    from tests.support import readings
+
+    return empty.configure().write(readings())
+
+
+@pytest.fixture(scope="session")
+def finished(tmp_path_factory):
+    """The same after one run, for tests that only read."""
+    from tests.support import Project, readings
+
+    project = Project(tmp_path_factory.mktemp("finished")).configure().write(readings())
+    project.run()
+    return project

@@ -1,0 +1,27 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint install
+
+demo: install
+	$(BIN)/ivflow demo
+
+test: install
+	$(BIN)/pytest -n 2 --dist worksteal
+
+# mypy does not follow _ivflow/__init__.py to the private layers, so links show it the installed layout.
+lint: install
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	mkdir -p build/typing/_ivflow
+	ln -sf ../../ivflow ../../ivcore build/typing
+	ln -sf $(addprefix ../../../,config schemas tasks flows $(wildcard _ivflow/*.py)) build/typing/_ivflow
+	cd build/typing && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p _ivflow -p ivflow -p ivcore
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ivflow needs Python 3.11 or later; try make PYTHON=python3.11")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@

@@ -1,0 +1,50 @@
+import polars as pl
+import pytest
+
+from _ivflow.tasks import explain
+from ivflow import IvflowError
+from tests.support import readings
+
+
+@pytest.mark.parametrize(
+    ("override", "stage", "cause"),
+    [
+        ("source.paths=gone.csv", "ingest", 'no file matches "gone.csv"'),
+        ("source.unit=sight", "ingest", 'no column "sight"\n  did you mean "site"?'),
+        ("dedupe.key=item", "dedupe", 'no column "item"'),
+        ("source.paths=few.csv", "fit", "units"),
+    ],
+)
+def test_bad_input_is_a_short_error_and_leaves_the_last_results(project, override, stage, cause):
+    project.write(readings(units=4), "few.csv").run()
+    before = project.rows("FROM scores")
+    done = project.cli("run", "--direct", "--set", override)
+    error = done.err[done.err.index("error: ") :]
+    assert (done.status, done.out) == (2, "")
+    assert cause in error
+    assert len(error.splitlines()) <= 2
+    assert project.rows("FROM scores") == before
+    assert project.column("SELECT status FROM runs") == ["succeeded", "failed"]
+    assert project.column("SELECT stage FROM stage_runs WHERE status = 'failed'") == [stage]
+    assert project.column("SELECT DISTINCT run_id FROM history.intervals") == [1]
+
+
+def test_an_output_that_breaks_its_contract_is_not_stored(project, monkeypatch):
+    make_table = explain.cell_table
+    monkeypatch.setattr(
+        explain,
+        "cell_table",
+        lambda *a, **k: make_table(*a, **k).with_columns(pl.selectors.float() * pl.int_range(pl.len())),
+    )
+    with pytest.raises(IvflowError, match="breaks its contract"):
+        project.run()
+    assert project.value("SELECT count(*) FROM _store.shapley") == 0
+    assert "breaks its contract" in project.value("SELECT error FROM runs")
+    monkeypatch.undo()
+    assert project.ran()[0] == "explain"
+
+
+def test_a_sentinel_value_is_flagged_rather_than_fatal(project):
+    sentinel = pl.when(site="s07").then(999_999_999_999.0)
+    project.write(readings().with_columns(sentinel.otherwise(name).alias(name) for name in "xyz"))
+    assert project.run().outliers["unit"][:2].to_list() == ["s07", "s00"]

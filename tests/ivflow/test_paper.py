@@ -1,0 +1,104 @@
+"""The paper's results, from its raw files, by the commands that a user would type."""
+
+import json
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from _ivflow.flows.graph import NAMES
+
+
+def test_cars_flags_the_papers_five(empty, shared):
+    empty.configure(f"""
+        [source]
+        paths = ["{shared}/data/cars.csv"]
+        [variables]
+        lnPrice = "ln(Price)"
+        EngCap = "EngCap"
+        TopSpeed = "TopSpeed"
+        Acceleration = "Acceleration"
+        [fit]
+        level = 0.90
+    """)
+    found = dict(empty.run().outliers.select("unit", "distance2").rows())
+    expected = {
+        "MercedesClasseS": 25.19,
+        "Ferrari": 24.44,
+        "Porsche": 22.53,
+        "MercedesSL": 22.25,
+        "HondaNSK": 17.69,
+    }
+    assert found == pytest.approx(expected, abs=0.005)
+
+
+def test_spotify_from_the_raw_file_as_a_prefect_flow(empty, shared, tmp_path):
+    reference = json.loads((shared / "reference/spotify_pipeline.json").read_text())
+    assert empty.shell("init", "--recipe", "spotify", shared / "data/spotify_tracks.csv.gz").status == 0
+    done = empty.shell("run", PREFECT_HOME=str(tmp_path / "prefect"))
+    assert done.status == 0, done.err
+    assert "Traceback" not in done.err
+    assert empty.processes() == []
+    with closing(sqlite3.connect(tmp_path / "prefect/prefect.db")) as history:
+        assert history.execute("SELECT state_type FROM flow_run").fetchall() == [("COMPLETED",)]
+        tasks = history.execute("SELECT name, state_type FROM task_run").fetchall()
+    assert sorted(tasks) == sorted((name, "COMPLETED") for name in NAMES)
+
+    dropped = dict(empty.rows("SELECT reason, count(*) FROM dropped GROUP BY 1"))
+    ingested, deduplicated, assigned = (
+        empty.value(f"SELECT count(*) FROM {view}") for view in ("records", "deduplicated", "assigned")
+    )
+    assert reference["records"] == {
+        "ingested": ingested,
+        "after_exact_duplicates": ingested - dropped["exact duplicate"],
+        "after_required_columns": deduplicated + dropped["duplicate item in its unit"],
+        "after_best_per_key": deduplicated,
+        "items": empty.value("SELECT count(DISTINCT (track_name, artists)) FROM deduplicated"),
+        "items_in_several_units": empty.value("SELECT count(*) FROM assignments WHERE chosen"),
+        "after_assignment": deduplicated - dropped["item assigned to another unit"],
+        "after_second_deduplication": assigned,
+    }
+    sizes = dict(empty.rows("SELECT _unit, count(*) FROM assigned GROUP BY 1"))
+    assert sizes == dict(zip(reference["units"], reference["n_records"], strict=True))
+
+    def matrix(query, rows, columns=reference["variables"]):
+        found = {(row, column): value for row, column, value in empty.rows(query)}
+        return [[found[row, column] for column in columns] for row in rows]
+
+    units, variables = reference["units"], reference["variables"]
+    for ours, theirs, tolerance in [
+        (matrix("SELECT unit, variable, lower FROM intervals", units), "lower", 1e-8),
+        (matrix("SELECT unit, variable, upper FROM intervals", units), "upper", 1e-8),
+        (matrix("SELECT 0, variable, mean FROM latent", [0])[0], "latent_mean", 0.01),
+        (matrix("FROM latent_cross", variables), "latent_cross_moments", 0.01),
+    ]:
+        np.testing.assert_allclose(ours, reference[theirs], rtol=tolerance, atol=tolerance)
+    distances = matrix("SELECT 0, unit, distance2 FROM scores", [0], units)[0]
+    np.testing.assert_allclose(distances, reference["distance2"], rtol=0.02)
+    assert set(empty.column("SELECT unit FROM scores WHERE NOT in_fit")) == set(
+        reference["dropped_by_reweighting"]
+    )
+
+    listed = [line.split()[0] for line in empty.shell("sql", "from outliers").out.splitlines()[1:]]
+    assert listed == [
+        "sleep",
+        "classical",
+        "comedy",
+        "grindcore",
+        "chicago-house",
+        "ambient",
+        "iranian",
+        "death-metal",
+    ]
+    for genre, drivers in {
+        "sleep": ["loudness", "valence"],
+        "classical": ["duration", "loudness", "acousticness"],
+        "comedy": ["tempo", "speechiness"],
+        "grindcore": ["danceability", "energy", "acousticness"],
+        "ambient": ["loudness", "valence"],
+    }.items():
+        ranked = empty.column(f"SELECT variable FROM shapley WHERE unit = '{genre}' ORDER BY rank")
+        assert ranked[: len(drivers)] == drivers
+    negative = empty.column("SELECT unit FROM shapley WHERE variable = 'energy' AND value < 0")
+    assert {"sleep", "ambient"} <= set(negative)

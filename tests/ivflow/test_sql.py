@@ -1,0 +1,52 @@
+import pytest
+
+
+def test_json_is_one_array_of_objects(finished):
+    query = "SELECT unit, rank, 'nan'::DOUBLE AS odd, DATE '2020-01-02' AS day, 1.5 AS x FROM scores LIMIT 1"
+    assert finished.json(query) == [{"unit": "s00", "rank": 1, "odd": None, "day": "2020-01-02", "x": 1.5}]
+    assert finished.json("FROM scores WHERE false") == []
+
+
+def test_csv_starts_no_formula(finished):
+    done = finished.cli("sql", """SELECT '=1+1' AS "@a", -2 AS b, '-3' AS c, 'x,y' AS d""", "--format", "csv")
+    assert done.out == "'@a,b,c,d\n'=1+1,-2,-3,\"x,y\"\n"
+
+
+def test_a_table_shows_markup_and_escapes_as_text(finished):
+    done = finished.cli("sql", """SELECT '[red]:smile:' || chr(27) || '[2J' AS "[/b]" """)
+    assert done.out == "[/b]\n[red]:smile:\\x1b[2J\n"
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "DELETE FROM _store.runs",
+        "DROP VIEW outliers",
+        "SELECT 1; DROP VIEW outliers",
+        "COPY scores TO 'ivflow.duckdb'",
+        "EXPLAIN ANALYZE COPY scores TO 'ivflow.duckdb.d/outputs/x.csv'",
+        "ATTACH 'other.duckdb'",
+        "FROM nowhere",
+        "SELECT error('late')",
+        "",
+    ],
+)
+def test_what_is_not_a_valid_query_is_refused_and_changes_nothing(finished, query):
+    before = finished.database.read_bytes(), sorted(finished.folder.rglob("*"))
+    done = finished.cli("sql", query)
+    assert (done.status, done.out) == (2, "")
+    assert (finished.database.read_bytes(), sorted(finished.folder.rglob("*"))) == before
+
+
+@pytest.mark.parametrize(
+    "query",
+    ["PIVOT shapley ON variable USING first(value) GROUP BY unit;", "DESCRIBE scores", "EXPLAIN FROM scores"],
+)
+def test_other_statements_that_only_read_work(finished, query):
+    assert finished.json(query)
+
+
+def test_before_any_run_the_error_says_what_to_do(project):
+    done = project.cli("sql", "from outliers")
+    assert done.status == 2
+    assert "ivflow run" in done.err

@@ -1,0 +1,92 @@
+import gzip
+
+import numpy as np
+import polars as pl
+import pytest
+
+from ivflow import InputError
+from tests.support import BASIC, readings
+
+INTERVALS = "[source]\npaths = 'data.csv'\n"
+
+
+def bounds(low="{}_min", high="{}_max"):
+    ends = [end for x in "xyz" for end in (pl.min(x).alias(low.format(x)), pl.max(x).alias(high.format(x)))]
+    return readings().group_by("site", maintain_order=True).agg(ends)
+
+
+def stored(project):
+    return project.rows("SELECT unit, variable, lower, upper FROM intervals ORDER BY ALL")
+
+
+def test_bounds_are_the_extreme_values_inside_the_trim_quantiles(project):
+    project.run("aggregate.trim=[0.1, 0.8]")
+    values = readings().filter(site="s03")["y"].to_numpy()
+    low, high = np.quantile(values, [0.1, 0.8])
+    inside = values[(values >= low) & (values <= high)]
+    found = project.rows(
+        "SELECT lower, upper, n_records FROM intervals WHERE unit = 's03' AND variable = 'y'"
+    )
+    assert found == [(inside.min(), inside.max(), 12)]
+
+
+def test_gzip_and_parquet_give_what_csv_gives(empty, finished):
+    empty.configure().write(gzip.compress(readings().write_csv().encode()), "data.csv.gz")
+    empty.write(readings(), "data.parquet")
+    for name in ("data.csv.gz", "data.parquet"):
+        empty.run(f"source.paths={name}")
+        assert stored(empty) == stored(finished)
+
+
+def test_results_that_are_not_finite_are_missing_and_counted(project):
+    project.write(readings().with_columns(w=pl.int_range(pl.len()) % 12 * (pl.col("x").abs() + 1)))
+    project.configure(BASIC + "[variables]\nx = 'X'\nlog = 'ln(w)'").run()
+    assert project.column("SELECT DISTINCT n_records FROM intervals WHERE variable = 'log'") == [11]
+    assert "among 480 records: log 40" in project.warnings()
+
+
+@pytest.mark.parametrize(
+    ("expression", "cause"),
+    [
+        ("xx + 1", 'no column "xx"'),
+        ("x +", "syntax error"),
+        ("x, y", "not a single expression"),
+        ("x FROM other", "not a single expression"),
+        ("x - avg(x)", "aggregate"),
+        ("x - avg(x) OVER ()", "more than the record"),
+        ("x + (SELECT 1)", "more than the record"),
+        ("x + random()", "more than the record"),
+        ("nosuch(x)", "nosuch"),
+        ("site", "not a number"),
+        ("1", "uses no column"),
+    ],
+)
+def test_a_bad_expression_names_its_variable(project, expression, cause):
+    with pytest.raises(InputError, match=f"variables.v: .*{cause}"):
+        project.configure(f"{BASIC}[variables]\nv = '{expression}'").run()
+
+
+@pytest.mark.parametrize("names", [("{}_min", "{}_max"), ("LB_{}", "UB_{}")])
+def test_paired_columns_are_intervals(empty, finished, names):
+    empty.configure(INTERVALS).write(bounds(*names)).run()
+    assert stored(empty) == stored(finished)
+    assert empty.column("SELECT DISTINCT family FROM latent") == ["uniform"]
+
+
+def test_a_decreasing_expression_swaps_the_bounds(empty):
+    empty.configure(INTERVALS + "[variables]\nv = '-x'").write(bounds()).run()
+    expected = bounds().select(-pl.col("x_max"), -pl.col("x_min")).rows()
+    assert empty.rows("SELECT lower, upper FROM intervals ORDER BY unit") == expected
+
+
+def test_reversed_bounds_name_the_unit_and_variable(empty):
+    wrong = bounds().with_columns(y_min=pl.when(site="s02").then(99.0).otherwise("y_min"))
+    with pytest.raises(
+        InputError, match=r'data.csv, line 4: unit "s02" has a lower bound above its upper for "y"'
+    ):
+        empty.configure(INTERVALS).write(wrong).run()
+
+
+def test_a_unit_given_twice_names_both_lines(empty):
+    with pytest.raises(InputError, match=r'line 42: unit "s00" has intervals already, at data.csv, line 2'):
+        empty.configure(INTERVALS).write(bounds().vstack(bounds()[:1])).run()
