@@ -3,16 +3,15 @@
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+
+from _ivflow.config.schedule import Schedule
+from _ivflow.config.section import Section
 
 # One name may stand for a list of one.
 Names = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
 
 class Source(Section):
@@ -64,6 +63,7 @@ class Fit(Section):
     subset: Annotated[float, Field(ge=0.5, le=1)] = 0.75
     reweight: Literal["farness", "none"] = "farness"
     level: Probability = 0.95
+    from_run: Annotated[int, Field(ge=1)] | None = None
 
 
 class Detect(Section):
@@ -78,6 +78,12 @@ class Detect(Section):
         return self
 
 
+class Store(Section):
+    keep_runs: Annotated[int, Field(ge=1)] = 100
+    keep_records: Annotated[int, Field(ge=1)] = 5
+    wait: Annotated[float, Field(ge=0)] = 30.0
+
+
 class Settings(Section):
     database: Annotated[str, Field(min_length=1)] = "ivflow.duckdb"
     seed: Annotated[int, Field(ge=0)] = 0
@@ -89,6 +95,8 @@ class Settings(Section):
     latent: Latent = Latent()
     fit: Fit = Fit()
     detect: Detect = Detect()
+    schedule: Schedule | None = None
+    store: Store = Store()
 
     _folder: Path = PrivateAttr(default_factory=Path)
 

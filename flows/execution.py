@@ -10,12 +10,11 @@ from importlib.metadata import version
 from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError
 from _ivflow.flows.graph import Stage, ancestors
-from _ivflow.flows.plan import Action, Step, make_plan
+from _ivflow.flows.plan import Action, Step, make_plan, pinned_outputs
+from _ivflow.flows.request import Request
 from _ivflow.tasks.sources.files import SourceFile, find_sources
 from _ivflow.tasks.store.model import Output, Run, RunStatus, StageRun, StageStatus
 from _ivflow.tasks.store.session import Session, open_session
-
-WAIT = 30.0
 
 
 class Observer:
@@ -37,6 +36,7 @@ Wrapper = Callable[[Step, Work], Output | None]
 
 @dataclass
 class _Execution:
+    request: Request
     settings: Settings
     session: Session
     observer: Observer
@@ -50,9 +50,12 @@ class _Execution:
         except IvflowError:
             self.run.stages.append(StageRun(stage="ingest", status=StageStatus.FAILED))
             raise
-        for step in make_plan(self.settings, self.sources, self.session.catalog):
+        steps = make_plan(self.request, self.settings, self.sources, self.session.catalog)
+        reached = [step for step in steps if step.action is not Action.LEAVE]
+        for step in reached:
             self._step(step, wrap)
-        self.run.status, self.run.error = RunStatus.SUCCEEDED, None
+        self.run.status = RunStatus.SUCCEEDED if reached == steps else RunStatus.PARTIAL
+        self.run.error = None
 
     def _step(self, step: Step, wrap: Wrapper) -> None:
         started = time.perf_counter()
@@ -90,7 +93,13 @@ class _Execution:
         folder = self.session.folder
         inputs = {name: self.outputs[name] for name in ancestors(step.stage) if name in self.outputs}
         context = Context(
-            self.settings, self.sources, inputs, self.session.catalog, Engine(), Draft(folder.scratch())
+            self.settings,
+            self.sources,
+            inputs,
+            self.session.catalog,
+            Engine(),
+            Draft(folder.scratch()),
+            pinned_outputs(self.settings, self.session.catalog),
         )
         with relayed(context.warn):
             result = import_module(f"_ivflow.tasks.{step.stage.name}").run(context)
@@ -112,17 +121,20 @@ def _now() -> datetime:
     return datetime.now(UTC).replace(tzinfo=None)
 
 
-def execute(settings: Settings, observer: Observer, wrap: Wrapper = lambda step, work: work()) -> Run:
+def execute(
+    request: Request, settings: Settings, observer: Observer, wrap: Wrapper = lambda step, work: work()
+) -> Run:
     """Run what is out of date. A failure is recorded, then raised."""
-    with open_session(settings.database_path, WAIT, observer.notice) as session:
+    with open_session(settings.database_path, settings.store.wait, observer.notice) as session:
         run = Run(
             run_id=session.next_run_id(),
             started_at=_now(),
             config=settings.model_dump(mode="json"),
             version=version("ivflow"),
+            from_run=settings.fit.from_run,
         )
         try:
-            _Execution(settings, session, observer, run).carry_out(wrap)
+            _Execution(request, settings, session, observer, run).carry_out(wrap)
         except Exception as error:
             run.error = (
                 error.message if isinstance(error, IvflowError) else f"{type(error).__name__}: {error}"
@@ -131,5 +143,5 @@ def execute(settings: Settings, observer: Observer, wrap: Wrapper = lambda step,
         finally:
             run.finished_at = _now()
             session.folder.clear_scratch()
-            session.publish(run)
+            session.publish(settings, run)
     return run

@@ -42,7 +42,7 @@ STAGES = (
     Stage("assign", "dedupe", 1, lambda s: _section(s, "assign") if s.assign else None, "record"),
     Stage("aggregate", "assign", 1, _aggregate, "unit"),
     Stage("latent", "aggregate", 1, lambda s: _section(s, "latent"), "unit"),
-    Stage("fit", "latent", 1, lambda s: _section(s, "fit") | {"seed": s.seed}, "unit"),
+    Stage("fit", "latent", 1, lambda s: _section(s, "fit", "from_run") | {"seed": s.seed}, "unit"),
     Stage("detect", "fit", 1, lambda s: _section(s, "detect"), "unit"),
     Stage("explain", "detect", 1, lambda s: {}, "unit"),
 )

@@ -1,29 +1,33 @@
-"""Starts a run, through Prefect or directly."""
+"""Starts a run, through Prefect or directly, or shows what it would do."""
 
 import os
 import sys
-from collections.abc import Sequence
-from pathlib import Path
 
-from _ivflow.config.loading import load_settings
 from _ivflow.config.settings import Settings
-from _ivflow.errors import IvflowError
+from _ivflow.errors import InputError, TransientError
 from _ivflow.flows.execution import Observer, execute
-from _ivflow.flows.plan import Action, make_plan
+from _ivflow.flows.plan import Action, Step, make_plan
+from _ivflow.flows.reasons import reason
+from _ivflow.flows.request import Request
 from _ivflow.tasks.sources.files import find_sources
 from _ivflow.tasks.store.model import Run
 from _ivflow.tasks.store.session import open_catalog
 
 
-def launch(
-    config: Path, overrides: Sequence[str], *, direct: bool, observer: Observer
-) -> tuple[Settings, Run]:
-    settings = load_settings(config, overrides)
-    if direct or not (_prefect_is_watching() or _has_work(settings)):
-        return settings, execute(settings, observer)
+def launch(request: Request, *, direct: bool, observer: Observer) -> tuple[Settings, Run]:
+    settings = request.settings()
+    if direct or not (_prefect_is_watching() or _has_work(request, settings)):
+        return settings, execute(request, settings, observer)
     from _ivflow.flows.pipeline import run_as_flow
 
-    return settings, run_as_flow(str(config.absolute()), list(overrides), observer)
+    return settings, run_as_flow(request, observer)
+
+
+def preview(request: Request, settings: Settings) -> list[tuple[Step, str]]:
+    """Each stage's step and the reason for it. Nothing is written."""
+    with open_catalog(settings.database_path, wait=0) as catalog:
+        steps = make_plan(request, settings, find_sources(settings), catalog)
+        return [(step, reason(step, request, catalog)) for step in steps]
 
 
 def _prefect_is_watching() -> bool:
@@ -36,12 +40,11 @@ def _prefect_is_watching() -> bool:
     return bool(get_current_settings().api.url or FlowRunContext.get())
 
 
-def _has_work(settings: Settings) -> bool:
+def _has_work(request: Request, settings: Settings) -> bool:
     """A server takes seconds to start: too long for a run that has nothing to do, or fails at once."""
     try:
-        with open_catalog(settings.database_path, wait=0) as catalog:
-            return any(
-                step.action is Action.RUN for step in make_plan(settings, find_sources(settings), catalog)
-            )
-    except IvflowError as error:
-        return error.exit_status != 2
+        return any(step.action is Action.RUN for step, _ in preview(request, settings))
+    except InputError:
+        return False
+    except TransientError:
+        return True

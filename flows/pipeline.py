@@ -2,8 +2,9 @@
 
 import time
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import partial
+from pathlib import Path
 from uuid import UUID
 
 from prefect import flow, task
@@ -11,9 +12,9 @@ from prefect.cache_policies import NO_CACHE
 from prefect.client.orchestration import get_client
 from prefect.client.schemas.filters import FlowRunFilter, FlowRunFilterId
 
-from _ivflow.config.loading import load_settings
 from _ivflow.flows.execution import Observer, Work, execute
 from _ivflow.flows.plan import Step
+from _ivflow.flows.request import Request
 from _ivflow.flows.server import drain, prefect_api
 from _ivflow.tasks.store.model import Output, Run
 
@@ -42,18 +43,30 @@ def _as_task(caller: _Caller, step: Step, work: Work) -> Output | None:
 
 
 @flow(name="ivflow", persist_result=False)
-def pipeline(config: str, overrides: list[str] | None = None) -> Run:
+def pipeline(
+    config: str,
+    overrides: list[str] | None = None,
+    from_stage: str | None = None,
+    to_stage: str | None = None,
+    only: str | None = None,
+    force: bool = False,
+) -> Run:
     """Run the stages of `config` that are out of date."""
+    request = Request(Path(config), tuple(overrides or ()), from_stage, to_stage, only, force)
     caller = _caller.get(_Caller())
-    return execute(load_settings(config, overrides or ()), caller.observer, partial(_as_task, caller))
+    return execute(request, request.settings(), caller.observer, partial(_as_task, caller))
 
 
-def run_as_flow(config: str, overrides: list[str], observer: Observer) -> Run:
+def run_as_flow(request: Request, observer: Observer) -> Run:
+    parameters = asdict(request) | {
+        "config": str(request.config.absolute()),
+        "overrides": list(request.overrides),
+    }
     caller = _Caller(observer)
     token = _caller.set(caller)
     try:
         with prefect_api(observer.notice) as temporary:
-            state = pipeline(config, overrides, return_state=True)
+            state = pipeline(**parameters, return_state=True)
             if temporary and state.state_details.flow_run_id:
                 _wait_until_recorded(state.state_details.flow_run_id, caller.tasks_started)
             return state.result()

@@ -8,7 +8,9 @@ from enum import StrEnum
 from typing import Any
 
 from _ivflow.config.settings import Settings
+from _ivflow.errors import InputError
 from _ivflow.flows.graph import STAGES, Stage, ancestors
+from _ivflow.flows.request import Request
 from _ivflow.tasks.sources.files import SourceFile
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.model import Output
@@ -18,6 +20,8 @@ class Action(StrEnum):
     RUN = "run"
     REUSE = "reuse"
     SKIP = "skip"
+    LEAVE = "leave"
+    """Out of date, but past --to or --only."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class Step:
     action: Action
     fingerprint: str | None = None
     basis: dict[str, Any] | None = None
+    """What the fingerprint hashes."""
     stored: Output | None = None
 
 
@@ -34,18 +39,38 @@ def fingerprint(basis: object) -> str:
     return hashlib.sha256(json.dumps(basis, sort_keys=True).encode()).hexdigest()[:32]
 
 
-def make_plan(settings: Settings, sources: Sequence[SourceFile], catalog: Catalog) -> list[Step]:
+def pinned_outputs(settings: Settings, catalog: Catalog) -> dict[str, Output]:
+    """The outputs that hold the model of `fit.from_run`; none if that is not set."""
+    return catalog.model_of(settings.fit.from_run) if settings.fit.from_run else {}
+
+
+def make_plan(
+    request: Request, settings: Settings, sources: Sequence[SourceFile], catalog: Catalog
+) -> list[Step]:
+    pinned = pinned_outputs(settings, catalog)
     steps: dict[str, Step] = {}
     for stage in STAGES:
-        if (keys := stage.keys(settings)) is None:
+        keys = stage.keys(settings)
+        if keys is None:
             steps[stage.name] = Step(stage, Action.SKIP)
             continue
         inputs = {name: steps[name].fingerprint for name in ancestors(stage) if steps[name].fingerprint}
         basis = {"stage": stage.name, "version": stage.version, "keys": keys, "inputs": inputs}
         if stage.after is None:
             basis["sources"] = {source.name: source.sha256 for source in sources}
+        if stage.name in pinned:  # the pinned model takes the place of the stage's own settings
+            basis["keys"], basis["pinned"] = {}, pinned[stage.name].fingerprint
         stored = catalog.output(fingerprint(basis))
-        steps[stage.name] = Step(
-            stage, Action.REUSE if stored else Action.RUN, fingerprint(basis), basis, stored
-        )
+        if stored and not request.forces(stage.name):
+            action = Action.REUSE
+        else:
+            action = Action.RUN if request.allows(stage.name) else Action.LEAVE
+        if action is Action.RUN and request.only and request.only != stage.name:
+            raise InputError(
+                f"--only {request.only} needs {stage.name}, which is out of date",
+                f"use --to {request.only} to run both",
+            )
+        if any(steps[name].action is Action.LEAVE for name in ancestors(stage)):
+            action = Action.LEAVE
+        steps[stage.name] = Step(stage, action, fingerprint(basis), basis, stored)
     return list(steps.values())

@@ -11,6 +11,7 @@ from _ivflow import duck
 from _ivflow.config.loading import DEFAULT_CONFIG, load_settings
 from _ivflow.flows.execution import Observer
 from _ivflow.flows.launch import launch
+from _ivflow.flows.request import Request
 from _ivflow.tasks.store.reader import open_reader, user_query
 
 if TYPE_CHECKING:
@@ -31,14 +32,22 @@ class RunResult:
 
 
 def run(
-    config: str | Path = DEFAULT_CONFIG, *, overrides: Sequence[str] = (), direct: bool = False
+    config: str | Path = DEFAULT_CONFIG,
+    *,
+    overrides: Sequence[str] = (),
+    from_stage: str | None = None,
+    to_stage: str | None = None,
+    only: str | None = None,
+    force: bool = False,
+    direct: bool = False,
 ) -> RunResult:
     """Run the stages that are out of date, like `ivflow run`. Inside a Prefect flow, this is a subflow.
 
-    `overrides` are settings such as `"detect.mild=0.8"`. `direct` runs without Prefect.
+    The keywords are that command's flags; `overrides` are those of `--set`, such as `"detect.mild=0.8"`.
     Raises `InputError` for a bad config or source, and `IvflowError` for any other failure.
     """
-    settings, done = launch(Path(config), overrides, direct=direct, observer=Observer())
+    request = Request(Path(config), tuple(overrides), from_stage, to_stage, only, force)
+    settings, done = launch(request, direct=direct, observer=Observer())
     with open_reader(settings.database_path) as connection:
         query = f"SELECT * EXCLUDE (run_id) FROM history.outliers WHERE run_id = {done.run_id} ORDER BY rank"
         outliers = duck.frame(connection, query)

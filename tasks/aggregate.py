@@ -14,7 +14,7 @@ from _ivflow.tasks.context import Context, Draft, Result
 from _ivflow.tasks.matrices import cell_table, unit_chunks
 from _ivflow.tasks.records.partitions import Partition, partition
 from _ivflow.tasks.records.parts import column
-from _ivflow.tasks.variables import Variable, choose_variables
+from _ivflow.tasks.variables import Variable, choose_variables, describe
 from ivcore.aggregation import Groups, trimmed_bounds
 
 _PARTS_PER_PARTITION = 10_000
@@ -51,7 +51,7 @@ def run(context: Context) -> Result:
     if missing.any():
         gaps = listed((f"{name} {count:,}" for name, count in zip(names, missing, strict=True) if count), 20)
         context.warn(f"missing or non-finite values among {records.rows:,} records: {gaps}")
-    return Result(records.rows, sum(total.units for total in totals), {"variables": names})
+    return Result(records.rows, sum(total.units for total in totals), describe(variables, (lower, upper)))
 
 
 def _origin(record_id: str | None) -> list[str]:

@@ -50,6 +50,8 @@ class Context:
     catalog: Catalog
     engine: Engine
     draft: Draft
+    pinned: Mapping[str, Output]
+    """The outputs that hold the model of `fit.from_run`, if it is set."""
     warnings: list[str] = field(default_factory=list)
 
     def warn(self, message: str) -> None:

@@ -14,18 +14,23 @@ def run(context: Context) -> Result:
     settings = context.settings.detect
     distances = context.read("fit", "distances")
     distance2 = distances["distance2"].to_numpy()
-    farness = Farness.fit(distance2)
-    mild, extreme = farness.cutoff(settings.mild), farness.cutoff(settings.extreme)
-    cutoffs = pl.DataFrame(
-        {
-            "verdict": ["mild", "extreme"],
-            "rule": settings.rule,
-            "level": [settings.mild, settings.extreme],
-            "distance2": [mild, extreme],
-            "applies_to": "all",
-        }
-    )
-    context.draft.write("cutoffs", cutoffs.with_columns(pl.col("distance2").replace(np.inf, None)))
+    if pinned := context.pinned.get("detect"):
+        farness = Farness(**pinned.notes["farness"])
+        cutoffs = context.catalog.read(pinned, "cutoffs")
+    else:
+        farness = Farness.fit(distance2)
+        levels = [settings.mild, settings.extreme]
+        cutoffs = pl.DataFrame(
+            {
+                "verdict": ["mild", "extreme"],
+                "rule": settings.rule,
+                "level": levels,
+                "distance2": pl.Series(map(farness.cutoff, levels)).replace(np.inf, None),
+                "applies_to": "all",
+            }
+        )
+    context.draft.write("cutoffs", cutoffs)
+    mild, extreme = cutoffs["distance2"].fill_null(np.inf)
     verdict = np.select([distance2 > extreme, distance2 > mild], ["extreme", "mild"], "regular")
     verdicts = {
         "unit": distances["unit"],

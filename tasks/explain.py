@@ -9,7 +9,7 @@ from _ivflow.tasks.matrices import cell_table, load_estimate, load_intervals, pa
 
 def run(context: Context) -> Result:
     data = load_intervals(context)
-    estimate = load_estimate(context, data.latent)
+    estimate = load_estimate(context.catalog, context.inputs["fit"], data)
     distances = context.read("fit", "distances", ["unit", "distance2"])
     variables = list(data.variables)
     explanation = estimate.explain(data)

@@ -4,20 +4,26 @@ import numpy as np
 import polars as pl
 
 from _ivflow.tasks.context import Context, Result
-from _ivflow.tasks.matrices import load_intervals, pair_table
+from _ivflow.tasks.matrices import load_estimate, load_intervals, pair_table
 from ivcore import IMCD, DataError, Estimate, IntervalData
 
 
 def run(context: Context) -> Result:
     settings = context.settings.fit
     data = load_intervals(context)
-    model = IMCD(
-        subset=settings.subset,
-        reweight=settings.reweight,
-        level=settings.level,
-        random_state=context.settings.seed,
-    ).fit(data)
-    estimate, variables = model.estimate_, list(data.variables)
+    variables = list(data.variables)
+    if context.pinned:
+        estimate = load_estimate(context.catalog, context.pinned["fit"], data)
+        in_fit = np.zeros(data.n_units, bool)
+        classical = pl.repeat(None, data.n_units, dtype=pl.Float64, eager=True)
+    else:
+        model = IMCD(
+            subset=settings.subset,
+            reweight=settings.reweight,
+            level=settings.level,
+            random_state=context.settings.seed,
+        ).fit(data)
+        estimate, in_fit, classical = model.estimate_, model.support_, _classical(context, data)
     context.draft.write(
         "barycenter",
         pl.DataFrame({"variable": variables, "center": estimate.center, "range": estimate.range}),
@@ -28,8 +34,8 @@ def run(context: Context) -> Result:
     distances = {
         "unit": list(data.units),
         "distance2": estimate.distance2(data),
-        "classical_distance2": _classical(context, data),
-        "in_fit": model.support_,
+        "classical_distance2": classical,
+        "in_fit": in_fit,
         "n_variables": np.full(len(data.units), len(variables), np.int32),
     }
     context.draft.write("distances", pl.DataFrame(distances))

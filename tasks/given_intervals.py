@@ -8,7 +8,7 @@ from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.matrices import cell_table, unit_chunks
 from _ivflow.tasks.records.partitions import Partition
 from _ivflow.tasks.records.parts import Records, column
-from _ivflow.tasks.variables import Variable, choose_variables
+from _ivflow.tasks.variables import Variable, choose_variables, describe
 
 
 def holds_intervals(context: Context, records: Records) -> bool:
@@ -63,7 +63,7 @@ def run(context: Context, records: Records) -> Result:
             n_records=pl.lit(None, pl.Int64), lower_record=nothing, upper_record=nothing
         )
         context.draft.write("intervals", table, number)
-    return Result(frame.height, frame.height, {"variables": names})
+    return Result(frame.height, frame.height, describe(variables, (0, 1)))
 
 
 def _ends(variable: Variable, lower: pl.DataFrame, upper: pl.DataFrame) -> np.ndarray:

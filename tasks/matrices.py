@@ -8,6 +8,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from _ivflow.tasks.context import Context
+from _ivflow.tasks.store.catalog import Catalog
+from _ivflow.tasks.store.model import Output
 from ivcore import Estimate, IntervalData, Latent
 
 _CELLS_IN_A_PART = 500_000
@@ -36,14 +38,20 @@ def unit_chunks(n: int, p: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, n, step))
 
 
-def _square(table: pl.DataFrame, name: str) -> NDArray[np.float64]:
-    p = round(table.height**0.5)
-    return table[name].to_numpy().reshape(p, p)
+def _square(table: pl.DataFrame, name: str, variables: Sequence[str]) -> NDArray[np.float64]:
+    """A stored matrix's rows and columns for `variables`."""
+    stored = table["variable_a"].unique(maintain_order=True).to_list()
+    places = [stored.index(name) for name in variables]
+    return table[name].to_numpy().reshape(len(stored), -1)[np.ix_(places, places)]
 
 
-def load_latent(context: Context) -> Latent:
-    mean = context.read("latent", "latent")["mean"].to_numpy()
-    return Latent(mean=mean, cross_moments=_square(context.read("latent", "latent_cross"), "moment"))
+def load_latent(catalog: Catalog, output: Output, variables: Sequence[str]) -> Latent:
+    rows = catalog.read(output, "latent").rows_by_key("variable", named=True, unique=True)
+    return Latent(
+        [rows[name]["mean"] for name in variables],
+        _square(catalog.read(output, "latent_cross"), "moment", variables),
+        [rows[name]["family"] for name in variables],
+    )
 
 
 def load_intervals(context: Context) -> IntervalData:
@@ -56,19 +64,18 @@ def load_intervals(context: Context) -> IntervalData:
         context.read("aggregate", "intervals", [bound])[bound].to_numpy().reshape(-1, p)[order]
         for bound in ("lower", "upper")
     )
+    latent = load_latent(context.catalog, context.inputs["latent"], variables)
     return IntervalData.from_bounds(
-        lower, upper, units=units.gather(order).to_list(), variables=variables, latent=load_latent(context)
+        lower, upper, units=units.gather(order).to_list(), variables=variables, latent=latent
     )
 
 
-def load_estimate(context: Context, latent: Latent) -> Estimate:
-    barycenter = context.read("fit", "barycenter")
-    return Estimate(
-        center=barycenter["center"].to_numpy(),
-        range=barycenter["range"].to_numpy(),
-        covariance=_square(context.read("fit", "covariance"), "covariance"),
-        latent=latent,
-    )
+def load_estimate(catalog: Catalog, output: Output, data: IntervalData) -> Estimate:
+    """The model that a fit stage stored, for the variables of `data`."""
+    rows = catalog.read(output, "barycenter").rows_by_key("variable", unique=True)
+    center, width = np.array([rows[name] for name in data.variables]).T
+    covariance = _square(catalog.read(output, "covariance"), "covariance", data.variables)
+    return Estimate(center, width, covariance, data.latent, data.variables)
 
 
 def ranks(values: NDArray[np.float64]) -> NDArray[np.int32]:

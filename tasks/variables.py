@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -45,3 +46,12 @@ def choose_variables(
         )
         for each in expressions
     ]
+
+
+def describe(variables: Sequence[Variable], trim: Sequence[float]) -> dict[str, Any]:
+    """The aggregate stage's notes: the variables' order, and what gives an interval its meaning."""
+    meanings = {
+        each.name: each.columns[0] if each.expression.is_column else each.expression.sql for each in variables
+    }
+    definitions = {"variables": {name: text.lower() for name, text in meanings.items()}, "trim": list(trim)}
+    return {"variables": list(meanings), "definitions": definitions}

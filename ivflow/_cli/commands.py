@@ -22,12 +22,27 @@ Direct = Annotated[bool, Option("--direct", help="Run the same stages without Pr
 Overrides = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a setting, as in detect.mild=0.8.")
 ]
+From = Annotated[str | None, Option("--from", metavar="STAGE", help="Rerun this stage and the later ones.")]
+To = Annotated[str | None, Option("--to", metavar="STAGE", help="Run no stage after this one.")]
+Only = Annotated[str | None, Option("--only", metavar="STAGE", help="Rerun this stage and run no other.")]
+Force = Annotated[bool, Option("--force", help="Rerun stages even if they are up to date.")]
+
+
+class FailOn(StrEnum):
+    OUTLIERS = "outliers"
+    NEW_OUTLIERS = "new-outliers"
 
 
 class Format(StrEnum):
     TABLE = "table"
     CSV = "csv"
     JSON = "json"
+
+
+def _database(config: Path) -> Path:
+    from _ivflow.config.loading import load_settings
+
+    return load_settings(config).database_path
 
 
 def _print_version(wanted: bool) -> None:
@@ -87,14 +102,86 @@ def init(
 
 
 @app.command()
-def run(config: Config = CONFIG, overrides: Overrides = None, direct: Direct = False) -> None:
+def run(
+    config: Config = CONFIG,
+    from_stage: From = None,
+    to_stage: To = None,
+    only: Only = None,
+    force: Force = False,
+    overrides: Overrides = None,
+    direct: Direct = False,
+    fail_on: Annotated[FailOn | None, Option(help="Exit with status 3 if there are any.")] = None,
+) -> None:
     """Run the stages that are out of date, and list the outliers."""
     from _ivflow.flows.launch import launch
+    from _ivflow.flows.request import Request
     from ivflow._cli.progress import Progress
     from ivflow._cli.summary import print_summary
 
-    settings, done = launch(config, overrides or (), direct=direct, observer=Progress())
-    print_summary(settings.database_path, done.run_id)
+    request = Request(config, tuple(overrides or ()), from_stage, to_stage, only, force)
+    settings, done = launch(request, direct=direct, observer=Progress())
+    outliers, new = print_summary(settings.database_path, done)
+    if (fail_on is FailOn.OUTLIERS and outliers) or (fail_on is FailOn.NEW_OUTLIERS and new):
+        raise typer.Exit(3)
+
+
+@app.command()
+def plan(
+    config: Config = CONFIG,
+    from_stage: From = None,
+    to_stage: To = None,
+    only: Only = None,
+    force: Force = False,
+    overrides: Overrides = None,
+) -> None:
+    """Say which stages a run would compute, and why."""
+    from _ivflow.flows.launch import preview
+    from _ivflow.flows.request import Request
+    from ivflow._cli.terminal import print_table
+
+    request = Request(config, tuple(overrides or ()), from_stage, to_stage, only, force)
+    rows = [(step.stage.name, step.action, why) for step, why in preview(request, request.settings())]
+    print_table(("stage", "action", "reason"), rows)
+
+
+@app.command()
+def serve(config: Config = CONFIG) -> None:
+    """Run on the config's schedule, until stopped."""
+    from _ivflow.flows.serving import serve_schedule
+    from ivflow._cli.terminal import note
+
+    serve_schedule(config, note)
+
+
+@app.command()
+def runs(config: Config = CONFIG) -> None:
+    """List the runs that are kept."""
+    from ivflow._cli.history import print_runs
+
+    print_runs(_database(config))
+
+
+@app.command()
+def diff(
+    runs: Annotated[
+        list[int] | None,
+        Argument(metavar="[A B]", help="Two runs. B defaults to the latest, A to the one before."),
+    ] = None,
+    config: Config = CONFIG,
+) -> None:
+    """Show which outliers changed between two runs."""
+    from ivflow._cli.history import print_diff
+
+    print_diff(_database(config), runs or ())
+
+
+@app.command()
+def prune(config: Config = CONFIG, overrides: Overrides = None) -> None:
+    """Remove the runs beyond store.keep_runs, and give their disk space back."""
+    from _ivflow.config.loading import load_settings
+    from ivflow._cli.history import prune_store
+
+    prune_store(load_settings(config, overrides or ()))
 
 
 @app.command()
@@ -104,9 +191,8 @@ def sql(
     config: Config = CONFIG,
 ) -> None:
     """Query the results. The database is never changed."""
-    from _ivflow.config.loading import load_settings
     from _ivflow.tasks.store.reader import user_query
     from ivflow._cli.results import print_result
 
-    with user_query(load_settings(config).database_path, query) as relation:
+    with user_query(_database(config), query) as relation:
         print_result(relation, output)

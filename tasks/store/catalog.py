@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from _ivflow import duck
+from _ivflow.errors import InputError
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.model import Output
 
@@ -40,6 +41,22 @@ class Catalog:
             fingerprint,
         )
         return Output.model_validate_json(manifests[0][0]) if manifests else None
+
+    def model_of(self, run_id: int) -> dict[str, Output]:
+        """The outputs that hold a run's latent moments, model and cutoffs."""
+        stages = ["latent", "fit", "detect"]
+        found = self.rows(
+            "SELECT o.stage, manifest FROM _store.run_outputs JOIN _store.outputs o USING (output_id)"
+            " WHERE run_id = ? AND list_contains(?, o.stage)",
+            run_id,
+            stages,
+        )
+        if len(found) < len(stages):
+            raise InputError(
+                f"fit.from_run: run {run_id} has no stored model",
+                "`ivflow runs` lists the runs that are kept",
+            )
+        return {stage: Output.model_validate_json(manifest) for stage, manifest in found}
 
     def last_basis(self, stage: str) -> dict[str, Any] | None:
         """What the stage's fingerprint hashed when it last had an output."""

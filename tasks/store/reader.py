@@ -50,3 +50,16 @@ def _only_reads(connection: duck.Connection, statement: str) -> bool:
     if parsed.type.name == "MULTI":  # a PIVOT; only a query can stand in a FROM clause
         return len(connection.extract_statements(f"FROM ({statement}\n)")) == 1
     return parsed.type.name == "SELECT"
+
+
+def scored_run(connection: duck.Connection, run_id: int | None) -> int:
+    """`run_id` if that run has verdicts; by default the latest successful run."""
+    if run_id is None:
+        latest = connection.sql("SELECT max(run_id) FROM runs WHERE status = 'succeeded'").fetchall()[0][0]
+        if latest is None:
+            raise InputError("no run has succeeded yet", "`ivflow runs` shows what went wrong")
+        return int(latest)
+    query = "SELECT 1 FROM _store.run_outputs WHERE run_id = ? AND stage = 'detect'"
+    if not connection.execute(query, [run_id]).fetchall():
+        raise InputError(f"run {run_id} has no stored verdicts", "`ivflow runs` lists the runs that are kept")
+    return run_id

@@ -5,16 +5,19 @@ session reads it, changes a copy, and renames the copy over it. Readers keep the
 kill at any moment leaves either the old file or the new one.
 """
 
+import re
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import duckdb
 from filelock import FileLock, Timeout
 
 from _ivflow import duck
-from _ivflow.errors import TransientError
-from _ivflow.tasks.store import database, views
+from _ivflow.config.settings import Settings
+from _ivflow.errors import IvflowError, TransientError
+from _ivflow.tasks.store import database, retention, views
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.folder import Folder, sync
 from _ivflow.tasks.store.model import Run
@@ -32,24 +35,47 @@ class Session:
     def next_run_id(self) -> int:
         return max([self._last_run, *(run.run_id for run in self.folder.noted_runs())]) + 1
 
-    def publish(self, run: Run) -> None:
-        """Record `run`, and any killed runs before it, and show the result to readers."""
-        killed = [noted for noted in self.folder.noted_runs() if self._last_run < noted.run_id < run.run_id]
+    def size(self) -> int:
+        """The bytes on disk, counting once a file that has several names."""
+        files = [path.stat() for path in (self.path, *self.folder.root.rglob("*")) if path.is_file()]
+        return sum({file.st_ino: file.st_size for file in files}.values())
+
+    def publish(self, settings: Settings, run: Run | None) -> int:
+        """Record `run` and any killed runs, remove old runs, and show the result to readers.
+
+        Without a run, this only prunes. Returns how many runs were removed.
+        """
+        noted = {each.run_id: each for each in self.folder.noted_runs() if each.run_id > self._last_run}
+        if run:
+            noted[run.run_id] = run
         draft = self._copy()
-        with database.attach(draft, read_only=False) as connection:
+        with database.attach(
+            draft, read_only=False, temp_directory=str(draft.parent / "spill")
+        ) as connection:
             connection.execute("BEGIN")
             database.migrate(connection)
             views.create_history(connection)
-            for each in (*killed, run):
+            retention.forget_lost_records(connection, self.folder)
+            for each in noted.values():
                 add_run(connection, self.folder, each)
+            store = settings.store
+            removed = retention.remove_old_runs(
+                connection, store.keep_runs, store.keep_records, settings.fit.from_run
+            )
             views.create_views(connection, self.folder)
             connection.execute("COMMIT; CHECKPOINT")
             needed = _parquet_outputs(connection)
+            compacted = draft.with_name("compacted.duckdb")
+            if (run is None or retention.is_wasteful(connection)) and retention.compact(
+                connection, compacted
+            ):
+                draft = compacted
         self._replace(draft)
         self.folder.forget_runs()
         for output in self.folder.outputs.iterdir():
             if output.name not in needed:
                 self.folder.discard(output)
+        return removed
 
     def _copy(self) -> Path:
         draft = self.folder.scratch() / "draft.duckdb"
@@ -94,13 +120,31 @@ def open_catalog(
 
 
 @contextmanager
+def _disk_faults(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        # OSError, DuckDB and polars each have their own class for it, but all quote the system's words.
+        if full := re.search("No space left on device|Disk quota exceeded|File too large", str(error)):
+            raise TransientError(
+                f"cannot write beside {path}: {full[0].lower()}",
+                "nothing stored was lost; free some space and run again",
+            ) from error
+        if isinstance(error, PermissionError | duckdb.IOException):
+            raise IvflowError(
+                f"cannot update {path}: {duck.reason(error)}", "nothing stored was lost"
+            ) from error
+        raise
+
+
+@contextmanager
 def open_session(path: Path, wait: float, on_wait: Callable[[str], None]) -> Iterator[Session]:
     """Become the store's only writer, waiting up to `wait` seconds for another."""
     folder = Folder.beside(path)
-    if not folder.root.exists():
-        with open_catalog(path, wait, on_wait):  # leave nothing beside a file that is not ours
-            folder.root.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as stack:
+    with _disk_faults(path), ExitStack() as stack:
+        if not folder.root.exists():
+            with open_catalog(path, wait, on_wait):  # leave nothing beside a file that is not ours
+                folder.root.mkdir(parents=True, exist_ok=True)
         lock = FileLock(folder.root / "lock")
         try:
             stack.enter_context(lock.acquire(timeout=0))

@@ -1,0 +1,48 @@
+"""Why a plan does what it does with each stage."""
+
+import json
+from typing import Any
+
+from _ivflow.errors import listed
+from _ivflow.flows.plan import Action, Step
+from _ivflow.flows.request import Request
+from _ivflow.tasks.store.catalog import Catalog
+
+
+def reason(step: Step, request: Request, catalog: Catalog) -> str:
+    if step.basis is None:
+        return "nothing is configured"
+    if step.action is Action.LEAVE:
+        return f"out of date, but after {request.only or request.to_stage}"
+    last = catalog.last_basis(step.stage.name)
+    if step.action is Action.REUSE:
+        return "up to date" if last == step.basis else "stored by an earlier run"
+    if step.stored:
+        return f"up to date, but {request.forces(step.stage.name)} asks for it"
+    if last is None:
+        return "it has not run yet"
+    return listed(_differences(last, step.basis), 4) or "its output is no longer stored"
+
+
+def _changed(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    return [name for name in before | now if before.get(name) != now.get(name)]
+
+
+def _differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    found = []
+    old, new = before.get("sources", {}), now.get("sources", {})
+    for name in _changed(old, new):
+        found.append(f"{name} {'is new' if name not in old else 'is gone' if name not in new else 'changed'}")
+    if before.get("pinned") != now.get("pinned"):
+        found.append("fit.from_run changed")
+    else:
+        for key in _changed(before["keys"], now["keys"]):
+            found.append(f"{key}: {_shown(before['keys'], key)} → {_shown(now['keys'], key)}")
+    if before["version"] != now["version"]:
+        found.append("this version of ivflow computes it differently")
+    inputs = _changed(before["inputs"], now["inputs"])
+    return found or [f"its input from {name} changed" for name in inputs[-1:]]
+
+
+def _shown(keys: dict[str, Any], key: str) -> str:
+    return json.dumps(keys[key], ensure_ascii=False) if key in keys else "default"

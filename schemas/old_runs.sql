@@ -1,0 +1,11 @@
+-- The runs beyond the newest $keep, except the one that main shows, the one that the config pins ($pinned),
+-- and any whose model a kept run uses.
+WITH RECURSIVE kept (run_id) AS (
+    SELECT run_id FROM _store.runs
+    WHERE run_id IN (SELECT run_id FROM _store.runs ORDER BY run_id DESC LIMIT $keep)
+       OR run_id = (SELECT max(run_id) FROM _store.runs WHERE status = 'succeeded')
+       OR run_id = $pinned
+    UNION
+    SELECT from_run FROM _store.runs JOIN kept USING (run_id) WHERE from_run IS NOT NULL
+)
+SELECT run_id FROM _store.runs ANTI JOIN kept USING (run_id)
