@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib import import_module
 from importlib.metadata import version
+from itertools import takewhile
 
 from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError
@@ -51,7 +52,7 @@ class _Execution:
             self.run.stages.append(StageRun(stage="ingest", status=StageStatus.FAILED))
             raise
         steps = make_plan(self.request, self.settings, self.sources, self.session.catalog)
-        reached = [step for step in steps if step.action is not Action.LEAVE]
+        reached = list(takewhile(lambda step: step.action is not Action.LEAVE, steps))
         for step in reached:
             self._step(step, wrap)
         self.run.status = RunStatus.SUCCEEDED if reached == steps else RunStatus.PARTIAL
@@ -139,9 +140,16 @@ def execute(
             run.error = (
                 error.message if isinstance(error, IvflowError) else f"{type(error).__name__}: {error}"
             )
+            _publish(session, settings, run)
             raise
-        finally:
-            run.finished_at = _now()
-            session.folder.clear_scratch()
-            session.publish(settings, run)
+        except BaseException:
+            session.folder.note(run)  # publishing can take long; the next run will do it
+            raise
+        _publish(session, settings, run)
     return run
+
+
+def _publish(session: Session, settings: Settings, run: Run) -> None:
+    run.finished_at = _now()
+    session.folder.clear_scratch()
+    session.publish(settings, run)

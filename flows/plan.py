@@ -70,7 +70,7 @@ def make_plan(
                 f"--only {request.only} needs {stage.name}, which is out of date",
                 f"use --to {request.only} to run both",
             )
-        if any(steps[name].action is Action.LEAVE for name in ancestors(stage)):
+        if any(step.action is Action.LEAVE for step in steps.values()):
             action = Action.LEAVE
         steps[stage.name] = Step(stage, action, fingerprint(basis), basis, stored)
     return list(steps.values())

@@ -13,7 +13,7 @@ def reason(step: Step, request: Request, catalog: Catalog) -> str:
     if step.basis is None:
         return "nothing is configured"
     if step.action is Action.LEAVE:
-        return f"out of date, but after {request.only or request.to_stage}"
+        return f"it comes after {request.only or request.to_stage}"
     last = catalog.last_basis(step.stage.name)
     if step.action is Action.REUSE:
         return "up to date" if last == step.basis else "stored by an earlier run"

@@ -14,8 +14,10 @@ def run(context: Context) -> Result:
     source = context.settings.source
     frames = []
     for file in context.sources:
-        frames.append(read_source(file, source.unit).with_columns(_file=pl.lit(file.name)))
-        file.check_unchanged()
+        try:
+            frames.append(read_source(file, source.unit).with_columns(_file=pl.lit(file.name)))
+        finally:
+            file.check_unchanged()
     frame = pl.concat(frames, how="diagonal_relaxed")
     schema = frame.drop("_file", "_row").schema
     pairs = find_pairs(name for name, dtype in schema.items() if dtype.is_numeric())

@@ -37,10 +37,10 @@ def _pinned(context: Context, variables: list[str]) -> Latent:
     )
     run = f"run {context.settings.fit.from_run}"
     for name in then["variables"] | now["variables"]:
-        old, new = then["variables"].get(name), now["variables"].get(name)
+        old, new = (side["variables"].get(name, "absent") for side in (then, now))
         if old != new:
             raise InputError(
-                f'fit.from_run: the variable "{name}" is {new or "absent"} now, and was {old or "absent"} in {run}',
+                f'fit.from_run: the variable "{name}" is {new} now, and was {old} in {run}',
                 "restore the variable, or remove fit.from_run to fit a new model",
             )
     if then["trim"] != now["trim"]:

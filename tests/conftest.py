@@ -1,6 +1,7 @@
 """Settings for the whole suite: nothing leaves the machine, and the shared data is found in one place."""
 
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -59,3 +60,11 @@ def finished(tmp_path_factory):
     project = Project(tmp_path_factory.mktemp("finished")).configure().write(readings())
     project.run()
     return project
+
+
+@pytest.fixture
+def done(finished, tmp_path):
+    """A copy of the finished project, in another folder, for tests that change it."""
+    from tests.support import Project
+
+    return Project(shutil.copytree(finished.folder, tmp_path / "moved"))

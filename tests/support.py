@@ -175,3 +175,26 @@ def prefect_server(home):
     finally:
         process.terminate()
         process.wait(30)
+
+
+@contextlib.contextmanager
+def client(database, statements="SELECT 1", *, read_only):
+    """Another process that holds the database open, after running `statements`."""
+    program = (
+        "import duckdb, sys; db = duckdb.connect(sys.argv[1], read_only=sys.argv[2] == 'True');"
+        "db.execute(sys.argv[3]).fetchall(); print(flush=True)\n"
+        "for line in sys.stdin: print(db.execute(line).fetchall(), flush=True)"
+    )
+    command = [sys.executable, "-c", program, str(database), str(read_only), statements]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+        assert process.stdout.readline() == "\n"
+        yield process
+
+
+def results(project):
+    """What the views in main show, apart from what depends on earlier runs."""
+    views = ["assigned", "dropped", "intervals", "latent_cross", "covariance", "cutoffs", "scores", "shapley"]
+    return {
+        view: project.rows(f"FROM {view} ORDER BY ALL")
+        for view in [*views, "cells", "explanations", "warnings"]
+    }

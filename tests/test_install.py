@@ -21,6 +21,21 @@ def uv(*arguments):
     return call(sys.executable, "-m", "uv", *arguments)
 
 
+def test_duckdb_1_4_reads_every_view_also_after_pruning(done, tmp_path):
+    uv("pip", "install", "--python", sys.executable, "--target", tmp_path / "old", "duckdb==1.4.*")
+    program = """
+import duckdb
+assert duckdb.__version__.startswith("1.4.")
+db = duckdb.connect("../moved/ivflow.duckdb", read_only=True)
+for schema, view in db.sql("SELECT schema_name, view_name FROM duckdb_views() WHERE NOT internal").fetchall():
+    db.sql(f"FROM {schema}.{view}").fetchall()
+print(db.sql("SELECT unit FROM outliers").fetchone()[0])
+"""
+    assert call(sys.executable, "-c", program, cwd=tmp_path / "old") == "s00\n"
+    assert done.cli("prune").status == 0
+    assert call(sys.executable, "-c", program, cwd=tmp_path / "old") == "s00\n"
+
+
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_the_demo_runs_beside_a_users_own_config_and_tasks_modules(tmp_path, origin):
     if origin == "wheel":

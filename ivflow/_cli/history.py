@@ -53,6 +53,5 @@ def prune_store(settings: Settings) -> None:
         before = session.size()
         removed = session.publish(settings, None)
         session.folder.clear_scratch()
-        say(
-            f"Removed {counted(removed, 'run')}; the store went from {decimal(before)} to {decimal(session.size())}."
-        )
+        sizes = f"{decimal(before)} to {decimal(session.size())}"
+    say(f"Removed {counted(removed, 'run')}; the store went from {sizes}.")

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from _ivflow.errors import counted
-from _ivflow.flows.graph import NAMES
 from _ivflow.tasks.store.findings import read_findings
 from _ivflow.tasks.store.model import Run, RunStatus
 from ivflow._cli.terminal import print_table, say
@@ -16,11 +15,8 @@ def print_summary(database: Path, run: Run) -> tuple[int, int]:
     found = read_findings(database, run.run_id, _MOST_SHOWN)
     outliers = found.extreme + found.mild
     if run.status is RunStatus.PARTIAL:
-        reached = {stage.stage for stage in run.stages}
-        left = ", ".join(name for name in NAMES if name not in reached)
-        say(
-            f"Run {run.run_id} is partial, so its results are in the schema history only. Out of date: {left}."
-        )
+        last = run.stages[-1].stage
+        say(f"Run {run.run_id} is partial: it ended after {last}. Only the schema history shows it.")
     if not found.units:
         return 0, 0
     units = counted(found.units, "unit")

@@ -3,6 +3,7 @@
 import glob
 import hashlib
 import os
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +14,15 @@ from _ivflow.errors import InputError, TransientError
 def _stamp(path: Path) -> tuple[int, ...]:
     status = path.stat()
     return (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+
+def _settled_stamp(path: Path) -> tuple[int, ...]:
+    """A stamp that any later write will change: two writes in one tick of the file clock look alike."""
+    stamp = _stamp(path)
+    tick = 0.02 if stamp[-1] % 1_000_000_000 else 2.0
+    if 0 <= (age := time.time() - stamp[-1] / 1e9) < tick:
+        time.sleep(tick - age)
+    return stamp
 
 
 @dataclass(frozen=True)
@@ -61,7 +71,7 @@ def _matches(settings: Settings, pattern: str) -> list[tuple[str, Path]]:
 
 def _hashed(name: str, path: Path) -> SourceFile:
     try:
-        stamp = _stamp(path)
+        stamp = _settled_stamp(path)
         with path.open("rb") as file:
             return SourceFile(name, path, hashlib.file_digest(file, "sha256").hexdigest(), stamp)
     except OSError as error:

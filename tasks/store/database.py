@@ -9,10 +9,10 @@ from typing import Any
 import duckdb
 
 from _ivflow import duck
-from _ivflow.errors import InputError, TransientError
+from _ivflow.errors import InputError, IvflowError, TransientError
 from _ivflow.schemas import migrations
 
-_HELD = re.compile(r"Conflicting lock is held in (.*?\(PID \d+\))|Could not set lock|handle conflict")
+_HELD = re.compile(r"Could not set lock(?:.*lock is held in (.*?\(PID \d+\)))?|handle conflict")
 
 
 def attach(path: Path, *, read_only: bool, **options: Any) -> duck.Connection:
@@ -43,7 +43,8 @@ def open_read_only(
                     f"cannot open {path} as an ivflow database: {duck.reason(error)}",
                     "the file was left as it is; set `database` to another path",
                 ) from None
-            message = f"{path.name} is open for writing in {held[1] or 'this process'}"
+            holder = "this process" if held[0] == "handle conflict" else held[1] or "another process"
+            message = f"{path.name} is open for writing in {holder}"
             if time.monotonic() >= deadline:
                 raise TransientError(
                     message, "close it there, or open it read-only (duckdb -readonly, or read_only=True)"
@@ -86,5 +87,10 @@ def _check_format(connection: duck.Connection, path: Path) -> None:
 def migrate(connection: duck.Connection) -> None:
     """Bring a database up to today's format, one version at a time, in the caller's transaction."""
     for version, script in list(enumerate(migrations(), 1))[format_version(connection) :]:
-        connection.execute(script)
+        try:
+            connection.execute(script)
+        except duckdb.Error as error:
+            raise IvflowError(
+                f"cannot bring the database to format {version}: {duck.reason(error)}", "it was left as it is"
+            ) from error
         connection.execute("UPDATE _store.format SET version = ?", [version])

@@ -1,5 +1,6 @@
 """Queries that cannot change anything."""
 
+import glob
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,8 +22,9 @@ def open_reader(path: Path) -> Iterator[duck.Connection]:
     if not path.exists():
         raise InputError(f"there are no results yet: {path} does not exist", "make them with `ivflow run`")
     with database.open_read_only(path, _WAIT) as connection:
+        outputs = str(Folder.beside(path).outputs)
         connection.execute(
-            f"SET allowed_directories = [{duck.text(Folder.beside(path).outputs)}];"
+            f"SET allowed_directories = [{duck.text(outputs)}, {duck.text(glob.escape(outputs))}];"
             " SET enable_external_access = false; SET lock_configuration = true"
         )
         yield connection

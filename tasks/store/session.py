@@ -5,11 +5,15 @@ session reads it, changes a copy, and renames the copy over it. Readers keep the
 kill at any moment leaves either the old file or the new one.
 """
 
+import fcntl
 import re
 import shutil
+import struct
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 import duckdb
 from filelock import FileLock, Timeout
@@ -80,9 +84,8 @@ class Session:
     def _copy(self) -> Path:
         draft = self.folder.scratch() / "draft.duckdb"
         if self.catalog.connection:
-            # Closing any descriptor of a file drops all of this process's POSIX locks on it, DuckDB's
-            # among them. So this one stays open until the session ends.
             original = self._stack.enter_context(self.path.open("rb"))
+            _keep_writers_out(original)
             with draft.open("wb") as copy:
                 shutil.copyfileobj(original, copy, 1 << 22)
             if _log(self.path).exists():  # rows that a client committed before it was killed
@@ -96,6 +99,21 @@ class Session:
         draft.replace(self.path)
         _log(self.path).unlink(missing_ok=True)
         sync(self.path.parent)
+
+
+def _keep_writers_out(file: BinaryIO) -> None:
+    """Lock `file` for reading until it is closed, since what a client wrote after the copy would be lost.
+
+    DuckDB's own lock is not enough: a process loses it when it closes any descriptor of the file, as a
+    query in another thread would. Linux has a kind of lock that belongs to the descriptor instead.
+    """
+    try:
+        if sys.platform == "linux":
+            fcntl.fcntl(file, fcntl.F_OFD_SETLK, struct.pack("hhqqi4x", fcntl.F_RDLCK, 0, 0, 0, 0))
+        else:
+            fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise TransientError(f"{file.name} was opened for writing during the run", "run again") from None
 
 
 def _log(path: Path) -> Path:

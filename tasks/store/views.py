@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from _ivflow import duck
+from _ivflow.errors import InputError
 from _ivflow.schemas import resource
 from _ivflow.tasks.store.catalog import record_table
 from _ivflow.tasks.store.folder import Folder
@@ -54,6 +55,7 @@ def create_views(connection: duck.Connection, folder: Folder) -> None:
     latest = connection.sql(
         "SELECT coalesce(max(run_id), 0) FROM _store.runs WHERE status = 'succeeded'"
     ).fetchall()[0][0]
+    _check_names_are_free(connection, list(comments["views"]))
     for view, about in comments["views"].items():
         if view in _RECORD_VIEWS:
             _create_record_view(connection, folder, view, latest)
@@ -64,6 +66,15 @@ def create_views(connection: duck.Connection, folder: Folder) -> None:
                 f" SELECT * EXCLUDE (run_id) FROM history.{view} WHERE run_id = {latest}{order}"
             )
     connection.execute(";".join(_comments(connection, comments)))
+
+
+def _check_names_are_free(connection: duck.Connection, views: list[str]) -> None:
+    tables = connection.sql("SELECT lower(table_name) FROM duckdb_tables() WHERE schema_name = 'main'")
+    for (table,) in tables.fetchall():
+        if table in views:
+            raise InputError(
+                f'the database has a table "{table}" where ivflow keeps a view', "rename it, and run again"
+            )
 
 
 def _create_record_view(connection: duck.Connection, folder: Folder, name: str, latest: int) -> None:
