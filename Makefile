@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test lint bench install
 
 demo: install
 	$(BIN)/ivflow demo
@@ -17,6 +17,15 @@ lint: install
 	ln -sf ../../ivflow ../../ivcore build/typing
 	ln -sf $(addprefix ../../../,config schemas tasks flows $(wildcard _ivflow/*.py)) build/typing/_ivflow
 	cd build/typing && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p _ivflow -p ivflow -p ivcore
+
+# In an environment of its own: with pandas installed, pandera imports it, which would flatter our ratios.
+bench: build/bench/installed
+	build/bench/bin/python -m benchmarks $(ONLY)
+
+build/bench/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv build/bench
+	build/bench/bin/pip install --quiet --constraint constraints.txt --editable '.[bench]'
+	touch $@
 
 install: .venv/installed
 
