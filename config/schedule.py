@@ -1,9 +1,65 @@
 """The [schedule] section."""
 
+import re
+from datetime import timedelta
+from typing import Annotated, Self
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
 from _ivflow.config.section import Section
+from _ivflow.errors import suggest
+
+_UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
+_CRON_NAMES = ("@hourly", "@daily", "@weekly", "@monthly", "@yearly")
 
 
-class Schedule(Section):
-    cron: str | None = None
-    timezone: str | None = None
-    interval: str | None = None
+def duration(text: object) -> timedelta:
+    """The length of `"30s"`, `"5m"`, `"2h"`, `"1d"` or `"1w"`."""
+    match = re.fullmatch(r"([0-9]{1,5}) ?([smhdw])", text) if isinstance(text, str) else None
+    if not match or not int(match[1]):
+        raise ValueError(f'{text!r} is not a duration; write one like "30s", "5m", "2h", "1d" or "1w"')
+    return timedelta(**{_UNITS[match[2]]: int(match[1])})
+
+
+def _duration(text: object) -> object:
+    duration(text)
+    return text
+
+
+def _cron(text: str) -> str:
+    """Only the shape: `serve` has Prefect check the fields, and Prefect is slow to import."""
+    if len(text.split()) != 5 and text not in _CRON_NAMES:
+        raise ValueError(f'"{text}" needs five fields, as in "0 6 * * *": minute, hour, day, month, weekday')
+    return text
+
+
+def _timezone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        hint = suggest(name, sorted(available_timezones()), "time zones")
+        raise ValueError(f'there is no time zone "{name}"; {hint}') from None
+    return name
+
+
+Duration = Annotated[str, BeforeValidator(_duration)]
+
+
+class Retrying(Section):
+    """These defaults also hold for a deployment whose config has no [schedule]."""
+
+    retries: Annotated[int, Field(ge=0)] = 3
+    retry_delay: Duration = "1m"
+
+
+class Schedule(Retrying):
+    cron: Annotated[str, AfterValidator(_cron)] | None = None
+    interval: Duration | None = None
+    timezone: Annotated[str, AfterValidator(_timezone)] = "UTC"
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.cron is None) == (self.interval is None):
+            raise ValueError('set exactly one of cron, such as "0 6 * * *", and interval, such as "1h"')
+        return self
