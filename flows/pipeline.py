@@ -1,21 +1,32 @@
 """The Prefect flow: one task for each stage."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import asdict, dataclass, field
 from functools import partial
+from itertools import count
 from pathlib import Path
 from uuid import UUID
 
-from prefect import flow, task
+import httpx
+from prefect import flow, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.orchestration import get_client
 from prefect.client.schemas.filters import FlowRunFilter, FlowRunFilterId
+from prefect.flow_engine import run_flow
 
+from _ivflow.config.schedule import Retrying, duration
+from _ivflow.config.settings import Settings
+from _ivflow.errors import IvflowError, TransientError
+from _ivflow.flows.announce import MOST_LISTED, emit_new_outliers, headline, publish_artifact
 from _ivflow.flows.execution import Observer, Work, execute
 from _ivflow.flows.plan import Step
+from _ivflow.flows.project import project_name
 from _ivflow.flows.request import Request
 from _ivflow.flows.server import drain, prefect_api
+from _ivflow.tasks.store.findings import Findings, read_findings
 from _ivflow.tasks.store.model import Output, Run
 
 _RECORDING_TIMEOUT = 15.0
@@ -27,9 +38,31 @@ class _Caller:
 
     observer: Observer = field(default_factory=Observer)
     tasks_started: int = 0
+    findings: Findings | None = None
+    event: UUID | None = None
+
+    def warn(self, message: str) -> None:
+        get_run_logger().warning(message)
+        self.observer.notice(message)
 
 
 _caller: ContextVar[_Caller] = ContextVar("caller")
+
+
+@contextmanager
+def _called_by(observer: Observer) -> Iterator[_Caller]:
+    caller = _Caller(observer)
+    token = _caller.set(caller)
+    try:
+        yield caller
+    finally:
+        _caller.reset(token)
+
+
+def cause(error: Exception) -> str:
+    """An error in one line."""
+    text = error.message if isinstance(error, IvflowError) else f"{type(error).__name__}: {error}"
+    return text.partition("\n")[0]
 
 
 def _as_task(caller: _Caller, step: Step, work: Work) -> Output | None:
@@ -42,7 +75,39 @@ def _as_task(caller: _Caller, step: Step, work: Work) -> Output | None:
     return stage()
 
 
-@flow(name="ivflow", persist_result=False)
+def _execute(request: Request, caller: _Caller, retry: bool) -> tuple[Settings, Run]:
+    """A retry is a new run, not a task's second attempt: the sources have to be hashed again."""
+    attempts = count(1)
+    while True:
+        settings, attempt = request.settings(), next(attempts)
+        try:
+            return settings, execute(request, settings, caller.observer, partial(_as_task, caller))
+        except (TransientError, OSError) as error:
+            policy = settings.schedule or Retrying()
+            if not retry or attempt > policy.retries:
+                raise
+            caller.warn(f"{cause(error)}; retry {attempt} of {policy.retries} in {policy.retry_delay}")
+            time.sleep(duration(policy.retry_delay).total_seconds())
+
+
+def _announce(caller: _Caller, project: str, database: Path, run: Run) -> None:
+    @contextmanager
+    def attempt(what: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            caller.warn(f"run {run.run_id} is stored, but Prefect did not get its {what}: {cause(error)}")
+
+    with attempt("outliers"):
+        found = caller.findings = read_findings(database, run.run_id, MOST_LISTED)
+        with attempt("event"):
+            caller.event = emit_new_outliers(project, run, found)
+        with attempt("artifact"):
+            publish_artifact(project, run, found)
+    get_run_logger().info(headline(run, caller.findings))
+
+
+@flow(name="ivflow", persist_result=False, description="Run the stages that are out of date.")
 def pipeline(
     config: str,
     overrides: list[str] | None = None,
@@ -50,38 +115,65 @@ def pipeline(
     to_stage: str | None = None,
     only: str | None = None,
     force: bool = False,
+    retry: bool = True,
 ) -> Run:
-    """Run the stages of `config` that are out of date."""
+    """Run the stages that are out of date.
+
+    Args:
+        config: The path of the config file.
+        overrides: Settings for this run only, such as "detect.mild=0.8".
+        from_stage: Rerun this stage and the later ones.
+        to_stage: Run no stage after this one.
+        only: Rerun this stage and run no other.
+        force: Rerun stages even if they are up to date.
+        retry: Try again after a fault that may pass.
+    """
     request = Request(Path(config), tuple(overrides or ()), from_stage, to_stage, only, force)
     caller = _caller.get(_Caller())
-    return execute(request, request.settings(), caller.observer, partial(_as_task, caller))
+    settings, run = _execute(request, caller, retry)
+    _announce(caller, project_name(request.config), settings.database_path, run)
+    return run
 
 
 def run_as_flow(request: Request, observer: Observer) -> Run:
+    """A run that someone is waiting for, so it is not retried."""
     parameters = asdict(request) | {
         "config": str(request.config.absolute()),
         "overrides": list(request.overrides),
+        "retry": False,
     }
-    caller = _Caller(observer)
-    token = _caller.set(caller)
-    try:
-        with prefect_api(observer.notice) as temporary:
-            state = pipeline(**parameters, return_state=True)
-            if temporary and state.state_details.flow_run_id:
-                _wait_until_recorded(state.state_details.flow_run_id, caller.tasks_started)
-            return state.result()
-    finally:
-        _caller.reset(token)
+    with _called_by(observer) as caller, prefect_api(observer.notice) as temporary:
+        state = pipeline(**parameters, return_state=True)
+        if temporary and state.state_details.flow_run_id:
+            with suppress(httpx.HTTPError):  # Prefect's history is not worth the run's result
+                _wait_until_recorded(state.state_details.flow_run_id, caller)
+        return state.result()
 
 
-def _wait_until_recorded(flow_run_id: UUID, expected: int) -> None:
-    """Task states reach the server as events, and it stores them some time later."""
+def run_scheduled(flow_run_id: UUID, observer: Observer) -> str:
+    """Carry out a flow run that the server has made. Returns its outcome in one line."""
+    with _called_by(observer) as caller, get_client(sync_client=True) as client:
+        run = run_flow(pipeline, client.read_flow_run(flow_run_id))
+        assert isinstance(run, Run)
+        return headline(run, caller.findings)
+
+
+def _wait_until_recorded(flow_run_id: UUID, caller: _Caller) -> None:
+    """Task states reach the server as events, and it stores events some time later."""
     drain()
     deadline = time.monotonic() + _RECORDING_TIMEOUT
     own = FlowRunFilter(id=FlowRunFilterId(any_=[flow_run_id]))
     with get_client(sync_client=True) as client:
-        while time.monotonic() < deadline:
+
+        def has_tasks() -> bool:
             tasks = client.read_task_runs(flow_run_filter=own)
-            if len(tasks) >= expected and all(each.state and each.state.is_final() for each in tasks):
-                return
+            return sum(bool(each.state and each.state.is_final()) for each in tasks) >= caller.tasks_started
+
+        def has_event() -> bool:
+            query = {"filter": {"id": {"id": [str(caller.event)]}}}
+            return (
+                not caller.event or client.request("POST", "/events/filter", json=query).json()["total"] > 0
+            )
+
+        while not (has_tasks() and has_event()) and time.monotonic() < deadline:
             time.sleep(0.1)

@@ -3,6 +3,7 @@
 python -m _ivflow.flows.server_process SOCKET_DESCRIPTOR temporary|full
 """
 
+import os
 import socket
 import sys
 import threading
@@ -18,7 +19,7 @@ def main(descriptor: str, mode: str) -> None:
     )
 
     def stop_with_parent() -> None:
-        sys.stdin.read()  # ends when the parent closes the pipe, or dies however it dies
+        os.read(0, 1)  # ends when the parent closes the pipe, or dies however it dies
         server.should_exit = True
 
     threading.Thread(target=stop_with_parent, daemon=True).start()

@@ -1,0 +1,17 @@
+"""A project's name on a Prefect server."""
+
+import hashlib
+import os
+import re
+import socket
+from pathlib import Path
+
+
+def project_name(config: Path) -> str:
+    """The folder's name, for people, and a hash, because projects on one server may share that name.
+
+    It has only the characters that Prefect allows in an artifact's key.
+    """
+    folder = config.absolute().parent.resolve()
+    digest = hashlib.sha256(os.fsencode(f"{socket.gethostname()}:{folder / config.name}")).hexdigest()
+    return "-".join([*re.findall("[a-z0-9]+", folder.name.lower()), digest[:8]])
