@@ -1,8 +1,22 @@
+import json
+import os
+import signal
+import socket
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
 import httpx
+import polars as pl
 import pytest
+from filelock import FileLock
 
 from _ivflow.flows.graph import NAMES
-from tests.support import free_port, prefect_server, wait_for
+from _ivflow.flows.project import project_name
+from tests.flows.test_serve import OFTEN, serving
+from tests.support import prefect_server, readings, wait_for
 
 
 @pytest.fixture(scope="module")
@@ -15,20 +29,143 @@ def read(api, kind, **body):
     return httpx.post(f"{api}/{kind}/filter", json=body).raise_for_status().json()
 
 
-def test_a_configured_server_records_the_flow_and_a_task_for_each_stage(project, api):
-    done = project.shell("run", PREFECT_API_URL=api)
+def python(project, program, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", program],
+        cwd=project.folder,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=240,
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def store_lock(project):
+    return FileLock(project.folder / "ivflow.duckdb.d" / "lock")
+
+
+def test_the_temporary_server_stores_the_tasks_the_artifact_and_the_event(project):
+    name = "<b>x</b> | [a](b)\n# c"
+    project.write(readings().with_columns(pl.col("site").replace("s00", name)))
+    done = project.shell("run")
     assert done.status == 0, done.err
+    assert "Traceback" not in done.err
+    assert project.processes() == []
+
+    key = project_name(project.config)
+    with closing(sqlite3.connect(Path(os.environ["PREFECT_HOME"], "prefect.db"))) as history:
+        ((flow_run, artifact),) = history.execute(
+            "SELECT flow_run_id, data FROM artifact WHERE key = ?", [f"outliers-{key}"]
+        )
+        tasks = history.execute("SELECT name, state_type FROM task_run WHERE flow_run_id = ?", [flow_run])
+        assert sorted(tasks) == sorted((stage, "COMPLETED") for stage in NAMES)
+        ((event, payload),) = history.execute(
+            "SELECT event, payload FROM events WHERE resource_id = ?", [f"ivflow.project.{key}"]
+        )
+    assert "\n    <b>x</b> | [a](b)\\n# c  extreme" in json.loads(artifact)
+    assert event == "ivflow.outliers.new"
+    assert json.loads(payload)["new"] == project.value("SELECT count(*) FROM outliers")
+
+
+def test_inside_a_flow_on_prefects_own_temporary_server_a_run_is_a_subflow(project):
+    program = """
+import ivflow, prefect
+from prefect.client.schemas.filters import FlowRunFilter
+
+@prefect.flow
+def mine():
+    print(ivflow.run().status)
+    children = FlowRunFilter(parent_flow_run_id={"any_": [prefect.runtime.flow_run.id]})
+    (child,) = prefect.get_client(sync_client=True).read_flow_runs(flow_run_filter=children)
+    print(child.state_name, child.parameters["retry"])
+
+mine()
+"""
+    done = python(project, program, PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS="180")
+    assert done.stdout.split() == ["succeeded", "Completed", "False"]
+
+
+def test_a_deployed_flow_retries_passing_faults_only_and_emits_only_for_new_outliers(project, api):
+    project.configure(OFTEN + "retries = 1\n[store]\nwait = 0\n")
+    program = """
+import pathlib, filelock, ivflow
+from ivflow.prefect_flow import pipeline
+
+def outcome(**options):
+    result = pipeline("ivflow.toml", **options, return_state=True).result(raise_on_failure=False)
+    print(type(result).__name__ if isinstance(result, Exception) else result.status)
+
+with filelock.FileLock("ivflow.duckdb.d/lock"):
+    outcome()
+    try:
+        ivflow.run()
+    except ivflow.IvflowError as error:
+        print(type(error).__name__)
+in_the_way = pathlib.Path("ivflow.duckdb.d/runs")
+in_the_way.touch()
+outcome()
+in_the_way.unlink()
+outcome(overrides=["source.unit=sight"])
+outcome(to_stage="detect")
+outcome()
+outcome()
+"""
+    done = python(project, program, PREFECT_API_URL=api)
+    faults = ["TransientError", "TransientError", "FileExistsError", "InputError"]
+    assert done.stdout.split() == [*faults, "partial", "succeeded", "succeeded"]
+    assert done.stderr.count("retry 1 of 1") == 2  # not the interactive run, and not bad input
+
+    own = {"resource": {"id": [f"ivflow.project.{project_name(project.config)}"]}}
+    events = wait_for(lambda: read(api, "events", filter=own)["events"])
+    assert [event["payload"]["run_id"] for event in events] == [3]
+
+
+def test_an_event_that_cannot_be_sent_does_not_hide_the_run(project, api):
+    project.write(readings(units=600).with_columns(pl.col("site") + "x" * 150))
+    done = project.shell("run", PREFECT_API_URL=api, PREFECT_SERVER_EVENTS_MAXIMUM_SIZE_BYTES="8000")
+    assert done.status == 0, done.err
+    assert "run 1 is stored, but Prefect did not get its event" in done.err
     assert "temporary" not in done.err
-    (run,) = [
-        each for each in read(api, "flow_runs") if each["parameters"].get("config") == str(project.config)
-    ]
-    assert run["state_type"] == "COMPLETED"
+    assert "outliers among 600 units" in done.out
+    assert read(api, "artifacts", artifacts={"key": {"any_": [f"outliers-{project_name(project.config)}"]}})
 
-    def completed():
-        tasks = read(api, "task_runs", flow_runs={"id": {"any_": [run["id"]]}})
-        return sorted(task["name"] for task in tasks if task["state_type"] == "COMPLETED")
 
-    wait_for(lambda: completed() == sorted(NAMES), 30)
+def test_a_schedule_outlives_a_kill_and_failed_runs_and_never_piles_up(project, api):
+    patient = OFTEN + "[store]\nwait = 600\n"
+    own = {"name": {"any_": [project_name(project.config)]}}
+
+    def runs(*states):
+        return read(api, "flow_runs", deployments=own, flow_runs={"state": {"name": {"any_": states}}})
+
+    with store_lock(project), serving(project.configure(patient), PREFECT_API_URL=api) as serve:
+        serve.expect("another run is using")
+        assert "another `ivflow serve`" in project.shell("serve", PREFECT_API_URL=api).err
+        assert len(runs("Pending", "Running")) == 1
+        project.configure(patient.replace("site", "sight"))
+        serve.end(signal.SIGKILL)
+        wait_for(lambda: not project.processes())
+
+    with serving(project, PREFECT_API_URL=api) as serve:
+        serve.expect('run failed: source.unit: the source has no column "sight"; did you mean')
+        assert len(runs("Crashed")) == 1
+        assert len(runs("Skipped")) > 1
+        with store_lock(project):
+            project.configure(OFTEN + "retries = 600\n[store]\nwait = 0\n")
+            serve.expect("another run is using ivflow.duckdb; retry 1 of 600")
+        serve.expect(r"run \d+ succeeded")
+        with store_lock(project):
+            serve.expect("retry 1 of 600")
+            assert serve.end(signal.SIGTERM) == 0
+    assert project.processes() == []
+    assert runs("Pending", "Running") == []
+    assert read(api, "deployments", deployments=own)[0]["paused"]
+
+
+def test_projects_in_folders_of_one_name_have_their_own_deployments(tmp_path):
+    configs = ("a/Sales/ivflow.toml", "b/Sales/ivflow.toml", "a/Sales/other.toml")
+    assert len({project_name(tmp_path / config) for config in configs}) == 3
 
 
 def test_bad_input_inside_the_flow_shows_no_traceback(project, api):
@@ -41,7 +178,9 @@ def test_bad_input_inside_the_flow_shows_no_traceback(project, api):
 
 
 def test_a_server_that_is_down_is_a_short_error(project):
-    done = project.shell("run", PREFECT_API_URL=f"http://127.0.0.1:{free_port()}/api")
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        done = project.shell("run", PREFECT_API_URL=f"http://127.0.0.1:{deaf.getsockname()[1]}/api")
     assert done.status == 1
     assert done.err.startswith("error: cannot reach the Prefect API")
     assert len(done.err.splitlines()) == 2

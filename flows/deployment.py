@@ -1,0 +1,108 @@
+"""A project's deployment on a Prefect server, and the flow runs that the server makes for it."""
+
+import asyncio
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Self
+from uuid import UUID
+from zoneinfo import ZoneInfo
+
+from prefect.client.orchestration import SyncPrefectClient
+from prefect.client.schemas.actions import DeploymentScheduleCreate
+from prefect.client.schemas.filters import FlowRunFilter
+from prefect.client.schemas.objects import State
+from prefect.client.schemas.responses import SetStateStatus
+from prefect.exceptions import ObjectNotFound
+from prefect.server.schemas.schedules import CronSchedule, IntervalSchedule
+from prefect.states import Cancelled, Crashed, Pending
+
+from _ivflow.config.schedule import Schedule, duration
+from _ivflow.errors import InputError
+from _ivflow.flows.pipeline import pipeline
+from _ivflow.flows.project import project_name
+
+
+def _timetable(schedule: Schedule) -> CronSchedule | IntervalSchedule:
+    if schedule.cron:
+        return CronSchedule(cron=schedule.cron, timezone=schedule.timezone)
+    # Counted from a fixed Monday at midnight, so that a restart does not move the runs.
+    anchor = datetime(2024, 1, 1, tzinfo=ZoneInfo(schedule.timezone))
+    return IntervalSchedule.model_validate(
+        {"interval": duration(schedule.interval), "anchor_date": anchor, "timezone": schedule.timezone}
+    )
+
+
+def next_time(schedule: Schedule) -> datetime:
+    """When the next run is due. Refuses a schedule that Prefect would reject, or never act on."""
+    try:
+        return asyncio.run(_timetable(schedule).get_dates(n=1))[0].astimezone(ZoneInfo(schedule.timezone))
+    except (ValueError, IndexError, OverflowError):
+        raise InputError(
+            f'schedule: "{schedule.cron or schedule.interval}" names no time that will come',
+            "cron's fields are minute (0-59), hour (0-23), day (1-31), month (1-12) and weekday (0-6)",
+        ) from None
+
+
+@dataclass(frozen=True)
+class Deployment:
+    client: SyncPrefectClient
+    id: UUID
+
+    @classmethod
+    def register(cls, client: SyncPrefectClient, config: Path, schedule: Schedule) -> Self:
+        """Create the deployment, or update and resume it."""
+        timetable = {"schedule": _timetable(schedule).model_dump()}
+        identifier = client.create_deployment(
+            client.create_flow(pipeline),
+            project_name(config),
+            description="Runs while `ivflow serve` does.",
+            entrypoint="ivflow.prefect_flow.pipeline",
+            schedules=[DeploymentScheduleCreate.model_validate(timetable)],
+            parameters={"config": str(config)},
+            parameter_openapi_schema=pipeline.parameters.model_dump_for_openapi(),
+            paused=False,
+        )
+        return cls(client, identifier)
+
+    def pause(self) -> None:
+        self.client.pause_deployment(self.id)
+
+    def claim_next(self) -> UUID | None:
+        """A flow run that is due, now ours to carry out.
+
+        Of those that the schedule made, only the latest counts. Those that someone asked for all do.
+        """
+        while True:  # after a long absence there is more than one page of them
+            due = self.client.get_scheduled_flow_runs_for_deployments([self.id], datetime.now(UTC))
+            missed = [run for run in due if run.auto_scheduled and not run.run_count][:-1]
+            if not missed:
+                break
+            for run in missed:
+                skipped: State[None] = Cancelled(name="Skipped", message="A later run takes its place.")
+                self.client.set_flow_run_state(run.id, skipped, force=True)
+        for run in due:
+            if self.client.set_flow_run_state(run.id, Pending()).status is SetStateStatus.ACCEPT:
+                return run.id
+        return None
+
+    def is_cancelled(self, flow_run_id: UUID) -> bool:
+        try:
+            state = self.client.read_flow_run(flow_run_id).state
+        except ObjectNotFound:
+            return True
+        return bool(state and (state.is_cancelling() or state.is_cancelled()))
+
+    def confirm_cancelled(self, flow_run_id: UUID) -> None:
+        self.client.set_flow_run_state(flow_run_id, Cancelled(), force=True)
+
+    def close_abandoned(self) -> None:
+        """Mark the flow runs whose process is gone. Call it only while no run is going."""
+        unfinished = FlowRunFilter.model_validate(
+            {
+                "deployment_id": {"any_": [self.id]},
+                "state": {"type": {"any_": ["PENDING", "RUNNING", "CANCELLING"]}},
+            }
+        )
+        for run in self.client.read_flow_runs(flow_run_filter=unfinished):
+            self.client.set_flow_run_state(run.id, Crashed(message="Its process ended early."), force=True)
