@@ -75,4 +75,5 @@ def _hashed(name: str, path: Path) -> SourceFile:
         with path.open("rb") as file:
             return SourceFile(name, path, hashlib.file_digest(file, "sha256").hexdigest(), stamp)
     except OSError as error:
-        raise InputError(f"cannot read {name}: {error.strerror}") from None
+        kind = InputError if isinstance(error, PermissionError) else TransientError
+        raise kind(f"cannot read {name}: {error.strerror}") from None
