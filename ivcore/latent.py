@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ivcore._arrays import EPSILON, Floats, as_floats, read_only
+from ivcore._arrays import EPSILON, Floats, Ints, as_floats, read_only
 from ivcore.aggregation import BINS
 from ivcore.errors import DataError, DataWarning
 from ivcore.families import FAMILIES, MIN_INNER_VALUES
@@ -77,6 +77,12 @@ class Latent:
         mean = quantiles.mean(axis=1)
         mean[np.abs(mean) < 4 * EPSILON] = 0  # so that a symmetric family has no cross part at all
         return cls(mean, quantiles @ quantiles.T / len(_LEVELS), used)
+
+    def select(self, columns: Sequence[int] | Ints) -> Self:
+        """The moments of the variables at these positions, in this order."""
+        index = np.asarray(columns, dtype=np.intp)
+        moments = self.cross_moments[np.ix_(index, index)]
+        return type(self)(self.mean[index], moments, [self.families[j] for j in index])
 
     @property
     def range_weights(self) -> Floats:
