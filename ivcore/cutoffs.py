@@ -40,7 +40,7 @@ class Cutoff:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """What a rule may go by: finite squared distances in rising order, from an estimate on `n_fitted` units."""
+    """What a rule goes by: finite squared distances in rising order, from an estimate on `n_fitted` units."""
 
     distance2: Floats
     n_variables: int
@@ -81,7 +81,7 @@ def check_level(rule: str, level: float) -> None:
 def reweighting_cutoff(
     rule: str, level: float, distance2: ArrayLike, *, n_variables: int, subset_size: int
 ) -> float:
-    """The largest raw d² of a unit that is kept. `distance2` has the raw distances of all units in the fit."""
+    """The largest raw d² of a unit that is kept. `distance2` are the raw distances of the fit's units."""
     check_level(rule, level)
     if RULES[rule].reweighting is None:
         usable = ", ".join(name for name, other in RULES.items() if other.reweighting is not None)
@@ -219,7 +219,8 @@ def _beta_prime_quantile(level: float, p: int, degrees: float) -> float:
 
 
 def _fdr(sample: Sample, level: float) -> float:
-    return fdr_cutoff(sample.distance2, level)
+    # Distances in a few tight groups have almost no spread, and the outer groups need not be far out.
+    return fdr_cutoff(sample.distance2, level, floor=_chi2(sample, 1 - level))
 
 
 RULES: dict[str, Rule] = {

@@ -1,15 +1,63 @@
-"""A cutoff that aims at a false discovery rate."""
+"""A cutoff that leaves most clean data sets without any flag. It is ours, not the papers'.
+
+The test steps up like Benjamini and Hochberg's. Each candidate is compared with the units nearer than
+itself only, so outliers cannot hide each other by widening the law that they are tested against.
+"""
 
 import numpy as np
 
-from ivcore._arrays import Floats
+from ivcore._arrays import Floats, Ints, chunks
+
+# The fourth root of a gamma variable is close to normal. The cube root is too, but it gave more false
+# alarms: a d² that mixes centres and ranges has a heavier tail than the gamma law fitted to its bulk.
+_ROOT = 4
+# With many outliers the plain step-up flags about one regular unit in a hundred. This stops it climbing.
+_LARGEST_STEP = 0.03
+_MARGIN = 1e-9  # relative; a flagged unit stays flagged when its distance is computed again
 
 
-def fdr_cutoff(distance2: Floats, level: float) -> float:
-    """Benjamini-Hochberg on the upper tail of a gamma distribution fitted to the quartiles."""
-    from scipy.special import gammainccinv, gammaincinv
+def fdr_cutoff(ordered: Floats, level: float, *, floor: float = 0.0) -> float:
+    """The cutoff for two or more squared distances in rising order.
 
-    q1, q3 = np.quantile(distance2, [0.25, 0.75])
-    shapes = np.geomspace(0.1, 1e4, 200)
-    shape = np.interp(q1 / q3, gammaincinv(shapes, 0.25) / gammaincinv(shapes, 0.75), shapes)
-    return float(q3 * gammainccinv(shape, level / len(distance2)) / gammaincinv(shape, 0.75))
+    It lies just under the nearest flagged unit. If there is none, it is the distance beyond which the
+    farthest unit would have been flagged. No distance up to `floor` is flagged, and fewer than half are.
+    """
+    n = len(ordered)
+    if n < 3:  # a single other unit has no spread
+        return np.inf
+    limits = _Limits(ordered, level, floor)
+    sizes = np.arange(n // 2 + 1, n)
+    # Student's quantiles are slow. The normal's are smaller, so they rule out most candidates beforehand.
+    sizes = sizes[(ordered[sizes] > limits.at(sizes, exact=False)) & (ordered[sizes] > ordered[sizes - 1])]
+    for piece in chunks(len(sizes), values=1024):
+        tested = sizes[piece]
+        if (passed := tested[ordered[tested] > limits.at(tested)]).size:
+            return float(max(ordered[passed[0]] * (1 - _MARGIN), ordered[passed[0] - 1]))
+    return float(max(limits.at(np.array([n - 1]))[0], ordered[-1]))
+
+
+class _Limits:
+    """How far the next unit may be, if the k nearest are the regular ones."""
+
+    def __init__(self, ordered: Floats, level: float, floor: float) -> None:
+        roots = ordered ** (1 / _ROOT)
+        self._origin = roots[len(roots) // 2]  # sums about the median do not cancel
+        roots -= self._origin
+        self._sums, self._squares = roots.cumsum(), (roots * roots).cumsum()
+        self._level, self._floor = level, floor
+
+    def at(self, k: Ints, *, exact: bool = True) -> Floats:
+        from scipy.special import ndtri, stdtrit  # slow to import, and not needed by every user
+
+        n = len(self._sums)
+        mean = self._sums[k - 1] / k
+        variance = np.maximum(self._squares[k - 1] - k * mean * mean, 0) / (k - 1)
+        tail = self._level * np.minimum(n - k, max(1, _LARGEST_STEP * n)) / n
+        # A prediction limit: Student's law and the 1/k allow for the error in the mean and the variance.
+        quantile = np.abs(stdtrit(k - 1, tail) if exact else ndtri(tail))
+        with np.errstate(over="ignore"):
+            limit = (self._origin + mean + quantile * np.sqrt(variance * (1 + 1 / k))) ** _ROOT
+            # The k units shaped the estimate and the candidate did not, which to first order stretches
+            # its distance by this factor (Sherman-Morrison).
+            stretched: Floats = np.maximum(limit * (1 + limit / k), self._floor)
+        return stretched
