@@ -4,6 +4,8 @@ The test steps up like Benjamini and Hochberg's. Each candidate is compared with
 itself only, so outliers cannot hide each other by widening the law that they are tested against.
 """
 
+import math
+
 import numpy as np
 
 from ivcore._arrays import Floats, Ints, chunks
@@ -11,50 +13,57 @@ from ivcore._arrays import Floats, Ints, chunks
 # The fourth root of a gamma variable is close to normal. The cube root is too, but it gave more false
 # alarms: a d² that mixes centres and ranges has a heavier tail than the gamma law fitted to its bulk.
 _ROOT = 4
-# With many outliers the plain step-up flags about one regular unit in a hundred. This stops it climbing.
+# With many outliers the plain step-up flags about one regular unit in a hundred. So past this share of
+# the units it only picks the regular ones, and the bar for a flag drops no further.
 _LARGEST_STEP = 0.03
 _MARGIN = 1e-9  # relative; a flagged unit stays flagged when its distance is computed again
 
 
 def fdr_cutoff(ordered: Floats, level: float, *, floor: float = 0.0) -> float:
-    """The cutoff for two or more squared distances in rising order.
+    """The cutoff for finite squared distances in rising order.
 
     It lies just under the nearest flagged unit. If there is none, it is the distance beyond which the
     farthest unit would have been flagged. No distance up to `floor` is flagged, and fewer than half are.
     """
     n = len(ordered)
     if n < 3:  # a single other unit has no spread
-        return np.inf
-    limits = _Limits(ordered, level, floor)
+        return math.inf
+    limits = _Limits(ordered, floor)
+    cutoff = float(max(limits.at(np.array([n - 1]), np.array([level / n]))[0], ordered[-2]))
+
     sizes = np.arange(n // 2 + 1, n)
     # Student's quantiles are slow. The normal's are smaller, so they rule out most candidates beforehand.
-    sizes = sizes[(ordered[sizes] > limits.at(sizes, exact=False)) & (ordered[sizes] > ordered[sizes - 1])]
+    sizes = sizes[ordered[sizes] > limits.at(sizes, level * (n - sizes) / n, exact=False)]
     for piece in chunks(len(sizes), values=1024):
-        tested = sizes[piece]
-        if (passed := tested[ordered[tested] > limits.at(tested)]).size:
-            return float(max(ordered[passed[0]] * (1 - _MARGIN), ordered[passed[0] - 1]))
-    return float(max(limits.at(np.array([n - 1]))[0], ordered[-1]))
+        k = sizes[piece]
+        if ordered[k[0] - 1] >= cutoff:  # no larger regular set can lower it
+            break
+        k = k[ordered[k] > limits.at(k, level * (n - k) / n)]
+        bars = limits.at(k, level * np.minimum(n - k, max(1, _LARGEST_STEP * n)) / n)
+        cutoff = float(np.maximum(bars, ordered[k - 1]).min(initial=cutoff))
+
+    first = np.searchsorted(ordered, cutoff, side="right")
+    return cutoff if first == n else float(max(ordered[first] * (1 - _MARGIN), ordered[first - 1]))
 
 
 class _Limits:
-    """How far the next unit may be, if the k nearest are the regular ones."""
+    """How far another unit may be, if the k nearest are the regular ones."""
 
-    def __init__(self, ordered: Floats, level: float, floor: float) -> None:
+    def __init__(self, ordered: Floats, floor: float) -> None:
         roots = ordered ** (1 / _ROOT)
         self._origin = roots[len(roots) // 2]  # sums about the median do not cancel
         roots -= self._origin
         self._sums, self._squares = roots.cumsum(), (roots * roots).cumsum()
-        self._level, self._floor = level, floor
+        self._floor = floor
 
-    def at(self, k: Ints, *, exact: bool = True) -> Floats:
+    def at(self, k: Ints, tail: Floats, *, exact: bool = True) -> Floats:
+        """For each k, the distance that a regular unit exceeds with probability `tail`."""
         from scipy.special import ndtri, stdtrit  # slow to import, and not needed by every user
 
-        n = len(self._sums)
         mean = self._sums[k - 1] / k
         variance = np.maximum(self._squares[k - 1] - k * mean * mean, 0) / (k - 1)
-        tail = self._level * np.minimum(n - k, max(1, _LARGEST_STEP * n)) / n
         # A prediction limit: Student's law and the 1/k allow for the error in the mean and the variance.
-        quantile = np.abs(stdtrit(k - 1, tail) if exact else ndtri(tail))
+        quantile = np.minimum(np.abs(stdtrit(k - 1, tail) if exact else ndtri(tail)), 1e100)  # no 0 · ∞
         with np.errstate(over="ignore"):
             limit = (self._origin + mean + quantile * np.sqrt(variance * (1 + 1 / k))) ** _ROOT
             # The k units shaped the estimate and the candidate did not, which to first order stretches
