@@ -1,83 +1,208 @@
 """Distributions on [−1, 1] for where values lie inside their interval.
 
-To add one, write a class that follows `Family` and name it in `FAMILIES`.
+Pass them to `Latent.from_families`. A parameter left as None is estimated from records.
+To add a family, subclass `Family` and list it in `FAMILIES`.
 """
 
-from dataclasses import dataclass
-from typing import ClassVar, Protocol, Self
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, fields, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
+from ivcore import _histogram
 from ivcore._arrays import Floats, Ints
+
+__all__ = [
+    "FAMILIES",
+    "MIN_INNER_VALUES",
+    "Beta",
+    "Degenerate",
+    "Family",
+    "InverseTriangular",
+    "KernelDensity",
+    "Normal",
+    "Triangular",
+    "Uniform",
+]
 
 MIN_INNER_VALUES = 10
 """The fewest values strictly inside their intervals from which a family is estimated."""
 
 
-class Family(Protocol):
+@dataclass(frozen=True)
+class Family(ABC):
     """One variable's latent distribution."""
 
-    needs_records: ClassVar[bool]
+    name: ClassVar[str]
 
-    @classmethod
-    def from_counts(cls, counts: Ints) -> Self:
-        """Fit to a histogram on equal bins of [−1, 1]."""
-
+    @abstractmethod
     def quantile(self, levels: Floats) -> Floats:
         """The quantile function, for levels strictly between 0 and 1."""
 
+    @property
+    def is_complete(self) -> bool:
+        """Whether nothing is left to estimate."""
+        return all(getattr(self, attribute.name) is not None for attribute in fields(self))
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The parameters that are known, by name."""
+        values = {
+            attribute.name: getattr(self, attribute.name) for attribute in fields(self) if attribute.repr
+        }
+        return {name: float(value) for name, value in values.items() if value is not None}
+
+    def fitted(self, counts: Ints) -> Self:
+        """A copy with what was not given estimated from a histogram on equal bins of [−1, 1]."""
+        return self
+
+    def without_records(self) -> Self:
+        """A copy with defaults for what was not given. It stays incomplete where there is no default."""
+        return self
+
 
 @dataclass(frozen=True)
-class Uniform:
+class Uniform(Family):
     """Every place in the interval is as likely as any other."""
 
-    needs_records: ClassVar[bool] = False
-
-    @classmethod
-    def from_counts(cls, counts: Ints) -> Self:
-        return cls()
+    name = "uniform"
 
     def quantile(self, levels: Floats) -> Floats:
         return 2 * levels - 1
 
 
-@dataclass(frozen=True, eq=False)
-class KernelDensity:
-    """A Gaussian kernel estimate, reflected at both ends. `mass` is proportional to each bin's share."""
+@dataclass(frozen=True)
+class Triangular(Family):
+    """A density that rises in a line to `mode` and falls in another.
 
-    needs_records: ClassVar[bool] = True
-    mass: Floats
+    The estimated mode is the one that gives the values' mean, as far as [−1, 1] allows. Without records
+    the default is 0.
+    """
 
-    @classmethod
-    def from_counts(cls, counts: Ints) -> Self:
-        bandwidth = _bandwidth_in_bins(counts)
-        if bandwidth == 0:
-            return cls(counts.astype(np.float64))
-        # Reflecting at both ends is smoothing on a circle made of the histogram and its mirror image.
-        circle = np.concatenate([counts, counts[::-1]])
-        steps = np.arange(len(circle))
-        kernel = np.exp(-0.5 * (np.minimum(steps, len(circle) - steps) / bandwidth) ** 2)
-        smooth = np.fft.irfft(np.fft.rfft(circle) * np.fft.rfft(kernel))
-        return cls(np.maximum(smooth[: len(counts)], 0))
+    name = "triangular"
+    mode: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.mode is not None and not -1 <= self.mode <= 1:
+            raise ValueError(f"the triangular mode must be from -1 to 1, got {self.mode}")
+
+    def fitted(self, counts: Ints) -> Self:
+        if self.is_complete:
+            return self
+        mean, _ = _histogram.mean_and_variance(counts)
+        return replace(self, mode=min(max(3 * mean, -1.0), 1.0))
+
+    def without_records(self) -> Self:
+        return self if self.is_complete else replace(self, mode=0.0)
 
     def quantile(self, levels: Floats) -> Floats:
+        mode = self.mode or 0.0
+        rising = np.sqrt(2 * (1 + mode) * levels) - 1
+        falling = 1 - np.sqrt(2 * (1 - mode) * (1 - levels))
+        return np.where(levels < (1 + mode) / 2, rising, falling)
+
+
+@dataclass(frozen=True)
+class InverseTriangular(Family):
+    """The density |u|: values gather at both bounds."""
+
+    name = "inverse_triangular"
+
+    def quantile(self, levels: Floats) -> Floats:
+        signed = 2 * levels - 1
+        return np.asarray(np.copysign(np.sqrt(np.abs(signed)), signed))
+
+
+@dataclass(frozen=True)
+class Normal(Family):
+    """A normal distribution whose bounds lie three standard deviations from the centre, cut off there."""
+
+    name = "normal"
+
+    def quantile(self, levels: Floats) -> Floats:
+        from scipy.special import erfinv
+
+        return np.asarray(erfinv((2 * levels - 1) * math.erf(3 / math.sqrt(2))) * math.sqrt(2) / 3)
+
+
+@dataclass(frozen=True)
+class Beta(Family):
+    """Beta(a, b), stretched to [−1, 1]. Estimated shapes give the values' mean and variance."""
+
+    name = "beta"
+    a: float | None = None
+    b: float | None = None
+
+    def __post_init__(self) -> None:
+        if (self.a is None) != (self.b is None):
+            raise ValueError("give both beta shapes, a and b, or neither to estimate them")
+        _check_positive(self)
+
+    def fitted(self, counts: Ints) -> Self:
+        if self.is_complete:
+            return self
+        mean, variance = _histogram.mean_and_variance(counts)
+        total = (1 - mean**2) / variance - 1
+        return replace(self, a=total * (1 + mean) / 2, b=total * (1 - mean) / 2)
+
+    def quantile(self, levels: Floats) -> Floats:
+        from scipy.special import betaincinv
+
+        if self.a is None or self.b is None:
+            raise ValueError("this Beta has no shapes yet; give a and b, or call fitted(counts)")
+        return np.asarray(2 * betaincinv(self.a, self.b, levels) - 1)
+
+
+@dataclass(frozen=True)
+class Degenerate(Family):
+    """Every value is at the centre, so the ranges count for nothing."""
+
+    name = "degenerate"
+
+    def quantile(self, levels: Floats) -> Floats:
+        return np.zeros_like(levels)
+
+
+@dataclass(frozen=True)
+class KernelDensity(Family):
+    """A Gaussian kernel estimate, reflected at both ends.
+
+    Attributes:
+        bandwidth: The kernel's standard deviation, on the scale of [−1, 1]. None for Silverman's rule.
+        mass: Once fitted, proportional to each bin's share.
+    """
+
+    name = "kde"
+    bandwidth: float | None = None
+    mass: tuple[float, ...] | None = field(default=None, repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.mass is None:  # the rule itself gives 0 when all values share a bin
+            _check_positive(self)
+
+    def fitted(self, counts: Ints) -> Self:
+        if self.is_complete:
+            return self
+        bandwidth = self.bandwidth or _histogram.silverman_bandwidth(counts)
+        return replace(self, bandwidth=bandwidth, mass=tuple(_histogram.smoothed(counts, bandwidth).tolist()))
+
+    def quantile(self, levels: Floats) -> Floats:
+        if self.mass is None:
+            raise ValueError("this KernelDensity is not fitted yet; call fitted(counts)")
         cumulative = np.concatenate([[0], np.cumsum(self.mass)])
         edges = np.linspace(-1, 1, len(cumulative))
         return np.asarray(np.interp(levels * cumulative[-1], cumulative, edges))
 
 
-def _bandwidth_in_bins(counts: Ints) -> float:
-    """Silverman's rule, 0.9 · min(sd, IQR/1.34) · N^(−1/5); the sd alone if one bin has both quartiles."""
-    total = int(counts.sum())
-    bins = np.arange(len(counts), dtype=np.float64)
-    deviation = bins - bins @ counts / total
-    sd = np.sqrt(deviation**2 @ counts / (total - 1))
-    first, third = np.searchsorted(np.cumsum(counts), [0.25 * total, 0.75 * total])
-    spread = min(sd, (third - first) / 1.34) if third > first else sd
-    return float(0.9 * spread * total**-0.2)
+def _check_positive(family: Family) -> None:
+    for name, value in family.parameters.items():
+        if not 0 < value < math.inf:
+            raise ValueError(f"the {family.name} parameter {name} must be a positive number, got {value}")
 
 
 FAMILIES: dict[str, type[Family]] = {
-    "kde": KernelDensity,
-    "uniform": Uniform,
+    family.name: family
+    for family in (Uniform, Triangular, InverseTriangular, Normal, Beta, Degenerate, KernelDensity)
 }

@@ -1,22 +1,20 @@
 """The moments of the latent variables, which is all that the method needs to know of them."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ivcore._arrays import EPSILON, Floats, Ints, as_floats, read_only
+from ivcore._arrays import Floats, Ints, as_floats, read_only
+from ivcore._quadrature import unit_rule
 from ivcore.aggregation import BINS
 from ivcore.errors import DataError, DataWarning
-from ivcore.families import FAMILIES, MIN_INNER_VALUES
+from ivcore.families import FAMILIES, MIN_INNER_VALUES, Beta, Family, Uniform
 
-# Two-point Gauss-Legendre nodes on equal panels of [0, 1]: equal weights, and exact for the uniform.
-_PANELS = 4096
-_LEVELS = ((np.arange(_PANELS)[:, None] + 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)) / _PANELS).ravel()
-
+_QUADRATURE_NOISE = 1e-12
 _ROUNDING = 1e-6  # given moments may have been printed and read back; all lie in [−1, 1]
 
 
@@ -28,21 +26,31 @@ class Latent:
         mean: (p,) ψ_j = E U_j.
         cross_moments: (p, p) E_jl = ∫₀¹ Q_j(t) Q_l(t) dt, with Q_j the quantile function of U_j.
         families: Each variable's family by name; "given" when only the moments are known.
+        parameters: Each variable's parameters by name, given or estimated, such as `{"mode": -0.3}`.
     """
 
     mean: Floats
     cross_moments: Floats
     families: tuple[str, ...]
+    parameters: tuple[dict[str, float], ...]
 
-    def __init__(self, mean: ArrayLike, cross_moments: ArrayLike, families: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        mean: ArrayLike,
+        cross_moments: ArrayLike,
+        families: Sequence[str] = (),
+        parameters: Sequence[Mapping[str, float]] = (),
+    ) -> None:
         psi = as_floats(mean, "the latent mean")
         moments = as_floats(cross_moments, "the latent cross moments")
         _check_moments(psi, moments)
-        if len(families) not in (0, len(psi)):
-            raise DataError(f"got {len(families)} latent families for {len(psi)} variables")
+        for name, each in (("families", families), ("sets of parameters", parameters)):
+            if len(each) not in (0, len(psi)):
+                raise DataError(f"got {len(each)} latent {name} for {len(psi)} variables")
         object.__setattr__(self, "mean", read_only(psi))
         object.__setattr__(self, "cross_moments", read_only((moments + moments.T) / 2))
         object.__setattr__(self, "families", tuple(families) or ("given",) * len(psi))
+        object.__setattr__(self, "parameters", tuple(map(dict, parameters or [{}] * len(psi))))
 
     @classmethod
     def uniform(cls, n_variables: int) -> Self:
@@ -52,37 +60,52 @@ class Latent:
 
     @classmethod
     def from_families(
-        cls, families: Sequence[str], counts: ArrayLike | None = None, variables: Sequence[str] | None = None
+        cls,
+        families: Sequence[str | Family],
+        counts: ArrayLike | None = None,
+        variables: Sequence[str] | None = None,
     ) -> Self:
-        """The moments of one named family per variable.
+        """The moments of one family per variable.
 
         Args:
-            families: Names from `ivcore.families.FAMILIES`.
-            counts: (p, BINS) histograms, as in `Bounds.latent_counts`, for families that are estimated.
-                A variable with too few values in its histogram gets the uniform, with a warning.
+            families: Names such as "uniform" and "kde", or instances from `ivcore.families` such as
+                `Beta(2, 5)`. Parameters that are not given are estimated from `counts`.
+            counts: (p, BINS) histograms, as in `Bounds.latent_counts`. A variable with too few values
+                to estimate its family from gets the uniform, with a warning.
             variables: Names for messages.
         """
+        if isinstance(families, str):
+            raise ValueError(f'give one latent family per variable, such as ["{families}"] * p')
         p = len(families)
         histograms = np.zeros((p, BINS), np.int64) if counts is None else np.asarray(counts, dtype=np.int64)
         if histograms.shape != (p, BINS) or (histograms < 0).any():
             raise ValueError(f"counts must have shape {(p, BINS)} and no negative entry")
 
         names = default_variables(p) if variables is None else variables
-        used, quantiles = [], np.empty((p, len(_LEVELS)))
-        for j, (family, variable, histogram) in enumerate(zip(families, names, histograms, strict=True)):
-            used.append(_usable_family(family, variable, None if counts is None else int(histogram.sum())))
-            quantiles[j] = FAMILIES[used[j]].from_counts(histogram).quantile(_LEVELS)
+        if len(names) != p:
+            raise DataError(f"got {p} latent families for {len(names)} variables")
+        used = []
+        for family, variable, histogram in zip(families, names, histograms, strict=True):
+            used.append(_completed(family, variable, None if counts is None else histogram))
 
+        levels, weights = unit_rule()
+        quantiles_of = {family: family.quantile(levels) for family in set(used)}
+        quantiles = np.array([quantiles_of[family] for family in used]).reshape(p, len(levels))
         # Taking both moments from the same quantiles keeps E − ψψ' positive semi-definite.
-        mean = quantiles.mean(axis=1)
-        mean[np.abs(mean) < 4 * EPSILON] = 0  # so that a symmetric family has no cross part at all
-        return cls(mean, quantiles @ quantiles.T / len(_LEVELS), used)
+        mean = quantiles @ weights
+        mean[np.abs(mean) < _QUADRATURE_NOISE] = 0  # so that a symmetric family has no cross part at all
+        moments = (quantiles * weights) @ quantiles.T
+        return cls(mean, moments, [family.name for family in used], [family.parameters for family in used])
 
     def select(self, columns: Sequence[int] | Ints) -> Self:
         """The moments of the variables at these positions, in this order."""
         index = np.asarray(columns, dtype=np.intp)
-        moments = self.cross_moments[np.ix_(index, index)]
-        return type(self)(self.mean[index], moments, [self.families[j] for j in index])
+        return type(self)(
+            self.mean[index],
+            self.cross_moments[np.ix_(index, index)],
+            [self.families[j] for j in index],
+            [self.parameters[j] for j in index],
+        )
 
     @property
     def range_weights(self) -> Floats:
@@ -95,22 +118,31 @@ def default_variables(n_variables: int) -> tuple[str, ...]:
     return tuple(f"x{j + 1}" for j in range(n_variables))
 
 
-def _usable_family(family: str, variable: str, n_inner: int | None) -> str:
-    if family not in FAMILIES:
-        raise ValueError(f'unknown latent family "{family}" for "{variable}"; use {" or ".join(FAMILIES)}')
-    if not FAMILIES[family].needs_records:
+def _completed(family: str | Family, variable: str, histogram: Ints | None) -> Family:
+    """The family with every parameter known."""
+    if isinstance(family, str) and family in FAMILIES:
+        family = FAMILIES[family]()
+    if not isinstance(family, Family):
+        raise ValueError(
+            f'unknown latent family {family!r} for "{variable}"; '
+            f"use an instance from ivcore.families or one of {', '.join(FAMILIES)}"
+        )
+    if histogram is None:
+        family = family.without_records()
+    if family.is_complete:
         return family
-    if n_inner is None:
-        raise DataError(f'the latent family "{family}" of "{variable}" needs records; use "uniform"')
-    if n_inner < MIN_INNER_VALUES:
+    if histogram is None:
+        fix = "give its shapes, as in Beta(2, 5)" if isinstance(family, Beta) else 'use "uniform"'
+        raise DataError(f'the latent family "{family.name}" of "{variable}" needs records; {fix}')
+    if (n_inner := int(histogram.sum())) < MIN_INNER_VALUES:
         warnings.warn(
             f'variable "{variable}" has {n_inner} values strictly inside their intervals, and the latent '
-            f'family "{family}" needs {MIN_INNER_VALUES}; using "uniform"',
+            f'family "{family.name}" needs {MIN_INNER_VALUES}; using "uniform"',
             DataWarning,
             stacklevel=3,
         )
-        return "uniform"
-    return family
+        return Uniform()
+    return family.fitted(histogram)
 
 
 def _check_moments(mean: Floats, moments: Floats) -> None:
