@@ -3,30 +3,72 @@
 import numpy as np
 import polars as pl
 
-from _ivflow.errors import InputError
+from _ivflow.config.latent import Distribution
+from _ivflow.errors import InputError, counted, listed, suggest
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.matrices import load_latent, pair_table
-from ivcore import Latent
+from ivcore import DataError, Latent
+from ivcore.families import FAMILIES, Family
 
 
 def run(context: Context) -> Result:
     aggregated = context.inputs["aggregate"]
     variables = aggregated.notes["variables"]
-    latent = _pinned(context, variables) if context.pinned else _estimated(context, variables)
+    latent = _pinned(context, variables) if context.pinned else _configured(context, variables)
     moments = {"mean": latent.mean, "second_moment": np.diag(latent.cross_moments)}
     context.draft.write("latent", pl.DataFrame({"variable": variables, "family": latent.families} | moments))
     context.draft.write("latent_cross", pair_table(variables, moment=latent.cross_moments))
-    return Result(aggregated.rows_out, aggregated.rows_out, {"definitions": aggregated.notes["definitions"]})
+    notes = {
+        "definitions": aggregated.notes["definitions"],
+        "parameters": dict(zip(variables, latent.parameters, strict=True)),
+    }
+    return Result(aggregated.rows_out, aggregated.rows_out, notes)
 
 
-def _estimated(context: Context, variables: list[str]) -> Latent:
+def _configured(context: Context, variables: list[str]) -> Latent:
+    settings = context.settings.latent
+    if settings.mean is not None and settings.cross_moments is not None:
+        return _given(settings.mean, settings.cross_moments, variables)
+    for name in settings.variables:
+        if name not in variables:
+            raise InputError(
+                f'latent.variables.{name}: there is no variable "{name}"',
+                suggest(name, variables, "variables"),
+            )
     counts = None
     if "latent_counts" in context.inputs["aggregate"].tables:
         counts = np.array(context.read("aggregate", "latent_counts")["counts"].to_list())
-    family = context.settings.latent.family or ("uniform" if counts is None else "kde")
-    if family == "kde" and counts is None:
-        raise InputError('latent.family = "kde" needs records, and the source holds intervals')
-    return Latent.from_families([family] * len(variables), counts, variables)
+    families = [
+        _family(settings.variables[name], f"latent.variables.{name}", counts is not None)
+        if name in settings.variables
+        else _family(settings, "latent", counts is not None)
+        for name in variables
+    ]
+    return Latent.from_families(families, counts, variables)
+
+
+def _family(settings: Distribution, key: str, has_records: bool) -> Family:
+    name = settings.family or ("kde" if has_records or settings.parameters else "uniform")
+    family = FAMILIES[name](**settings.parameters)
+    if not (has_records or family.without_records().is_complete):
+        cause = f'{key}.family = "{name}"' if settings.family else f"{key}.bandwidth"
+        raise InputError(
+            f"{cause} needs records, and the source holds intervals",
+            f"set {key}.a and {key}.b" if name == "beta" else 'use another family, such as "uniform"',
+        )
+    return family
+
+
+def _given(mean: list[float], cross_moments: list[list[float]], variables: list[str]) -> Latent:
+    if len(mean) != len(variables):
+        raise InputError(
+            f"latent.mean has {counted(len(mean), 'number')} for {counted(len(variables), 'variable')}",
+            f"give one for each, in this order: {listed(variables, 12)}",
+        )
+    try:
+        return Latent(mean, cross_moments)
+    except DataError as error:
+        raise InputError(f"latent.cross_moments: {error}") from None
 
 
 def _pinned(context: Context, variables: list[str]) -> Latent:
