@@ -6,7 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
-from _ivflow.errors import InputError, counted
+from _ivflow.errors import InputError, counted, listed
 from _ivflow.tasks.columns import find_columns
 from _ivflow.tasks.context import Context, Draft, Result
 from _ivflow.tasks.dedupe import item_columns
@@ -28,9 +28,18 @@ def run(context: Context) -> Result:
             raise InputError(f'assign.columns: the column "{name}" does not hold numbers')
 
     by_item = partition(records, key, ["_unit", POSITION, *names], engine)
-    own = records.without(engine.map(partial(_mark_shared, key), by_item))
+    shared = engine.map(partial(_mark_shared, key), by_item)
+    own = records.without(marks for marks, _ in shared)
+    contested = pl.concat(units for _, units in shared).unique()
     by_unit = partition(own, ["_unit"], names, engine)
-    models = UnitModels.join(engine.map(partial(describe, names, settings), by_unit))
+    seed = context.settings.seed
+    models = UnitModels.join(engine.map(partial(describe, names, settings, seed, contested), by_unit))
+    if models.fallbacks:
+        context.warn(
+            "assign.model: the median model stands in for the MCD in"
+            f" {counted(len(models.fallbacks), 'unit')} with too few own items, or with a column"
+            f" that is constant or copies others: {listed(models.fallbacks)}"
+        )
     contests = engine.map(partial(_decide, context.draft, key, names, models), by_item)
     if undecided := sum(count for _, count in contests):
         context.warn(
@@ -48,8 +57,10 @@ def _is_shared(key: Sequence[str]) -> pl.Expr:
     return pl.struct(columns(key)).is_duplicated() & has_key(key)
 
 
-def _mark_shared(key: Sequence[str], share: Partition) -> list[Path]:
-    return share.records.mark(share.read([*key, POSITION]).filter(_is_shared(key))[POSITION], "shared")
+def _mark_shared(key: Sequence[str], share: Partition) -> tuple[list[Path], pl.Series]:
+    """Marks on the records of shared items, and the units that they are in."""
+    shared = share.read([*key, "_unit", POSITION]).filter(_is_shared(key))
+    return share.records.mark(shared[POSITION], "shared"), shared["_unit"].unique()
 
 
 def choose(

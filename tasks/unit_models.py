@@ -1,6 +1,6 @@
 """Describes each unit by its own items, and measures how far a shared item is from it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
@@ -9,6 +9,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from _ivflow.config.settings import Assign
+from _ivflow.tasks import unit_mcd
 from _ivflow.tasks.records.partitions import Partition
 from _ivflow.tasks.records.parts import column
 
@@ -35,6 +36,8 @@ class UnitModels:
     """(units, q)"""
     covariance: Floats
     """(units, q, q)"""
+    fallbacks: tuple[str, ...] = ()
+    """The units that have the median model because their MCD could not be fitted."""
 
     @classmethod
     def join(cls, models: Sequence["UnitModels"]) -> "UnitModels":
@@ -42,6 +45,7 @@ class UnitModels:
             pl.concat([model.units for model in models]),
             np.concatenate([model.center for model in models]),
             np.concatenate([model.covariance for model in models]),
+            tuple(sorted(unit for model in models for unit in model.fallbacks)),
         )
 
     def distance2(self, units: pl.Series, values: Floats) -> Floats:
@@ -82,8 +86,13 @@ def _whitening(covariance: Floats, center: Floats) -> Floats:
     )
 
 
-def describe(names: Sequence[str], settings: Assign, share: Partition) -> UnitModels:
-    """Model the units of a partition from their complete records, a column or a piece at a time."""
+def describe(
+    names: Sequence[str], settings: Assign, seed: int, contested: pl.Series, share: Partition
+) -> UnitModels:
+    """Model the units of a partition from their complete records, a column or a piece at a time.
+
+    Only the `contested` units, which list a shared item, are ever measured against, so only they get a model.
+    """
     q = len(names)
     is_complete = pl.all_horizontal(value.is_not_null() for value in numbers(names))
     complete = pl.concat(piece.select(is_complete) for piece in share.pieces(names)).to_series()
@@ -94,7 +103,7 @@ def describe(names: Sequence[str], settings: Assign, share: Partition) -> UnitMo
     count = np.bincount(codes, minlength=len(units))
 
     median, mean = np.empty((2, len(units), q))
-    competes = count > q
+    competes = (count > q) & (_codes(units, contested) >= 0)
     for j, name in enumerate(names):
         value = share.read([name]).select(numbers([name])).to_series().filter(complete)
         summary = (
@@ -108,15 +117,27 @@ def describe(names: Sequence[str], settings: Assign, share: Partition) -> UnitMo
         if settings.tied == "lose":  # a value that more than half of the items share is their median
             competes &= summary["tied"].to_numpy() < (count + q + 1) // 2
 
+    def pieces() -> Iterator[Floats]:
+        return (piece.filter(is_complete).select(numbers(names)).to_numpy() for piece in share.pieces(names))
+
     products = np.zeros((len(units), q, q))
     start = 0
-    for piece in share.pieces(names):
-        values = piece.filter(is_complete).select(numbers(names)).to_numpy()
+    for values in pieces():
         own = codes[start : start + len(values)]
         start += len(values)
         deviation = np.asfortranarray(values - mean[own])
         for j, k in combinations_with_replacement(range(q), 2):
             products[:, j, k] += np.bincount(own, deviation[:, j] * deviation[:, k], len(units))
             products[:, k, j] = products[:, j, k]
-    covariance = products[competes] / (count[competes] - 1)[:, None, None]
-    return UnitModels(units.filter(competes), median[competes], covariance)
+    center, covariance = median, products
+    covariance /= np.maximum(count - 1, 1)[:, None, None]
+
+    fallbacks = []
+    if settings.model == "mcd" and competes.any():
+        rngs = {code: unit_mcd.generator(seed, units[code]) for code in np.flatnonzero(competes).tolist()}
+        for code, items in unit_mcd.samples(pieces(), codes, rngs):
+            if estimate := unit_mcd.fit(items, rngs[code]):
+                center[code], covariance[code] = estimate.center, estimate.covariance
+            else:
+                fallbacks.append(units[code])
+    return UnitModels(units.filter(competes), center[competes], covariance[competes], tuple(fallbacks))
