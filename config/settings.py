@@ -5,6 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
+from _ivflow.config.latent import Latent
+from _ivflow.config.rules import Detect, Fit
 from _ivflow.config.schedule import Schedule
 from _ivflow.config.section import Section
 
@@ -40,13 +42,14 @@ class Dedupe(Section):
 
 class Assign(Section):
     columns: Annotated[Names, Field(min_length=1)]
-    model: Literal["median"] = "median"
+    model: Literal["median", "mcd"] = "median"
     tied: Literal["compete", "lose"] = "compete"
     second_key: Names = []
 
 
 class Aggregate(Section):
     trim: Annotated[list[Share], Field(min_length=2, max_length=2)] = [0.0, 1.0]
+    swap_bounds: bool = False
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -55,27 +58,12 @@ class Aggregate(Section):
         return self
 
 
-class Latent(Section):
-    family: Literal["kde", "uniform"] | None = None
+class Explain(Section):
+    cell_level: Probability = 0.99
 
 
-class Fit(Section):
-    subset: Annotated[float, Field(ge=0.5, le=1)] = 0.75
-    reweight: Literal["farness", "none"] = "farness"
-    level: Probability = 0.95
-    from_run: Annotated[int, Field(ge=1)] | None = None
-
-
-class Detect(Section):
-    rule: Literal["farness"] = "farness"
-    mild: Probability = 0.90
-    extreme: Probability = 0.95
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.mild > self.extreme:
-            raise ValueError(f"mild ({self.mild}) is stricter than extreme ({self.extreme})")
-        return self
+class Stability(Section):
+    refits: Annotated[int, Field(ge=0, le=10_000)] | None = None
 
 
 class Store(Section):
@@ -95,6 +83,8 @@ class Settings(Section):
     latent: Latent = Latent()
     fit: Fit = Fit()
     detect: Detect = Detect()
+    explain: Explain = Explain()
+    stability: Stability = Stability()
     schedule: Schedule | None = None
     store: Store = Store()
 

@@ -36,15 +36,29 @@ def _aggregate(settings: Settings) -> Keys:
     return _section(settings, "aggregate") | variables | {"the order of variables": list(settings.variables)}
 
 
+def _assign(settings: Settings) -> Keys | None:
+    if settings.assign is None:
+        return None
+    return _section(settings, "assign") | ({"seed": settings.seed} if settings.assign.model == "mcd" else {})
+
+
+def _stability(settings: Settings) -> Keys | None:
+    """A pinned model is not fitted to today's units, so there is nothing to refit."""
+    return (
+        None if settings.stability.refits == 0 or settings.fit.from_run else _section(settings, "stability")
+    )
+
+
 STAGES = (
     Stage("ingest", None, 1, lambda s: _section(s, "source", "paths"), "record"),
     Stage("dedupe", "ingest", 1, lambda s: None if s.dedupe == Dedupe() else _section(s, "dedupe"), "record"),
-    Stage("assign", "dedupe", 1, lambda s: _section(s, "assign") if s.assign else None, "record"),
+    Stage("assign", "dedupe", 1, _assign, "record"),
     Stage("aggregate", "assign", 1, _aggregate, "unit"),
     Stage("latent", "aggregate", 1, lambda s: _section(s, "latent"), "unit"),
     Stage("fit", "latent", 1, lambda s: _section(s, "fit", "from_run") | {"seed": s.seed}, "unit"),
     Stage("detect", "fit", 1, lambda s: _section(s, "detect"), "unit"),
-    Stage("explain", "detect", 1, lambda s: {}, "unit"),
+    Stage("explain", "detect", 1, lambda s: _section(s, "explain"), "unit"),
+    Stage("stability", "detect", 1, _stability, "unit"),
 )
 NAMES = [stage.name for stage in STAGES]
 

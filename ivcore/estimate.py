@@ -1,16 +1,18 @@
 """The barycenter and covariance of a set of units, and the distances that they define."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ivcore._arrays import EPSILON, Floats, Ints, as_floats, chunks, read_only
+from ivcore._arrays import EPSILON, Floats, Ints, Mask, as_floats, chunks, read_only
 from ivcore.data import IntervalData
+from ivcore.deviations import FARTHEST, Deviations, marginal_precisions, times
 from ivcore.errors import DataError
+from ivcore.frames import Tabular
 from ivcore.latent import Latent, default_variables
 from ivcore.shapley import Explanation
 
@@ -19,7 +21,7 @@ _SMALLEST_LOADING = 1e-4  # of a variable that is named as part of a linear rela
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class Estimate(Tabular):
     """A barycenter and a symbolic covariance matrix Σ.
 
     A singular Σ can be held and looked at; whatever needs its inverse raises `DataError`.
@@ -46,39 +48,51 @@ class Estimate:
             object.__setattr__(self, name, read_only(values))
 
     @classmethod
-    def of(cls, data: IntervalData, support: ArrayLike | None = None) -> Self:
-        """The classical estimate from all units, or from those in the (n,) boolean mask `support`."""
-        mask = np.ones(data.n_units, dtype=bool) if support is None else np.asarray(support)
+    def of(cls, data: IntervalData, support: ArrayLike | None = None, latent: Latent | None = None) -> Self:
+        """The classical estimate from the complete units, or from those of them in the (n,) mask `support`.
+
+        `latent` takes the place of the data's own moments.
+        """
+        latent = latent or data.latent
+        mask = data.complete if support is None else np.asarray(support)
         if mask.dtype != bool or mask.shape != (data.n_units,):
             raise ValueError(f"support must be a boolean mask over the {data.n_units} units")
-        rows = np.flatnonzero(mask)
+        rows = np.flatnonzero(mask & data.complete)
         if not rows.size:
             raise DataError("there are no units to estimate from")
 
         p = data.n_variables
         pieces = [rows[piece] for piece in chunks(len(rows), p)]
-        center, range_ = _mean(data.center, pieces), _mean(data.range, pieces)
-        covariance, weights = np.zeros((p, p)), data.latent.range_weights
+        covariance, weights = np.zeros((p, p)), latent.range_weights
         with np.errstate(over="ignore", invalid="ignore"):
+            center, range_ = _mean(data.center, pieces), _mean(data.range, pieces)
             for piece in pieces:
                 r = data.range.take(piece, axis=0) - range_
-                a = data.center.take(piece, axis=0) - center + r * (data.latent.mean / 2)
+                a = data.center.take(piece, axis=0) - center + r * (latent.mean / 2)
                 covariance += a.T @ a + weights * (r.T @ r)
         if (overflowed := np.flatnonzero(~np.isfinite(covariance.diagonal()))).size:
             raise DataError(f'variable "{data.variables[overflowed[0]]}" has values too large to square')
-        return cls(center, range_, covariance / len(rows), data.latent, data.variables)
+        return cls(center, range_, covariance / len(rows), latent, data.variables)
+
+    @property
+    def rounding(self) -> Floats:
+        """(p,) the standard deviation that rounding alone could give."""
+        return 2 * EPSILON * (np.abs(self.center) + self.range)
+
+    @property
+    def constant(self) -> Mask:
+        """(p,) the variables that vary by rounding at most."""
+        return np.asarray(np.sqrt(np.abs(self.covariance.diagonal())) <= self.rounding)
 
     @cached_property
     def scale(self) -> Floats:
         """(p,) standard deviations."""
-        scale: Floats = np.sqrt(np.maximum(self.covariance.diagonal(), 0))
-        constant = scale <= 2 * EPSILON * (np.abs(self.center) + self.range)  # rounding noise at most
-        if constant.any():
+        if (constant := self.constant).any():
             raise DataError(
                 "the covariance is singular: the units it is estimated from all have the same interval for "
                 f"{self._names(np.flatnonzero(constant).tolist())}; leave out what does not vary"
             )
-        return scale
+        return np.sqrt(self.covariance.diagonal())
 
     @cached_property
     def correlation(self) -> Floats:
@@ -104,28 +118,96 @@ class Estimate:
         """ln det Σ."""
         return float(np.log(self._spectrum[0]).sum() + 2 * np.log(self.scale).sum())
 
-    def deviations(self, data: IntervalData, rows: slice) -> tuple[Floats, Floats]:
-        """Centres and ranges of some units, as differences from the barycenter in units of `scale`."""
-        return (data.center[rows] - self.center) / self.scale, (data.range[rows] - self.range) / self.scale
-
     def distance2(self, data: IntervalData) -> Floats:
-        """(n,) squared Interval-Mahalanobis distances to the barycenter.
-
-        With a = c + ψ∘r/2 and V from `Latent.range_weights`, d² = a'Ωa + r'(V∘Ω)r.
-        """
-        self._check_variables(data)
-        omega = self.standard_precision
-        range_form = self.latent.range_weights * omega
+        """(n,) squared Interval-Mahalanobis distances to the barycenter, on the variables each unit has."""
+        data = self.matched(data)
         distance2 = np.empty(data.n_units)
-        for rows in chunks(data.n_units, data.n_variables):
-            c, r = self.deviations(data, rows)
-            a = c + r * (self.latent.mean / 2)
-            distance2[rows] = np.einsum("ij,ij->i", a @ omega, a) + np.einsum("ij,ij->i", r @ range_form, r)
-        return np.maximum(distance2, 0, out=distance2)
+        for units in self.deviations(data):
+            distance2[units.rows] = self._form(units.c, units.r, units.omega)
+        return distance2
+
+    def mallows_distance2(self, data: IntervalData) -> Floats:
+        """(n,) squared Mallows distances to the barycenter, in the variables' own scales.
+
+        A missing cell adds nothing.
+        """
+        data = self.matched(data)
+        with np.errstate(over="ignore"):
+            c, r = (
+                np.clip(np.nan_to_num(deviation), -FARTHEST, FARTHEST)
+                for deviation in (data.center - self.center, data.range - self.range)
+            )
+        return self._form(c, r, np.eye(data.n_variables))
 
     def explain(self, data: IntervalData) -> Explanation:
         """Split each unit's squared distance among the variables."""
-        return Explanation.of(self, data)
+        return Explanation.of(self, self.matched(data))
+
+    def matched(self, data: IntervalData, positions: Sequence[str] = ()) -> IntervalData:
+        """This estimate's variables in `data`, by name. If it or the data have no names, by position.
+
+        `positions` names the columns of unnamed data that have more of them than the estimate.
+        """
+        p = len(self.center)
+        names = tuple(self.variables or default_variables(p))
+        if data.variables != default_variables(data.n_variables):
+            if names != default_variables(p) or set(names) <= set(data.variables):
+                return data.take(variables=names)
+        elif len(positions) == data.n_variables and tuple(positions) != names:
+            return replace(data, variables=tuple(positions)).take(variables=names)
+        if data.n_variables != p:
+            raise DataError(f"the estimate has {p} variables, the data {data.n_variables}")
+        return data.take(variables=names) if set(names) == set(data.variables) else data
+
+    def deviations(self, data: IntervalData) -> Iterator[Deviations]:
+        """Matched data in batches: first the complete units, then the others."""
+        n, p = data.n_units, data.n_variables
+        if data.complete.all():
+            for rows in chunks(n, p):
+                yield Deviations(rows, *self.standardised(data, rows), self.standard_precision)
+            return
+        complete, others = np.flatnonzero(data.complete), np.flatnonzero(~data.complete)
+        for places in (complete[piece] for piece in chunks(len(complete), p)):
+            yield Deviations(places, *self.standardised(data, places), self.standard_precision)
+        for places in (others[piece] for piece in chunks(len(others), p * p)):
+            yield Deviations(places, *self.standardised(data, places), self.precisions(~data.missing[places]))
+
+    def standardised(self, data: IntervalData, rows: slice | Ints) -> tuple[Floats, Floats]:
+        """Centres and ranges as differences from the barycenter in units of `scale`; zero if missing."""
+        with np.errstate(over="ignore"):
+            c, r = data.center[rows] - self.center, data.range[rows] - self.range
+            for table in (c, r):
+                table /= self.scale
+                if not -FARTHEST < table.min() <= table.max() < FARTHEST:
+                    np.clip(np.nan_to_num(table, copy=False), -FARTHEST, FARTHEST, out=table)
+        return c, r
+
+    def precisions(self, present: Mask) -> Floats:
+        """(k, p, p) standardised precisions on the variables in each row of `present`, and zero elsewhere."""
+        self._spectrum  # noqa: B018 (raises if Σ is singular)
+        return marginal_precisions(self.correlation, present)
+
+    def quadratic_form(self, data: IntervalData, matrix: Floats) -> Floats:
+        """(n,) what d² would be with `matrix` for the standardised precision."""
+        batches = (self.standardised(data, rows) for rows in chunks(data.n_units, data.n_variables))
+        return np.concatenate([self._form(c, r, matrix) for c, r in batches])
+
+    def to_dict(self) -> dict[str, Any]:
+        """A row for each pair of variables."""
+        names = list(self.variables or default_variables(len(self.center)))
+        return {
+            "variable_a": [name for name in names for _ in names],
+            "variable_b": names * len(names),
+            "covariance": self.covariance.ravel(),
+            "correlation": self.correlation.ravel(),
+        }
+
+    def _form(self, c: Floats, r: Floats, omega: Floats) -> Floats:
+        """With a = c + ψ∘r/2 and V from `Latent.range_weights`, d² = a'Ωa + r'(V∘Ω)r."""
+        a = c + r * (self.latent.mean / 2) if self.latent.mean.any() else c
+        form = np.einsum("ij,ij->i", times(a, omega), a)
+        form += np.einsum("ij,ij->i", times(r, self.latent.range_weights * omega), r)
+        return np.asarray(np.maximum(form, 0, out=form))
 
     @cached_property
     def _spectrum(self) -> tuple[Floats, Floats]:
@@ -142,13 +224,6 @@ class Estimate:
     def _names(self, columns: list[int]) -> str:
         names = default_variables(len(self.center)) if self.variables is None else self.variables
         return ", ".join(f'"{names[column]}"' for column in columns)
-
-    def _check_variables(self, data: IntervalData) -> None:
-        if data.n_variables != len(self.center):
-            raise DataError(f"the estimate has {len(self.center)} variables, the data {data.n_variables}")
-        known = tuple(self.variables or ())
-        if known != data.variables and set(known) == set(data.variables):
-            raise DataError(f"the variables must be in the order {known}, got {data.variables}")
 
 
 def _mean(table: Floats, pieces: Sequence[Ints]) -> Floats:

@@ -7,19 +7,22 @@ from typing import Self
 
 import numpy as np
 
-from ivcore._arrays import EPSILON, Floats
+from ivcore import screening
+from ivcore._arrays import EPSILON, Floats, Ints, Mask
+from ivcore.conventions import Estimator
+from ivcore.cutoffs import RULES, check_level, reweighting_cutoff
 from ivcore.data import IntervalData
+from ivcore.detection import Detection, Thresholds
 from ivcore.errors import DataError, DataWarning
-from ivcore.estimate import Estimate
-from ivcore.reweighting import RULES, RawFit
-from ivcore.search import minimum_determinant_subset
+from ivcore.exact_fit import RawSubset, find_raw_subset, flatten
 from ivcore.shapley import Explanation
+from ivcore.stability import flagged_share
 
 _ADVISED_UNITS_PER_VARIABLE = 5
 
 
 @dataclass(eq=False, kw_only=True)
-class IMCD:
+class IMCD(Estimator):
     """A barycenter and covariance of interval data that a minority of outliers cannot distort.
 
     After Loureiro, Oliveira, Brito and Oliveira (arXiv 2604.26769). The regular units should form one
@@ -27,7 +30,8 @@ class IMCD:
 
     Args:
         subset: The share of units in the raw subset, from 0.5 to 1. The rest may be outliers.
-        reweight: How the final units are picked: "farness", or "none" to keep the raw subset.
+        reweight: The rule that picks the final units: "farness", "adjbox", "chi2", "f", or "none" to
+            keep the raw subset.
         level: That rule's level; None for its default.
         random_state: Seeds the search. None gives a fresh seed for every fit.
 
@@ -35,7 +39,12 @@ class IMCD:
         raw_support_, raw_estimate_, raw_log_determinant_: The raw subset as an (n,) mask, its estimate
             (with no consistency factor), and ln det of its covariance.
         support_, estimate_, log_determinant_: The same for the units kept by reweighting.
-        covariance_: The (p, p) Σ of `estimate_`.
+        covariance_, correlation_: The (p, p) Σ of `estimate_`, and its correlations.
+        variables_: The variables in the model. `left_out_` gives the reason for each other one.
+        distance2_: (n,) the fitted units' squared distances.
+        core_: (n,) the units that reweighting and cutoffs go by: the complete ones, less `apart_`.
+        apart_: (n,) the units that leave a hyperplane or an interval which the raw subset shares.
+        rank_: The number of directions in which the core varies.
     """
 
     subset: float = 0.75
@@ -43,61 +52,171 @@ class IMCD:
     level: float | None = None
     random_state: int | np.random.Generator | None = 0
 
-    def fit(self, data: IntervalData) -> Self:
-        """Find the raw subset and reweight. Raises `DataError` for too few units or a singular Σ."""
+    def fit(self, data: IntervalData, y: None = None) -> Self:
+        """Find the raw subset and reweight. Awkward data give a `DataWarning`, too few a `DataError`."""
+        if not isinstance(data, IntervalData):
+            raise TypeError(
+                f"fit takes IntervalData, not {type(data).__name__}; see IntervalData.from_bounds"
+            )
         if not 0.5 <= self.subset <= 1:
             raise ValueError(f"subset must be from 0.5 to 1, got {self.subset}")
-        if self.reweight not in RULES:
-            raise ValueError(f'unknown reweighting rule "{self.reweight}"; use {" or ".join(RULES)}')
-        self._check_enough_units(data.n_units, data.n_variables)
+        level = self._level()
+        usable, left_out = self._screened(data)
+        complete = usable.take(usable.complete)
+        self._check_enough_units(usable, complete.n_units)
 
-        rng = np.random.default_rng(self.random_state)
-        raw_support = minimum_determinant_subset(data, self._subset_size(data.n_units), rng)
-        raw_estimate = Estimate.of(data, raw_support)
-        raw = RawFit(raw_estimate.distance2(data), raw_support, data.n_variables)
+        size = self._subset_size(complete.n_units)
+        raw = find_raw_subset(complete, size, np.random.default_rng(self.random_state))
+        raw_estimate = raw.estimate(complete, raw.support)
+        support = self._reweighted(raw, raw_estimate.distance2(complete), level)
+        while np.count_nonzero(support) < size and flatten(raw, complete, support):
+            pass  # fewer units than the raw subset's may be flat where it was not
+        estimate = raw.estimate(complete, support)
+        for note in raw.notes:
+            _warn(note)
 
-        rule = RULES[self.reweight]
-        support = rule.keep(raw, rule.default_level if self.level is None else self.level)
-        if (kept := np.count_nonzero(support)) <= data.n_variables:
-            raise DataError(
-                f"reweighting keeps {kept} units for {data.n_variables} variables; raise its level"
-            )
-        estimate = Estimate.of(data, support)
+        def spread(mask: Mask) -> Mask:
+            full = np.zeros(data.n_units, dtype=bool)
+            full[usable.complete] = mask
+            return full
 
-        self.log_determinant_ = estimate.log_determinant  # first, because a singular Σ raises here
-        self.support_, self.estimate_, self.covariance_ = support, estimate, estimate.covariance
-        self.raw_support_, self.raw_estimate_ = raw_support, raw_estimate
-        self.raw_log_determinant_ = raw_estimate.log_determinant
+        self.distance2_ = estimate.distance2(usable)
+        self.estimate_, self.log_determinant_ = estimate, estimate.log_determinant
+        self.covariance_, self.correlation_ = estimate.covariance, estimate.correlation
+        self.raw_estimate_, self.raw_log_determinant_ = raw_estimate, raw_estimate.log_determinant
+        self.support_, self.raw_support_ = spread(support), spread(raw.support)
+        self.core_, self.apart_, self.rank_ = spread(raw.core), spread(~raw.core), len(raw.free)
+        self.variables_, self.left_out_ = usable.variables, left_out
+        self.n_features_in_, self.feature_names_in_ = data.n_variables, np.array(data.variables, dtype=object)
+        self._raw = raw
         return self
 
     def distance2(self, data: IntervalData) -> Floats:
-        """(n,) robust squared distances, of the fitted units or of others."""
-        return self._fitted().distance2(data)
+        """(n,) robust squared distances, of the fitted units or of others, on the variables each has."""
+        data = self._matched(data)
+        return self.estimate_.distance2(data)
 
     def explain(self, data: IntervalData) -> Explanation:
-        """Shapley values of the robust squared distances."""
-        return self._fitted().explain(data)
+        """Shapley values of the robust squared distances, for `variables_`."""
+        data = self._matched(data)
+        return self.estimate_.explain(data)
 
-    def _fitted(self) -> Estimate:
-        if not hasattr(self, "estimate_"):
-            raise ValueError("this IMCD is not fitted yet; call fit(data) first")
-        return self.estimate_
+    def detect(
+        self,
+        data: IntervalData,
+        *,
+        rule: str = "farness",
+        mild: float | None = None,
+        extreme: float | None = None,
+    ) -> Detection:
+        """Verdicts, by cutoffs from the fitted units' distances. Levels default to the rule's."""
+        distance2 = self.distance2(data)
+        found = Thresholds.fit(
+            self.distance2_[self.core_],
+            rule,
+            mild,
+            extreme,
+            n_variables=self.rank_,
+            n_kept=int(self.support_.sum()),
+        )
+        nobody = np.zeros(data.n_units, dtype=bool)
+        in_fit, apart = (self.support_, self.apart_) if self._was_fitted_to(distance2) else (nobody, nobody)
+        verdict = found.verdicts(distance2, in_fit, apart)
+        return Detection(verdict, distance2, found.farness(distance2), found.mild, found.extreme, data.units)
+
+    def stability(
+        self, data: IntervalData, *, refits: int = 100, rule: str = "farness", mild: float | None = None
+    ) -> Floats:
+        """(n,) the share of refits, each on a random 90% of the fitted `data`, that flag each unit."""
+        data = self._matched(data)
+        if not self._was_fitted_to(self.estimate_.distance2(data)):
+            raise DataError("stability needs the data that the model was fitted to")
+        return flagged_share(self, self._raw, self._level(), data, refits, rule, mild)
+
+    def predict(self, data: IntervalData) -> Ints:
+        """−1 for the units that `detect` flags by default, and 1 for the others."""
+        return np.where(self.detect(data).verdict == "regular", 1, -1)
+
+    def fit_predict(self, data: IntervalData, y: None = None) -> Ints:
+        return self.fit(data).predict(data)
+
+    def score_samples(self, data: IntervalData) -> Floats:
+        """The negated squared distances, so that lower is more unusual."""
+        return -self.distance2(data)
+
+    def _was_fitted_to(self, distance2: Floats) -> bool:
+        return distance2.shape == self.distance2_.shape and np.allclose(distance2, self.distance2_, 1e-12, 0)
+
+    def _matched(self, data: IntervalData) -> IntervalData:
+        """The model's variables in `data`. If that has no names of its own, it has the fitted columns."""
+        self._require_fit()
+        return self.estimate_.matched(data, list(self.feature_names_in_))
+
+    def _level(self) -> float:
+        if self.reweight == "none":
+            return 1.0
+        default = RULES[self.reweight].reweighting if self.reweight in RULES else None
+        if default is None:
+            known = [name for name, rule in RULES.items() if rule.reweighting]
+            raise ValueError(f'unknown reweighting rule "{self.reweight}"; use {", ".join(known)} or none')
+        check_level(self.reweight, level := default if self.level is None else self.level)
+        return level
+
+    def _screened(self, data: IntervalData) -> tuple[IntervalData, dict[str, str]]:
+        left_out: dict[str, str] = {}
+        # Among very few units, everything is constant or a copy. Such data are refused afterwards.
+        for find in (screening.mostly_missing, screening.constant, screening.copies):
+            units = data if find is screening.mostly_missing else data.take(data.complete)
+            if units.n_units < {screening.constant: 3, screening.copies: data.n_variables + 2}.get(find, 0):
+                break
+            left_out |= find(units)
+            if not (kept := [name for name in data.variables if name not in left_out]):
+                reasons = "; ".join(f'"{name}": {reason}' for name, reason in list(left_out.items())[:5])
+                raise DataError(f"no variable is left to fit ({reasons})")
+            data = data.take(variables=kept)
+        for name, reason in left_out.items():
+            _warn(f'variable "{name}" is left out: {reason}')
+        return data, left_out
+
+    def _reweighted(self, raw: RawSubset, distance2: Floats, level: float) -> Mask:
+        if self.reweight == "none" or not raw.free:
+            return raw.support.copy()
+        cutoff = reweighting_cutoff(
+            self.reweight,
+            level,
+            distance2[raw.core],
+            n_variables=len(raw.free),
+            subset_size=int(raw.support.sum()),
+        )
+        support = raw.core & (distance2 <= cutoff)
+        if (kept := np.count_nonzero(support)) <= len(raw.free):
+            raise DataError(f"reweighting keeps {kept} units for {len(raw.free)} variables; raise its level")
+        return support
 
     def _subset_size(self, n: int) -> int:
         return math.floor(self.subset * n * (1 + 4 * EPSILON))  # 0.57 × 100 is 56.99999999999999
 
-    def _check_enough_units(self, n: int, p: int) -> None:
+    def _check_enough_units(self, data: IntervalData, n: int) -> None:
+        p, incomplete = data.n_variables, data.n_units - n
         variables = "1 variable" if p == 1 else f"{p} variables"
         if self._subset_size(n) < p + 2:
             needed = next(count for count in range(p + 2, 2 * p + 5) if self._subset_size(count) >= p + 2)
+            gaps = f" (not counting {incomplete:,} with missing cells)" if incomplete else ""
             raise DataError(
-                f"too few units: {n} for {variables}, where at least {needed} are needed; "
+                f"too few units: {n}{gaps} for {variables}, where at least {needed} are needed; "
                 "add units or use fewer variables"
             )
-        if n < _ADVISED_UNITS_PER_VARIABLE * p:
-            warnings.warn(
-                f"only {n} units for {variables}: with fewer than {_ADVISED_UNITS_PER_VARIABLE * p} "
-                "the fit is unstable and may flag regular units",
-                DataWarning,
-                stacklevel=3,
+        if incomplete:
+            _warn(
+                f"{incomplete:,} of {data.n_units:,} units have missing cells: they stay out of the fit,"
+                " and are scored on the variables they have"
             )
+        if n < _ADVISED_UNITS_PER_VARIABLE * p:
+            _warn(
+                f"only {n} units for {variables}: with fewer than {_ADVISED_UNITS_PER_VARIABLE * p} "
+                "the fit is unstable and may flag regular units"
+            )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=4)

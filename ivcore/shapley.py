@@ -7,20 +7,23 @@ c and r are a unit's deviations in centre and range, Ω is the precision, and ψ
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from ivcore._arrays import Floats, chunks
+from ivcore._arrays import Floats
+from ivcore.cells import Cells
 from ivcore.data import IntervalData
+from ivcore.deviations import times
+from ivcore.frames import Tabular, cell_columns
 
 if TYPE_CHECKING:
     from ivcore.estimate import Estimate
 
 
 @dataclass(frozen=True, eq=False)
-class Explanation:
-    """How much each variable adds to each unit's squared distance.
+class Explanation(Tabular):
+    """How much each variable adds to each unit's squared distance. A missing cell has NaN.
 
     Attributes:
         values: (n, p) Shapley values, the sum of the three parts. A row adds up to its `distance2`;
@@ -43,16 +46,17 @@ class Explanation:
     @classmethod
     def of(cls, estimate: "Estimate", data: IntervalData) -> Self:
         distance2 = estimate.distance2(data)
-        omega = estimate.standard_precision
-        range_form = estimate.latent.cross_moments * omega / 4
         values, center_part, range_part, cross_part = (np.empty(data.lower.shape) for _ in range(4))
-        for rows in chunks(data.n_units, data.n_variables):
-            c, r = estimate.deviations(data, rows)
-            omega_c, shift = c @ omega, r * (estimate.latent.mean / 2)
+        for units in estimate.deviations(data):
+            rows, c, r, omega = units.rows, units.c, units.r, units.omega
+            omega_c, shift = times(c, omega), r * (estimate.latent.mean / 2)
             center_part[rows] = c * omega_c
-            range_part[rows] = r * (r @ range_form)
-            cross_part[rows] = c * (shift @ omega) + shift * omega_c
+            range_part[rows] = r * times(r, estimate.latent.cross_moments * omega / 4)
+            cross_part[rows] = c * times(shift, omega) + shift * omega_c
             values[rows] = center_part[rows] + range_part[rows] + cross_part[rows]
+        if not data.complete.all():
+            for table in (values, center_part, range_part, cross_part):
+                table[data.missing] = np.nan
         return cls(values, center_part, range_part, cross_part, distance2, estimate, data)
 
     @property
@@ -66,9 +70,18 @@ class Explanation:
     def interactions(self, unit: Hashable) -> Floats:
         """(p, p) interaction indices of the unit with this label. Row j adds up to its Shapley value j."""
         row = self.data.row_of(unit)
-        c, r = self.estimate.deviations(self.data, slice(row, row + 1))
-        latent = self.estimate.latent
+        c, r = self.estimate.standardised(self.data, slice(row, row + 1))
+        latent, present = self.estimate.latent, ~self.data.missing[row]
         a = c + r * (latent.mean / 2)
-        pairs = (np.outer(a, a) + np.outer(r, r) * latent.range_weights) * self.estimate.standard_precision
-        indices: Floats = 2 * pairs - np.diag(self.values[row])
-        return indices
+        pairs = (np.outer(a, a) + np.outer(r, r) * latent.range_weights) * self.estimate.precisions(
+            present[None]
+        )[0]
+        return np.where(np.outer(present, present), 2 * pairs - np.diag(self.values[row]), np.nan)
+
+    def cells(self, level: float = 0.99) -> Cells:
+        """The outlying cells, and every cell's expected interval."""
+        return Cells.of(self.estimate, self.data, level)
+
+    def to_dict(self) -> dict[str, Any]:
+        parts = {name: getattr(self, name) for name in ("center_part", "range_part", "cross_part")}
+        return cell_columns(self.units, self.variables, value=self.values, **parts)

@@ -134,12 +134,14 @@ CONTRACTS: dict[str, pa.DataFrameSchema] = {
             "unit": pl.String,
             "distance2": pl.Float64,
             "classical_distance2": Optional(pl.Float64),
-            "in_fit": pl.Boolean,
+            "mallows_distance2": pl.Float64,
+            **dict.fromkeys(("in_fit", "in_core", "apart"), pl.Boolean),
             "n_variables": pl.Int32,
         },
         ["unit"],
         {
             **_finite("distance2", "classical_distance2"),
+            "no unit is both in the core and apart": ~(col("in_core") & col("apart")),
             "distances ≥ 0": (col("distance2") >= 0) & (col("classical_distance2") >= 0),
         },
     ),
@@ -179,6 +181,26 @@ CONTRACTS: dict[str, pa.DataFrameSchema] = {
                 col("value").sum().over("unit"), col("distance2"), _SIZE.sum().over("unit")
             ),
         },
+    ),
+    "cells": _contract(
+        {
+            **_CELL,
+            "score": pl.Float64,
+            "flagged": pl.Boolean,
+            "expected_lower": pl.Float64,
+            "expected_upper": pl.Float64,
+        },
+        list(_CELL),
+        {
+            **_finite("score", "expected_lower", "expected_upper"),
+            "score ≥ 0": col("score") >= 0,
+            "expected lower ≤ upper": col("expected_lower") <= col("expected_upper"),
+        },
+    ),
+    "stability": _contract(
+        {"unit": pl.String, "stability": pl.Float64},
+        ["unit"],
+        {"0 ≤ stability ≤ 1": col("stability").is_between(0, 1)},
     ),
     "precisions": _contract(
         {"pattern": pl.Int32, **_PAIR, "value": pl.Float64},

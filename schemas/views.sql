@@ -63,7 +63,7 @@ FROM _store.changes;
 
 CREATE OR REPLACE VIEW history.scores AS
 SELECT run_id, unit, d.distance2, d.classical_distance2, v.farness, v.verdict, v.rank, d.in_fit,
-       d.n_variables, t.variable AS top_variable, s.stability
+       d.n_variables, t.variable AS top_variable, s.stability, d.mallows_distance2
 FROM (FROM _store.run_outputs JOIN _store.distances USING (output_id)) d
 LEFT JOIN (FROM _store.run_outputs JOIN _store.verdicts USING (output_id)) v USING (run_id, unit)
 LEFT JOIN (FROM history.shapley WHERE rank = 1) t USING (run_id, unit)

@@ -7,36 +7,48 @@ import polars as pl
 
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.matrices import ranks
-from ivcore import Farness
+from _ivflow.tasks.store.model import Output
+from ivcore import Cutoff, Farness
+from ivcore.detection import Thresholds
 
 
 def run(context: Context) -> Result:
     settings = context.settings.detect
-    distances = context.read("fit", "distances")
-    distance2 = distances["distance2"].to_numpy()
+    distances = context.read("fit", "distances", ["unit", "distance2", "in_fit", "in_core", "apart"])
+    distance2, in_fit, in_core, apart = (column.to_numpy() for column in distances.drop("unit"))
     if pinned := context.pinned.get("detect"):
-        farness = Farness(**pinned.notes["farness"])
-        cutoffs = context.catalog.read(pinned, "cutoffs")
+        found = _stored(context, pinned)
     else:
-        farness = Farness.fit(distance2)
-        levels = [settings.mild, settings.extreme]
-        cutoffs = pl.DataFrame(
-            {
-                "verdict": ["mild", "extreme"],
-                "rule": settings.rule,
-                "level": levels,
-                "distance2": pl.Series(map(farness.cutoff, levels)).replace(np.inf, None),
-                "applies_to": "all",
-            }
-        )
-    context.draft.write("cutoffs", cutoffs)
-    mild, extreme = cutoffs["distance2"].fill_null(np.inf)
-    verdict = np.select([distance2 > extreme, distance2 > mild], ["extreme", "mild"], "regular")
+        sizes = {"n_variables": context.inputs["fit"].notes["rank"], "n_kept": int(in_fit.sum())}
+        found = Thresholds.fit(distance2[in_core], settings.rule, settings.mild, settings.extreme, **sizes)
+    context.draft.write("cutoffs", _table(found))
     verdicts = {
         "unit": distances["unit"],
-        "farness": farness(distance2),
-        "verdict": verdict,
+        "farness": found.farness(distance2),
+        "verdict": found.verdicts(distance2, in_fit, apart),
         "rank": ranks(distance2),
     }
     context.draft.write("verdicts", pl.DataFrame(verdicts))
-    return Result(distances.height, distances.height, {"farness": asdict(farness)})
+    return Result(distances.height, distances.height, {"farness": asdict(found.farness)})
+
+
+def _table(found: Thresholds) -> pl.DataFrame:
+    rows = [
+        (verdict, cutoff.rule, cutoff.level, None if np.isinf(value) else value, units)
+        for verdict, cutoff in (("mild", found.mild), ("extreme", found.extreme))
+        for units, value in (
+            {"kept": cutoff.kept, "other": cutoff.other} if cutoff.rule == "f" else {"all": cutoff.kept}
+        ).items()
+    ]
+    schema = {"verdict": str, "rule": str, "level": float, "distance2": float, "applies_to": str}
+    return pl.DataFrame(rows, schema, orient="row")
+
+
+def _stored(context: Context, output: Output) -> Thresholds:
+    table = context.catalog.read(output, "cutoffs").fill_null(np.inf).sort("applies_to")
+
+    def cutoff(verdict: str) -> Cutoff:
+        rows = table.filter(verdict=verdict)
+        return Cutoff(rows["rule"][0], rows["level"][0], rows["distance2"][0], rows["distance2"][-1])
+
+    return Thresholds(cutoff("mild"), cutoff("extreme"), Farness(**output.notes["farness"]))

@@ -1,50 +1,56 @@
 """The fit stage: the robust model, and each unit's distance from it."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 
+from _ivflow.config.settings import Settings
+from _ivflow.errors import counted, listed
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.matrices import load_estimate, load_intervals, pair_table
 from ivcore import IMCD, DataError, Estimate, IntervalData
 
 
+def estimator(settings: Settings) -> IMCD:
+    fit = settings.fit
+    return IMCD(subset=fit.subset, reweight=fit.reweight, level=fit.level, random_state=settings.seed)
+
+
 def run(context: Context) -> Result:
-    settings = context.settings.fit
     data = load_intervals(context)
-    variables = list(data.variables)
-    if context.pinned:
-        estimate = load_estimate(context.catalog, context.pinned["fit"], data)
-        in_fit = np.zeros(data.n_units, bool)
-        classical = pl.repeat(None, data.n_units, dtype=pl.Float64, eager=True)
+    if pinned := context.pinned.get("fit"):
+        estimate, notes = load_estimate(context.catalog, pinned, data), pinned.notes
+        data = data.take(variables=estimate.variables)
+        columns: dict[str, Any] = dict.fromkeys(("in_fit", "in_core", "apart"), False)
+        columns |= {"distance2": estimate.distance2(data), "classical_distance2": pl.lit(None, pl.Float64)}
     else:
-        model = IMCD(
-            subset=settings.subset,
-            reweight=settings.reweight,
-            level=settings.level,
-            random_state=context.settings.seed,
-        ).fit(data)
-        estimate, in_fit, classical = model.estimate_, model.support_, _classical(context, data)
-    context.draft.write(
-        "barycenter",
-        pl.DataFrame({"variable": variables, "center": estimate.center, "range": estimate.range}),
+        model = estimator(context.settings).fit(data)
+        estimate, notes = model.estimate_, {"rank": model.rank_}
+        data = data.take(variables=estimate.variables)
+        columns = {"in_fit": model.support_, "in_core": model.core_, "apart": model.apart_}
+        columns |= {"distance2": model.distance2_, "classical_distance2": _classical(context, data)}
+
+    units = pl.Series("unit", data.units, pl.String)
+    n_variables = (data.n_variables - data.missing.sum(axis=1)).astype(np.int32)
+    if len(blank := units.filter(n_variables == 0)):
+        context.warn(f"distance 0 for {counted(len(blank), 'unit')} with no values at all: {listed(blank)}")
+    distances = units.to_frame().with_columns(
+        **columns, mallows_distance2=estimate.mallows_distance2(data), n_variables=n_variables
     )
+    context.draft.write("distances", distances)
+    barycenter = {"variable": list(data.variables), "center": estimate.center, "range": estimate.range}
+    context.draft.write("barycenter", pl.DataFrame(barycenter))
     context.draft.write(
-        "covariance", pair_table(variables, covariance=estimate.covariance, correlation=estimate.correlation)
+        "covariance",
+        pair_table(data.variables, covariance=estimate.covariance, correlation=estimate.correlation),
     )
-    distances = {
-        "unit": list(data.units),
-        "distance2": estimate.distance2(data),
-        "classical_distance2": classical,
-        "in_fit": in_fit,
-        "n_variables": np.full(len(data.units), len(variables), np.int32),
-    }
-    context.draft.write("distances", pl.DataFrame(distances))
-    return Result(len(data.units), len(data.units))
+    return Result(data.n_units, data.n_units, notes)
 
 
-def _classical(context: Context, data: IntervalData) -> pl.Series:
+def _classical(context: Context, data: IntervalData) -> Any:
     try:
-        return pl.Series(Estimate.of(data).distance2(data))
+        return Estimate.of(data).distance2(data)
     except DataError:
         context.warn("there are no classical distances: some unit is so far out that it swamps all others")
-        return pl.repeat(None, len(data.units), dtype=pl.Float64, eager=True)
+        return pl.lit(None, pl.Float64)

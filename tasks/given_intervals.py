@@ -45,12 +45,16 @@ def run(context: Context, records: Records) -> Result:
     )
     variables = choose_variables(context.settings.variables, list(pairs), list(pairs))
     for name in dict.fromkeys(name for variable in variables for name in variable.columns):
-        if (wrong := (lower[name] > upper[name]).arg_true()).len():
+        if not (wrong := (lower[name] > upper[name]).arg_true()).len():
+            continue
+        if not context.settings.aggregate.swap_bounds:
             row = wrong[0]
             raise InputError(
                 f'{_place(frame, row)}: unit "{frame["_unit"][row]}" has a lower bound above its upper for'
-                f' "{name}" ({lower[name][row]:g} > {upper[name][row]:g})'
+                f' "{name}" ({lower[name][row]:g} > {upper[name][row]:g})',
+                "fix the values, or set aggregate.swap_bounds = true",
             )
+        context.warn(f'swapped the reversed bounds of "{name}" for {listed(frame["_unit"].gather(wrong))}')
     ends = np.stack([_ends(variable, lower, upper) for variable in variables], axis=-1)
     names = [variable.name for variable in variables]
     if (missing := np.isnan(ends[0]).sum(axis=0)).any():

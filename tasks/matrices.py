@@ -71,11 +71,13 @@ def load_intervals(context: Context) -> IntervalData:
 
 
 def load_estimate(catalog: Catalog, output: Output, data: IntervalData) -> Estimate:
-    """The model that a fit stage stored, for the variables of `data`."""
+    """The model that a fit stage stored, which may have left out some variables of `data`."""
     rows = catalog.read(output, "barycenter").rows_by_key("variable", unique=True)
-    center, width = np.array([rows[name] for name in data.variables]).T
-    covariance = _square(catalog.read(output, "covariance"), "covariance", data.variables)
-    return Estimate(center, width, covariance, data.latent, data.variables)
+    columns = [j for j, name in enumerate(data.variables) if name in rows]
+    variables = [data.variables[j] for j in columns]
+    center, width = np.array([rows[name] for name in variables]).T
+    covariance = _square(catalog.read(output, "covariance"), "covariance", variables)
+    return Estimate(center, width, covariance, data.latent.select(columns), variables)
 
 
 def ranks(values: NDArray[np.float64]) -> NDArray[np.int32]:

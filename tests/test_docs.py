@@ -24,3 +24,11 @@ def test_every_config_key_is_described():
     sections = {"": page} | {part.split("]")[0]: part for part in page.split("## `[")[1:]}
     keys = [key.rpartition(".") for key in all_keys() if key != "variables"]
     assert [key for key in keys if f"`{key[2]}`" not in sections.get(key[0], "")] == []
+
+
+def test_the_library_examples_run(done, monkeypatch):
+    monkeypatch.chdir(done.folder)
+    names = {}
+    exec("".join(blocks("library.md", "python")), names)
+    assert names["found"].outliers[0] == "site 7"
+    assert names["result"].outliers["unit"][0] == "s00"

@@ -43,8 +43,10 @@ CREATE TABLE _store.covariance (
     output_id INTEGER NOT NULL, variable_a VARCHAR, variable_b VARCHAR, covariance DOUBLE, correlation DOUBLE
 );
 CREATE TABLE _store.distances (
-    output_id INTEGER NOT NULL, unit VARCHAR, distance2 DOUBLE, classical_distance2 DOUBLE, in_fit BOOLEAN,
-    n_variables INTEGER
+    output_id INTEGER NOT NULL, unit VARCHAR, distance2 DOUBLE, classical_distance2 DOUBLE, mallows_distance2 DOUBLE,
+    n_variables INTEGER, in_fit BOOLEAN,
+    -- Cutoffs are fitted to the core. A unit that is apart leaves a flat fit, and is extreme at any distance.
+    in_core BOOLEAN, apart BOOLEAN
 );
 CREATE TABLE _store.cutoffs (
     output_id INTEGER NOT NULL, verdict VARCHAR, rule VARCHAR, level DOUBLE, distance2 DOUBLE,

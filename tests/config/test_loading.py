@@ -1,6 +1,7 @@
 import pytest
 
 from _ivflow.config.loading import load_settings
+from ivcore.cutoffs import RULES
 from ivflow import InputError
 from tests.support import BASIC
 
@@ -43,3 +44,12 @@ def test_overrides_take_toml_values_and_bare_words(empty):
 
 def test_paths_start_from_the_config(empty):
     assert load_settings(empty.configure().config).database_path == empty.database
+
+
+@pytest.mark.parametrize("name", RULES)
+def test_levels_default_to_those_of_the_librarys_rule(empty, name):
+    rule = RULES[name]
+    overrides = [f"detect.rule={name}", f"fit.reweight={name if rule.reweighting else 'farness'}"]
+    settings = load_settings(empty.configure().config, overrides)
+    assert (settings.detect.mild, settings.detect.extreme) == (rule.mild, rule.extreme)
+    assert settings.fit.level == (rule.reweighting or 0.95)

@@ -26,6 +26,8 @@ def onward(stage):
         ("aggregate.trim=[0.1, 0.9]", onward("aggregate")),
         ("variables.x=x", onward("aggregate")),
         ("dedupe.exact=true", ["dedupe", *onward("aggregate")]),
+        ("explain.cell_level=0.9", ["explain"]),
+        ("stability.refits=7", ["stability"]),
         ("store.keep_runs=50", []),
     ],
 )

@@ -20,9 +20,7 @@ def test_changing_the_input_later_does_not_change_the_data():
     assert_array_equal(data.lower, 0)
 
 
-@pytest.mark.parametrize(
-    ("value", "problem"), [(np.nan, "no value"), (-np.inf, "infinite"), (2, "above its upper bound")]
-)
+@pytest.mark.parametrize(("value", "problem"), [(-np.inf, "infinite"), (2, "above its upper bound")])
 def test_a_bad_cell_is_named(value, problem):
     with pytest.raises(DataError, match=f'"jazz".*{problem}.*"tempo"'):
         IntervalData.from_bounds(
@@ -52,9 +50,9 @@ def test_records_are_grouped_in_order_of_first_appearance():
     assert_array_equal(np.hstack([data.lower, data.upper]), [[2, 4], [1, 1]])
 
 
-def test_a_unit_without_values_is_named():
-    with pytest.raises(DataError, match='"b" has no value for variable "x1"'):
-        IntervalData.from_records([*range(30), np.nan], units=["a"] * 30 + ["b"])
+def test_a_unit_without_values_has_a_missing_cell():
+    data = IntervalData.from_records([*range(30), np.nan], units=["a"] * 30 + ["b"])
+    assert data.missing.tolist() == [[False], [True]]
 
 
 @pytest.mark.parametrize("label", [None, np.nan])

@@ -52,8 +52,6 @@ def test_data_with_other_variables_are_refused():
     estimate = Estimate.of(data)
     with pytest.raises(DataError, match="2 variables"):
         estimate.distance2(correlated(30, 3))
-    with pytest.raises(DataError, match="order"):
-        estimate.distance2(IntervalData.from_bounds(data.lower, data.upper, variables=["x2", "x1"]))
 
 
 def test_values_that_overflow_are_named():

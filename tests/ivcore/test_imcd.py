@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.covariance import EmpiricalCovariance
 
 from ivcore import IMCD, DataError, DataWarning, Estimate, IntervalData
 from tests.ivcore.samples import correlated, from_centers, mapped, seeds
@@ -84,26 +85,22 @@ def test_too_few_units_are_told_how_many_are_needed():
         IMCD().fit(correlated(8, 4))
 
 
-@pytest.mark.parametrize("n", [60, 2000])
+@pytest.mark.parametrize("n", [60, 2000, 30_000])
 @pytest.mark.parametrize(
     ("last_column", "names"),
     [
-        (lambda x: np.full(len(x), 0.1), 'for "x3";'),
-        (lambda x: np.where(np.arange(len(x)) % 10, 0, x[:, 2]), 'for "x3";'),
-        (lambda x: 1.8 * x[:, 0] + 32, '"x1", "x3" are linearly related'),
+        (lambda x: np.full(len(x), 0.1), '"x3" is left out'),
+        (lambda x: np.where(np.arange(len(x)) % 10, 0, x[:, 2]), 'same interval for "x3"'),
+        (lambda x: 1.8 * x[:, 0] + 32, '"x3" is left out: it is a linear copy of "x1"'),
     ],
     ids=["constant", "mostly zero", "copy"],
 )
 def test_a_singular_covariance_names_its_variables(n, last_column, names):
     full = correlated(n, 3)
     lower, upper = (np.column_stack([x[:, :2], last_column(x)]) for x in (full.lower, full.upper))
-    with pytest.raises(DataError, match=names):
-        IMCD().fit(IntervalData.from_bounds(lower, upper))
-
-
-def test_all_zeros_are_refused():
-    with pytest.raises(DataError, match='"x1", "x2"'):
-        IMCD().fit(from_centers(np.zeros((30, 2)), 0))
+    data = IntervalData.from_bounds(lower, upper)
+    with pytest.warns(DataWarning, match=names):
+        assert np.isfinite(IMCD().fit(data).distance2(data)).all()
 
 
 @pytest.mark.parametrize("setting", [{"subset": 0.3}, {"reweight": "vote"}, {"level": 95}])
@@ -115,3 +112,34 @@ def test_bad_settings_are_named(setting):
 def test_scoring_needs_a_fit():
     with pytest.raises(ValueError, match="not fitted"):
         IMCD().distance2(correlated(30, 2))
+
+
+@given(seeds, st.permutations(range(3)), st.lists(st.floats(-1e4, 1e4), min_size=3, max_size=3))
+def test_shifts_and_the_order_of_variables_change_no_distance(seed, order, shifts):
+    data = correlated(40, 3, seed, outliers=3)
+    moved = mapped(data, lambda bound: bound + shifts).take(variables=[data.variables[j] for j in order])
+    assert_allclose(IMCD().fit(moved).distance2(moved), IMCD().fit(data).distance2(data), rtol=1e-7)
+
+
+@given(seeds)
+def test_zero_ranges_give_the_ordinary_mcd(seed):
+    points = correlated(12, 2, seed, outliers=2).center
+    best = min(
+        (points[list(rows)] for rows in combinations(range(12), 9)),
+        key=lambda subset: np.linalg.det(np.cov(subset.T)),
+    )
+    data = from_centers(points, 0)
+    expected = EmpiricalCovariance().fit(best).mahalanobis(points)
+    assert_allclose(IMCD(reweight="none").fit(data).distance2(data), expected)
+
+
+@given(seeds, st.floats(0, 0.6))
+def test_with_missing_cells_distances_stay_between_zero_and_the_full_ones_and_indices_add_up(seed, share):
+    full = correlated(30, 4, seed)
+    model = IMCD().fit(full)
+    gaps = np.random.default_rng(seed).random(full.lower.shape) < share
+    explanation = model.explain(mapped(full, lambda bound: np.where(gaps, np.nan, bound)))
+    assert ((explanation.distance2 >= 0) & (explanation.distance2 <= model.distance2_ * (1 + 1e-12))).all()
+    assert_allclose(np.nansum(explanation.values, axis=1), explanation.distance2, atol=1e-10)
+    sums = [np.nansum(explanation.interactions(unit), axis=1) for unit in full.units]
+    assert_allclose(sums, np.nan_to_num(explanation.values), atol=1e-10)

@@ -7,13 +7,19 @@ import ivcore
 def test_public_names_stay():
     assert set(ivcore.__all__) == {
         "IMCD",
+        "Cells",
+        "Cutoff",
         "DataError",
         "DataWarning",
+        "Detection",
         "Estimate",
         "Explanation",
         "Farness",
         "IntervalData",
         "Latent",
+        "families",
+        "mahalanobis_distance2",
+        "mallows_distance2",
     }
 
 

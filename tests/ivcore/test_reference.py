@@ -81,3 +81,13 @@ def test_records_give_the_same_bounds_and_close_distances_with_our_kde(shared):
     assert_array_equal(data.lower, reference["lower"])
     assert_array_equal(data.upper, reference["upper"])
     assert_allclose(fit(data, reference).distance2(data), reference["distance2"], rtol=0.03)
+
+
+def test_mallows_distances_and_verdicts_match(case):
+    data, reference = case
+    model = fit(data, reference)
+    assert_close(model.estimate_.mallows_distance2(data), reference["mallows2_to_mean"])
+    flagged = next(
+        each["flagged"] for each in reference["flags"] if (each["rule"], each["level"]) == ("farness", 0.9)
+    )
+    assert set(model.detect(data).outliers) == set(flagged)

@@ -102,3 +102,8 @@ def test_spotify_from_the_raw_file_as_a_prefect_flow(empty, shared, tmp_path):
         assert ranked[: len(drivers)] == drivers
     negative = empty.column("SELECT unit FROM shapley WHERE variable = 'energy' AND value < 0")
     assert {"sleep", "ambient"} <= set(negative)
+    flagged = empty.rows("SELECT unit, variable FROM cells WHERE flagged")
+    assert {("folk", "duration"), ("reggaeton", "liveness")} <= set(flagged)
+    stability = dict(empty.rows("SELECT unit, stability FROM scores"))
+    assert min(stability[genre] for genre in ("sleep", "classical", "comedy")) > 0.95
+    assert 0.1 < stability["tango"] < 0.6
