@@ -108,7 +108,13 @@ CONTRACTS: dict[str, pa.DataFrameSchema] = {
         {"counts ≥ 0": col("counts").list.min() >= 0},
     ),
     "latent": _contract(
-        {"variable": pl.String, "family": pl.String, "mean": pl.Float64, "second_moment": pl.Float64},
+        {
+            "variable": pl.String,
+            "family": pl.String,
+            "mean": pl.Float64,
+            "second_moment": pl.Float64,
+            "parameters": pl.String,
+        },
         ["variable"],
         {"mean² ≤ second moment ≤ 1": col("second_moment").is_between(col("mean") ** 2 - _ROUNDING, 1)},
     ),

@@ -28,7 +28,7 @@ FROM _store.run_outputs JOIN _store.intervals USING (output_id)
 WHERE lower IS NOT NULL;
 
 CREATE OR REPLACE VIEW history.latent AS
-SELECT run_id, variable, family, mean, second_moment
+SELECT run_id, variable, family, mean, second_moment, parameters
 FROM _store.run_outputs JOIN _store.latent USING (output_id);
 
 CREATE OR REPLACE VIEW history.latent_cross AS

@@ -1,5 +1,7 @@
 """The latent stage: how values are spread inside the intervals."""
 
+import json
+
 import numpy as np
 import polars as pl
 
@@ -16,13 +18,10 @@ def run(context: Context) -> Result:
     variables = aggregated.notes["variables"]
     latent = _pinned(context, variables) if context.pinned else _configured(context, variables)
     moments = {"mean": latent.mean, "second_moment": np.diag(latent.cross_moments)}
+    moments["parameters"] = np.array([json.dumps(each) for each in latent.parameters])
     context.draft.write("latent", pl.DataFrame({"variable": variables, "family": latent.families} | moments))
     context.draft.write("latent_cross", pair_table(variables, moment=latent.cross_moments))
-    notes = {
-        "definitions": aggregated.notes["definitions"],
-        "parameters": dict(zip(variables, latent.parameters, strict=True)),
-    }
-    return Result(aggregated.rows_out, aggregated.rows_out, notes)
+    return Result(aggregated.rows_out, aggregated.rows_out, {"definitions": aggregated.notes["definitions"]})
 
 
 def _configured(context: Context, variables: list[str]) -> Latent:

@@ -1,5 +1,6 @@
 """Between ivcore's arrays and the store's long tables."""
 
+import json
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -51,6 +52,7 @@ def load_latent(catalog: Catalog, output: Output, variables: Sequence[str]) -> L
         [rows[name]["mean"] for name in variables],
         _square(catalog.read(output, "latent_cross"), "moment", variables),
         [rows[name]["family"] for name in variables],
+        [json.loads(rows[name]["parameters"]) for name in variables],
     )
 
 

@@ -33,7 +33,8 @@ CREATE TABLE _store.intervals (
 );
 CREATE TABLE _store.latent_counts (output_id INTEGER NOT NULL, variable VARCHAR, counts BIGINT[]);
 CREATE TABLE _store.latent (
-    output_id INTEGER NOT NULL, variable VARCHAR, family VARCHAR, mean DOUBLE, second_moment DOUBLE
+    output_id INTEGER NOT NULL, variable VARCHAR, family VARCHAR, mean DOUBLE, second_moment DOUBLE,
+    parameters JSON
 );
 CREATE TABLE _store.latent_cross (
     output_id INTEGER NOT NULL, variable_a VARCHAR, variable_b VARCHAR, moment DOUBLE

@@ -143,3 +143,14 @@ def test_pruning_keeps_a_users_view_that_no_longer_binds(done):
         pass
     assert done.cli("prune").status == 0
     assert done.value("SELECT count(*) FROM duckdb_views() WHERE view_name = 'v'") == 1
+
+
+@pytest.mark.parametrize("rule", ["farness", "adjbox", "chi2", "f", "fdr"])
+def test_each_rule_finds_the_outlier_and_keeps_its_cutoffs_when_pinned(done, rule):
+    done.run(f"detect.rule={rule}", "stability.refits=5")
+    assert done.rows("SELECT unit, verdict, stability FROM outliers LIMIT 1") == [("s00", "extreme", 1)]
+    cutoffs = done.sql("FROM cutoffs")
+    assert set(cutoffs["applies_to"]) == ({"kept", "other"} if rule == "f" else {"all"})
+    assert set(cutoffs["rule"]) == {rule}
+    done.run("fit.from_run=2")
+    assert done.sql("FROM cutoffs").equals(cutoffs)

@@ -48,3 +48,9 @@ def test_source_columns_named_like_ours_are_kept_under_another_name(empty):
     ).run()
     assert empty.rows("SELECT DISTINCT run_id, source_run_id, stage FROM history.records") == [(1, 7, 8)]
     assert empty.rows("SELECT stage, source_source_stage, source_stage FROM dropped") == [("dedupe", 8, 9)]
+
+
+def test_latent_shows_the_parameters_also_of_a_pinned_model(done):
+    done.run("latent.family=triangular", "latent.mode=0.25")
+    done.run("fit.from_run=2")
+    assert done.rows("SELECT DISTINCT family, parameters.mode::DOUBLE FROM latent") == [("triangular", 0.25)]
