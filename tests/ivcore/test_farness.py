@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
@@ -19,7 +19,9 @@ def test_cutoff_inverts_farness(seed, degrees, level):
     assert farness(farness.cutoff(level)) == pytest.approx(level)
 
 
-@given(st.lists(st.sampled_from([1, 1 + 1e-15, 2, 3.5]) | st.floats(0, 1e60), max_size=30))
+@given(
+    st.lists(st.sampled_from([1, 1 + 1e-15, 2, 3.5]) | st.floats(0, 1e60) | st.floats(0, 1e308), max_size=30)
+)
 def test_farness_of_awkward_distances_is_finite_and_in_order(others):
     distance2 = np.sort([1, 2, *others])
     values = Farness.fit(distance2)(distance2)
@@ -62,6 +64,7 @@ def test_the_transform_has_an_inverse(x, power):
 
 
 @given(seeds)
+@example(858)  # a vertex falls on a bound
 def test_the_minimiser_picks_the_same_local_minimum_as_scipy(seed):
     frequency, phase, slope = np.random.default_rng(seed).uniform([0.1, 0, -1], [6, 6, 1])
 
@@ -69,4 +72,27 @@ def test_the_minimiser_picks_the_same_local_minimum_as_scipy(seed):
         return math.sin(frequency * x + phase) + slope * x
 
     theirs = minimize_scalar(wavy, bounds=(-4, 6), method="bounded", options={"xatol": 1e-4})
-    assert minimize_bounded(wavy, -4, 6, 1e-4) == pytest.approx(theirs.x, abs=1e-7)
+    assert minimize_bounded(np.vectorize(wavy), [(-4, 6)], 1e-4)[0] == pytest.approx(theirs.x, abs=1e-7)
+
+
+def test_rows_fitted_together_get_the_fits_they_get_alone():
+    rng = np.random.default_rng(0)
+    rows = np.array([rng.chisquare(3, 80), rng.lognormal(size=80), 9 - rng.gamma(1, size=80) ** 0.5] * 2)
+    rows[4, :5] = 0
+    for row, together in zip(rows, Farness.fit_rows(rows), strict=True):
+        assert asdict(together) == pytest.approx(asdict(Farness.fit(row)))
+
+
+@pytest.mark.parametrize("bulk", [np.ones(50), np.linspace(1, 9, 50), np.linspace(1e-9, 2e-9, 50)])
+@pytest.mark.parametrize("huge", [1e200, 1.7e308])
+def test_a_huge_distance_overflows_nothing(bulk, huge):
+    farness = Farness.fit([*bulk, huge])
+    assert np.isfinite(list(asdict(farness).values())).all()
+    assert farness(np.median(bulk)) < farness(huge) <= 1
+
+
+def test_order_statistics_stand_in_for_very_many_distances(monkeypatch):
+    distance2 = np.random.default_rng(0).chisquare(6, 100_000)
+    thinned = Farness.fit(distance2).cutoff(0.95)
+    monkeypatch.setattr("ivcore.farness._POWER_SAMPLE", len(distance2))
+    assert thinned == pytest.approx(Farness.fit(distance2).cutoff(0.95), rel=1e-3)
