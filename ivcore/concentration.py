@@ -1,110 +1,142 @@
-"""Concentration steps for many subsets at once.
-
-A unit is held as a = centre + ψ∘range/2 and r = range, in standardised columns. With V the latent
-`range_weights`, a subset has Σ = S_aa + V∘S_rr, and a unit's d² = a'Ωa + r'(V∘Ω)r about its means.
-Throughout, k counts subsets, n units and p variables.
-"""
+"""Concentration steps for many subsets at once, in the notation of `moments`."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Self
+from functools import cache
 
 import numpy as np
 
 from ivcore._arrays import Floats, Ints, Mask, chunks
+from ivcore.moments import Moments, log_determinants
 
-# Keeps a flat subset invertible, so that the search can step away from it or report it. It is relative
-# to each variable's second moment, and is never part of an estimate.
-_RIDGE = 1e-12
 _EDGE_UNITS = 5  # on each side of a subset's edge, tried in an exchange
+_TABLE_VALUES = 1 << 21  # 16 MB
+_TABLE_UNITS = 5_000  # more units than this serve too few subsets to repay a table
+
+Sums = tuple[Floats, Floats, Floats]  # for each subset: of a, of r and of aa' + V∘rr'
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
-    """Of k subsets: (k, p) means of a and of r, and (k, p, p) covariances."""
+class Core:
+    """Units outside a pool that count as members of its every subset."""
 
-    mean_a: Floats
-    mean_r: Floats
-    covariance: Floats
-
-    def __len__(self) -> int:
-        return len(self.covariance)
-
-    def __getitem__(self, which: Ints | Mask) -> Self:
-        return type(self)(self.mean_a[which], self.mean_r[which], self.covariance[which])
-
-    @classmethod
-    def joined(cls, parts: list[Self]) -> Self:
-        return cls(
-            np.concatenate([part.mean_a for part in parts]),
-            np.concatenate([part.mean_r for part in parts]),
-            np.concatenate([part.covariance for part in parts]),
-        )
-
-    def precisions(self) -> Floats:
-        return np.asarray(np.linalg.inv(self.covariance), dtype=np.float64)
-
-    def log_determinants(self) -> Floats:
-        result: Floats = np.linalg.slogdet(self.covariance).logabsdet
-        return result
+    count: int
+    sums: Sums
 
 
 class Pool(ABC):
-    """Units from which subsets of `size` are chosen. `a` and `r` are (n, p), `weights` is V."""
+    """Units from which subsets of `size` are chosen. `a` and `r` are (n, p), `weights` is V.
+
+    Attributes:
+        core: Members beyond those `size`, if any.
+        absent: A (groups, n) mask of the units that each group of subsets must do without, if any.
+    """
 
     def __init__(self, a: Floats, r: Floats, weights: Floats, size: int) -> None:
         self.a, self.r, self.weights, self.size = a, r, weights, size
+        self.core: Core | None = None
+        self.absent: Mask | None = None
 
-    def moments(self, subsets: Mask) -> Moments:
-        """The moments of the subsets in the rows of a (k, n) mask, which all have the same size."""
-        count = np.count_nonzero(subsets[0])
-        mean_a, mean_r, covariance = (total / count for total in self._sums(subsets))
-        diagonal = np.einsum("kjj->kj", covariance)
-        diagonal += _RIDGE * (diagonal + _RIDGE)
-        covariance -= _outer(mean_a)
-        covariance -= self.weights * _outer(mean_r)
-        return Moments(mean_a, mean_r, covariance)
+    @staticmethod
+    def of(a: Floats, r: Floats, weights: Floats, size: int) -> "Pool":
+        """The kind of pool that is faster for this many units."""
+        n, p = a.shape
+        small = n <= _TABLE_UNITS and n * p * (p + 5) // 2 <= _TABLE_VALUES
+        return (TabulatedPool if small else ChunkedPool)(a, r, weights, size)
+
+    def part(self, rows: Ints) -> "Pool":
+        """A pool of some of the units, whose subsets take the same share of them."""
+        return Pool.of(self.a[rows], self.r[rows], self.weights, len(rows) * self.size // len(self.a))
+
+    def moments(self, subsets: Mask, group: Ints | None = None) -> Moments:
+        """The moments of the subsets in the rows of a (k, n) mask."""
+        count, sums = subsets.sum(axis=1, dtype=np.int32), self._sums(subsets)
+        if self.core:
+            count += self.core.count
+            for total, more in zip(sums, self.core.sums, strict=True):
+                total += more
+        means = sums[0] / count[:, None], sums[1] / count[:, None], sums[2] / count[:, None, None]
+        return Moments.of(means, self.weights, np.zeros(len(count), np.int64) if group is None else group)
+
+    def distance2(self, moments: Moments) -> Floats:
+        """(k, n) squared distances of all units, absent or not."""
+        precision = moments.precisions()
+        distances = self._distances(moments, precision)
+        for mean, form in ((moments.mean_a, precision), (moments.mean_r, precision * self.weights)):
+            distances += np.einsum("ki,kij,kj->k", mean, form, mean)[:, None]
+        return np.maximum(distances, 0, out=distances)
+
+    def ranking(self, moments: Moments) -> Floats:
+        """(k, n) squared distances up to a constant in each row; infinite for absent units."""
+        distances = self._distances(moments, moments.precisions())
+        if self.absent is not None:
+            distances[self.absent[moments.group]] = np.inf
+        return distances
 
     def nearest(self, moments: Moments) -> Mask:
         """(k, n) mask of the `size` units nearest to each subset."""
-        return smallest(self._distances(moments, moments.precisions()), self.size)
+        return smallest(self.ranking(moments), self.size)
 
     def step(self, moments: Moments) -> Moments:
         """One concentration step. From a subset of this pool it cannot raise the determinant."""
-        return self.moments(self.nearest(moments))
+        return self.moments(self.nearest(moments), moments.group)
+
+    def edge(self, ranking: Floats, width: int) -> tuple["Pool", Mask, Mask]:
+        """A pool of the units within `width` places of some subset's edge, with the inner ones as its core.
+
+        Late steps move only such units, and cost far less there. Also gives masks of both kinds of unit.
+        """
+        places = [max(self.size - width, 0), min(self.size + width, len(self.a) - 1)]
+        inner, outer = (np.partition(ranking, place, axis=1)[:, place, None] for place in places)
+        core: Mask = np.logical_and.reduce(ranking < inner)
+        near: Mask = np.logical_or.reduce(ranking <= outer) & ~core
+        count = int(np.count_nonzero(core))
+        pool = Pool.of(self.a[near], self.r[near], self.weights, self.size - count)
+        pool.core = Core(count, self._sums(core[None]))
+        return pool, near, core
 
     def exchange(self, moments: Moments) -> Moments:
         """A concentration step, then the best swap of one unit near the subset's edge, if any helps.
 
         Members pull the estimate towards themselves, so steps alone stall on subsets that a swap improves.
         """
-        distances = self._distances(moments, moments.precisions())
-        subsets = smallest(distances, self.size)
-        moments = self.moments(subsets)
-        edge = min(_EDGE_UNITS, self.size, len(self.a) - self.size)
-        leaving = np.argpartition(np.where(subsets, -distances, np.inf), edge - 1, axis=1)[:, :edge]
-        entering = np.argpartition(np.where(subsets, np.inf, distances), edge - 1, axis=1)[:, :edge]
-        for i, (subset, current) in enumerate(zip(subsets, moments.log_determinants(), strict=True)):
-            swapped = self._swapped_log_determinants(moments, i, leaving[i], entering[i])
-            out, into = np.unravel_index(swapped.argmin(), swapped.shape)
-            if swapped[out, into] < current:
-                subset[leaving[i, out]], subset[entering[i, into]] = False, True
-        return self.moments(subsets)
+        ranking = self.ranking(moments)
+        subsets = smallest(ranking, self.size)
+        moments = self.moments(subsets, moments.group)
+        present = len(self.a) - (0 if self.absent is None else int(self.absent[0].sum()))
+        edge = min(_EDGE_UNITS, self.size, present - self.size)
+        if not edge:
+            return moments
+        leaving = np.argpartition(np.where(subsets, -ranking, np.inf), edge - 1, axis=1)[:, :edge]
+        entering = np.argpartition(np.where(subsets, np.inf, ranking), edge - 1, axis=1)[:, :edge]
+        for some in chunks(len(moments), (edge * len(self.weights)) ** 2):
+            swapped = self._swapped_log_determinants(moments[some], leaving[some], entering[some])
+            helped = np.flatnonzero(swapped.min(axis=1) < moments.log_determinant[some])
+            out, into = np.divmod(swapped.argmin(axis=1)[helped], edge)
+            helped += some.start
+            subsets[helped, leaving[helped, out]], subsets[helped, entering[helped, into]] = False, True
+        return self.moments(subsets, moments.group)
 
-    def _swapped_log_determinants(self, moments: Moments, i: int, leaving: Ints, entering: Ints) -> Floats:
-        """ln det Σ of subset i for each unit that may leave (rows) and each that may enter (columns)."""
+    def _swapped_log_determinants(self, moments: Moments, leaving: Ints, entering: Ints) -> Floats:
+        """ln det Σ of each subset (rows) for each pair of a unit that may leave and one that may enter."""
+        size = self.size + (self.core.count if self.core else 0)
 
         def change(table: Floats, mean: Floats) -> Floats:
-            out, into = table[leaving, None] - mean, table[None, entering] - mean
-            return (_outer(into) - _outer(out) - _outer(into - out) / self.size) / self.size
+            # (ii' − oo' − (i − o)(i − o)'/size)/size, as one product of a p × 2 and a 2 × p matrix
+            out, into = (table[rows] - mean[:, None] for rows in (leaving, entering))
+            pair = np.stack(np.broadcast_arrays(into[:, None], out[:, :, None]), axis=-2)
+            form = np.array([[size - 1, 1], [1, -size - 1]]) / size**2
+            product: Floats = pair.swapaxes(-1, -2) @ (form @ pair)
+            return product
 
-        covariance = moments.covariance[i] + change(self.a, moments.mean_a[i])
-        covariance += self.weights * change(self.r, moments.mean_r[i])
-        result: Floats = np.linalg.slogdet(covariance).logabsdet
-        return result
+        covariance = change(self.r, moments.mean_r)
+        covariance *= self.weights
+        covariance += change(self.a, moments.mean_a)
+        covariance += moments.covariance[:, None, None]
+        return log_determinants(covariance).reshape(len(moments), -1)
 
     @abstractmethod
-    def _sums(self, subsets: Mask) -> tuple[Floats, Floats, Floats]:
+    def _sums(self, subsets: Mask) -> Sums:
         """Each subset's sums of a, of r and of aa' + V∘rr'."""
 
     @abstractmethod
@@ -121,18 +153,12 @@ class TabulatedPool(Pool):
 
     def __init__(self, a: Floats, r: Floats, weights: Floats, size: int) -> None:
         super().__init__(a, r, weights, size)
-        p = len(weights)
-        self._pairs = j, k = np.triu_indices(p)
-        self._pair_of = np.empty((p, p), dtype=np.int64)
-        self._pair_of[j, k] = self._pair_of[k, j] = np.arange(len(j))
+        j, k, self._pair_of = _pairs(len(weights))
+        self._pairs = j, k
         a, r = np.ascontiguousarray(a.T), np.ascontiguousarray(r.T)
         self._table = np.concatenate([a, r, a[j] * a[k] + weights[j, k, None] * r[j] * r[k]])
 
-    @staticmethod
-    def values_per_unit(p: int) -> int:
-        return 2 * p + p * (p + 1) // 2
-
-    def _sums(self, subsets: Mask) -> tuple[Floats, Floats, Floats]:
+    def _sums(self, subsets: Mask) -> Sums:
         p = len(self.weights)
         sums = subsets.astype(np.float64) @ self._table.T
         return sums[:, :p], sums[:, p : 2 * p], sums.take(2 * p + self._pair_of, axis=1)
@@ -151,7 +177,7 @@ class TabulatedPool(Pool):
 class ChunkedPool(Pool):
     """For few subsets of many units: needs no table, and takes the subsets one by one."""
 
-    def _sums(self, subsets: Mask) -> tuple[Floats, Floats, Floats]:
+    def _sums(self, subsets: Mask) -> Sums:
         k, (n, p) = len(subsets), self.a.shape
         sum_a, sum_r, products = np.zeros((k, p)), np.zeros((k, p)), np.zeros((k, p, p))
         for rows in chunks(n, p):
@@ -175,16 +201,26 @@ class ChunkedPool(Pool):
         return distances
 
 
-def _outer(vectors: Floats) -> Floats:
-    return vectors[..., :, None] * vectors[..., None, :]
+@cache
+def _pairs(p: int) -> tuple[Ints, Ints, Ints]:
+    """The rows and columns of an upper triangle, and each of the p × p entries' place in it."""
+    j, k = np.triu_indices(p)
+    place = np.empty((p, p), dtype=np.int64)
+    place[j, k] = place[k, j] = np.arange(len(j))
+    return j, k, place
 
 
 def smallest(values: Floats, count: int) -> Mask:
     """Mask exactly `count` smallest values in each row; ties go to the first."""
-    limit = np.partition(values, count - 1, axis=1)[:, count - 1, None]
-    mask: Mask = values <= limit
+    # Selection is over twice as fast in single precision. Rounding keeps the order, and can only add ties.
+    with np.errstate(over="ignore"):
+        rounded = values.astype(np.float32)
+    mask: Mask = rounded <= np.partition(rounded, count - 1, axis=1)[:, count - 1, None]
     if np.count_nonzero(mask) > count * len(mask):
-        tied = values == limit
-        room = count - np.count_nonzero(values < limit, axis=1)
-        mask &= ~tied | (np.cumsum(tied, axis=1) <= room[:, None])
+        rows = np.flatnonzero(mask.sum(axis=1) > count)
+        values = values[rows]
+        limit = np.partition(values, count - 1, axis=1)[:, count - 1, None]
+        below, tied = values < limit, values == limit
+        room = count - below.sum(axis=1, keepdims=True)
+        mask[rows] = below | (tied & (np.cumsum(tied, axis=1) <= room))
     return mask

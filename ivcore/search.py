@@ -1,7 +1,7 @@
 """The search for the subset whose covariance has the smallest determinant.
 
-As in FastMCD, many random starts get a few concentration steps on a sample, and ever fewer of the
-best get more steps on ever more units. The last few are then improved by swapping single units.
+As in FastMCD, many starts get a few concentration steps on a sample, and ever fewer of the best get
+more steps on ever more units. The last few are then improved by swapping single units.
 """
 
 import math
@@ -9,12 +9,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ivcore._arrays import Floats, Ints, Mask, chunks
-from ivcore.concentration import ChunkedPool, Moments, Pool, TabulatedPool, smallest
+from ivcore._arrays import Ints, Mask
+from ivcore.concentration import Pool, smallest
 from ivcore.data import IntervalData
+from ivcore.moments import LEAST_GAIN, Moments, standardised
+from ivcore.starts import random_starts, robust_starts
 
 _STARTS = 500
-_SEMIFINALISTS = 50
+_FEWEST_STARTS = 50
+_RANDOM_VARIABLES = 20  # beyond this, random starts are rarely clean and ever dearer, so fewer are drawn
+_SURVIVING = (0.3, 0.1)  # the share of the starts left after each of their first steps
 _FINALISTS = 10
 _EXCHANGED = 15
 _EXCHANGE_UNITS = 5_000  # among more units than this, one swap is too small a change to be worth its time
@@ -22,96 +26,94 @@ _PARTS = 5  # the starts are spread over this many samples, lest one unlucky sam
 _PART_UNITS = 300
 _PART_UNITS_PER_VARIABLE = 5
 _SAMPLE_UNITS = 20_000  # up to here the finalists all run on all units
-_TABLE_VALUES = 1 << 22  # 32 MB
+_EDGE_WIDTH = 3  # in √n places; estimates from two samples rank the units about this differently
 _MAX_STEPS = 200
-_LEAST_GAIN = 1e-10  # in ln det, so relative; a step that gains less has converged
-_FARTHEST = 1e100  # standardised values are cut here, so that their products stay finite
+
+FEW_UNITS = 2 * _PART_UNITS  # up to here, every step runs on all units
 
 
 def minimum_determinant_subset(data: IntervalData, size: int, rng: np.random.Generator) -> Mask:
     """(n,) mask of the best subset of `size` units that the search finds."""
-    n, p = data.n_units, data.n_variables
-    if size == n:
-        return np.ones(n, dtype=bool)
-    shuffled = rng.permutation(n)
-    a, r = _standardised(data, shuffled[:_SAMPLE_UNITS])
-    weights = data.latent.range_weights
+    if size == data.n_units:
+        return np.ones(size, dtype=bool)
+    pool, sample = pool_and_sample(data, size, rng)
+    return best_subset(pool, finalists(pool, sample, rng))
 
-    def pool_of(rows: Ints | slice) -> Pool:
-        pool_a, pool_r = a[rows], r[rows]
-        count = len(pool_a)
-        fits_table = count * TabulatedPool.values_per_unit(p) <= _TABLE_VALUES
-        kind = TabulatedPool if fits_table and count <= _SAMPLE_UNITS else ChunkedPool
-        return kind(pool_a, pool_r, weights, count * size // n)
 
-    everyone = pool_of(slice(None))
+def pool_and_sample(data: IntervalData, size: int, rng: np.random.Generator) -> tuple[Pool, Ints]:
+    """All units, and the rows of a sample of them in random order."""
+    sample = rng.choice(data.n_units, min(data.n_units, _SAMPLE_UNITS), replace=False)
+    return Pool.of(*standardised(data, sample), data.latent.range_weights, size), sample
+
+
+def finalists(pool: Pool, sample: Ints, rng: np.random.Generator) -> Moments:
+    """The candidates that deserve steps on all units: the more units, the fewer."""
+    n, p = pool.a.shape
+    starts = max(_FEWEST_STARTS, int(_STARTS * min(1, _RANDOM_VARIABLES / p) ** 2))
     part_units = max(_PART_UNITS, _PART_UNITS_PER_VARIABLE * p)
     if n <= 2 * part_units:
-        candidates = _best(_random_starts(everyone, _STARTS, rng), _SEMIFINALISTS)
-    else:
-        sample = shuffled[: _PARTS * part_units]
-        parts = [pool_of(rows) for rows in np.array_split(sample, len(sample) // part_units)]
-        starts, kept = math.ceil(_STARTS / len(parts)), math.ceil(_SEMIFINALISTS / len(parts))
-        candidates = Moments.joined([_best(_random_starts(part, starts, rng), kept) for part in parts])
-        if n > len(sample):
-            merged = pool_of(sample)
-            candidates = _best(merged.step(merged.step(candidates)), _FINALISTS)
-    if n > _SAMPLE_UNITS:
-        candidates = _best(_converged(pool_of(shuffled[:_SAMPLE_UNITS]).step, candidates), 1)
-    candidates = _converged(everyone.step, candidates)
-    if n <= _EXCHANGE_UNITS:
-        candidates = _converged(everyone.exchange, _best(candidates, _EXCHANGED))
-    subset: Mask = everyone.nearest(_best(candidates, 1))[0]
-    return subset
+        return Moments.joined([_survivors(pool, starts, rng), pool.step(robust_starts(pool))])
+
+    rows = sample[: _PARTS * part_units]
+    parts = np.array_split(rows, len(rows) // part_units)
+    merged = pool if len(rows) == n else pool.part(rows)
+    survivors = [_survivors(pool.part(part), math.ceil(starts / len(parts)), rng) for part in parts]
+    candidates = merged.step(merged.step(Moments.joined([*survivors, robust_starts(merged)])))
+    if merged is pool:
+        return candidates
+    candidates = candidates.best(_FINALISTS)
+    if n <= _SAMPLE_UNITS:
+        return candidates
+    sampled = pool.part(sample)
+    return sampled.moments(best_subset(sampled, candidates)[None])
 
 
-def _standardised(data: IntervalData, sample: Ints) -> tuple[Floats, Floats]:
-    """The columns a and r of `concentration`, centred and scaled by medians of the sampled units.
+def best_subset(pool: Pool, candidates: Moments) -> Mask:
+    """Improve the candidates until none gains, and give the (n,) mask of the best."""
+    n = len(pool.a)
+    if n <= FEW_UNITS:
+        return pool.nearest(polished(pool, candidates, _EXCHANGED)).ravel()
 
-    Pools take moments about zero, which is accurate only if the bulk of the units is near it.
-    """
-    center, range_ = data.center[sample], data.range[sample]
-    typical_center, typical_range = np.median(center, axis=0), np.median(range_, axis=0)
-    offsets = np.abs(center - typical_center) + np.abs(range_ - typical_range)
-    scale = np.array([np.median(column[column > 0]) if column.any() else 1.0 for column in offsets.T])
-
-    a, r = np.empty(data.center.shape), np.empty(data.center.shape)
-    for rows in chunks(data.n_units, data.n_variables):
-        np.clip((data.range[rows] - typical_range) / scale, -_FARTHEST, _FARTHEST, out=r[rows])
-        np.clip((data.center[rows] - typical_center) / scale, -_FARTHEST, _FARTHEST, out=a[rows])
-        a[rows] += r[rows] * (data.latent.mean / 2)
-    return a, r
-
-
-def _random_starts(pool: Pool, count: int, rng: np.random.Generator) -> Moments:
-    """Draw sets of p + 1 units, grow each to full size, and give it two steps."""
-    n, p = pool.a.shape
-    moments = pool.moments(smallest(rng.random((count, n)), p + 1))
-    for _ in range(3):
-        moments = pool.step(moments)
-    return moments
+    if len(candidates) > 1:
+        candidates = pool.step(candidates).best(len(candidates))  # so that their edges are alike
+    ranking, reached = pool.ranking(candidates), math.inf
+    for _ in range(_MAX_STEPS):
+        edge, near, subset = pool.edge(ranking, int(_EDGE_WIDTH * math.sqrt(n)))
+        best = polished(edge, candidates, _EXCHANGED if n <= _EXCHANGE_UNITS else 0)
+        subset[near] = edge.nearest(best)[0]
+        ranking = pool.ranking(best)
+        nearest = smallest(ranking, pool.size).ravel()
+        if np.array_equal(nearest, subset) or best.log_determinant[0] > reached - LEAST_GAIN:
+            break
+        candidates, reached = best, best.log_determinant[0]  # a unit far from the edge has changed side
+    return nearest
 
 
-def _converged(step: Callable[[Moments], Moments], moments: Moments) -> Moments:
-    """Step each candidate for as long as its determinant falls."""
-    moments = step(moments)  # it may come from another pool, where its determinant meant something else
-    current = moments.log_determinants()
+def polished(pool: Pool, candidates: Moments, exchanged: int) -> Moments:
+    """Each group's best subset, after steps for all candidates and swaps for the best `exchanged`."""
+    candidates = converged(pool.step, pool.step(candidates))
+    if exchanged:
+        candidates = converged(pool.exchange, candidates.best(exchanged))
+    return candidates.best(1)
+
+
+def converged(step: Callable[[Moments], Moments], moments: Moments) -> Moments:
+    """Step each subset of a pool for as long as its determinant falls."""
     finished = []
     for _ in range(_MAX_STEPS):
-        moments = step(moments)
-        previous, current = current, moments.log_determinants()
-        falling = current < previous - _LEAST_GAIN
+        previous = moments.best(len(moments))  # those that have met would take the same steps
+        moments = step(previous)
+        falling = moments.log_determinant < previous.log_determinant - LEAST_GAIN
         finished.append(moments[~falling])
-        moments, current = moments[falling], current[falling]
+        moments = moments[falling]
         if not falling.any():
             break
     return Moments.joined([*finished, moments])
 
 
-def _best(moments: Moments, count: int) -> Moments:
-    """The candidates with the lowest determinants, counting those that have met only once."""
-    log_determinants = moments.log_determinants()
-    order = np.argsort(log_determinants, kind="stable")
-    distinct = np.diff(log_determinants[order], prepend=-np.inf) > _LEAST_GAIN
-    distinct[0] = True
-    return moments[order[distinct][:count]]
+def _survivors(pool: Pool, starts: int, rng: np.random.Generator) -> Moments:
+    """Grow random starts to full size, then drop the worse ones after each step."""
+    moments = pool.step(random_starts(pool, starts, rng))
+    for share in _SURVIVING:
+        moments = pool.step(moments).best(math.ceil(share * starts))
+    return moments

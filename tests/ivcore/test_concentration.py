@@ -30,9 +30,18 @@ def test_a_batched_step_equals_the_plain_one(kind, seed):
 def test_a_step_never_raises_the_determinant_and_an_exchange_is_at_least_as_good(seed):
     _, pool, subsets = pool_and_subsets(TabulatedPool, seed)
     moments = pool.moments(subsets)
-    stepped = pool.step(moments).log_determinants()
-    assert (stepped <= moments.log_determinants() + 1e-10).all()
-    assert (pool.exchange(moments).log_determinants() <= stepped + 1e-10).all()
+    stepped = pool.step(moments).log_determinant
+    assert (stepped <= moments.log_determinant + 1e-10).all()
+    assert (pool.exchange(moments).log_determinant <= stepped + 1e-10).all()
+
+
+@pytest.mark.parametrize("kind", [TabulatedPool, ChunkedPool])
+@given(seed=seeds)
+def test_a_step_among_the_units_near_the_edge_equals_one_among_all(kind, seed):
+    _, pool, subsets = pool_and_subsets(kind, seed)
+    moments = pool.moments(subsets)
+    edge, _, _ = pool.edge(pool.ranking(moments), 3)
+    assert_allclose(edge.step(moments).covariance, pool.step(moments).covariance, atol=1e-9)
 
 
 def test_ties_go_to_the_first_unit():
