@@ -16,14 +16,13 @@ _ROOT = 4
 # With many outliers the plain step-up flags about one regular unit in a hundred. So past this share of
 # the units it only picks the regular ones, and the bar for a flag drops no further.
 _LARGEST_STEP = 0.03
-_MARGIN = 1e-9  # relative; a flagged unit stays flagged when its distance is computed again
 
 
 def fdr_cutoff(ordered: Floats, level: float, *, floor: float = 0.0) -> float:
     """The cutoff for finite squared distances in rising order.
 
-    It lies just under the nearest flagged unit. If there is none, it is the distance beyond which the
-    farthest unit would have been flagged. No distance up to `floor` is flagged, and fewer than half are.
+    It is the bar itself and not the nearest flagged distance, so that it also suits units scored later.
+    No distance up to `floor` is flagged, and fewer than half are.
     """
     n = len(ordered)
     if n < 3:  # a single other unit has no spread
@@ -41,9 +40,7 @@ def fdr_cutoff(ordered: Floats, level: float, *, floor: float = 0.0) -> float:
         k = k[ordered[k] > limits.at(k, level * (n - k) / n)]
         bars = limits.at(k, level * np.minimum(n - k, max(1, _LARGEST_STEP * n)) / n)
         cutoff = float(np.maximum(bars, ordered[k - 1]).min(initial=cutoff))
-
-    first = np.searchsorted(ordered, cutoff, side="right")
-    return cutoff if first == n else float(max(ordered[first] * (1 - _MARGIN), ordered[first - 1]))
+    return cutoff
 
 
 class _Limits:

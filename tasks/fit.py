@@ -10,6 +10,7 @@ from _ivflow.errors import counted, listed
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.matrices import load_estimate, load_intervals, pair_table
 from ivcore import IMCD, DataError, Estimate, IntervalData
+from ivcore.fdr import fdr_cutoff
 
 
 def estimator(settings: Settings) -> IMCD:
@@ -28,6 +29,7 @@ def run(context: Context) -> Result:
         model = estimator(context.settings).fit(data)
         estimate, notes = model.estimate_, {"rank": model.rank_}
         data = data.take(variables=estimate.variables)
+        _check_for_masking(context, model, data)
         columns = {"in_fit": model.support_, "in_core": model.core_, "apart": model.apart_}
         columns |= {"distance2": model.distance2_, "classical_distance2": _classical(context, data)}
 
@@ -54,3 +56,16 @@ def _classical(context: Context, data: IntervalData) -> Any:
     except DataError:
         context.warn("there are no classical distances: some unit is so far out that it swamps all others")
         return pl.lit(None, pl.Float64)
+
+
+def _check_for_masking(context: Context, model: IMCD, data: IntervalData) -> None:
+    """A rule that is fitted to the distances takes a crowd of outliers for a long tail."""
+    if model.reweight not in ("farness", "adjbox") or not model.rank_:
+        return
+    raw = model.raw_estimate_.distance2(data)
+    far = raw > fdr_cutoff(np.sort(raw[model.core_]), 0.01, floor=3 * model.rank_)
+    if taken := np.count_nonzero(far & model.support_):
+        context.warn(
+            f"reweighting took back {counted(taken, 'unit')} from far beyond the rest, which can hide"
+            ' outliers; fit.reweight = "f" keeps such units out'
+        )

@@ -1,3 +1,4 @@
+import numpy as np
 import polars as pl
 import pytest
 
@@ -48,3 +49,15 @@ def test_a_sentinel_value_is_flagged_rather_than_fatal(project):
     sentinel = pl.when(site="s07").then(999_999_999_999.0)
     project.write(readings().with_columns(sentinel.otherwise(name).alias(name) for name in "xyz"))
     assert project.run().outliers["unit"][:2].to_list() == ["s07", "s00"]
+
+
+def test_a_crowd_of_outliers_that_reweighting_takes_back_is_warned_of(project):
+    values = np.random.default_rng(0).normal(size=(500, 20))
+    values[:100, 0] += 10
+    project.write(pl.DataFrame(values).with_row_index("site")).run(
+        "stability.refits=0", "latent.family=uniform"
+    )
+    assert 'fit.reweight = "f"' in project.warnings()
+    found = project.run("stability.refits=0", "fit.reweight=f", "detect.rule=fdr").outliers
+    assert set(found["unit"]) >= set(map(str, range(100)))
+    assert "reweight" not in project.warnings()

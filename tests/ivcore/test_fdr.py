@@ -24,8 +24,9 @@ def test_outliers_do_not_mask_each_other(n, share):
     assert np.mean(regular > limit) < 0.005
 
 
-def test_the_cutoff_is_just_under_the_nearest_flagged_unit():
-    assert 70 * (1 - 1e-8) < cutoff([*np.linspace(1, 10, 200), 70, 70, 90]) < 70
+def test_the_cutoff_does_not_follow_how_far_the_flagged_units_are():
+    regular = np.linspace(1, 10, 200)
+    assert 10 < cutoff([*regular, 70, 70, 90]) == cutoff([*regular, 7e6, 7e6, 9e6]) < 70
 
 
 def test_without_flags_the_cutoff_is_where_the_farthest_unit_would_get_one():
