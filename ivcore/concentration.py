@@ -55,7 +55,9 @@ class Pool(ABC):
             count += self.core.count
             for total, more in zip(sums, self.core.sums, strict=True):
                 total += more
-        means = sums[0] / count[:, None], sums[1] / count[:, None], sums[2] / count[:, None, None]
+        sum_a, sum_r, products = sums
+        products *= 1 / count[:, None, None]
+        means = sum_a / count[:, None], sum_r / count[:, None], products
         return Moments.of(means, self.weights, np.zeros(len(count), np.int64) if group is None else group)
 
     def distance2(self, moments: Moments) -> Floats:
@@ -155,8 +157,14 @@ class TabulatedPool(Pool):
         super().__init__(a, r, weights, size)
         j, k, self._pair_of = _pairs(len(weights))
         self._pairs = j, k
-        a, r = np.ascontiguousarray(a.T), np.ascontiguousarray(r.T)
-        self._table = np.concatenate([a, r, a[j] * a[k] + weights[j, k, None] * r[j] * r[k]])
+        n, p = a.shape
+        self._table = np.empty((2 * p + len(j), n))
+        self._table[:p], self._table[p : 2 * p] = a.T, r.T
+        a, r, products = np.split(self._table, [p, 2 * p])
+        for i in range(p):  # one row of the triangle at a time, which needs no large temporaries
+            block = products[self._pair_of[i, i] :][: p - i]
+            np.multiply(weights[i, i:, None] * r[i], r[i:], out=block)
+            block += a[i] * a[i:]
 
     def _sums(self, subsets: Mask) -> Sums:
         p = len(self.weights)

@@ -40,8 +40,10 @@ class Moments:
         mean_a, mean_r, covariance = means
         diagonal = np.einsum("kjj->kj", covariance)
         diagonal += RIDGE * (diagonal + RIDGE)
-        covariance -= outer(mean_a)
-        covariance -= weights * outer(mean_r)
+        correction = np.einsum("ki,kj->kij", mean_r, mean_r)
+        correction *= weights
+        covariance -= correction
+        covariance -= np.einsum("ki,kj->kij", mean_a, mean_a, out=correction)
         return cls(mean_a, mean_r, covariance, log_determinants(covariance), group)
 
     @classmethod
@@ -88,12 +90,15 @@ def standardised(data: IntervalData, sample: Ints) -> tuple[Floats, Floats]:
 def medians(table: Floats) -> Floats:
     """The lower median of each column. It is one of the values, so those tied with it centre to zero."""
     middle = (len(table) - 1) // 2
-    return np.partition(table.T, middle, axis=1)[:, middle]
+    columns = table.T.copy()  # selection is several times faster along contiguous values
+    columns.partition(middle, axis=1)
+    return columns[:, middle]
 
 
 def typical_sizes(sizes: Floats) -> Floats:
     """Each column's lower median among its positive values; 1 if it has none."""
-    ordered = np.sort(sizes.T, axis=1)
+    ordered = sizes.T.copy()
+    ordered.sort(axis=1)
     middle = (np.count_nonzero(ordered == 0, axis=1) + len(sizes) - 1) // 2
     typical = ordered[np.arange(len(ordered)), middle]
     return np.where(typical > 0, typical, 1.0)
@@ -107,8 +112,3 @@ def log_determinants(covariances: Floats) -> Floats:
     else:
         result = 2 * np.log(np.einsum("...jj->...j", roots)).sum(axis=-1)
     return result
-
-
-def outer(vectors: Floats) -> Floats:
-    products: Floats = np.einsum("...i,...j->...ij", vectors, vectors)
-    return products

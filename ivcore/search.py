@@ -20,8 +20,7 @@ _FEWEST_STARTS = 50
 _RANDOM_VARIABLES = 20  # beyond this, random starts are rarely clean and ever dearer, so fewer are drawn
 _SURVIVING = (0.3, 0.1)  # the share of the starts left after each of their first steps
 _FINALISTS = 10
-_EXCHANGED = 15
-_EXCHANGE_UNITS = 5_000  # among more units than this, one swap is too small a change to be worth its time
+_EXCHANGED = {1_500: 15, 5_000: 2}  # candidates given swaps, up to so many units; beyond, one swap is nothing
 _PARTS = 5  # the starts are spread over this many samples, lest one unlucky sample decide
 _PART_UNITS = 300
 _PART_UNITS_PER_VARIABLE = 5
@@ -71,15 +70,16 @@ def finalists(pool: Pool, sample: Ints, rng: np.random.Generator) -> Moments:
 def best_subset(pool: Pool, candidates: Moments) -> Mask:
     """Improve the candidates until none gains, and give the (n,) mask of the best."""
     n = len(pool.a)
+    exchanged = next((count for units, count in _EXCHANGED.items() if n <= units), 0)
     if n <= FEW_UNITS:
-        return pool.nearest(polished(pool, candidates, _EXCHANGED)).ravel()
+        return pool.nearest(polished(pool, candidates, exchanged)).ravel()
 
     if len(candidates) > 1:
         candidates = pool.step(candidates).best(len(candidates))  # so that their edges are alike
     ranking, reached = pool.ranking(candidates), math.inf
     for _ in range(_MAX_STEPS):
         edge, near, subset = pool.edge(ranking, int(_EDGE_WIDTH * math.sqrt(n)))
-        best = polished(edge, candidates, _EXCHANGED if n <= _EXCHANGE_UNITS else 0)
+        best = polished(edge, candidates, exchanged)
         subset[near] = edge.nearest(best)[0]
         ranking = pool.ranking(best)
         nearest = smallest(ranking, pool.size).ravel()
