@@ -64,7 +64,7 @@ def _check_for_masking(context: Context, model: IMCD, data: IntervalData) -> Non
         return
     raw = model.raw_estimate_.distance2(data)
     far = raw > fdr_cutoff(np.sort(raw[model.core_]), 0.01, floor=3 * model.rank_)
-    if taken := np.count_nonzero(far & model.support_):
+    if taken := int(np.count_nonzero(far & model.support_)):
         context.warn(
             f"reweighting took back {counted(taken, 'unit')} from far beyond the rest, which can hide"
             ' outliers; fit.reweight = "f" keeps such units out'
