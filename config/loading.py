@@ -1,6 +1,7 @@
 """From a TOML file and `--set` overrides to validated settings, or an error that names the key."""
 
 import codecs
+import re
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,7 +21,7 @@ def load_settings(path: str | Path, overrides: Sequence[str] = ()) -> Settings:
     path = Path(path)
     document = _read(path)
     for override in overrides:
-        _apply(override, document)
+        apply_override(override, document)
     return validate(document, path)
 
 
@@ -58,7 +59,7 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}") from None
 
 
-def _apply(override: str, document: dict[str, Any]) -> None:
+def apply_override(override: str, document: dict[str, Any]) -> None:
     key, equals, text = override.partition("=")
     if not equals or not key.strip():
         raise InputError(f'--set "{override}" is not key=value', "for example: --set detect.mild=0.8")
@@ -66,7 +67,9 @@ def _apply(override: str, document: dict[str, Any]) -> None:
         value = tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         value = text.strip()  # the shell has taken the quotes off a string
-    *sections, last = (part.strip() for part in key.split("."))
+    *sections, last = (
+        quoted or bare.strip() for quoted, bare in re.findall(r'\s*"([^"]+)"\s*|([^.]+)', key) or [("", key)]
+    )
     for section in sections:
         document = document.setdefault(section, {})
         if not isinstance(document, dict):
@@ -88,6 +91,8 @@ def _describe(error: ErrorDetails) -> tuple[str, str]:
             return (f"{key}: " if key else "") + str(error["ctx"]["error"]), ""
         case "model_type":
             return f"{key} should be a section, [{key}]", ""
+    if key.startswith("source.database"):  # it may hold a password
+        return f"{key} should be a path or an address", ""
     return f"{key} = {error['input']!r}: {error['msg'][0].lower()}{error['msg'][1:]}", ""
 
 

@@ -3,24 +3,16 @@
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from _ivflow.config.latent import Latent
 from _ivflow.config.rules import Detect, Fit
 from _ivflow.config.schedule import Schedule
-from _ivflow.config.section import Section
+from _ivflow.config.section import Names, Section
+from _ivflow.config.source import Source
 
-# One name may stand for a list of one.
-Names = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
-
-
-class Source(Section):
-    paths: Annotated[Names, Field(min_length=1)]
-    kind: Literal["records", "intervals"] | None = None
-    unit: Names = []
-    record_id: str | None = None
 
 
 class Dedupe(Section):
@@ -75,7 +67,7 @@ class Store(Section):
 class Settings(Section):
     database: Annotated[str, Field(min_length=1)] = "ivflow.duckdb"
     seed: Annotated[int, Field(ge=0)] = 0
-    source: Source
+    source: Source = Source()
     variables: dict[str, str] = {}
     dedupe: Dedupe = Dedupe()
     assign: Assign | None = None

@@ -3,6 +3,8 @@
 import glob
 import json
 import os
+import re
+import textwrap
 from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
@@ -11,9 +13,23 @@ from string import Template
 from _ivflow.errors import InputError, suggest
 
 
-def literal(value: str | Sequence[str]) -> str:
-    """A string, or a list of them, as TOML."""
+def literal(value: object) -> str:
+    """A value as TOML."""
+    if isinstance(value, dict):
+        return "{ " + ", ".join(assignment(key, each) for key, each in value.items()) + " }"
+    if isinstance(value, str) and '"' in value and "'" not in value and value.isprintable():
+        return f"'{value}'"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def assignment(key: str, value: object) -> str:
+    return f"{key if re.fullmatch('[A-Za-z0-9_-]+', key) else literal(key)} = {literal(value)}"
+
+
+def comment(text: str) -> str:
+    """Comment lines. No character of `text` can end one."""
+    printable = "".join(each if each.isprintable() else " " for each in text)
+    return "\n".join(textwrap.wrap(printable, 108, initial_indent="# ", subsequent_indent="# "))
 
 
 def relative_pattern(source: str, config: Path) -> str:
@@ -33,11 +49,8 @@ def recipe(name: str, patterns: Sequence[str]) -> str:
     return Template(recipes[name].read_text("utf-8")).substitute(paths=literal(patterns))
 
 
-def write_config(path: Path, text: str, *, force: bool) -> None:
-    try:
-        with path.open("w" if force else "x", encoding="utf-8") as file:
-            file.write(text)
-    except FileExistsError:
+def check_free(path: Path) -> None:
+    if path.exists():
         raise InputError(
             f"{path} exists already", "replace it with --force, or name another file with --config"
-        ) from None
+        )

@@ -13,7 +13,8 @@ from _ivflow.errors import IvflowError
 from _ivflow.flows.graph import Stage, ancestors
 from _ivflow.flows.plan import Action, Step, make_plan, pinned_outputs
 from _ivflow.flows.request import Request
-from _ivflow.tasks.sources.files import SourceFile, find_sources
+from _ivflow.tasks.sources.files import SourceFile
+from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.store.model import Output, Run, RunStatus, StageRun, StageStatus
 from _ivflow.tasks.store.session import Session, open_session
 
@@ -45,12 +46,13 @@ class _Execution:
     sources: Sequence[SourceFile] = ()
     outputs: dict[str, Output] = field(default_factory=dict)
 
-    def carry_out(self, wrap: Wrapper) -> None:
+    def carry_out(self, sources: Sources, wrap: Wrapper) -> None:
         try:
-            self.sources = find_sources(self.settings)
+            self.sources = sources.find(self.settings)
         except IvflowError:
             self.run.stages.append(StageRun(stage="ingest", status=StageStatus.FAILED))
             raise
+        sources.remember(self.settings)
         steps = make_plan(self.request, self.settings, self.sources, self.session.catalog)
         reached = list(takewhile(lambda step: step.action is not Action.LEAVE, steps))
         for step in reached:
@@ -91,7 +93,10 @@ class _Execution:
         from _ivflow.tasks.records.engine import Engine
 
         assert step.fingerprint
+        assert step.basis
         folder = self.session.folder
+        if step.stage.after is None and self.request.forces(step.stage.name):
+            folder.forget_sources()
         inputs = {name: self.outputs[name] for name in ancestors(step.stage) if name in self.outputs}
         context = Context(
             self.settings,
@@ -101,6 +106,7 @@ class _Execution:
             Engine(),
             Draft(folder.scratch()),
             pinned_outputs(self.settings, self.session.catalog),
+            [step.basis["version"], step.basis["keys"]],
         )
         with relayed(context.warn):
             result = import_module(f"_ivflow.tasks.{step.stage.name}").run(context)
@@ -123,7 +129,11 @@ def _now() -> datetime:
 
 
 def execute(
-    request: Request, settings: Settings, observer: Observer, wrap: Wrapper = lambda step, work: work()
+    request: Request,
+    settings: Settings,
+    sources: Sources,
+    observer: Observer,
+    wrap: Wrapper = lambda step, work: work(),
 ) -> Run:
     """Run what is out of date. A failure is recorded, then raised."""
     with open_session(settings.database_path, settings.store.wait, observer.notice) as session:
@@ -135,7 +145,7 @@ def execute(
             from_run=settings.fit.from_run,
         )
         try:
-            _Execution(request, settings, session, observer, run).carry_out(wrap)
+            _Execution(request, settings, session, observer, run).carry_out(sources, wrap)
         except Exception as error:
             run.error = (
                 error.message if isinstance(error, IvflowError) else f"{type(error).__name__}: {error}"

@@ -50,7 +50,13 @@ def _stability(settings: Settings) -> Keys | None:
 
 
 STAGES = (
-    Stage("ingest", None, 1, lambda s: _section(s, "source", "paths"), "record"),
+    Stage(
+        "ingest",
+        None,
+        1,
+        lambda s: _section(s, "source", "paths", "database", "query", "password_env"),
+        "record",
+    ),
     Stage("dedupe", "ingest", 1, lambda s: None if s.dedupe == Dedupe() else _section(s, "dedupe"), "record"),
     Stage("assign", "dedupe", 1, _assign, "record"),
     Stage("aggregate", "assign", 1, _aggregate, "unit"),

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from typing import Any
 
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError, TransientError
@@ -9,24 +10,26 @@ from _ivflow.flows.execution import Observer, execute
 from _ivflow.flows.plan import Action, Step, make_plan
 from _ivflow.flows.reasons import reason
 from _ivflow.flows.request import Request
-from _ivflow.tasks.sources.files import find_sources
+from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.store.model import Run
 from _ivflow.tasks.store.session import open_catalog
 
 
-def launch(request: Request, *, direct: bool, observer: Observer) -> tuple[Settings, Run]:
+def launch(request: Request, *, direct: bool, observer: Observer, frame: Any = None) -> tuple[Settings, Run]:
     settings = request.settings()
-    if direct or not (_prefect_is_watching() or _has_work(request, settings)):
-        return settings, execute(request, settings, observer)
-    from _ivflow.flows.pipeline import run_as_flow
+    with Sources(frame) as sources:
+        if direct or not (_prefect_is_watching() or _has_work(request, settings, sources)):
+            return settings, execute(request, settings, sources, observer)
+        from _ivflow.flows.pipeline import run_as_flow
 
-    return settings, run_as_flow(request, observer)
+        return settings, run_as_flow(request, sources, observer)
 
 
-def preview(request: Request, settings: Settings) -> list[tuple[Step, str]]:
+def preview(request: Request) -> list[tuple[Step, str]]:
     """Each stage's step and the reason for it. Nothing is written."""
-    with open_catalog(settings.database_path, wait=0) as catalog:
-        steps = make_plan(request, settings, find_sources(settings), catalog)
+    settings = request.settings()
+    with Sources() as sources, open_catalog(settings.database_path, wait=0) as catalog:
+        steps = make_plan(request, settings, sources.find(settings), catalog)
         return [(step, reason(step, request, catalog)) for step in steps]
 
 
@@ -40,10 +43,12 @@ def _prefect_is_watching() -> bool:
     return bool(get_current_settings().api.url or FlowRunContext.get())
 
 
-def _has_work(request: Request, settings: Settings) -> bool:
+def _has_work(request: Request, settings: Settings, sources: Sources) -> bool:
     """A server takes seconds to start: too long for a run that has nothing to do, or fails at once."""
     try:
-        return any(step.action is Action.RUN for step, _ in preview(request, settings))
+        with open_catalog(settings.database_path, wait=0) as catalog:
+            steps = make_plan(request, settings, sources.find(settings), catalog)
+        return any(step.action is Action.RUN for step in steps)
     except InputError:
         return False
     except TransientError:

@@ -26,6 +26,7 @@ from _ivflow.flows.plan import Step
 from _ivflow.flows.project import project_name
 from _ivflow.flows.request import Request
 from _ivflow.flows.server import drain, prefect_api
+from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.store.findings import Findings, read_findings
 from _ivflow.tasks.store.model import Output, Run
 
@@ -37,6 +38,7 @@ class _Caller:
     """What the flow shares with the code that started it, and Prefect need not store."""
 
     observer: Observer = field(default_factory=Observer)
+    sources: Sources | None = None
     tasks_started: int = 0
     findings: Findings | None = None
     event: UUID | None = None
@@ -50,8 +52,8 @@ _caller: ContextVar[_Caller] = ContextVar("caller")
 
 
 @contextmanager
-def _called_by(observer: Observer) -> Iterator[_Caller]:
-    caller = _Caller(observer)
+def _called_by(observer: Observer, sources: Sources | None = None) -> Iterator[_Caller]:
+    caller = _Caller(observer, sources)
     token = _caller.set(caller)
     try:
         yield caller
@@ -81,7 +83,11 @@ def _execute(request: Request, caller: _Caller, retry: bool) -> tuple[Settings, 
     while True:
         settings, attempt = request.settings(), next(attempts)
         try:
-            return settings, execute(request, settings, caller.observer, partial(_as_task, caller))
+            with Sources() as fresh:
+                sources = caller.sources or fresh
+                return settings, execute(
+                    request, settings, sources, caller.observer, partial(_as_task, caller)
+                )
         except (TransientError, OSError) as error:
             policy = settings.schedule or Retrying()
             if not retry or attempt > policy.retries:
@@ -135,14 +141,14 @@ def pipeline(
     return run
 
 
-def run_as_flow(request: Request, observer: Observer) -> Run:
+def run_as_flow(request: Request, sources: Sources, observer: Observer) -> Run:
     """A run that someone is waiting for, so it is not retried."""
     parameters = asdict(request) | {
         "config": str(request.config.absolute()),
         "overrides": list(request.overrides),
         "retry": False,
     }
-    with _called_by(observer) as caller, prefect_api(observer.notice) as temporary:
+    with _called_by(observer, sources) as caller, prefect_api(observer.notice) as temporary:
         state = pipeline(**parameters, return_state=True)
         if temporary and state.state_details.flow_run_id:
             with suppress(httpx.HTTPError):  # Prefect's history is not worth the run's result

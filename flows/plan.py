@@ -1,7 +1,5 @@
 """Fingerprints, and from them what each stage has to do."""
 
-import hashlib
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
@@ -9,6 +7,7 @@ from typing import Any
 
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError
+from _ivflow.fingerprints import fingerprint
 from _ivflow.flows.graph import STAGES, Stage, ancestors
 from _ivflow.flows.request import Request
 from _ivflow.tasks.sources.files import SourceFile
@@ -32,11 +31,6 @@ class Step:
     basis: dict[str, Any] | None = None
     """What the fingerprint hashes."""
     stored: Output | None = None
-
-
-def fingerprint(basis: object) -> str:
-    """JSON keeps apart what joined strings would not, such as nothing and the empty string."""
-    return hashlib.sha256(json.dumps(basis, sort_keys=True).encode()).hexdigest()[:32]
 
 
 def pinned_outputs(settings: Settings, catalog: Catalog) -> dict[str, Output]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from _ivflow import duck
 from _ivflow.config.loading import DEFAULT_CONFIG, load_settings
@@ -34,6 +34,7 @@ class RunResult:
 def run(
     config: str | Path = DEFAULT_CONFIG,
     *,
+    frame: Any = None,
     overrides: Sequence[str] = (),
     from_stage: str | None = None,
     to_stage: str | None = None,
@@ -43,11 +44,12 @@ def run(
 ) -> RunResult:
     """Run the stages that are out of date, like `ivflow run`. Inside a Prefect flow, this is a subflow.
 
-    The keywords are that command's flags; `overrides` are those of `--set`, such as `"detect.mild=0.8"`.
+    `frame`, from polars or pandas, takes the place of the config's source files or query.
+    The other keywords are the flags; `overrides` are those of `--set`, such as `"detect.mild=0.8"`.
     Raises `InputError` for a bad config or source, and `IvflowError` for any other failure.
     """
     request = Request(Path(config), tuple(overrides), from_stage, to_stage, only, force)
-    settings, done = launch(request, direct=direct, observer=Observer())
+    settings, done = launch(request, direct=direct, observer=Observer(), frame=frame)
     with open_reader(settings.database_path) as connection:
         query = f"SELECT * EXCLUDE (run_id) FROM history.outliers WHERE run_id = {done.run_id} ORDER BY rank"
         outliers = duck.frame(connection, query)

@@ -68,6 +68,17 @@ CONTRACTS: dict[str, pa.DataFrameSchema] = {
         },
         strict=False,
     ),
+    "rejects": _contract(
+        {
+            "file": pl.String,
+            "line": pl.Int64,
+            "column": Optional(pl.String),
+            "text": pl.String,
+            "reason": pl.String,
+        },
+        ["line", "column"],
+        {"lines count from 1": col("line") >= 1},
+    ),
     "dropped": _contract({"_reason": pl.String, **_ORIGIN}, list(_ORIGIN), {}, strict=False),
     "assignments": _contract(
         {

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from _ivflow.errors import listed
 from _ivflow.tasks import given_intervals
 from _ivflow.tasks.context import Context, Draft, Result
+from _ivflow.tasks.labels import doubts
 from _ivflow.tasks.matrices import cell_table, unit_chunks
 from _ivflow.tasks.records.partitions import Partition, partition
-from _ivflow.tasks.records.parts import column
+from _ivflow.tasks.records.parts import Records, column, scan
 from _ivflow.tasks.variables import Variable, choose_variables, describe
 from ivcore.aggregation import Groups, trimmed_bounds
 
@@ -31,13 +32,34 @@ class _Totals:
 
 def run(context: Context) -> Result:
     records = context.records()
-    if given_intervals.holds_intervals(context, records):
-        return given_intervals.run(context, records)
-    variables = choose_variables(
-        context.settings.variables, records.source_columns, context.layout["measures"]
-    )
+    stage = given_intervals.run if given_intervals.holds_intervals(context, records) else _from_records
+    result = stage(context, records)
+    cells = scan(sorted((context.draft.folder / "intervals").iterdir()))
+    for doubt in doubts(
+        cells.select(pl.col("unit").gather_every(len(result.notes["variables"]))).collect()["unit"]
+    ):
+        context.warn(doubt)
+    return result
+
+
+def _variables(context: Context, records: Records) -> list[Variable]:
+    layout, configured = context.layout, context.settings.variables
+    variables = choose_variables(configured, records.source_columns, layout.measures)
+    for variable in variables:
+        # An expression may well make a number of text, but not of numbers that could not be read.
+        alone = variable.expression.is_column
+        layout.require_numbers([name for name in variable.columns if alone or name in layout.measures])
+    if not configured and layout.left_out:
+        context.warn(
+            f"not variables: {listed((f'{name} ({why})' for name, why in layout.left_out.items()), 20)}"
+        )
+    return variables
+
+
+def _from_records(context: Context, records: Records) -> Result:
+    variables = _variables(context, records)
     names = [variable.name for variable in variables]
-    record_id = context.layout["record_id"]
+    record_id = context.layout.record_id
     needed = [*_origin(record_id), *(name for variable in variables for name in variable.columns)]
     lower, upper = context.settings.aggregate.trim
     totals = context.engine.map(
@@ -51,7 +73,12 @@ def run(context: Context) -> Result:
     if missing.any():
         gaps = listed((f"{name} {count:,}" for name, count in zip(names, missing, strict=True) if count), 20)
         context.warn(f"missing or non-finite values among {records.rows:,} records: {gaps}")
-    return Result(records.rows, sum(total.units for total in totals), describe(variables, (lower, upper)))
+    if (units := sum(total.units for total in totals)) == records.rows:
+        context.warn(
+            "every unit has one record, so no interval has a width; if cells like 2,9 are intervals,"
+            ' set source.kind = "intervals"'
+        )
+    return Result(records.rows, units, describe(variables, (lower, upper)))
 
 
 def _origin(record_id: str | None) -> list[str]:

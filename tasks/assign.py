@@ -23,6 +23,8 @@ def run(context: Context) -> Result:
     key, highest = item_columns(context, records)
     names = find_columns(settings.columns, records.source_columns, "assign.columns")
     second_key = find_columns(settings.second_key, records.source_columns, "assign.second_key")
+    context.layout.require_numbers(names)
+    context.layout.require_intact(second_key, "assign.second_key")
     for name in names:
         if not records.schema[name].is_numeric():
             raise InputError(f'assign.columns: the column "{name}" does not hold numbers')

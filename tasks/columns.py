@@ -1,5 +1,6 @@
 """Finding the columns that a config names."""
 
+import unicodedata
 from collections.abc import Iterable
 
 from _ivflow.errors import InputError, suggest
@@ -7,7 +8,7 @@ from _ivflow.errors import InputError, suggest
 
 def plain(name: str) -> str:
     """A name without its letter case and stray spaces."""
-    return " ".join(name.split()).casefold()
+    return " ".join(unicodedata.normalize("NFC", name).split()).casefold()
 
 
 def find_column(name: str, available: Iterable[str], key: str) -> str:

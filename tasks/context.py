@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from _ivflow.schemas.contracts import validate
 from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.records.parts import Records, count_rows, write_parquet
 from _ivflow.tasks.sources.files import SourceFile
+from _ivflow.tasks.sources.layout import Layout
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.model import Output
 
@@ -52,6 +54,8 @@ class Context:
     draft: Draft
     pinned: Mapping[str, Output]
     """The outputs that hold the model of `fit.from_run`, if it is set."""
+    recipe: Any
+    """The stage's version and keys, for a stage that keeps results of its own."""
     warnings: list[str] = field(default_factory=list)
 
     def warn(self, message: str) -> None:
@@ -66,7 +70,7 @@ class Context:
         output = [output for output in self.inputs.values() if "records" in output.tables][-1]
         return Records.of(self.catalog.parts(output, "records"), self.catalog.folder.scratch())
 
-    @property
-    def layout(self) -> dict[str, Any]:
+    @cached_property
+    def layout(self) -> Layout:
         """What `ingest` found out about the source's columns."""
-        return self.inputs["ingest"].notes
+        return Layout.model_validate(self.inputs["ingest"].notes)

@@ -38,7 +38,11 @@ def item_columns(context: Context, records: Records) -> tuple[list[str], str | N
     """The columns that name an item, and the one that ranks its records."""
     settings, available = context.settings.dedupe, records.source_columns
     highest = settings.keep_highest and find_column(settings.keep_highest, available, "dedupe.keep_highest")
-    return find_columns(settings.key, available, "dedupe.key"), highest
+    key = find_columns(settings.key, available, "dedupe.key")
+    context.layout.require_intact(key, "dedupe.key")
+    if highest in context.layout.measures:  # as text, 9 would rank above 10
+        context.layout.require_numbers([highest])
+    return key, highest
 
 
 def _mark_exact(compared: list[str], share: Partition) -> list[Path]:

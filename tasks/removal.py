@@ -44,14 +44,19 @@ def _mark_outranked(
 
 def store_records(context: Context, records: Records, stage: str) -> Result:
     """Write the records that stay, and the others with their reasons."""
-    unit = context.layout["unit"]
+    unit = context.layout.unit
     relabelled = (
-        unit[0] if records.rename and len(unit) == 1 and records.schema[unit[0]] == pl.String else None
+        unit[0]
+        if records.rename
+        and len(unit) == 1
+        and not context.layout.time
+        and records.schema[unit[0]] == pl.String
+        else None
     )
     kept = sum(context.engine.map(partial(_store_part, context.draft, records, relabelled), records.parts))
     if not kept:
         raise InputError(f"no record is left after the {stage} stage", f"check the keys under [{stage}]")
-    return Result(records.rows, kept, {"record_id": context.layout["record_id"]})
+    return Result(records.rows, kept, {"record_id": context.layout.record_id})
 
 
 def _store_part(draft: Draft, records: Records, relabelled: str | None, part: Part) -> int:

@@ -13,6 +13,8 @@ from _ivflow.tasks.columns import find_column
 from _ivflow.tasks.expressions import Expression, parse
 from _ivflow.tasks.records.parts import column
 
+MOST_VARIABLES = 200
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -29,10 +31,19 @@ class Variable:
         return self.expression.evaluate(frame.select(column(name) for name in self.columns)).to_numpy()
 
 
+def check_count(count: int) -> None:
+    if count > MOST_VARIABLES:
+        raise InputError(
+            f"there are {count:,} variables, and the limit is {MOST_VARIABLES}",
+            "choose some under [variables]",
+        )
+
+
 def choose_variables(
     configured: Mapping[str, str], available: Sequence[str], default: Sequence[str]
 ) -> list[Variable]:
     """The configured expressions on the `available` columns, or else the `default` columns as they are."""
+    check_count(len(configured or default))
     if not configured and not default:
         raise InputError(
             "the source has no column of numbers to analyse", "name the variables under [variables]"

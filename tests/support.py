@@ -87,7 +87,9 @@ class Project:
         return self.sql(query).item()
 
     def warnings(self):
-        return "\n".join(self.column("SELECT message FROM warnings"))
+        return "\n".join(
+            self.column("SELECT message FROM history.warnings WHERE run_id = (SELECT max(run_id) FROM runs)")
+        )
 
     def cli(self, *arguments):
         """The command line, in this process."""
@@ -198,3 +200,12 @@ def results(project):
         view: project.rows(f"FROM {view} ORDER BY ALL")
         for view in [*views, "cells", "explanations", "warnings"]
     }
+
+
+def aggregated(project, *overrides, **options):
+    """The intervals from a run that goes no further, with their variables in lower case."""
+    run_id = project.run(*overrides, to_stage="aggregate", **options).run_id
+    return project.rows(
+        "SELECT unit, lower(variable), lower, upper FROM history.intervals WHERE run_id ="
+        f" {run_id} ORDER BY ALL"
+    )

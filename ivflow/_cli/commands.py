@@ -83,21 +83,36 @@ def demo(
 
 @app.command()
 def init(
-    files: Annotated[list[str], Argument(metavar="FILE...", help="The source files.")],
-    recipe: Annotated[str, Option(metavar="NAME", help="Start from a ready config: spotify.")],
+    files: Annotated[list[str], Argument(metavar="FILE...", help="The source files, or a quoted glob.")],
+    unit: Annotated[
+        list[str] | None, Option(metavar="COL", help="The column that names a unit; repeat it for several.")
+    ] = None,
+    time: Annotated[
+        str | None, Option(metavar="COL", help="Make units of this column's time buckets.")
+    ] = None,
+    every: Annotated[str | None, Option(metavar="SIZE", help="The buckets' size: 1h, 1d, 1w or 1mo.")] = None,
+    recipe: Annotated[str | None, Option(metavar="NAME", help="Start from a ready config: spotify.")] = None,
+    overrides: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="A setting to write, as in source.sheet=2."),
+    ] = None,
     force: Annotated[bool, Option("--force", help="Replace an existing config.")] = False,
     config: Config = CONFIG,
 ) -> None:
-    """Write a config for your data."""
-    import tomllib
-
-    from _ivflow.config import loading, templates
-    from _ivflow.tasks.sources.files import find_sources
+    """Look at your data, and write a config for it."""
     from ivflow._cli.terminal import note
+    from ivflow._init import initialise
 
-    text = templates.recipe(recipe, [templates.relative_pattern(file, config) for file in files])
-    find_sources(loading.validate(tomllib.loads(text), config))
-    templates.write_config(config, text, force=force)
+    given = {"unit": unit, "time": time, "every": every}
+    initialise(
+        config,
+        files,
+        {key: value for key, value in given.items() if value},
+        overrides or [],
+        recipe,
+        force=force,
+        say=note,
+    )
     note(f"wrote {config}; next: ivflow run" + ("" if config == CONFIG else f" -c {config}"))
 
 
@@ -140,7 +155,7 @@ def plan(
     from ivflow._cli.terminal import print_table
 
     request = Request(config, tuple(overrides or ()), from_stage, to_stage, only, force)
-    rows = [(step.stage.name, step.action, why) for step, why in preview(request, request.settings())]
+    rows = [(step.stage.name, step.action, why) for step, why in preview(request)]
     print_table(("stage", "action", "reason"), rows)
 
 

@@ -45,10 +45,9 @@ class SourceFile:
             )
 
 
-def find_sources(settings: Settings) -> list[SourceFile]:
-    """The files of `source.paths`, each once, sorted by name."""
-    found = {name: path for pattern in settings.source.paths for name, path in _matches(settings, pattern)}
-    return [_hashed(name, found[name]) for name in sorted(found)]
+def matching_files(settings: Settings) -> dict[str, Path]:
+    """The files of `source.paths` by name, each once."""
+    return {name: path for pattern in settings.source.paths for name, path in _matches(settings, pattern)}
 
 
 def _matches(settings: Settings, pattern: str) -> list[tuple[str, Path]]:
@@ -63,15 +62,23 @@ def _matches(settings: Settings, pattern: str) -> list[tuple[str, Path]]:
             f'source.paths: "{pattern}" is a folder', f'name its files, as in "{Path(pattern, "*.csv")}"'
         )
     ours = str(settings.database_path)
-    files = [path for path in paths if path.is_file() and not str(path.resolve()).startswith(ours)]
+    files = [
+        path
+        for path in paths
+        # Excel keeps a lock file, ~$name.xlsx, beside a workbook that is open.
+        if path.is_file() and not str(path.resolve()).startswith(ours) and not path.name.startswith("~$")
+    ]
     if not files:
         raise InputError(f'source.paths: no file matches "{pattern}"', f"paths start from {settings.folder}")
     return [(Path(os.path.relpath(path, settings.folder)).as_posix(), path) for path in files]
 
 
-def _hashed(name: str, path: Path) -> SourceFile:
+def hashed(name: str, path: Path, known: SourceFile | None = None) -> SourceFile:
+    """`known` spares the reading if the file is untouched; not even its owner can set its ctime."""
     try:
         stamp = _settled_stamp(path)
+        if known and known.stamp == stamp:
+            return SourceFile(name, path, known.sha256, stamp)
         with path.open("rb") as file:
             return SourceFile(name, path, hashlib.file_digest(file, "sha256").hexdigest(), stamp)
     except OSError as error:

@@ -1,35 +1,96 @@
-"""Reads a source file into a frame whose `_row` says where each record was."""
+"""Tells a source's format from its content, and cuts it into pieces that can be read in any order."""
 
-from collections.abc import Sequence
+import gzip
+import re
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
 
 import polars as pl
 
-from _ivflow.errors import InputError
-from _ivflow.tasks.columns import plain
-from _ivflow.tasks.sources.files import SourceFile
+from _ivflow.tasks.records.parts import count_rows, scan, write_parquet
+from _ivflow.tasks.sources.batches import BadLine, Batch, Reading
+from _ivflow.tasks.sources.headers import column_names
+from _ivflow.tasks.sources.text import GZIP
+
+_CELLS_IN_A_PIECE = 6_000_000
+_OTHER_ARCHIVES = {b"BZh9": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf": "7-Zip"}
+
+# A format is a module of this package with `read(reading) -> Iterator[Batch]`, and a test of the first bytes.
+_FORMATS: dict[str, Callable[[bytes], object]] = {
+    "excel": lambda head: head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")),
+    "json_lines": re.compile(rb'[\xef\xbb\xbf\xff\xfe]{0,3}\s*(\[\s*)?\{\s*["}]').match,
+    "delimited": lambda head: True,
+}
 
 
-def read_source(file: SourceFile, labels: Sequence[str]) -> pl.DataFrame:
-    """`labels` are the columns that must stay as they were typed."""
-    try:
-        if file.path.suffix.lower() == ".parquet":
-            return pl.read_parquet(file.path, glob=False).with_columns(_row=pl.int_range(1, pl.len() + 1))
-        return _read_csv(file, {plain(name) for name in labels})
-    except pl.exceptions.PolarsError as error:
-        raise InputError(f"cannot read {file.name}: {str(error).splitlines()[0]}") from None
+@dataclass(frozen=True)
+class Piece:
+    """Some records as the source has them, in a Parquet file: the source itself, or a copy of a batch."""
+
+    path: Path
+    schema: dict[str, tuple[int, pl.DataType]]
+    """Each column's place in the file, and its type."""
+    rows: int
+    offset: int | None = None
+    """Where it starts in a Parquet source. A copy has `_row` instead."""
+    bad_lines: Sequence[BadLine] = ()
+    decimal: str | None = None
+
+    def load(self, names: Sequence[str]) -> pl.DataFrame:
+        chosen = [pl.nth(self.schema[name][0]).alias(name) for name in names]
+        if self.offset is None:
+            return scan(self.path).select(*chosen, "_row").collect()
+        rows = pl.int_range(self.offset + 1, self.offset + self.rows + 1, dtype=pl.Int64).alias("_row")
+        return scan(self.path).slice(self.offset, self.rows).select(*chosen, rows).collect()
 
 
-def _read_csv(file: SourceFile, labels: set[str]) -> pl.DataFrame:
-    text = pl.read_csv(file.path, infer_schema=False, glob=False)
-    typed = [
-        (series if plain(series.name) in labels else _typed(series)).alias(series.name or f"column{place}")
-        for place, series in enumerate(text, 1)
-    ]
-    return pl.DataFrame(typed).with_columns(_row=pl.int_range(2, pl.len() + 2))
+def pieces(reading: Reading, scratch: Path) -> Iterator[Piece]:
+    head = _head(reading)
+    if head.startswith(b"PAR1") and reading.path.stat().st_size > 12 and _is_binary(reading):
+        yield from _parquet_pieces(reading)
+        return
+    for mark, archive in _OTHER_ARCHIVES.items():
+        if head.startswith(mark):
+            raise reading.error(f"it is packed with {archive}", "unpack it, or pack it with gzip")
+    text = head if head.startswith((b"PK", b"\xd0")) else head.replace(b"\0", b"")  # as ASCII, if UTF-16
+    module = import_module(f"{__package__}.{next(name for name, fits in _FORMATS.items() if fits(text))}")
+    batches: Iterator[Batch] = module.read(reading)
+    for number, batch in enumerate(batches):
+        write_parquet(batch.frame, path := scratch / f"{number}.parquet")
+        schema = {name: (place, dtype) for place, (name, dtype) in enumerate(batch.frame.schema.items())}
+        del schema["_row"]
+        yield Piece(path, schema, batch.frame.height, None, batch.bad_lines, batch.decimal)
 
 
-def _typed(text: pl.Series) -> pl.Series:
-    for dtype in (pl.Int64, pl.Float64):
-        if (numbers := text.cast(dtype, strict=False)).null_count() == text.null_count():
-            return numbers
-    return text
+def _head(reading: Reading) -> bytes:
+    with reading.path.open("rb") as file:
+        if file.peek(2)[:2] == GZIP:
+            with suppress(OSError, EOFError, zlib.error):  # the reader says what is wrong with it
+                head = gzip.open(file).read(4096)  # noqa: SIM115
+                if head.startswith((b"PAR1\x15", b"PK\x03\x04")):
+                    raise reading.error("it is a gzipped Parquet or Excel file", "unpack it")
+                return head
+        return file.read(4096)
+
+
+def _is_binary(reading: Reading) -> bool:
+    """A CSV file may well start with a column named PAR1."""
+    with reading.path.open("rb") as file:
+        return b"\0" in file.read(4096)
+
+
+def _parquet_pieces(reading: Reading) -> Iterator[Piece]:
+    stored, rows = scan(reading.path).collect_schema(), count_rows(reading.path)
+    names = column_names(reading, list(stored))
+    schema = {
+        name: (place, dtype)
+        for place, (name, dtype) in enumerate(zip(names, stored.values(), strict=True))
+        if name
+    }
+    step = _CELLS_IN_A_PIECE // max(len(schema), 1)
+    for offset in range(0, max(rows, 1), step):
+        yield Piece(reading.path, schema, min(step, rows - offset), offset)

@@ -1,23 +1,62 @@
-"""Columns that are the two bounds of one interval."""
+"""Columns that together give one interval: two bounds, or a centre and a width."""
 
 import re
 from collections.abc import Iterable
+from typing import Literal
+
+from pydantic import BaseModel
 
 from _ivflow.tasks.columns import plain
 
-_FORMS = [
-    re.compile(r"(?P<side>lb|ub)_(?P<name>.+)", re.IGNORECASE),
-    re.compile(r"(?P<name>.+)_(?P<side>min|max)", re.IGNORECASE),
+Form = Literal["bounds", "range", "radius"]
+UNNAMED = "value"
+
+_CENTER = "cent(?:er|re)s?|mid(?:point)?"
+_WORDS: list[tuple[Form, str, str]] = [
+    ("bounds", "min(?:imum)?", "max(?:imum)?"),
+    ("bounds", "lb", "ub"),
+    ("bounds", "lower(?:[ _]?bound)?", "upper(?:[ _]?bound)?"),
+    ("bounds", "low?", "hi(?:gh)?"),
+    ("range", _CENTER, "ranges?|width"),
+    ("radius", _CENTER, "radius|half[ _]?(?:range|width)"),
 ]
-_LOWER = {"lb", "min"}
+_JOINT = " _.-:/,"
 
 
-def find_pairs(names: Iterable[str]) -> dict[str, list[str]]:
-    """The lower and upper column of each variable that has both."""
-    sides: dict[str, dict[bool, str]] = {}
-    spelling: dict[str, str] = {}
-    for name in names:
-        if match := next(filter(None, (form.fullmatch(name) for form in _FORMS)), None):
-            variable = spelling.setdefault(plain(match["name"]), match["name"])
-            sides.setdefault(variable, {})[match["side"].lower() in _LOWER] = name
-    return {variable: [found[True], found[False]] for variable, found in sides.items() if len(found) == 2}
+class Pair(BaseModel):
+    first: str
+    second: str
+    form: Form = "bounds"
+
+
+def _stems(name: str, word: str) -> Iterable[str]:
+    """What is left of `name` without each occurrence of `word`: at either end, or as a word of its own."""
+    pattern = rf"^(?:{word})|(?:{word})$|(?<![^\W_])(?:{word})(?![^\W_])"
+    for match in reversed(list(re.finditer(pattern, name, re.IGNORECASE))):
+        before, after = name[: match.start()], name[match.end() :]
+        if before.endswith(("(", "[")) and after.startswith((")", "]")):
+            before, after = before[:-1], after[1:]
+        yield " ".join(filter(None, (before.rstrip(_JOINT), after.lstrip(_JOINT))))
+
+
+def find_pairs(names: Iterable[str]) -> dict[str, Pair]:
+    """By variable, in the order of the columns. Bare `Low` and `High` give the variable "value"."""
+    names = list(names)
+    pairs: dict[str, Pair] = {}
+    used: set[str] = set()
+    for form, first_word, second_word in _WORDS:
+        seconds = {plain(stem): name for name in names for stem in _stems(name, second_word)}
+        for name in names:
+            for stem in _stems(name, first_word):
+                partner, variable = seconds.get(plain(stem)), stem or UNNAMED
+                if (
+                    partner
+                    and partner != name
+                    and not {name, partner} & used
+                    and plain(variable) not in map(plain, pairs)
+                ):
+                    pairs[variable] = Pair(first=name, second=partner, form=form)
+                    used |= {name, partner}
+    return dict(
+        sorted(pairs.items(), key=lambda item: min(map(names.index, (item[1].first, item[1].second))))
+    )

@@ -62,6 +62,10 @@ class Folder:
         if folder.exists():
             shutil.rmtree(folder.rename(self.scratch()))
 
+    def forget_sources(self) -> None:
+        self.discard(self.cache)
+        self.cache.mkdir()
+
     def write(self, path: Path, text: str) -> None:
         draft = self.root / "scratch" / path.name
         draft.write_text(text, "utf-8")
@@ -71,14 +75,17 @@ class Folder:
     def commit(self, draft: Path, output: Output) -> None:
         """Make the tables in `draft` the stored output of a stage, all at once."""
         (draft / _MANIFEST).write_text(output.model_dump_json(), "utf-8")
-        for path in (*draft.rglob("*"), draft):
-            sync(path)
         target = self.outputs / output.fingerprint
         if target.exists():  # a forced rerun made the same rows again, and readers may be on the old files
             shutil.rmtree(draft)
-            return
+        else:
+            self.keep(draft, target)
+
+    def keep(self, draft: Path, target: Path) -> None:
+        for path in (*draft.rglob("*"), draft):
+            sync(path)
         draft.rename(target)
-        sync(self.outputs)
+        sync(target.parent)
 
     def output(self, fingerprint: str) -> Output | None:
         try:

@@ -33,6 +33,9 @@ _RECORD_VIEWS = {
     "deduplicated": _RecordView("records", _RECORD_STAGES[:2], _ORIGIN, last_only=True),
     "assigned": _RecordView("records", _RECORD_STAGES, _ORIGIN, last_only=True),
     "dropped": _RecordView("dropped", _RECORD_STAGES, f"'' AS stage, '' AS reason, {_ORIGIN}"),
+    "rejects": _RecordView(
+        "rejects", ("ingest",), "'' AS file, 0::BIGINT AS line, '' AS column, '' AS text, '' AS reason"
+    ),
     "assignments": _RecordView(
         "assignments", ("assign",), "'' AS item, '' AS unit, 0::DOUBLE AS distance2, true AS chosen"
     ),

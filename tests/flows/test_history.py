@@ -7,16 +7,8 @@ from ivflow import InputError
 from tests.support import client, readings, results
 
 
-def shifted(**moves):
-    """The usual readings with no outlier, then some sites moved: `s01=("x", 4)`."""
-    records = readings(odd=[])
-    for site, (name, amount) in moves.items():
-        records = records.with_columns(pl.col(name) + amount * (pl.col("site") == site))
-    return records
-
-
 def test_changes_name_each_kind_and_diff_shows_them(project):
-    project.write(shifted()).run()
+    project.write(readings(odd=[])).run()
     center = dict(project.rows("SELECT variable, center FROM barycenter"))
     typical = readings(odd=[]).filter(site="s01")
     typical = typical.with_columns(pl.col(name) - pl.col(name).mean() + center[name] for name in "xyz")

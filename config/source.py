@@ -1,0 +1,94 @@
+"""The [source] section."""
+
+import codecs
+import re
+from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import Field, field_validator, model_validator
+
+from _ivflow.config.section import Names, Section
+
+_EVERY = re.compile(r"([1-9]\d{0,3})?\s*(h|hours?|d|days?|w|weeks?|mo|months?)")
+_PASSWORD = re.compile(r"://[^/]*:.*@|password\s*=", re.IGNORECASE)
+
+
+def bucket_size(every: str) -> tuple[int, str]:
+    """`"6h"` or `"week"` as a count and one of h, d, w and mo."""
+    if not (match := _EVERY.fullmatch(every.strip().lower())):
+        raise ValueError(f'"{every}" is not a bucket size such as "1h", "6h", "1d", "1w" or "1mo"')
+    count, unit = int(match[1] or 1), "mo" if match[2].startswith("mo") else match[2][0]
+    if unit == "h" and 24 % count:
+        raise ValueError(f'"{every}" does not divide a day')
+    return count, unit
+
+
+class Source(Section):
+    # Where the records are.
+    paths: Names = []
+    database: str | None = None
+    query: str | None = None
+    password_env: str | None = None
+
+    # What they mean.
+    kind: Literal["records", "intervals"] | None = None
+    unit: Names = []
+    time: str | None = None
+    every: str = "1d"
+    timezone: str | None = None
+    record_id: str | None = None
+    variable: str | None = None
+    text: Names = []
+    numbers: Names = []
+
+    # How they were saved. What is not set is worked out for each file.
+    sheet: str | Annotated[int, Field(ge=1)] | None = None
+    encoding: str | None = None
+    delimiter: Annotated[str, Field(pattern=r"^[\t -!#-~]$")] | None = None
+    header_row: Annotated[int, Field(ge=1, le=1000)] | None = None
+    decimal: Literal[".", ","] | None = None
+    percent: Literal["number", "fraction"] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    time_format: str | None = None
+    missing: Names = []
+    max_bad_share: Annotated[float, Field(ge=0, lt=1)] = 0.01
+
+    @field_validator("database")
+    @classmethod
+    def _has_no_password(cls, address: str) -> str:
+        if _PASSWORD.search(address):
+            raise ValueError("take the password out, and name its variable in source.password_env")
+        return address
+
+    @field_validator("every")
+    @classmethod
+    def _canonical(cls, every: str) -> str:
+        return "{}{}".format(*bucket_size(every))
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            raise ValueError(f'"{name}" is not a time zone such as "Europe/Lisbon"') from None
+        return name
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str) -> str:
+        try:
+            "a".encode(name)
+        except (LookupError, ValueError):
+            raise ValueError(f'"{name}" is not an encoding such as "utf-8" or "cp1252"') from None
+        return codecs.lookup(name).name
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.database is None) != (self.query is None):
+            raise ValueError("database and query go together")
+        if self.database and self.paths:
+            raise ValueError("set either paths, or database and query")
+        if not self.time and (needless := {"every", "timezone"} & self.model_fields_set):
+            raise ValueError(f"{min(needless)} needs time, the column with the timestamps")
+        return self

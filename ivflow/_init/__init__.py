@@ -1,0 +1,48 @@
+"""`ivflow init`: from a look at the data to a config."""
+
+import tomllib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from _ivflow.config import loading, templates
+from _ivflow.errors import InputError
+from _ivflow.tasks.sources.files import matching_files
+
+
+def initialise(
+    config: Path,
+    files: Sequence[str],
+    source: dict[str, Any],
+    overrides: Sequence[str],
+    recipe: str | None,
+    *,
+    force: bool,
+    say: Callable[[str], None],
+) -> None:
+    """`source` has the [source] keys that flags gave."""
+    if not force:
+        templates.check_free(config)
+    config.parent.mkdir(parents=True, exist_ok=True)
+    patterns = [templates.relative_pattern(file, config) for file in files]
+    if recipe:
+        if source or overrides:
+            raise InputError(
+                "--recipe cannot be combined with --unit, --time, --every or --set",
+                "edit the config afterwards",
+            )
+        text = templates.recipe(recipe, patterns)
+        matching_files(loading.validate(tomllib.loads(text), config))
+    else:
+        from ivflow._init.inspection import inspect
+        from ivflow._init.writing import config_text, summary
+
+        document: dict[str, Any] = {"source": {"paths": patterns, **source}}
+        for override in overrides:
+            loading.apply_override(override, document)
+        found = inspect(document, config)
+        for line in summary(found):
+            say(line)
+        text = config_text(document, found)
+    with config.open("w" if force else "x", encoding="utf-8") as file:
+        file.write(text)

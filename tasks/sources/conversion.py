@@ -1,0 +1,189 @@
+"""From a piece of a source to records: typed columns, a unit, and what had to be set aside."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import polars as pl
+from pydantic import BaseModel
+
+from _ivflow.config.source import Source
+from _ivflow.errors import InputError
+from _ivflow.tasks.columns import plain
+from _ivflow.tasks.context import Draft
+from _ivflow.tasks.records.parts import REASON
+from _ivflow.tasks.sources import cell_intervals, numbers, times
+from _ivflow.tasks.sources.buckets import bucket_labels
+from _ivflow.tasks.sources.column_types import Column, Kind
+from _ivflow.tasks.sources.delimited import REPEATED_HEADER
+from _ivflow.tasks.sources.formats import Piece
+from _ivflow.tasks.sources.layout import Layout, bound_names
+from _ivflow.tasks.sources.survey import FileSurvey, is_text
+
+_REJECTS = {"line": pl.Int64, "column": pl.String, "text": pl.String, "reason": pl.String}
+_LONGEST_REJECT = 1_000
+
+
+class Target(BaseModel):
+    """How one column of one source is read."""
+
+    name: str
+    kind: Kind
+    mark: str
+    bounds: tuple[str, str] | None
+
+
+class Conversion(BaseModel):
+    """All that one source's records depend on, besides its content and the [source] section."""
+
+    file: str
+    targets: list[Target]
+    unit: list[str]
+    time: str | None
+    date_order: str | None
+
+
+def plan_conversion(
+    file: FileSurvey, columns: Sequence[Column], layout: Layout, settings: Source
+) -> Conversion:
+    for name in filter(None, (*layout.unit, layout.time)):
+        if plain(name) not in file.columns:
+            raise InputError(
+                f'{file.name} has no column "{name}", which the other sources have and the unit needs'
+            )
+    targets = []
+    for column in columns:
+        kind = Kind.TEXT if column.name in layout.unit else column.kind
+        bounds = bound_names(column, columns) if kind is Kind.INTERVAL else None
+        targets.append(
+            Target(name=column.name, kind=kind, mark=column.marks.get(file.name, "."), bounds=bounds)
+        )
+    order = _date_order(file, layout.time, settings) if layout.time else None
+    return Conversion(file=file.name, targets=targets, unit=layout.unit, time=layout.time, date_order=order)
+
+
+def _date_order(file: FileSurvey, name: str, settings: Source) -> str | None:
+    column = file.columns[plain(name)]
+    try:
+        return times.date_order(column.counts, settings)
+    except times.AmbiguousDates as cause:
+        example = next(iter(column.examples.get("ambiguous", ())), None)
+        place, cell = (f", line {example.line}", f'"{example.text}" in ') if example else ("", "")
+        raise InputError(
+            f'{file.name}{place}: {cell}column "{name}": {cause}',
+            'set source.date_order to "dmy", "mdy" or "ymd"',
+        ) from None
+
+
+def as_text(values: pl.Series) -> pl.Series:
+    """As a person would have typed it: 7 and not 7.0, and a day without its midnight."""
+    if values.dtype.is_nested() or values.dtype in (pl.Binary, pl.Duration):
+        return pl.Series(
+            values.name, [None if each is None else str(each) for each in values.to_list()], pl.String
+        )
+    if values.dtype.is_float():
+        return values.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+    if values.dtype == pl.Datetime:
+        return values.cast(pl.String).str.replace(r"\.0+($|[+-])", "$1").str.strip_suffix(" 00:00:00")
+    return values.cast(pl.String)
+
+
+class _Converter:
+    def __init__(self, frame: pl.DataFrame, settings: Source) -> None:
+        self._frame, self._settings = frame, settings
+        self._names = {plain(name): name for name in frame.columns}
+        self.rejects = [pl.DataFrame(schema=_REJECTS)]
+
+    def raw(self, name: str) -> pl.Series:
+        if plain(name) not in self._names:
+            return pl.repeat(None, self._frame.height, dtype=pl.String, eager=True).alias(name)
+        values = self._frame[self._names[plain(name)]].alias(name)
+        return values.cast(pl.String) if is_text(values.dtype) or values.dtype == pl.Null else values
+
+    def reject(self, raw: pl.Series, read: pl.Series, reason: str) -> None:
+        """Keep the cells that held something, and were read as nothing."""
+        if read.null_count() > raw.null_count():
+            places = (read.is_null() & raw.is_not_null()).arg_true()
+            text = as_text(raw.gather(places))
+            cells = {
+                "line": self._frame["_row"].gather(places),
+                "column": raw.name,
+                "text": text,
+                "reason": reason,
+            }
+            self.rejects.append(
+                pl.DataFrame(cells).filter(numbers.present(text, self._settings.missing).is_not_null())
+            )
+
+    def columns(self, target: Target) -> list[pl.Series]:
+        raw, missing = self.raw(target.name), self._settings.missing
+        if target.kind is Kind.OTHER:
+            return [raw]
+        if target.kind is Kind.TEXT:
+            return [as_text(raw)]
+        if target.bounds:
+            lower, upper = (
+                numbers.to_numbers(half, target.mark, ()) for half in cell_intervals.split(as_text(raw))
+            )
+            self.reject(raw, lower + upper, "not an interval")
+            return [lower.alias(target.bounds[0]), upper.alias(target.bounds[1])]
+        values = raw
+        if raw.dtype == pl.String:
+            values = numbers.to_numbers(
+                raw, target.mark, missing, fractions=self._settings.percent == "fraction"
+            )
+            self.reject(raw, values, "not a number")
+            if target.kind is Kind.INTEGER:  # from the text, since a float has only 53 bits
+                values = raw.cast(pl.Int64, strict=False).fill_null(values.cast(pl.Int64, strict=False))
+        values = values.cast(pl.Int64 if target.kind is Kind.INTEGER else pl.Float64)
+        if (
+            codes := numbers.to_numbers(pl.Series(missing, dtype=pl.String), ".", ()).drop_nulls().to_list()
+            if missing
+            else []
+        ):
+            values = values.set(values.cast(pl.Float64).is_in(codes).fill_null(False), None)
+        return [values]
+
+    def buckets(self, name: str, order: str | None) -> pl.Series:
+        moments = times.to_times(raw := self.raw(name), order, self._settings)
+        self.reject(raw, moments, "not a time")
+        return bucket_labels(moments, self._settings.every)
+
+
+def convert(settings: Source, conversion: Conversion, folder: Path, number: int, piece: Piece) -> None:
+    """Write part `number` of the tables `records`, `dropped` and `rejects` under `folder`."""
+    raw = piece.load(list(piece.schema))
+    converter = _Converter(raw, settings)
+    frame = pl.DataFrame([series for target in conversion.targets for series in converter.columns(target)])
+    parts = [frame[name] for name in conversion.unit]
+    if conversion.time:
+        parts.append(converter.buckets(conversion.time, conversion.date_order))
+    named = [pl.when(pl.lit(part).str.contains(r"\S")).then(pl.lit(part)) for part in parts]
+    unit = (
+        pl.concat_str(named, separator=" / ")
+        if len(named) > 1
+        else named[0]
+        if named
+        else _row_label(conversion, raw)
+    )
+    frame = frame.with_columns(_unit=unit, _file=pl.lit(conversion.file), _row=raw["_row"])
+
+    bad = pl.DataFrame(
+        [(each.row, None, each.text, each.reason) for each in piece.bad_lines], _REJECTS, orient="row"
+    )
+    reason = pl.when(reason=REPEATED_HEADER).then("reason").otherwise(pl.lit("ragged line"))
+    dropped = [
+        frame.filter(pl.col("_unit").is_null()).with_columns(pl.lit("no unit").alias(REASON)),
+        bad.select(reason.alias(REASON), _row="line", _file=pl.lit(conversion.file)),
+    ]
+    rejects = pl.concat([*converter.rejects, bad]).sort("line", maintain_order=True)
+    rejects = rejects.select(pl.lit(conversion.file).alias("file"), pl.all()).with_columns(
+        pl.col("text").str.head(_LONGEST_REJECT)
+    )
+    draft = Draft(folder)
+    draft.write("records", frame.drop_nulls("_unit"), number)
+    draft.write("dropped", pl.concat(dropped, how="diagonal").sort("_row"), number)
+    draft.write("rejects", rejects, number)
+
+
+def _row_label(conversion: Conversion, raw: pl.DataFrame) -> pl.Expr:
+    return pl.format("{}:{}", pl.lit(conversion.file), pl.lit(raw["_row"]))

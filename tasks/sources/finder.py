@@ -1,0 +1,65 @@
+"""A run's sources: files, or a snapshot of a query's result or of a frame."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from _ivflow.config.settings import Settings
+from _ivflow.errors import InputError
+from _ivflow.tasks.sources.files import SourceFile, hashed, matching_files
+from _ivflow.tasks.store.folder import Folder
+
+_KNOWN = TypeAdapter(list[SourceFile])
+
+
+class Sources(ExitStack):
+    """Asking twice costs little: a query runs once, and a file is hashed again only if it was touched."""
+
+    def __init__(self, frame: Any = None) -> None:
+        super().__init__()
+        self._frame = frame
+        self._snapshot: SourceFile | None = None
+        self._known: Mapping[str, SourceFile] | None = None
+
+    def find(self, settings: Settings) -> list[SourceFile]:
+        if self._frame is not None or settings.source.query:
+            self._snapshot = self._snapshot or self._take_snapshot(settings)
+            return [self._snapshot]
+        if not settings.source.paths:
+            raise InputError(
+                "source.paths is required", "name the files, or set source.database and source.query"
+            )
+        known = self._stored(settings) if self._known is None else self._known
+        files = matching_files(settings)
+        self._known = {name: hashed(name, files[name], known.get(name)) for name in sorted(files)}
+        return list(self._known.values())
+
+    def remember(self, settings: Settings) -> None:
+        """Keep the hashes for the next run. Needs the run lock."""
+        if self._known and self._known != self._stored(settings):
+            folder = Folder.beside(settings.database_path)
+            folder.write(_hashes(settings), _KNOWN.dump_json(list(self._known.values())).decode())
+
+    def _stored(self, settings: Settings) -> dict[str, SourceFile]:
+        with suppress(OSError, ValidationError):
+            return {file.name: file for file in _KNOWN.validate_json(_hashes(settings).read_bytes())}
+        return {}
+
+    def _take_snapshot(self, settings: Settings) -> SourceFile:
+        path = Path(self.enter_context(TemporaryDirectory(prefix="ivflow-"))) / "snapshot.parquet"
+        if self._frame is None:
+            from _ivflow.tasks.sources.databases import snapshot
+
+            return hashed(snapshot(settings, path), path)
+        from _ivflow.tasks.sources.frame import write_frame
+
+        write_frame(self._frame, path)
+        return hashed("frame", path)
+
+
+def _hashes(settings: Settings) -> Path:
+    return Folder.beside(settings.database_path).cache / "hashes.json"

@@ -1,0 +1,112 @@
+"""Numbers as people write them: either decimal mark, grouped digits, currency and percent signs."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import polars as pl
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "n.a", "n/d", "nan", "-nan", "nat", "null", "(null)", "none", "nil", "missing"}
+    | {"-", "--", "---", "–", "—", "?", ".", "..", "...", "\\n", "<na>", "<null>"}
+    | {"#n/a", "#na", "#nv", "#n/d", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
+)
+"""What stands for no value in a column of numbers or times, in lower case. In text, only a blank does."""
+
+MARKS = (".", ",")
+_CODES = "USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|kr\\.?|zł|Kč|Ft"
+_CURRENCY = rf"(?:US|[RCA])\$|\p{{Sc}}|{_CODES}"
+_GAP = r"[ '’\u{a0}\u{202f}\u{2009}]"
+_EITHER = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1,234 and 1.234: both marks fit, and disagree
+_LONG_OR_PADDED = r"^[+-]?(?:0[0-9]+|[0-9]{19,})$"
+
+
+def _pattern(mark: str) -> str:
+    point, other = ("\\.", ",") if mark == "." else (",", "\\.")
+    grouped = (rf"[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{3}})+" for gap in (other, _GAP))
+    indian = r"|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" if mark == "." else ""
+    whole = f"(?:[0-9]+|{'|'.join(grouped)}{indian})"
+    return rf"^[+-]?(?:(?:{whole}(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][+-]?[0-9]+)?|(?i:inf|infinity))$"
+
+
+def present(text: pl.Series, missing: Sequence[str]) -> pl.Series:
+    """`text` without outer spaces, and with NULL for what stands for no value."""
+    text = text.str.strip_chars()
+    gap = text.str.to_lowercase().is_in([*MISSING, *(word.strip().lower() for word in missing)])
+    return text.set(gap.fill_null(False), None)
+
+
+def _bare(text: pl.Series) -> pl.Series:
+    """Without currency and percent signs, and with accountants' negatives turned round."""
+    return (
+        text.str.replace(r"[−–]", "-")
+        .str.replace(rf"^(\(?[+-]?)\s*(?:{_CURRENCY})\s*", "$1")
+        .str.replace(rf"\s*(?:{_CURRENCY}|%)(\)?)$", "$1")
+        .str.replace(r"^\(\s*([0-9.,][^()]*?)\s*\)$|^([0-9][^-]*)-$", "-$1$2")
+    )
+
+
+def _valid(bare: pl.Series, mark: str) -> pl.Series:
+    return bare.str.contains(_pattern(mark))
+
+
+def _plain_floats(text: pl.Series, missing: Sequence[str]) -> pl.Series | None:
+    """The numbers, if all of `text` is as a program would write it. Most is, and this is far quicker."""
+    if text.head(20).cast(pl.Float64, strict=False).null_count() > text.head(20).null_count():
+        return None
+    floats = text.cast(pl.Float64, strict=False)
+    if (
+        floats.null_count() > text.null_count()
+        or floats.is_nan().any()
+        or (missing and text.is_in(missing).any())
+    ):
+        return None
+    return floats
+
+
+def survey(text: pl.Series, missing: Sequence[str]) -> Counter[str]:
+    """Counts that add up over the parts of a column, and decide how it is read.
+
+    `filled` cells hold something. `.` and `,` count those that are numbers with that decimal mark, `both`
+    those that are with either, and `ambiguous` those among them whose value depends on it.
+    """
+    if _plain_floats(text, missing) is not None:
+        bare = text.drop_nulls()
+        pointed = bare.str.contains(".", literal=True)
+        ambiguous = bare.filter(pointed & (bare.str.len_bytes() <= 8)).str.contains(_EITHER).sum()
+        both = len(bare) - int(pointed.sum()) + int(ambiguous)
+        counts = {"filled": len(bare), ".": len(bare), ",": both, "both": both, "ambiguous": ambiguous}
+        bare, fractional = bare.filter(~pointed), pointed.sum()
+    else:
+        filled = present(text, missing).drop_nulls()
+        written = filled.filter(~filled.str.contains(r"\pL{4}") | filled.str.contains("(?i)^[+-]?infinity$"))
+        bare = _bare(written)
+        dot, comma = (_valid(bare, mark) for mark in MARKS)
+        written, bare = written.filter(dot | comma), bare.filter(dot | comma)
+        counts = {"filled": len(filled), ".": dot.sum(), ",": comma.sum(), "both": (dot & comma).sum()}
+        either = bare.filter(bare.str.contains(_EITHER))
+        counts |= {"ambiguous": len(either), "ambiguous comma": either.str.contains(",").sum()}
+        counts |= {"percent": written.str.contains("%").sum(), "zero": (written == "0").sum()}
+        signs = written.str.extract(f"({_CURRENCY})").drop_nulls().alias("sign").value_counts().rows()
+        counts |= {f"currency {sign}": count for sign, count in signs}
+        fractional = 0
+    counts["fractional"] = fractional + bare.cast(pl.Int64, strict=False).null_count()
+    counts["code"] = bare.str.contains(_LONG_OR_PADDED).sum()
+    return Counter({name: int(count) for name, count in counts.items() if count})
+
+
+def to_numbers(text: pl.Series, mark: str, missing: Sequence[str], *, fractions: bool = False) -> pl.Series:
+    """Floats, with NULL for what is missing or no number. With `fractions`, 45% is 0.45 and not 45."""
+    if mark == "." and (floats := _plain_floats(text, missing)) is not None:
+        return floats
+    written = present(text, missing)
+    bare = _bare(written)
+    digits = bare.str.replace_all(f"{_GAP}|{',' if mark == '.' else '[.]'}", "").str.replace(
+        ",", ".", literal=True
+    )
+    if fractions:  # by the exponent, which rounds as the fraction written out would
+        digits = digits.zip_with(~written.str.contains("%"), digits + "e-2")
+    return digits.cast(pl.Float64, strict=False).set(~_valid(bare, mark).fill_null(False), None)
+
+
+def ambiguous(text: pl.Series) -> pl.Series:
+    return _bare(text.str.strip_chars()).str.contains(_EITHER)

@@ -1,0 +1,90 @@
+import tomllib
+
+import fastexcel
+import polars as pl
+import pytest
+
+from tests.support import readings
+
+
+def start(project, *arguments):
+    done = project.cli("init", *arguments)
+    assert done.status == 0, done.err
+    assert project.run("stability.refits=0").status == "succeeded"
+    return done.err, tomllib.loads(project.config.read_text())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "units", "variables"),
+    [
+        (["cars.csv"], 27, 4),
+        (["creditcard.csv", "--unit", "Name", "--unit", "Month"], 36, 5),
+        (["abalone_rsda.csv"], 24, 7),
+        (["spotify_intervals.csv"], 111, 11),
+        (["entrecampos_intervals.csv"], 1096, 8),
+    ],
+)
+def test_public_data_run_with_no_edit(empty, shared, arguments, units, variables):
+    start(empty, shared / "data" / arguments[0], *arguments[1:])
+    assert empty.rows("SELECT n_variables, count(*) FROM scores GROUP BY 1") == [(variables, units)]
+
+
+def test_the_entrecampos_workbooks_run_by_day_untouched(empty, shared):
+    files = sorted((shared / "data").glob("entrecampos_20*.xlsx"))
+    _, config = start(empty, *files)
+    assert empty.rows("SELECT count(*), count(DISTINCT _unit) FROM records") == [(26_304, 1_096)]
+    sheets = [fastexcel.read_excel(file).load_sheet(0, dtypes="string").to_polars() for file in files]
+    hours = pl.concat(sheets, how="diagonal").unpivot(index=config["source"]["time"]).drop_nulls()
+    value = pl.col("value").cast(pl.Float64)
+    days = hours.group_by(pl.first().str.head(10), "variable").agg(value.min().alias("lower"), value.max())
+    stored = empty.sql("SELECT unit, variable, lower, upper FROM intervals")
+    assert sorted(stored.rows()) == sorted(days.rows())
+
+    kept = (line for line in empty.config.read_text().splitlines() if "Benzeno" not in line)
+    empty.configure("\n".join(kept)).run("stability.refits=0")
+    counts = empty.rows(
+        "SELECT n_variables = 8, count(*) FROM scores WHERE n_variables > 0 GROUP BY 1 ORDER BY 1"
+    )
+    assert counts == [(False, 183), (True, 913)]
+
+
+def test_a_unit_is_suggested_and_what_is_left_out_is_said(empty):
+    records = readings().with_row_index("id").with_columns(note=pl.format("n{}", "id"))
+    said, config = start(empty.write(records), "data.csv")
+    assert (config["source"]["unit"], list(config["variables"])) == (["site"], ["x", "y", "z"])
+    assert "a suggestion" in said
+    assert "left out: id (a row index), note (text)" in said
+
+
+def test_a_time_column_is_suggested_with_the_order_that_it_shows(empty):
+    days = pl.date(2024, 1, 1) + pl.duration(days=pl.col("site").str.slice(1).cast(int))
+    _, config = start(empty.write(readings().with_columns(site=days.dt.strftime("%d.%m.%Y"))), "data.csv")
+    assert config["source"] == {"paths": ["data.csv"], "time": "site", "every": "1d", "date_order": "dmy"}
+    assert empty.value("SELECT unit FROM scores WHERE rank = 1") == "2024-01-01"
+
+
+def test_hostile_names_labels_and_paths_stay_text(empty):
+    names = ["a'; DROP TABLE x; --", 'b "q" \\ [red]', "select"]
+    records = readings().rename(dict(zip("xyz", names, strict=True)))
+    path = "it's [a] $file*.csv"
+    start(empty.write(records.with_columns(pl.col("site") + "[/b]'\";"), path), path, "--unit", "SITE")
+    assert empty.column("SELECT variable FROM barycenter") == names
+    assert "s00[/b]'\";  extreme" in empty.cli("run", "--direct").out
+    assert empty.value("SELECT DISTINCT _file FROM records") == path
+
+
+def test_an_ambiguous_file_is_decided_with_set_which_the_config_keeps(empty):
+    empty.write(readings().with_columns(pl.col(*"xyz") + 200).write_csv(separator=";", float_precision=3))
+    refused = empty.cli("init", "data.csv", "--unit", "site")
+    assert (refused.status, empty.config.exists()) == (2, False)
+    assert "source.decimal" in refused.err
+    assert (
+        start(empty, "data.csv", "--unit", "site", "--set", "source.decimal=.")[1]["source"]["decimal"] == "."
+    )
+
+
+def test_a_config_is_not_overwritten_unasked(project):
+    before = project.config.read_text()
+    assert (project.cli("init", "data.csv").status, project.config.read_text()) == (2, before)
+    assert project.cli("init", "data.csv", "--force").status == 0
+    assert project.config.read_text() != before
