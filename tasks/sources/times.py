@@ -24,7 +24,7 @@ _QUICK = {
 _EXCEL_1970 = 25_569
 
 
-class AmbiguousDates(ValueError):  # noqa: N818
+class AmbiguousDates(ValueError):
     """The column does not settle the order of day, month and year."""
 
 
@@ -50,7 +50,7 @@ def survey(values: pl.Series, settings: Source) -> Counter[str]:
         **{f"{a} {b}": open_ & (pl.col(a) != pl.col(b)) for a, b in combinations(ORDERS, 2)},
     }
     sums = found.select(**{name: pl.col("cells").filter(test).sum() for name, test in tests.items()})
-    counts = Counter(sums.row(0, named=True), filled=len(text))
+    counts = Counter[str](sums.row(0, named=True) | {"filled": len(text)})
     for part in "ac":
         counts.update(f"{part}={value}" for value in found.filter(open_ & tests["ymd"])[part].unique())
     return +counts
