@@ -157,7 +157,7 @@ def convert(settings: Source, conversion: Conversion, folder: Path, number: int,
     parts = [frame[name] for name in conversion.unit]
     if conversion.time:
         parts.append(converter.buckets(conversion.time, conversion.date_order))
-    named = [pl.when(pl.lit(part).str.contains(r"\S")).then(pl.lit(part)) for part in parts]
+    named = [pl.lit(_label(part)) for part in parts]
     unit = (
         pl.concat_str(named, separator=" / ")
         if len(named) > 1
@@ -183,6 +183,15 @@ def convert(settings: Source, conversion: Conversion, folder: Path, number: int,
     draft.write("records", frame.drop_nulls("_unit"), number)
     draft.write("dropped", pl.concat(dropped, how="diagonal").sort("_row"), number)
     draft.write("rejects", rejects, number)
+
+
+def _label(text: pl.Series) -> pl.Series:
+    """NULL if blank. An accent may be stored with its letter or after it, which nobody typed or can see."""
+    distinct = text.unique()
+    if not distinct.str.normalize("NFC").equals(distinct):
+        text = text.str.normalize("NFC")
+    blank = distinct.filter(~distinct.str.contains(r"\S"))
+    return text.set(text.is_in(blank.implode()).fill_null(False), None) if len(blank) else text
 
 
 def _row_label(conversion: Conversion, raw: pl.DataFrame) -> pl.Expr:

@@ -38,7 +38,7 @@ def present(text: pl.Series, missing: Sequence[str]) -> pl.Series:
 def _bare(text: pl.Series) -> pl.Series:
     """Without currency and percent signs, and with accountants' negatives turned round."""
     return (
-        text.str.replace(r"[−–]", "-")
+        text.str.replace_many(list("−–－．，％０１２３４５６７８９"), list("---.,%0123456789"))
         .str.replace(rf"^(\(?[+-]?)\s*(?:{_CURRENCY})\s*", "$1")
         .str.replace(rf"\s*(?:{_CURRENCY}|%)(\)?)$", "$1")
         .str.replace(r"^\(\s*([0-9.,][^()]*?)\s*\)$|^([0-9][^-]*)-$", "-$1$2")

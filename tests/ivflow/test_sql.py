@@ -50,3 +50,10 @@ def test_before_any_run_the_error_says_what_to_do(project):
     done = project.cli("sql", "from outliers")
     assert done.status == 2
     assert "ivflow run" in done.err
+
+
+def test_text_prints_in_an_ascii_locale(finished):
+    done = finished.shell(
+        "sql", "SELECT chr(201) AS a", "--format", "csv", LC_ALL="C", PYTHONUTF8="0", PYTHONCOERCECLOCALE="0"
+    )
+    assert done.out == "a\nÉ\n"

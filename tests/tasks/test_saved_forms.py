@@ -4,6 +4,7 @@ import csv
 import gzip
 import io
 import re
+import unicodedata
 
 import pandas as pd
 import polars as pl
@@ -49,6 +50,8 @@ FORMS = {
     "clean": table(),
     "gzip": gzip.compress(table().encode()),
     **{name: table().encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
+    "separate accents": unicodedata.normalize("NFD", table()),
+    "full-width digits": table(lambda value: str(value).replace("1", "１")),
     "crlf": table().replace("\n", "\r\n"),
     "cr": table().replace("\n", "\r"),
     "no last newline": table()[:-1],
