@@ -56,7 +56,8 @@ def _read(path: Path) -> dict[str, Any]:
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: the text is not UTF-8", "save the file as UTF-8") from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
+        hint = "look for curly quotes or no-break spaces" if re.search("[“”‘’\xa0]", text) else ""
+        raise InputError(f"{path} is not valid TOML: {error}", hint) from None
 
 
 def apply_override(override: str, document: dict[str, Any]) -> None:

@@ -58,6 +58,10 @@ class Stability(Section):
     refits: Annotated[int, Field(ge=0, le=10_000)] | None = None
 
 
+class Report(Section):
+    path: str | None = None
+
+
 class Store(Section):
     keep_runs: Annotated[int, Field(ge=1)] = 100
     keep_records: Annotated[int, Field(ge=1)] = 5
@@ -77,6 +81,7 @@ class Settings(Section):
     detect: Detect = Detect()
     explain: Explain = Explain()
     stability: Stability = Stability()
+    report: Report = Report()
     schedule: Schedule | None = None
     store: Store = Store()
 

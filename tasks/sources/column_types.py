@@ -44,6 +44,7 @@ class Column(BaseModel):
     """Why it is no variable by default."""
     problem: Problem | None = None
     rejected: int = 0
+    distinct: int = 0
     note: str | None = None
 
     @property
@@ -74,6 +75,7 @@ def decide_columns(surveys: Sequence[FileSurvey], settings: Source) -> list[Colu
             columns.append(Column(name=name, kind=Kind.TEXT, unfit=roles[key]))
         elif not is_unnamed(name) or any(column.counts or column.types for _, column in each):
             columns.append(_decide(name, each, leanings, settings))
+            columns[-1].distinct = sum(column.distinct for _, column in each)
     return columns
 
 

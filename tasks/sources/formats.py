@@ -22,7 +22,7 @@ _OTHER_ARCHIVES = {b"BZh9": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zs
 # A format is a module of this package with `read(reading) -> Iterator[Batch]`, and a test of the first bytes.
 _FORMATS: dict[str, Callable[[bytes], object]] = {
     "excel": lambda head: head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")),
-    "json_lines": re.compile(rb'[\xef\xbb\xbf\xff\xfe]{0,3}\s*(\[\s*)?\{\s*["}]').match,
+    "json_lines": re.compile(rb'[\xef\xbb\xbf\xff\xfe]{0,3}((#|//|```)[^\n]*\n)*\s*(\[\s*)?\{\s*["}]').match,
     "delimited": lambda head: True,
 }
 

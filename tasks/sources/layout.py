@@ -54,10 +54,10 @@ def bound_names(column: Column, columns: Sequence[Column]) -> tuple[str, str]:
 
 
 def _label_column(others: Sequence[Column]) -> list[str]:
-    """Of the columns that are not bounds: the first with text, else an id, else whole numbers."""
+    """Of the columns that are not bounds: the most varied text, else an id, else whole numbers."""
     candidates = [each for each in others if each.kind not in (Kind.FLOAT, Kind.INTERVAL)]
     candidates.sort(
-        key=lambda each: (each.kind is Kind.INTEGER, each.kind is Kind.INTEGER and not each.unfit)
+        key=lambda each: (1, not each.unfit) if each.kind is Kind.INTEGER else (0, -each.distinct)
     )
     return [each.name for each in candidates[:1]]
 

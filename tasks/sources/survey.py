@@ -36,6 +36,8 @@ class ColumnSurvey(BaseModel):
     """The types it comes in, besides numbers and text."""
     examples: dict[str, list[Example]] = {}
     """Cells that are no number with the mark `.` or `,`, or no `interval`, or that are `ambiguous`."""
+    distinct: int = 0
+    """Among its first cells."""
     counter: bool = True
     """Whether it counts up by one, as a row index does."""
 
@@ -125,6 +127,7 @@ def _add_piece(found: FileSurvey, piece: Piece, labels: set[str], settings: Sour
         elif plain(name) in labels or dtype == pl.Null:
             continue
         elif is_text(dtype):
+            column.distinct = column.distinct or frame[name].head(1000).drop_nulls().n_unique()
             _add_text(column, frame[name].cast(pl.String), frame["_row"], settings)
         elif dtype.is_numeric():
             whole = dtype.is_integer() and dtype not in (pl.UInt64, pl.Int128)
@@ -132,6 +135,7 @@ def _add_piece(found: FileSurvey, piece: Piece, labels: set[str], settings: Sour
             column.counter &= whole and _counts_up(frame[name])
         else:
             column.types.add(repr(dtype))
+            column.distinct = min(piece.rows, 1000) * dtype.is_temporal()
 
 
 def _counts_up(values: pl.Series) -> bool:

@@ -124,6 +124,13 @@ def _as_western(reading: Reading, data: bytes, at: int, line: int) -> bytes:
     """No file names its code page. Western text is assumed aloud, and other scripts are asked about."""
     if b"\0" in data:
         return data  # not text at all, which the caller reports
+    if (
+        re.search(rb"[\xc2\xc3][\x80-\xbf]|\xe2[\x80-\xbf]{2}", data)
+        and len(data.decode(errors="ignore").encode()) > len(data) - 3
+    ):
+        raise reading.error(
+            "the text is UTF-8 but for a byte here", "remove it, or set source.encoding", line
+        )
     words = re.findall(rb"[\x80-\xff]+", data[at : at + 100_000])
     if sum(len(word) > 2 for word in words) * 10 > len(words) or re.search(rb"[\x81\x8d\x8f\x90\x9d]", data):
         raise reading.error("the text is neither UTF-8 nor Western European", _ENCODING_HINT, line)

@@ -347,3 +347,25 @@ def test_day_and_month_are_not_guessed(empty):
     with pytest.raises(InputError, match=r'(?s)line 2: "01/02/2024" .*source.date_order'):
         aggregated(empty)
     assert aggregated(empty, "source.date_order=dmy") == [("2024-02-01", "x", 1, 2)]
+
+
+def test_the_most_varied_text_names_the_units_wherever_it_stands(empty):
+    empty.configure("[source]\npaths = 'data.csv'").write(
+        "class,x_min,x_max,model\nsmall,1,2,a\nsmall,3,4,b\n"
+    )
+    assert aggregated(empty) == [("a", "x", 1, 2), ("b", "x", 3, 4)]
+
+
+def test_a_stray_byte_does_not_turn_utf8_into_a_code_page(empty):
+    with pytest.raises(InputError, match="line 2: the text is UTF-8 but for a byte"):
+        aggregated(empty.configure().write(b"site,x\na\xeb,1\n" + "Évora,2\n".encode()))
+
+
+def test_json_lines_under_a_comment_are_still_json(empty):
+    empty.configure().write("# exported\n" + pl.DataFrame(ROWS, HEADER, orient="row").write_ndjson())
+    assert aggregated(empty) == EXPECTED
+
+
+def test_a_workbook_gives_the_clean_result(empty):
+    pl.DataFrame(ROWS, HEADER, orient="row").write_excel(empty.folder / "data.xlsx", position="B3")
+    assert aggregated(empty.configure(), "source.paths=data.xlsx") == EXPECTED
