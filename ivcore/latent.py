@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -27,12 +27,14 @@ class Latent:
         cross_moments: (p, p) E_jl = ∫₀¹ Q_j(t) Q_l(t) dt, with Q_j the quantile function of U_j.
         families: Each variable's family by name; "given" when only the moments are known.
         parameters: Each variable's parameters by name, given or estimated, such as `{"mode": -0.3}`.
+        distributions: Each variable's fitted family, for plots; empty unless made by `from_families`.
     """
 
     mean: Floats
     cross_moments: Floats
     families: tuple[str, ...]
     parameters: tuple[dict[str, float], ...]
+    distributions: tuple[Family, ...] = field(default=(), repr=False)
 
     def __init__(
         self,
@@ -40,6 +42,7 @@ class Latent:
         cross_moments: ArrayLike,
         families: Sequence[str] = (),
         parameters: Sequence[Mapping[str, float]] = (),
+        distributions: Sequence[Family] = (),
     ) -> None:
         psi = as_floats(mean, "the latent mean")
         moments = as_floats(cross_moments, "the latent cross moments")
@@ -51,6 +54,7 @@ class Latent:
         object.__setattr__(self, "cross_moments", read_only((moments + moments.T) / 2))
         object.__setattr__(self, "families", tuple(families) or ("given",) * len(psi))
         object.__setattr__(self, "parameters", tuple(map(dict, parameters or [{}] * len(psi))))
+        object.__setattr__(self, "distributions", tuple(distributions))
 
     @classmethod
     def uniform(cls, n_variables: int) -> Self:
@@ -95,7 +99,8 @@ class Latent:
         mean = quantiles @ weights
         mean[np.abs(mean) < _QUADRATURE_NOISE] = 0  # so that a symmetric family has no cross part at all
         moments = (quantiles * weights) @ quantiles.T
-        return cls(mean, moments, [family.name for family in used], [family.parameters for family in used])
+        parameters = [family.parameters for family in used]
+        return cls(mean, moments, [family.name for family in used], parameters, used)
 
     def select(self, columns: Sequence[int] | Ints) -> Self:
         """The moments of the variables at these positions, in this order."""
@@ -105,6 +110,7 @@ class Latent:
             self.cross_moments[np.ix_(index, index)],
             [self.families[j] for j in index],
             [self.parameters[j] for j in index],
+            [self.distributions[j] for j in index] if self.distributions else (),
         )
 
     @property

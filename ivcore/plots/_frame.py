@@ -1,0 +1,109 @@
+"""What every chart is set in: data, title, axes and legends.
+
+Names of units and variables go only into data, scale domains and titles. Vega-Lite pastes `sort` lists and
+the titles of fields into expressions, so they never go there.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+import altair as alt
+
+from ivcore.plots._text import NUMBER, text_width, wrapped
+from ivcore.plots.style import FONT, GRID, INK, MUTED, VERDICT_COLORS, VERDICT_SHAPES
+
+Row: TypeAlias = dict[str, Any]
+Chart: TypeAlias = alt.LayerChart | alt.ConcatChart
+
+PADDING = 8
+DISTANCE = "Distance (squared)"
+SHAPLEY = "Adds to the distance"
+
+
+def layered(rows: Sequence[Row], *layers: alt.Chart, **properties: Any) -> alt.LayerChart:
+    """Layers that read `rows`, unless they have data of their own."""
+    chart = alt.LayerChart(layer=list(layers), **properties)
+    chart.data = {"values": list(rows)}  # set afterwards, or Altair would validate every row
+    return chart
+
+
+def layer(rows: Sequence[Row]) -> alt.Chart:
+    chart = alt.Chart()
+    chart.data = {"values": list(rows)}
+    return chart
+
+
+def framed(chart: Chart, title: str, notes: Iterable[str], width: int) -> Chart:
+    """The finished chart. A single view is fitted to `width`; panels come with their own widths."""
+    if width < 240:
+        raise ValueError(f"a plot needs a width of at least 240 pixels, got {width}")
+    room = width - 2 * PADDING
+    chart.title = alt.TitleParams(
+        wrapped(title, room / 1.08, 14),
+        subtitle=wrapped(" ".join(filter(None, notes)), room, 11),
+        anchor="start",
+        frame="bounds",
+        fontSize=14,
+        color=INK,
+        offset=12,
+        subtitleFontSize=11,
+        subtitleColor=MUTED,
+        subtitleLineHeight=14,
+        subtitlePadding=5,
+    )
+    if isinstance(chart, alt.LayerChart):
+        chart.width = width
+        chart.autosize = alt.AutoSizeParams(type="fit-x", contains="padding")
+    guide = {
+        "labelFontSize": 11,
+        "titleFontSize": 11,
+        "labelColor": INK,
+        "titleColor": MUTED,
+        "titleFontWeight": "normal",
+    }
+    chart.padding = PADDING
+    chart.background = "white"
+    chart.config = {
+        "font": FONT,
+        "view": {"stroke": None},
+        "axis": {**guide, "gridColor": GRID, "domainColor": MUTED, "tickColor": MUTED, "labelSeparation": 6},
+        "legend": {**guide, "orient": "bottom", "offset": 10, "columnPadding": 10, "symbolOpacity": 1},
+        "text": {"fontSize": 11, "color": INK},
+    }
+    return chart
+
+
+def name_room(width: int) -> int:
+    """The most pixels that names on an axis may take."""
+    return min(int(width * 0.3), 190)
+
+
+def name_axis(width: int, **options: Any) -> alt.Axis:
+    return alt.Axis(
+        title=None, labelLimit=name_room(width), ticks=False, domain=False, labelPadding=5, **options
+    )
+
+
+def legend(names: Sequence[str], room: float) -> alt.Legend:
+    """As many columns as fit in `room` pixels."""
+    limit = min(max(map(text_width, names), default=0), room / 2 - 22, 150)
+    return alt.Legend(title=None, columns=max(int((room + 10) // (limit + 26)), 1), labelLimit=limit + 2)
+
+
+def verdict_channels() -> dict[str, Any]:
+    names = list(VERDICT_COLORS)
+    return {
+        "color": alt.Color(
+            "verdict:N", title=None, scale=alt.Scale(domain=names, range=list(VERDICT_COLORS.values()))
+        ),
+        "shape": alt.Shape(
+            "verdict:N", title=None, scale=alt.Scale(domain=names, range=list(VERDICT_SHAPES.values()))
+        ),
+    }
+
+
+def tooltip(*texts: str, **numbers: str) -> list[alt.Tooltip]:
+    """Fields shown as they are, and then numeric fields with their titles."""
+    return [alt.Tooltip(f"{field}:N") for field in texts] + [
+        alt.Tooltip(f"{field}:Q", title=title, format=NUMBER) for field, title in numbers.items()
+    ]

@@ -1,0 +1,200 @@
+"""Shapley values of many units: stacked by unit, and spread out by variable."""
+
+from collections.abc import Hashable, Iterable
+
+import altair as alt
+import numpy as np
+
+from ivcore._arrays import Floats
+from ivcore.plots._choice import chosen_units, evenly, largest, variables_note, weights
+from ivcore.plots._frame import (
+    SHAPLEY,
+    Chart,
+    Row,
+    framed,
+    layer,
+    layered,
+    legend,
+    name_axis,
+    name_room,
+    tooltip,
+)
+from ivcore.plots._scales import Ruler
+from ivcore.plots._text import NUMBER, figure, printable, shortened, text_width
+from ivcore.plots.style import INK, MUTED, OTHER, WIDTH, variable_colors
+from ivcore.shapley import Explanation
+
+MOST_DOTS = 4000
+_MOST_SWARMS = 20
+_SWARM_HEIGHT = 40
+
+
+def shapley_bars(
+    explanation: Explanation, units: Iterable[Hashable] | None = None, *, width: int = WIDTH
+) -> Chart:
+    """A bar for each unit, by default the farthest 15, with negative values stacked to the left.
+
+    Where one bar would dwarf the others, each is drawn as shares of its own distance.
+    """
+    shown, note = chosen_units(explanation, units, 15)
+    values, distance2 = np.nan_to_num(explanation.values[shown]), explanation.distance2[shown]
+    as_shares = bool(distance2.max() > 30 * max(float(np.median(distance2)), 1))
+    colors = variable_colors(explanation.variables)
+    by_color: dict[str, int] = {}
+    for j in largest(weights(values), len(colors)).tolist():
+        by_color.setdefault(colors[explanation.variables[j]], j)
+    columns = sorted(by_color.values())
+    keys = [(printable(explanation.variables[j]), colors[explanation.variables[j]], [j]) for j in columns]
+    if others := [j for j in range(len(colors)) if j not in columns]:
+        keys.append((f"{len(others)} other{'s' * (len(others) > 1)}", OTHER, others))
+
+    pieces: list[Row] = []
+    totals: list[Row] = []
+    for row, own, total in zip(shown.tolist(), values, distance2.tolist(), strict=True):
+        unit = {
+            "unit": str(explanation.units[row]),
+            "label": printable(explanation.units[row]),
+            "distance2": total,
+        }
+        divisor = (total or 1) if as_shares else 1
+        totals.append({**unit, "x": total / divisor, "text": figure(total)})
+        for side in (np.maximum(own, 0), np.minimum(own, 0)):
+            start = 0.0
+            for name, _, members in keys:
+                if value := float(side[members].sum()):
+                    pieces.append(
+                        {
+                            **unit,
+                            "variable": name,
+                            "value": value,
+                            "x": start / divisor,
+                            "end": (start + value) / divisor,
+                        }
+                    )
+                    start += value
+
+    labels, names = [total["label"] for total in totals], [key[0] for key in keys]
+    y = alt.Y(
+        "label:N", title="unit", scale=alt.Scale(domain=labels, paddingInner=0.25), axis=name_axis(width)
+    )
+    axis = alt.Axis(format="~%" if as_shares else NUMBER, tickCount=width // 80, labelOverlap="greedy")
+    x = alt.X(
+        "x:Q", title="Share of the distance" if as_shares else SHAPLEY, axis=axis, scale=alt.Scale(nice=False)
+    )
+    room = width - min(max(map(text_width, labels)), name_room(width)) - 24
+    color = alt.Color(
+        "variable:N",
+        scale=alt.Scale(domain=names, range=[key[1] for key in keys]),
+        legend=legend(names, room),
+    )
+    about = tooltip("unit", distance2="distance")
+    chart = layered(
+        pieces,
+        alt.Chart()
+        .mark_bar(stroke="white", strokeWidth=0.5)
+        .encode(
+            x=x,
+            x2="end:Q",
+            y=y,
+            color=color,
+            tooltip=tooltip("unit", "variable", value="adds", distance2="distance"),
+        ),
+        layer([{"x": 0}]).mark_rule(color=INK).encode(x=x),
+        layer(totals)
+        .mark_point(shape="diamond", fill="white", stroke=INK, strokeWidth=1.3, size=60, opacity=1)
+        .encode(x=x, y=y, tooltip=about),
+        layer(totals)
+        .mark_text(align="left", dx=8)
+        .encode(x=alt.value("width"), y=y, text="text:N", tooltip=about),
+        height=alt.Step(24),
+    )
+    how = "The diamond and the figure give the distance. Pieces left of zero make a unit less unusual."
+    return framed(chart, "What each unit's distance is made of", [note, how], width)
+
+
+def beeswarm(explanation: Explanation, *, width: int = WIDTH) -> Chart:
+    """A dot for each unit's Shapley value, in a row for each variable. The largest in each row is named."""
+    values = explanation.values
+    n, p = values.shape
+    peaks = np.nan_to_num(np.fmax.reduce(values, axis=0))
+    columns = largest(peaks, _MOST_SWARMS).tolist()
+    each = min(MOST_DOTS // len(columns), 1000)
+    ruler = Ruler.of_signed(np.append(peaks[columns], np.fmin.reduce(values, axis=0)[columns]), 10)
+    colors, length = variable_colors(explanation.variables), width - name_room(width) - 24
+    dots: list[Row] = []
+    names: list[Row] = []
+    for j in columns:
+        column, variable = values[:, j], explanation.variables[j]
+        rows = np.flatnonzero(~np.isnan(column))
+        if not rows.size:
+            continue
+        if len(rows) > each:
+            rows = np.union1d(rows[largest(np.abs(column[rows]), each // 4)], evenly(rows, each - each // 4))
+        shares = ruler.share(column[rows])
+        own = [
+            {
+                "unit": str(explanation.units[row]),
+                "variable": printable(variable),
+                "value": value,
+                "offset": offset,
+            }
+            for row, value, offset in zip(
+                rows.tolist(), column[rows].tolist(), _offsets(shares * length).tolist(), strict=True
+            )
+        ]
+        top = int(column[rows].argmax())
+        share, on_left = float(shares[top]), bool(shares[top] > 0.55)
+        text = shortened(own[top]["unit"], min(length * (share if on_left else 1 - share) - 10, 150))
+        names.append(
+            {
+                **own[top],
+                "text": text,
+                "align": "right" if on_left else "left",
+                "dx": 3 if on_left else 6,
+                "dy": -10 if on_left else 0,
+            }
+        )
+        dots += own
+
+    order = [explanation.variables[j] for j in columns]
+    domain = list(map(printable, order))
+    x = alt.X("value:Q", **ruler.channel(SHAPLEY, width // 90))
+    y = alt.Y("variable:N", scale=alt.Scale(domain=domain), axis=name_axis(width))
+    color = alt.Color(
+        "variable:N", scale=alt.Scale(domain=domain, range=[colors[name] for name in order]), legend=None
+    )
+    about = tooltip("unit", "variable", value="adds")
+    texts = layer(names).mark_text(
+        align=alt.ExprRef("datum.align"), dx=alt.ExprRef("datum.dx"), dy=alt.ExprRef("datum.dy"), fontSize=10
+    )
+    chart = layered(
+        dots,
+        layer([{"value": 0}]).mark_rule(color=MUTED).encode(x=x),
+        alt.Chart()
+        .mark_circle(size=22, opacity=0.8, yOffset=alt.ExprRef("datum.offset"))
+        .encode(x=x, y=y, color=color, tooltip=about),
+        texts.encode(x=x, y=y, text="text:N", tooltip=about),
+        height=alt.Step(_SWARM_HEIGHT),
+    )
+    note = (
+        f"Each row shows {each:,} of {n:,} units: the {each // 4} largest values and a sample of the rest."
+        if n > each
+        else ""
+    )
+    return framed(
+        chart,
+        "Which variables make units unusual",
+        ["A dot is a unit.", variables_note(len(columns), p), note],
+        width,
+    )
+
+
+def _offsets(pixels: Floats) -> Floats:
+    """Dots that share a spot go above and below it in turn, closer together where there are many."""
+    spots = np.floor(pixels / 4)
+    offsets = np.zeros(len(pixels))
+    for spot in np.unique(spots):
+        members = np.flatnonzero(spots == spot)
+        turn = np.arange(len(members))
+        offsets[members] = (turn + 1) // 2 * (-1.0) ** turn * min(3.5, 0.7 * _SWARM_HEIGHT / len(members))
+    return offsets.round(1)

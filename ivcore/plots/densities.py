@@ -1,0 +1,137 @@
+"""Where values lie inside their intervals."""
+
+from collections.abc import Mapping, Sequence
+
+import altair as alt
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ivcore._arrays import Floats, as_floats
+from ivcore.data import IntervalData
+from ivcore.errors import DataError
+from ivcore.families import FAMILIES
+from ivcore.latent import Latent, default_variables
+from ivcore.plots._frame import PADDING, Chart, framed, layer, layered, tooltip
+from ivcore.plots._text import printable, shortened
+from ivcore.plots.style import INK, MUTED, OTHER, WIDTH, variable_colors
+
+_EDGES = np.linspace(-1, 1, 65)
+_MOST_PANELS = 24
+_GAP = 18
+
+
+def latent_densities(
+    source: IntervalData | Latent | ArrayLike,
+    variables: Sequence[str] | None = None,
+    *,
+    colors: Mapping[str, str] | None = None,
+    width: int = WIDTH,
+) -> Chart:
+    """A panel for each variable's latent density.
+
+    Args:
+        source: Data, their `Latent`, or (p, BINS) histograms on [−1, 1]. Of a `Latent` that was given by
+            its moments, only the means can be drawn.
+        variables: The names, if `source` has none.
+        colors: `style.variable_colors` of the model's variables, if it left some of these out.
+    """
+    if isinstance(source, IntervalData):
+        source, variables = source.latent, source.variables if variables is None else variables
+    if isinstance(source, Latent):
+        p = len(source.mean)
+        curves = [(_of_family(source, j), float(source.mean[j])) for j in range(min(p, _MOST_PANELS))]
+    else:
+        counts = np.atleast_2d(as_floats(source, "the histograms"))
+        p, curves = len(counts), [_of_histogram(row) for row in counts[:_MOST_PANELS]]
+    names = default_variables(p) if variables is None else variables
+    if len(names) != p:
+        raise DataError(f"got {len(names)} variable names for {p} latent densities")
+    colors = colors or variable_colors(names)
+    across = min(width // 150, p) or 1
+    size = (width - 2 * PADDING - _GAP * (across - 1)) // across - 3
+    panels = [
+        _panel(name, colors.get(name, OTHER), *curve, size)
+        for name, curve in zip(names, curves, strict=False)
+    ]
+    notes = [
+        "Height is density, from an interval's lower bound to its upper one. The line is the mean.",
+        f"The first {len(panels)} of {p} variables." if len(panels) < p else "",
+    ]
+    return framed(
+        alt.ConcatChart(concat=panels, columns=across, spacing=_GAP),
+        "Where values lie inside their intervals",
+        notes,
+        width,
+    )
+
+
+def _of_family(latent: Latent, j: int) -> Floats | None:
+    if latent.distributions:
+        family = latent.distributions[j]
+    elif latent.families[j] in FAMILIES:
+        family = FAMILIES[latent.families[j]](**latent.parameters[j])
+    else:
+        return None
+    if not family.is_complete:
+        return None
+    levels = np.linspace(1e-9, 1 - 1e-9, 4001)
+    return _density(np.interp(_EDGES, family.quantile(levels), levels, left=0, right=1))
+
+
+def _of_histogram(counts: Floats) -> tuple[Floats | None, float | None]:
+    if not (total := counts.sum()):
+        return None, None
+    edges = np.linspace(-1, 1, len(counts) + 1)
+    cumulative = np.append(0, counts.cumsum()) / total
+    return _density(np.interp(_EDGES, edges, cumulative)), float(
+        counts @ (edges[1:] + edges[:-1]) / 2 / total
+    )
+
+
+def _density(cumulative: Floats) -> Floats:
+    return np.diff(cumulative) / np.diff(_EDGES)
+
+
+def _panel(
+    variable: str, color: str, density: Floats | None, mean: float | None, size: int
+) -> alt.LayerChart:
+    name = printable(variable)
+    axis = alt.Axis(
+        values=[-1, 0, 1],
+        labelExpr="['lower', 'centre', 'upper'][datum.value + 1]",
+        labelFlush=True,
+        labelFontSize=10,
+        grid=False,
+    )
+    x = alt.X("place:Q", title=None, scale=alt.Scale(domain=[-1, 1]), axis=axis)
+    means = layer([] if mean is None else [{"variable": name, "place": mean}])
+    line = means.mark_rule(color=INK).encode(
+        x=x,
+        y=alt.value(16 if density is None else 0),
+        y2=alt.value(64),
+        tooltip=tooltip("variable", place="mean"),
+    )
+    if density is None:
+        rows = [{"text": "no values inside" if mean is None else "shape not known"}]
+        body = (
+            alt.Chart()
+            .mark_text(color=MUTED, fontSize=10)
+            .encode(text="text:N", x=alt.value(size / 2), y=alt.value(7))
+        )
+    else:
+        heights = np.append(density, density[-1]).round(4).tolist()
+        rows = [
+            {"variable": name, "place": place, "density": height}
+            for place, height in zip(_EDGES.tolist(), heights, strict=True)
+        ]
+        body = (
+            alt.Chart()
+            .mark_area(color=color, interpolate="step-after", opacity=0.85)
+            .encode(
+                x=x,
+                y=alt.Y("density:Q", axis=None, stack=None, scale=alt.Scale(domain=[0, max(*heights, 1)])),
+                tooltip=tooltip("variable"),
+            )
+        )
+    title = alt.TitleParams(shortened(variable, size * 0.9), anchor="start", fontSize=11, color=INK)
+    return layered(rows, body, line, width=size, height=64, title=title)

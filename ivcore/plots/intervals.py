@@ -1,0 +1,133 @@
+"""The intervals themselves."""
+
+from typing import Any
+
+import altair as alt
+import numpy as np
+
+from ivcore._arrays import Floats
+from ivcore.data import IntervalData
+from ivcore.detection import Detection
+from ivcore.errors import DataError
+from ivcore.plots._choice import evenly, thinned
+from ivcore.plots._frame import PADDING, Chart, framed, layered, tooltip, verdict_channels
+from ivcore.plots._labels import point_labels
+from ivcore.plots._scales import Ruler
+from ivcore.plots._text import bound, shortened, text_width
+from ivcore.plots.style import VERDICT_COLORS, WIDTH
+
+MOST_RECTANGLES = 400
+
+
+def rectangles(
+    data: IntervalData, x: str, y: str, detection: Detection | None = None, *, width: int = WIDTH
+) -> Chart:
+    """Each unit as the rectangle of its intervals in two variables, coloured by `detection` of the same
+    units.
+    """
+    across, up = data.take(variables=[x]), data.take(variables=[y])
+    n = data.n_units
+    if detection is None:
+        shown = evenly(np.arange(n), MOST_RECTANGLES)
+        note = f"Shows a sample of {len(shown)} of {n:,} units." if len(shown) < n else ""
+    elif detection.units is data.units or list(detection.units) == list(data.units):
+        shown, note = thinned(detection, MOST_RECTANGLES)
+    else:
+        raise DataError("the detection must be of the same units as the data, in the same order")
+    present = across.complete & up.complete
+    shown = shown[present[shown]]
+    gaps = "" if present.all() else f"Units that lack either variable ({n - present.sum():,}) are left out."
+
+    xs, ys = (
+        np.column_stack([one.lower[shown], one.center[shown], one.upper[shown]]) for one in (across, up)
+    )
+    rows = [
+        {
+            "unit": str(data.units[row]),
+            **dict(zip(("left", "x", "right", "bottom", "y", "top"), corners, strict=True)),
+        }
+        | ({"verdict": str(detection.verdict[row])} if detection else {})
+        for row, corners in zip(shown.tolist(), np.hstack([xs, ys]).tolist(), strict=True)
+    ]
+    height = min(max(int(width * 0.6), 260), 420)
+    x_ruler, y_ruler = _ruler(xs), _ruler(ys)
+    margin = (
+        int(
+            max(
+                text_width(bound(end, (y_ruler.high - y_ruler.low) * 10))
+                for end in (y_ruler.low, y_ruler.high)
+            )
+        )
+        + 16
+    )
+    x_channel, y_channel = (
+        _channel(x_ruler, x, width - margin - 40, width // 110),
+        _channel(y_ruler, y, height, 6),
+    )
+    y_channel["axis"].update(minExtent=margin)
+    place: dict[str, Any] = {"x": alt.X("x:Q", **x_channel), "y": alt.Y("y:Q", **y_channel)}
+    about = tooltip(
+        "unit", *["verdict"] * bool(detection), left="left", right="right", bottom="bottom", top="top"
+    )
+    plain = VERDICT_COLORS["regular"]
+    faint = 0.5 if len(rows) < 50 else 0.22
+    strong = 0.9 if sum(row.get("verdict", "regular") != "regular" for row in rows) < 30 else 0.4
+    boxes = alt.Chart().mark_rect(
+        filled=False,
+        strokeWidth=1,
+        color=plain,
+        strokeOpacity=alt.ExprRef(f"datum.verdict && datum.verdict != 'regular' ? {strong} : {faint}"),
+    )
+    boxes = boxes.encode(
+        x=alt.X("left:Q", **x_channel),
+        x2="right:Q",
+        y=alt.Y("bottom:Q", **y_channel),
+        y2="top:Q",
+        tooltip=about,
+    )
+    points = (
+        alt.Chart()
+        .mark_point(
+            filled=True,
+            color=plain,
+            opacity=0.9,
+            size=alt.ExprRef("datum.verdict && datum.verdict != 'regular' ? 60 : 16"),
+        )
+        .encode(**place, tooltip=about)
+    )
+    if detection:
+        boxes = boxes.encode(
+            stroke=alt.Stroke(
+                "verdict:N",
+                scale=alt.Scale(domain=list(VERDICT_COLORS), range=list(VERDICT_COLORS.values())),
+                legend=None,
+            )
+        )
+        points = points.encode(**verdict_channels())
+    named = [i for i in reversed(range(len(rows))) if rows[i].get("verdict", "regular") != "regular"]
+    area = (width - 2 * PADDING - margin - 18, height)
+    names = point_labels(rows, x_ruler.share(xs[:, 1]), y_ruler.share(ys[:, 1]), area, named).encode(**place)
+    chart = layered(rows, boxes, points, names, height=height).resolve_legend(stroke="independent")
+    how = "A rectangle spans a unit's two intervals; the point is its centre."
+    return framed(chart, f"{shortened(y, 200)} against {shortened(x, 200)}", [how, note, gaps], width)
+
+
+def _ruler(bounds: Floats) -> Ruler:
+    if not bounds.size:
+        return Ruler(0, 1)
+    low, high = float(bounds.min()), float(bounds.max())
+    usual = float(np.quantile(np.abs(bounds), 0.5))
+    if max(-low, high) > 1000 * max(usual, 1):
+        return Ruler.of_signed(bounds, usual)
+    room = (high - low) / 30 or abs(high) / 30 or 1
+    return Ruler(low - room, high + room)
+
+
+def _channel(ruler: Ruler, variable: str, pixels: int, ticks: int) -> dict[str, Any]:
+    channel = ruler.channel(shortened(variable, pixels - 60), ticks)
+    channel["axis"].update(
+        title=channel["title"],
+        grid=False,
+        format="~g" if ruler.high - ruler.low > abs(ruler.high) / 1e4 else ".12~g",
+    )
+    return channel | {"title": "value"}

@@ -1,0 +1,121 @@
+"""Tables of coloured squares."""
+
+from collections.abc import Hashable, Iterable, Sequence
+
+import altair as alt
+import numpy as np
+
+from ivcore.estimate import Estimate
+from ivcore.latent import default_variables
+from ivcore.plots._choice import chosen_units, largest, variables_note, weights
+from ivcore.plots._frame import Chart, Row, framed, layered, name_axis, name_room, tooltip
+from ivcore.plots._text import figure, printable, text_width
+from ivcore.plots.style import DIVERGING, OTHER, WIDTH
+from ivcore.shapley import Explanation
+
+COLORS = "Red adds to the distance, blue takes from it."
+
+
+def heat_map(
+    explanation: Explanation, units: Iterable[Hashable] | None = None, *, width: int = WIDTH
+) -> Chart:
+    """Shapley values by unit and variable, by default for the farthest 15 units."""
+    shown, note = chosen_units(explanation, units, 15)
+    values = explanation.values[shown]
+    columns = np.sort(largest(weights(values), _most_columns(width))).tolist()
+    rows = []
+    for i, (row, own) in enumerate(zip(shown.tolist(), values[:, columns], strict=True)):
+        unit, peak = explanation.units[row], float(np.nanmax(np.abs(own), initial=1))
+        for k, (j, value) in enumerate(zip(columns, own.tolist(), strict=True)):
+            rows.append(
+                {
+                    "unit": str(unit),
+                    **square((i, printable(unit)), (k, printable(explanation.variables[j])), value, peak),
+                }
+            )
+    chart = squares(
+        rows, width, tooltip("unit") + [alt.Tooltip("column:N", title="variable")] + tooltip(value="adds")
+    )
+    notes = [
+        note,
+        variables_note(len(columns), values.shape[1]),
+        COLORS,
+        "Each row is shaded against its own largest value.",
+    ]
+    return framed(
+        chart,
+        "What each variable adds to each unit's distance",
+        [*notes, "Grey is missing." * bool(np.isnan(values).any())],
+        width,
+    )
+
+
+def correlations(estimate: Estimate, *, width: int = WIDTH) -> Chart:
+    """The correlations of an estimate; they are robust if it is a fitted model's `estimate_`."""
+    matrix = estimate.correlation
+    p = len(matrix)
+    names = list(map(printable, estimate.variables or default_variables(p)))
+    columns = np.sort(largest(np.abs(matrix - np.eye(p)).max(axis=1), _most_columns(width))).tolist()
+    rows = [
+        square((a, names[a]), (b, names[b]), float(matrix[a, b]), 1)
+        | {"text": f"{matrix[a, b]:z.2f}".replace("-", "−")}
+        for a in columns
+        for b in columns
+    ]
+    note = f"The {len(columns)} of {p} variables with the strongest correlations." if len(columns) < p else ""
+    chart = squares(rows, width, tooltip("row", "column", value="correlation"), key="Correlation")
+    return framed(
+        chart,
+        "How the variables move together",
+        ["Red pairs rise together; in blue pairs one falls as the other rises.", note],
+        width,
+    )
+
+
+def square(row: tuple[int, str], column: tuple[int, str], value: float, peak: float) -> Row:
+    """A square from its row's and its column's rank and name. A value of `peak` gets the strongest colour."""
+    known = not np.isnan(value)
+    return {
+        "row_rank": row[0],
+        "row": row[1],
+        "column_rank": column[0],
+        "column": column[1],
+        "value": value if known else None,
+        "shade": round(value / peak, 3) if known else 0,
+        "text": figure(value) if known else "",
+    }
+
+
+def squares(
+    rows: Sequence[Row], width: int, about: list[alt.Tooltip], key: str | None = None
+) -> alt.LayerChart:
+    """Rows from `square`. A figure is printed if its square has room."""
+    names = {row["column"] for row in rows}
+    margin = min(max((text_width(row["row"]) for row in rows), default=0), name_room(width))
+    step = (width - margin - 24) / max(len(names), 1)
+    upright = max(map(text_width, names), default=0) < step - 4
+    axis = name_axis(width, labelAngle=0 if upright else -90)
+    base = alt.Chart().encode(
+        x=alt.X("column:N", sort=alt.EncodingSortField("column_rank", op="min"), axis=axis),
+        y=alt.Y("row:N", sort=alt.EncodingSortField("row_rank", op="min"), axis=name_axis(width)),
+        tooltip=about,
+    )
+    color = alt.Color(
+        "shade:Q",
+        scale=alt.Scale(domain=[-1, 0, 1], range=list(DIVERGING), interpolate="rgb"),
+        legend=alt.Legend(title=key, gradientLength=140, gradientThickness=10, values=[-1, 0, 1], format="d")
+        if key
+        else None,
+    )
+    fits = f"{step:.0f} >= 30 && length(datum.text) * 5.4 <= {step - 2:.0f} || {step:.0f} >= 20 && abs(datum.shade) >= 0.3 && length(datum.text) * 5 <= {step:.0f}"
+    return layered(
+        rows,
+        base.transform_filter("isValid(datum.value)").mark_rect(stroke="white").encode(color=color),
+        base.transform_filter("!isValid(datum.value)").mark_rect(stroke="white", color=OTHER),
+        base.transform_filter(fits).mark_text(fontSize=10).encode(text="text:N"),
+        height=alt.Step(min(max(step, 16), 26)),
+    )
+
+
+def _most_columns(width: int) -> int:
+    return min((width - name_room(width) - 24) // 14, 30)

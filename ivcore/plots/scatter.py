@@ -1,0 +1,185 @@
+"""A point for each unit, at the height of its distance."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import altair as alt
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ivcore._arrays import Floats, Ints, as_floats
+from ivcore.detection import Detection
+from ivcore.errors import DataError
+from ivcore.plots._choice import thinned
+from ivcore.plots._frame import (
+    DISTANCE,
+    PADDING,
+    Chart,
+    Row,
+    framed,
+    layer,
+    layered,
+    tooltip,
+    verdict_channels,
+)
+from ivcore.plots._labels import point_labels
+from ivcore.plots._scales import Ruler
+from ivcore.plots._text import figure
+from ivcore.plots._times import milliseconds
+from ivcore.plots.style import MUTED, VERDICT_COLORS, WIDTH
+
+MOST_POINTS = 2000
+_HEIGHT = 300
+_DAY = 86_400_000
+
+
+@dataclass(frozen=True)
+class _Across:
+    """The horizontal axis, and where the units that are shown lie on it."""
+
+    values: Floats
+    ruler: Ruler
+    channel: alt.X
+
+
+def distances(detection: Detection, *, width: int = WIDTH) -> Chart:
+    """Every unit's distance, in the order of the data, with both cutoffs."""
+    shown, note = thinned(detection, MOST_POINTS)
+    n = len(detection.distance2)
+    ruler = Ruler(-n / 50, n + 1 + n / 50)
+    channel = ruler.channel("Units, in the order of the data", width // 100)
+    channel["axis"].update(format=",d", grid=False, tickMinStep=1)
+    chart = _scatter(detection, shown, _Across(shown + 1.0, ruler, alt.X("x:Q", **channel)), width)
+    return framed(chart, "How far each unit is from the typical one", [_cutoff_note(detection), note], width)
+
+
+def over_time(detection: Detection, times: Sequence[Any] | None = None, *, width: int = WIDTH) -> Chart:
+    """Distances of units that are time buckets.
+
+    `times` has a date, time or text for each unit. By default they are read from labels such as "2021-03",
+    "2021-03-01 14:00" and "north / 2021-03-01"; a label without one is a `DataError`.
+    """
+    labels = detection.units if times is None else list(times)
+    if len(labels) != len(detection.units):
+        raise DataError(f"got {len(labels)} times for {len(detection.units)} units")
+    shown, note = thinned(detection, MOST_POINTS)
+    moments = np.array([milliseconds(labels[row]) for row in shown.tolist()])
+    span = float(np.ptp(moments)) or _DAY
+    ruler = Ruler(moments.min() - span / 50, moments.max() + span / 50)
+    ticks = max(width // 110, 2)
+    step = span / ticks
+    form = "%b %Y" if step > 30 * _DAY else "%-d %b %Y" if step > _DAY else "%-d %b %H:%M"
+    channel = alt.X(
+        "x:T",
+        title="Time",
+        scale=alt.Scale(type="utc", domain=[ruler.low, ruler.high]),
+        axis=alt.Axis(format=form, tickCount=ticks, labelOverlap="greedy", labelFlush=True, grid=False),
+    )
+    chart = _scatter(detection, shown, _Across(moments, ruler, channel), width)
+    return framed(chart, "Distance over time", [_cutoff_note(detection), note], width)
+
+
+def classical_against_robust(
+    detection: Detection, classical_distance2: ArrayLike, *, width: int = WIDTH
+) -> Chart:
+    """Outliers that pull the classical estimate towards themselves lie well above the diagonal."""
+    classical = as_floats(classical_distance2, "the classical distances")
+    if classical.shape != detection.distance2.shape:
+        raise DataError(f"got {classical.size} classical distances for {len(detection.units)} units")
+    shown, note = thinned(detection, MOST_POINTS)
+    shown = shown[np.isfinite(classical[shown])]
+    ruler = Ruler.of_distances(classical[shown], _usual(detection))
+    channel = alt.X("x:Q", **ruler.channel("Classical distance (squared)", width // 100))
+    extra = [{"classical": value} for value in classical[shown].tolist()]
+    chart = _scatter(detection, shown, _Across(ruler.clipped(classical[shown]), ruler, channel), width, extra)
+    about = "Above the dotted line, a unit is farther than a fit to all units would say."
+    return framed(chart, "Robust against classical distance", [about, _cutoff_note(detection), note], width)
+
+
+def _scatter(
+    detection: Detection, shown: Ints, across: _Across, width: int, classical: Sequence[Row] = ()
+) -> alt.LayerChart:
+    cutoffs = [{"verdict": verdict, "y": y} for verdict, ys in _cutoffs(detection).items() for y in ys]
+    heights = np.array([cutoff["y"] for cutoff in cutoffs], dtype=float)
+    distance2 = detection.distance2[shown]
+    ruler = Ruler.of_distances(np.append(distance2, heights), _usual(detection))
+    rows = [
+        {
+            "unit": str(detection.units[row]),
+            "verdict": str(detection.verdict[row]),
+            "distance2": value,
+            "x": x,
+            "y": y,
+        }
+        for row, value, x, y in zip(
+            shown.tolist(),
+            distance2.tolist(),
+            across.values.tolist(),
+            ruler.clipped(distance2).tolist(),
+            strict=True,
+        )
+    ]
+    numbers = {"distance2": "distance"} | ({"classical": "classical distance"} if classical else {})
+    for row, extra in zip(rows, classical, strict=False):
+        row.update(extra)
+
+    channel = ruler.channel(f"Robust {DISTANCE.lower()}" if classical else DISTANCE, 6)
+    margin = 30 if ruler.high < 1e4 else 46
+    channel["axis"].update(minExtent=margin, maxExtent=margin)
+    place: dict[str, Any] = {"x": across.channel, "y": alt.Y("y:Q", **channel)}
+    layers = [
+        layer([cutoff])
+        .mark_rule(
+            color=VERDICT_COLORS[str(cutoff["verdict"])],
+            strokeDash=[5, 3] if cutoff["verdict"] == "mild" else [],
+            clip=True,
+        )
+        .encode(y=place["y"])
+        for cutoff in cutoffs
+    ]
+    if classical:
+        ends = max(ruler.low, across.ruler.low), min(ruler.high, across.ruler.high)
+        steps = np.linspace(*ends, 40) if ends[0] <= 0 else np.geomspace(*ends, 40)
+        diagonal = layer([{"x": value, "y": value} for value in steps.tolist()])
+        layers.append(
+            diagonal.mark_line(color=MUTED, strokeWidth=1, strokeDash=[1, 3], clip=True).encode(**place)
+        )
+    small, large = (36, 70) if len(rows) < 300 else (12, 36)
+    size = alt.ExprRef(f"datum.verdict == 'regular' ? {small} : {large}")
+    points = alt.Chart().mark_point(filled=True, opacity=0.85, size=size)
+    layers.append(points.encode(**place, **verdict_channels(), tooltip=tooltip("unit", "verdict", **numbers)))
+    named = [i for i in reversed(range(len(rows))) if rows[i]["verdict"] != "regular"]
+    area = (width - 2 * PADDING - margin - 18, _HEIGHT)
+    names = point_labels(
+        rows,
+        across.ruler.share(across.values),
+        ruler.share(distance2),
+        area,
+        named,
+        ruler.share(heights).tolist(),
+    )
+    return layered(rows, *layers, names.encode(**place), height=_HEIGHT)
+
+
+def _cutoffs(detection: Detection) -> dict[str, list[float]]:
+    both = {"mild": detection.mild, "extreme": detection.extreme}
+    return {name: sorted(filter(math.isfinite, {float(c.kept), float(c.other)})) for name, c in both.items()}
+
+
+def _usual(detection: Detection) -> float:
+    return max(_cutoffs(detection)["mild"], default=2 * float(np.median(detection.distance2)))
+
+
+def _cutoff_note(detection: Detection) -> str:
+    cutoffs = _cutoffs(detection)
+    notes = [
+        f"{line} line: {name} above {' or '.join(map(figure, values))}."
+        if values
+        else f"There is no {name} cutoff."
+        for line, (name, values) in zip(("Dashed", "Solid"), cutoffs.items(), strict=True)
+    ]
+    if any(len(values) > 1 for values in cutoffs.values()):
+        notes.append("The lower of each pair is for units in the fit.")
+    return " ".join(notes)
