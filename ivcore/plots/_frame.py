@@ -80,14 +80,25 @@ def name_room(width: int) -> int:
 
 def name_axis(width: int, **options: Any) -> alt.Axis:
     return alt.Axis(
-        title=None, labelLimit=name_room(width), ticks=False, domain=False, labelPadding=5, **options
+        title=None,
+        labelLimit=name_room(width),
+        labelExpr=_cut(name_room(width)),
+        ticks=False,
+        domain=False,
+        labelPadding=5,
+        **options,
     )
 
 
 def legend(names: Sequence[str], room: float) -> alt.Legend:
     """As many columns as fit in `room` pixels."""
     limit = min(max(map(text_width, names), default=0), room / 2 - 22, 150)
-    return alt.Legend(title=None, columns=max(int((room + 10) // (limit + 26)), 1), labelLimit=limit + 2)
+    return alt.Legend(
+        title=None,
+        columns=max(int((room + 10) // (limit + 26)), 1),
+        labelLimit=limit + 2,
+        labelExpr=_cut(limit),
+    )
 
 
 def verdict_channels() -> dict[str, Any]:
@@ -107,3 +118,9 @@ def tooltip(*texts: str, **numbers: str) -> list[alt.Tooltip]:
     return [alt.Tooltip(f"{field}:N") for field in texts] + [
         alt.Tooltip(f"{field}:Q", title=title, format=NUMBER) for field, title in numbers.items()
     ]
+
+
+def _cut(pixels: float) -> str:
+    """Long names lose their middle, since labels often differ only at the end."""
+    cut = f"truncate(datum.label, {int(pixels / 6.2)}, 'center')"
+    return f"length(datum.label) > {max(int(pixels / 5.4), 16)} ? {cut} : datum.label"

@@ -52,10 +52,15 @@ class Ruler:
 
     def channel(self, title: str, ticks: int) -> dict[str, Any]:
         """The arguments of an x or y encoding."""
-        axis = alt.Axis(format=NUMBER, tickCount=ticks, labelOverlap="greedy", labelFlush=True)
+        axis: dict[str, Any] = {
+            "format": NUMBER,
+            "tickCount": ticks,
+            "labelOverlap": "greedy",
+            "labelFlush": True,
+        }
         if self.kind != "linear":
             title += ", log scale"
-            axis.values = self._powers(ticks)
+            axis["values"] = self._powers(ticks)
         scale = alt.Scale(type=self.kind, domain=[self.low, self.high], nice=False)
         return {"title": title, "scale": scale, "axis": axis}
 

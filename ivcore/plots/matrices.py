@@ -34,7 +34,7 @@ def heat_map(
                 }
             )
     chart = squares(
-        rows, width, tooltip("unit") + [alt.Tooltip("column:N", title="variable")] + tooltip(value="adds")
+        rows, width, [*tooltip("unit"), alt.Tooltip("column:N", title="variable"), *tooltip(value="adds")]
     )
     notes = [
         note,
@@ -107,12 +107,13 @@ def squares(
         if key
         else None,
     )
-    fits = f"{step:.0f} >= 30 && length(datum.text) * 5.4 <= {step - 2:.0f} || {step:.0f} >= 20 && abs(datum.shade) >= 0.3 && length(datum.text) * 5 <= {step:.0f}"
+    # In small squares, only the figures that stand out.
+    fits = f"length(datum.text) * 4.6 <= {step:.0f} && abs(datum.shade) >= {0 if step >= 30 else 0.3}"
     return layered(
         rows,
         base.transform_filter("isValid(datum.value)").mark_rect(stroke="white").encode(color=color),
         base.transform_filter("!isValid(datum.value)").mark_rect(stroke="white", color=OTHER),
-        base.transform_filter(fits).mark_text(fontSize=10).encode(text="text:N"),
+        base.transform_filter(fits).mark_text(fontSize=10 if step >= 30 else 9).encode(text="text:N"),
         height=alt.Step(min(max(step, 16), 26)),
     )
 

@@ -66,9 +66,9 @@ def _panel(
     for k, ((variable, color), value) in enumerate(zip(colors.items(), values.tolist(), strict=True)):
         angle = 2 * math.pi * k / len(colors)
         spokes.append({**at(angle, radius), "middle": 0})
-        end = at(angle, radius + 8)
+        end = at(angle, radius + 10)
         if upright := abs(end["x"]) < 1:
-            end = at(angle, radius + 17)
+            end = at(angle, radius + 19)
         elif abs(end["x"]) < radius * 0.4:
             end["x"] = math.copysign(max(abs(end["x"]), 10), end["x"])
         text = shortened(variable, size / 2 - abs(end["x"]), 10)

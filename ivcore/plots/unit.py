@@ -1,7 +1,7 @@
 """Plots of one unit.
 
 Each is a `*_rows` function, which is cheap and gives plain JSON values, and a `*_chart` function. Without
-`unit=`, a chart has one dataset and nothing else that is the unit's own, so a page can swap in another's rows.
+`unit=`, a chart has one dataset and nothing else that is the unit's own, so a page can swap its rows.
 """
 
 import math
@@ -137,8 +137,9 @@ def parts_chart(rows: Sequence[Row], *, width: int = WIDTH, unit: Hashable = Non
         totals.mark_text(align="left", dx=6).encode(x=alt.value("width"), text="text:N"),
         height=alt.Step(24),
     )
-    how = "Centre is where the interval lies, range is how wide it is, and cross is the two together. The diamond and the figure give their sum."
-    return framed(chart, _titled("Position or width?", unit), [how, _note(rows)], width)
+    how = "Centre is where the interval lies, range is how wide it is, and cross is the two together."
+    sums = "The diamond and the figure give their sum."
+    return framed(chart, _titled("Position or width?", unit), [how, sums, _note(rows)], width)
 
 
 def interactions_rows(explanation: Explanation, unit: Hashable) -> list[Row]:
@@ -235,8 +236,13 @@ def unit_intervals_chart(rows: Sequence[Row], *, width: int = WIDTH, unit: Hasha
         ),
         height=12 * (lines + 1),
     )
-    how = "Expected is what the unit's other variables suggest; typical is the average regular unit. Each variable has its own scale."
-    return framed(chart, _titled("Own, expected and typical intervals", unit), [how, _note(rows)], width)
+    how = "Expected is what the unit's other variables suggest; typical is the average regular unit."
+    return framed(
+        chart,
+        _titled("Own, expected and typical intervals", unit),
+        [how, "Each variable has its own scale.", _note(rows)],
+        width,
+    )
 
 
 def across_runs_rows(
