@@ -1,5 +1,6 @@
 """Carries out a plan and records the run. Prefect, when used, wraps the calls made here."""
 
+import logging
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -7,6 +8,7 @@ from datetime import UTC, datetime
 from importlib import import_module
 from importlib.metadata import version
 from itertools import takewhile
+from pathlib import Path
 
 from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError
@@ -20,10 +22,12 @@ from _ivflow.tasks.store.session import Session, open_session
 
 
 class Observer:
-    """Told how a run is going. This one says nothing."""
+    """Told how a run is going. This one only logs its notices."""
 
     def notice(self, message: str) -> None:
-        pass
+        logging.getLogger("ivflow").log(
+            logging.WARNING if message.startswith("warning") else logging.INFO, message
+        )
 
     def started(self, stage: Stage) -> None:
         pass
@@ -156,7 +160,18 @@ def execute(
             session.folder.note(run)  # publishing can take long; the next run will do it
             raise
         _publish(session, settings, run)
+    if settings.report.path and run.status is RunStatus.SUCCEEDED:
+        _report(settings.database_path, settings.path(settings.report.path), run, observer)
     return run
+
+
+def _report(database: Path, target: Path, run: Run, observer: Observer) -> None:
+    from _ivflow.tasks.report import write_report
+
+    try:
+        write_report(database, target, run.run_id)
+    except (IvflowError, OSError) as error:  # raising would cost the run its alerts
+        observer.notice(f"warning: run {run.run_id} is stored, but its report was not written: {error}")
 
 
 def _publish(session: Session, settings: Settings, run: Run) -> None:

@@ -70,13 +70,21 @@ class Explanation(Tabular):
     def interactions(self, unit: Hashable) -> Floats:
         """(p, p) interaction indices of the unit with this label. Row j adds up to its Shapley value j."""
         row = self.data.row_of(unit)
-        c, r = self.estimate.standardised(self.data, slice(row, row + 1))
-        latent, present = self.estimate.latent, ~self.data.missing[row]
-        a = c + r * (latent.mean / 2)
-        pairs = (np.outer(a, a) + np.outer(r, r) * latent.range_weights) * self.estimate.precisions(
-            present[None]
-        )[0]
-        return np.where(np.outer(present, present), 2 * pairs - np.diag(self.values[row]), np.nan)
+        return np.asarray(self.interaction_rows(slice(row, row + 1))[0])
+
+    def interaction_rows(self, rows: slice) -> Floats:
+        """(k, p, p) the same for a slice of the units."""
+        estimate, missing = self.estimate, self.data.missing[rows]
+        c, r = estimate.standardised(self.data, rows)
+        a = c + r * (estimate.latent.mean / 2)
+        pairs = r[:, :, None] * r[:, None, :]
+        pairs *= estimate.latent.range_weights
+        pairs += a[:, :, None] * a[:, None, :]
+        pairs *= 2 * (estimate.precisions(~missing) if missing.any() else estimate.standard_precision)
+        np.einsum("kjj->kj", pairs)[:] -= self.values[rows]
+        if missing.any():
+            pairs[missing[:, :, None] | missing[:, None, :]] = np.nan
+        return pairs
 
     def cells(self, level: float = 0.99) -> Cells:
         """The outlying cells, and every cell's expected interval."""

@@ -50,6 +50,9 @@ columns = ["energy", "loudness", "tempo", "duration", "danceability"]
 
 [aggregate]
 trim = [0.01, 0.99]
+
+[report]
+path = "report.html"
 """
 
 
@@ -97,7 +100,7 @@ def write(folder: Path, name: Path) -> Path:
     if config.exists() and config.read_bytes().startswith(_MARK.encode()):
         catalogue().write_csv(data)
         return config
-    for path in (config, data, config.with_name("ivflow.duckdb")):
+    for path in (config, data, config.with_name("ivflow.duckdb"), config.with_name("report.html")):
         if path.exists():
             raise InputError(
                 f"{path} exists and is not the demo's", "give the demo a new folder: ivflow demo DIR"

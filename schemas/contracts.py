@@ -104,6 +104,8 @@ CONTRACTS: dict[str, pa.DataFrameSchema] = {
             "n_records": Optional(pl.Int64),
             "lower_record": Optional(pl.String),
             "upper_record": Optional(pl.String),
+            "source_lower": Optional(pl.Float64),
+            "source_upper": Optional(pl.Float64),
         },
         list(_CELL),
         {
@@ -112,6 +114,11 @@ CONTRACTS: dict[str, pa.DataFrameSchema] = {
             "a cell has both bounds or neither": col("lower").is_null() == col("upper").is_null(),
             "bounds come from records": col("lower").is_null() == (col("n_records") == 0),
         },
+    ),
+    "variables": _contract(
+        {"variable": pl.String, "expression": Optional(pl.String), "source_column": Optional(pl.String)},
+        ["variable"],
+        {"it comes from somewhere": col("expression").is_not_null() | col("source_column").is_not_null()},
     ),
     "latent_counts": _contract(
         {"variable": pl.String, "counts": pl.List(pl.Int64)},
@@ -206,12 +213,22 @@ CONTRACTS: dict[str, pa.DataFrameSchema] = {
             "flagged": pl.Boolean,
             "expected_lower": pl.Float64,
             "expected_upper": pl.Float64,
+            "reading": pl.String,
+            "partner": Optional(pl.String),
         },
         list(_CELL),
         {
             **_finite("score", "expected_lower", "expected_upper"),
             "score ≥ 0": col("score") >= 0,
             "expected lower ≤ upper": col("expected_lower") <= col("expected_upper"),
+        },
+    ),
+    "explanations": _contract(
+        {"unit": pl.String, "verdict": pl.String, "text": pl.String, "rank": pl.Int32},
+        ["unit"],
+        {
+            "the unit is flagged": col("verdict").is_in(VERDICTS[1:]),
+            "the text names it": col("text").str.starts_with(col("unit")),
         },
     ),
     "stability": _contract(

@@ -23,9 +23,12 @@ SELECT run_id, stage, message FROM _store.run_outputs JOIN _store.warnings USING
 
 CREATE OR REPLACE VIEW history.intervals AS
 SELECT run_id, unit, variable, lower, upper, (lower + upper) / 2 AS center, upper - lower AS range,
-       n_records, lower_record, upper_record
+       n_records, lower_record, upper_record, source_lower, source_upper
 FROM _store.run_outputs JOIN _store.intervals USING (output_id)
 WHERE lower IS NOT NULL;
+
+CREATE OR REPLACE VIEW history.variables AS
+SELECT run_id, variable, expression, source_column FROM _store.run_outputs JOIN _store.variables USING (output_id);
 
 CREATE OR REPLACE VIEW history.latent AS
 SELECT run_id, variable, family, mean, second_moment, parameters
@@ -51,11 +54,11 @@ SELECT run_id, unit, variable, value, center_part, range_part, cross_part, rank
 FROM _store.run_outputs JOIN _store.shapley USING (output_id);
 
 CREATE OR REPLACE VIEW history.cells AS
-SELECT run_id, unit, variable, score, flagged, expected_lower, expected_upper
+SELECT run_id, unit, variable, score, flagged, expected_lower, expected_upper, reading, partner
 FROM _store.run_outputs JOIN _store.cells USING (output_id);
 
 CREATE OR REPLACE VIEW history.explanations AS
-SELECT run_id, unit, verdict, text FROM _store.run_outputs JOIN _store.explanations USING (output_id);
+SELECT run_id, unit, verdict, text, rank FROM _store.run_outputs JOIN _store.explanations USING (output_id);
 
 CREATE OR REPLACE VIEW history.changes AS
 SELECT run_id, unit, change, previous_verdict, verdict, previous_top_variable, top_variable

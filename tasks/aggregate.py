@@ -78,7 +78,7 @@ def _from_records(context: Context, records: Records) -> Result:
             "every unit has one record, so no interval has a width; if cells like 2,9 are intervals,"
             ' set source.kind = "intervals"'
         )
-    return Result(records.rows, units, describe(variables, (lower, upper)))
+    return Result(records.rows, units, describe(context, variables))
 
 
 def _origin(record_id: str | None) -> list[str]:
@@ -112,6 +112,12 @@ def _aggregate(
     behind = np.stack([stacked("lower_index"), stacked("upper_index")])
     wanted, place = np.unique(behind, return_inverse=True)
     ids = _record_ids(share, wanted, record_id)
+    source = np.full(behind.shape, np.nan)
+    for j, variable in enumerate(variables):
+        if variable.transforms_a_column and share.records.schema[variable.columns[0]].is_numeric():
+            raw = share.read(variable.columns).to_series()
+            source[..., j] = raw.gather(behind[..., j].ravel()).cast(pl.Float64).to_numpy().reshape(2, -1)
+    source[behind < 0] = np.nan
     for number, rows in enumerate(unit_chunks(len(units), len(variables))):
         table = cell_table(
             units[rows],
@@ -121,6 +127,8 @@ def _aggregate(
             n_records=count[rows].astype(np.int64),
             lower_record=ids.gather(place[0, rows].ravel()),
             upper_record=ids.gather(place[1, rows].ravel()),
+            source_lower=source[0, rows],
+            source_upper=source[1, rows],
         )
         draft.write("intervals", table, share.number * _PARTS_PER_PARTITION + number)
     return _Totals(len(units), count.sum(axis=0), np.stack([each.latent_counts for each in bounds]))

@@ -1,9 +1,15 @@
-"""The explain stage: each unit's distance split among its variables, and its outlying cells."""
+"""The explain stage: each unit's distance split among its variables, its outlying cells, and the words."""
+
+from typing import Any
 
 import numpy as np
+import polars as pl
 
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.matrices import cell_table, load_estimate, load_intervals, pair_table, ranks, unit_chunks
+from _ivflow.tasks.words.facts import Cell, Facts
+from _ivflow.tasks.words.readings import read_cells
+from _ivflow.tasks.words.story import MOST_DRIVERS, short_text
 from ivcore import Estimate
 from ivcore.deviations import patterns
 
@@ -12,7 +18,7 @@ def run(context: Context) -> Result:
     data = load_intervals(context)
     estimate = load_estimate(context.catalog, context.inputs["fit"], data)
     data = data.take(variables=estimate.variables)
-    distances = context.read("fit", "distances", ["unit", "distance2"])
+    scores = _scores(context)
     present, pattern = patterns(~data.missing)
     _write_precisions(context, estimate, present)
     # Expected intervals can leave a variable's domain, which would puzzle whoever reads them.
@@ -22,25 +28,62 @@ def run(context: Context) -> Result:
         some = data.take(np.arange(*rows.indices(data.n_units)))
         explanation = estimate.explain(some)
         cells = explanation.cells(context.settings.explain.cell_level)
+        lower, upper = (np.clip(bound, least, most) for bound in (cells.expected_lower, cells.expected_upper))
+        own: dict[str, Any] = {
+            "score": cells.score,
+            "flagged": cells.flagged,
+            "expected_lower": lower,
+            "expected_upper": upper,
+        }
+        own |= read_cells(explanation, cells.score, lower, upper)
         table = cell_table(
-            distances["unit"][rows],
+            scores["unit"][rows],
             data.variables,
             value=explanation.values,
             center_part=explanation.center_part,
             range_part=explanation.range_part,
             cross_part=explanation.cross_part,
             rank=ranks(explanation.values),
-            distance2=np.repeat(distances["distance2"][rows].to_numpy(), p),
+            distance2=np.repeat(scores["distance2"][rows].to_numpy(), p),
             pattern=np.repeat(pattern[rows].astype(np.int32), p),
-            score=cells.score,
-            flagged=cells.flagged,
-            expected_lower=np.clip(cells.expected_lower, least, most),
-            expected_upper=np.clip(cells.expected_upper, least, most),
+            **own,
         ).filter(~some.missing.ravel())
-        own = ("score", "flagged", "expected_lower", "expected_upper")
-        context.draft.write("shapley", table.drop(own), number)
+        context.draft.write("shapley", table.drop(*own), number)
         context.draft.write("cells", table.select("unit", "variable", *own), number)
+        context.draft.write("explanations", _texts(scores[rows], table), number)
     return Result(data.n_units, data.n_units)
+
+
+def _scores(context: Context) -> pl.DataFrame:
+    """Each unit's distance and verdict, and the cutoff of that verdict."""
+    cutoffs = context.read("detect", "cutoffs")
+    scores = context.read("fit", "distances", ["unit", "distance2", "in_fit"])
+    applies = (
+        pl.lit("all")
+        if cutoffs.height == 2
+        else pl.when("in_fit").then(pl.lit("kept")).otherwise(pl.lit("other"))
+    )
+    return scores.with_columns(
+        context.read("detect", "verdicts", ["verdict", "rank"]).get_columns(), applies_to=applies
+    ).join(
+        cutoffs.select("verdict", "applies_to", cutoff="distance2"),
+        ["verdict", "applies_to"],
+        "left",
+        maintain_order="left",
+    )
+
+
+def _texts(scores: pl.DataFrame, cells: pl.DataFrame) -> pl.DataFrame:
+    flagged = scores.filter(pl.col("verdict") != "regular")
+    top = cells.filter(pl.col("rank") <= MOST_DRIVERS).join(flagged, "unit", "semi").sort("rank")
+    by_unit = top.select("unit", "variable", "value", "reading", "partner").rows_by_key("unit")
+    texts = [
+        short_text(Facts(unit, verdict, distance2, cutoff, [Cell(*row) for row in by_unit.get(unit, ())]))
+        for unit, verdict, distance2, cutoff in flagged.select(
+            "unit", "verdict", "distance2", "cutoff"
+        ).iter_rows()
+    ]
+    return flagged.select("unit", "verdict", "rank").with_columns(text=pl.Series(texts, dtype=pl.String))
 
 
 def _write_precisions(context: Context, estimate: Estimate, present: np.ndarray) -> None:

@@ -12,6 +12,8 @@ from _ivflow.tasks.sources.layout import Layout
 from _ivflow.tasks.sources.pairs import Pair
 from _ivflow.tasks.variables import Variable, check_count, choose_variables, describe
 
+_ENDS = ("lower", "upper", "source_lower", "source_upper")
+
 
 def has_a_row_for_each_unit(layout: Layout, keys: pl.DataFrame) -> bool:
     """Whether most units, or in long form most cells, have one row. If not, the rows are records."""
@@ -78,12 +80,12 @@ def run(context: Context, records: Records) -> Result:
         context.warn(f"intervals with a missing or non-finite bound among {len(units):,} units: {gaps}")
     nothing = pl.lit(None, pl.String)
     for number, some in enumerate(unit_chunks(len(units), len(names))):
-        table = cell_table(units[some], names, lower=ends[0, some], upper=ends[1, some])
+        table = cell_table(units[some], names, **dict(zip(_ENDS, ends[:, some], strict=True)))
         table = table.with_columns(
             n_records=pl.lit(None, pl.Int64), lower_record=nothing, upper_record=nothing
         )
         context.draft.write("intervals", table, number)
-    return Result(frame.height, len(units), describe(variables, (0, 1)))
+    return Result(frame.height, len(units), describe(context, variables))
 
 
 def _is_broken(layout: Layout, name: str) -> bool:
@@ -110,9 +112,13 @@ def _bounds(context: Context, rows: pl.DataFrame, name: str, pair: Pair) -> pl.D
 
 
 def _ends(variable: Variable, lower: pl.DataFrame, upper: pl.DataFrame) -> np.ndarray:
-    """The expression at both bounds, in order, since a decreasing one swaps them."""
-    ends = np.sort([variable.values(lower), variable.values(upper)], axis=0)
-    return np.where(np.isfinite(ends).all(axis=0), ends, np.nan)
+    """The expression at both bounds, in order, since a decreasing one swaps them; then those bounds."""
+    ends = np.full((4, lower.height), np.nan)
+    ends[:2] = variable.values(lower), variable.values(upper)
+    if variable.transforms_a_column:
+        ends[2:] = lower[variable.columns[0]], upper[variable.columns[0]]
+    ends = np.where(ends[0] > ends[1], ends[[1, 0, 3, 2]], ends)
+    return np.where(np.isfinite(ends[:2]).all(axis=0), ends, np.nan)
 
 
 def _place(frame: pl.DataFrame, row: int) -> str:

@@ -1,5 +1,6 @@
 """Which variables a run has, and the columns behind each."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from _ivflow.errors import InputError
 from _ivflow.tasks.columns import find_column
+from _ivflow.tasks.context import Context
 from _ivflow.tasks.expressions import Expression, parse
 from _ivflow.tasks.records.parts import column
 
@@ -25,6 +27,14 @@ class Variable:
     @property
     def name(self) -> str:
         return self.expression.variable
+
+    @property
+    def source_column(self) -> str | None:
+        return self.columns[0] if len(self.columns) == 1 else None
+
+    @property
+    def transforms_a_column(self) -> bool:
+        return len(self.columns) == 1 and not self.expression.is_column
 
     def values(self, frame: pl.DataFrame) -> NDArray[np.float64]:
         """NaN where there is no value."""
@@ -59,10 +69,37 @@ def choose_variables(
     ]
 
 
-def describe(variables: Sequence[Variable], trim: Sequence[float]) -> dict[str, Any]:
-    """The aggregate stage's notes: the variables' order, and what gives an interval its meaning."""
-    meanings = {
-        each.name: each.columns[0] if each.expression.is_column else each.expression.sql for each in variables
+def describe(context: Context, variables: Sequence[Variable]) -> dict[str, Any]:
+    """Store how the variables are made. Returns the aggregate stage's notes: their order, and their
+    meanings.
+    """
+    rows = [
+        (each.name, None if each.expression.is_column else _bare(each.expression.sql), each.source_column)
+        for each in variables
+    ]
+    schema = dict.fromkeys(("variable", "expression", "source_column"), pl.String)
+    context.draft.write("variables", pl.DataFrame(rows, schema, orient="row"))
+    meanings = {name: str(expression or source).lower() for name, expression, source in rows}
+    return {
+        "variables": list(meanings),
+        "definitions": {"variables": meanings, "trim": context.settings.aggregate.trim},
     }
-    definitions = {"variables": {name: text.lower() for name, text in meanings.items()}, "trim": list(trim)}
-    return {"variables": list(meanings), "definitions": definitions}
+
+
+def _bare(sql: str) -> str:
+    """For people: DuckDB prints `f((a + b))` and `(a / b)`, and quotes some functions' names."""
+    sql = re.sub(r'"(\w+)"\(', r"\1(", sql)
+    closes: dict[int, int] = {}
+    opened = []
+    for token in re.finditer(r"""'[^']*'|"[^"]*"|[()]""", sql):
+        if token[0] == "(":
+            opened.append(token.start())
+        elif token[0] == ")":
+            closes[opened.pop()] = token.start()
+    needless = set()
+    for start, end in closes.items():
+        call = re.match(r"\(\w+\(", sql[start:])
+        is_one_call = call and closes[start + call.end() - 1] == end - 1 and sql[start - 1] == "-"
+        if is_one_call or closes.get(start - 1) == end + 1 or (start, end) == (0, len(sql) - 1):
+            needless |= {start, end}
+    return "".join(character for place, character in enumerate(sql) if place not in needless)

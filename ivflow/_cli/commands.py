@@ -25,6 +25,7 @@ Overrides = Annotated[
 From = Annotated[str | None, Option("--from", metavar="STAGE", help="Rerun this stage and the later ones.")]
 To = Annotated[str | None, Option("--to", metavar="STAGE", help="Run no stage after this one.")]
 Only = Annotated[str | None, Option("--only", metavar="STAGE", help="Rerun this stage and run no other.")]
+Run = Annotated[int | None, Option("--run", metavar="N", help="Default: the latest successful run.")]
 Force = Annotated[bool, Option("--force", help="Rerun stages even if they are up to date.")]
 
 
@@ -78,7 +79,7 @@ def demo(
     path = _demo.write(folder, config)
     note(_demo.describe(folder))
     run(config=path, direct=direct)
-    note(f'next: ivflow sql -c {path} "from shapley where rank = 1"')
+    note(f"\nnext: open {path.with_name('report.html')}, or: ivflow explain whisper-punk -c {path}")
 
 
 @app.command()
@@ -157,6 +158,38 @@ def plan(
     request = Request(config, tuple(overrides or ()), from_stage, to_stage, only, force)
     rows = [(step.stage.name, step.action, why) for step, why in preview(request)]
     print_table(("stage", "action", "reason"), rows)
+
+
+@app.command()
+def explain(
+    unit: Annotated[str, Argument(metavar="UNIT", help="The unit's label.")],
+    run: Run = None,
+    config: Config = CONFIG,
+) -> None:
+    """Say why a unit is, or is not, unusual."""
+    from ivflow._cli.explanation import print_story, read_story
+
+    print_story(read_story(_database(config), unit, run))
+
+
+@app.command()
+def report(
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FILE", help="Default: report.path, or else report.html."),
+    ] = None,
+    run: Run = None,
+    config: Config = CONFIG,
+) -> None:
+    """Write the results as one HTML file that works offline."""
+    from _ivflow.config.loading import load_settings
+    from _ivflow.tasks.report import write_report
+    from ivflow._cli.terminal import say
+
+    settings = load_settings(config)
+    target = output or settings.path(settings.report.path or "report.html")
+    write_report(settings.database_path, target, run)
+    say(f"wrote {os.path.relpath(target)}")
 
 
 @app.command()

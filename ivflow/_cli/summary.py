@@ -5,6 +5,7 @@ from pathlib import Path
 from _ivflow.errors import counted
 from _ivflow.tasks.store.findings import read_findings
 from _ivflow.tasks.store.model import Run, RunStatus
+from _ivflow.tasks.words.story import amount
 from ivflow._cli.terminal import print_table, say
 
 _MOST_SHOWN = 20
@@ -26,7 +27,7 @@ def print_summary(database: Path, run: Run) -> tuple[int, int]:
     kinds = f"{found.extreme:,} extreme, {found.mild:,} mild" + (f"; {found.new:,} new" if found.new else "")
     say(f"Run {run.run_id}: {counted(outliers, 'outlier')} among {units} ({kinds}).")
     rows = [
-        (each.unit, each.verdict, f"{each.distance2:,.1f}", each.main_variables, each.change)
+        (each.unit, each.verdict, amount(each.distance2), each.main_variables, each.change)
         for each in found.first
     ]
     header = ("unit", "verdict", "distance²", "main variables", "change")

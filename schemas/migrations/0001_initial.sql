@@ -29,7 +29,10 @@ CREATE TABLE _store.sources (output_id INTEGER NOT NULL, path VARCHAR, sha256 VA
 -- Every unit has a row for every variable, in order; a missing cell has NULL bounds.
 CREATE TABLE _store.intervals (
     output_id INTEGER NOT NULL, unit VARCHAR, variable VARCHAR, lower DOUBLE, upper DOUBLE,
-    n_records BIGINT, lower_record VARCHAR, upper_record VARCHAR
+    n_records BIGINT, lower_record VARCHAR, upper_record VARCHAR, source_lower DOUBLE, source_upper DOUBLE
+);
+CREATE TABLE _store.variables (
+    output_id INTEGER NOT NULL, variable VARCHAR, expression VARCHAR, source_column VARCHAR
 );
 CREATE TABLE _store.latent_counts (output_id INTEGER NOT NULL, variable VARCHAR, counts BIGINT[]);
 CREATE TABLE _store.latent (
@@ -66,9 +69,11 @@ CREATE TABLE _store.precisions (
 );
 CREATE TABLE _store.cells (
     output_id INTEGER NOT NULL, unit VARCHAR, variable VARCHAR, score DOUBLE, flagged BOOLEAN,
-    expected_lower DOUBLE, expected_upper DOUBLE
+    expected_lower DOUBLE, expected_upper DOUBLE, reading VARCHAR, partner VARCHAR
 );
-CREATE TABLE _store.explanations (output_id INTEGER NOT NULL, unit VARCHAR, verdict VARCHAR, text VARCHAR);
+CREATE TABLE _store.explanations (
+    output_id INTEGER NOT NULL, unit VARCHAR, verdict VARCHAR, text VARCHAR, rank INTEGER
+);
 CREATE TABLE _store.stability (output_id INTEGER NOT NULL, unit VARCHAR, stability DOUBLE);
 
 -- Stored, not derived, so that it outlives the run it compares with.

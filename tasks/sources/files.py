@@ -28,7 +28,7 @@ def _settled_stamp(path: Path) -> tuple[int, ...]:
 @dataclass(frozen=True)
 class SourceFile:
     name: str
-    """The path relative to the config."""
+    """The path, from the config's folder unless the config gives it from the root."""
     path: Path
     sha256: str
     stamp: tuple[int, ...]
@@ -47,7 +47,8 @@ class SourceFile:
 
 def matching_files(settings: Settings) -> dict[str, Path]:
     """The files of `source.paths` by name, each once."""
-    return {name: path for pattern in settings.source.paths for name, path in _matches(settings, pattern)}
+    matches = [match for pattern in settings.source.paths for match in _matches(settings, pattern)]
+    return dict({path.resolve(): (name, path) for name, path in sorted(matches, reverse=True)}.values())
 
 
 def _matches(settings: Settings, pattern: str) -> list[tuple[str, Path]]:
@@ -70,7 +71,17 @@ def _matches(settings: Settings, pattern: str) -> list[tuple[str, Path]]:
     ]
     if not files:
         raise InputError(f'source.paths: no file matches "{pattern}"', f"paths start from {settings.folder}")
-    return [(Path(os.path.relpath(path, settings.folder)).as_posix(), path) for path in files]
+    # A file that is named from the root keeps that name when the project moves, unless it moves along.
+    rooted = Path(pattern).expanduser().is_absolute()
+    return [
+        (
+            str(path)
+            if rooted and not path.is_relative_to(settings.folder)
+            else os.path.relpath(path, settings.folder),
+            path,
+        )
+        for path in files
+    ]
 
 
 def hashed(name: str, path: Path, known: SourceFile | None = None) -> SourceFile:

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from _ivflow.tasks.store.reader import open_reader
-
-_LEAST_SHARE = 0.1  # of the distance, for a variable after the first to count as a main one
+from _ivflow.tasks.words.story import LEAST_SHARE, MOST_DRIVERS, amount
 
 
 @dataclass(frozen=True)
@@ -44,15 +43,16 @@ def read_findings(database: Path, run_id: int, most: int) -> Findings:
             f" QUALIFY row_number() OVER (PARTITION BY change = 'new' ORDER BY rank) <= {most} ORDER BY rank"
         ).fetchall()
         values = connection.execute(
-            f"SELECT unit, variable, value FROM history.shapley WHERE run_id = {run_id} AND rank <= 3"
+            f"SELECT unit, variable, value FROM history.shapley WHERE run_id = {run_id} AND"
+            f" rank <= {MOST_DRIVERS}"
             " AND unit IN (SELECT unnest(?::VARCHAR[])) ORDER BY rank",
             [[row[0] for row in rows]],
         ).fetchall()
     outliers = []
     for unit, verdict, distance2, change in rows:
         own = [(variable, value) for each, variable, value in values if each == unit]
-        main = own[:1] + [pair for pair in own[1:] if pair[1] >= _LEAST_SHARE * distance2]
-        text = ", ".join(f"{variable} {value:+,.1f}" for variable, value in main)
+        main = own[:1] + [pair for pair in own[1:] if pair[1] >= LEAST_SHARE * distance2]
+        text = ", ".join(f"{variable} {amount(value, '+')}" for variable, value in main)
         outliers.append(Outlier(unit, verdict, distance2, change, text))
     regular, extreme, mild = (counts.get(verdict, 0) for verdict in ("regular", "extreme", "mild"))
     new = [outlier for outlier in outliers if outlier.change == "new"]

@@ -61,3 +61,9 @@ def test_a_crowd_of_outliers_that_reweighting_takes_back_is_warned_of(project):
     found = project.run("stability.refits=0", "fit.reweight=f", "detect.rule=fdr").outliers
     assert set(found["unit"]) >= set(map(str, range(100)))
     assert "reweight" not in project.warnings()
+
+
+def test_a_report_that_cannot_be_written_warns_and_the_run_counts(done):
+    ended = done.cli("run", "--direct", "--set", "report.path=data.csv/report.html")
+    assert ended.status == 0
+    assert "warning: run 2 is stored, but its report was not written" in ended.err

@@ -1,6 +1,7 @@
 """The paper's results, from its raw files, by the commands that a user would type."""
 
 import json
+import re
 import sqlite3
 from contextlib import closing
 
@@ -107,3 +108,6 @@ def test_spotify_from_the_raw_file_as_a_prefect_flow(empty, shared, tmp_path):
     stability = dict(empty.rows("SELECT unit, stability FROM scores"))
     assert min(stability[genre] for genre in ("sleep", "classical", "comedy")) > 0.95
     assert 0.1 < stability["tango"] < 0.6
+    told = empty.cli("explain", "sleep").out
+    assert "Its loudness is lower and wider than expected; its valence is lower and narrower" in told
+    assert re.search(r"energy +-8\.\d +makes it less unusual", told)

@@ -1,0 +1,1 @@
+"""Explanations in words, each statement from a stored number."""

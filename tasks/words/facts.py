@@ -1,0 +1,53 @@
+"""The stored numbers that a unit's explanation is made from."""
+
+from dataclasses import dataclass, field
+
+TYPICAL = "close to typical"
+COMBINATION = "only odd in combination"
+
+Span = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Cell:
+    variable: str
+    value: float
+    """The Shapley value."""
+    reading: str
+    partner: str | None
+    flagged: bool = False
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """A cell's interval, and what it is compared with."""
+
+    own: Span
+    typical: Span
+    expected: Span
+    deviation: float
+    """The variable's robust standard deviation, which says how many digits matter."""
+    expression: str | None
+    source_column: str | None
+    source: Span | None
+    records: tuple[str, str] | None
+
+
+@dataclass(frozen=True)
+class Facts:
+    unit: str
+    verdict: str
+    distance2: float
+    cutoff: float | None
+    """That of the unit's verdict; for a regular unit, the mild one."""
+    cells: list[Cell]
+    """By falling Shapley value."""
+    bounds: dict[str, Bounds] = field(default_factory=dict)
+    missing: list[str] = field(default_factory=list)
+    apart: bool = False
+    stability: tuple[float, int] | None = None
+    """The share of refits that flag it, and their number."""
+    from_run: int | None = None
+    interaction: tuple[str, str, float] | None = None
+    earlier: list[tuple[int, str]] = field(default_factory=list)
+    """Its verdicts in the last few runs before this one, oldest first."""
