@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import glob
+from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import duckdb
@@ -38,6 +41,12 @@ def name(identifier: str) -> str:
 def text(value: object) -> str:
     """A string literal, for the statements that take no parameters: ATTACH, COMMENT and views."""
     return "'" + str(value).replace("'", "''") + "'"
+
+
+def parquet(parts: Sequence[Path]) -> str:
+    """SQL that reads these files, whatever is in their paths."""
+    paths = ", ".join(text(glob.escape(str(part))) for part in parts)
+    return f"read_parquet([{paths}], hive_partitioning = false)"
 
 
 def reason(error: Exception) -> str:

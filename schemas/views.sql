@@ -1,5 +1,5 @@
 -- The views with fixed columns. Their twins in main, and the record-level views, are derived from these
--- and from comments.toml whenever a run is published.
+-- and from comments.toml.
 
 CREATE OR REPLACE VIEW main.runs AS
 SELECT run_id, started_at, finished_at, status, error, config, version FROM _store.runs ORDER BY run_id;

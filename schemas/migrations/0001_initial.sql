@@ -6,6 +6,9 @@ CREATE SCHEMA history;
 CREATE TABLE _store.format (product VARCHAR NOT NULL, version INTEGER NOT NULL);
 INSERT INTO _store.format VALUES ('ivflow', 0);
 
+-- What the views were last made from.
+CREATE TABLE _store.views (name VARCHAR NOT NULL, fingerprint VARCHAR NOT NULL);
+
 -- Times are in UTC without a zone, which some clients cannot read without another package.
 CREATE TABLE _store.runs (
     run_id INTEGER NOT NULL, started_at TIMESTAMP NOT NULL, finished_at TIMESTAMP,

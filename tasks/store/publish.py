@@ -7,7 +7,6 @@ from _ivflow.schemas import RECORD_TABLES, resource
 from _ivflow.tasks.store.catalog import record_table
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.model import Output, Run, RunStatus
-from _ivflow.tasks.store.views import parquet
 
 # Larger record-level outputs stay in Parquet, because every run copies the database file.
 MOST_RECORDS_IN_DATABASE = 500_000
@@ -67,7 +66,7 @@ def _add_output(connection: duck.Connection, folder: Folder, output: Output) -> 
             "INSERT INTO _store.warnings SELECT ?, unnest(?::VARCHAR[])", [output_id, output.warnings]
         )
         for table in output.tables.keys() - RECORD_TABLES:
-            source = parquet(folder.parts(output.fingerprint, table))
+            source = duck.parquet(folder.parts(output.fingerprint, table))
             connection.execute(
                 f"INSERT INTO _store.{table} BY NAME SELECT {output_id} AS output_id, * FROM {source}"
             )
@@ -75,7 +74,7 @@ def _add_output(connection: duck.Connection, folder: Folder, output: Output) -> 
     if tables and records_in == "pruned":
         small = sum(output.tables[table] for table in tables) <= MOST_RECORDS_IN_DATABASE
         for table in tables if small else ():
-            source = parquet(folder.parts(output.fingerprint, table))
+            source = duck.parquet(folder.parts(output.fingerprint, table))
             connection.execute(f"CREATE TABLE {record_table(table, output_id)} AS FROM {source}")
         connection.execute(
             "UPDATE _store.outputs SET records_in = ? WHERE output_id = ?",

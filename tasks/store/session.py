@@ -58,7 +58,7 @@ class Session:
         ) as connection:
             connection.execute("BEGIN")
             database.migrate(connection)
-            views.create_history(connection)
+            views.create_fixed_views(connection)
             retention.forget_lost_records(connection, self.folder)
             for each in noted.values():
                 add_run(connection, self.folder, each)
@@ -66,7 +66,7 @@ class Session:
             removed = retention.remove_old_runs(
                 connection, store.keep_runs, store.keep_records, settings.fit.from_run
             )
-            views.create_views(connection, self.folder)
+            views.show_latest_run(connection, self.folder)
             connection.execute("COMMIT; CHECKPOINT")
             needed = _parquet_outputs(connection)
             compacted = draft.with_name("compacted.duckdb")

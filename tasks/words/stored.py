@@ -11,6 +11,7 @@ from _ivflow.errors import InputError
 from _ivflow.schemas import resource
 from _ivflow.tasks.columns import plain
 from _ivflow.tasks.store.catalog import record_table
+from _ivflow.tasks.store.record_views import record_id
 from _ivflow.tasks.words.facts import Bounds, Cell, Facts
 from _ivflow.tasks.words.story import MOST_DRIVERS, Story, tell
 
@@ -121,7 +122,7 @@ def _describe_records(run: _Run, cells: Sequence[Row]) -> dict[str, str]:
     if not names:
         return {}
     words = ", ".join(f"regexp_replace({duck.name(name)}::VARCHAR, {_SHORTENED})" for name in names[:2])
-    record = f"{duck.name(layout['record_id'])}::VARCHAR" if layout["record_id"] else "_file || ':' || _row"
+    record = record_id(layout["record_id"])
     query = f"SELECT {record}, concat_ws(', ', {words}) FROM {table}"
     query += f" WHERE {record} IN (SELECT unnest(?::VARCHAR[]))"
     return dict(run.connection.execute(query, [sorted(ids)]).fetchall())

@@ -25,6 +25,22 @@ def test_each_view_is_the_latest_run_of_its_twin_for_a_plain_client(project, tmp
         assert client.sql("SELECT count(*) FROM history.records").fetchall() == [(960,)]
 
 
+def test_the_views_work_when_the_file_is_attached_under_another_name(finished):
+    with duckdb.connect() as client:
+        client.execute(f"ATTACH '{finished.database}' AS other (READ_ONLY)")
+        assert client.sql("SELECT unit FROM other.outliers LIMIT 1").fetchall() == [("s00",)]
+
+
+def test_a_view_that_a_user_dropped_comes_back(done):
+    with duckdb.connect(done.database) as client:
+        client.execute("DROP VIEW outliers; DROP VIEW history.records")
+    done.run()
+    assert (
+        done.value("SELECT count(*) FROM history.records WHERE _unit = (SELECT min(unit) FROM outliers)")
+        == 24
+    )
+
+
 def test_the_views_agree_with_the_library(finished):
     records = readings()
     data = IntervalData.from_records(records.drop("site").to_numpy(), units=records["site"].to_list())

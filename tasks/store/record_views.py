@@ -1,0 +1,102 @@
+"""The views on record-level tables. Their columns follow the source, so each output is a table of its own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from _ivflow import duck
+from _ivflow.tasks.store.catalog import record_table
+from _ivflow.tasks.store.folder import Folder
+from _ivflow.tasks.store.model import Output
+
+_STAGES = ("ingest", "dedupe", "assign")
+_ORIGIN = {"_unit": "VARCHAR", "_file": "VARCHAR", "_row": "BIGINT", "_record": "VARCHAR"}
+
+
+@dataclass(frozen=True)
+class RecordView:
+    table: str
+    stages: tuple[str, ...]
+    columns: Mapping[str, str]
+    """Our own columns and their types, which are all it has when there is nothing to show."""
+
+    def is_ours(self, column: str) -> bool:
+        return column == "run_id" or column in self.columns
+
+    @property
+    def shown(self) -> str:
+        """A query for the outputs that each run shows here."""
+        stages = ", ".join(map(duck.text, self.stages))
+        query = f"SELECT run_id, output_id FROM _store.run_outputs WHERE stage IN ({stages})"
+        if self.table == "records":  # a skipped stage shows what the one before it left
+            reached = f"SELECT run_id FROM _store.stage_runs WHERE stage = {duck.text(self.stages[-1])}"
+            query += f" AND run_id IN ({reached}) QUALIFY position = max(position) OVER (PARTITION BY run_id)"
+        return query
+
+
+RECORD_VIEWS = {
+    "records": RecordView("records", _STAGES[:1], _ORIGIN),
+    "deduplicated": RecordView("records", _STAGES[:2], _ORIGIN),
+    "assigned": RecordView("records", _STAGES, _ORIGIN),
+    "dropped": RecordView("dropped", _STAGES, {"stage": "VARCHAR", "reason": "VARCHAR", **_ORIGIN}),
+    "rejects": RecordView(
+        "rejects",
+        ("ingest",),
+        {"file": "VARCHAR", "line": "BIGINT"} | dict.fromkeys(("column", "text", "reason"), "VARCHAR"),
+    ),
+    "assignments": RecordView(
+        "assignments",
+        ("assign",),
+        {"item": "VARCHAR", "unit": "VARCHAR", "distance2": "DOUBLE", "chosen": "BOOLEAN"},
+    ),
+}
+
+
+def definitions(connection: duck.Connection, folder: Folder, latest: int) -> dict[str, list[str]]:
+    """For each view, the statements that make it in `main` and in `history`."""
+    shown = " UNION ALL ".join(
+        f"SELECT {duck.text(name)} AS name, * FROM ({view.shown})" for name, view in RECORD_VIEWS.items()
+    )
+    outputs = connection.sql(
+        f"SELECT name, output_id, manifest, records_in, bool_or(run_id = {latest}) FROM ({shown})"
+        " JOIN _store.outputs USING (output_id) WHERE records_in <> 'pruned' GROUP BY ALL ORDER BY output_id"
+    ).fetchall()
+    selects: dict[tuple[str, str], list[str]] = {}
+    for name, output_id, manifest, records_in, is_current in outputs:
+        view, output = RECORD_VIEWS[name], Output.model_validate_json(manifest)
+        source = record_table(view.table, output_id)
+        if records_in == "parquet":
+            source = duck.parquet(folder.parts(output.fingerprint, view.table))
+        select = f"SELECT {_columns(connection, view, output, source)} FROM {source}"
+        runs = f"SELECT run_id FROM ({view.shown}) WHERE output_id = {output_id}"
+        selects.setdefault(("history", name), []).append(f"SELECT * FROM ({runs}), ({select})")
+        if is_current:
+            selects.setdefault(("main", name), []).append(select)
+
+    def statement(schema: str, name: str) -> str:
+        types = ({"run_id": "INTEGER"} if schema == "history" else {}) | dict(RECORD_VIEWS[name].columns)
+        nothing = ", ".join(f"NULL::{kind} AS {duck.name(column)}" for column, kind in types.items())
+        body = " UNION ALL BY NAME ".join(selects.get((schema, name), ())) or f"SELECT {nothing} WHERE false"
+        return f"CREATE OR REPLACE VIEW {schema}.{name} AS {body}"
+
+    return {name: [statement("main", name), statement("history", name)] for name in RECORD_VIEWS}
+
+
+def _columns(connection: duck.Connection, view: RecordView, output: Output, source: str) -> str:
+    if "_record" not in view.columns:
+        return ", ".join(map(duck.name, view.columns))
+    ours = [f"{duck.text(output.stage)} AS stage", "_reason AS reason"] if view.table == "dropped" else []
+    reserved = {"run_id", "stage", "reason"} if ours else {"run_id"}
+    names = [name for name in connection.sql(f"FROM {source}").columns if name != "_reason"]
+    taken = {name.lower() for name in names}
+    for name in names:
+        alias = name
+        while alias.lower() in reserved or (alias != name and alias.lower() in taken):
+            alias = f"source_{alias}"
+        ours.append(f"{duck.name(name)} AS {duck.name(alias)}")
+    return ", ".join([*ours, f"{record_id(output.notes.get('record_id'))} AS _record"])
+
+
+def record_id(column: str | None) -> str:
+    """SQL for a stored record's id."""
+    origin = "_file || ':' || _row"
+    return f"coalesce({duck.name(column)}::VARCHAR, {origin})" if column else origin
