@@ -11,6 +11,7 @@ from ivcore._arrays import Floats
 from ivcore.plots._text import NUMBER
 
 _LINEAR_UP_TO = 12  # times the usual value
+_LOG_UP_TO = 1e6  # times the usual value; beyond that, even a log scale would squash all the rest
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Ruler:
     low: float
     high: float
     kind: Any = "linear"
+    pinned: bool = False
 
     @classmethod
     def of_distances(cls, values: Floats, usual: float) -> Self:
@@ -29,14 +31,25 @@ class Ruler:
         if top <= _LINEAR_UP_TO * max(usual, 1):
             return cls(0, top * 1.08)
         low = 10.0 ** math.floor(math.log10(max(min(values.min(), top / 10), max(usual, 1) / 1000)))
+        if top > (limit := _LOG_UP_TO * max(usual, 1)):
+            return cls(
+                low, 30 * float(values[values <= limit].max(initial=max(usual, 1))), "log", pinned=True
+            )
         return cls(low, min(top * (top / low) ** 0.05, 1e308), "log")
 
     @classmethod
-    def of_signed(cls, values: Floats, usual: float) -> Self:
+    def of_signed(cls, values: Floats, usual: float, *, pin: bool = False) -> Self:
         low, high = float(np.nanmin(values, initial=0)), float(np.nanmax(values, initial=1))
         if max(-low, high) <= _LINEAR_UP_TO * max(usual, 1):
             return cls(low - (high - low) / 40, high + (high - low) / 40)
+        if pin and max(-low, high) > (limit := _LOG_UP_TO * max(usual, 1)):
+            reach = 30 * float(np.abs(values[np.abs(values) <= limit]).max(initial=1))
+            return cls(max(min(low * 1.5, -0.5), -reach), min(high * 1.5, reach), "symlog", pinned=True)
         return cls(min(low * 1.5, -0.5), high * 1.5, "symlog")
+
+    @property
+    def note(self) -> str:
+        return "Values beyond the axis are drawn at its end." if self.pinned else ""
 
     def clipped(self, values: Floats) -> Floats:
         return np.clip(values, self.low, self.high)

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable
 import altair as alt
 import numpy as np
 
-from ivcore._arrays import Floats
+from ivcore._arrays import Floats, Ints
 from ivcore.plots._choice import chosen_units, evenly, largest, variables_note, weights
 from ivcore.plots._frame import (
     SHAPLEY,
@@ -27,6 +27,8 @@ from ivcore.shapley import Explanation
 MOST_DOTS = 4000
 _MOST_SWARMS = 20
 _SWARM_HEIGHT = 40
+_BESIDE: Row = {"align": "left", "dx": 6, "dy": 0}
+_ABOVE: Row = {"align": "right", "dx": 3, "dy": -13}
 
 
 def shapley_bars(
@@ -119,46 +121,42 @@ def beeswarm(explanation: Explanation, *, width: int = WIDTH) -> Chart:
     peaks = np.nan_to_num(np.fmax.reduce(values, axis=0))
     columns = largest(peaks, _MOST_SWARMS).tolist()
     each = min(MOST_DOTS // len(columns), 1000)
-    ruler = Ruler.of_signed(np.append(peaks[columns], np.fmin.reduce(values, axis=0)[columns]), 10)
+    samples = {j: _sample(values[:, j], each) for j in columns}
+    ruler = Ruler.of_signed(np.concatenate([values[rows, j] for j, rows in samples.items()]), 10, pin=True)
     colors, length = variable_colors(explanation.variables), width - name_room(width) - 24
     dots: list[Row] = []
     names: list[Row] = []
-    for j in columns:
-        column, variable = values[:, j], explanation.variables[j]
-        rows = np.flatnonzero(~np.isnan(column))
+    for j, rows in samples.items():
         if not rows.size:
             continue
-        if len(rows) > each:
-            rows = np.union1d(rows[largest(np.abs(column[rows]), each // 4)], evenly(rows, each - each // 4))
-        shares = ruler.share(column[rows])
+        column, variable = values[rows, j], printable(explanation.variables[j])
+        pixels = ruler.share(column) * length
+        places = zip(
+            rows.tolist(),
+            column.tolist(),
+            ruler.clipped(column).round(3).tolist(),
+            _offsets(pixels).tolist(),
+            strict=True,
+        )
         own = [
             {
                 "unit": str(explanation.units[row]),
-                "variable": printable(variable),
+                "variable": variable,
                 "value": value,
+                "x": x,
                 "offset": offset,
             }
-            for row, value, offset in zip(
-                rows.tolist(), column[rows].tolist(), _offsets(shares * length).tolist(), strict=True
-            )
+            for row, value, x, offset in places
         ]
-        top = int(column[rows].argmax())
-        share, on_left = float(shares[top]), bool(shares[top] > 0.55)
-        text = shortened(own[top]["unit"], min(length * (share if on_left else 1 - share) - 10, 150))
-        names.append(
-            {
-                **own[top],
-                "text": text,
-                "align": "right" if on_left else "left",
-                "dx": 3 if on_left else 6,
-                "dy": -10 if on_left else 0,
-            }
-        )
+        top = int(column.argmax())
+        text = shortened(own[top]["unit"], min(length / 2, 150), 10)
+        beside = pixels[top] + text_width(text, 10) < length
+        names.append(own[top] | {"text": text} | (_BESIDE if beside else _ABOVE))
         dots += own
 
     order = [explanation.variables[j] for j in columns]
     domain = list(map(printable, order))
-    x = alt.X("value:Q", **ruler.channel(SHAPLEY, width // 90))
+    x = alt.X("x:Q", **ruler.channel(SHAPLEY, width // 90))
     y = alt.Y("variable:N", scale=alt.Scale(domain=domain), axis=name_axis(width))
     color = alt.Color(
         "variable:N", scale=alt.Scale(domain=domain, range=[colors[name] for name in order]), legend=None
@@ -169,7 +167,7 @@ def beeswarm(explanation: Explanation, *, width: int = WIDTH) -> Chart:
     )
     chart = layered(
         dots,
-        layer([{"value": 0}]).mark_rule(color=MUTED).encode(x=x),
+        layer([{"x": 0}]).mark_rule(color=MUTED).encode(x=x),
         alt.Chart()
         .mark_circle(size=22, opacity=0.8, yOffset=alt.ExprRef("datum.offset"))
         .encode(x=x, y=y, color=color, tooltip=about),
@@ -177,16 +175,24 @@ def beeswarm(explanation: Explanation, *, width: int = WIDTH) -> Chart:
         height=alt.Step(_SWARM_HEIGHT),
     )
     note = (
-        f"Each row shows {each:,} of {n:,} units: the {each // 4} largest values and a sample of the rest."
+        f"Each row shows up to {each:,} of {n:,} units: the {each // 4} largest values and a"
+        " sample of the rest."
         if n > each
         else ""
     )
     return framed(
         chart,
         "Which variables make units unusual",
-        ["A dot is a unit.", variables_note(len(columns), p), note],
+        ["A dot is a unit.", variables_note(len(columns), p), note, ruler.note],
         width,
     )
+
+
+def _sample(column: Floats, most: int) -> Ints:
+    rows = np.flatnonzero(~np.isnan(column))
+    if len(rows) <= most:
+        return rows
+    return np.union1d(rows[largest(np.abs(column[rows]), most // 4)], evenly(rows, most - most // 4))
 
 
 def _offsets(pixels: Floats) -> Floats:

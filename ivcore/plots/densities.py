@@ -36,7 +36,9 @@ def latent_densities(
         colors: `style.variable_colors` of the model's variables, if it left some of these out.
     """
     if isinstance(source, IntervalData):
-        source, variables = source.latent, source.variables if variables is None else variables
+        variables = source.variables if variables is None else variables
+        source = source.latent
+    curves: list[tuple[Floats | None, float | None]]
     if isinstance(source, Latent):
         p = len(source.mean)
         curves = [(_of_family(source, j), float(source.mean[j])) for j in range(min(p, _MOST_PANELS))]

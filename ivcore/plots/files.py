@@ -1,10 +1,13 @@
 """Charts as picture files."""
 
 import os
+import re
 from pathlib import Path
 
 import altair as alt
 import vl_convert
+
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 def save(chart: alt.TopLevelMixin, path: str | os.PathLike[str]) -> None:
@@ -13,11 +16,12 @@ def save(chart: alt.TopLevelMixin, path: str | os.PathLike[str]) -> None:
     kind = path.suffix.lower()
     if kind not in (".png", ".svg", ".pdf"):
         raise ValueError(f'cannot save a plot as "{path.name}"; end the name with .png, .svg or .pdf')
-    spec = chart.to_dict(validate=False)
+    svg = vl_convert.vegalite_to_svg(chart.to_dict(validate=False), allowed_base_urls=[])
+    svg = _NOT_XML.sub("", svg)  # the marks' descriptions quote labels as they are
     if kind == ".svg":
-        content = vl_convert.vegalite_to_svg(spec, allowed_base_urls=[]).encode()
+        content = svg.encode()
     elif kind == ".png":
-        content = vl_convert.vegalite_to_png(spec, scale=2, allowed_base_urls=[])
+        content = vl_convert.svg_to_png(svg, scale=2)
     else:
-        content = vl_convert.vegalite_to_pdf(spec, allowed_base_urls=[])
+        content = vl_convert.svg_to_pdf(svg)
     path.write_bytes(content)

@@ -10,13 +10,14 @@ from ivcore.data import IntervalData
 from ivcore.detection import Detection
 from ivcore.errors import DataError
 from ivcore.plots._choice import evenly, thinned
-from ivcore.plots._frame import PADDING, Chart, framed, layered, tooltip, verdict_channels
-from ivcore.plots._labels import point_labels
+from ivcore.plots._frame import PADDING, Chart, Row, framed, layered, tooltip, verdict_channels
+from ivcore.plots._labels import haloed, point_labels
 from ivcore.plots._scales import Ruler
 from ivcore.plots._text import bound, shortened, text_width
 from ivcore.plots.style import VERDICT_COLORS, WIDTH
 
 MOST_RECTANGLES = 400
+_MOST_STRONG = 8
 
 
 def rectangles(
@@ -41,7 +42,7 @@ def rectangles(
     xs, ys = (
         np.column_stack([one.lower[shown], one.center[shown], one.upper[shown]]) for one in (across, up)
     )
-    rows = [
+    rows: list[Row] = [
         {
             "unit": str(data.units[row]),
             **dict(zip(("left", "x", "right", "bottom", "y", "top"), corners, strict=True)),
@@ -70,13 +71,14 @@ def rectangles(
         "unit", *["verdict"] * bool(detection), left="left", right="right", bottom="bottom", top="top"
     )
     plain = VERDICT_COLORS["regular"]
-    faint = 0.5 if len(rows) < 50 else 0.22
-    strong = 0.9 if sum(row.get("verdict", "regular") != "regular" for row in rows) < 30 else 0.4
+    faint = min(0.5, 25 / max(len(rows), 1))
+    for rank, row in enumerate(reversed(rows)):
+        row["strong"] = rank < _MOST_STRONG and row.get("verdict", "regular") != "regular"
     boxes = alt.Chart().mark_rect(
         filled=False,
         strokeWidth=1,
         color=plain,
-        strokeOpacity=alt.ExprRef(f"datum.verdict && datum.verdict != 'regular' ? {strong} : {faint}"),
+        strokeOpacity=alt.ExprRef(f"datum.strong ? 0.8 : {faint:.2f}"),
     )
     boxes = boxes.encode(
         x=alt.X("left:Q", **x_channel),
@@ -91,7 +93,7 @@ def rectangles(
             filled=True,
             color=plain,
             opacity=0.9,
-            size=alt.ExprRef("datum.verdict && datum.verdict != 'regular' ? 60 : 16"),
+            size=alt.ExprRef("datum.strong ? 60 : 16"),
         )
         .encode(**place, tooltip=about)
     )
@@ -104,10 +106,12 @@ def rectangles(
             )
         )
         points = points.encode(**verdict_channels())
-    named = [i for i in reversed(range(len(rows))) if rows[i].get("verdict", "regular") != "regular"]
+    named = [i for i in reversed(range(len(rows))) if rows[i]["strong"]]
     area = (width - 2 * PADDING - margin - 18, height)
     names = point_labels(rows, x_ruler.share(xs[:, 1]), y_ruler.share(ys[:, 1]), area, named).encode(**place)
-    chart = layered(rows, boxes, points, names, height=height).resolve_legend(stroke="independent")
+    chart = layered(rows, boxes, haloed(names), points, names, height=height).resolve_legend(
+        stroke="independent"
+    )
     how = "A rectangle spans a unit's two intervals; the point is its centre."
     return framed(chart, f"{shortened(y, 200)} against {shortened(x, 200)}", [how, note, gaps], width)
 
@@ -128,6 +132,6 @@ def _channel(ruler: Ruler, variable: str, pixels: int, ticks: int) -> dict[str, 
     channel["axis"].update(
         title=channel["title"],
         grid=False,
-        format="~g" if ruler.high - ruler.low > abs(ruler.high) / 1e4 else ".12~g",
+        format=".12~g",
     )
     return channel | {"title": "value"}

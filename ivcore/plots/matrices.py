@@ -23,9 +23,12 @@ def heat_map(
     shown, note = chosen_units(explanation, units, 15)
     values = explanation.values[shown]
     columns = np.sort(largest(weights(values), _most_columns(width))).tolist()
+    peaks = np.abs(np.nan_to_num(values)).max(axis=1)
+    # One wild unit must neither bleach the other rows nor saturate all of its own.
+    peaks = np.maximum(peaks / 3, max(min(peaks.max(), 2 * np.median(peaks)), 1))
     rows = []
     for i, (row, own) in enumerate(zip(shown.tolist(), values[:, columns], strict=True)):
-        unit, peak = explanation.units[row], float(np.nanmax(np.abs(own), initial=1))
+        unit, peak = explanation.units[row], float(peaks[i])
         for k, (j, value) in enumerate(zip(columns, own.tolist(), strict=True)):
             rows.append(
                 {
@@ -40,7 +43,6 @@ def heat_map(
         note,
         variables_note(len(columns), values.shape[1]),
         COLORS,
-        "Each row is shaded against its own largest value.",
     ]
     return framed(
         chart,
@@ -81,7 +83,7 @@ def square(row: tuple[int, str], column: tuple[int, str], value: float, peak: fl
         "column_rank": column[0],
         "column": column[1],
         "value": value if known else None,
-        "shade": round(value / peak, 3) if known else 0,
+        "shade": round(min(max(value / peak, -1), 1), 3) if known else 0,
         "text": figure(value) if known else "",
     }
 
@@ -108,7 +110,8 @@ def squares(
         else None,
     )
     # In small squares, only the figures that stand out.
-    fits = f"length(datum.text) * 4.6 <= {step:.0f} && abs(datum.shade) >= {0 if step >= 30 else 0.3}"
+    room = step - 1 if step >= 18 else 0
+    fits = f"length(datum.text) * 4.6 <= {room:.0f} && abs(datum.shade) >= {0 if step >= 30 else 0.3}"
     return layered(
         rows,
         base.transform_filter("isValid(datum.value)").mark_rect(stroke="white").encode(color=color),

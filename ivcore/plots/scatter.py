@@ -51,8 +51,12 @@ def distances(detection: Detection, *, width: int = WIDTH) -> Chart:
     ruler = Ruler(-n / 50, n + 1 + n / 50)
     channel = ruler.channel("Units, in the order of the data", width // 100)
     channel["axis"].update(format=",d", grid=False, tickMinStep=1)
-    chart = _scatter(detection, shown, _Across(shown + 1.0, ruler, alt.X("x:Q", **channel)), width)
-    return framed(chart, "How far each unit is from the typical one", [_cutoff_note(detection), note], width)
+    chart, beyond = _scatter(
+        detection, shown, _Across(shown.astype(np.float64) + 1, ruler, alt.X("x:Q", **channel)), width
+    )
+    return framed(
+        chart, "How far each unit is from the typical one", [_cutoff_note(detection), note, beyond], width
+    )
 
 
 def over_time(detection: Detection, times: Sequence[Any] | None = None, *, width: int = WIDTH) -> Chart:
@@ -68,7 +72,7 @@ def over_time(detection: Detection, times: Sequence[Any] | None = None, *, width
     moments = np.array([milliseconds(labels[row]) for row in shown.tolist()])
     span = float(np.ptp(moments)) or _DAY
     ruler = Ruler(moments.min() - span / 50, moments.max() + span / 50)
-    ticks = max(width // 110, 2)
+    ticks = max(width // 100, 3)
     step = span / ticks
     form = "%b %Y" if step > 30 * _DAY else "%-d %b %Y" if step > _DAY else "%-d %b %H:%M"
     channel = alt.X(
@@ -77,8 +81,8 @@ def over_time(detection: Detection, times: Sequence[Any] | None = None, *, width
         scale=alt.Scale(type="utc", domain=[ruler.low, ruler.high]),
         axis=alt.Axis(format=form, tickCount=ticks, labelOverlap="greedy", labelFlush=True, grid=False),
     )
-    chart = _scatter(detection, shown, _Across(moments, ruler, channel), width)
-    return framed(chart, "Distance over time", [_cutoff_note(detection), note], width)
+    chart, beyond = _scatter(detection, shown, _Across(moments, ruler, channel), width)
+    return framed(chart, "Distance over time", [_cutoff_note(detection), note, beyond], width)
 
 
 def classical_against_robust(
@@ -93,14 +97,19 @@ def classical_against_robust(
     ruler = Ruler.of_distances(classical[shown], _usual(detection))
     channel = alt.X("x:Q", **ruler.channel("Classical distance (squared)", width // 100))
     extra = [{"classical": value} for value in classical[shown].tolist()]
-    chart = _scatter(detection, shown, _Across(ruler.clipped(classical[shown]), ruler, channel), width, extra)
+    chart, beyond = _scatter(
+        detection, shown, _Across(ruler.clipped(classical[shown]), ruler, channel), width, extra
+    )
     about = "Above the dotted line, a unit is farther than a fit to all units would say."
-    return framed(chart, "Robust against classical distance", [about, _cutoff_note(detection), note], width)
+    return framed(
+        chart, "Robust against classical distance", [about, _cutoff_note(detection), note, beyond], width
+    )
 
 
 def _scatter(
     detection: Detection, shown: Ints, across: _Across, width: int, classical: Sequence[Row] = ()
-) -> alt.LayerChart:
+) -> tuple[alt.LayerChart, str]:
+    """The chart, and a note if some points lie beyond an axis."""
     cutoffs = [{"verdict": verdict, "y": y} for verdict, ys in _cutoffs(detection).items() for y in ys]
     heights = np.array([cutoff["y"] for cutoff in cutoffs], dtype=float)
     distance2 = detection.distance2[shown]
@@ -126,7 +135,7 @@ def _scatter(
         row.update(extra)
 
     channel = ruler.channel(f"Robust {DISTANCE.lower()}" if classical else DISTANCE, 6)
-    margin = 30 if ruler.high < 1e4 else 46
+    margin = 30 if ruler.high < 1e3 and ruler.kind == "linear" else 46
     channel["axis"].update(minExtent=margin, maxExtent=margin)
     place: dict[str, Any] = {"x": across.channel, "y": alt.Y("y:Q", **channel)}
     layers = [
@@ -160,7 +169,7 @@ def _scatter(
         named,
         ruler.share(heights).tolist(),
     )
-    return layered(rows, *layers, names.encode(**place), height=_HEIGHT)
+    return layered(rows, *layers, names.encode(**place), height=_HEIGHT), ruler.note or across.ruler.note
 
 
 def _cutoffs(detection: Detection) -> dict[str, list[float]]:

@@ -10,7 +10,7 @@ import numpy as np
 from ivcore._arrays import Floats
 from ivcore.plots._choice import chosen_units, largest, variables_note, weights
 from ivcore.plots._frame import PADDING, Chart, Row, framed, layer, layered, tooltip
-from ivcore.plots._text import figure, printable, shortened
+from ivcore.plots._text import figure, printable, shortened, text_width
 from ivcore.plots.style import GRID, INK, MUTED, OTHER, WIDTH, variable_colors
 from ivcore.shapley import Explanation
 
@@ -71,9 +71,14 @@ def _panel(
             end = at(angle, radius + 19)
         elif abs(end["x"]) < radius * 0.4:
             end["x"] = math.copysign(max(abs(end["x"]), 10), end["x"])
-        text = shortened(variable, size / 2 - abs(end["x"]), 10)
+        text = _lines(variable, size / 2 - abs(end["x"]), two=not upright and abs(end["y"]) < radius * 0.7)
         names.append(
-            {**end, "text": text, "align": "center" if upright else "left" if end["x"] > 0 else "right"}
+            {
+                **end,
+                "text": text,
+                "dy": -5 * text.count("\n"),
+                "align": "center" if upright else "left" if end["x"] > 0 else "right",
+            }
         )
         if not math.isnan(value):
             dots.append(
@@ -122,8 +127,22 @@ def _panel(
         .encode(
             **place, color=alt.Color("color:N", scale=None), tooltip=tooltip("unit", "variable", value="adds")
         ),
-        layer(names).mark_text(align=alt.ExprRef("datum.align"), fontSize=10).encode(**place, text="text:N"),
+        layer(names)
+        .mark_text(
+            align=alt.ExprRef("datum.align"),
+            fontSize=10,
+            lineBreak="\n",
+            lineHeight=10,
+            dy=alt.ExprRef("datum.dy"),
+        )
+        .encode(**place, text="text:N"),
         width=size,
         height=2 * half,
         title=title,
     )
+
+
+def _lines(variable: str, pixels: float, *, two: bool) -> str:
+    name = printable(variable)
+    lines = name.split(" ", 1) if two and text_width(name, 10) > pixels else [name]
+    return "\n".join(shortened(line, pixels, 10) for line in lines)

@@ -260,7 +260,7 @@ def across_runs_rows(
         np.full(n, each, dtype=float) if np.ndim(np.asarray(each)) == 0 else np.array(each, dtype=float)
         for each in (mild, extreme)
     ]
-    if any(len(column) != n for column in (distance2, verdicts, *cutoffs)):
+    if {len(distance2), len(verdicts), *map(len, cutoffs)} != {n}:
         raise DataError(f"give a distance, a verdict and any cutoffs for each of the {n} runs")
     rows = []
     for i in range(max(n - MOST_RUNS, 0), n):
