@@ -1,0 +1,38 @@
+"""One HTML file that shows a run, and needs no network."""
+
+from pathlib import Path
+
+from _ivflow.errors import InputError
+from _ivflow.tasks.report.files import replace_file
+from _ivflow.tasks.store.reader import open_reader, scored_run
+
+
+def write_report(database: Path, target: Path, run_id: int | None = None) -> None:
+    """Write the report of a run, by default the latest successful one, in place of any file at `target`."""
+    from _ivflow.tasks.report.contents import read_contents  # Altair is slow to import
+    from _ivflow.tasks.report.page import render
+
+    try:
+        _check_target(database, target)
+    except OSError as error:
+        raise _unwritable(target, error) from None
+    with open_reader(database) as connection:
+        contents = read_contents(connection, scored_run(connection, run_id))
+    page = render(contents)
+    try:
+        replace_file(target.resolve(), page)
+    except OSError as error:
+        raise _unwritable(target, error) from None
+
+
+def _check_target(database: Path, target: Path) -> None:
+    hint = "name another file, such as report.html"
+    if target.exists() and database.exists() and target.samefile(database):
+        raise InputError(f"the report would overwrite the database {target}", hint)
+    if target.exists() and not target.is_file():
+        raise InputError(f"cannot write the report to {target}: it is not a file", hint)
+
+
+def _unwritable(target: Path, error: OSError) -> InputError:
+    reason = "a part of that path is not a folder" if isinstance(error, FileExistsError) else error.strerror
+    return InputError(f"cannot write the report to {target}: {reason}", "choose another place for it")

@@ -1,0 +1,68 @@
+"""How a run went: its stages, what they removed, its warnings, settings and changes."""
+
+import json
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from _ivflow import duck
+from _ivflow.tasks.report.files import resource
+from _ivflow.tasks.store.model import Output
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    status: str
+    output: Output | None
+    pruned: bool
+
+
+@dataclass(frozen=True)
+class Account:
+    run_id: int
+    started_at: datetime
+    status: str
+    version: str
+    from_run: int | None
+    config: dict[str, Any]
+    is_first: bool
+    previous_run: int | None
+    """The successful run that `changes` compares with, if it is still kept."""
+    changes: dict[str, list[str]]
+    """The units with each kind of change, farthest first."""
+    stages: list[Stage]
+    dropped: list[tuple[str, str, int]]
+    """Stage, reason and number of records."""
+    rejects: list[tuple[str, str, int, str]]
+    """Column, reason, number and the first place."""
+    warnings: list[tuple[str, str]]
+
+    def output(self, stage: str) -> Output | None:
+        return next((each.output for each in self.stages if each.name == stage), None)
+
+
+def read_account(connection: duck.Connection, run_id: int) -> Account:
+    run, changes, stages, dropped, rejects, warnings = (
+        connection.execute(query, {"run": run_id}).fetchall()
+        for query in resource("account.sql").split(";\n")
+    )
+    started_at, status, version, from_run, config, previous_run, none_pruned = run[0]
+    return Account(
+        run_id,
+        started_at,
+        status,
+        version,
+        from_run,
+        json.loads(config),
+        is_first=previous_run is None and none_pruned,
+        previous_run=previous_run,
+        changes=dict(changes),
+        stages=[
+            Stage(name, state, Output.model_validate_json(manifest) if manifest else None, place == "pruned")
+            for name, state, manifest, place in stages
+        ],
+        dropped=dropped,
+        rejects=rejects,
+        warnings=warnings,
+    )

@@ -1,0 +1,24 @@
+-- The queries of account.py, in the order in which it unpacks them.
+SELECT started_at, status, version, from_run, config,
+       (SELECT max(run_id) FROM _store.runs WHERE run_id < $run AND status = 'succeeded'),
+       (SELECT count(*) = $run FROM _store.runs WHERE run_id <= $run)
+FROM _store.runs WHERE run_id = $run;
+
+SELECT change, list(unit ORDER BY rank, unit)
+FROM history.changes
+LEFT JOIN (FROM _store.run_outputs JOIN _store.verdicts USING (output_id)) USING (run_id, unit)
+WHERE run_id = $run GROUP BY change;
+
+SELECT s.stage, s.status, o.manifest, o.records_in
+FROM _store.stage_runs s
+LEFT JOIN _store.outputs o ON o.fingerprint = s.fingerprint AND s.status <> 'skipped'
+WHERE run_id = $run ORDER BY position;
+
+SELECT stage, reason, count(*) AS n FROM history.dropped WHERE run_id = $run GROUP BY ALL ORDER BY n DESC, 1, 2;
+
+SELECT coalesce("column", ''), reason, count(*) AS n,
+       first(concat_ws(', ', file, 'line ' || line) || coalesce(': ' || left(text, 80), '') ORDER BY file, line)
+FROM history.rejects WHERE run_id = $run GROUP BY 1, 2 ORDER BY n DESC, 1, 2;
+
+SELECT stage, message FROM _store.run_outputs JOIN _store.warnings w USING (output_id)
+WHERE run_id = $run ORDER BY position, w.rowid

@@ -1,0 +1,89 @@
+"""Each unit's story and the rows of its plots, in batches that the browser unpacks when it needs them."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from _ivflow import duck
+from _ivflow.tasks.report.account import Account
+from _ivflow.tasks.report.figure import Figure, layouts
+from _ivflow.tasks.report.files import resource
+from _ivflow.tasks.report.packing import pack
+from _ivflow.tasks.words.stored import read_stories
+from ivcore.plots import unit as plots
+from ivcore.shapley import Explanation
+
+_MOST_UNITS = 1500
+_MOST_CELLS = 40_000
+_BATCH = 20
+_MOST_RUNS = 30
+_CHARTS: dict[str, Callable[..., Any]] = {
+    "intervals": plots.unit_intervals_chart,
+    "parts": plots.parts_chart,
+    "interactions": plots.interactions_chart,
+    "runs": plots.across_runs_chart,
+}
+
+Rows = list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Details:
+    explained: list[tuple[str, str, int]]
+    """Unit, summary and the number of its batch."""
+    batches: list[str]
+    figures: list[Figure]
+
+
+def read_details(
+    connection: duck.Connection, account: Account, explanation: Explanation, units: Sequence[str], budget: int
+) -> Details:
+    """As many of `units`, from the first on, as fit in `budget` bytes."""
+    loaded = set(explanation.units)
+    units = [unit for unit in units if unit in loaded][
+        : min(_MOST_UNITS, _MOST_CELLS // len(explanation.variables))
+    ]
+    stories = read_stories(connection, account.run_id, units)
+    runs = _runs(connection, account.run_id, units)
+    level = account.config["explain"]["cell_level"]
+    explained: list[tuple[str, str, int]] = []
+    batches: list[str] = []
+    models: dict[str, Rows] = {}
+    for start in range(0, len(stories), _BATCH):
+        some = stories[start : start + _BATCH]
+        rows = [_rows(explanation, story.unit, level) | {"runs": runs.get(story.unit, [])} for story in some]
+        batch = pack([{"story": asdict(story), "rows": own} for story, own in zip(some, rows, strict=True)])
+        summaries = [(story.unit, story.summary, len(batches)) for story in some]
+        budget -= len(batch) + len(pack(summaries))
+        if budget < 0 and batches:
+            break
+        explained += summaries
+        batches.append(batch)
+        for own in rows:  # each chart is laid out for the first unit that has the most rows
+            models |= {name: each for name, each in own.items() if len(each) > len(models.get(name, ()))}
+    figures = [
+        Figure(name, layouts(chart, models[name])) for name, chart in _CHARTS.items() if name in models
+    ]
+    return Details(explained, batches, figures)
+
+
+def _rows(explanation: Explanation, unit: str, cell_level: float) -> dict[str, Rows]:
+    return {
+        "intervals": plots.unit_intervals_rows(explanation, unit, cell_level),
+        "parts": plots.parts_rows(explanation, unit),
+        "interactions": plots.interactions_rows(explanation, unit) if len(explanation.variables) > 1 else [],
+    }
+
+
+def _runs(connection: duck.Connection, run_id: int, units: Sequence[str]) -> dict[str, Rows]:
+    """For the units that were in an earlier run too."""
+    parameters = {"run": run_id, "units": list(units), "most": _MOST_RUNS}
+    by_unit = defaultdict(list)
+    for unit, *row in connection.execute(resource("earlier.sql"), parameters).fetchall():
+        by_unit[unit].append(row)
+    return {
+        unit: plots.across_runs_rows(*zip(*rows, strict=True))
+        for unit, rows in by_unit.items()
+        if len(rows) > 1
+    }

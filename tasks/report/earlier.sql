@@ -1,0 +1,13 @@
+-- Some units' distances in this run and the successful ones before it, with the cutoffs that applied.
+WITH outputs AS (
+    SELECT run_id, output_id FROM _store.run_outputs JOIN _store.runs USING (run_id)
+    WHERE run_id = $run OR (run_id < $run AND status = 'succeeded')
+    QUALIFY dense_rank() OVER (ORDER BY run_id DESC) <= $most
+), units AS (SELECT unnest($units::VARCHAR[]) AS unit)
+SELECT unit, run_id, d.distance2, v.verdict,
+       max(c.distance2) FILTER (c.verdict = 'mild'), max(c.distance2) FILTER (c.verdict = 'extreme')
+FROM (FROM outputs JOIN (FROM _store.distances SEMI JOIN units USING (unit)) USING (output_id)) d
+JOIN (FROM outputs JOIN (FROM _store.verdicts SEMI JOIN units USING (unit)) USING (output_id)) v USING (run_id, unit)
+JOIN history.cutoffs c USING (run_id)
+WHERE applies_to IN ('all', CASE WHEN in_fit THEN 'kept' ELSE 'other' END)
+GROUP BY ALL ORDER BY run_id

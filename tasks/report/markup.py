@@ -1,0 +1,41 @@
+"""HTML in which every plain string is text. Only `tag` and `joined` make markup."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from html import escape
+from urllib.parse import quote
+
+
+@dataclass(frozen=True)
+class Html:
+    source: str
+
+
+Content = Html | str
+
+
+def joined(parts: Iterable[Content]) -> Html:
+    return Html("".join(part.source if isinstance(part, Html) else escape(part) for part in parts))
+
+
+def tag(name: str, *children: Content, **attributes: str) -> Html:
+    """An element. The keywords `class_` and `data_plot` stand for `class` and `data-plot`."""
+    pairs = "".join(
+        f' {key.rstrip("_").replace("_", "-")}="{escape(value)}"'
+        for key, value in attributes.items()
+        if value
+    )
+    return Html(f"<{name}{pairs}>{joined(children).source}</{name}>")
+
+
+def unit_link(unit: str) -> Html:
+    return tag("a", unit, href=f"#unit={quote(unit, safe='')}")
+
+
+def table(heads: Sequence[str], rows: Iterable[Sequence[Content]], numbers: Collection[int] = ()) -> Html:
+    """`numbers` are the columns to align right."""
+
+    def row(name: str, cells: Sequence[Content]) -> Html:
+        return tag("tr", *(tag(name, cell, class_="number" * (j in numbers)) for j, cell in enumerate(cells)))
+
+    return tag("table", tag("thead", row("th", heads)), tag("tbody", *(row("td", cells) for cells in rows)))

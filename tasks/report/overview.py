@@ -1,0 +1,99 @@
+"""The plots of a whole run, each with the question that it answers."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from _ivflow.tasks.report.account import Account
+from _ivflow.tasks.report.figure import Figure, layouts
+from _ivflow.tasks.report.results import Results
+from ivcore import DataError, plots
+from ivcore.shapley import Explanation
+
+_DATE = re.compile(r"(^|/ )\d{4}-\d\d")
+
+
+def overview(account: Account, results: Results, explanation: Explanation) -> Iterator[Figure]:
+    detection, data = results.detection, results.data
+    yield Figure(
+        "distances",
+        layouts(plots.distances, detection),
+        "Which units stand out?",
+        "Each mark is a unit; those above a cutoff line are outliers. Choose a mark, here or in the plots"
+        " below, to see that unit's explanation.",
+    )
+    if account.config["source"]["time"] or all(_DATE.search(str(unit)) for unit in detection.units):
+        with suppress(DataError):  # labels that only look like dates
+            yield Figure(
+                "time",
+                layouts(plots.over_time, detection),
+                "When did it happen?",
+                "Outliers that bunch together point to one episode, or to a season.",
+            )
+    yield Figure(
+        "bars",
+        layouts(plots.shapley_bars, explanation),
+        "Why are they far?",
+        "A unit's distance splits exactly among its variables. The longest piece of a bar"
+        " is the main reason.",
+    )
+    yield Figure(
+        "heat",
+        layouts(plots.heat_map, explanation),
+        "Do they share a reason?",
+        "Read down a column: strong colour in many rows means that one variable drives many units.",
+    )
+    yield Figure(
+        "beeswarm",
+        layouts(plots.beeswarm, explanation),
+        "Which variables matter?",
+        "Most units sit near zero. A dot far to the right is a unit that this variable makes unusual.",
+    )
+    if data.n_variables >= 3:
+        yield Figure(
+            "radar",
+            layouts(plots.radar, explanation),
+            "One reason, or many?",
+            "A single spike is a unit that is odd in one variable; a broad shape is odd in several.",
+        )
+    if data.n_variables >= 2:
+        x, y = _main_pair(explanation)
+        yield Figure(
+            "rectangles",
+            layouts(plots.rectangles, data, x, y, results.data_detection),
+            "What do the intervals look like?",
+            "These two variables add most to the farthest units. An outlier may lie apart, or"
+            " be of another size.",
+        )
+        yield Figure(
+            "correlations",
+            layouts(plots.correlations, results.estimate),
+            "What is the usual pattern?",
+            "Variables near 1 rise together, and near −1 one falls as the other rises. A unit that breaks"
+            " such a pattern is unusual even if each of its values is ordinary.",
+        )
+    if not (classical := results.scores["classical_distance2"]).null_count():
+        yield Figure(
+            "classical",
+            layouts(plots.classical_against_robust, detection, classical.to_numpy()),
+            "Would a plain average have found them?",
+            "Outliers pull an average towards themselves, and so hide. The robust fit leaves them out.",
+        )
+    source = data.latent if results.latent_counts is None else results.latent_counts
+    yield Figure(
+        "latent",
+        layouts(plots.latent_densities, source, data.variables),
+        "What lies between the bounds?",
+        "The source gives only bounds, so these shapes are assumed."
+        if results.latent_counts is None
+        else "A peak at one end means that most records lie near that bound, and a few stretch the interval.",
+    )
+
+
+def _main_pair(explanation: Explanation) -> tuple[str, str]:
+    rows = np.argsort(-explanation.distance2, kind="stable")[:15]
+    shares = explanation.values[rows] / np.maximum(explanation.distance2[rows, None], 1)
+    first, second = np.argsort(-np.nansum(shares, axis=0), kind="stable")[:2]
+    return explanation.variables[first], explanation.variables[second]

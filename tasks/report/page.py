@@ -1,0 +1,115 @@
+"""Puts the page together."""
+
+import base64
+import hashlib
+from collections.abc import Sequence
+from string import Template
+
+from _ivflow.errors import counted, listed
+from _ivflow.tasks.report import sections
+from _ivflow.tasks.report.contents import Contents
+from _ivflow.tasks.report.figure import Figure
+from _ivflow.tasks.report.files import resource
+from _ivflow.tasks.report.markup import Content, Html, joined, tag, unit_link
+from _ivflow.tasks.report.packing import pack
+from _ivflow.tasks.report.runtime import vega_runtime
+from _ivflow.tasks.words.story import amount
+
+_SCRIPTS = ("dom.js", "plots.js", "list.js", "story.js", "main.js")
+_MOST_PLAIN_ROWS = 50
+_PERIODS = {"1h": "hour", "1d": "day", "1w": "week", "1mo": "month"}
+
+
+def render(contents: Contents) -> str:
+    account = contents.account
+    # In a script element, these two would end it early or keep it from ending.
+    runtime = vega_runtime().replace("</script", r"<\/script").replace("<!--", r"\x3C!--")
+    scripts = [runtime, "\n".join(map(resource, _SCRIPTS))]
+    parts: dict[str, Content] = {
+        "title": _title(contents),
+        "about": f"ivflow {account.version} · run {account.run_id} · {account.started_at:%Y-%m-%d %H:%M} UTC",
+        "lede": _lede(contents),
+        "changes": sections.changes(account),
+        "left_out": joined(tag("p", text) for text in contents.left_out),
+        "outliers": _outliers(contents),
+        "unit_plots": _figures(contents.details.figures),
+        "overview": _figures(contents.overview),
+        "stages": sections.stages(account),
+        "warning_count": f"{len(account.warnings):,}",
+        "warnings": sections.warnings(account),
+        "settings": sections.settings(account),
+        "data": _data(contents),
+        "style": Html(resource("page.css")),
+        "scripts": joined(tag("script", Html(script)) for script in scripts),
+        "script_hashes": Html(" ".join(map(_hash, scripts))),
+    }
+    return Template(resource("page.html")).substitute(
+        {name: joined([part]).source for name, part in parts.items()}
+    )
+
+
+def _hash(script: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"
+
+
+def _title(contents: Contents) -> str:
+    flagged, total = contents.extreme + contents.mild, contents.total
+    if not flagged:
+        return f"No outliers among {counted(total, 'unit')}"
+    return f"{counted(flagged, 'outlier')} among {counted(total, 'unit')}"
+
+
+def _lede(contents: Contents) -> str:
+    account = contents.account
+    source = account.config["source"]
+    ingest = account.output("ingest")
+    names = list(source["unit"] or (ingest.notes["unit"] if ingest else []))
+    names += [_PERIODS.get(source["every"], f"period of {source['every']}")] if source["time"] else []
+    each = f"Each unit (one {' and '.join(names)})" if names else "Each unit"
+    variables = list(contents.colors)
+    on = listed(variables) if len(variables) == 1 else f"{len(variables):,} variables at once"
+    typical = f"the typical unit of run {account.from_run}" if account.from_run else "the typical one"
+    text = f"{each} is compared with {typical}, on {on}. The greater its distance, the more unusual it is."
+    if contents.extreme + contents.mild:
+        text += f" Past the cutoffs: {contents.extreme:,} extreme, {contents.mild:,} mild."
+    return text
+
+
+def _outliers(contents: Contents) -> Html:
+    """The first rows, for previews that run no script."""
+    summaries = {unit: summary for unit, summary, _ in contents.details.explained}
+    rows = []
+    for unit, verdict, distance2, _ in contents.index.head(_MOST_PLAIN_ROWS).iter_rows():
+        if verdict != "regular":
+            why = tag("p", summaries.get(unit, ""), class_="why")
+            about = tag("td", unit_link(unit), " ", tag("span", verdict, class_=f"tag {verdict}"), why)
+            rows.append(tag("tr", about, tag("td", amount(distance2), class_="number")))
+    return joined(rows)
+
+
+def _figures(figures: Sequence[Figure]) -> Html:
+    return joined(
+        tag(
+            "figure",
+            tag("figcaption", tag("h3", figure.title), tag("p", figure.reading)) if figure.title else "",
+            tag("div", class_="plot", data_plot=figure.name),
+        )
+        for figure in figures
+    )
+
+
+def _data(contents: Contents) -> str:
+    account, index = contents.account, contents.index
+    return pack(
+        {
+            "run": account.run_id,
+            "total": contents.total,
+            "index": index.rename({"unit": "name", "distance2": "distance"}).to_dict(as_series=False),
+            "explained": contents.details.explained,
+            "batches": contents.details.batches,
+            "colors": list(contents.colors.items()),
+            "charts": {
+                figure.name: figure.layouts for figure in (*contents.details.figures, *contents.overview)
+            },
+        }
+    )

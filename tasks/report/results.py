@@ -1,0 +1,112 @@
+"""A stored run's results, as ivcore's objects again."""
+
+import json
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from _ivflow import duck
+from ivcore import Cutoff, Estimate, IntervalData, Latent
+from ivcore.detection import Detection
+
+_MOST_CELLS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Results:
+    scores: pl.DataFrame
+    """Every unit, in order of name, as in `detection`."""
+    detection: Detection
+    estimate: Estimate
+    data: IntervalData
+    """Every unit or, if that is too many cells, the farthest and an even sample of the others."""
+    data_detection: Detection
+    """For the units of `data`."""
+    latent_counts: NDArray[np.int64] | None
+
+
+def stored(connection: duck.Connection, run_id: int, table: str, clause: str = "") -> pl.DataFrame:
+    """A run's rows of one of the store's tables, in the order in which they were written."""
+    outputs = connection.sql(f"SELECT output_id FROM _store.run_outputs WHERE run_id = {run_id}").fetchall()
+    # Literals let DuckDB skip the other runs' rows unread.
+    numbers = ", ".join(str(number) for (number,) in outputs)
+    query = f"SELECT * EXCLUDE (output_id) FROM _store.{table} WHERE output_id IN ({numbers}) {clause}"
+    return duck.frame(connection, query)
+
+
+def among(units: pl.Series) -> str:
+    return f"AND unit IN ({', '.join(map(duck.text, units))})"
+
+
+def read_results(connection: duck.Connection, run_id: int) -> Results:
+    scores = stored(connection, run_id, "distances").join(stored(connection, run_id, "verdicts"), "unit")
+    scores = scores.sort("unit")
+    estimate = _estimate(connection, run_id)
+    variables = list(estimate.variables or ())
+    cutoffs = stored(connection, run_id, "cutoffs").fill_null(np.inf).sort("applies_to")
+    detection = Detection(
+        scores["verdict"].to_numpy().astype(str),
+        scores["distance2"].to_numpy(),
+        scores["farness"].to_numpy(),
+        _cutoff(cutoffs.filter(verdict="mild")),
+        _cutoff(cutoffs.filter(verdict="extreme")),
+        scores["unit"].to_list(),
+    )
+    rows = _sample(scores["rank"].to_numpy(), _MOST_CELLS // len(variables))
+    units = scores["unit"].gather(rows)
+    cells = stored(connection, run_id, "intervals", among(units) if len(units) < scores.height else "")
+    cells = cells.filter(pl.col("variable").is_in(variables)).sort(
+        "unit", pl.col("variable").cast(pl.Enum(variables))
+    )
+    lower, upper = (cells[bound].to_numpy().reshape(-1, len(variables)) for bound in ("lower", "upper"))
+    data = IntervalData.from_bounds(
+        lower, upper, units=units.to_list(), variables=variables, latent=estimate.latent
+    )
+    some = replace(
+        detection,
+        verdict=detection.verdict[rows],
+        distance2=detection.distance2[rows],
+        farness=detection.farness[rows],
+        units=data.units,
+    )
+    counts = dict(stored(connection, run_id, "latent_counts").select("variable", "counts").iter_rows())
+    return Results(
+        scores,
+        detection,
+        estimate,
+        data,
+        some,
+        np.array([counts[name] for name in variables]) if counts else None,
+    )
+
+
+def _sample(rank: NDArray[np.int32], most: int) -> NDArray[np.intp]:
+    if len(rank) <= most:
+        return np.arange(len(rank))
+    return np.flatnonzero((rank <= most // 4) | (rank % -(-len(rank) * 4 // (3 * most)) == 0))
+
+
+def _cutoff(rows: pl.DataFrame) -> Cutoff:
+    return Cutoff(rows["rule"][0], rows["level"][0], rows["distance2"][0], rows["distance2"][-1])
+
+
+def _estimate(connection: duck.Connection, run_id: int) -> Estimate:
+    barycenter = stored(connection, run_id, "barycenter")
+    variables = barycenter["variable"].to_list()
+
+    def square(table: str, column: str) -> NDArray[np.float64]:
+        rows = stored(connection, run_id, table).select("variable_a", "variable_b", column)
+        entries = {(a, b): value for a, b, value in rows.iter_rows()}
+        return np.array([[entries[a, b] for b in variables] for a in variables])
+
+    rows = stored(connection, run_id, "latent").rows_by_key("variable", named=True, unique=True)
+    latent = Latent(
+        [rows[name]["mean"] for name in variables],
+        square("latent_cross", "moment"),
+        [rows[name]["family"] for name in variables],
+        [json.loads(rows[name]["parameters"]) for name in variables],
+    )
+    center, width = (barycenter[column].to_numpy() for column in ("center", "range"))
+    return Estimate(center, width, square("covariance", "covariance"), latent, variables)
