@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
+from _ivflow.config.execution import Execution
 from _ivflow.config.latent import Latent
 from _ivflow.config.rules import Detect, Fit
 from _ivflow.config.schedule import Schedule
@@ -81,6 +82,7 @@ class Settings(Section):
     detect: Detect = Detect()
     explain: Explain = Explain()
     stability: Stability = Stability()
+    execution: Execution = Execution()
     report: Report = Report()
     schedule: Schedule | None = None
     store: Store = Store()

@@ -11,10 +11,11 @@ from itertools import takewhile
 from pathlib import Path
 
 from _ivflow.config.settings import Settings
-from _ivflow.errors import IvflowError
+from _ivflow.errors import InputError, IvflowError
 from _ivflow.flows.graph import Stage, ancestors
 from _ivflow.flows.plan import Action, Step, make_plan, pinned_outputs
 from _ivflow.flows.request import Request
+from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.sources.files import SourceFile
 from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.store.model import Output, Run, RunStatus, StageRun, StageStatus
@@ -32,6 +33,9 @@ class Observer:
     def started(self, stage: Stage) -> None:
         pass
 
+    def advanced(self, what: str, done: int, total: int) -> None:
+        """The running stage has done so many of the pieces of its current step."""
+
     def finished(self, stage: Stage, result: StageRun, warnings: Sequence[str]) -> None:
         pass
 
@@ -47,6 +51,7 @@ class _Execution:
     session: Session
     observer: Observer
     run: Run
+    engine: Engine
     sources: Sequence[SourceFile] = ()
     outputs: dict[str, Output] = field(default_factory=dict)
 
@@ -94,7 +99,6 @@ class _Execution:
         # Imported here: a run with nothing to do needs none of the data libraries.
         from _ivflow.tasks.context import Context, Draft
         from _ivflow.tasks.core_messages import relayed
-        from _ivflow.tasks.records.engine import Engine
 
         assert step.fingerprint
         assert step.basis
@@ -107,7 +111,7 @@ class _Execution:
             self.sources,
             inputs,
             self.session.catalog,
-            Engine(),
+            self.engine,
             Draft(folder.scratch()),
             pinned_outputs(self.settings, self.session.catalog),
             [step.basis["version"], step.basis["keys"]],
@@ -126,6 +130,19 @@ class _Execution:
         folder.commit(context.draft.folder, output)
         folder.clear_scratch()
         return output
+
+
+def _engine(settings: Settings, session: Session, observer: Observer) -> Engine:
+    if settings.execution.engine == "local":
+        return Engine(settings.execution, observer.advanced)
+    try:
+        from _ivflow.flows.dask_engine import DaskEngine
+    except ImportError as error:
+        raise InputError(
+            f'execution.engine = "dask" needs the package {error.name}',
+            "install ivflow with its extra: [dask]",
+        ) from None
+    return DaskEngine(settings.execution, observer.advanced, session.folder.root)
 
 
 def _now() -> datetime:
@@ -149,7 +166,8 @@ def execute(
             from_run=settings.fit.from_run,
         )
         try:
-            _Execution(request, settings, session, observer, run).carry_out(sources, wrap)
+            with _engine(settings, session, observer) as engine:
+                _Execution(request, settings, session, observer, run, engine).carry_out(sources, wrap)
         except Exception as error:
             run.error = (
                 error.message if isinstance(error, IvflowError) else f"{type(error).__name__}: {error}"

@@ -221,28 +221,41 @@ def _at_low_rank(block: Floats, rank: Ints, folded_width: int) -> Floats:
 
 
 def _fill_large_unit(bounds: Bounds, unit: int, positions: Positions, values: Floats, trim: Trim) -> None:
-    """Read the unit several times over, so as to hold no more of it than trimming sets aside."""
+    own = streamed_bounds(lambda: (values.take(positions[piece]) for piece in chunks(len(positions))), trim)
+    bounds.lower[unit], bounds.upper[unit], bounds.count[unit] = own.lower[0], own.upper[0], own.count[0]
+    bounds.lower_index[unit], bounds.upper_index[unit] = (
+        positions[own.lower_index[0]],
+        positions[own.upper_index[0]],
+    )
+    bounds.latent_counts[:] += own.latent_counts
 
-    def finite_pieces() -> Iterator[Floats]:
-        for piece in chunks(len(positions)):
-            part = values.take(positions[piece])
-            yield part[np.isfinite(part)]
 
-    count = sum(map(len, finite_pieces()))
-    if count == 0:
-        return
-    first, last = _kept_ranks(np.array(count), trim)
-    lower, upper = _from_both_ends(finite_pieces, int(first), count - 1 - int(last))
-    if lower > upper:
-        lower, upper = _from_both_ends(finite_pieces, 0, 0)
+def streamed_bounds(pieces: Callable[[], Iterable[Floats]], trim: Trim) -> Bounds:
+    """`trimmed_bounds` for one unit, whose values `pieces` gives afresh each time it is called.
 
-    bounds.lower[unit], bounds.upper[unit], bounds.count[unit] = lower, upper, count
-    for piece in chunks(len(positions)):
-        part = values.take(positions[piece])
-        bounds.latent_counts[:] += _latent_counts(part, lower, upper)
-        for index, bound in ((bounds.lower_index, lower), (bounds.upper_index, upper)):
-            if index[unit] < 0 and (holds := part == bound).any():
-                index[unit] = positions[piece][holds.argmax()]
+    It reads them several times over, so as to hold no more than twice what trimming sets aside.
+    """
+
+    def parts() -> Iterator[Floats]:
+        return (values[rows] for values in pieces() for rows in chunks(len(values)))
+
+    def finite_parts() -> Iterator[Floats]:
+        return (part[np.isfinite(part)] for part in parts())
+
+    count, lower, upper = sum(map(len, finite_parts())), np.nan, np.nan
+    indexes, counts, start = np.full(2, -1), np.zeros(BINS, dtype=np.int64), 0
+    if count:
+        first, last = _kept_ranks(np.array(count), trim)
+        lower, upper = _from_both_ends(finite_parts, int(first), count - 1 - int(last))
+        if lower > upper:
+            lower, upper = _from_both_ends(finite_parts, 0, 0)
+        for part in parts():
+            counts += _latent_counts(part, lower, upper)
+            for side, bound in enumerate((lower, upper)):
+                if indexes[side] < 0 and (holds := part == bound).any():
+                    indexes[side] = start + holds.argmax()
+            start += len(part)
+    return Bounds(np.array([lower]), np.array([upper]), np.array([count]), indexes[:1], indexes[1:], counts)
 
 
 def _from_both_ends(pieces: Callable[[], Iterator[Floats]], bottom: int, top: int) -> tuple[float, float]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -13,12 +14,27 @@ from _ivflow.tasks import given_intervals
 from _ivflow.tasks.context import Context, Draft, Result
 from _ivflow.tasks.labels import doubts
 from _ivflow.tasks.matrices import cell_table, unit_chunks
-from _ivflow.tasks.records.partitions import Partition, partition
+from _ivflow.tasks.records.engine import checkpoint, in_threads
+from _ivflow.tasks.records.partitions import Partition, by_unit
 from _ivflow.tasks.records.parts import Records, column, scan
 from _ivflow.tasks.variables import Variable, choose_variables, describe
-from ivcore.aggregation import Groups, trimmed_bounds
+from ivcore.aggregation import Bounds, Groups, Trim, streamed_bounds, trimmed_bounds
 
-_PARTS_PER_PARTITION = 10_000
+_PARTS_PER_PARTITION = 100_000
+
+
+@dataclass(frozen=True)
+class _Job:
+    draft: Draft
+    variables: Sequence[Variable]
+    trim: Trim
+    record_id: str | None
+    threads: int
+    """For the variables of one partition."""
+
+    @property
+    def origin(self) -> list[str]:
+        return ["_file", "_row", *filter(None, [self.record_id])]
 
 
 @dataclass(frozen=True)
@@ -34,10 +50,9 @@ def run(context: Context) -> Result:
     records = context.records()
     stage = given_intervals.run if given_intervals.holds_intervals(context, records) else _from_records
     result = stage(context, records)
-    cells = scan(sorted((context.draft.folder / "intervals").iterdir()))
-    for doubt in doubts(
-        cells.select(pl.col("unit").gather_every(len(result.notes["variables"]))).collect()["unit"]
-    ):
+    every_unit = pl.col("unit").gather_every(len(result.notes["variables"]))
+    parts = sorted((context.draft.folder / "intervals").iterdir())
+    for doubt in doubts(pl.concat(scan(part).select(every_unit).collect() for part in parts)["unit"]):
         context.warn(doubt)
     return result
 
@@ -49,23 +64,23 @@ def _variables(context: Context, records: Records) -> list[Variable]:
         # An expression may well make a number of text, but not of numbers that could not be read.
         alone = variable.expression.is_column
         layout.require_numbers([name for name in variable.columns if alone or name in layout.measures])
+        # A bad expression should fail now, not after the records have been partitioned.
+        variable.values(pl.DataFrame(schema=records.schema))
     if not configured and layout.left_out:
-        context.warn(
-            f"not variables: {listed((f'{name} ({why})' for name, why in layout.left_out.items()), 20)}"
-        )
+        reasons = (f"{name} ({why})" for name, why in layout.left_out.items())
+        context.warn(f"not variables: {listed(reasons, 20)}")
     return variables
 
 
 def _from_records(context: Context, records: Records) -> Result:
-    variables = _variables(context, records)
+    variables, engine, record_id = _variables(context, records), context.engine, context.layout.record_id
     names = [variable.name for variable in variables]
-    record_id = context.layout.record_id
-    needed = [*_origin(record_id), *(name for variable in variables for name in variable.columns)]
+    used = [name for variable in variables for name in variable.columns]
+    shares = by_unit(records, ["_file", "_row", *filter(None, [record_id]), *used], engine)
     lower, upper = context.settings.aggregate.trim
-    totals = context.engine.map(
-        partial(_aggregate, context.draft, variables, (lower, upper), record_id),
-        partition(records, ["_unit"], needed, context.engine),
-    )
+    job = _Job(context.draft, variables, (lower, upper), record_id, max(engine.workers // len(shares), 1))
+    totals = engine.map("bounds", partial(_aggregate, job), shares)
+
     # Counted here, while the values are at hand, so that `latent` need not read the records again.
     counts = np.sum([total.latent_counts for total in totals], axis=0)
     context.draft.write("latent_counts", pl.DataFrame({"variable": names, "counts": counts.tolist()}))
@@ -81,68 +96,76 @@ def _from_records(context: Context, records: Records) -> Result:
     return Result(records.rows, units, describe(context, variables))
 
 
-def _origin(record_id: str | None) -> list[str]:
-    return ["_file", "_row", *([record_id] if record_id else [])]
+def _bounds(job: _Job, share: Partition) -> tuple[pl.Series, list[Bounds]]:
+    """A variable at a time, and for a giant unit a piece at a time."""
+    if share.giant is None:
+        units, codes = share.coded_units()
+        groups = Groups(codes, len(units))
+    else:
+        units = pl.Series([share.giant])
+
+    def of(variable: Variable) -> Bounds:
+        if share.giant is not None:
+            return streamed_bounds(lambda: map(variable.values, share.pieces(variable.columns)), job.trim)
+        values, filled = np.empty(groups.n_records), 0
+        for piece in share.pieces(variable.columns):
+            values[filled : (filled := filled + piece.height)] = variable.values(piece)
+        return trimmed_bounds(values, groups, job.trim)
+
+    found = dict(in_threads(of, job.variables, job.threads))
+    return units, [found[place] for place in range(len(found))]
 
 
-def _aggregate(
-    draft: Draft,
-    variables: Sequence[Variable],
-    trim: tuple[float, float],
-    record_id: str | None,
-    share: Partition,
-) -> _Totals:
-    """One variable at a time, so that a very large unit fits in memory."""
-    units = pl.concat(piece["_unit"].unique() for piece in share.pieces(["_unit"])).unique().sort()
-    as_code = pl.col("_unit").cast(pl.Enum(units)).to_physical()
-    groups = Groups(
-        pl.concat(piece.select(as_code) for piece in share.pieces(["_unit"]))["_unit"].to_numpy(), len(units)
-    )
-    bounds = [
-        trimmed_bounds(
-            np.concatenate([variable.values(piece) for piece in share.pieces(variable.columns)]), groups, trim
-        )
-        for variable in variables
-    ]
+def _aggregate(job: _Job, share: Partition) -> _Totals:
+    units, bounds = _bounds(job, share)
 
-    def stacked(field: str) -> NDArray[np.int64]:
+    def stacked(field: str) -> NDArray[Any]:
         return np.column_stack([getattr(each, field) for each in bounds])
 
     lower, upper, count = stacked("lower"), stacked("upper"), stacked("count")
     behind = np.stack([stacked("lower_index"), stacked("upper_index")])
-    wanted, place = np.unique(behind, return_inverse=True)
-    ids = _record_ids(share, wanted, record_id)
-    source = np.full(behind.shape, np.nan)
-    for j, variable in enumerate(variables):
-        if variable.transforms_a_column and share.records.schema[variable.columns[0]].is_numeric():
-            raw = share.read(variable.columns).to_series()
-            source[..., j] = raw.gather(behind[..., j].ravel()).cast(pl.Float64).to_numpy().reshape(2, -1)
-    source[behind < 0] = np.nan
-    for number, rows in enumerate(unit_chunks(len(units), len(variables))):
+    totals = _Totals(len(units), count.sum(axis=0), np.stack([each.latent_counts for each in bounds]))
+    bounds.clear()
+    sources = {
+        j: variable.columns[0]
+        for j, variable in enumerate(job.variables)
+        if variable.transforms_a_column and share.records.schema[variable.columns[0]].is_numeric()
+    }
+    found, place = _records_at(share, behind, [*job.origin, *sources.values()])
+    label = pl.format("{}:{}", "_file", "_row")
+    ids = found.select(
+        pl.coalesce(column(job.record_id).cast(pl.String), label) if job.record_id else label
+    ).to_series()
+    for number, rows in enumerate(unit_chunks(len(units), len(job.variables))):
+        checkpoint()
+        source = np.full(place[:, rows].shape, np.nan)
+        for j, name in sources.items():
+            source[..., j] = (
+                found[name].gather(place[:, rows, j].ravel()).cast(pl.Float64).to_numpy().reshape(2, -1)
+            )
         table = cell_table(
             units[rows],
-            [variable.name for variable in variables],
+            [variable.name for variable in job.variables],
             lower=lower[rows],
             upper=upper[rows],
-            n_records=count[rows].astype(np.int64),
+            n_records=count[rows],
             lower_record=ids.gather(place[0, rows].ravel()),
             upper_record=ids.gather(place[1, rows].ravel()),
-            source_lower=source[0, rows],
-            source_upper=source[1, rows],
+            source_lower=source[0],
+            source_upper=source[1],
         )
-        draft.write("intervals", table, share.number * _PARTS_PER_PARTITION + number)
-    return _Totals(len(units), count.sum(axis=0), np.stack([each.latent_counts for each in bounds]))
+        job.draft.write("intervals", table, share.number * _PARTS_PER_PARTITION + number)
+    return totals
 
 
-def _record_ids(share: Partition, wanted: NDArray[np.int64], record_id: str | None) -> pl.Series:
-    """The ids of the records at the sorted places `wanted`; place -1 has none."""
-    label = pl.format("{}:{}", "_file", "_row")
-    if record_id:
-        label = pl.coalesce(column(record_id).cast(pl.String), label)
-    found = [pl.Series([None] * int(wanted[0] < 0), dtype=pl.String)]
-    start = 0
-    for piece in share.pieces(_origin(record_id)):
+def _records_at(
+    share: Partition, places: NDArray[np.int64], names: Sequence[str]
+) -> tuple[pl.DataFrame, NDArray[np.int64]]:
+    """The distinct records at `places` under a row of NULLs, and each place's row there; 0 for place -1."""
+    wanted, rows = np.unique(np.append(places, -1), return_inverse=True)
+    found, start = [], 0
+    for piece in share.pieces(names):
         first, last = np.searchsorted(wanted, [start, start + piece.height])
-        found.append(piece[wanted[first:last] - start].select(label).to_series())
+        found.append(piece[wanted[first:last] - start])
         start += piece.height
-    return pl.concat(found, rechunk=True)
+    return pl.concat([found[0].clear(1), *found], rechunk=True), rows[:-1].reshape(places.shape)

@@ -1,5 +1,6 @@
 """The assign stage: an item that appears in several units goes to the one it resembles most."""
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -10,10 +11,11 @@ from _ivflow.errors import InputError, counted, listed
 from _ivflow.tasks.columns import find_columns
 from _ivflow.tasks.context import Context, Draft, Result
 from _ivflow.tasks.dedupe import item_columns
-from _ivflow.tasks.records.partitions import Partition, partition
+from _ivflow.tasks.records.partitions import Partition, by_key, by_unit, discard
 from _ivflow.tasks.records.parts import POSITION, columns
 from _ivflow.tasks.removal import has_key, keep_best, store_records
 from _ivflow.tasks.unit_models import UnitModels, describe, numbers
+from ivcore import DataWarning
 
 
 def run(context: Context) -> Result:
@@ -29,20 +31,25 @@ def run(context: Context) -> Result:
         if not records.schema[name].is_numeric():
             raise InputError(f'assign.columns: the column "{name}" does not hold numbers')
 
-    by_item = partition(records, key, ["_unit", POSITION, *names], engine)
-    shared = engine.map(partial(_mark_shared, key), by_item)
+    by_item = by_key(records, key, ["_unit", POSITION, *names], engine)
+    shared = engine.map("finding shared items", partial(_mark_shared, key), by_item)
     own = records.without(marks for marks, _ in shared)
     contested = pl.concat(units for _, units in shared).unique()
-    by_unit = partition(own, ["_unit"], names, engine)
-    seed = context.settings.seed
-    models = UnitModels.join(engine.map(partial(describe, names, settings, seed, contested), by_unit))
+    shares = by_unit(own, names, engine)
+    step = partial(describe, names, settings, context.settings.seed, contested)
+    with warnings.catch_warnings():
+        # The MCD's would speak of items as units, once for each unit. Its failures are counted instead.
+        warnings.simplefilter("ignore", DataWarning)
+        models = UnitModels.join(engine.map("describing units", step, shares), len(names))
+    discard(shares)
     if models.fallbacks:
         context.warn(
             "assign.model: the median model stands in for the MCD in"
             f" {counted(len(models.fallbacks), 'unit')} with too few own items, or with a column"
             f" that is constant or copies others: {listed(models.fallbacks)}"
         )
-    contests = engine.map(partial(_decide, context.draft, key, names, models), by_item)
+    contests = engine.map("assigning", partial(_decide, context.draft, key, names, models), by_item)
+    discard(by_item)
     if undecided := sum(count for _, count in contests):
         context.warn(
             f"{counted(undecided, 'shared item')} had no unit that could compete,"

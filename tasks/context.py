@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import polars as pl
 
@@ -30,7 +31,9 @@ class Draft:
 
     def write(self, table: str, frame: pl.DataFrame, part: int = 0) -> None:
         validate(table, frame)
-        write_parquet(frame, self.path(table, part))
+        # By way of another name, since a worker may die while it writes, and another take over.
+        write_parquet(frame, unfinished := self.folder.with_name(uuid4().hex))
+        unfinished.replace(self.path(table, part))
 
     def row_counts(self) -> dict[str, int]:
         return {table.name: sum(map(count_rows, table.iterdir())) for table in sorted(self.folder.iterdir())}

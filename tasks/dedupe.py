@@ -9,7 +9,7 @@ import polars as pl
 
 from _ivflow.tasks.columns import find_column, find_columns
 from _ivflow.tasks.context import Context, Result
-from _ivflow.tasks.records.partitions import Partition, partition
+from _ivflow.tasks.records.partitions import Partition, by_key, discard
 from _ivflow.tasks.records.parts import POSITION, Part, Records, column
 from _ivflow.tasks.removal import keep_best, outranked, store_records
 
@@ -24,10 +24,13 @@ def run(context: Context) -> Result:
 
     if settings.exact:
         compared = ["_unit", *(name for name in available if name not in ignored)]
-        shares = partition(records, compared, [POSITION], engine)
-        records = records.without(engine.map(partial(_mark_exact, compared), shares))
+        shares = by_key(records, compared, [POSITION], engine)
+        records = records.without(engine.map("comparing", partial(_mark_exact, compared), shares))
+        discard(shares)
     if required:
-        records = records.without(engine.map(partial(_mark_empty, records, required), records.parts))
+        records = records.without(
+            engine.map("checking", partial(_mark_empty, records, required), records.parts)
+        )
     records = replace(records, rename=settings.rename)
     if key:
         records = keep_best(records, key, highest, "duplicate item in its unit", engine, per_unit=True)

@@ -53,7 +53,7 @@ def run(context: Context, records: Records) -> Result:
         )
         if unused:
             context.warn(f"left out, as they are not intervals: {listed(unused, 20)}")
-    frame = Partition(0, records).read([*_key(layout), "_file", "_row", *paired])
+    frame = Partition.whole(records).read([*_key(layout), "_file", "_row", *paired])
     _check_rows(frame, layout)
 
     names = (

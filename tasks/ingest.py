@@ -82,7 +82,7 @@ def _survey_one(settings: Source, job: tuple[SourceFile, Path]) -> tuple[FileSur
 def _survey(context: Context, files: Sequence[_File]) -> None:
     folder = context.catalog.folder
     jobs = [(file.source, folder.scratch()) for file in files]
-    results = context.engine.map(partial(_survey_one, context.settings.source), jobs)
+    results = context.engine.map("reading", partial(_survey_one, context.settings.source), jobs)
     for file, (survey, pieces) in zip(files, results, strict=True):
         file.pieces = pieces
         file.cache.mkdir(exist_ok=True)
@@ -103,7 +103,7 @@ def _convert(context: Context, todo: Sequence[tuple[_File, Conversion, Path]]) -
         for (file, conversion, _), draft in zip(todo, drafts, strict=True)
         for number, piece in enumerate(file.pieces or ())
     ]
-    context.engine.map(partial(_convert_one, context.settings.source), jobs)
+    context.engine.map("converting", partial(_convert_one, context.settings.source), jobs)
     for (_, _, target), draft in zip(todo, drafts, strict=True):
         folder.keep(draft, target)
 

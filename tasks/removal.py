@@ -9,7 +9,7 @@ import polars as pl
 from _ivflow.errors import InputError
 from _ivflow.tasks.context import Context, Draft, Result
 from _ivflow.tasks.records.engine import Engine
-from _ivflow.tasks.records.partitions import Partition, partition
+from _ivflow.tasks.records.partitions import Partition, by_key, discard
 from _ivflow.tasks.records.parts import POSITION, REASON, Part, Records, column, columns
 
 
@@ -33,7 +33,10 @@ def keep_best(
     group = [*key, "_unit"] if per_unit else list(key)
     names = [*group, POSITION, *([highest] if highest else [])]
     step = partial(_mark_outranked, names, key, group, highest, reason)
-    return records.without(engine.map(step, partition(records, group, names, engine)))
+    shares = by_key(records, group, names, engine)
+    marks = engine.map("comparing", step, shares)
+    discard(shares)
+    return records.without(marks)
 
 
 def _mark_outranked(
@@ -53,7 +56,9 @@ def store_records(context: Context, records: Records, stage: str) -> Result:
         and records.schema[unit[0]] == pl.String
         else None
     )
-    kept = sum(context.engine.map(partial(_store_part, context.draft, records, relabelled), records.parts))
+    kept = sum(
+        context.engine.map("writing", partial(_store_part, context.draft, records, relabelled), records.parts)
+    )
     if not kept:
         raise InputError(f"no record is left after the {stage} stage", f"check the keys under [{stage}]")
     return Result(records.rows, kept, {"record_id": context.layout.record_id})

@@ -1,13 +1,12 @@
 """The `mcd` model of a unit: the reweighted MCD of its own items."""
 
 import hashlib
-import warnings
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ivcore import IMCD, DataError, DataWarning, Estimate, IntervalData
+from ivcore import IMCD, DataError, Estimate, IntervalData
 
 MOST_ITEMS = 10_000
 """A larger unit is described by a random sample of this many items."""
@@ -20,7 +19,7 @@ def generator(seed: int, label: str) -> np.random.Generator:
 
 def samples(
     pieces: Iterable[NDArray[np.float64]],
-    codes: NDArray[np.int64],
+    codes: NDArray[np.unsignedinteger],
     generators: dict[int, np.random.Generator],
 ) -> Iterator[tuple[int, NDArray[np.float64]]]:
     """The code and sampled items of each unit in `generators`, holding no other rows of `pieces`."""
@@ -48,11 +47,8 @@ def samples(
 
 def fit(items: NDArray[np.float64], rng: np.random.Generator) -> Estimate | None:
     """None if there are too few items, or if a column is constant or a copy of others."""
-    with warnings.catch_warnings():
-        # They would speak of items as units, once for each unit. The stage counts the failures instead.
-        warnings.simplefilter("ignore", DataWarning)
-        try:
-            estimate = IMCD(random_state=rng).fit(IntervalData.from_bounds(items, items)).estimate_
-        except DataError:
-            return None
+    try:
+        estimate = IMCD(random_state=rng).fit(IntervalData.from_bounds(items, items)).estimate_
+    except DataError:
+        return None
     return estimate if len(estimate.center) == items.shape[1] else None

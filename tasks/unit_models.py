@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -40,7 +41,12 @@ class UnitModels:
     """The units that have the median model because their MCD could not be fitted."""
 
     @classmethod
-    def join(cls, models: Sequence["UnitModels"]) -> "UnitModels":
+    def none(cls, q: int) -> "UnitModels":
+        return cls(pl.Series(dtype=pl.String), np.empty((0, q)), np.empty((0, q, q)))
+
+    @classmethod
+    def join(cls, models: Sequence["UnitModels"], q: int) -> "UnitModels":
+        models = [cls.none(q), *models]
         return cls(
             pl.concat([model.units for model in models]),
             np.concatenate([model.center for model in models]),
@@ -86,6 +92,27 @@ def _whitening(covariance: Floats, center: Floats) -> Floats:
     )
 
 
+def _column(share: Partition, name: str, complete: pl.Series, size: int) -> Floats:
+    values, start, filled = np.empty(size), 0, 0
+    for piece in share.pieces([name]):
+        own = piece.to_series().filter(complete[start : (start := start + piece.height)])
+        values[filled : (filled := filled + len(own))] = own.cast(pl.Float64).to_numpy()
+    return values
+
+
+def _medians(values: Floats, codes: NDArray[Any], n_units: int) -> tuple[Floats, Floats]:
+    """Each unit's median, and how many of its values equal it. `values` is reordered."""
+    median, tied = np.zeros((2, n_units))
+    if n_units == 1:  # in place, since it may be a giant
+        median[0] = np.median(values, overwrite_input=True)
+        tied[0] = np.count_nonzero(values == median[0])
+    else:
+        found = pl.DataFrame({"code": codes, "value": values}).group_by("code").median()
+        median[found["code"].to_numpy()] = found["value"].to_numpy()
+        tied += np.bincount(codes[values == median[codes]], minlength=n_units)
+    return median, tied
+
+
 def describe(
     names: Sequence[str], settings: Assign, seed: int, contested: pl.Series, share: Partition
 ) -> UnitModels:
@@ -96,40 +123,34 @@ def describe(
     q = len(names)
     is_complete = pl.all_horizontal(value.is_not_null() for value in numbers(names))
     complete = pl.concat(piece.select(is_complete) for piece in share.pieces(names)).to_series()
-    labels = share.read(["_unit"])["_unit"].filter(complete)
-    units = labels.unique().sort()
-    codes = _codes(labels, units)
-    del labels
-    count = np.bincount(codes, minlength=len(units))
+    units, codes = share.coded_units()
+    codes = codes[complete.to_numpy()]
+    count = np.bincount(codes, minlength=len(units)) if len(units) != 1 else np.array([len(codes)])
 
-    median, mean = np.empty((2, len(units), q))
+    median = np.empty((len(units), q))
     competes = (count > q) & (_codes(units, contested) >= 0)
+    if not competes.any():
+        return UnitModels.none(q)
     for j, name in enumerate(names):
-        value = share.read([name]).select(numbers([name])).to_series().filter(complete)
-        summary = (
-            pl.DataFrame({"code": codes, "value": value})
-            .group_by("code")
-            .agg(median=pl.col("value").median(), tied=(pl.col("value") == pl.col("value").median()).sum())
-            .sort("code")
-        )
-        median[:, j] = summary["median"].to_numpy()
-        mean[:, j] = median[:, j] + np.bincount(codes, value.to_numpy() - median[codes, j]) / count
+        median[:, j], tied = _medians(_column(share, name, complete, len(codes)), codes, len(units))
         if settings.tied == "lose":  # a value that more than half of the items share is their median
-            competes &= summary["tied"].to_numpy() < (count + q + 1) // 2
+            competes &= tied < (count + q + 1) // 2
 
     def pieces() -> Iterator[Floats]:
         return (piece.filter(is_complete).select(numbers(names)).to_numpy() for piece in share.pieces(names))
 
-    products = np.zeros((len(units), q, q))
+    # Moments about the median, which is within a standard deviation of the mean, so that little cancels.
+    sums, products = np.zeros((len(units), q)), np.zeros((len(units), q, q))
     start = 0
     for values in pieces():
-        own = codes[start : start + len(values)]
-        start += len(values)
-        deviation = np.asfortranarray(values - mean[own])
+        own = codes[start : (start := start + len(values))].astype(np.intp)
+        deviation = np.asfortranarray(values - median[own])
         for j, k in combinations_with_replacement(range(q), 2):
             products[:, j, k] += np.bincount(own, deviation[:, j] * deviation[:, k], len(units))
             products[:, k, j] = products[:, j, k]
+        sums += np.column_stack([np.bincount(own, each, len(units)) for each in deviation.T])
     center, covariance = median, products
+    covariance -= sums[:, :, None] * sums[:, None, :] / np.maximum(count, 1)[:, None, None]
     covariance /= np.maximum(count - 1, 1)[:, None, None]
 
     fallbacks = []

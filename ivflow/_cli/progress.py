@@ -1,5 +1,6 @@
 """A line on standard error for each stage."""
 
+import time
 from collections.abc import Sequence
 
 from rich.status import Status
@@ -11,6 +12,7 @@ from _ivflow.flows.graph import Stage
 from _ivflow.tasks.store.model import StageRun, StageStatus
 from ivflow._cli.terminal import console, note
 
+_SECONDS_BETWEEN_LINES = 10  # in a log, where a line cannot be rewritten
 _STYLES = {StageStatus.RAN: "green", StageStatus.FAILED: "red"}
 
 
@@ -18,14 +20,30 @@ class Progress(Observer):
     def __init__(self) -> None:
         self._console = console(stderr=True)
         self._status = Status("", console=self._console)
+        self._stage, self._step_began, self._last_line = "", 0.0, 0.0
 
     def notice(self, message: str) -> None:
         note(message)
 
     def started(self, stage: Stage) -> None:
+        self._stage, self._last_line = stage.name, time.monotonic()
         if self._console.is_terminal:
             self._status.update(Text(stage.name))
             self._status.start()
+
+    def advanced(self, what: str, done: int, total: int) -> None:
+        now = time.monotonic()
+        if not done:
+            self._step_began = now
+        line = f"{self._stage}: {what}" + (f" {done:,}/{total:,}" if total > 1 else "")
+        if 0 < done < total and (spent := now - self._step_began) > 1:
+            left = spent * (total - done) / done
+            line += f", about {left / 60:.0f} min left" if left > 100 else f", about {left:.0f} s left"
+        if self._console.is_terminal:
+            self._status.update(Text(line))
+        elif 0 < done < total and now - self._last_line >= _SECONDS_BETWEEN_LINES:
+            self._last_line = now
+            note(f"  {line}")
 
     def finished(self, stage: Stage, result: StageRun, warnings: Sequence[str]) -> None:
         self._status.stop()

@@ -1,17 +1,90 @@
-"""Runs a function over parts or partitions."""
+"""Runs a function over parts or partitions, within a memory budget."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import TypeVar
+
+from _ivflow.config.execution import Execution, size_in_bytes
 
 T = TypeVar("T")
 R = TypeVar("R")
 
+_WORKING_SHARE = 0.6  # of the limit; the rest is for the libraries, and for what allocators hold back
+_LEAST_PER_WORKER = 800_000_000
+_MOST_THREADS = 8  # polars and DuckDB bring their own
 
-@dataclass(frozen=True)
-class Engine:
-    budget: int = 1 << 30
-    """The bytes of records that one partition may hold."""
+_worker = threading.local()
 
-    def map(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-        return [function(item) for item in items]
+
+def checkpoint() -> None:
+    """Long work calls this between pieces, so that it ends soon after Ctrl-C or a failure elsewhere."""
+    if (stop := getattr(_worker, "stop", None)) and stop.is_set():
+        raise CancelledError
+
+
+def _machine_memory() -> int:
+    """The machine's memory, or the container's if that is less."""
+    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            sizes.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(sizes)
+
+
+def memory_limit(settings: Execution) -> int:
+    return size_in_bytes(settings.memory_limit) if settings.memory_limit else _machine_memory() // 2
+
+
+class Engine(ExitStack):
+    """Threads of this process. NumPy, polars and DuckDB all let go of Python's lock.
+
+    Functions and items must be picklable, and may run twice, since a subclass sends them to a cluster.
+    """
+
+    def __init__(self, settings: Execution, progress: Callable[[str, int, int], None]) -> None:
+        super().__init__()
+        limit = memory_limit(settings)
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        self.workers = settings.workers or max(min(cores, _MOST_THREADS, limit // _LEAST_PER_WORKER), 1)
+        self.budget = max(int(limit * _WORKING_SHARE / (1 if settings.address else self.workers)), 1)
+        """The bytes that one call may use."""
+        self._progress = progress
+
+    def map(self, what: str, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """The results in the order of `items`. `what` names the step in the progress line."""
+        results: dict[int, R] = {}
+        if items:
+            self._progress(what, 0, len(items))
+            for place, result in self._completed(what, function, items):
+                results[place] = result
+                self._progress(what, len(results), len(items))
+        return [results[place] for place in range(len(items))]
+
+    def _completed(
+        self, what: str, function: Callable[[T], R], items: Sequence[T]
+    ) -> Iterator[tuple[int, R]]:
+        return in_threads(function, items, self.workers)
+
+
+def in_threads(function: Callable[[T], R], items: Sequence[T], threads: int) -> Iterator[tuple[int, R]]:
+    """Each result with its item's place, as it comes. Of several errors, the first item's is raised."""
+    if min(threads, len(items)) <= 1:
+        yield from enumerate(map(function, items))
+        return
+    stop = threading.Event()
+    pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_worker, "stop", stop))
+    try:
+        futures = {pool.submit(function, item): place for place, item in enumerate(items)}
+        for future in as_completed(futures):
+            checkpoint()
+            if future.exception():
+                for earlier in futures:  # so that the message does not depend on which thread was quicker
+                    earlier.result()
+            yield futures[future], future.result()
+    finally:
+        stop.set()
+        pool.shutdown(cancel_futures=True)

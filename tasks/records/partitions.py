@@ -1,43 +1,92 @@
 """Hash partitions: all records with the same key meet in one, still in the source's order."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from _ivflow.tasks.records.engine import Engine
-from _ivflow.tasks.records.parts import Part, Records, columns, scan, write_parquet
+from _ivflow.tasks.records.engine import Engine, checkpoint
+from _ivflow.tasks.records.parts import Part, Records, columns, scan
+
+_MOST_PARTITIONS = 4_096
+_BLOW_UP = 6  # sorting and hashing a frame take this many times its size
+_BYTES_BY_COLUMN = 64  # for each record, while one column at a time is worked on
+_CACHED_ROWS = 2_000_000  # once records are copied anyway, smaller partitions are quicker
 
 
 @dataclass(frozen=True)
 class Partition:
     number: int
     records: Records
+    rows: int
+    """At most this many."""
     files: tuple[Path, ...] | None = None
     """None for the only partition, which reads the parts where they are."""
+    giant: str | None = None
+    """The label of its only unit, if that unit is too large to be held in memory."""
+
+    @classmethod
+    def whole(cls, records: Records) -> "Partition":
+        return cls(0, records, records.rows)
 
     def pieces(self, names: Iterable[str]) -> Iterator[pl.DataFrame]:
-        names = list(names)
+        names = list(dict.fromkeys(names))
         if self.files is None:
-            return (self.records.read(part, names) for part in self.records.parts)
-        return (scan(path).select(columns(names)).collect() for path in self.files)
+            yield from (self.records.read(part, names) for part in self.records.parts)
+        for path in self.files or ():
+            checkpoint()
+            with path.open("rb") as file:  # as a file, since mapped pages would count as memory in use
+                yield pl.read_ipc(file, columns=names).select(columns(names))
 
     def read(self, names: Iterable[str]) -> pl.DataFrame:
         return pl.concat(self.pieces(names))
 
+    def coded_units(self) -> tuple[pl.Series, NDArray[np.unsignedinteger]]:
+        """Its units in sort order, and each record's place among them."""
+        units = pl.concat(piece["_unit"].unique() for piece in self.pieces(["_unit"])).unique().sort()
+        code = pl.col("_unit").cast(pl.Enum(units)).to_physical()
+        return units, pl.concat(piece.select(code) for piece in self.pieces(["_unit"]))["_unit"].to_numpy()
 
-def partition(records: Records, key: Sequence[str], names: Sequence[str], engine: Engine) -> list[Partition]:
-    """Split the columns `key` and `names` by the hash of `key`, into partitions that fit the budget."""
+
+def discard(shares: Iterable[Partition]) -> None:
+    """Free the disk before the next step fills it again."""
+    for share in shares:
+        for path in share.files or ():
+            path.unlink()
+
+
+def by_key(records: Records, key: Sequence[str], names: Sequence[str], engine: Engine) -> list[Partition]:
+    """Partitions of the columns `key` and `names` that can be worked on as whole frames."""
     names = list(dict.fromkeys([*key, *names]))
-    count = math.ceil(records.rows * _row_bytes(records, names) / engine.budget)
-    if count <= 1:
-        return [Partition(0, records)]
-    split = engine.map(partial(_split, records, key, names, count), records.parts)
-    files = [tuple(pieces[number] for pieces in split if number in pieces) for number in range(count)]
-    return [Partition(number, records, paths) for number, paths in enumerate(files) if paths]
+    count = math.ceil(records.rows * _row_bytes(records, names) * _BLOW_UP / engine.budget)
+    return _shuffled(records, key, names, count, [], engine) if count > 1 else [Partition.whole(records)]
+
+
+def by_unit(records: Records, names: Sequence[str], engine: Engine) -> list[Partition]:
+    """Partitions to be worked on a column at a time. A unit that is too large for that gets its own."""
+    capacity = max(engine.budget // _BYTES_BY_COLUMN, 1)
+    if records.rows <= capacity:
+        return [Partition.whole(records)]
+    # A unit with more than `capacity` records has more than half of that in the parts where it is common.
+    common = engine.map(
+        "counting", partial(_common_units, records, capacity / records.rows / 2), records.parts
+    )
+    giants = {unit: size for unit, size in sum(common, Counter[str]()).items() if size > capacity / 2}
+    count = math.ceil((records.rows - sum(giants.values())) / min(capacity / 2, _CACHED_ROWS))
+    return _shuffled(
+        records, ["_unit"], list(dict.fromkeys(["_unit", *names])), count, sorted(giants), engine
+    )
+
+
+def _common_units(records: Records, least_share: float, part: Part) -> Counter[str]:
+    counts = records.read(part, ["_unit"])["_unit"].value_counts()
+    return Counter(dict(counts.filter(pl.col("count") > least_share * part.rows).rows()))
 
 
 def _row_bytes(records: Records, names: Sequence[str]) -> float:
@@ -48,14 +97,57 @@ def _row_bytes(records: Records, names: Sequence[str]) -> float:
     return float(sample.estimated_size()) / max(sample.height, 1) + views + 8
 
 
+def _shuffled(
+    records: Records,
+    key: Sequence[str],
+    names: Sequence[str],
+    count: int,
+    giants: Sequence[str],
+    engine: Engine,
+) -> list[Partition]:
+    count = min(max(count, 1), _MOST_PARTITIONS)
+    # Each call takes as many parts as fit, or the files would number parts times partitions.
+    rows = engine.budget / (_row_bytes(records, names) * 4)
+    batches: dict[int, list[Part]] = {}
+    for part in records.parts:
+        batches.setdefault(int(part.start // rows), []).append(part)
+    split = engine.map(
+        "partitioning", partial(_split, records, key, names, count, giants), list(batches.values())
+    )
+    bare = replace(records, parts=(), marks=())
+    partitions = []
+    for number, giant in enumerate([*giants, *[None] * count]):  # the longest work first
+        if pieces := [each[number] for each in split if number in each]:
+            paths, sizes = zip(*pieces, strict=True)
+            partitions.append(Partition(number, bare, sum(sizes), paths, giant))
+    return partitions
+
+
 def _split(
-    records: Records, key: Sequence[str], names: Sequence[str], count: int, part: Part
-) -> dict[int, Path]:
-    frame = records.read(part, names)
-    bucket = (frame.select(columns(key)).hash_rows() % count).alias("_bucket")
-    paths: dict[int, Path] = {}
-    for (number,), piece in (
-        frame.with_columns(bucket).partition_by("_bucket", as_dict=True, include_key=False).items()
-    ):
-        write_parquet(piece, paths.setdefault(number, records.temporary()))
-    return paths
+    records: Records,
+    key: Sequence[str],
+    names: Sequence[str],
+    count: int,
+    giants: Sequence[str],
+    parts: Sequence[Part],
+) -> dict[int, tuple[Path, int]]:
+    pieces: dict[int, list[pl.DataFrame]] = {}
+    for part in parts:
+        frame = records.read(part, names)
+        bucket = (frame.select(columns(key)).hash_rows() % count + len(giants)).cast(pl.UInt32)
+        if giants:
+            bucket = frame["_unit"].replace_strict(
+                giants, range(len(giants)), default=bucket, return_dtype=pl.UInt32
+            )
+        for (number,), piece in (
+            frame.with_columns(_bucket=bucket)
+            .partition_by("_bucket", as_dict=True, include_key=False)
+            .items()
+        ):
+            pieces.setdefault(number, []).append(piece)
+    written = {}
+    for number in list(pieces):
+        piece, path = pl.concat(pieces.pop(number), rechunk=True), records.temporary().with_suffix(".arrow")
+        piece.write_ipc(path)
+        written[number] = (path, piece.height)
+    return written

@@ -7,6 +7,8 @@ from uuid import uuid4
 
 import polars as pl
 
+from _ivflow.tasks.records.engine import checkpoint
+
 POSITION = "_position"
 REASON = "_reason"
 
@@ -100,6 +102,7 @@ class Records:
 
     def read_all(self, part: Part, names: Iterable[str]) -> pl.DataFrame:
         """Columns of a part, marked records included. `names` may include POSITION."""
+        checkpoint()
         names = list(dict.fromkeys(names))
         position = pl.int_range(part.start, part.start + part.rows, dtype=pl.Int64).alias(POSITION)
         frame = (

@@ -50,7 +50,8 @@ class Sources(ExitStack):
         return {}
 
     def _take_snapshot(self, settings: Settings) -> SourceFile:
-        path = Path(self.enter_context(TemporaryDirectory(prefix="ivflow-"))) / "snapshot.parquet"
+        shared = settings.database_path.parent if settings.execution.address else None  # workers must see it
+        path = Path(self.enter_context(TemporaryDirectory(prefix="ivflow-", dir=shared))) / "snapshot.parquet"
         if self._frame is None:
             from _ivflow.tasks.sources.databases import snapshot
 

@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError, counted
 from _ivflow.tasks.columns import plain
+from _ivflow.tasks.records.engine import checkpoint
 from _ivflow.tasks.sources import cell_intervals, numbers, times
 from _ivflow.tasks.sources.batches import MOST_COLUMNS, BadLine, Reading
 from _ivflow.tasks.sources.delimited import REPEATED_HEADER
@@ -70,6 +71,7 @@ def survey_file(settings: Source, file: SourceFile, scratch: Path) -> tuple[File
     ragged: list[BadLine] = []
     with reading_faults(file):
         for piece in pieces(reading, scratch):
+            checkpoint()
             read.append(piece)
             found.rows += piece.rows
             found.decimal = piece.decimal

@@ -21,11 +21,14 @@ from filelock import FileLock, Timeout
 from _ivflow import duck
 from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError, TransientError
+from _ivflow.tasks.records.engine import memory_limit
 from _ivflow.tasks.store import database, retention, views
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.folder import Folder, sync
 from _ivflow.tasks.store.model import Run
 from _ivflow.tasks.store.publish import add_run
+
+_LEAST_MEMORY = 1 << 30  # below this, DuckDB cannot load wide tables
 
 
 class Session:
@@ -54,7 +57,10 @@ class Session:
             noted[run.run_id] = run
         draft = self._copy()
         with database.attach(
-            draft, read_only=False, temp_directory=str(draft.parent / "spill")
+            draft,
+            read_only=False,
+            temp_directory=str(draft.parent / "spill"),
+            memory_limit=f"{max(memory_limit(settings.execution) // 2, _LEAST_MEMORY)}B",
         ) as connection:
             connection.execute("BEGIN")
             database.migrate(connection)
