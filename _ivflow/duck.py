@@ -43,9 +43,14 @@ def text(value: object) -> str:
     return "'" + str(value).replace("'", "''") + "'"
 
 
+def literal_path(path: Path) -> str:
+    """A literal for functions that take a path for a pattern."""
+    return text(glob.escape(str(path)))
+
+
 def parquet(parts: Sequence[Path]) -> str:
     """SQL that reads these files, whatever is in their paths."""
-    paths = ", ".join(text(glob.escape(str(part))) for part in parts)
+    paths = ", ".join(map(literal_path, parts))
     return f"read_parquet([{paths}], hive_partitioning = false)"
 
 

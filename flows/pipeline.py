@@ -67,14 +67,22 @@ def cause(error: Exception) -> str:
     return text.partition("\n")[0]
 
 
-def _as_task(caller: _Caller, step: Step, work: Work) -> Output | None:
-    # Fingerprints decide reuse; Prefect's cache would hash and store more.
-    @task(name=step.stage.name, task_run_name=step.stage.name, cache_policy=NO_CACHE, persist_result=False)
-    def stage() -> Output | None:
-        return work()
+# Prefect pickles a running task and its arguments for Dask's workers, so the work is neither.
+_work: ContextVar[Work] = ContextVar("work")
 
+
+@task(cache_policy=NO_CACHE, persist_result=False)  # fingerprints decide reuse
+def _stage() -> Output | None:
+    return _work.get()()
+
+
+def _as_task(caller: _Caller, step: Step, work: Work) -> Output | None:
     caller.tasks_started += 1
-    return stage()
+    token = _work.set(work)
+    try:
+        return _stage.with_options(name=step.stage.name, task_run_name=step.stage.name)()
+    finally:
+        _work.reset(token)
 
 
 def _execute(request: Request, caller: _Caller, retry: bool) -> tuple[Settings, Run]:

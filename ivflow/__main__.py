@@ -1,12 +1,16 @@
 """The `ivflow` command."""
 
+import gc
 import io
+import os
 import sys
 
 from _ivflow.errors import IvflowError
 
 
 def main() -> None:
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")  # or its idle threads spin on polars's cores
+    gc.set_threshold(100_000)  # imports make many objects and little garbage
     from ivflow._cli.commands import app
     from ivflow._cli.terminal import print_error
 
@@ -23,6 +27,8 @@ def main() -> None:
     except OSError as error:
         print_error(IvflowError(str(error)))
         sys.exit(1)
+    finally:
+        gc.freeze()  # spares a last collection at exit
 
 
 if __name__ == "__main__":

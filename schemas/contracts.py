@@ -22,21 +22,37 @@ class Optional:
         self.dtype = dtype
 
 
+class _Broken(Exception):
+    """Names the rules that a table breaks."""
+
+
 def _contract(
     columns: Mapping[str, Any], key: Sequence[str], rules: Mapping[str, pl.Expr], *, strict: bool = True
 ) -> pa.DataFrameSchema:
-    """Each rule is an expression that must not be false in any row."""
+    """Each rule is an expression that must not be false in any row.
 
-    def check(name: str, rule: pl.Expr) -> pa.Check:
-        return pa.Check(lambda data: data.lazyframe.select(rule.all()), name=name, error=name)
+    They make one check, which also looks for gaps: pandera would run a query for each rule and each column.
+    """
+    required = {name: kind for name, kind in columns.items() if not isinstance(kind, Optional)}
+    filled = {
+        f"{name} has a value": (col(name).fill_nan(None) if kind == pl.Float64 else col(name)).is_not_null()
+        for name, kind in required.items()
+    }
+    kept = [rule.all().alias(name) for name, rule in (filled | dict(rules)).items()]
+
+    def check(data: pa.PolarsData) -> bool:
+        found = data.lazyframe.select(kept).collect().row(0, named=True)
+        if broken := [name for name, holds in found.items() if not holds]:
+            raise _Broken("; ".join(broken))
+        return True
 
     return pa.DataFrameSchema(
         {
-            name: pa.Column(kind.dtype, nullable=True) if isinstance(kind, Optional) else pa.Column(kind)
+            name: pa.Column(kind.dtype if isinstance(kind, Optional) else kind, nullable=True)
             for name, kind in columns.items()
         },
         unique=list(key) or None,
-        checks=[check(name, rule) for name, rule in rules.items()],
+        checks=pa.Check(check),
         strict=strict,
     )
 
@@ -251,7 +267,8 @@ def validate(table: str, frame: pl.DataFrame) -> None:
         try:
             CONTRACTS[table].validate(frame)
         except SchemaError as error:
-            broken = getattr(error.check, "name", None) or str(error).splitlines()[0]
+            cause = error.__cause__ if isinstance(error.__cause__, _Broken) else error
+            broken = str(cause).splitlines()[0]
             raise IvflowError(
                 f'the table "{table}" breaks its contract: {broken}', "it was not stored"
             ) from error

@@ -78,7 +78,7 @@ def _from_records(context: Context, records: Records) -> Result:
     used = [name for variable in variables for name in variable.columns]
     shares = by_unit(records, ["_file", "_row", *filter(None, [record_id]), *used], engine)
     lower, upper = context.settings.aggregate.trim
-    job = _Job(context.draft, variables, (lower, upper), record_id, max(engine.workers // len(shares), 1))
+    job = _Job(context.draft, variables, (lower, upper), record_id, engine.threads_for_each(shares))
     totals = engine.map("bounds", partial(_aggregate, job), shares)
 
     # Counted here, while the values are at hand, so that `latent` need not read the records again.

@@ -36,7 +36,7 @@ def run(context: Context) -> Result:
     own = records.without(marks for marks, _ in shared)
     contested = pl.concat(units for _, units in shared).unique()
     shares = by_unit(own, names, engine)
-    step = partial(describe, names, settings, context.settings.seed, contested)
+    step = partial(describe, names, settings, context.settings.seed, contested, engine.budget)
     with warnings.catch_warnings():
         # The MCD's would speak of items as units, once for each unit. Its failures are counted instead.
         warnings.simplefilter("ignore", DataWarning)

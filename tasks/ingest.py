@@ -75,14 +75,17 @@ def run(context: Context) -> Result:
     return Result(rows["records"] + rows["dropped"], rows["records"], layout.model_dump(mode="json"))
 
 
-def _survey_one(settings: Source, job: tuple[SourceFile, Path]) -> tuple[FileSurvey, list[Piece]]:
-    return survey_file(settings, *job)
+def _survey_one(
+    settings: Source, threads: int, job: tuple[SourceFile, Path]
+) -> tuple[FileSurvey, list[Piece]]:
+    return survey_file(settings, *job, threads)
 
 
 def _survey(context: Context, files: Sequence[_File]) -> None:
     folder = context.catalog.folder
     jobs = [(file.source, folder.scratch()) for file in files]
-    results = context.engine.map("reading", partial(_survey_one, context.settings.source), jobs)
+    step = partial(_survey_one, context.settings.source, context.engine.threads_for_each(jobs))
+    results = context.engine.map("reading", step, jobs)
     for file, (survey, pieces) in zip(files, results, strict=True):
         file.pieces = pieces
         file.cache.mkdir(exist_ok=True)

@@ -114,13 +114,13 @@ def _medians(values: Floats, codes: NDArray[Any], n_units: int) -> tuple[Floats,
 
 
 def describe(
-    names: Sequence[str], settings: Assign, seed: int, contested: pl.Series, share: Partition
+    names: Sequence[str], settings: Assign, seed: int, contested: pl.Series, budget: int, share: Partition
 ) -> UnitModels:
     """Model the units of a partition from their complete records, a column or a piece at a time.
 
     Only the `contested` units, which list a shared item, are ever measured against, so only they get a model.
     """
-    q = len(names)
+    q, share = len(names), share.held(["_unit", *names], budget)
     is_complete = pl.all_horizontal(value.is_not_null() for value in numbers(names))
     complete = pl.concat(piece.select(is_complete) for piece in share.pieces(names)).to_series()
     units, codes = share.coded_units()

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Sized
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -63,6 +63,10 @@ class Engine(ExitStack):
                 results[place] = result
                 self._progress(what, len(results), len(items))
         return [results[place] for place in range(len(items))]
+
+    def threads_for_each(self, items: Sized) -> int:
+        """With fewer items than workers, each call may use the idle ones' share."""
+        return max(self.workers // max(len(items), 1), 1)
 
     def _completed(
         self, what: str, function: Callable[[T], R], items: Sequence[T]

@@ -30,6 +30,7 @@ class Partition:
     """None for the only partition, which reads the parts where they are."""
     giant: str | None = None
     """The label of its only unit, if that unit is too large to be held in memory."""
+    frames: tuple[pl.DataFrame, ...] = ()
 
     @classmethod
     def whole(cls, records: Records) -> "Partition":
@@ -37,12 +38,21 @@ class Partition:
 
     def pieces(self, names: Iterable[str]) -> Iterator[pl.DataFrame]:
         names = list(dict.fromkeys(names))
+        if self.frames:
+            yield from (frame.select(columns(names)) for frame in self.frames)
+            return
         if self.files is None:
             yield from (self.records.read(part, names) for part in self.records.parts)
         for path in self.files or ():
             checkpoint()
             with path.open("rb") as file:  # as a file, since mapped pages would count as memory in use
                 yield pl.read_ipc(file, columns=names).select(columns(names))
+
+    def held(self, names: Iterable[str], budget: int) -> "Partition":
+        """The same with these columns in memory, if they are small enough, for work that rereads them."""
+        names = list(names)
+        small = self.rows * len(names) * _BYTES_BY_COLUMN <= budget
+        return replace(self, frames=tuple(self.pieces(names))) if small else self
 
     def read(self, names: Iterable[str]) -> pl.DataFrame:
         return pl.concat(self.pieces(names))

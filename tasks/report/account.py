@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
+import duckdb
+
 from _ivflow import duck
 from _ivflow.tasks.report.files import resource
 from _ivflow.tasks.store.model import Output
@@ -43,11 +45,17 @@ class Account:
 
 
 def read_account(connection: duck.Connection, run_id: int) -> Account:
-    run, changes, stages, dropped, rejects, warnings = (
-        connection.execute(query, {"run": run_id}).fetchall()
-        for query in resource("account.sql").split(";\n")
-    )
+    def rows(query: str) -> list[Any]:
+        try:
+            return connection.execute(query, {"run": run_id}).fetchall()
+        except duckdb.IOException:  # the file came without its folder, which is as if its records were pruned
+            lost.append(query)
+            return []
+
+    lost: list[str] = []
+    run, changes, stages, dropped, rejects, warnings = map(rows, resource("account.sql").split(";\n"))
     started_at, status, version, from_run, config, previous_run, none_pruned = run[0]
+    gone = ("pruned", "parquet") if lost else ("pruned",)
     return Account(
         run_id,
         started_at,
@@ -59,7 +67,7 @@ def read_account(connection: duck.Connection, run_id: int) -> Account:
         previous_run=previous_run,
         changes=dict(changes),
         stages=[
-            Stage(name, state, Output.model_validate_json(manifest) if manifest else None, place == "pruned")
+            Stage(name, state, Output.model_validate_json(manifest) if manifest else None, place in gone)
             for name, state, manifest, place in stages
         ],
         dropped=dropped,

@@ -49,7 +49,8 @@ def regular_batch(dialect: Dialect, block: bytes, line: int) -> Batch | None:
         )  # index -1 is the last newline
         if len(quotes) % 2 or not np.isin(beside, (delimiter, _NEWLINE, _QUOTE)).all():
             return None
-        marks = marks[np.searchsorted(quotes, marks) % 2 == 0]
+        runs = np.diff(np.searchsorted(marks, quotes), prepend=0, append=len(marks))
+        marks = marks[np.repeat(np.arange(len(runs)) % 2 == 0, runs)]  # those outside quotes
     ends = marks[fields - 1 :: fields]
     if fields < 2 or delimiter == ord(" ") or not np.array_equal(ends, marks[data[marks] == _NEWLINE]):
         return None

@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError, counted
 from _ivflow.tasks.columns import plain
-from _ivflow.tasks.records.engine import checkpoint
+from _ivflow.tasks.records.engine import checkpoint, in_threads
 from _ivflow.tasks.sources import cell_intervals, numbers, times
 from _ivflow.tasks.sources.batches import MOST_COLUMNS, BadLine, Reading
 from _ivflow.tasks.sources.delimited import REPEATED_HEADER
@@ -63,7 +63,9 @@ def reading_faults(file: SourceFile) -> Iterator[None]:
         file.check_unchanged()
 
 
-def survey_file(settings: Source, file: SourceFile, scratch: Path) -> tuple[FileSurvey, list[Piece]]:
+def survey_file(
+    settings: Source, file: SourceFile, scratch: Path, threads: int = 1
+) -> tuple[FileSurvey, list[Piece]]:
     found = FileSurvey(name=file.name)
     reading = Reading(file.path, file.name, settings, found.warnings.append)
     labels = {plain(name) for name in (*settings.unit, *settings.text, settings.record_id or "")}
@@ -78,7 +80,7 @@ def survey_file(settings: Source, file: SourceFile, scratch: Path) -> tuple[File
             ragged += [line for line in piece.bad_lines if line.reason != REPEATED_HEADER]
             if len(ragged) > _GIVE_UP:
                 _check_ragged(reading, ragged, found.rows)
-            _add_piece(found, piece, labels, settings)
+            _add_piece(found, piece, labels, settings, threads)
             if len(found.columns) > MOST_COLUMNS:
                 raise reading.error(f"it has more than the limit of {MOST_COLUMNS:,} columns")
         _check_ragged(reading, ragged, found.rows)
@@ -111,7 +113,7 @@ def is_text(dtype: pl.DataType) -> bool:
     return isinstance(dtype, pl.String | pl.Categorical | pl.Enum)
 
 
-def _add_piece(found: FileSurvey, piece: Piece, labels: set[str], settings: Source) -> None:
+def _add_piece(found: FileSurvey, piece: Piece, labels: set[str], settings: Source, threads: int) -> None:
     time = plain(settings.time or "")
     needed = [
         name
@@ -119,15 +121,18 @@ def _add_piece(found: FileSurvey, piece: Piece, labels: set[str], settings: Sour
         if plain(name) == time or (plain(name) not in labels and (is_text(dtype) or dtype.is_integer()))
     ]
     frame = piece.load(needed)
-    for name, (_, dtype) in piece.schema.items():
-        column = found.columns.setdefault(plain(name), ColumnSurvey(name=name))
+    for name in piece.schema:
+        found.columns.setdefault(plain(name), ColumnSurvey(name=name))
+
+    def add(name: str) -> None:
+        column, dtype = found.columns[plain(name)], piece.schema[name][1]
         if plain(name) == time:
             values = frame[name].cast(pl.String) if is_text(dtype) else frame[name]
             column.counts += times.survey(values, settings)
             if "ambiguous" not in column.examples and (at := times.first_ambiguous(values)) is not None:
                 column.examples["ambiguous"] = [Example(line=frame["_row"][at], text=str(values[at]))]
         elif plain(name) in labels or dtype == pl.Null:
-            continue
+            return
         elif is_text(dtype):
             column.distinct = column.distinct or frame[name].head(1000).drop_nulls().n_unique()
             _add_text(column, frame[name].cast(pl.String), frame["_row"], settings)
@@ -138,6 +143,8 @@ def _add_piece(found: FileSurvey, piece: Piece, labels: set[str], settings: Sour
         else:
             column.types.add(repr(dtype))
             column.distinct = min(piece.rows, 1000) * dtype.is_temporal()
+
+    list(in_threads(add, list(piece.schema), threads))
 
 
 def _counts_up(values: pl.Series) -> bool:

@@ -105,6 +105,10 @@ def _decoded(reading: Reading) -> Iterator[bytes]:
         try:
             if encoding is None and chunk.isascii() and not decoder.getstate()[0]:
                 data = chunk
+            elif encoding is None:
+                data = decoder.getstate()[0] + chunk
+                decoder.decode(chunk, final=not chunk)
+                data = data[: len(data) - len(decoder.getstate()[0])]
             else:
                 data = decoder.decode(chunk, final=not chunk).encode()
         except UnicodeError as error:

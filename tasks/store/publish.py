@@ -8,8 +8,9 @@ from _ivflow.tasks.store.catalog import record_table
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.model import Output, Run, RunStatus
 
-# Larger record-level outputs stay in Parquet, because every run copies the database file.
-MOST_RECORDS_IN_DATABASE = 500_000
+# Larger record-level outputs stay in Parquet, because loading them takes a quarter of a run,
+# and every later run copies the database file.
+MOST_RECORDS_IN_DATABASE = 50_000
 
 
 def add_run(connection: duck.Connection, folder: Folder, run: Run) -> None:

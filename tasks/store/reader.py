@@ -1,6 +1,5 @@
 """Queries that cannot change anything."""
 
-import glob
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,12 +21,25 @@ def open_reader(path: Path) -> Iterator[duck.Connection]:
     if not path.exists():
         raise InputError(f"there are no results yet: {path} does not exist", "make them with `ivflow run`")
     with database.open_read_only(path, _WAIT) as connection:
-        outputs = str(Folder.beside(path).outputs)
+        folder = Folder.beside(path)
         connection.execute(
-            f"SET allowed_directories = [{duck.text(outputs)}, {duck.text(glob.escape(outputs))}];"
+            f"SET VARIABLE ivflow_folder = {duck.literal_path(folder.root)};"
+            f" SET allowed_directories = [{duck.text(folder.outputs)}, {duck.literal_path(folder.outputs)}];"
             " SET enable_external_access = false; SET lock_configuration = true"
         )
-        yield connection
+        try:
+            yield connection
+        except duckdb.IOException as error:
+            raise _explained(error, path) from None
+
+
+def _explained(error: duckdb.Error, path: Path) -> InputError:
+    if "No files found" not in str(error):
+        return InputError(duck.reason(error))
+    return InputError(
+        f"the records of {path.name} are in the folder {Folder.beside(path).root}, and are not there now",
+        "put that folder back beside the file, or run again",
+    )
 
 
 @contextmanager
@@ -43,7 +55,7 @@ def user_query(path: Path, query: str) -> Iterator[duckdb.DuckDBPyRelation]:
                 )
             yield connection.sql(query)
         except duckdb.Error as error:
-            raise InputError(duck.reason(error)) from None
+            raise _explained(error, path) from None
 
 
 def _only_reads(connection: duck.Connection, statement: str) -> bool:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from _ivflow import duck
 from _ivflow.tasks.store.catalog import record_table
-from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.model import Output
 
 _STAGES = ("ingest", "dedupe", "assign")
@@ -51,7 +50,7 @@ RECORD_VIEWS = {
 }
 
 
-def definitions(connection: duck.Connection, folder: Folder, latest: int) -> dict[str, list[str]]:
+def definitions(connection: duck.Connection, latest: int) -> dict[str, list[str]]:
     """For each view, the statements that make it in `main` and in `history`."""
     shown = " UNION ALL ".join(
         f"SELECT {duck.text(name)} AS name, * FROM ({view.shown})" for name, view in RECORD_VIEWS.items()
@@ -63,9 +62,7 @@ def definitions(connection: duck.Connection, folder: Folder, latest: int) -> dic
     selects: dict[tuple[str, str], list[str]] = {}
     for name, output_id, manifest, records_in, is_current in outputs:
         view, output = RECORD_VIEWS[name], Output.model_validate_json(manifest)
-        source = record_table(view.table, output_id)
-        if records_in == "parquet":
-            source = duck.parquet(folder.parts(output.fingerprint, view.table))
+        source = record_source(view.table, output_id, output.fingerprint, records_in)
         select = f"SELECT {_columns(connection, view, output, source)} FROM {source}"
         runs = f"SELECT run_id FROM ({view.shown}) WHERE output_id = {output_id}"
         selects.setdefault(("history", name), []).append(f"SELECT * FROM ({runs}), ({select})")
@@ -79,6 +76,14 @@ def definitions(connection: duck.Connection, folder: Folder, latest: int) -> dic
         return f"CREATE OR REPLACE VIEW {schema}.{name} AS {body}"
 
     return {name: [statement("main", name), statement("history", name)] for name in RECORD_VIEWS}
+
+
+def record_source(table: str, output_id: int, fingerprint: str, records_in: str) -> str:
+    """SQL that reads a stored record-level table, also from a folder that has been moved."""
+    if records_in == "database":
+        return record_table(table, output_id)
+    pattern = duck.text(f"/outputs/{fingerprint}/{table}/*.parquet")
+    return f"read_parquet(_store.folder() || {pattern}, hive_partitioning = false)"
 
 
 def _columns(connection: duck.Connection, view: RecordView, output: Output, source: str) -> str:

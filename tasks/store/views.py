@@ -43,8 +43,11 @@ def show_latest_run(connection: duck.Connection, folder: Folder) -> None:
     query = "SELECT coalesce(max(run_id), 0) FROM _store.runs WHERE status = 'succeeded'"
     latest = connection.sql(query).fetchall()[0][0]
     connection.execute(f"CREATE OR REPLACE MACRO _store.latest() AS {latest}")
+    # A view cannot ask where its own file is, so a client that has moved it must say so.
+    here = f"coalesce(getvariable('ivflow_folder'), {duck.literal_path(folder.root)})"
+    connection.execute(f"CREATE OR REPLACE MACRO _store.folder() AS {here}")
     state = _state(connection)
-    for name, script in definitions(connection, folder, latest).items():
+    for name, script in definitions(connection, latest).items():
         _create(connection, state, name, [name], script, RECORD_VIEWS[name].is_ours)
 
 

@@ -6,16 +6,18 @@ from collections.abc import Sequence
 from difflib import get_close_matches
 from typing import Any
 
+import duckdb
+
 from _ivflow import duck
 from _ivflow.errors import InputError
 from _ivflow.schemas import resource
 from _ivflow.tasks.columns import plain
-from _ivflow.tasks.store.catalog import record_table
-from _ivflow.tasks.store.record_views import record_id
+from _ivflow.tasks.store.record_views import record_id, record_source
 from _ivflow.tasks.words.facts import Bounds, Cell, Facts
 from _ivflow.tasks.words.story import MOST_DRIVERS, Story, tell
 
 _EARLIER_RUNS = 10
+_MOST_SEARCHED = 2_000_000
 _SHORTENED = r"'(?s)^(.{39})..+', '\1…'"
 
 Row = dict[str, Any]
@@ -103,18 +105,21 @@ def _bounds(row: Row) -> Bounds:
 
 def _describe_records(run: _Run, cells: Sequence[Row]) -> dict[str, str]:
     """What names a record to a person: its item, or its time. Large tables are not searched for that."""
-    ingest = run.outputs["ingest"]
-    layout, number, where = ingest[1]["notes"], ingest[0], ingest[2]
+    number, ingest, where = run.outputs["ingest"]
+    layout = ingest["notes"]
     config = json.loads(
         run.connection.sql(f"SELECT config FROM runs WHERE run_id = {run.run_id}").fetchall()[0][0]
     )
     ids = {
         row[side] for row in cells if row["rank"] <= MOST_DRIVERS for side in ("lower_record", "upper_record")
     } - {None}
-    if where != "database" or not ids:
+    if where == "pruned" or ingest["rows_out"] > _MOST_SEARCHED or not ids:
         return {}
-    table = record_table("records", number)
-    spelling = {plain(name): name for name in run.connection.sql(f"FROM {table}").columns}
+    table = record_source("records", number, ingest["fingerprint"], where)
+    try:
+        spelling = {plain(name): name for name in run.connection.sql(f"FROM {table}").columns}
+    except duckdb.IOException:  # the file came without its folder; the records' ids will do
+        return {}
     texts = [name for name, why in layout["left_out"].items() if why == "text"]
     names = [
         spelling[plain(name)] for name in config["dedupe"]["key"] or filter(None, [layout["time"]])

@@ -19,6 +19,8 @@ col = pl.col
         ("distances", {"distance2": -col("distance2")}, "distances ≥ 0"),
         ("verdicts", {"verdict": pl.lit("odd")}, "the verdict is known"),
         ("verdicts", {"rank": col("rank") + 1}, "ranks are 1 to n"),
+        ("verdicts", {"unit": pl.when(col("rank") > 1).then("unit")}, "contract: unit has a value"),
+        ("latent", {"mean": pl.lit(float("nan"))}, "contract: mean has a value"),
         ("latent", {"mean": col("mean") + 2}, "second moment"),
         ("covariance", {"covariance": -col("covariance")}, "variances are positive"),
     ],

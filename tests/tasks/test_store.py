@@ -198,9 +198,15 @@ def test_large_record_tables_stay_in_parquet_behind_the_same_views(tmp_path, pro
     project.run()
     outputs = project.folder / "ivflow.duckdb.d/outputs"
     assert len(list(outputs.iterdir())) == 1
+    with client(project.database, "FROM history.records", read_only=True):
+        pass
+    project.folder = project.folder.rename(tmp_path / "moved [again]")
+    outputs = project.folder / "ivflow.duckdb.d/outputs"
     assert results(project) == results(finished)
     project.write(readings(seed=1)).run("store.keep_runs=1")
     assert len(list(outputs.iterdir())) == 1
     shutil.rmtree(outputs)
+    assert "put that folder back" in project.cli("sql", "FROM records").err
+    assert (project.cli("explain", "s00").status, project.cli("report").status) == (0, 0)
     assert project.ran() == ["ingest"]
     assert project.value("SELECT count(*) FROM records") == 480
