@@ -1,6 +1,7 @@
 """The errors that reach a user: a cause and a place, then the fix."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -46,3 +47,14 @@ def listed(names: Iterable[object], most: int = 5) -> str:
 def counted(number: int, noun: str) -> str:
     """`1 record`, `2,000 records`."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+@contextmanager
+def plain_interrupts() -> Iterator[None]:
+    """DuckDB turns Ctrl-C into a RuntimeError, which would pass for a fault."""
+    try:
+        yield
+    except RuntimeError as error:
+        if str(error) == "Query interrupted":
+            raise KeyboardInterrupt from None
+        raise

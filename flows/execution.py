@@ -11,7 +11,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from _ivflow.config.settings import Settings
-from _ivflow.errors import InputError, IvflowError
+from _ivflow.errors import InputError, IvflowError, plain_interrupts
 from _ivflow.flows.graph import Stage, ancestors
 from _ivflow.flows.plan import Action, Step, make_plan, pinned_outputs
 from _ivflow.flows.request import Request
@@ -166,7 +166,7 @@ def execute(
             from_run=settings.fit.from_run,
         )
         try:
-            with _engine(settings, session, observer) as engine:
+            with plain_interrupts(), _engine(settings, session, observer) as engine:
                 _Execution(request, settings, session, observer, run, engine).carry_out(sources, wrap)
         except Exception as error:
             run.error = (
@@ -195,4 +195,5 @@ def _report(database: Path, target: Path, run: Run, observer: Observer) -> None:
 def _publish(session: Session, settings: Settings, run: Run) -> None:
     run.finished_at = _now()
     session.folder.clear_scratch()
-    session.publish(settings, run)
+    with plain_interrupts():
+        session.publish(settings, run)

@@ -5,7 +5,7 @@ import io
 import os
 import sys
 
-from _ivflow.errors import IvflowError
+from _ivflow.errors import IvflowError, plain_interrupts
 
 
 def main() -> None:
@@ -20,7 +20,10 @@ def main() -> None:
                 encoding="utf-8" if stream.encoding == "ascii" else None, errors="backslashreplace"
             )
     try:
-        app(prog_name="ivflow")
+        with plain_interrupts():
+            app(prog_name="ivflow")
+    except KeyboardInterrupt:
+        sys.exit(130)
     except IvflowError as error:
         print_error(error)
         sys.exit(error.exit_status)

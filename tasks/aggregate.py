@@ -31,6 +31,7 @@ class _Job:
     record_id: str | None
     threads: int
     """For the variables of one partition."""
+    budget: int
 
     @property
     def origin(self) -> list[str]:
@@ -78,7 +79,9 @@ def _from_records(context: Context, records: Records) -> Result:
     used = [name for variable in variables for name in variable.columns]
     shares = by_unit(records, ["_file", "_row", *filter(None, [record_id]), *used], engine)
     lower, upper = context.settings.aggregate.trim
-    job = _Job(context.draft, variables, (lower, upper), record_id, engine.threads_for_each(shares))
+    job = _Job(
+        context.draft, variables, (lower, upper), record_id, engine.threads_for_each(shares), engine.budget
+    )
     totals = engine.map("bounds", partial(_aggregate, job), shares)
 
     # Counted here, while the values are at hand, so that `latent` need not read the records again.
@@ -98,6 +101,7 @@ def _from_records(context: Context, records: Records) -> Result:
 
 def _bounds(job: _Job, share: Partition) -> tuple[pl.Series, list[Bounds]]:
     """A variable at a time, and for a giant unit a piece at a time."""
+    share = share.held(["_unit", *(name for each in job.variables for name in each.columns)], job.budget)
     if share.giant is None:
         units, codes = share.coded_units()
         groups = Groups(codes, len(units))

@@ -13,7 +13,6 @@ from _ivflow.errors import InputError
 from _ivflow.tasks.columns import find_column
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.expressions import Expression, parse
-from _ivflow.tasks.records.parts import column
 
 MOST_VARIABLES = 200
 
@@ -38,7 +37,7 @@ class Variable:
 
     def values(self, frame: pl.DataFrame) -> NDArray[np.float64]:
         """NaN where there is no value."""
-        return self.expression.evaluate(frame.select(column(name) for name in self.columns)).to_numpy()
+        return self.expression.evaluate(pl.DataFrame([frame[name] for name in self.columns])).to_numpy()
 
 
 def check_count(count: int) -> None:

@@ -3,10 +3,10 @@ SELECT unit, variable, s.rank, s.value, c.reading, c.partner, c.flagged, c.expec
        i.lower, i.upper, i.source_lower, i.source_upper, i.lower_record, i.upper_record,
        b.center - b.range / 2 AS typical_lower, b.center + b.range / 2 AS typical_upper,
        sqrt(v.covariance) AS deviation, x.expression, x.source_column
-FROM (FROM _store.intervals WHERE output_id = {aggregate} AND unit IN ({units})) i
+FROM (FROM _store.intervals WHERE output_id = {aggregate} AND unit {units}) i
 JOIN (FROM _store.barycenter WHERE output_id = {fit}) b USING (variable)
 JOIN (FROM _store.variables WHERE output_id = {aggregate}) x USING (variable)
-LEFT JOIN (FROM _store.shapley WHERE output_id = {explain} AND unit IN ({units})) s USING (unit, variable)
-LEFT JOIN (FROM _store.cells WHERE output_id = {explain} AND unit IN ({units})) c USING (unit, variable)
+LEFT JOIN (FROM _store.shapley WHERE output_id = {explain} AND unit {units}) s USING (unit, variable)
+LEFT JOIN (FROM _store.cells WHERE output_id = {explain} AND unit {units}) c USING (unit, variable)
 JOIN _store.covariance v ON v.output_id = {fit} AND v.variable_a = variable AND v.variable_b = variable
 ORDER BY s.rank, variable

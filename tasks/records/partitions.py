@@ -17,6 +17,7 @@ from _ivflow.tasks.records.parts import Part, Records, columns, scan
 _MOST_PARTITIONS = 4_096
 _BLOW_UP = 6  # sorting and hashing a frame take this many times its size
 _BYTES_BY_COLUMN = 64  # for each record, while one column at a time is worked on
+_BYTES_OF_TEXT = 48
 _CACHED_ROWS = 2_000_000  # once records are copied anyway, smaller partitions are quicker
 
 
@@ -38,20 +39,21 @@ class Partition:
 
     def pieces(self, names: Iterable[str]) -> Iterator[pl.DataFrame]:
         names = list(dict.fromkeys(names))
-        if self.frames:
-            yield from (frame.select(columns(names)) for frame in self.frames)
+        if self.frames and set(names) <= set(self.frames[0].columns):
+            yield from (pl.DataFrame([frame[name] for name in names]) for frame in self.frames)
             return
         if self.files is None:
             yield from (self.records.read(part, names) for part in self.records.parts)
         for path in self.files or ():
             checkpoint()
-            with path.open("rb") as file:  # as a file, since mapped pages would count as memory in use
-                yield pl.read_ipc(file, columns=names).select(columns(names))
+            yield scan(path).select(columns(names)).collect()
 
     def held(self, names: Iterable[str], budget: int) -> "Partition":
         """The same with these columns in memory, if they are small enough, for work that rereads them."""
-        names = list(names)
-        small = self.rows * len(names) * _BYTES_BY_COLUMN <= budget
+        names = list(dict.fromkeys(names))
+        numeric = sum(self.records.schema[name].is_numeric() for name in names)
+        row_bytes = 8 * numeric + _BYTES_OF_TEXT * (len(names) - numeric) + _BYTES_BY_COLUMN
+        small = self.rows * row_bytes <= budget
         return replace(self, frames=tuple(self.pieces(names))) if small else self
 
     def read(self, names: Iterable[str]) -> pl.DataFrame:
@@ -157,7 +159,7 @@ def _split(
             pieces.setdefault(number, []).append(piece)
     written = {}
     for number in list(pieces):
-        piece, path = pl.concat(pieces.pop(number), rechunk=True), records.temporary().with_suffix(".arrow")
-        piece.write_ipc(path)
+        piece, path = pl.concat(pieces.pop(number), rechunk=True), records.temporary()
+        piece.write_parquet(path, compression="uncompressed", statistics=False, row_group_size=piece.height)
         written[number] = (path, piece.height)
     return written

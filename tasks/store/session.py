@@ -73,6 +73,8 @@ class Session:
                 connection, store.keep_runs, store.keep_records, settings.fit.from_run
             )
             views.show_latest_run(connection, self.folder)
+            if not removed:  # or DuckDB rewrites large new tables at once, to fill their row groups
+                connection.execute("SET max_vacuum_tasks = 0")
             connection.execute("COMMIT; CHECKPOINT")
             needed = _parquet_outputs(connection)
             compacted = draft.with_name("compacted.duckdb")

@@ -35,14 +35,15 @@ class _Run:
         self.outputs = {stage: (number, json.loads(text), where) for stage, number, text, where in outputs}
         if "explain" not in self.outputs:
             raise InputError(f"run {run_id} stopped before the explain stage", "`ivflow run` completes it")
-        # Literals, unlike parameters or a join, let DuckDB skip most of a table of millions of cells.
+        # Literals let DuckDB skip most of a table of millions of cells, and `=` does so through joins too.
+        listed = ", ".join(map(duck.text, units)) or "NULL"
         self._names = {
             stage: self.outputs.get(stage, (0,))[0]
             for stage in ("aggregate", "fit", "detect", "explain", "stability")
         }
         self._names |= {
             "run": run_id,
-            "units": ", ".join(map(duck.text, units)) or "NULL",
+            "units": f"= {listed}" if len(units) == 1 else f"IN ({listed})",
             "earlier": _EARLIER_RUNS,
         }
 

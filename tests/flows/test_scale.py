@@ -193,7 +193,7 @@ def test_ctrl_c_stops_without_a_traceback_and_leaves_nothing_half_written(done, 
     )
     assert "ingest" in process.stderr.readline()
     scratch = done.folder / "ivflow.duckdb.d/scratch"
-    wait_for(lambda: any(scratch.rglob("*.arrow")))
+    wait_for(lambda: any(scratch.rglob("*.parquet")))
     process.send_signal(signal.SIGINT)
     _, err = process.communicate(timeout=60)
     assert (process.returncode, "Traceback" in err) == (130, False), err

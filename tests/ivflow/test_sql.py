@@ -1,4 +1,9 @@
+import signal
+
+import psutil
 import pytest
+
+from tests.support import wait_for
 
 
 def test_json_is_one_array_of_objects(finished):
@@ -57,3 +62,13 @@ def test_text_prints_in_an_ascii_locale(finished):
         "sql", "SELECT chr(201) AS a", "--format", "csv", LC_ALL="C", PYTHONUTF8="0", PYTHONCOERCECLOCALE="0"
     )
     assert done.out == "a\nÉ\n"
+
+
+def test_ctrl_c_ends_a_long_query_without_a_traceback(finished):
+    process = finished.spawn("sql", "SELECT sum(hash(range)) FROM range(1e12::BIGINT)")
+    try:
+        wait_for(lambda: psutil.Process(process.pid).cpu_times().user > 2)
+        process.send_signal(signal.SIGINT)
+        assert (process.communicate(timeout=30)[1], process.returncode) == ("", 130)
+    finally:
+        process.kill()
