@@ -40,6 +40,7 @@ class _Caller:
     observer: Observer = field(default_factory=Observer)
     sources: Sources | None = None
     tasks_started: int = 0
+    work: Work = lambda: None
     findings: Findings | None = None
     event: UUID | None = None
 
@@ -51,9 +52,15 @@ class _Caller:
 _caller: ContextVar[_Caller] = ContextVar("caller")
 
 
+def _current_caller() -> _Caller:
+    """For Dask's workers, Prefect pickles the running flow and task, with their arguments and the globals
+    that they name. Neither a caller nor a context variable can be pickled, but this function can.
+    """
+    return _caller.get(_Caller())
+
+
 @contextmanager
-def _called_by(observer: Observer, sources: Sources | None = None) -> Iterator[_Caller]:
-    caller = _Caller(observer, sources)
+def _called_by(caller: _Caller) -> Iterator[_Caller]:
     token = _caller.set(caller)
     try:
         yield caller
@@ -67,22 +74,16 @@ def cause(error: Exception) -> str:
     return text.partition("\n")[0]
 
 
-# Prefect pickles a running task and its arguments for Dask's workers, so the work is neither.
-_work: ContextVar[Work] = ContextVar("work")
-
-
 @task(cache_policy=NO_CACHE, persist_result=False)  # fingerprints decide reuse
 def _stage() -> Output | None:
-    return _work.get()()
+    return _current_caller().work()
 
 
 def _as_task(caller: _Caller, step: Step, work: Work) -> Output | None:
     caller.tasks_started += 1
-    token = _work.set(work)
-    try:
+    caller.work = work
+    with _called_by(caller):
         return _stage.with_options(name=step.stage.name, task_run_name=step.stage.name)()
-    finally:
-        _work.reset(token)
 
 
 def _execute(request: Request, caller: _Caller, retry: bool) -> tuple[Settings, Run]:
@@ -143,7 +144,7 @@ def pipeline(
         retry: Try again after a fault that may pass.
     """
     request = Request(Path(config), tuple(overrides or ()), from_stage, to_stage, only, force)
-    caller = _caller.get(_Caller())
+    caller = _current_caller()
     settings, run = _execute(request, caller, retry)
     _announce(caller, project_name(request.config), settings.database_path, run)
     return run
@@ -156,7 +157,7 @@ def run_as_flow(request: Request, sources: Sources, observer: Observer) -> Run:
         "overrides": list(request.overrides),
         "retry": False,
     }
-    with _called_by(observer, sources) as caller, prefect_api(observer.notice) as temporary:
+    with _called_by(_Caller(observer, sources)) as caller, prefect_api(observer.notice) as temporary:
         state = pipeline(**parameters, return_state=True)
         if temporary and state.state_details.flow_run_id:
             with suppress(httpx.HTTPError):  # Prefect's history is not worth the run's result
@@ -166,7 +167,7 @@ def run_as_flow(request: Request, sources: Sources, observer: Observer) -> Run:
 
 def run_scheduled(flow_run_id: UUID, observer: Observer) -> str:
     """Carry out a flow run that the server has made. Returns its outcome in one line."""
-    with _called_by(observer) as caller, get_client(sync_client=True) as client:
+    with _called_by(_Caller(observer)) as caller, get_client(sync_client=True) as client:
         run = run_flow(pipeline, client.read_flow_run(flow_run_id))
         assert isinstance(run, Run)
         return headline(run, caller.findings)

@@ -18,6 +18,7 @@ import polars as pl
 import psutil
 
 import ivflow
+from _ivflow.tasks.store.reader import open_reader
 from ivflow.__main__ import main
 
 IVFLOW = str(Path(sys.executable).with_name("ivflow"))
@@ -196,10 +197,11 @@ def client(database, statements="SELECT 1", *, read_only):
 def results(project):
     """What the views in main show, apart from what depends on earlier runs."""
     views = ["assigned", "dropped", "intervals", "latent_cross", "covariance", "cutoffs", "scores", "shapley"]
-    return {
-        view: project.rows(f"FROM {view} ORDER BY ALL")
-        for view in [*views, "cells", "explanations", "warnings"]
-    }
+    with open_reader(project.database) as connection:
+        return {
+            view: connection.sql(f"FROM {view} ORDER BY ALL").fetchall()
+            for view in [*views, "cells", "explanations", "warnings"]
+        }
 
 
 def aggregated(project, *overrides, **options):

@@ -241,6 +241,7 @@ def sql(
     """Query the results. The database is never changed."""
     from _ivflow.tasks.store.reader import user_query
     from ivflow._cli.results import print_result
+    from ivflow._cli.terminal import ending_at_once
 
-    with user_query(_database(config), query) as relation:
+    with ending_at_once(), user_query(_database(config), query) as relation:
         print_result(relation, output)

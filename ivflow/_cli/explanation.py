@@ -1,6 +1,7 @@
 """`ivflow explain`."""
 
 import shutil
+import sys
 import textwrap
 from pathlib import Path
 
@@ -21,7 +22,9 @@ def read_story(database: Path, unit: str, run_id: int | None) -> Story:
 
 
 def print_story(story: Story) -> None:
-    columns = shutil.get_terminal_size((10_000, 0)).columns  # in a pipe, lines stay whole
+    columns = (
+        shutil.get_terminal_size().columns if sys.stdout.isatty() else 10_000
+    )  # in a pipe, lines stay whole
 
     def paragraph(text: str, first: str = "", indent: int = 0) -> None:
         wrapper = textwrap.TextWrapper(

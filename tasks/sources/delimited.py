@@ -64,12 +64,15 @@ def regular_batch(dialect: Dialect, block: bytes, line: int) -> Batch | None:
 
 def careful_batch(dialect: Dialect, block: bytes, line: int, *, final: bool) -> tuple[Batch, bytes]:
     """The records and the bad lines; and the block's tail, if a quoted cell may go on in the next."""
-    lines = block.decode().split("\n")[:-1]
+    lines = block.decode().split("\n")[:-1] if block.strip(b"\n") else []
     fields = len(dialect.names)
     records, rows, bad = [], [], []
     at = 0
     while at < len(lines):
         text, used = lines[at], 1
+        if not text:
+            at += 1
+            continue
         cells: list[str] | None = text.split(dialect.delimiter)
         if '"' in text or dialect.delimiter == " ":
             cells, used = _quoted_record(dialect, lines, at)

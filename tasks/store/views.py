@@ -86,7 +86,8 @@ def _create(
         return
     connection.execute(";\n".join(script))
     columns = connection.sql(
-        "SELECT schema_name, table_name, list(column_name) FROM duckdb_columns() WHERE NOT internal GROUP BY ALL"
+        "SELECT schema_name, table_name, list(column_name) FROM duckdb_columns()"
+        " WHERE NOT internal GROUP BY ALL"
     ).fetchall()
     comments = (_comment(*view, is_ours) for view in columns if view[:2] in views)
     connection.execute(";\n".join(line for lines in comments for line in lines))

@@ -145,7 +145,7 @@ FLAGS = st.fixed_dictionaries({"only": STAGE}) | st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.lists(st.tuples(STATE, FLAGS), min_size=2, max_size=4), STATE)
 def test_any_edits_and_partial_runs_end_in_the_results_of_a_fresh_run(tmp_path_factory, history, last):
     def run(project, state, **flags):

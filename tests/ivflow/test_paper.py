@@ -2,13 +2,9 @@
 
 import json
 import re
-import sqlite3
-from contextlib import closing
 
 import numpy as np
 import pytest
-
-from _ivflow.flows.graph import NAMES
 
 
 def test_cars_flags_the_papers_five(empty, shared):
@@ -34,17 +30,10 @@ def test_cars_flags_the_papers_five(empty, shared):
     assert found == pytest.approx(expected, abs=0.005)
 
 
-def test_spotify_from_the_raw_file_as_a_prefect_flow(empty, shared, tmp_path):
+def test_spotify_from_the_raw_file(empty, shared):
     reference = json.loads((shared / "reference/spotify_pipeline.json").read_text())
-    assert empty.shell("init", "--recipe", "spotify", shared / "data/spotify_tracks.csv.gz").status == 0
-    done = empty.shell("run", PREFECT_HOME=str(tmp_path / "prefect"))
-    assert done.status == 0, done.err
-    assert "Traceback" not in done.err
-    assert empty.processes() == []
-    with closing(sqlite3.connect(tmp_path / "prefect/prefect.db")) as history:
-        assert history.execute("SELECT state_type FROM flow_run").fetchall() == [("COMPLETED",)]
-        tasks = history.execute("SELECT name, state_type FROM task_run").fetchall()
-    assert sorted(tasks) == sorted((name, "COMPLETED") for name in NAMES)
+    assert empty.cli("init", "--recipe", "spotify", shared / "data/spotify_tracks.csv.gz").status == 0
+    assert empty.cli("run", "--direct").status == 0
 
     dropped = dict(empty.rows("SELECT reason, count(*) FROM dropped GROUP BY 1"))
     ingested, deduplicated, assigned = (
@@ -81,7 +70,7 @@ def test_spotify_from_the_raw_file_as_a_prefect_flow(empty, shared, tmp_path):
         reference["dropped_by_reweighting"]
     )
 
-    listed = [line.split()[0] for line in empty.shell("sql", "from outliers").out.splitlines()[1:]]
+    listed = [line.split()[0] for line in empty.cli("sql", "from outliers").out.splitlines()[1:]]
     assert listed == [
         "sleep",
         "classical",

@@ -69,6 +69,6 @@ def test_ctrl_c_ends_a_long_query_without_a_traceback(finished):
     try:
         wait_for(lambda: psutil.Process(process.pid).cpu_times().user > 2)
         process.send_signal(signal.SIGINT)
-        assert (process.communicate(timeout=30)[1], process.returncode) == ("", 130)
+        assert (process.communicate(timeout=30)[1], process.returncode) == ("", -signal.SIGINT)
     finally:
         process.kill()

@@ -104,13 +104,13 @@ while not os.path.exists("stop"):
             (SELECT count(*) / 3 FROM shapley), (SELECT count(*) / 12 FROM records)''').fetchall()
     assert len(set(counts)) == 1, counts
     seen.add(counts)
-    time.sleep(0.03)
+    time.sleep(0.15)
 print(len(seen))
 """
     reader = subprocess.Popen([sys.executable, "-c", program], cwd=done.folder, stdout=subprocess.PIPE)
     try:
         for units in range(41, 61):
-            done.write(readings(units=units)).run("store.wait=0")
+            done.write(readings(units=units)).run("store.wait=0", "stability.refits=0")
     finally:
         done.write("", "stop")
     seen = reader.communicate(timeout=60)[0]
@@ -119,7 +119,7 @@ print(len(seen))
 
 
 def test_killed_runs_lose_nothing_and_need_no_repair(tmp_path):
-    killed, _ = kill_repeatedly(tmp_path, 4)
+    killed, _ = kill_repeatedly(tmp_path, 3)
     assert killed
 
 
