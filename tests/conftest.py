@@ -10,6 +10,10 @@ from hypothesis import settings
 os.environ["PREFECT_SERVER_ANALYTICS_ENABLED"] = "false"
 os.environ["DO_NOT_TRACK"] = "1"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads spin, and the tests run side by side
+os.environ.setdefault(
+    "UV_CACHE_DIR", str(Path(os.environ.get("XDG_CACHE_HOME", "~/.cache"), "uv").expanduser())
+)
+os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parents[1] / "build/cache")
 for name in ("PREFECT_API_URL", "PREFECT_API_KEY", "PREFECT_PROFILE"):
     os.environ.pop(name, None)
 

@@ -36,15 +36,30 @@ print(db.sql("SELECT unit FROM outliers").fetchone()[0])
     assert call(sys.executable, "-c", program, cwd=tmp_path / "old") == "s00\n"
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_the_demo_runs_beside_a_users_own_config_and_tasks_modules(tmp_path, origin):
-    if origin == "wheel":
-        uv("build", "--wheel", "--python", sys.executable, "--out-dir", tmp_path, ROOT)
-        (package,) = tmp_path.glob("*.whl")
-    elif (ROOT / ".git").exists():
-        package = f"git+{ROOT.as_uri()}"
-    else:
+def test_an_install_from_git_has_every_module_and_resource(tmp_path):
+    if not (ROOT / ".git").exists():
         pytest.skip("not a git checkout")
+    uv(
+        "pip",
+        "install",
+        "--python",
+        sys.executable,
+        "--no-deps",
+        "--target",
+        tmp_path,
+        f"git+{ROOT.as_uri()}",
+    )
+    tracked = call("git", "ls-tree", "-r", "--name-only", "HEAD", cwd=ROOT).split()
+    places = {"ivcore": "", "ivflow": "", "_ivflow": ""}
+    places |= dict.fromkeys(("config", "schemas", "tasks", "flows"), "_ivflow")
+    expected = [Path(places[top], name) for name in tracked if (top := name.split("/")[0]) in places]
+    assert len(expected) > 100
+    assert [path for path in expected if not (tmp_path / path).exists()] == []
+
+
+def test_the_wheels_demo_runs_beside_a_users_own_config_and_tasks_modules(tmp_path):
+    uv("build", "--wheel", "--python", sys.executable, "--out-dir", tmp_path, ROOT)
+    (package,) = tmp_path.glob("*.whl")
     scripts = tmp_path / "venv/bin"
     uv("venv", "--python", sys.executable, tmp_path / "venv")
     uv("pip", "install", "--python", scripts / "python", "--constraint", ROOT / "constraints.txt", package)
@@ -53,7 +68,7 @@ def test_the_demo_runs_beside_a_users_own_config_and_tasks_modules(tmp_path, ori
     for module in ("config.py", "tasks.py", "schemas.py", "flows/__init__.py"):
         (work / module).parent.mkdir(exist_ok=True)
         (work / module).write_text("MINE = True")
-    output = call(scripts / "ivflow", "demo", *(["--direct"] if origin == "git" else []), cwd=work)
+    output = call(scripts / "ivflow", "demo", cwd=work)
     assert all(genre in output for genre in PLANTED)
     program = (
         "import config, ivflow; ivflow.run('ivflow-demo/ivflow.toml', overrides=['seed=1'], direct=True);"

@@ -16,7 +16,7 @@ from filelock import FileLock
 from _ivflow.flows.graph import NAMES
 from _ivflow.flows.project import project_name
 from tests.flows.test_serve import OFTEN, serving
-from tests.support import prefect_server, readings, wait_for
+from tests.support import prefect_server, readings, results, wait_for
 
 
 @pytest.fixture(scope="module")
@@ -161,6 +161,15 @@ def test_a_schedule_outlives_a_kill_and_failed_runs_and_never_piles_up(project, 
     assert project.processes() == []
     assert runs("Pending", "Running") == []
     assert read(api, "deployments", deployments=own)[0]["paused"]
+
+
+def test_a_local_dask_cluster_runs_partitions_as_tasks_and_leaves_no_process(project, finished, api):
+    project.write("raise SystemExit", "tasks.py")
+    done = project.shell("run", "--set", "execution.engine=dask", PREFECT_API_URL=api)
+    assert (done.status, "Traceback" in done.err) == (0, False), done.err
+    assert results(project) == results(finished)
+    wait_for(lambda: read(api, "task_runs", task_runs={"name": {"like_": "bounds"}}), 30)
+    wait_for(lambda: not project.processes(), 10)
 
 
 def test_projects_in_folders_of_one_name_have_their_own_deployments(tmp_path):

@@ -89,16 +89,6 @@ def test_many_partitions_and_a_giant_unit_give_what_one_gives(tmp_path, whole, m
     assert project.ran() == []
 
 
-def test_a_local_dask_cluster_gives_the_same_and_leaves_no_process(tmp_path, whole):
-    project = catalogue(tmp_path)
-    done = project.write("raise SystemExit", "tasks.py").shell(
-        "run", "--direct", "--set", SMALL, "--set", "execution.engine=dask"
-    )
-    assert (done.status, "Traceback" in done.err) == (0, False), done.err
-    assert_same(project, whole)
-    wait_for(lambda: not project.processes(), 10)
-
-
 def test_a_scheduler_with_two_workers_gives_the_same_when_one_is_killed(tmp_path, whole):
     project, port = catalogue(tmp_path), free_port()
     address, dask = f"tcp://127.0.0.1:{port}", Path(sys.executable).with_name("dask")
@@ -129,7 +119,7 @@ def test_a_scheduler_with_two_workers_gives_the_same_when_one_is_killed(tmp_path
                     victim.kill()
 
         settings = (SMALL, "execution.engine=dask", f"execution.address={address}")
-        launch(Request(project.config, settings), direct=False, observer=Killer())
+        launch(Request(project.config, settings), direct=True, observer=Killer())
         assert processes[1].poll() == -signal.SIGKILL
     assert_same(project, whole)
 
