@@ -72,7 +72,11 @@ def survey(text: pl.Series, missing: Sequence[str]) -> Counter[str]:
     if _plain_floats(text, missing) is not None:
         bare = text.drop_nulls()
         pointed = bare.str.contains(".", literal=True)
-        ambiguous = bare.filter(pointed & (bare.str.len_bytes() <= 8)).str.contains(_EITHER).sum()
+        ambiguous = (
+            bare.filter(pointed & (bare.str.len_bytes() <= 8) & ~bare.str.starts_with("0"))
+            .str.contains(_EITHER)
+            .sum()
+        )
         both = len(bare) - int(pointed.sum()) + int(ambiguous)
         counts = {"filled": len(bare), ".": len(bare), ",": both, "both": both, "ambiguous": ambiguous}
         bare, fractional = bare.filter(~pointed), pointed.sum()

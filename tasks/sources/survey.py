@@ -148,13 +148,17 @@ def _add_piece(found: FileSurvey, piece: Piece, labels: set[str], settings: Sour
 
 
 def _counts_up(values: pl.Series) -> bool:
-    return not values.null_count() and bool((values.cast(pl.Float64).diff().drop_nulls() == 1).all())
+    def holds(some: pl.Series) -> bool:
+        whole = some.cast(pl.Int64, strict=False)
+        return not whole.null_count() and bool((whole.cast(pl.Float64).diff().drop_nulls() == 1).all())
+
+    return holds(values.head(10)) and holds(values)
 
 
 def _add_text(column: ColumnSurvey, text: pl.Series, lines: pl.Series, settings: Source) -> None:
     counts = numbers.survey(text, settings.missing)
     column.counts += counts
-    column.counter &= not counts["fractional"] and _counts_up(text.cast(pl.Int64, strict=False))
+    column.counter &= not counts["fractional"] and _counts_up(text)
 
     def note(kind: str, places: pl.Series) -> None:
         kept = column.examples.setdefault(kind, [])

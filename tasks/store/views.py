@@ -85,23 +85,20 @@ def _create(
     if state.get(group) == wanted and all(f"{schema}.{name}" in state for schema, name in views):
         return
     connection.execute(";\n".join(script))
-    columns = connection.sql(
-        "SELECT schema_name, table_name, list(column_name) FROM duckdb_columns()"
-        " WHERE NOT internal GROUP BY ALL"
-    ).fetchall()
-    comments = (_comment(*view, is_ours) for view in columns if view[:2] in views)
-    connection.execute(";\n".join(line for lines in comments for line in lines))
+    connection.execute(";\n".join(line for view in views for line in _comment(connection, *view, is_ours)))
     connection.execute("DELETE FROM _store.views WHERE name = ?", [group])
     connection.execute("INSERT INTO _store.views VALUES (?, ?)", [group, wanted])
 
 
-def _comment(schema: str, name: str, columns: Sequence[str], is_ours: Callable[[str], bool]) -> list[str]:
+def _comment(
+    connection: duck.Connection, schema: str, name: str, is_ours: Callable[[str], bool]
+) -> list[str]:
     comments = _comments()
     about = comments["views"][name]
     texts = comments["columns"] | comments["views"].get(about.get("like"), {}) | about
     suffix = " For every retained run." if schema == "history" else ""
     lines = [f"COMMENT ON VIEW {schema}.{name} IS {duck.text(about['about'] + suffix)}"]
-    for column in columns:
+    for column in connection.sql(f"FROM {schema}.{name}").columns:
         text = texts[column] if is_ours(column) else "A column of the source."
         lines.append(f"COMMENT ON COLUMN {schema}.{name}.{duck.name(column)} IS {duck.text(text)}")
     return lines
