@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 
 from ivcore import IMCD, Estimate, IntervalData
-from ivcore.cutoffs import RULES, flagging_cutoff
+from ivcore._cutoffs import RULES, flagging_cutoff
 
 SEED = 0
 SIZES = list(product((500, 1000), (5, 20)))

@@ -1,17 +1,17 @@
 """Robust outlier detection for interval-valued data, with exact Shapley explanations."""
 
 from ivcore import families
-from ivcore.cells import Cells
-from ivcore.cutoffs import Cutoff
-from ivcore.data import IntervalData
-from ivcore.detection import Detection
-from ivcore.errors import DataError, DataWarning
-from ivcore.estimate import Estimate
-from ivcore.farness import Farness
-from ivcore.imcd import IMCD
-from ivcore.latent import Latent
-from ivcore.pairwise import mahalanobis_distance2, mallows_distance2
-from ivcore.shapley import Explanation
+from ivcore._cells import Cells
+from ivcore._cutoffs import Cutoff
+from ivcore._data import IntervalData
+from ivcore._detection import Detection
+from ivcore._errors import DataError, DataWarning
+from ivcore._estimate import Estimate
+from ivcore._farness import Farness
+from ivcore._imcd import IMCD
+from ivcore._latent import Latent
+from ivcore._pairwise import mahalanobis_distance2, mallows_distance2
+from ivcore._shapley import Explanation
 
 __all__ = [
     "IMCD",

@@ -27,6 +27,17 @@ __all__ = [
     "Uniform",
 ]
 
+__all__ = [
+    "Beta",
+    "Degenerate",
+    "Family",
+    "InverseTriangular",
+    "KernelDensity",
+    "Normal",
+    "Triangular",
+    "Uniform",
+]
+
 MIN_INNER_VALUES = 10
 """The fewest values strictly inside their intervals from which a family is estimated."""
 

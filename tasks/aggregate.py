@@ -18,7 +18,7 @@ from _ivflow.tasks.records.engine import checkpoint, in_threads
 from _ivflow.tasks.records.partitions import Partition, by_unit
 from _ivflow.tasks.records.parts import Records, column, scan
 from _ivflow.tasks.variables import Variable, choose_variables, describe
-from ivcore.aggregation import Bounds, Groups, Trim, streamed_bounds, trimmed_bounds
+from ivcore._aggregation import Bounds, Groups, Trim, streamed_bounds, trimmed_bounds
 
 _PARTS_PER_PARTITION = 100_000
 

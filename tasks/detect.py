@@ -9,7 +9,7 @@ from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.matrices import ranks
 from _ivflow.tasks.store.model import Output
 from ivcore import Cutoff, Farness
-from ivcore.detection import Thresholds
+from ivcore._detection import Thresholds
 
 
 def run(context: Context) -> Result:

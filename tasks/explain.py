@@ -11,7 +11,7 @@ from _ivflow.tasks.words.facts import Cell, Facts
 from _ivflow.tasks.words.readings import read_cells
 from _ivflow.tasks.words.story import MOST_DRIVERS, short_text
 from ivcore import Estimate
-from ivcore.deviations import patterns
+from ivcore._deviations import patterns
 
 
 def run(context: Context) -> Result:
@@ -93,6 +93,6 @@ def _write_precisions(context: Context, estimate: Estimate, present: np.ndarray)
         some = present[rows]
         table = pairs[np.tile(np.arange(pairs.height), len(some))].with_columns(
             pattern=np.repeat(np.arange(rows.start, rows.start + len(some), dtype=np.int32), pairs.height),
-            value=(estimate.precisions(some) / np.outer(estimate.scale, estimate.scale)).ravel(),
+            value=(estimate._precisions(some) / np.outer(estimate.scale, estimate.scale)).ravel(),
         )
         context.draft.write("precisions", table.filter((some[:, :, None] & some[:, None, :]).ravel()), number)

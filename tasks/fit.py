@@ -10,7 +10,7 @@ from _ivflow.errors import counted, listed
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.matrices import load_estimate, load_intervals, pair_table
 from ivcore import IMCD, DataError, Estimate, IntervalData
-from ivcore.fdr import fdr_cutoff
+from ivcore._fdr import fdr_cutoff
 
 
 def estimator(settings: Settings) -> IMCD:

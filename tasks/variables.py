@@ -69,9 +69,7 @@ def choose_variables(
 
 
 def describe(context: Context, variables: Sequence[Variable]) -> dict[str, Any]:
-    """Store how the variables are made. Returns the aggregate stage's notes: their order, and their
-    meanings.
-    """
+    """Store how the variables are made. Returns the stage's notes: their order and meanings."""
     rows = [
         (each.name, None if each.expression.is_column else _bare(each.expression.sql), each.source_column)
         for each in variables

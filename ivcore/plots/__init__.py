@@ -4,14 +4,17 @@ Every function takes `width`, the whole picture's width in pixels. A mark that s
 unit's label, as text, in the field `unit`.
 """
 
-from ivcore.plots.contributions import beeswarm, shapley_bars
-from ivcore.plots.densities import latent_densities
-from ivcore.plots.files import save
-from ivcore.plots.intervals import rectangles
-from ivcore.plots.matrices import correlations, heat_map
-from ivcore.plots.scatter import classical_against_robust, distances, over_time
-from ivcore.plots.spokes import radar
-from ivcore.plots.unit import across_runs, interactions, parts, unit_intervals
+from ivcore.plots._contributions import beeswarm, shapley_bars
+from ivcore.plots._densities import latent_densities
+from ivcore.plots._files import save
+from ivcore.plots._intervals import rectangles
+from ivcore.plots._matrices import correlations, heat_map
+from ivcore.plots._scatter import classical_against_robust, distances, over_time
+from ivcore.plots._spokes import radar
+from ivcore.plots._style import variable_colors
+from ivcore.plots._unit_intervals import unit_intervals
+from ivcore.plots._unit_runs import across_runs
+from ivcore.plots._unit_shapley import interactions, parts
 
 __all__ = [
     "across_runs",
@@ -29,4 +32,5 @@ __all__ = [
     "save",
     "shapley_bars",
     "unit_intervals",
+    "variable_colors",
 ]

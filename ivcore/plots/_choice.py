@@ -5,8 +5,8 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 
 from ivcore._arrays import Floats, Ints
-from ivcore.detection import Detection
-from ivcore.shapley import Explanation
+from ivcore._detection import Detection
+from ivcore._shapley import Explanation
 
 MOST_ROWS = 100
 

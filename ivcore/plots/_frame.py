@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 
 import altair as alt
 
+from ivcore.plots._style import FONT, GRID, INK, MUTED, VERDICT_COLORS, VERDICT_SHAPES
 from ivcore.plots._text import NUMBER, text_width, wrapped
-from ivcore.plots.style import FONT, GRID, INK, MUTED, VERDICT_COLORS, VERDICT_SHAPES
 
 Row: TypeAlias = dict[str, Any]
 Chart: TypeAlias = alt.LayerChart | alt.ConcatChart

@@ -13,7 +13,7 @@ from _ivflow.tasks.report.overview import overview
 from _ivflow.tasks.report.packing import pack
 from _ivflow.tasks.report.results import read_results
 from _ivflow.tasks.report.sections import CHANGES
-from ivcore.plots.style import variable_colors
+from ivcore.plots import variable_colors
 
 # Bytes, once packed. The runtime takes 0.9 MB more.
 _INDEX_BUDGET = 2_500_000

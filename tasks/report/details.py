@@ -11,18 +11,20 @@ from _ivflow.tasks.report.figure import Figure, layouts
 from _ivflow.tasks.report.files import resource
 from _ivflow.tasks.report.packing import pack
 from _ivflow.tasks.words.stored import read_stories
-from ivcore.plots import unit as plots
-from ivcore.shapley import Explanation
+from ivcore import Explanation
+from ivcore.plots._unit_intervals import unit_intervals_chart, unit_intervals_rows
+from ivcore.plots._unit_runs import across_runs_chart, across_runs_rows
+from ivcore.plots._unit_shapley import interactions_chart, interactions_rows, parts_chart, parts_rows
 
 _MOST_UNITS = 1500
 _MOST_CELLS = 40_000
 _BATCH = 20
 _MOST_RUNS = 30
 _CHARTS: dict[str, Callable[..., Any]] = {
-    "intervals": plots.unit_intervals_chart,
-    "parts": plots.parts_chart,
-    "interactions": plots.interactions_chart,
-    "runs": plots.across_runs_chart,
+    "intervals": unit_intervals_chart,
+    "parts": parts_chart,
+    "interactions": interactions_chart,
+    "runs": across_runs_chart,
 }
 
 Rows = list[dict[str, Any]]
@@ -70,9 +72,9 @@ def read_details(
 
 def _rows(explanation: Explanation, unit: str, cell_level: float) -> dict[str, Rows]:
     return {
-        "intervals": plots.unit_intervals_rows(explanation, unit, cell_level),
-        "parts": plots.parts_rows(explanation, unit),
-        "interactions": plots.interactions_rows(explanation, unit) if len(explanation.variables) > 1 else [],
+        "intervals": unit_intervals_rows(explanation, unit, cell_level),
+        "parts": parts_rows(explanation, unit),
+        "interactions": interactions_rows(explanation, unit) if len(explanation.variables) > 1 else [],
     }
 
 
@@ -83,7 +85,5 @@ def _runs(connection: duck.Connection, run_id: int, units: Sequence[str]) -> dic
     for unit, *row in connection.execute(resource("earlier.sql"), parameters).fetchall():
         by_unit[unit].append(row)
     return {
-        unit: plots.across_runs_rows(*zip(*rows, strict=True))
-        for unit, rows in by_unit.items()
-        if len(rows) > 1
+        unit: across_runs_rows(*zip(*rows, strict=True)) for unit, rows in by_unit.items() if len(rows) > 1
     }

@@ -9,8 +9,7 @@ import numpy as np
 from _ivflow.tasks.report.account import Account
 from _ivflow.tasks.report.figure import Figure, layouts
 from _ivflow.tasks.report.results import Results
-from ivcore import DataError, plots
-from ivcore.shapley import Explanation
+from ivcore import DataError, Explanation, plots
 
 _DATE = re.compile(r"(^|/ )\d{4}-\d\d")
 

@@ -8,8 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from _ivflow import duck
-from ivcore import Cutoff, Estimate, IntervalData, Latent
-from ivcore.detection import Detection
+from ivcore import Cutoff, Detection, Estimate, IntervalData, Latent
 
 _MOST_CELLS = 1_000_000
 

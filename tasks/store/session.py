@@ -28,6 +28,7 @@ from _ivflow.tasks.store.folder import Folder, sync
 from _ivflow.tasks.store.model import Run
 from _ivflow.tasks.store.publish import add_run
 
+_LARGE_FILE = 1 << 28
 _LEAST_MEMORY = 1 << 30  # below this, DuckDB cannot load wide tables
 
 
@@ -73,7 +74,8 @@ class Session:
                 connection, store.keep_runs, store.keep_records, settings.fit.from_run
             )
             views.show_latest_run(connection, self.folder)
-            if not removed:  # or DuckDB rewrites large new tables at once, to fill their row groups
+            # DuckDB would rewrite large new tables at once, to fill their row groups. Small ones need that.
+            if not removed and draft.stat().st_size > _LARGE_FILE:
                 connection.execute("SET max_vacuum_tasks = 0")
             connection.execute("COMMIT; CHECKPOINT")
             needed = _parquet_outputs(connection)

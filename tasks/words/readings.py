@@ -35,7 +35,7 @@ _READINGS = [
 def read_cells(explanation: Explanation, score: Floats, lower: Floats, upper: Floats) -> dict[str, pl.Series]:
     """The columns `reading` and `partner`. `lower` and `upper` are the expected bounds as they are shown."""
     data, estimate = explanation.data, explanation.estimate
-    c, r = estimate.standardised(data, slice(None))
+    c, r = estimate._standardised(data, slice(None))
     alone = (c + r * estimate.latent.mean / 2) ** 2 + estimate.latent.range_weights.diagonal() * r**2
     partner, together = _partners(explanation)
 
@@ -66,7 +66,7 @@ def _partners(explanation: Explanation) -> tuple[NDArray[np.int64], Floats]:
     n, p = data.lower.shape
     partner, together = np.empty((n, p), np.int64), np.empty((n, p))
     for rows in unit_chunks(n, p * p):
-        pairs = np.nan_to_num(explanation.interaction_rows(rows), copy=False)
+        pairs = np.nan_to_num(explanation._interaction_rows(rows), copy=False)
         np.einsum("kjj->kj", pairs)[:] = 0
         partner[rows] = best = pairs.argmax(axis=2)
         together[rows] = np.take_along_axis(pairs, best[..., None], axis=2)[..., 0]

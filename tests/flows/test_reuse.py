@@ -161,3 +161,11 @@ def test_any_edits_and_partial_runs_end_in_the_results_of_a_fresh_run(tmp_path_f
     run(used, last)
     run(fresh, last)
     assert results(used) == results(fresh)
+
+
+def test_runs_with_nothing_to_do_hardly_grow_the_file(done):
+    done.run()
+    before = done.database.stat().st_size
+    for _ in range(6):
+        done.run()
+    assert done.database.stat().st_size < 1.2 * before

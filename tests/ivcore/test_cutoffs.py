@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from ivcore import DataError, DataWarning
-from ivcore.cutoffs import (
+from ivcore._cutoffs import (
     RULES,
     Cutoff,
     check_level,
@@ -17,7 +17,7 @@ from ivcore.cutoffs import (
     reweighting_cutoff,
     wishart_degrees_of_freedom,
 )
-from ivcore.medcouple import medcouple
+from ivcore._medcouple import medcouple
 from tests.ivcore.reference import DATA_SETS, expected
 
 NAMES_IN_AIDA = {"farness": "farness", "adjbox": "adjbox", "chi-squared": "chi2", "F-dist": "f"}

@@ -8,7 +8,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
-from ivcore import DataError, DataWarning, Farness, yeo_johnson
+from ivcore import DataError, DataWarning, Farness
+from ivcore import _yeo_johnson as yeo_johnson
 from ivcore._minimize import minimize_bounded
 from tests.ivcore.samples import seeds
 
@@ -79,7 +80,7 @@ def test_rows_fitted_together_get_the_fits_they_get_alone():
     rng = np.random.default_rng(0)
     rows = np.array([rng.chisquare(3, 80), rng.lognormal(size=80), 9 - rng.gamma(1, size=80) ** 0.5] * 2)
     rows[4, :5] = 0
-    for row, together in zip(rows, Farness.fit_rows(rows), strict=True):
+    for row, together in zip(rows, Farness._fit_rows(rows), strict=True):
         assert asdict(together) == pytest.approx(asdict(Farness.fit(row)))
 
 
@@ -94,5 +95,5 @@ def test_a_huge_distance_overflows_nothing(bulk, huge):
 def test_order_statistics_stand_in_for_very_many_distances(monkeypatch):
     distance2 = np.random.default_rng(0).chisquare(6, 100_000)
     thinned = Farness.fit(distance2).cutoff(0.95)
-    monkeypatch.setattr("ivcore.farness._POWER_SAMPLE", len(distance2))
+    monkeypatch.setattr("ivcore._farness._POWER_SAMPLE", len(distance2))
     assert thinned == pytest.approx(Farness.fit(distance2).cutoff(0.95), rel=1e-3)

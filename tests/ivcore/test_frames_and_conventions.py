@@ -89,3 +89,10 @@ def test_models_and_results_pickle():
     copy, data, explanation = pickle.loads(pickle.dumps((model, NAMED, model.explain(NAMED))))
     assert copy.detect(data, rule="f").outliers == model.detect(NAMED, rule="f").outliers
     np.testing.assert_array_equal(copy.explain(data).values, explanation.values)
+
+
+def test_bounds_named_by_their_side_pair_by_name_in_any_order():
+    data = IntervalData.from_bounds(
+        pl.DataFrame({"a_min": [1], "LB_b": [2]}), pl.DataFrame({"UB_b": [30], "a_max": [10]})
+    )
+    assert (data.variables, data.upper.tolist()) == (("a", "b"), [[10, 30]])

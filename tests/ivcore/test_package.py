@@ -1,27 +1,6 @@
 import subprocess
 import sys
 
-import ivcore
-
-
-def test_public_names_stay():
-    assert set(ivcore.__all__) == {
-        "IMCD",
-        "Cells",
-        "Cutoff",
-        "DataError",
-        "DataWarning",
-        "Detection",
-        "Estimate",
-        "Explanation",
-        "Farness",
-        "IntervalData",
-        "Latent",
-        "families",
-        "mahalanobis_distance2",
-        "mallows_distance2",
-    }
-
 
 def test_slow_scipy_modules_are_never_imported():
     script = """

@@ -21,8 +21,7 @@ from ivcore import (
     families,
     plots,
 )
-from ivcore.plots import unit
-from ivcore.plots.style import variable_colors
+from ivcore.plots import _unit_intervals, _unit_shapley, variable_colors
 from tests.ivcore.reference import intervals
 
 HOSTILE = "</script>'EVIL\".a[0]\\"
@@ -123,7 +122,7 @@ def test_expected_intervals_are_clipped_to_what_was_observed(spotify):
     data, cells = explanation.data, explanation.cells()
     assert (cells.expected_lower < data.lower.min(axis=0)).any()
     for i, label in enumerate(data.units):
-        for row in unit.unit_intervals_rows(explanation, label):
+        for row in _unit_intervals.unit_intervals_rows(explanation, label):
             j = data.variables.index(row["variable"])
             if row["kind"] == "expected":
                 bounds = np.clip(
@@ -137,9 +136,10 @@ def test_expected_intervals_are_clipped_to_what_was_observed(spotify):
 
 @pytest.mark.parametrize("name", ["parts", "interactions", "unit_intervals"])
 def test_charts_of_two_units_differ_only_in_their_one_dataset(spotify, name):
-    specs = []
+    specs, module = [], _unit_intervals if name == "unit_intervals" else _unit_shapley
     for label in ("sleep", "tango"):
-        spec = getattr(unit, f"{name}_chart")(getattr(unit, f"{name}_rows")(spotify[1], label)).to_dict()
+        chart, rows = (getattr(module, f"{name}_{part}") for part in ("chart", "rows"))
+        spec = chart(rows(spotify[1], label)).to_dict()
         spec.pop("data")
         assert len(spec.pop("datasets", [0])) == 1
         specs.append(spec)

@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ivcore import IMCD, Estimate, Farness, IntervalData
-from ivcore.cutoffs import RULES
-from ivcore.refits import _raw_subsets, refit_models
+from ivcore._cutoffs import RULES
+from ivcore._refits import _raw_subsets, refit_models
 from tests.ivcore.reference import intervals
 from tests.ivcore.samples import correlated, mapped
 
@@ -30,7 +30,7 @@ def test_shared_starts_agree_with_independent_fits_to_the_same_units(shared, mon
         drawn.extend(present)
         return _raw_subsets(pool, starts, present, size)
 
-    monkeypatch.setattr("ivcore.refits._raw_subsets", recording)
+    monkeypatch.setattr("ivcore._refits._raw_subsets", recording)
     warm = flagged_share(data, refits_of(data, 40))
     flags = []
     for rows in drawn:

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from ivcore import Estimate, IntervalData, search
-from ivcore.starts import random_starts, robust_starts
+from ivcore import Estimate, IntervalData
+from ivcore import _search as search
+from ivcore._starts import random_starts, robust_starts
 from tests.ivcore.samples import correlated, from_centers, mapped
 
 

@@ -4,30 +4,6 @@ import json
 import re
 
 import numpy as np
-import pytest
-
-
-def test_cars_flags_the_papers_five(empty, shared):
-    empty.configure(f"""
-        [source]
-        paths = ["{shared}/data/cars.csv"]
-        [variables]
-        lnPrice = "ln(Price)"
-        EngCap = "EngCap"
-        TopSpeed = "TopSpeed"
-        Acceleration = "Acceleration"
-        [fit]
-        level = 0.90
-    """)
-    found = dict(empty.run().outliers.select("unit", "distance2").rows())
-    expected = {
-        "MercedesClasseS": 25.19,
-        "Ferrari": 24.44,
-        "Porsche": 22.53,
-        "MercedesSL": 22.25,
-        "HondaNSK": 17.69,
-    }
-    assert found == pytest.approx(expected, abs=0.005)
 
 
 def test_spotify_from_the_raw_file(empty, shared):

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ivcore._arrays import Floats, as_floats
-from ivcore.data import IntervalData
-from ivcore.errors import DataError
+from ivcore._data import IntervalData
+from ivcore._errors import DataError
+from ivcore._latent import Latent, default_variables
 from ivcore.families import FAMILIES
-from ivcore.latent import Latent, default_variables
 from ivcore.plots._frame import PADDING, Chart, framed, layer, layered, tooltip
+from ivcore.plots._style import INK, MUTED, OTHER, WIDTH, variable_colors
 from ivcore.plots._text import printable, shortened
-from ivcore.plots.style import INK, MUTED, OTHER, WIDTH, variable_colors
 
 _EDGES = np.linspace(-1, 1, 65)
 _MOST_PANELS = 24

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ivcore._arrays import EPSILON, Floats, Ints, Mask, as_floats, chunks, read_only
-from ivcore.data import IntervalData
-from ivcore.deviations import FARTHEST, Deviations, marginal_precisions, times
-from ivcore.errors import DataError
-from ivcore.frames import Tabular
-from ivcore.latent import Latent, default_variables
-from ivcore.shapley import Explanation
+from ivcore._data import IntervalData
+from ivcore._deviations import FARTHEST, Deviations, marginal_precisions, times
+from ivcore._errors import DataError
+from ivcore._frames import Tabular
+from ivcore._latent import Latent, default_variables
+from ivcore._shapley import Explanation
 
 _SMALLEST_EIGENVALUE = 1e-13  # of the correlation matrix, relative to its largest
 _SMALLEST_LOADING = 1e-4  # of a variable that is named as part of a linear relation
@@ -75,19 +75,19 @@ class Estimate(Tabular):
         return cls(center, range_, covariance / len(rows), latent, data.variables)
 
     @property
-    def rounding(self) -> Floats:
+    def _rounding(self) -> Floats:
         """(p,) the standard deviation that rounding alone could give."""
         return 2 * EPSILON * (np.abs(self.center) + self.range)
 
     @property
-    def constant(self) -> Mask:
+    def _constant(self) -> Mask:
         """(p,) the variables that vary by rounding at most."""
-        return np.asarray(np.sqrt(np.abs(self.covariance.diagonal())) <= self.rounding)
+        return np.asarray(np.sqrt(np.abs(self.covariance.diagonal())) <= self._rounding)
 
     @cached_property
     def scale(self) -> Floats:
         """(p,) standard deviations."""
-        if (constant := self.constant).any():
+        if (constant := self._constant).any():
             raise DataError(
                 "the covariance is singular: the units it is estimated from all have the same interval for "
                 f"{self._names(np.flatnonzero(constant).tolist())}; leave out what does not vary"
@@ -102,7 +102,7 @@ class Estimate(Tabular):
         return correlation
 
     @cached_property
-    def standard_precision(self) -> Floats:
+    def _standard_precision(self) -> Floats:
         """(p, p) the inverse of `correlation`."""
         eigenvalues, eigenvectors = self._spectrum
         root = eigenvectors / np.sqrt(eigenvalues)
@@ -111,7 +111,7 @@ class Estimate(Tabular):
     @property
     def precision(self) -> Floats:
         """(p, p) Ω, the inverse of Σ."""
-        return self.standard_precision / np.outer(self.scale, self.scale)
+        return self._standard_precision / np.outer(self.scale, self.scale)
 
     @property
     def log_determinant(self) -> float:
@@ -120,9 +120,9 @@ class Estimate(Tabular):
 
     def distance2(self, data: IntervalData) -> Floats:
         """(n,) squared Interval-Mahalanobis distances to the barycenter, on the variables each unit has."""
-        data = self.matched(data)
+        data = self._matched(data)
         distance2 = np.empty(data.n_units)
-        for units in self.deviations(data):
+        for units in self._deviations(data):
             distance2[units.rows] = self._form(units.c, units.r, units.omega)
         return distance2
 
@@ -131,7 +131,7 @@ class Estimate(Tabular):
 
         A missing cell adds nothing.
         """
-        data = self.matched(data)
+        data = self._matched(data)
         with np.errstate(over="ignore"):
             c, r = (
                 np.clip(np.nan_to_num(deviation), -FARTHEST, FARTHEST)
@@ -141,9 +141,9 @@ class Estimate(Tabular):
 
     def explain(self, data: IntervalData) -> Explanation:
         """Split each unit's squared distance among the variables."""
-        return Explanation.of(self, self.matched(data))
+        return Explanation._of(self, self._matched(data))
 
-    def matched(self, data: IntervalData, positions: Sequence[str] = ()) -> IntervalData:
+    def _matched(self, data: IntervalData, positions: Sequence[str] = ()) -> IntervalData:
         """This estimate's variables in `data`, by name. If it or the data have no names, by position.
 
         `positions` names the columns of unnamed data that have more of them than the estimate.
@@ -159,20 +159,22 @@ class Estimate(Tabular):
             raise DataError(f"the estimate has {p} variables, the data {data.n_variables}")
         return data.take(variables=names) if set(names) == set(data.variables) else data
 
-    def deviations(self, data: IntervalData) -> Iterator[Deviations]:
+    def _deviations(self, data: IntervalData) -> Iterator[Deviations]:
         """Matched data in batches: first the complete units, then the others."""
         n, p = data.n_units, data.n_variables
         if data.complete.all():
             for rows in chunks(n, p):
-                yield Deviations(rows, *self.standardised(data, rows), self.standard_precision)
+                yield Deviations(rows, *self._standardised(data, rows), self._standard_precision)
             return
         complete, others = np.flatnonzero(data.complete), np.flatnonzero(~data.complete)
         for places in (complete[piece] for piece in chunks(len(complete), p)):
-            yield Deviations(places, *self.standardised(data, places), self.standard_precision)
+            yield Deviations(places, *self._standardised(data, places), self._standard_precision)
         for places in (others[piece] for piece in chunks(len(others), p * p)):
-            yield Deviations(places, *self.standardised(data, places), self.precisions(~data.missing[places]))
+            yield Deviations(
+                places, *self._standardised(data, places), self._precisions(~data.missing[places])
+            )
 
-    def standardised(self, data: IntervalData, rows: slice | Ints) -> tuple[Floats, Floats]:
+    def _standardised(self, data: IntervalData, rows: slice | Ints) -> tuple[Floats, Floats]:
         """Centres and ranges as differences from the barycenter in units of `scale`; zero if missing."""
         with np.errstate(over="ignore"):
             c, r = data.center[rows] - self.center, data.range[rows] - self.range
@@ -182,14 +184,14 @@ class Estimate(Tabular):
                     np.clip(np.nan_to_num(table, copy=False), -FARTHEST, FARTHEST, out=table)
         return c, r
 
-    def precisions(self, present: Mask) -> Floats:
+    def _precisions(self, present: Mask) -> Floats:
         """(k, p, p) standardised precisions on the variables in each row of `present`, and zero elsewhere."""
         self._spectrum  # noqa: B018 (raises if Σ is singular)
         return marginal_precisions(self.correlation, present)
 
-    def quadratic_form(self, data: IntervalData, matrix: Floats) -> Floats:
+    def _quadratic_form(self, data: IntervalData, matrix: Floats) -> Floats:
         """(n,) what d² would be with `matrix` for the standardised precision."""
-        batches = (self.standardised(data, rows) for rows in chunks(data.n_units, data.n_variables))
+        batches = (self._standardised(data, rows) for rows in chunks(data.n_units, data.n_variables))
         return np.concatenate([self._form(c, r, matrix) for c, r in batches])
 
     def to_dict(self) -> dict[str, Any]:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivcore._arrays import Floats, chunks
-from ivcore.data import IntervalData
-from ivcore.deviations import FARTHEST
-from ivcore.errors import DataError
-from ivcore.estimate import Estimate
-from ivcore.latent import Latent
+from ivcore._data import IntervalData
+from ivcore._deviations import FARTHEST
+from ivcore._errors import DataError
+from ivcore._estimate import Estimate
+from ivcore._latent import Latent
 
 MAX_PAIRS = 250_000_000
 """The default limit on the size of a result: 2 GB, or about 15,800 units against themselves."""
@@ -46,8 +46,8 @@ def mahalanobis_distance2(
     Variables that the estimate left out do not count. The rest is as in `mallows_distance2`.
     """
     _check(data, other, max_pairs)
-    metric = _Metric.of(estimate.standard_precision, estimate.scale, estimate.latent)
-    return _pairs(metric, estimate.matched(data), None if other is None else estimate.matched(other))
+    metric = _Metric.of(estimate._standard_precision, estimate.scale, estimate.latent)
+    return _pairs(metric, estimate._matched(data), None if other is None else estimate._matched(other))
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ivcore._arrays import Floats
-from ivcore.data import IntervalData
-from ivcore.detection import exceeds, resolved_level
-from ivcore.errors import DataError
-from ivcore.exact_fit import RawSubset
-from ivcore.refits import refit_models
+from ivcore._data import IntervalData
+from ivcore._detection import exceeds, resolved_level
+from ivcore._errors import DataError
+from ivcore._exact_fit import RawSubset
+from ivcore._refits import refit_models
 
 if TYPE_CHECKING:
-    from ivcore.imcd import IMCD
+    from ivcore._imcd import IMCD
 
 
 def flagged_share(

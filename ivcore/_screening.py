@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from ivcore._arrays import EPSILON, Floats, Mask, chunks
-from ivcore.data import IntervalData
-from ivcore.deviations import FARTHEST
+from ivcore._data import IntervalData
+from ivcore._deviations import FARTHEST
 
 _SAMPLE = 2_000  # a first look at this many units clears most data
 _COPY_TOLERANCE = 1e-6  # of a variable's spread; a copy saved in single precision is still one

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from ivcore._arrays import Floats
-from ivcore.cells import Cells
-from ivcore.data import IntervalData
-from ivcore.deviations import times
-from ivcore.frames import Tabular, cell_columns
+from ivcore._cells import Cells
+from ivcore._data import IntervalData
+from ivcore._deviations import times
+from ivcore._frames import Tabular, cell_columns
 
 if TYPE_CHECKING:
-    from ivcore.estimate import Estimate
+    from ivcore._estimate import Estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +44,10 @@ class Explanation(Tabular):
     data: IntervalData
 
     @classmethod
-    def of(cls, estimate: "Estimate", data: IntervalData) -> Self:
+    def _of(cls, estimate: "Estimate", data: IntervalData) -> Self:
         distance2 = estimate.distance2(data)
         values, center_part, range_part, cross_part = (np.empty(data.lower.shape) for _ in range(4))
-        for units in estimate.deviations(data):
+        for units in estimate._deviations(data):
             rows, c, r, omega = units.rows, units.c, units.r, units.omega
             omega_c, shift = times(c, omega), r * (estimate.latent.mean / 2)
             center_part[rows] = c * omega_c
@@ -70,17 +70,17 @@ class Explanation(Tabular):
     def interactions(self, unit: Hashable) -> Floats:
         """(p, p) interaction indices of the unit with this label. Row j adds up to its Shapley value j."""
         row = self.data.row_of(unit)
-        return np.asarray(self.interaction_rows(slice(row, row + 1))[0])
+        return np.asarray(self._interaction_rows(slice(row, row + 1))[0])
 
-    def interaction_rows(self, rows: slice) -> Floats:
+    def _interaction_rows(self, rows: slice) -> Floats:
         """(k, p, p) the same for a slice of the units."""
         estimate, missing = self.estimate, self.data.missing[rows]
-        c, r = estimate.standardised(self.data, rows)
+        c, r = estimate._standardised(self.data, rows)
         a = c + r * (estimate.latent.mean / 2)
         pairs = r[:, :, None] * r[:, None, :]
         pairs *= estimate.latent.range_weights
         pairs += a[:, :, None] * a[:, None, :]
-        pairs *= 2 * (estimate.precisions(~missing) if missing.any() else estimate.standard_precision)
+        pairs *= 2 * (estimate._precisions(~missing) if missing.any() else estimate._standard_precision)
         np.einsum("kjj->kj", pairs)[:] -= self.values[rows]
         if missing.any():
             pairs[missing[:, :, None] | missing[:, None, :]] = np.nan
@@ -88,7 +88,7 @@ class Explanation(Tabular):
 
     def cells(self, level: float = 0.99) -> Cells:
         """The outlying cells, and every cell's expected interval."""
-        return Cells.of(self.estimate, self.data, level)
+        return Cells._of(self.estimate, self.data, level)
 
     def to_dict(self) -> dict[str, Any]:
         parts = {name: getattr(self, name) for name in ("center_part", "range_part", "cross_part")}

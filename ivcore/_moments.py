@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from ivcore._arrays import Floats, Ints, Mask, chunks
-from ivcore.data import IntervalData
+from ivcore._data import IntervalData
 
 LEAST_GAIN = 1e-10  # in ln det, so relative; subsets that differ by less count as the same
 

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ivcore._arrays import Floats, Mask
-from ivcore.cutoffs import RULES, Cutoff, check_level, flagging_cutoff
-from ivcore.errors import DataWarning
-from ivcore.farness import Farness
-from ivcore.frames import Tabular
+from ivcore._cutoffs import RULES, Cutoff, check_level, flagging_cutoff
+from ivcore._errors import DataWarning
+from ivcore._farness import Farness
+from ivcore._frames import Tabular
 
 VERDICTS = np.array(["regular", "mild", "extreme"])
 

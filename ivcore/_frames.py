@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 
 from ivcore._arrays import Floats, as_floats
-from ivcore.errors import DataError
+from ivcore._errors import DataError
 
 _SIDE = re.compile(r"^(lb|min|lower|low|center|centre)[\W_]+|[\W_]+(lb|min|lower|low|center|centre)$", re.I)
+_OTHER_SIDE = re.compile(
+    r"^(ub|max|upper|high|range|width)[\W_]+|[\W_]+(ub|max|upper|high|range|width)$", re.I
+)
 
 
 @dataclass(frozen=True)
@@ -75,10 +78,14 @@ def aligned(first: Table, second: Table) -> tuple[Table, Floats]:
                 raise DataError(f'unit "{label}" is in the first table only')
         values = values[[row_of[label] for label in first.labels]]
     if columns and second.columns:
-        if set(columns) == set(second.columns):
-            values = values[:, [second.columns.index(column) for column in columns]]
-        else:  # such as x_min beside x_max, which pair by position
-            columns = [_SIDE.sub("", column) for column in columns]
+        others = second.columns
+        if set(columns) != set(others):  # such as x_min beside x_max
+            columns, others = (
+                [_SIDE.sub("", name) for name in columns],
+                [_OTHER_SIDE.sub("", name) for name in others],
+            )
+        if set(columns) == set(others) and len(set(columns)) == len(columns):  # otherwise by position
+            values = values[:, [others.index(name) for name in columns]]
     return Table(first.values, columns, first.labels), values
 
 

@@ -8,11 +8,11 @@ import altair as alt
 import numpy as np
 
 from ivcore._arrays import Floats
+from ivcore._shapley import Explanation
 from ivcore.plots._choice import chosen_units, largest, variables_note, weights
 from ivcore.plots._frame import PADDING, Chart, Row, framed, layer, layered, tooltip
+from ivcore.plots._style import GRID, INK, MUTED, OTHER, WIDTH, variable_colors
 from ivcore.plots._text import figure, printable, shortened, text_width
-from ivcore.plots.style import GRID, INK, MUTED, OTHER, WIDTH, variable_colors
-from ivcore.shapley import Explanation
 
 _MOST_SPOKES = 12
 _GAP = 16

@@ -8,10 +8,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ivcore._aggregation import BINS
 from ivcore._arrays import Floats, Ints, as_floats, read_only
+from ivcore._errors import DataError, DataWarning
 from ivcore._quadrature import unit_rule
-from ivcore.aggregation import BINS
-from ivcore.errors import DataError, DataWarning
 from ivcore.families import FAMILIES, MIN_INNER_VALUES, Beta, Family, Uniform
 
 _QUADRATURE_NOISE = 1e-12
@@ -74,7 +74,7 @@ class Latent:
         Args:
             families: Names such as "uniform" and "kde", or instances from `ivcore.families` such as
                 `Beta(2, 5)`. Parameters that are not given are estimated from `counts`.
-            counts: (p, BINS) histograms, as in `Bounds.latent_counts`. A variable with too few values
+            counts: (p, 4096) histograms of U in equal bins on [−1, 1]. A variable with too few values
                 to estimate its family from gets the uniform, with a warning.
             variables: Names for messages.
         """

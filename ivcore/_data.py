@@ -9,11 +9,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ivcore._arrays import Floats, Ints, Mask, read_only
-from ivcore.aggregation import Groups, Trim, trimmed_bounds
-from ivcore.errors import DataError
-from ivcore.frames import Table, Tabular, aligned, cell_columns, plain_labels, read_table
-from ivcore.latent import Latent, default_variables
+from ivcore._aggregation import Groups, Trim, trimmed_bounds
+from ivcore._arrays import Floats, Mask, read_only
+from ivcore._errors import DataError
+from ivcore._frames import Table, Tabular, aligned, cell_columns, plain_labels, read_table
+from ivcore._latent import Latent, default_variables
 
 Units = Iterable[Hashable] | str
 """A label for each row, or the name of the frame's column that has them."""
@@ -183,10 +183,11 @@ class IntervalData(Tabular):
         complete[np.flatnonzero(self.missing) // self.n_variables] = False
         return complete
 
-    def take(self, rows: Mask | Ints | None = None, variables: Sequence[str] | None = None) -> Self:
+    def take(self, rows: ArrayLike | None = None, variables: Sequence[str] | None = None) -> Self:
         """Some of the units, by mask or position, and some of the variables, by name."""
         lower, upper, units, latent = self.lower, self.upper, self.units, self.latent
         names = self.variables if variables is None else tuple(variables)
+        rows = None if rows is None else np.asarray(rows)
         if rows is not None and not (rows.dtype == bool and rows.all()):
             places = np.arange(self.n_units)[rows]
             lower, upper, units = lower[places], upper[places], tuple(map(units.__getitem__, places.tolist()))

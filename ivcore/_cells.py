@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from ivcore._arrays import Floats, Ints, Mask, chunks
-from ivcore.data import IntervalData
-from ivcore.deviations import marginal_precisions, times
-from ivcore.frames import Tabular, cell_columns
+from ivcore._data import IntervalData
+from ivcore._deviations import marginal_precisions, times
+from ivcore._frames import Tabular, cell_columns
 
 if TYPE_CHECKING:
-    from ivcore.estimate import Estimate
+    from ivcore._estimate import Estimate
 
 _NO_VARIANCE = 1e-14  # of a latent variable, which lies in [−1, 1]
 _MAX_PIVOTS = 1000
@@ -39,14 +39,14 @@ class Cells(Tabular):
     variables: tuple[str, ...]
 
     @classmethod
-    def of(cls, estimate: "Estimate", data: IntervalData, level: float) -> Self:
+    def _of(cls, estimate: "Estimate", data: IntervalData, level: float) -> Self:
         if not 0 < level < 1:
             raise ValueError(f"a cell level must be between 0 and 1, got {level}")
         threshold = NormalDist().inv_cdf((1 - level) / 2) ** 2
         psi, weights = estimate.latent.mean, estimate.latent.range_weights
         score, lower, upper = (np.empty(data.lower.shape) for _ in range(3))
         flagged = np.empty(data.lower.shape, dtype=bool)
-        for units in estimate.deviations(data):
+        for units in estimate._deviations(data):
             rows, r, omega = units.rows, units.r, units.omega
             a, present = units.c + r * (psi / 2), ~data.missing[rows]
             score[rows], flags = _flag(a, r, omega, present, estimate, threshold)

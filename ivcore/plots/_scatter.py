@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ivcore._arrays import Floats, Ints, as_floats
-from ivcore.detection import Detection
-from ivcore.errors import DataError
+from ivcore._detection import Detection
+from ivcore._errors import DataError
 from ivcore.plots._choice import thinned
 from ivcore.plots._frame import (
     DISTANCE,
@@ -26,9 +26,9 @@ from ivcore.plots._frame import (
 )
 from ivcore.plots._labels import point_labels
 from ivcore.plots._scales import Ruler
+from ivcore.plots._style import MUTED, VERDICT_COLORS, WIDTH
 from ivcore.plots._text import figure
 from ivcore.plots._times import milliseconds
-from ivcore.plots.style import MUTED, VERDICT_COLORS, WIDTH
 
 MOST_POINTS = 2000
 _HEIGHT = 300

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivcore._arrays import Floats, Mask, chunks
-from ivcore.concentration import Pool, smallest
-from ivcore.cutoffs import Cutoff, flagging_cutoff, reweighting_cutoff
-from ivcore.data import IntervalData
-from ivcore.farness import Farness
-from ivcore.moments import RIDGE, Moments
-from ivcore.search import FEW_UNITS, best_subset, converged, finalists, polished, pool_and_sample
+from ivcore._concentration import Pool, smallest
+from ivcore._cutoffs import Cutoff, flagging_cutoff, reweighting_cutoff
+from ivcore._data import IntervalData
+from ivcore._farness import Farness
+from ivcore._moments import RIDGE, Moments
+from ivcore._search import FEW_UNITS, best_subset, converged, finalists, polished, pool_and_sample
 
 _SHARE = 0.9
 _WARM_STARTS = 25
@@ -142,5 +142,5 @@ def _farness_cutoffs(rule: str, level: float, distance2: Floats) -> dict[int, fl
         return {}
     q1, q3 = np.quantile(distance2, [0.3, 0.7], axis=1)  # inside the quartiles, however those are defined
     rows = np.flatnonzero((q3 - q1 > _CLEAR_SPREAD * q3) & np.isfinite(distance2).all(axis=1))
-    fits = Farness.fit_rows(distance2[rows]) if rows.size else []
+    fits = Farness._fit_rows(distance2[rows]) if rows.size else []
     return {row: fit.cutoff(level) for row, fit in zip(rows.tolist(), fits, strict=True)}

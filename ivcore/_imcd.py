@@ -7,16 +7,16 @@ from typing import Self
 
 import numpy as np
 
-from ivcore import screening
+from ivcore import _screening as screening
 from ivcore._arrays import EPSILON, Floats, Ints, Mask
-from ivcore.conventions import Estimator
-from ivcore.cutoffs import RULES, check_level, reweighting_cutoff
-from ivcore.data import IntervalData
-from ivcore.detection import Detection, Thresholds
-from ivcore.errors import DataError, DataWarning
-from ivcore.exact_fit import RawSubset, find_raw_subset, flatten
-from ivcore.shapley import Explanation
-from ivcore.stability import flagged_share
+from ivcore._conventions import Estimator
+from ivcore._cutoffs import RULES, check_level, reweighting_cutoff
+from ivcore._data import IntervalData
+from ivcore._detection import Detection, Thresholds
+from ivcore._errors import DataError, DataWarning
+from ivcore._exact_fit import RawSubset, find_raw_subset, flatten
+from ivcore._shapley import Explanation
+from ivcore._stability import flagged_share
 
 _ADVISED_UNITS_PER_VARIABLE = 5
 
@@ -150,7 +150,7 @@ class IMCD(Estimator):
     def _matched(self, data: IntervalData) -> IntervalData:
         """The model's variables in `data`. If that has no names of its own, it has the fitted columns."""
         self._require_fit()
-        return self.estimate_.matched(data, list(self.feature_names_in_))
+        return self.estimate_._matched(data, list(self.feature_names_in_))
 
     def _level(self) -> float:
         if self.reweight == "none":

@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ivcore._arrays import Floats, as_floats
-from ivcore.errors import DataError, DataWarning
-from ivcore.farness import Farness
-from ivcore.fdr import fdr_cutoff
-from ivcore.medcouple import medcouple
+from ivcore._errors import DataError, DataWarning
+from ivcore._farness import Farness
+from ivcore._fdr import fdr_cutoff
+from ivcore._medcouple import medcouple
 
 _FALLBACK = "chi2"
 _TIE_RESOLUTION = 1e-9  # relative; distances lose several digits to the inverse of Σ

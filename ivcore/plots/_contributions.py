@@ -6,6 +6,7 @@ import altair as alt
 import numpy as np
 
 from ivcore._arrays import Floats, Ints
+from ivcore._shapley import Explanation
 from ivcore.plots._choice import chosen_units, evenly, largest, variables_note, weights
 from ivcore.plots._frame import (
     SHAPLEY,
@@ -20,9 +21,8 @@ from ivcore.plots._frame import (
     tooltip,
 )
 from ivcore.plots._scales import Ruler
+from ivcore.plots._style import INK, MUTED, OTHER, WIDTH, variable_colors
 from ivcore.plots._text import NUMBER, figure, printable, shortened, text_width
-from ivcore.plots.style import INK, MUTED, OTHER, WIDTH, variable_colors
-from ivcore.shapley import Explanation
 
 MOST_DOTS = 4000
 _MOST_SWARMS = 20

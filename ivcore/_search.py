@@ -10,10 +10,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ivcore._arrays import Ints, Mask
-from ivcore.concentration import Pool, smallest
-from ivcore.data import IntervalData
-from ivcore.moments import LEAST_GAIN, Moments, standardised
-from ivcore.starts import random_starts, robust_starts
+from ivcore._concentration import Pool, smallest
+from ivcore._data import IntervalData
+from ivcore._moments import LEAST_GAIN, Moments, standardised
+from ivcore._starts import random_starts, robust_starts
 
 _STARTS = 500
 _FEWEST_STARTS = 50

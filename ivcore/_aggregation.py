@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ivcore._arrays import CHUNK_VALUES, EPSILON, Floats, Ints, as_floats, chunks
-from ivcore.errors import DataError
+from ivcore._errors import DataError
 
 BINS = 4096
 """The number of equal bins on [−1, 1] in a histogram of latent values."""

@@ -10,11 +10,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ivcore._arrays import Floats, Mask
-from ivcore.data import IntervalData
-from ivcore.estimate import Estimate
-from ivcore.latent import Latent
-from ivcore.screening import Typical, quoted, shared_intervals
-from ivcore.search import minimum_determinant_subset
+from ivcore._data import IntervalData
+from ivcore._estimate import Estimate
+from ivcore._latent import Latent
+from ivcore._screening import Typical, quoted, shared_intervals
+from ivcore._search import minimum_determinant_subset
 
 _FLAT_EIGENVALUE = 1e-12  # of the correlation matrix
 _SMALLEST_LOADING = 1e-4  # of a variable that is named as part of a relation
@@ -67,7 +67,7 @@ def flatten(raw: RawSubset, data: IntervalData, support: Mask) -> bool:
         latents.insert(0, Latent.uniform(free.n_variables))
     for latent in latents:
         estimate = Estimate.of(free, support, latent)
-        if (constant := np.flatnonzero(estimate.constant)).size:
+        if (constant := np.flatnonzero(estimate._constant)).size:
             j = data.variables.index(raw.free[constant[0]])
             column = data.take(variables=[data.variables[j]])
             typical = Typical.of(column.take(support))
@@ -98,7 +98,7 @@ def _set_apart_by_interval(raw: RawSubset, data: IntervalData, j: int, differs: 
     offsets = shared.mallows_distance2(column)[differs]
     offsets = offsets[offsets > 0]
     least = offsets.min() / _NEAREST_APART if offsets.size else 1.0
-    raw.ridge[j, j] += max(least, (4 * shared.rounding[0]) ** 2)
+    raw.ridge[j, j] += max(least, (4 * shared._rounding[0]) ** 2)
     raw.free.remove(name)
     raw.core &= ~differs
     raw.notes.append(_note(differs, f"have the same interval for {quoted([name])}"))
@@ -108,7 +108,7 @@ def _set_apart_by_plane(
     raw: RawSubset, data: IntervalData, support: Mask, flat: Estimate, normals: Floats
 ) -> None:
     across = normals @ normals.T
-    off = flat.quadratic_form(data.take(variables=raw.free), across)
+    off = flat._quadratic_form(data.take(variables=raw.free), across)
     differs = off > 100 * max(off[support].max(), _FLAT_EIGENVALUE)
     variance = np.clip(off[differs].min(initial=np.inf) / _NEAREST_APART, *_VARIANCE_LIMITS)
     columns = [data.variables.index(name) for name in raw.free]

@@ -5,13 +5,13 @@ from collections.abc import Hashable, Iterable, Sequence
 import altair as alt
 import numpy as np
 
-from ivcore.estimate import Estimate
-from ivcore.latent import default_variables
+from ivcore._estimate import Estimate
+from ivcore._latent import default_variables
+from ivcore._shapley import Explanation
 from ivcore.plots._choice import chosen_units, largest, variables_note, weights
 from ivcore.plots._frame import Chart, Row, framed, layered, name_axis, name_room, tooltip
+from ivcore.plots._style import DIVERGING, OTHER, WIDTH
 from ivcore.plots._text import figure, printable, text_width
-from ivcore.plots.style import DIVERGING, OTHER, WIDTH
-from ivcore.shapley import Explanation
 
 COLORS = "Red adds to the distance, blue takes from it."
 

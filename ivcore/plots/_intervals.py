@@ -6,15 +6,15 @@ import altair as alt
 import numpy as np
 
 from ivcore._arrays import Floats
-from ivcore.data import IntervalData
-from ivcore.detection import Detection
-from ivcore.errors import DataError
+from ivcore._data import IntervalData
+from ivcore._detection import Detection
+from ivcore._errors import DataError
 from ivcore.plots._choice import evenly, thinned
 from ivcore.plots._frame import PADDING, Chart, Row, framed, layered, tooltip, verdict_channels
 from ivcore.plots._labels import haloed, point_labels
 from ivcore.plots._scales import Ruler
+from ivcore.plots._style import VERDICT_COLORS, WIDTH
 from ivcore.plots._text import bound, shortened, text_width
-from ivcore.plots.style import VERDICT_COLORS, WIDTH
 
 MOST_RECTANGLES = 400
 _MOST_STRONG = 8
@@ -23,9 +23,7 @@ _MOST_STRONG = 8
 def rectangles(
     data: IntervalData, x: str, y: str, detection: Detection | None = None, *, width: int = WIDTH
 ) -> Chart:
-    """Each unit as the rectangle of its intervals in two variables, coloured by `detection` of the same
-    units.
-    """
+    """Each unit as the rectangle of its intervals in two variables, coloured by its verdict."""
     across, up = data.take(variables=[x]), data.take(variables=[y])
     n = data.n_units
     if detection is None:

@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ivcore import yeo_johnson
+from ivcore import _yeo_johnson as yeo_johnson
 from ivcore._arrays import Floats, as_floats
-from ivcore.errors import DataError, DataWarning
+from ivcore._errors import DataError, DataWarning
 
 # Squared distances carry no unit of measure and average p, so these suit data on any scale.
 _ZERO_DISTANCE = 1e-10
@@ -37,10 +37,10 @@ class Farness:
     @classmethod
     def fit(cls, distance2: ArrayLike) -> Self:
         """Fit to squared distances. Those that are zero take no part."""
-        return cls.fit_rows(as_floats(distance2, "the squared distances").reshape(1, -1))[0]
+        return cls._fit_rows(as_floats(distance2, "the squared distances").reshape(1, -1))[0]
 
     @classmethod
-    def fit_rows(cls, distance2: Floats) -> list[Self]:
+    def _fit_rows(cls, distance2: Floats) -> list[Self]:
         """The fit to each row of a (k, n) array, in far less time than k calls of `fit`."""
         if not distance2.size or not np.isfinite(distance2).all():
             raise DataError("farness needs at least one squared distance, and all must be finite")

@@ -1,0 +1,120 @@
+"""One unit's intervals beside the typical and the expected ones."""
+
+import math
+from collections.abc import Hashable, Sequence
+from weakref import WeakKeyDictionary
+
+import altair as alt
+import numpy as np
+
+from ivcore._arrays import Floats
+from ivcore._cells import Cells
+from ivcore._data import IntervalData
+from ivcore._shapley import Explanation
+from ivcore.plots._frame import (
+    Chart,
+    Row,
+    framed,
+    layered,
+    tooltip,
+)
+from ivcore.plots._one_unit import leading, note, titled
+from ivcore.plots._style import INK, MUTED, OTHER, WIDTH, variable_colors
+from ivcore.plots._text import bound, figure, printable
+
+_EXTREMES: WeakKeyDictionary[IntervalData, tuple[Floats, Floats]] = WeakKeyDictionary()
+
+
+def unit_intervals(
+    explanation: Explanation, unit: Hashable, cell_level: float = 0.99, *, width: int = WIDTH
+) -> Chart:
+    """The unit's intervals beside the typical ones, and those that its other variables suggest."""
+    return unit_intervals_chart(unit_intervals_rows(explanation, unit, cell_level), width=width, unit=unit)
+
+
+def unit_intervals_rows(explanation: Explanation, unit: Hashable, cell_level: float = 0.99) -> list[Row]:
+    """Three rows a variable. `start` and `end` place `lower` and `upper` on the variable's own scale."""
+    row, columns = leading(explanation, unit)
+    data, estimate = explanation.data, explanation.estimate
+    cells = Cells._of(
+        estimate,
+        IntervalData(
+            data.lower[row : row + 1], data.upper[row : row + 1], (unit,), data.variables, data.latent
+        ),
+        cell_level,
+    )
+    if data not in _EXTREMES:
+        _EXTREMES[data] = np.fmin.reduce(data.lower, axis=0), np.fmax.reduce(data.upper, axis=0)
+    kinds = {
+        "own": (data.lower[row], data.upper[row]),
+        "expected": (
+            np.clip(cells.expected_lower[0], *_EXTREMES[data]),
+            np.clip(cells.expected_upper[0], *_EXTREMES[data]),
+        ),
+        "typical": (estimate.center - estimate.range / 2, estimate.center + estimate.range / 2),
+    }
+    colors, rows = variable_colors(data.variables), []
+    for rank, j in enumerate(columns):
+        variable, flagged = data.variables[j], bool(cells.flagged[0, j])
+        ends = np.array([[lower[j], upper[j]] for lower, upper in kinds.values()])
+        low, span = float(np.nanmin(ends)), float(np.nanmax(ends) - np.nanmin(ends))
+        value = float(explanation.values[row, j])
+        remark = "missing" if math.isnan(value) else f"adds {figure(value)}" + ", outlying" * flagged
+        shared = {
+            "unit": str(unit),
+            "variable": printable(variable),
+            "of": len(colors),
+            "flagged": flagged,
+            "remark": remark,
+        }
+        for k, (kind, (lower, upper)) in enumerate(zip(kinds, ends.tolist(), strict=True)):
+            interval: Row = {"lower": None, "upper": None, "start": None, "end": None, "text": "no value"}
+            if not math.isnan(lower):
+                start, end = ((bound_ - low) / span if span else 0.5 for bound_ in (lower, upper))
+                interval = {
+                    "lower": lower,
+                    "upper": upper,
+                    "start": round(start, 4),
+                    "end": round(end, 4),
+                    "text": f"{bound(lower, span)} to {bound(upper, span)}",
+                }
+            color = {"own": colors[variable], "expected": "white", "typical": OTHER}[kind]
+            rows.append({**shared, "kind": kind, "line": 5 * rank + k + 1, "color": color, **interval})
+    return rows
+
+
+def unit_intervals_chart(rows: Sequence[Row], *, width: int = WIDTH, unit: Hashable = None) -> Chart:
+    lines = max((row["line"] for row in rows), default=3)
+    y = alt.Y("line:Q", axis=None, scale=alt.Scale(domain=[lines + 0.5, -0.5], nice=False))
+    base = alt.Chart().encode(y=y, tooltip=tooltip("unit", "variable", "kind", lower="lower", upper="upper"))
+    heads = base.transform_filter("datum.kind == 'own'")
+    x = alt.X("start:Q", axis=None, scale=alt.Scale(domain=[0, 1]))
+    bars = base.transform_filter("isValid(datum.start)").transform_calculate(
+        stop="max(datum.end, datum.start + 0.006)"
+    )
+    weight = alt.ExprRef("datum.flagged ? 'bold' : 'normal'")
+    chart = layered(
+        rows,
+        bars.mark_bar(
+            height=8,
+            fill=alt.ExprRef("datum.color"),
+            stroke=alt.ExprRef(f"datum.kind == 'expected' ? '{INK}' : datum.color"),
+            strokeWidth=1,
+        ).encode(x=x, x2="stop:Q"),
+        base.mark_text(align="left", dx=-52, fontSize=10, color=MUTED).encode(x=alt.value(0), text="kind:N"),
+        base.mark_text(align="left", dx=8, fontSize=10).encode(x=alt.value("width"), text="text:N"),
+        heads.mark_text(
+            align="left", dx=-52, dy=-14, fontWeight="bold", limit=alt.ExprRef("width + 52")
+        ).encode(x=alt.value(0), text="variable:N"),
+        heads.mark_text(align="left", dx=8, dy=-14, fontSize=10, fontWeight=weight).encode(
+            x=alt.value("width"), text="remark:N"
+        ),
+        height=12 * (lines + 1),
+    )
+    how = "Expected is what the unit's other variables suggest; typical is the average regular unit."
+    return framed(
+        chart,
+        titled("Own, expected and typical intervals", unit),
+        [how, "Each variable has its own scale.", note(rows)],
+        width,
+    )

@@ -1,0 +1,117 @@
+"""One unit's Shapley values, split by part and by pair of variables."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import altair as alt
+import numpy as np
+
+from ivcore._shapley import Explanation
+from ivcore.plots._frame import (
+    SHAPLEY,
+    Chart,
+    Row,
+    framed,
+    layered,
+    name_axis,
+    tooltip,
+)
+from ivcore.plots._matrices import COLORS, square, squares
+from ivcore.plots._one_unit import leading, note, titled
+from ivcore.plots._style import INK, WIDTH, variable_colors
+from ivcore.plots._text import NUMBER, figure, printable
+
+_PARTS = {"centre": "#3B4856", "range": "#A9B8C6", "cross": "#C9A227"}
+
+
+def parts(explanation: Explanation, unit: Hashable, *, width: int = WIDTH) -> Chart:
+    """The unit's Shapley values, split into their centre, range and cross parts."""
+    return parts_chart(parts_rows(explanation, unit), width=width, unit=unit)
+
+
+def interactions(explanation: Explanation, unit: Hashable, *, width: int = WIDTH) -> Chart:
+    """The unit's interaction indices, for each pair of variables."""
+    return interactions_chart(interactions_rows(explanation, unit), width=width, unit=unit)
+
+
+def parts_rows(explanation: Explanation, unit: Hashable) -> list[Row]:
+    row, columns = leading(explanation, unit)
+    tables = (explanation.center_part, explanation.range_part, explanation.cross_part)
+    colors, rows = variable_colors(explanation.variables), []
+    for rank, j in enumerate(columns):
+        variable, total = explanation.variables[j], float(explanation.values[row, j])
+        if math.isnan(total):
+            continue
+        shared = {
+            "unit": str(unit),
+            "variable": printable(variable),
+            "rank": rank,
+            "of": len(colors),
+            "color": colors[variable],
+        }
+        for part, table in zip(_PARTS, tables, strict=True):
+            rows.append(
+                {**shared, "part": part, "value": float(table[row, j]), "total": total, "text": figure(total)}
+            )
+    return rows
+
+
+def parts_chart(rows: Sequence[Row], *, width: int = WIDTH, unit: Hashable = None) -> Chart:
+    y = alt.Y(
+        "variable:N",
+        sort=alt.EncodingSortField("rank", op="min"),
+        scale=alt.Scale(paddingInner=0.25),
+        axis=name_axis(width),
+    )
+    x: dict[str, Any] = {
+        "title": SHAPLEY,
+        "axis": alt.Axis(format=NUMBER, tickCount=width // 90, labelOverlap="greedy"),
+        "scale": alt.Scale(nice=False, padding=8),
+    }
+    color = alt.Color("part:N", title=None, scale=alt.Scale(domain=list(_PARTS), range=list(_PARTS.values())))
+    totals = (
+        alt.Chart()
+        .transform_filter("datum.part == 'centre'")
+        .encode(y=y, tooltip=tooltip("unit", "variable", total="adds in all"))
+    )
+    chart = layered(
+        rows,
+        alt.Chart()
+        .mark_bar()
+        .encode(
+            x=alt.X("value:Q", **x),
+            y=y,
+            color=color,
+            tooltip=tooltip("unit", "variable", "part", value="adds"),
+        ),
+        alt.Chart().transform_aggregate(n="count()").mark_rule(color=INK).encode(x=alt.datum(0)),
+        totals.mark_point(
+            shape="diamond",
+            size=80,
+            stroke="white",
+            strokeWidth=1,
+            opacity=1,
+            fill=alt.ExprRef("datum.color"),
+        ).encode(x=alt.X("total:Q", **x)),
+        totals.mark_text(align="left", dx=6).encode(x=alt.value("width"), text="text:N"),
+        height=alt.Step(24),
+    )
+    how = "Centre is where the interval lies, range is how wide it is, and cross is the two together."
+    sums = "The diamond and the figure give their sum."
+    return framed(chart, titled("Position or width?", unit), [how, sums, note(rows)], width)
+
+
+def interactions_rows(explanation: Explanation, unit: Hashable) -> list[Row]:
+    _, columns = leading(explanation, unit)
+    matrix = explanation.interactions(unit)[np.ix_(columns, columns)]
+    names = list(enumerate(printable(explanation.variables[j]) for j in columns))
+    peak = float(np.nanmax(np.abs(matrix), initial=0)) or 1.0
+    shared = {"unit": str(unit), "of": len(explanation.variables)}
+    return [shared | square(a, b, float(matrix[a[0], b[0]]), peak) for a in names for b in names]
+
+
+def interactions_chart(rows: Sequence[Row], *, width: int = WIDTH, unit: Hashable = None) -> Chart:
+    chart = squares(rows, width, tooltip("unit", "row", "column", value="interaction"))
+    how = "Each variable's Shapley value is split along its row, among its pairs with the others."
+    return framed(chart, titled("Variables in pairs", unit), [how, COLORS, note(rows)], width)
