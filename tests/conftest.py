@@ -13,7 +13,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads spin, and the 
 os.environ.setdefault(
     "UV_CACHE_DIR", str(Path(os.environ.get("XDG_CACHE_HOME", "~/.cache"), "uv").expanduser())
 )
-os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parents[1] / "build/cache")
+os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parents[1] / "build/cache")  # the report keeps a file there
 for name in ("PREFECT_API_URL", "PREFECT_API_KEY", "PREFECT_PROFILE"):
     os.environ.pop(name, None)
 

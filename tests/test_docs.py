@@ -1,34 +1,106 @@
 """The manual's examples work, and it names everything that users can use."""
 
 import re
-from pathlib import Path
+import shlex
+import tomllib
 
+import numpy as np
+import polars as pl
 import pytest
+import typer
 
-from _ivflow.config.loading import all_keys
-
-DOCS = Path(__file__).parents[1] / "docs"
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
+from _ivflow.config.loading import all_keys, validate
+from ivflow._cli.commands import app
+from tests.manual import PAGES, ROOT, blocks
+from tests.support import readings
+from tests.surface import views
 
 
-@pytest.mark.parametrize("query", blocks("sql.md", "sql"), ids=lambda query: query[:30])
+def every(language):
+    return [pytest.param(block, id=page) for page in PAGES for block in blocks(page, language)]
+
+
+@pytest.mark.parametrize("query", every("sql"))
 def test_the_queries_run(finished, query):
     assert finished.sql(query).width > 1
 
 
+@pytest.mark.parametrize("text", every("toml"))
+def test_the_config_examples_are_valid(text):
+    assert validate({"source": {"paths": "x"}} | tomllib.loads(text), ROOT / "ivflow.toml").source
+
+
+def test_the_readmes_commands_work_in_order(empty):
+    records = readings().rename({"site": "station"}).with_columns(pl.col("station").replace("s00", "north"))
+    empty.write(records, "readings.csv")
+    lines = [line for block in blocks("README.md", "sh") for line in block.splitlines()]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("ivflow ")]
+    assert len(commands) > 4
+    for command in commands:
+        done = empty.cli(*command, *["--direct"] * (command[0] == "run"))  # other tests start servers
+        assert done.status == 0, done.err
+    assert (empty.folder / "report.html").exists()
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_commands_flags_and_links_in_the_text_exist(page):
+    text, known = PAGES[page].read_text(), typer.main.get_command(app).commands
+    for name, rest in re.findall(r"(?:`|\$ |/)ivflow ([a-z]+)([^`\n]*)", text):
+        flags = {flag for each in known[name].params for flag in each.opts}
+        assert set(re.findall(r"(?<=[ \[])--?[a-z][a-z-]*", rest)) <= flags
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        path = PAGES[page].parent / target if target else PAGES[page]
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", path.read_text().lower())
+            assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+
+
 def test_every_config_key_is_described():
-    page = (DOCS / "config.md").read_text()
+    page = PAGES["config.md"].read_text()
     sections = {"": page} | {part.split("]")[0]: part for part in page.split("## `[")[1:]}
     keys = [key.rpartition(".") for key in all_keys() if key != "variables"]
     assert [key for key in keys if f"`{key[2]}`" not in sections.get(key[0], "")] == []
 
 
-def test_the_library_examples_run(done, monkeypatch):
-    monkeypatch.chdir(done.folder)
+def test_every_view_and_column_is_listed(finished):
+    rows = [line for line in PAGES["sql.md"].read_text().splitlines() if line.startswith("| `")]
+    for view, column, *_ in (line.split() for line in views(finished) if line.startswith("main.")):
+        (row,) = (row for row in rows if f"`{view.removeprefix('main.')}`" in row.split("|")[1])
+        assert column in row or "as `" in row
+
+
+def run_examples(page, project, monkeypatch):
+    monkeypatch.chdir(project.folder)
     names = {}
-    exec("".join(blocks("library.md", "python")), names)
+    exec("".join(blocks(page, "python")), names)
+    return names
+
+
+def test_the_library_examples_run(done, monkeypatch):
+    names = run_examples("library.md", done, monkeypatch)
     assert names["found"].outliers[0] == "site 7"
     assert names["result"].outliers["unit"][0] == "s00"
+
+
+def test_the_plot_example_writes_its_pictures(empty, monkeypatch):
+    run_examples("plots.md", empty, monkeypatch)
+    assert (empty.folder / "distances.png").read_bytes().startswith(b"\x89PNG")
+    assert "site 7" in (empty.folder / "site-7.svg").read_text()
+
+
+def test_both_cars_examples_flag_the_papers_five(empty, shared, monkeypatch):
+    five = {
+        "MercedesClasseS": 25.19,
+        "Ferrari": 24.44,
+        "Porsche": 22.53,
+        "MercedesSL": 22.25,
+        "HondaNSK": 17.69,
+    }
+    empty.write((shared / "data/cars.csv").read_bytes(), "cars.csv").configure(
+        blocks("config.md", "toml")[-1]
+    )
+    assert dict(empty.run().outliers.select("unit", "distance2").rows()) == pytest.approx(five, abs=0.005)
+    found = run_examples("aida.md", empty, monkeypatch)["found"]
+    assert found.outliers == list(five)
+    assert np.sort(found.distance2)[::-1][:5] == pytest.approx(list(five.values()), abs=0.005)

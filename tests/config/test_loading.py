@@ -1,7 +1,7 @@
 import pytest
 
 from _ivflow.config.loading import load_settings
-from ivcore.cutoffs import RULES
+from ivcore._cutoffs import RULES
 from ivflow import InputError
 from tests.support import BASIC
 

@@ -1,11 +1,14 @@
 import json
 import os
+import re
 import signal
 import socket
 import sqlite3
 import subprocess
 import sys
+import threading
 from contextlib import closing
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import httpx
@@ -16,6 +19,7 @@ from filelock import FileLock
 from _ivflow.flows.graph import NAMES
 from _ivflow.flows.project import project_name
 from tests.flows.test_serve import OFTEN, serving
+from tests.manual import blocks
 from tests.support import prefect_server, readings, results, wait_for
 
 
@@ -120,6 +124,30 @@ outcome()
     own = {"resource": {"id": [f"ivflow.project.{project_name(project.config)}"]}}
     events = wait_for(lambda: read(api, "events", filter=own)["events"])
     assert [event["payload"]["run_id"] for event in events] == [3]
+
+
+def test_the_manuals_automation_posts_new_outliers_to_a_webhook(project, api):
+    posted = []
+
+    class Hook(BaseHTTPRequestHandler):
+        def do_POST(self):
+            posted.append(json.loads(self.rfile.read(int(self.headers["Content-Length"])))["text"])
+            self.send_response(204)
+            self.end_headers()
+
+    with HTTPServer(("127.0.0.1", 0), Hook) as hook:
+        threading.Thread(target=hook.serve_forever, daemon=True).start()
+        (script,) = blocks("scheduling.md", "python")
+        local, count = re.subn(r"https?://[^\"]+", f"http://127.0.0.1:{hook.server_port}", script)
+        assert count == 1
+        try:
+            python(project, local + "import ivflow; ivflow.run()", PREFECT_API_URL=api)
+            wait_for(lambda: posted)
+        finally:
+            for automation in read(api, "automations"):
+                httpx.delete(f"{api}/automations/{automation['id']}")
+            hook.shutdown()
+    assert re.match(rf"\d+ new outliers in {project_name(project.config)}: s00 \(extreme\)", posted[0])
 
 
 def test_an_event_that_cannot_be_sent_does_not_hide_the_run(project, api):

@@ -1,0 +1,86 @@
+"""Makes the fixture for a new format version: `python -m tests.formats.make`.
+
+A fixture stands for what users have on their disks, so once released it is never made again.
+"""
+
+import json
+import shutil
+import tarfile
+from contextlib import suppress
+from pathlib import Path
+from unittest.mock import patch
+
+import duckdb
+import numpy as np
+import polars as pl
+
+from _ivflow.schemas import migrations
+from _ivflow.tasks.store import publish
+from _ivflow.tasks.store.reader import open_reader
+from ivflow import InputError
+from tests.support import BASIC, Project, readings
+
+CONFIG = (
+    BASIC
+    + """
+[variables]
+x = "x"
+y = "ln(y + 20)"
+z = "z"
+[dedupe]
+exact = true
+key = "item"
+[assign]
+columns = ["x", "y", "z"]
+[aggregate]
+trim = [0.05, 0.95]
+"""
+)
+
+
+def records(seed, odd):
+    """With repeats, shared items, a missing cell, a record with no unit and a cell that is no number."""
+    frame = readings(units=24, seed=seed, odd=odd)
+    frame = frame.with_columns(item=np.random.default_rng(seed).integers(0, 2000, frame.height))
+    frame = frame.with_columns(pl.when(pl.col("site") != "s05").then("z"))
+    return pl.concat([frame, frame[:5]]).write_csv() + ",1,1,1,5000\ns07,oops,1,1,5001\n"
+
+
+def rows_of(connection, name, columns):
+    """A view's or table's rows in a fixed order, for comparing with what a release showed."""
+    chosen = ", ".join(f'"{column}"' for column in columns)
+    query = f"SELECT {chosen} FROM {name} ORDER BY ALL"
+    return json.loads(json.dumps(connection.sql(query).fetchall(), default=str))
+
+
+def main():
+    version = len(migrations())
+    # The file records where it was made, so that is a neutral place.
+    project = Project(Path(f"/tmp/ivflow-format-{version}"))
+    project.folder.mkdir()
+    project.configure(CONFIG).write(records(0, ["s00"])).run()
+    with duckdb.connect(project.database) as client:
+        client.execute("CREATE TABLE notes AS SELECT 's00' AS unit, 'known' AS note")
+        client.execute("CREATE VIEW noted AS SELECT unit, verdict, note FROM scores JOIN notes USING (unit)")
+    with suppress(InputError):
+        project.run("source.unit=nowhere")
+    project.run("seed=1", to_stage="fit")
+    with patch.object(publish, "MOST_RECORDS_IN_DATABASE", 100):  # some outputs stay in Parquet
+        project.write(records(1, ["s00", "s11"])).run("fit.from_run=1")
+        project.run("detect.rule=f")
+    with open_reader(project.database) as connection:
+        names = connection.sql(
+            "SELECT schema_name || '.' || table_name, list(column_name ORDER BY column_index)"
+            " FROM duckdb_columns() WHERE NOT internal AND schema_name <> '_store' GROUP BY 1 ORDER BY 1"
+        ).fetchall()
+        shown = {name: {"columns": each, "rows": rows_of(connection, name, each)} for name, each in names}
+    project.write(json.dumps(shown), "shown.json")
+    with tarfile.open(Path(__file__).with_name(f"{version}.tar.xz"), "x:xz") as archive:
+        archive.add(
+            project.folder, "project", filter=lambda each: each.replace(uname="", gname="", deep=False)
+        )
+    shutil.rmtree(project.folder)
+
+
+if __name__ == "__main__":
+    main()
