@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from _ivflow.config.section import Section
 
-# Mild, extreme and reweighting, as in ivcore.cutoffs: loading a config must not wait for NumPy.
+# Mild, extreme and reweighting, as in ivcore._cutoffs: loading a config must not wait for NumPy.
 DEFAULT_LEVELS: dict[str, tuple[float, float, float | None]] = {
     "farness": (0.90, 0.95, 0.95),
     "adjbox": (1.5, 3.0, 1.5),
