@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import glob
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
+from tempfile import gettempdir
 from typing import TYPE_CHECKING, Any
+from uuid import uuid4
 
 import duckdb
 
@@ -13,6 +16,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 Connection = duckdb.DuckDBPyConnection
+STORAGE_VERSION = "v1.4.0"  # DuckDB 1.x cannot open the newer default, and analysts' tools lag
 
 
 def connect(**options: Any) -> Connection:
@@ -25,11 +29,13 @@ def connect(**options: Any) -> Connection:
         "autoinstall_known_extensions": False,
         "autoload_known_extensions": False,
         "python_enable_replacements": False,
-        # DuckDB 1.x cannot open the newer default, and analysts' tools lag.
-        "storage_compatibility_version": "v1.4.0",
+        "storage_compatibility_version": STORAGE_VERSION,
+        "preserve_insertion_order": True,  # stored tables are read back in the order they were written
+        "temp_directory": str(Path(gettempdir(), f"ivflow-{uuid4().hex}")),  # made only if a query spills
     }
     connection = duckdb.connect(":memory:", config=defaults | options)
-    connection.execute("SET enable_progress_bar = false")
+    with suppress(duckdb.InvalidInputException):  # a notebook without ipywidgets, which has no bar anyway
+        connection.execute("SET enable_progress_bar = false")
     return connection
 
 
@@ -54,7 +60,7 @@ def parquet(parts: Sequence[Path]) -> str:
     return f"read_parquet([{paths}], hive_partitioning = false)"
 
 
-def reason(error: Exception) -> str:
+def reason(error: BaseException) -> str:
     """DuckDB's message without its class prefix and its echo of the statement."""
     return str(error).split("\n\nLINE ")[0].split(" Error: ", 1)[-1].strip()
 

@@ -29,6 +29,11 @@ class TransientError(IvflowError):
     """A fault that may pass, such as a locked database or a file that is being written."""
 
 
+def described(error: Exception) -> str:
+    """The cause, with its class unless it is one of ours."""
+    return error.message if isinstance(error, IvflowError) else f"{type(error).__name__}: {error}"
+
+
 def suggest(name: str, known: Iterable[str], what: str = "choices") -> str:
     """A hint with the known name nearest to `name`, or else the first few of them."""
     names = {option.casefold(): option for option in known}

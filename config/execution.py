@@ -28,6 +28,13 @@ class Execution(Section):
         size_in_bytes(text)
         return text
 
+    @field_validator("address")
+    @classmethod
+    def _is_an_address(cls, text: str) -> str:
+        if not re.fullmatch(r"((tcp|tls|wss?)://)?([\w.-]+|\[[\da-f:]+\]):\d{1,5}", text, re.IGNORECASE):
+            raise ValueError(f'"{text}" is not an address such as "tcp://scheduler:8786"')
+        return text
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.address and self.engine != "dask":

@@ -22,11 +22,11 @@ def load_settings(path: str | Path, overrides: Sequence[str] = ()) -> Settings:
     document = _read(path)
     for override in overrides:
         apply_override(override, document)
-    return validate(document, path)
+    return validate(document, path, f"{path} with --set" if overrides else None)
 
 
-def validate(document: dict[str, Any], path: Path) -> Settings:
-    """The settings that `document` would give if it were stored at `path`."""
+def validate(document: dict[str, Any], path: Path, origin: str | None = None) -> Settings:
+    """The settings that `document` would give if it were stored at `path`. Errors name `origin`, or that."""
     if document.get("assign") == {}:
         del document["assign"]
     try:
@@ -35,7 +35,7 @@ def validate(document: dict[str, Any], path: Path) -> Settings:
         # A misspelt key also makes the right one missing; the misspelling is the cause.
         first = min(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
         message, hint = _describe(first)
-        raise InputError(f"{path}: {message}", hint) from None
+        raise InputError(f"{origin or path}: {message}", hint) from None
     settings._folder = path.absolute().parent
     return settings
 

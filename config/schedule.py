@@ -3,12 +3,10 @@
 import re
 from datetime import timedelta
 from typing import Annotated, Self
-from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from _ivflow.config.section import Section
-from _ivflow.errors import suggest
+from _ivflow.config.section import Section, known_zone
 
 _UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
 _CRON_NAMES = ("@hourly", "@daily", "@weekly", "@monthly", "@yearly")
@@ -34,15 +32,6 @@ def _cron(text: str) -> str:
     return text
 
 
-def _timezone(name: str) -> str:
-    try:
-        ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        hint = suggest(name, sorted(available_timezones()), "time zones")
-        raise ValueError(f'there is no time zone "{name}"; {hint}') from None
-    return name
-
-
 Duration = Annotated[str, BeforeValidator(_duration)]
 
 
@@ -56,7 +45,7 @@ class Retrying(Section):
 class Schedule(Retrying):
     cron: Annotated[str, AfterValidator(_cron)] | None = None
     interval: Duration | None = None
-    timezone: Annotated[str, AfterValidator(_timezone)] = "UTC"
+    timezone: Annotated[str, AfterValidator(known_zone)] = "UTC"
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:

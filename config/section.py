@@ -1,8 +1,11 @@
 """What every section of the config has in common."""
 
 from typing import Annotated
+from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
+
+from _ivflow.errors import suggest
 
 # One name may stand for a list of one.
 Names = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
@@ -10,3 +13,12 @@ Names = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+def known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        hint = suggest(name, sorted(available_timezones()), "time zones")
+        raise ValueError(f'there is no time zone "{name}"; {hint}') from None
+    return name

@@ -2,12 +2,11 @@
 
 import codecs
 import re
-from typing import Annotated, Literal, Self
-from zoneinfo import ZoneInfo
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from _ivflow.config.section import Names, Section
+from _ivflow.config.section import Names, Section, known_zone
 
 _EVERY = re.compile(r"([1-9]\d{0,3})?\s*(h|hours?|d|days?|w|weeks?|mo|months?)")
 _PASSWORD = re.compile(r"://[^/]*:.*@|password\s*=", re.IGNORECASE)
@@ -21,6 +20,13 @@ def bucket_size(every: str) -> tuple[int, str]:
     if unit == "h" and 24 % count:
         raise ValueError(f'"{every}" does not divide a day')
     return count, unit
+
+
+def _as_written(value: Any) -> Any:
+    """A code such as -999 may be given as a number."""
+    if isinstance(value, list):
+        return list(map(_as_written, value))
+    return str(value) if type(value) in (int, float) else value
 
 
 class Source(Section):
@@ -50,7 +56,7 @@ class Source(Section):
     percent: Literal["number", "fraction"] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     time_format: str | None = None
-    missing: Names = []
+    missing: Annotated[Names, BeforeValidator(_as_written)] = []
     max_bad_share: Annotated[float, Field(ge=0, lt=1)] = 0.01
 
     @field_validator("database")
@@ -68,11 +74,7 @@ class Source(Section):
     @field_validator("timezone")
     @classmethod
     def _known_zone(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (KeyError, ValueError, OSError):
-            raise ValueError(f'"{name}" is not a time zone such as "Europe/Lisbon"') from None
-        return name
+        return known_zone(name)
 
     @field_validator("encoding")
     @classmethod

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+import dask
 import distributed
 from prefect import task
 from prefect.cache_policies import NO_CACHE
@@ -17,6 +18,7 @@ from prefect_dask.task_runners import DaskTaskRunner
 
 from _ivflow.config.execution import Execution
 from _ivflow.errors import InputError, TransientError
+from _ivflow.flows.environment import environment
 from _ivflow.tasks.records.engine import Engine, R, T
 
 _WAIT = 20
@@ -32,7 +34,7 @@ class _Call:
         return self._work()
 
 
-@task(cache_policy=NO_CACHE, persist_result=False)
+@task(cache_policy=NO_CACHE, persist_result=False, retries=0)
 def _partition(call: _Call) -> Any:
     return call()
 
@@ -65,7 +67,12 @@ class DaskEngine(Engine):
         else:
             cluster = {"n_workers": self.workers, "threads_per_worker": 1, "memory_limit": 0}
             quiet = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
-            runner = DaskTaskRunner(cluster_kwargs=cluster | quiet)
+            # Even without a dashboard, the scheduler serves HTTP, on port 8787 unless told otherwise.
+            ports = {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+            runner = DaskTaskRunner(cluster_kwargs=cluster | quiet | ports)
+            self.enter_context(
+                environment(dict.fromkeys(dask.config.get("distributed.nanny.pre-spawn-environ")))
+            )
         self.enter_context(runner)
         try:
             runner.client.wait_for_workers(1, _WAIT)

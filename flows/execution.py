@@ -11,7 +11,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from _ivflow.config.settings import Settings
-from _ivflow.errors import InputError, IvflowError, plain_interrupts
+from _ivflow.errors import InputError, IvflowError, described, plain_interrupts
 from _ivflow.flows.graph import Stage, ancestors
 from _ivflow.flows.plan import Action, Step, make_plan, pinned_outputs
 from _ivflow.flows.request import Request
@@ -97,8 +97,9 @@ class _Execution:
 
     def _compute(self, step: Step) -> Output:
         # Imported here: a run with nothing to do needs none of the data libraries.
-        from _ivflow.tasks.context import Context, Draft
+        from _ivflow.tasks.context import Context
         from _ivflow.tasks.core_messages import relayed
+        from _ivflow.tasks.draft import Draft
 
         assert step.fingerprint
         assert step.basis
@@ -169,9 +170,7 @@ def execute(
             with plain_interrupts(), _engine(settings, session, observer) as engine:
                 _Execution(request, settings, session, observer, run, engine).carry_out(sources, wrap)
         except Exception as error:
-            run.error = (
-                error.message if isinstance(error, IvflowError) else f"{type(error).__name__}: {error}"
-            )
+            run.error = described(error)
             _publish(session, settings, run)
             raise
         except BaseException:

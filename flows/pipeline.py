@@ -8,10 +8,11 @@ from dataclasses import asdict, dataclass, field
 from functools import partial
 from itertools import count
 from pathlib import Path
+from typing import Any
 from uuid import UUID
 
 import httpx
-from prefect import flow, get_run_logger, task
+from prefect import flow, get_run_logger, runtime, task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.orchestration import get_client
 from prefect.client.schemas.filters import FlowRunFilter, FlowRunFilterId
@@ -19,7 +20,7 @@ from prefect.flow_engine import run_flow
 
 from _ivflow.config.schedule import Retrying, duration
 from _ivflow.config.settings import Settings
-from _ivflow.errors import IvflowError, TransientError
+from _ivflow.errors import TransientError, described
 from _ivflow.flows.announce import MOST_LISTED, emit_new_outliers, headline, publish_artifact
 from _ivflow.flows.execution import Observer, Work, execute
 from _ivflow.flows.plan import Step
@@ -39,6 +40,7 @@ class _Caller:
 
     observer: Observer = field(default_factory=Observer)
     sources: Sources | None = None
+    flow_run_id: UUID | None = None
     tasks_started: int = 0
     work: Work = lambda: None
     findings: Findings | None = None
@@ -46,7 +48,7 @@ class _Caller:
 
     def warn(self, message: str) -> None:
         get_run_logger().warning(message)
-        self.observer.notice(message)
+        self.observer.notice(f"warning: {message}")
 
 
 _caller: ContextVar[_Caller] = ContextVar("caller")
@@ -70,11 +72,10 @@ def _called_by(caller: _Caller) -> Iterator[_Caller]:
 
 def cause(error: Exception) -> str:
     """An error in one line."""
-    text = error.message if isinstance(error, IvflowError) else f"{type(error).__name__}: {error}"
-    return text.partition("\n")[0]
+    return described(error).partition("\n")[0]
 
 
-@task(cache_policy=NO_CACHE, persist_result=False)  # fingerprints decide reuse
+@task(cache_policy=NO_CACHE, persist_result=False, retries=0)  # fingerprints decide reuse
 def _stage() -> Output | None:
     return _current_caller().work()
 
@@ -145,6 +146,7 @@ def pipeline(
     """
     request = Request(Path(config), tuple(overrides or ()), from_stage, to_stage, only, force)
     caller = _current_caller()
+    caller.flow_run_id = UUID(runtime.flow_run.id)
     settings, run = _execute(request, caller, retry)
     _announce(caller, project_name(request.config), settings.database_path, run)
     return run
@@ -152,17 +154,18 @@ def pipeline(
 
 def run_as_flow(request: Request, sources: Sources, observer: Observer) -> Run:
     """A run that someone is waiting for, so it is not retried."""
-    parameters = asdict(request) | {
+    parameters: dict[str, Any] = asdict(request) | {
         "config": str(request.config.absolute()),
         "overrides": list(request.overrides),
         "retry": False,
     }
     with _called_by(_Caller(observer, sources)) as caller, prefect_api(observer.notice) as temporary:
-        state = pipeline(**parameters, return_state=True)
-        if temporary and state.state_details.flow_run_id:
-            with suppress(httpx.HTTPError):  # Prefect's history is not worth the run's result
-                _wait_until_recorded(state.state_details.flow_run_id, caller)
-        return state.result()
+        try:
+            return pipeline(**parameters)
+        finally:
+            if temporary and caller.flow_run_id:
+                with suppress(httpx.HTTPError):  # Prefect's history is not worth the run's result
+                    _wait_until_recorded(caller.flow_run_id, caller)
 
 
 def run_scheduled(flow_run_id: UUID, observer: Observer) -> str:

@@ -62,7 +62,7 @@ def make_plan(
         if action is Action.RUN and request.only and request.only != stage.name:
             raise InputError(
                 f"--only {request.only} needs {stage.name}, which is out of date",
-                f"use --to {request.only} to run both",
+                f"use --to {request.only} to run the stages before it too",
             )
         if any(step.action is Action.LEAVE for step in steps.values()):
             action = Action.LEAVE

@@ -37,7 +37,12 @@ def _differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
         found.append("fit.from_run changed")
     else:
         for key in _changed(before["keys"], now["keys"]):
-            found.append(f"{key}: {_shown(before['keys'], key)} → {_shown(now['keys'], key)}")
+            if key.startswith("variables.") and (key in before["keys"]) != (key in now["keys"]):
+                found.append(f"{key} {'is new' if key in now['keys'] else 'is gone'}")
+            elif key.startswith("the order"):
+                found += [] if found else [f"{key} changed"]
+            else:
+                found.append(f"{key}: {_shown(before['keys'], key)} → {_shown(now['keys'], key)}")
     if before["version"] != now["version"]:
         found.append("this version of ivflow computes it differently")
     inputs = _changed(before["inputs"], now["inputs"])

@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
@@ -19,6 +20,7 @@ from prefect.logging.handlers import APILogWorker
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
 from _ivflow.errors import IvflowError, TransientError
+from _ivflow.flows.environment import environment
 
 # Prefect's own temporary server gets 20 s, which its first start on a small machine can exceed.
 _START_TIMEOUT = 180.0
@@ -56,18 +58,20 @@ def without_password(url: str) -> str:
 
 def drain() -> None:
     """Send the logs and events that Prefect's background threads still hold."""
-    APILogWorker.drain_all(timeout=STOP_TIMEOUT, at_exit=False)
-    EventsWorker.drain_all(timeout=STOP_TIMEOUT, at_exit=False)
+    # In another thread: under a running event loop, as in a notebook, Prefect would not wait.
+    with ThreadPoolExecutor(1) as thread:
+        for worker in (APILogWorker, EventsWorker):
+            thread.submit(worker.drain_all, timeout=STOP_TIMEOUT, at_exit=False).result()
 
 
 def start_module(
-    name: str, *arguments: str, environment: dict[str, str], **options: Any
+    name: str, *arguments: str, variables: dict[str, str], **options: Any
 ) -> subprocess.Popen[str]:
     """Run a module of this package, which ends when its standard input does: see `stop`."""
     return subprocess.Popen(
         # -P keeps the user's own modules, in the current folder, off the import path.
         [sys.executable, "-P", "-m", f"_ivflow.flows.{name}", *arguments],
-        env=os.environ | get_current_settings().to_environment_variables(exclude_unset=True) | environment,
+        env=os.environ | get_current_settings().to_environment_variables(exclude_unset=True) | variables,
         stdin=subprocess.PIPE,
         encoding="utf-8",
         errors="replace",
@@ -103,6 +107,10 @@ def _local_server(full: bool) -> Iterator[str]:
     settings = get_current_settings()
     settings.home.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
+        unproxied = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
+        if unproxied != "*":  # Prefect's client would send even loopback traffic to HTTP_PROXY
+            hosts = f"{unproxied},127.0.0.1" if unproxied else "127.0.0.1"
+            stack.enter_context(environment({"no_proxy": hosts, "NO_PROXY": hosts}))
         log = stack.enter_context(tempfile.TemporaryFile("w+", errors="replace"))
         # Two servers that start together would both migrate Prefect's database.
         starting = stack.enter_context(FileLock(settings.home / "ivflow-server.lock"))
@@ -113,7 +121,7 @@ def _local_server(full: bool) -> Iterator[str]:
                 "server_process",
                 str(listener.fileno()),
                 "full" if full else "temporary",
-                environment={
+                variables={
                     "PREFECT_SERVER_UI_ENABLED": str(full),
                     "PREFECT_SERVER_UI_API_URL": "/api",  # right for any port, and through a tunnel
                     # By default Prefect unpacks its UI among the installed packages, which may be read-only.

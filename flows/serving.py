@@ -131,7 +131,7 @@ def _carry_out(deployment: Deployment, flow_run_id: UUID, log: Notice) -> None:
         process = start_module(
             "run_process",
             str(flow_run_id),
-            environment={"PYTHONIOENCODING": "utf-8:replace"},
+            variables={"PYTHONIOENCODING": "utf-8:replace"},
             stdout=subprocess.PIPE,
             stderr=errors,
         )

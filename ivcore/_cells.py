@@ -1,7 +1,7 @@
 """Outlying cells, and the intervals that a unit's other cells suggest for them. Neither is in the papers."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Self
 
@@ -19,7 +19,7 @@ _NO_VARIANCE = 1e-14  # of a latent variable, which lies in [−1, 1]
 _MAX_PIVOTS = 1000
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Cells(Tabular):
     """All arrays are (n, p), with NaN or False in a missing cell.
 
@@ -32,10 +32,10 @@ class Cells(Tabular):
     """
 
     score: Floats
-    flagged: Mask = field(repr=False)
-    expected_lower: Floats = field(repr=False)
-    expected_upper: Floats = field(repr=False)
-    units: Sequence[Hashable] = field(repr=False)
+    flagged: Mask
+    expected_lower: Floats
+    expected_upper: Floats
+    units: Sequence[Hashable]
     variables: tuple[str, ...]
 
     @classmethod
@@ -61,6 +61,9 @@ class Cells(Tabular):
         for table in (score, lower, upper):
             table[data.missing] = np.nan
         return cls(score, flagged, lower, upper, data.units, data.variables)
+
+    def _summary(self) -> str:
+        return f"{self.flagged.sum():,} of {self.flagged.size:,} cells are flagged"
 
     def to_dict(self) -> dict[str, Any]:
         names = ("score", "flagged", "expected_lower", "expected_upper")

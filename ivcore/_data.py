@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 from ivcore._aggregation import Groups, Trim, trimmed_bounds
 from ivcore._arrays import Floats, Mask, read_only
 from ivcore._errors import DataError
-from ivcore._frames import Table, Tabular, aligned, cell_columns, plain_labels, read_table
+from ivcore._frames import Table, Tabular, aligned, cell_columns, few, plain_labels, read_table
 from ivcore._latent import Latent, default_variables
 
 Units = Iterable[Hashable] | str
 """A label for each row, or the name of the frame's column that has them."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class IntervalData(Tabular):
     """n units by p variables. Build it with `from_bounds`, `from_centers` or `from_records`.
 
@@ -32,11 +32,11 @@ class IntervalData(Tabular):
         latent: How values are spread inside the intervals.
     """
 
-    lower: Floats = field(repr=False)
-    upper: Floats = field(repr=False)
-    units: Sequence[Hashable] = field(repr=False)
+    lower: Floats
+    upper: Floats
+    units: Sequence[Hashable]
     variables: tuple[str, ...]
-    latent: Latent = field(repr=False)
+    latent: Latent
 
     def __post_init__(self) -> None:
         if len(self.latent.mean) != self.n_variables:
@@ -99,10 +99,11 @@ class IntervalData(Tabular):
             values: (records, p) table. Values that are not finite are missing.
             units: Each record's unit. Units come out in order of first appearance.
             trim: The quantile levels outside which a unit's values are set aside.
-            variables: The columns' names.
+            variables: The columns' names, or those of a frame's columns that are to be used.
             family: The latent family, or a list with one for each variable; see `Latent.from_families`.
         """
-        table = read_table(values, "values", _label_column(values, units))
+        variables = None if variables is None else list(variables)
+        table = read_table(values, "values", _label_column(values, units), variables)
         n_records, p = table.values.shape
         names = _variables(table, variables)
         code_of: dict[Hashable, int] = {}
@@ -184,10 +185,12 @@ class IntervalData(Tabular):
         return complete
 
     def take(self, rows: ArrayLike | None = None, variables: Sequence[str] | None = None) -> Self:
-        """Some of the units, by mask or position, and some of the variables, by name."""
+        """Some of the units, by mask, position or text label, and some of the variables, by name."""
         lower, upper, units, latent = self.lower, self.upper, self.units, self.latent
         names = self.variables if variables is None else tuple(variables)
         rows = None if rows is None else np.asarray(rows)
+        if rows is not None and rows.dtype.kind in "UO":
+            rows = np.array([self.row_of(unit) for unit in rows.tolist()], dtype=np.intp)
         if rows is not None and not (rows.dtype == bool and rows.all()):
             places = np.arange(self.n_units)[rows]
             lower, upper, units = lower[places], upper[places], tuple(map(units.__getitem__, places.tolist()))
@@ -205,6 +208,9 @@ class IntervalData(Tabular):
             return self._rows[unit]
         except KeyError:
             raise DataError(f'there is no unit "{unit}"') from None
+
+    def _summary(self) -> str:
+        return f"{self.n_units:,} units by {self.n_variables} variables ({few(self.variables)})"
 
     def to_dict(self) -> dict[str, Any]:
         bounds = {"lower": self.lower, "upper": self.upper, "center": self.center, "range": self.range}

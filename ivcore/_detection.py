@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +12,7 @@ from ivcore._arrays import Floats, Mask
 from ivcore._cutoffs import RULES, Cutoff, check_level, flagging_cutoff
 from ivcore._errors import DataWarning
 from ivcore._farness import Farness
-from ivcore._frames import Tabular
+from ivcore._frames import Tabular, few
 
 VERDICTS = np.array(["regular", "mild", "extreme"])
 
@@ -63,22 +63,27 @@ class Thresholds:
         return VERDICTS[np.where(extreme, 2, exceeds(self.mild, distance2, in_fit))]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Detection(Tabular):
     """Each unit's verdict: "regular", "mild" or "extreme". The arrays are (n,)."""
 
-    verdict: NDArray[np.str_] = field(repr=False)
-    distance2: Floats = field(repr=False)
-    farness: Floats = field(repr=False)
+    verdict: NDArray[np.str_]
+    distance2: Floats
+    farness: Floats
     mild: Cutoff
     extreme: Cutoff
-    units: Sequence[Hashable] = field(repr=False)
+    units: Sequence[Hashable]
 
     @property
     def outliers(self) -> list[Hashable]:
         """The labels of the flagged units, farthest first."""
         flagged = np.flatnonzero(self.verdict != "regular")
         return [self.units[row] for row in flagged[np.argsort(-self.distance2[flagged], kind="stable")]]
+
+    def _summary(self) -> str:
+        found = self.outliers
+        names = f" ({few(found)})" if found else ""
+        return f"{len(found):,} of {len(self.units):,} units are flagged by {self.mild.rule}{names}"
 
     def to_dict(self) -> dict[str, Any]:
         return {

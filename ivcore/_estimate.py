@@ -12,7 +12,7 @@ from ivcore._arrays import EPSILON, Floats, Ints, Mask, as_floats, chunks, read_
 from ivcore._data import IntervalData
 from ivcore._deviations import FARTHEST, Deviations, marginal_precisions, times
 from ivcore._errors import DataError
-from ivcore._frames import Tabular
+from ivcore._frames import Tabular, few
 from ivcore._latent import Latent, default_variables
 from ivcore._shapley import Explanation
 
@@ -20,7 +20,7 @@ _SMALLEST_EIGENVALUE = 1e-13  # of the correlation matrix, relative to its large
 _SMALLEST_LOADING = 1e-4  # of a variable that is named as part of a linear relation
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Tabular):
     """A barycenter and a symbolic covariance matrix Σ.
 
@@ -193,6 +193,9 @@ class Estimate(Tabular):
         """(n,) what d² would be with `matrix` for the standardised precision."""
         batches = (self._standardised(data, rows) for rows in chunks(data.n_units, data.n_variables))
         return np.concatenate([self._form(c, r, matrix) for c, r in batches])
+
+    def _summary(self) -> str:
+        return f"barycenter and covariance of {few(self.variables or default_variables(len(self.center)))}"
 
     def to_dict(self) -> dict[str, Any]:
         """A row for each pair of variables."""

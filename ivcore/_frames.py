@@ -4,6 +4,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from html import escape
 from importlib import import_module
 from typing import Any
 
@@ -16,6 +17,7 @@ _SIDE = re.compile(r"^(lb|min|lower|low|center|centre)[\W_]+|[\W_]+(lb|min|lower
 _OTHER_SIDE = re.compile(
     r"^(ub|max|upper|high|range|width)[\W_]+|[\W_]+(ub|max|upper|high|range|width)$", re.I
 )
+_MOST_DISPLAYED = 20_000  # units
 
 
 @dataclass(frozen=True)
@@ -27,8 +29,13 @@ class Table:
     labels: list[Hashable] | None = None
 
 
-def read_table(source: Any, name: str, label_column: str | None = None) -> Table:
-    """An array or frame as (n, p) floats. `label_column` is set apart, to label the rows."""
+def read_table(
+    source: Any, name: str, label_column: str | None = None, wanted: Sequence[str] | None = None
+) -> Table:
+    """An array or frame as (n, p) floats. `label_column` is set apart, to label the rows.
+
+    `wanted` picks some of a frame's columns, if it names some.
+    """
     if not hasattr(source, "columns") and hasattr(source, "to_frame"):
         source = source.to_frame()
     if not hasattr(source, "columns"):
@@ -38,6 +45,8 @@ def read_table(source: Any, name: str, label_column: str | None = None) -> Table
         if label_column is not None and label_column not in source.columns:
             raise DataError(f'{name} has no column "{label_column}" to take the units from')
         columns = [column for column in source.columns if column != label_column]
+        if wanted is not None and len(wanted) < len(columns) and set(wanted) <= set(columns):
+            columns = list(wanted)
         values = np.array([_numbers(source[column], f'column "{column}" of {name}') for column in columns]).T
         labels = source.index.tolist() if hasattr(source, "index") else None
         if label_column is not None:
@@ -96,6 +105,19 @@ class Tabular(ABC):
     def to_dict(self) -> dict[str, Any]:
         """The columns by name."""
 
+    @abstractmethod
+    def _summary(self) -> str:
+        """What it holds, in a few words."""
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._summary()}>"
+
+    def _repr_html_(self) -> str:
+        """For notebooks."""
+        is_small = len(getattr(self, "units", ())) <= _MOST_DISPLAYED
+        table = self.to_polars()._repr_html_() if is_small else ""
+        return f"<p>{escape(repr(self)[1:-1])}</p>{table}"
+
     def to_pandas(self) -> Any:
         return import_module("pandas").DataFrame(self.to_dict())
 
@@ -107,3 +129,7 @@ def cell_columns(units: Sequence[Hashable], variables: Sequence[str], **tables: 
     """The columns of a table with a row for each unit and variable, from (n, p) arrays."""
     keys = {"unit": [unit for unit in units for _ in variables], "variable": list(variables) * len(units)}
     return keys | {name: np.ravel(table) for name, table in tables.items()}
+
+
+def few(names: Sequence[Hashable]) -> str:
+    return ", ".join(map(str, names[:8])) + ", …" * (len(names) > 8)

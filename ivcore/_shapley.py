@@ -6,7 +6,7 @@ c and r are a unit's deviations in centre and range, Ω is the precision, and ψ
 """
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ivcore._estimate import Estimate
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Explanation(Tabular):
     """How much each variable adds to each unit's squared distance. A missing cell has NaN.
 
@@ -36,11 +36,11 @@ class Explanation(Tabular):
     """
 
     values: Floats
-    center_part: Floats = field(repr=False)
-    range_part: Floats = field(repr=False)
-    cross_part: Floats = field(repr=False)
-    distance2: Floats = field(repr=False)
-    estimate: "Estimate" = field(repr=False)
+    center_part: Floats
+    range_part: Floats
+    cross_part: Floats
+    distance2: Floats
+    estimate: "Estimate"
     data: IntervalData
 
     @classmethod
@@ -89,6 +89,9 @@ class Explanation(Tabular):
     def cells(self, level: float = 0.99) -> Cells:
         """The outlying cells, and every cell's expected interval."""
         return Cells._of(self.estimate, self.data, level)
+
+    def _summary(self) -> str:
+        return f"Shapley values of {self.data._summary()}"
 
     def to_dict(self) -> dict[str, Any]:
         parts = {name: getattr(self, name) for name in ("center_part", "range_part", "cross_part")}

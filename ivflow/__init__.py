@@ -6,12 +6,12 @@ Names are loaded on first use, so that the command line starts quickly.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from _ivflow.errors import InputError, IvflowError
+from _ivflow.errors import InputError, IvflowError, TransientError
 
 if TYPE_CHECKING:
     from ivflow._api import RunResult, run, sql
 
-__all__ = ["InputError", "IvflowError", "RunResult", "run", "sql"]
+__all__ = ["InputError", "IvflowError", "RunResult", "TransientError", "run", "sql"]
 
 
 def __getattr__(name: str) -> Any:

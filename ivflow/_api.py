@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 from _ivflow import duck
 from _ivflow.config.loading import DEFAULT_CONFIG, load_settings
+from _ivflow.errors import IvflowError, described
 from _ivflow.flows.execution import Observer
 from _ivflow.flows.launch import launch
 from _ivflow.flows.request import Request
-from _ivflow.tasks.store.reader import open_reader, user_query
+from _ivflow.tasks.store.reader import open_reader, query_frame
 
 if TYPE_CHECKING:
     import polars as pl
@@ -46,10 +47,16 @@ def run(
 
     `frame`, from polars or pandas, takes the place of the config's source files or query.
     The other keywords are the flags; `overrides` are those of `--set`, such as `"detect.mild=0.8"`.
-    Raises `InputError` for a bad config or source, and `IvflowError` for any other failure.
+    Raises `InputError` for a bad config or source, `TransientError` for a fault that may pass, and their
+    base `IvflowError` for any other failure.
     """
     request = Request(Path(config), tuple(overrides), from_stage, to_stage, only, force)
-    settings, done = launch(request, direct=direct, observer=Observer(), frame=frame)
+    try:
+        settings, done = launch(request, direct=direct, observer=Observer(), frame=frame)
+    except IvflowError:
+        raise
+    except Exception as error:
+        raise IvflowError(described(error)) from error
     with open_reader(settings.database_path) as connection:
         query = f"SELECT * EXCLUDE (run_id) FROM history.outliers WHERE run_id = {done.run_id} ORDER BY rank"
         outliers = duck.frame(connection, query)
@@ -59,7 +66,4 @@ def run(
 
 def sql(query: str, config: str | Path = DEFAULT_CONFIG) -> pl.DataFrame:
     """The result of a read-only query on the config's database."""
-    import polars as pl
-
-    with user_query(load_settings(config).database_path, query) as relation:
-        return pl.DataFrame(relation)
+    return query_frame(load_settings(config).database_path, query)

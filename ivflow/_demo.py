@@ -116,4 +116,5 @@ def describe(folder: Path) -> str:
     return (
         f"Generated a made-up catalogue in {folder}, with duplicates and tracks in several genres.\n"
         f"Three oddities are planted:{planted}\n"
+        "The default rule flags about a tenth of any data, so it also lists some ordinary genres.\n"
     )

@@ -15,7 +15,7 @@ VERDICTS = ["regular", "mild", "extreme"]
 _ROUNDING = 1e-6  # relative; Σ may be ill-conditioned, and a real fault is far larger
 
 
-class Optional:
+class Nullable:
     """Marks a column that may hold NULL."""
 
     def __init__(self, dtype: Any) -> None:
@@ -33,7 +33,7 @@ def _contract(
 
     They make one check, which also looks for gaps: pandera would run a query for each rule and each column.
     """
-    required = {name: kind for name, kind in columns.items() if not isinstance(kind, Optional)}
+    required = {name: kind for name, kind in columns.items() if not isinstance(kind, Nullable)}
     filled = {
         f"{name} has a value": (col(name).fill_nan(None) if kind == pl.Float64 else col(name)).is_not_null()
         for name, kind in required.items()
@@ -48,7 +48,7 @@ def _contract(
 
     return pa.DataFrameSchema(
         {
-            name: pa.Column(kind.dtype if isinstance(kind, Optional) else kind, nullable=True)
+            name: pa.Column(kind.dtype if isinstance(kind, Nullable) else kind, nullable=True)
             for name, kind in columns.items()
         },
         unique=list(key) or None,
@@ -88,7 +88,7 @@ CONTRACTS: dict[str, pa.DataFrameSchema] = {
         {
             "file": pl.String,
             "line": pl.Int64,
-            "column": Optional(pl.String),
+            "column": Nullable(pl.String),
             "text": pl.String,
             "reason": pl.String,
         },
@@ -115,13 +115,13 @@ CONTRACTS: dict[str, pa.DataFrameSchema] = {
     "intervals": _contract(
         {
             **_CELL,
-            "lower": Optional(pl.Float64),
-            "upper": Optional(pl.Float64),
-            "n_records": Optional(pl.Int64),
-            "lower_record": Optional(pl.String),
-            "upper_record": Optional(pl.String),
-            "source_lower": Optional(pl.Float64),
-            "source_upper": Optional(pl.Float64),
+            "lower": Nullable(pl.Float64),
+            "upper": Nullable(pl.Float64),
+            "n_records": Nullable(pl.Int64),
+            "lower_record": Nullable(pl.String),
+            "upper_record": Nullable(pl.String),
+            "source_lower": Nullable(pl.Float64),
+            "source_upper": Nullable(pl.Float64),
         },
         list(_CELL),
         {
@@ -132,7 +132,7 @@ CONTRACTS: dict[str, pa.DataFrameSchema] = {
         },
     ),
     "variables": _contract(
-        {"variable": pl.String, "expression": Optional(pl.String), "source_column": Optional(pl.String)},
+        {"variable": pl.String, "expression": Nullable(pl.String), "source_column": Nullable(pl.String)},
         ["variable"],
         {"it comes from somewhere": col("expression").is_not_null() | col("source_column").is_not_null()},
     ),
@@ -173,7 +173,7 @@ CONTRACTS: dict[str, pa.DataFrameSchema] = {
         {
             "unit": pl.String,
             "distance2": pl.Float64,
-            "classical_distance2": Optional(pl.Float64),
+            "classical_distance2": Nullable(pl.Float64),
             "mallows_distance2": pl.Float64,
             **dict.fromkeys(("in_fit", "in_core", "apart"), pl.Boolean),
             "n_variables": pl.Int32,
@@ -190,7 +190,7 @@ CONTRACTS: dict[str, pa.DataFrameSchema] = {
             "verdict": pl.String,
             "rule": pl.String,
             "level": pl.Float64,
-            "distance2": Optional(pl.Float64),
+            "distance2": Nullable(pl.Float64),
             "applies_to": pl.String,
         },
         ["verdict", "applies_to"],
@@ -230,7 +230,7 @@ CONTRACTS: dict[str, pa.DataFrameSchema] = {
             "expected_lower": pl.Float64,
             "expected_upper": pl.Float64,
             "reading": pl.String,
-            "partner": Optional(pl.String),
+            "partner": Nullable(pl.String),
         },
         list(_CELL),
         {
@@ -263,7 +263,9 @@ CONTRACTS: dict[str, pa.DataFrameSchema] = {
 def validate(table: str, frame: pl.DataFrame) -> None:
     """Raise unless `frame` keeps the contract of `table`."""
     # Set here, so that PANDERA_* variables meant for other programs cannot switch the checks off.
-    with config_context(validation_enabled=True, validation_depth=ValidationDepth.SCHEMA_AND_DATA):
+    with config_context(
+        validation_enabled=True, validation_depth=ValidationDepth.SCHEMA_AND_DATA, use_narwhals_backend=False
+    ):
         try:
             CONTRACTS[table].validate(frame)
         except SchemaError as error:

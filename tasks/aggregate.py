@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 
 from _ivflow.errors import listed
 from _ivflow.tasks import given_intervals
-from _ivflow.tasks.context import Context, Draft, Result
+from _ivflow.tasks.context import Context, Result
+from _ivflow.tasks.draft import Draft
 from _ivflow.tasks.labels import doubts
 from _ivflow.tasks.matrices import cell_table, unit_chunks
 from _ivflow.tasks.records.engine import checkpoint, in_threads
 from _ivflow.tasks.records.partitions import Partition, by_unit
-from _ivflow.tasks.records.parts import Records, column, scan
+from _ivflow.tasks.records.parts import Records, scan
 from _ivflow.tasks.variables import Variable, choose_variables, describe
 from ivcore._aggregation import Bounds, Groups, Trim, streamed_bounds, trimmed_bounds
 
@@ -89,7 +90,9 @@ def _from_records(context: Context, records: Records) -> Result:
     context.draft.write("latent_counts", pl.DataFrame({"variable": names, "counts": counts.tolist()}))
     missing = records.rows - np.sum([total.values for total in totals], axis=0)
     if missing.any():
-        gaps = listed((f"{name} {count:,}" for name, count in zip(names, missing, strict=True) if count), 20)
+        gaps = listed(
+            (f"{count:,} in {name}" for name, count in zip(names, missing, strict=True) if count), 20
+        )
         context.warn(f"missing or non-finite values among {records.rows:,} records: {gaps}")
     if (units := sum(total.units for total in totals)) == records.rows:
         context.warn(
@@ -138,7 +141,7 @@ def _aggregate(job: _Job, share: Partition) -> _Totals:
     found, place = _records_at(share, behind, [*job.origin, *sources.values()])
     label = pl.format("{}:{}", "_file", "_row")
     ids = found.select(
-        pl.coalesce(column(job.record_id).cast(pl.String), label) if job.record_id else label
+        pl.coalesce(pl.col(job.record_id).cast(pl.String), label) if job.record_id else label
     ).to_series()
     for number, rows in enumerate(unit_chunks(len(units), len(job.variables))):
         checkpoint()

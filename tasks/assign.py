@@ -9,8 +9,9 @@ import polars as pl
 
 from _ivflow.errors import InputError, counted, listed
 from _ivflow.tasks.columns import find_columns
-from _ivflow.tasks.context import Context, Draft, Result
+from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.dedupe import item_columns
+from _ivflow.tasks.draft import Draft
 from _ivflow.tasks.records.partitions import Partition, by_key, by_unit, discard
 from _ivflow.tasks.records.parts import POSITION, columns
 from _ivflow.tasks.removal import has_key, keep_best, store_records
@@ -53,7 +54,8 @@ def run(context: Context) -> Result:
     if undecided := sum(count for _, count in contests):
         context.warn(
             f"{counted(undecided, 'shared item')} had no unit that could compete,"
-            " and went to the first of their units in sort order"
+            " and went to the first of their units in sort order; they have an infinite distance2"
+            " in the view assignments"
         )
     records = records.without(marks for marks, _ in contests)
     if second_key:

@@ -10,7 +10,7 @@ import polars as pl
 from _ivflow.tasks.columns import find_column, find_columns
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.partitions import Partition, by_key, discard
-from _ivflow.tasks.records.parts import POSITION, Part, Records, column
+from _ivflow.tasks.records.parts import POSITION, Part, Records
 from _ivflow.tasks.removal import keep_best, outranked, store_records
 
 
@@ -56,11 +56,11 @@ def _mark_empty(records: Records, required: Sequence[str], part: Part) -> list[P
     frame = records.read(part, [*required, POSITION])
     marks = []
     for name in required:
-        empty = column(name).is_null()
+        empty = pl.col(name).is_null()
         if frame.schema[name] == pl.String:
-            empty |= column(name).str.strip_chars() == ""
+            empty |= pl.col(name).str.strip_chars() == ""
         elif frame.schema[name].is_float():
-            empty |= column(name).is_nan()
+            empty |= pl.col(name).is_nan()
         marks += records.mark(frame.filter(empty)[POSITION], f"empty {name}")
         frame = frame.filter(~empty)
     return marks

@@ -7,8 +7,8 @@ import polars as pl
 
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.matrices import ranks
-from _ivflow.tasks.store.model import Output
-from ivcore import Cutoff, Farness
+from _ivflow.tasks.stored_model import load_cutoffs
+from ivcore import Farness
 from ivcore._detection import Thresholds
 
 
@@ -17,7 +17,7 @@ def run(context: Context) -> Result:
     distances = context.read("fit", "distances", ["unit", "distance2", "in_fit", "in_core", "apart"])
     distance2, in_fit, in_core, apart = (column.to_numpy() for column in distances.drop("unit"))
     if pinned := context.pinned.get("detect"):
-        found = _stored(context, pinned)
+        found = Thresholds(*load_cutoffs(context.reader(pinned)), Farness(**pinned.notes["farness"]))
     else:
         sizes = {"n_variables": context.inputs["fit"].notes["rank"], "n_kept": int(in_fit.sum())}
         found = Thresholds.fit(distance2[in_core], settings.rule, settings.mild, settings.extreme, **sizes)
@@ -42,13 +42,3 @@ def _table(found: Thresholds) -> pl.DataFrame:
     ]
     schema = {"verdict": str, "rule": str, "level": float, "distance2": float, "applies_to": str}
     return pl.DataFrame(rows, schema, orient="row")
-
-
-def _stored(context: Context, output: Output) -> Thresholds:
-    table = context.catalog.read(output, "cutoffs").fill_null(np.inf).sort("applies_to")
-
-    def cutoff(verdict: str) -> Cutoff:
-        rows = table.filter(verdict=verdict)
-        return Cutoff(rows["rule"][0], rows["level"][0], rows["distance2"][0], rows["distance2"][-1])
-
-    return Thresholds(cutoff("mild"), cutoff("extreme"), Farness(**output.notes["farness"]))

@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 
 from _ivflow.tasks.context import Context, Result
-from _ivflow.tasks.matrices import cell_table, load_estimate, load_intervals, pair_table, ranks, unit_chunks
+from _ivflow.tasks.matrices import cell_table, load_intervals, pair_table, ranks, unit_chunks
+from _ivflow.tasks.stored_model import load_estimate
 from _ivflow.tasks.words.facts import Cell, Facts
 from _ivflow.tasks.words.readings import read_cells
 from _ivflow.tasks.words.story import MOST_DRIVERS, short_text
@@ -16,7 +17,7 @@ from ivcore._deviations import patterns
 
 def run(context: Context) -> Result:
     data = load_intervals(context)
-    estimate = load_estimate(context.catalog, context.inputs["fit"], data)
+    estimate = load_estimate(context.reader(context.inputs["fit"]), data.variables, data.latent)
     data = data.take(variables=estimate.variables)
     scores = _scores(context)
     present, pattern = patterns(~data.missing)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -18,17 +19,10 @@ if TYPE_CHECKING:
 
 # A value may depend on its own record alone, or partitions and reuse would change the results.
 _FORBIDDEN_CLASSES = {"SUBQUERY", "WINDOW", "STAR", "PARAMETER", "POSITIONAL_REFERENCE"}
-_UNREPEATABLE = {
-    "random",
-    "setseed",
-    "nextval",
-    "now",
-    "today",
-    "uuid",
-    "uuidv4",
-    "uuidv7",
-    "gen_random_uuid",
-}
+_UNREPEATABLE = re.compile(
+    "random|setseed|nextval|currval|now|today|ago|uuid(v[47])?|gen_random_uuid|transaction_timestamp"
+    "|txid_current|(get_)?current_.*"
+)
 
 
 @cache
@@ -98,7 +92,7 @@ def parse(variable: str, text: str) -> Expression:
     (root,) = select["select_list"]
     names: dict[str, str] = {}
     for node in _nodes(root):
-        if node["class"] in _FORBIDDEN_CLASSES or node.get("function_name") in _UNREPEATABLE:
+        if node["class"] in _FORBIDDEN_CLASSES or _is_unrepeatable(node):
             raise _error(variable, "its value would depend on more than the record")
         if node["class"] == "COLUMN_REF":
             name = ".".join(node["column_names"])
@@ -109,6 +103,12 @@ def parse(variable: str, text: str) -> Expression:
         raise _error(variable, f"{text!r} uses no column")
     sql = printed.removeprefix("SELECT ")
     return Expression(variable, sql, tuple(names.values()), is_column=root["class"] == "COLUMN_REF")
+
+
+def _is_unrepeatable(node: dict[str, Any]) -> bool:
+    name = node.get("function_name", "").lower()
+    arguments = node.get("children") or node.get("arguments", ())
+    return bool(_UNREPEATABLE.fullmatch(name)) or (name == "age" and len(arguments) == 1)  # as of today
 
 
 def _nodes(tree: Any) -> Iterator[dict[str, Any]]:

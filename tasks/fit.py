@@ -8,7 +8,8 @@ import polars as pl
 from _ivflow.config.settings import Settings
 from _ivflow.errors import counted, listed
 from _ivflow.tasks.context import Context, Result
-from _ivflow.tasks.matrices import load_estimate, load_intervals, pair_table
+from _ivflow.tasks.matrices import load_intervals, pair_table
+from _ivflow.tasks.stored_model import load_estimate
 from ivcore import IMCD, DataError, Estimate, IntervalData
 from ivcore._fdr import fdr_cutoff
 
@@ -21,7 +22,7 @@ def estimator(settings: Settings) -> IMCD:
 def run(context: Context) -> Result:
     data = load_intervals(context)
     if pinned := context.pinned.get("fit"):
-        estimate, notes = load_estimate(context.catalog, pinned, data), pinned.notes
+        estimate, notes = load_estimate(context.reader(pinned), data.variables, data.latent), pinned.notes
         data = data.take(variables=estimate.variables)
         columns: dict[str, Any] = dict.fromkeys(("in_fit", "in_core", "apart"), False)
         columns |= {"distance2": estimate.distance2(data), "classical_distance2": pl.lit(None, pl.Float64)}

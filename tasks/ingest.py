@@ -45,7 +45,7 @@ class _File:
 def run(context: Context) -> Result:
     settings, folder = context.settings.source, context.catalog.folder
     files = [
-        _File(each, folder.cache / fingerprint([context.recipe, each.name, each.sha256]))
+        _File(each, folder.cache / fingerprint([context.definition, each.name, each.sha256]))
         for each in context.sources
     ]
     _survey(context, [file for file in files if not file.survey.exists()])
@@ -146,7 +146,7 @@ def _report(
                 f'there is no column "{column.name}" in {listed(lacking, 3)}, so it is missing there'
             )
     if layout.rejected:
-        cells = listed((f"{name} {count:,}" for name, count in layout.rejected.items()), 20)
+        cells = listed((f"{count:,} in {name}" for name, count in layout.rejected.items()), 20)
         context.warn(f"cells that are not numbers count as missing: {cells}; see the view rejects")
     dropped = scan(sorted((context.draft.folder / "dropped").iterdir()))
     if nameless := dropped.filter(_reason="no unit").select(pl.len()).collect().item():

@@ -8,7 +8,8 @@ import polars as pl
 from _ivflow.config.latent import Distribution
 from _ivflow.errors import InputError, counted, listed, suggest
 from _ivflow.tasks.context import Context, Result
-from _ivflow.tasks.matrices import load_latent, pair_table
+from _ivflow.tasks.matrices import pair_table
+from _ivflow.tasks.stored_model import load_latent
 from ivcore import DataError, Latent
 from ivcore.families import FAMILIES, Family
 
@@ -88,4 +89,4 @@ def _pinned(context: Context, variables: list[str]) -> Latent:
         context.warn(
             f"aggregate.trim is {now['trim']} but was {then['trim']} in {run}, so ranges will seem odd"
         )
-    return load_latent(context.catalog, context.pinned["latent"], variables)
+    return load_latent(context.reader(context.pinned["latent"]), variables)

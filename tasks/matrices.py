@@ -1,6 +1,5 @@
 """Between ivcore's arrays and the store's long tables."""
 
-import json
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,9 +8,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from _ivflow.tasks.context import Context
-from _ivflow.tasks.store.catalog import Catalog
-from _ivflow.tasks.store.model import Output
-from ivcore import Estimate, IntervalData, Latent
+from _ivflow.tasks.stored_model import load_latent
+from ivcore import IntervalData
 
 _CELLS_IN_A_PART = 500_000
 
@@ -39,23 +37,6 @@ def unit_chunks(n: int, p: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, n, step))
 
 
-def _square(table: pl.DataFrame, name: str, variables: Sequence[str]) -> NDArray[np.float64]:
-    """A stored matrix's rows and columns for `variables`."""
-    stored = table["variable_a"].unique(maintain_order=True).to_list()
-    places = [stored.index(name) for name in variables]
-    return table[name].to_numpy().reshape(len(stored), -1)[np.ix_(places, places)]
-
-
-def load_latent(catalog: Catalog, output: Output, variables: Sequence[str]) -> Latent:
-    rows = catalog.read(output, "latent").rows_by_key("variable", named=True, unique=True)
-    return Latent(
-        [rows[name]["mean"] for name in variables],
-        _square(catalog.read(output, "latent_cross"), "moment", variables),
-        [rows[name]["family"] for name in variables],
-        [json.loads(rows[name]["parameters"]) for name in variables],
-    )
-
-
 def load_intervals(context: Context) -> IntervalData:
     """The intervals with their latent moments. Units are sorted, so partitioning cannot affect a fit."""
     variables = context.inputs["aggregate"].notes["variables"]
@@ -66,20 +47,10 @@ def load_intervals(context: Context) -> IntervalData:
         context.read("aggregate", "intervals", [bound])[bound].to_numpy().reshape(-1, p)[order]
         for bound in ("lower", "upper")
     )
-    latent = load_latent(context.catalog, context.inputs["latent"], variables)
+    latent = load_latent(context.reader(context.inputs["latent"]), variables)
     return IntervalData.from_bounds(
         lower, upper, units=units.gather(order).to_list(), variables=variables, latent=latent
     )
-
-
-def load_estimate(catalog: Catalog, output: Output, data: IntervalData) -> Estimate:
-    """The model that a fit stage stored, which may have left out some variables of `data`."""
-    rows = catalog.read(output, "barycenter").rows_by_key("variable", unique=True)
-    columns = [j for j, name in enumerate(data.variables) if name in rows]
-    variables = [data.variables[j] for j in columns]
-    center, width = np.array([rows[name] for name in variables]).T
-    covariance = _square(catalog.read(output, "covariance"), "covariance", variables)
-    return Estimate(center, width, covariance, data.latent.select(columns), variables)
 
 
 def ranks(values: NDArray[np.float64]) -> NDArray[np.int32]:

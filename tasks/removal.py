@@ -7,10 +7,11 @@ from pathlib import Path
 import polars as pl
 
 from _ivflow.errors import InputError
-from _ivflow.tasks.context import Context, Draft, Result
+from _ivflow.tasks.context import Context, Result
+from _ivflow.tasks.draft import Draft
 from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.records.partitions import Partition, by_key, discard
-from _ivflow.tasks.records.parts import POSITION, REASON, Part, Records, column, columns
+from _ivflow.tasks.records.parts import POSITION, REASON, Part, Records, columns
 
 
 def has_key(key: Sequence[str]) -> pl.Expr:
@@ -21,7 +22,7 @@ def has_key(key: Sequence[str]) -> pl.Expr:
 def outranked(frame: pl.DataFrame, key: Sequence[str], highest: str | None) -> pl.Series:
     """The positions of all but each key's best record: highest in `highest`, then first in the source."""
     if highest:
-        rank = column(highest).fill_nan(None) if frame.schema[highest].is_float() else column(highest)
+        rank = pl.col(highest).fill_nan(None) if frame.schema[highest].is_float() else pl.col(highest)
         frame = frame.sort(rank, descending=True, nulls_last=True, maintain_order=True)
     return frame.filter(~pl.struct(columns(key)).is_first_distinct())[POSITION]
 
@@ -70,6 +71,6 @@ def _store_part(draft: Draft, records: Records, relabelled: str | None, part: Pa
     kept = records.kept(part, marked)
     draft.write("dropped", frame.filter(~kept).with_columns(marked[REASON]), part.number)
     if relabelled:
-        frame = frame.with_columns(column(relabelled).replace(dict(records.rename)))
+        frame = frame.with_columns(pl.col(relabelled).replace(dict(records.rename)))
     draft.write("records", frame.filter(kept), part.number)
     return part.rows - marked.height

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from _ivflow.config.settings import Assign
 from _ivflow.tasks import unit_mcd
 from _ivflow.tasks.records.partitions import Partition
-from _ivflow.tasks.records.parts import column
 
 Floats = NDArray[np.float64]
 
@@ -24,7 +23,7 @@ _CHUNK = 1 << 14
 
 def numbers(names: Sequence[str]) -> list[pl.Expr]:
     """The columns as floats, with NULL for what is not finite."""
-    floats = [column(name).cast(pl.Float64) for name in names]
+    floats = [pl.col(name).cast(pl.Float64) for name in names]
     return [pl.when(value.is_finite()).then(value) for value in floats]
 
 

@@ -110,7 +110,8 @@ def shapley_bars(
         .encode(x=alt.value("width"), y=y, text="text:N", tooltip=about),
         height=alt.Step(24),
     )
-    how = "The diamond and the figure give the distance. Pieces left of zero make a unit less unusual."
+    how = "The figure gives" if as_shares else "The diamond and the figure give"
+    how += " the distance. Pieces left of zero make a unit less unusual."
     return framed(chart, "What each unit's distance is made of", [note, how], width)
 
 

@@ -59,7 +59,7 @@ def unit_intervals_rows(explanation: Explanation, unit: Hashable, cell_level: fl
         ends = np.array([[lower[j], upper[j]] for lower, upper in kinds.values()])
         low, span = float(np.nanmin(ends)), float(np.nanmax(ends) - np.nanmin(ends))
         value = float(explanation.values[row, j])
-        remark = "missing" if math.isnan(value) else f"adds {figure(value)}" + ", outlying" * flagged
+        remark = "missing" if math.isnan(value) else f"adds {figure(value)}" + ", flagged" * flagged
         shared = {
             "unit": str(unit),
             "variable": printable(variable),
@@ -111,7 +111,9 @@ def unit_intervals_chart(rows: Sequence[Row], *, width: int = WIDTH, unit: Hasha
         ),
         height=12 * (lines + 1),
     )
-    how = "Expected is what the unit's other variables suggest; typical is the average regular unit."
+    how = (
+        "Expected is what the unit's other variables suggest; typical is the average of the units in the fit."
+    )
     return framed(
         chart,
         titled("Own, expected and typical intervals", unit),

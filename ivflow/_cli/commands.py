@@ -84,7 +84,7 @@ def demo(
 
 @app.command()
 def init(
-    files: Annotated[list[str], Argument(metavar="FILE...", help="The source files, or a quoted glob.")],
+    files: Annotated[list[str], Argument(metavar="FILE", help="The source files, or a quoted glob.")],
     unit: Annotated[
         list[str] | None, Option(metavar="COL", help="The column that names a unit; repeat it for several.")
     ] = None,

@@ -13,6 +13,7 @@ from typing import Any
 
 from duckdb import DuckDBPyRelation
 
+from _ivflow.tasks.store.reader import distinct_names
 from ivflow._cli.terminal import note, print_table
 
 _MOST_TABLE_ROWS = 10_000
@@ -60,11 +61,7 @@ def _plain(value: object) -> object:
 
 
 def _json(header: list[str], rows: Rows) -> None:
-    keys: list[str] = []
-    for name in header:  # a join can give two columns one name, and an object would lose one
-        while name in keys:
-            name += "_"
-        keys.append(name)
+    keys = distinct_names(header)
     sys.stdout.write("[")
     for number, row in enumerate(rows):
         text = json.dumps(dict(zip(keys, map(_plain, row), strict=True)), ensure_ascii=False, default=str)

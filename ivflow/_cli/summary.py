@@ -17,7 +17,7 @@ def print_summary(database: Path, run: Run) -> tuple[int, int]:
     outliers = found.extreme + found.mild
     if run.status is RunStatus.PARTIAL:
         last = run.stages[-1].stage
-        say(f"Run {run.run_id} is partial: it ended after {last}. Only the schema history shows it.")
+        say(f"Run {run.run_id} is partial: it ended after {last}. Only the `history` views show it.")
     if not found.units:
         return 0, 0
     units = counted(found.units, "unit")

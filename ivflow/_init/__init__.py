@@ -40,9 +40,20 @@ def initialise(
         document: dict[str, Any] = {"source": {"paths": patterns, **source}}
         for override in overrides:
             loading.apply_override(override, document)
-        found = inspect(document, config)
-        for line in summary(found):
-            say(line)
+        default = config.with_name(loading.DEFAULT_CONFIG)
+        if default != config and default.exists():  # or the two would share one history
+            document.setdefault("database", f"{config.stem}.duckdb")
+        try:
+            found = inspect(document, config)
+            for line in summary(found):
+                say(line)
+        except InputError as error:
+            if "source." not in error.hint:
+                raise
+            how = (
+                """give init a setting as in --set source.decimal=, or --set 'source.missing=["ND", -999]'"""
+            )
+            raise InputError(error.message, f"{error.hint}\n  {how}") from None
         text = config_text(document, found)
     with config.open("w" if force else "x", encoding="utf-8") as file:
         file.write(text)

@@ -39,11 +39,15 @@ class Inspection:
     warnings: list[str]
     suggested: bool
     alternatives: list[str]
+    every: str
+    set_aside: int
+    constant: list[str]
+    """The variables that have one value within each unit, as a postcode has."""
 
 
 def inspect(document: dict[str, Any], config: Path) -> Inspection:
     """Adds to `document` the [source] keys that it has found."""
-    settings = validate(document, config)
+    settings = validate(document, config, "init")
     source = settings.source
     with Sources() as sources, TemporaryDirectory(prefix="ivflow-") as scratch:
         files = sources.find(settings)
@@ -75,6 +79,11 @@ def inspect(document: dict[str, Any], config: Path) -> Inspection:
         keys = records.select("_unit", *filter(None, [layout.variable]))
         units = records.select(pl.col("_unit").n_unique()).collect(engine="streaming").item()
         head = keys.head(_SAMPLE).collect()
+        rows = records.select(pl.len()).collect().item()
+        constant = (
+            _constant_in_units(records, layout.measures) if rows >= 2 * units and not layout.pairs else []
+        )
+        set_aside = scan(sorted((folder / "dropped").iterdir())).select(pl.len()).collect().item()
 
     intervals = source.kind == "intervals" or (
         source.kind is None and bool(layout.pairs) and has_a_row_for_each_unit(layout, head)
@@ -96,12 +105,22 @@ def inspect(document: dict[str, Any], config: Path) -> Inspection:
         layout,
         intervals,
         variables,
-        sum(each.rows for each in surveys),
+        rows,
         units,
         warnings,
         suggested,
         alternatives,
+        source.every,
+        set_aside,
+        constant,
     )
+
+
+def _constant_in_units(records: pl.LazyFrame, names: Sequence[str]) -> list[str]:
+    some = records.head(_SAMPLE // max(len(names), 1)).select("_unit", *names).collect()
+    several = some.filter(pl.col("_unit").is_duplicated()).group_by("_unit")
+    counts = several.agg(pl.col(name).drop_nulls().n_unique() for name in names)
+    return [name for name in names if counts[name].max() == 1]
 
 
 def _sample(pieces: Sequence[list[Piece]], name: str) -> pl.Series:

@@ -49,14 +49,24 @@ def summary(found: Inspection) -> Iterator[str]:
     variables, layout = _usable(found), found.layout
     yield from (f"warning: {message}" for message in found.warnings[:10])
     rows = f"{counted(found.rows, 'row')} of intervals" if found.intervals else counted(found.rows, "record")
-    by = " and ".join(filter(None, (*layout.unit, layout.time))) or "row"
+    by = (
+        " and ".join([*layout.unit, *([f"{layout.time} (every {found.every})"] if layout.time else [])])
+        or "row"
+    )
     yield f"{rows} in {counted(found.units, 'unit')}, by {by}"
+    if found.set_aside:
+        yield f"{counted(found.set_aside, 'more row')} had no unit or were ragged; see the view dropped"
     if found.suggested:
         others = f"; others that would do: {listed(found.alternatives)}" if found.alternatives else ""
         yield f"that is a suggestion, which --unit or --time replaces{others}"
     yield f"{counted(len(variables), 'variable')}: {listed(variables, 30)}"
     if left_out := _left_out(found):
         yield f"left out: {left_out}"
+    if found.constant:
+        yield (
+            f"warning: one value within each unit: {listed(found.constant)};"
+            " remove a variable from the config if it is a code and no measurement"
+        )
     if 0.75 * found.units < len(variables) + 2:
         yield (
             "warning: that is too few units for so many variables; remove some in the config, or"

@@ -27,16 +27,9 @@ def count_rows(path: Path) -> int:
     return int(scan(path).select(pl.len()).collect().item())
 
 
-def column(name: str) -> pl.Expr:
-    """`pl.col`, for names that it would take for a pattern: `*` and `^...$`."""
-    if name == "*" or (name.startswith("^") and name.endswith("$")):
-        return pl.col(f"^{pl.escape_regex(name)}$")
-    return pl.col(name)
-
-
 def columns(names: Iterable[str]) -> list[pl.Expr]:
     """Each named column, once."""
-    return [column(name) for name in dict.fromkeys(names)]
+    return [pl.col(name) for name in dict.fromkeys(names)]
 
 
 @dataclass(frozen=True)
@@ -106,7 +99,7 @@ class Records:
         names = list(dict.fromkeys(names))
         position = pl.int_range(part.start, part.start + part.rows, dtype=pl.Int64).alias(POSITION)
         frame = (
-            scan(part.path).select(position if name == POSITION else column(name) for name in names).collect()
+            scan(part.path).select(position if name == POSITION else pl.col(name) for name in names).collect()
         )
         if self.rename and "_unit" in names:
             frame = frame.with_columns(pl.col("_unit").replace(dict(self.rename)))

@@ -65,13 +65,13 @@ def _lede(contents: Contents) -> str:
     ingest = account.output("ingest")
     names = list(source["unit"] or (ingest.notes["unit"] if ingest else []))
     names += [_PERIODS.get(source["every"], f"period of {source['every']}")] if source["time"] else []
-    each = f"Each unit (one {' and '.join(names)})" if names else "Each unit"
+    each = f"Each unit (by {' and '.join(names)})" if names else "Each unit"
     variables = list(contents.colors)
     on = listed(variables) if len(variables) == 1 else f"{len(variables):,} variables at once"
     typical = f"the typical unit of run {account.from_run}" if account.from_run else "the typical one"
     text = f"{each} is compared with {typical}, on {on}. The greater its distance, the more unusual it is."
     if contents.extreme + contents.mild:
-        text += f" Past the cutoffs: {contents.extreme:,} extreme, {contents.mild:,} mild."
+        text += f" Among the outliers are {contents.extreme:,} extreme and {contents.mild:,} mild."
     return text
 
 

@@ -1,14 +1,15 @@
 """A stored run's results, as ivcore's objects again."""
 
-import json
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from _ivflow import duck
-from ivcore import Cutoff, Detection, Estimate, IntervalData, Latent
+from _ivflow.tasks.stored_model import load_cutoffs, load_estimate, load_latent
+from ivcore import Detection, Estimate, IntervalData
 
 _MOST_CELLS = 1_000_000
 
@@ -42,15 +43,14 @@ def among(units: pl.Series) -> str:
 def read_results(connection: duck.Connection, run_id: int) -> Results:
     scores = stored(connection, run_id, "distances").join(stored(connection, run_id, "verdicts"), "unit")
     scores = scores.sort("unit")
-    estimate = _estimate(connection, run_id)
-    variables = list(estimate.variables or ())
-    cutoffs = stored(connection, run_id, "cutoffs").fill_null(np.inf).sort("applies_to")
+    read = partial(stored, connection, run_id)
+    variables = read("barycenter")["variable"].to_list()
+    estimate = load_estimate(read, variables, load_latent(read, variables))
     detection = Detection(
         scores["verdict"].to_numpy().astype(str),
         scores["distance2"].to_numpy(),
         scores["farness"].to_numpy(),
-        _cutoff(cutoffs.filter(verdict="mild")),
-        _cutoff(cutoffs.filter(verdict="extreme")),
+        *load_cutoffs(read),
         scores["unit"].to_list(),
     )
     rows = _sample(scores["rank"].to_numpy(), _MOST_CELLS // len(variables))
@@ -85,27 +85,3 @@ def _sample(rank: NDArray[np.int32], most: int) -> NDArray[np.intp]:
     if len(rank) <= most:
         return np.arange(len(rank))
     return np.flatnonzero((rank <= most // 4) | (rank % -(-len(rank) * 4 // (3 * most)) == 0))
-
-
-def _cutoff(rows: pl.DataFrame) -> Cutoff:
-    return Cutoff(rows["rule"][0], rows["level"][0], rows["distance2"][0], rows["distance2"][-1])
-
-
-def _estimate(connection: duck.Connection, run_id: int) -> Estimate:
-    barycenter = stored(connection, run_id, "barycenter")
-    variables = barycenter["variable"].to_list()
-
-    def square(table: str, column: str) -> NDArray[np.float64]:
-        rows = stored(connection, run_id, table).select("variable_a", "variable_b", column)
-        entries = {(a, b): value for a, b, value in rows.iter_rows()}
-        return np.array([[entries[a, b] for b in variables] for a in variables])
-
-    rows = stored(connection, run_id, "latent").rows_by_key("variable", named=True, unique=True)
-    latent = Latent(
-        [rows[name]["mean"] for name in variables],
-        square("latent_cross", "moment"),
-        [rows[name]["family"] for name in variables],
-        [json.loads(rows[name]["parameters"]) for name in variables],
-    )
-    center, width = (barycenter[column].to_numpy() for column in ("center", "range"))
-    return Estimate(center, width, square("covariance", "covariance"), latent, variables)

@@ -15,7 +15,7 @@ from _ivflow.tasks.sources.pairs import find_pairs
 from _ivflow.tasks.sources.survey import ColumnSurvey, FileSurvey, share_of
 
 _ID = re.compile(
-    r"(?i:(^|[\W_])(id|uuid)$|^id[\W_]|^(index|idx|row|rowid|row_?n\w*|no\.?|nr\.?|#)$)|[a-z]I[dD]$"
+    r"(?i:(^|[\W_])(id|uuid|nr\.?|no\.)$|^id[\W_]|^(index|idx|row|rowid|row_?n\w*|no\.?|nr\.?|#)$)|[a-z]I[dD]$"
 )
 
 

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError
 from _ivflow.tasks.columns import plain
-from _ivflow.tasks.context import Draft
+from _ivflow.tasks.draft import Draft
 from _ivflow.tasks.records.parts import REASON
 from _ivflow.tasks.sources import cell_intervals, numbers, times
 from _ivflow.tasks.sources.buckets import bucket_labels

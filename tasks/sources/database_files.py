@@ -10,6 +10,7 @@ import duckdb
 from _ivflow import duck
 from _ivflow.errors import InputError, TransientError
 from _ivflow.tasks.sources.spool import Kind, Spool, connect
+from _ivflow.tasks.store.database import HELD
 
 LOCK_SECONDS = 5.0
 _HINT = "source.query is one SELECT on the tables of source.database"
@@ -63,8 +64,8 @@ def _attach(connection: duck.Connection, path: Path) -> None:
         try:
             connection.execute(f"ATTACH {duck.text(path)} AS {alias} (READ_ONLY); USE {alias}")
             return
-        except duckdb.IOException as error:
-            if not any(sign in str(error) for sign in ("set lock", "another process", "already open")):
+        except duckdb.Error as error:
+            if not HELD.search(str(error)):
                 raise
         if time.monotonic() > deadline:
             raise _locked(path)

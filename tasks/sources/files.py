@@ -62,12 +62,14 @@ def _matches(settings: Settings, pattern: str) -> list[tuple[str, Path]]:
         raise InputError(
             f'source.paths: "{pattern}" is a folder', f'name its files, as in "{Path(pattern, "*.csv")}"'
         )
-    ours = str(settings.database_path)
+    ours = [Path(f"{settings.database_path}{ending}") for ending in ("", ".wal", ".d")]
     files = [
         path
         for path in paths
         # Excel keeps a lock file, ~$name.xlsx, beside a workbook that is open.
-        if path.is_file() and not str(path.resolve()).startswith(ours) and not path.name.startswith("~$")
+        if path.is_file()
+        and not any(map(path.resolve().is_relative_to, ours))
+        and not path.name.startswith("~$")
     ]
     if not files:
         raise InputError(f'source.paths: no file matches "{pattern}"', f"paths start from {settings.folder}")

@@ -1,11 +1,15 @@
 """A polars or pandas frame as a source."""
 
+from functools import cache
 from pathlib import Path
 from typing import Any
+from zoneinfo import available_timezones
 
 import polars as pl
 
 from _ivflow.errors import InputError
+
+_zones = cache(available_timezones)
 
 
 def write_frame(frame: Any, path: Path) -> None:
@@ -32,7 +36,12 @@ def _from_pandas(frame: Any) -> pl.DataFrame:
         if (name := str(label)) in columns:
             raise InputError(f'the frame has two columns named "{name}"')
         values = frame.iloc[:, place]
-        if zone := getattr(values.dtype, "tz", None):
+        zone = getattr(values.dtype, "tz", None)
+        if zone and str(zone) not in _zones():  # such as a fixed offset, which polars cannot hold
+            gaps = values.isna()
+            texts = [None if gap else cell.isoformat() for cell, gap in zip(values, gaps, strict=True)]
+            columns[name] = pl.Series(texts, dtype=pl.String)
+        elif zone:
             instants = pl.Series(values.dt.tz_convert(None).astype("datetime64[us]").to_numpy())
             columns[name] = instants.dt.replace_time_zone("UTC").dt.convert_time_zone(str(zone))
         elif values.dtype.kind == "M":

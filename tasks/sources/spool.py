@@ -61,9 +61,7 @@ class Spool:
         """Writes `target`, and returns how many rows it has."""
         if not self.parts:
             return 0
-        # DuckDB takes every path that it reads as a pattern.
-        paths = ("".join(f"[{c}]" if c in "[*?" else c for c in str(part)) for part in self.parts)
-        rows = f"read_parquet([{', '.join(map(duck.text, paths))}], hive_partitioning = false)"
+        rows = duck.parquet(self.parts)
         with connect(self.folder) as connection:
             values = [
                 _number(connection, rows, f"c{i}") if kind is Kind.NUMBER else kind.value.format(f"c{i}")
@@ -93,7 +91,7 @@ def _distinct(names: Sequence[str]) -> list[str]:
     """Parquet cannot hold a name twice, and a join often returns one twice: the second x is x_2."""
     reserved, taken = {name.casefold() for name in names}, dict[str, str]()
     for position, written in enumerate(names, 1):
-        name = base = written or f"column_{position}"
+        name = base = written or f"column{position}"
         count = 1
         while name.casefold() in taken or (name != written and name.casefold() in reserved):
             count += 1

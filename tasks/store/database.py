@@ -12,14 +12,14 @@ from _ivflow import duck
 from _ivflow.errors import InputError, IvflowError, TransientError
 from _ivflow.schemas import migrations
 
-_HELD = re.compile(r"Could not set lock(?:.*lock is held in (.*?\(PID \d+\)))?|handle conflict")
+HELD = re.compile(r"Could not set lock(?:.*lock is held in (.*?\(PID \d+\)))?|handle conflict")
 
 
 def attach(path: Path, *, read_only: bool, **options: Any) -> duck.Connection:
     """A connection whose default database is the file. Nothing is checked."""
     connection = duck.connect(**options)
     try:
-        mode = "READ_ONLY" if read_only else "STORAGE_VERSION 'v1.4.0'"
+        mode = "READ_ONLY" if read_only else f"STORAGE_VERSION '{duck.STORAGE_VERSION}'"
         connection.execute(f"ATTACH {duck.text(path)} AS ivflow (TYPE duckdb, {mode}); USE ivflow")
     except BaseException:
         connection.close()
@@ -38,7 +38,7 @@ def open_read_only(
             connection = attach(path, read_only=True, **options)
             break
         except duckdb.Error as error:
-            if not (held := _HELD.search(str(error))):
+            if not (held := HELD.search(str(error))):
                 raise InputError(
                     f"cannot open {path} as an ivflow database: {duck.reason(error)}",
                     "the file was left as it is; set `database` to another path",

@@ -75,15 +75,13 @@ class Folder:
     def commit(self, draft: Path, output: Output) -> None:
         """Make the tables in `draft` the stored output of a stage, all at once."""
         (draft / _MANIFEST).write_text(output.model_dump_json(), "utf-8")
-        target = self.outputs / output.fingerprint
-        if target.exists():  # a forced rerun made the same rows again, and readers may be on the old files
-            shutil.rmtree(draft)
-        else:
-            self.keep(draft, target)
+        self.keep(draft, self.outputs / output.fingerprint)
 
     def keep(self, draft: Path, target: Path) -> None:
         for path in (*draft.rglob("*"), draft):
             sync(path)
+        if target.exists():  # a forced rerun, which may be mending damaged files
+            target.rename(self.scratch())
         draft.rename(target)
         sync(target.parent)
 

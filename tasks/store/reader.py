@@ -1,9 +1,10 @@
 """Queries that cannot change anything."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import duckdb
 
@@ -12,7 +13,11 @@ from _ivflow.errors import InputError
 from _ivflow.tasks.store import database
 from _ivflow.tasks.store.folder import Folder
 
+if TYPE_CHECKING:
+    import polars as pl
+
 _WAIT = 2.0
+_FOR_POLARS = {"interval": "epoch_us({})", "union": "{}::VARCHAR"}
 
 
 @contextmanager
@@ -75,5 +80,37 @@ def scored_run(connection: duck.Connection, run_id: int | None) -> int:
         return int(latest)
     query = "SELECT 1 FROM _store.run_outputs WHERE run_id = ? AND stage = 'detect'"
     if not connection.execute(query, [run_id]).fetchall():
-        raise InputError(f"run {run_id} has no stored verdicts", "`ivflow runs` lists the runs that are kept")
+        found = connection.execute("SELECT status FROM runs WHERE run_id = ?", [run_id]).fetchall()
+        why = "is not kept" if not found else "failed" if found == [("failed",)] else "ended before detect"
+        raise InputError(f"run {run_id} has no verdicts: it {why}", "`ivflow runs` lists the runs")
     return run_id
+
+
+def distinct_names(columns: Sequence[str]) -> list[str]:
+    """A join can give two columns one name, which neither a frame nor a JSON object can hold."""
+    names: list[str] = []
+    for name in columns:
+        while name.lower() in map(str.lower, names):
+            name += "_"
+        names.append(name)
+    return names
+
+
+def query_frame(path: Path, query: str) -> "pl.DataFrame":
+    """A user's query as a frame. polars has no type for DuckDB's unions, and another for its intervals."""
+    import polars as pl
+
+    with user_query(path, query) as relation:
+        names, kinds = distinct_names(relation.columns), [kind.id for kind in relation.types]
+        columns = (
+            f"{_FOR_POLARS.get(kind, '{}').format(f'#{place}')} AS {duck.name(name)}"
+            for place, (name, kind) in enumerate(zip(names, kinds, strict=True), 1)
+        )
+        if names != relation.columns or _FOR_POLARS.keys() & kinds:
+            relation = relation.project(", ".join(columns))
+        try:
+            frame = pl.DataFrame(relation)
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+            raise InputError(f"cannot get the query's result: {duck.reason(error)}") from None
+    spans = (frame[name] for name, kind in zip(names, kinds, strict=True) if kind == "interval")
+    return frame.with_columns(span.cast(pl.Duration("us")) for span in spans)

@@ -78,7 +78,7 @@ class Session:
             if not removed and draft.stat().st_size > _LARGE_FILE:
                 connection.execute("SET max_vacuum_tasks = 0")
             connection.execute("COMMIT; CHECKPOINT")
-            needed = _parquet_outputs(connection)
+            needed = _outputs_with_records(connection)
             compacted = draft.with_name("compacted.duckdb")
             if (run is None or retention.is_wasteful(connection)) and retention.compact(
                 connection, compacted
@@ -130,8 +130,9 @@ def _log(path: Path) -> Path:
     return path.with_name(path.name + ".wal")
 
 
-def _parquet_outputs(connection: duck.Connection) -> set[str]:
-    found = connection.sql("SELECT fingerprint FROM _store.outputs WHERE records_in = 'parquet'").fetchall()
+def _outputs_with_records(connection: duck.Connection) -> set[str]:
+    """Small ones keep their Parquet too: DuckDB would give durations and time zones back as other types."""
+    found = connection.sql("SELECT fingerprint FROM _store.outputs WHERE records_in <> 'pruned'").fetchall()
     return {fingerprint for (fingerprint,) in found}
 
 

@@ -12,9 +12,11 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import httpx
+import nbformat
 import polars as pl
 import pytest
 from filelock import FileLock
+from nbclient import NotebookClient
 
 from _ivflow.flows.graph import NAMES
 from _ivflow.flows.project import project_name
@@ -50,12 +52,24 @@ def store_lock(project):
     return FileLock(project.folder / "ivflow.duckdb.d" / "lock")
 
 
-def test_the_temporary_server_stores_the_tasks_the_artifact_and_the_event(project):
+def test_in_a_notebook_behind_a_proxy_the_temporary_server_stores_tasks_artifact_and_event(project, tmp_path):
     name = "<b>x</b> | [a](b)\n# c"
     project.write(readings().with_columns(pl.col("site").replace("s00", name)))
-    done = project.shell("run")
-    assert done.status == 0, done.err
-    assert "Traceback" not in done.err
+    cell = nbformat.v4.new_code_cell(
+        "import ivflow; print(ivflow.run().status, ivflow.sql('from runs').height)"
+    )
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        proxy = dict.fromkeys(("HTTP_PROXY", "http_proxy"), f"http://127.0.0.1:{deaf.getsockname()[1]}")
+        own = {
+            "NO_PROXY": "",
+            "no_proxy": "",
+            "IPYTHONDIR": str(tmp_path),
+            "PREFECT_LOGGING_LEVEL": "WARNING",
+        }
+        notebook = NotebookClient(nbformat.v4.new_notebook(cells=[cell]), timeout=240)
+        notebook.execute(cwd=project.folder, env=os.environ | proxy | own)
+    assert "".join(output.text for output in notebook.nb.cells[0].outputs) == "succeeded 1\n"
     assert project.processes() == []
 
     key = project_name(project.config)
@@ -147,7 +161,7 @@ def test_the_manuals_automation_posts_new_outliers_to_a_webhook(project, api):
             for automation in read(api, "automations"):
                 httpx.delete(f"{api}/automations/{automation['id']}")
             hook.shutdown()
-    assert re.match(rf"\d+ new outliers in {project_name(project.config)}: s00 \(extreme\)", posted[0])
+    assert re.match(f"New outliers in {project_name(project.config)}: s00(, |$)", posted[0])
 
 
 def test_an_event_that_cannot_be_sent_does_not_hide_the_run(project, api):

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ivcore import IMCD, DataError, IntervalData
 from tests.ivcore.samples import correlated
+from tests.support import readings
 
 PLAIN = correlated(40, 2, outliers=2)
 UNITS = tuple(f"u{row}" for row in range(40))
@@ -96,3 +97,21 @@ def test_bounds_named_by_their_side_pair_by_name_in_any_order():
         pl.DataFrame({"a_min": [1], "LB_b": [2]}), pl.DataFrame({"UB_b": [30], "a_max": [10]})
     )
     assert (data.variables, data.upper.tolist()) == (("a", "b"), [[10, 30]])
+
+
+def test_columns_and_units_are_chosen_by_name_and_results_display_with_them():
+    records = readings(odd=["s07"]).with_columns(pl.col("site").replace("s07", "<b>"), note=pl.lit("text"))
+    data = IntervalData.from_records(records, "site", variables=["z", "x"])
+    assert repr(data) == "<IntervalData: 40 units by 2 variables (z, x)>"
+    assert data.take(["<b>"]).upper.tolist() == [list(records.filter(site="<b>")["z", "x"].max().row(0))]
+    model = IMCD().fit(data)
+    assert "of 40 units are flagged by farness (<b>" in repr(model.detect(data))
+    for result in (
+        data,
+        model.detect(data),
+        model.explain(data),
+        model.explain(data).cells(),
+        model.estimate_,
+    ):
+        assert "<table" in result._repr_html_()
+        assert "<b>" not in result._repr_html_()

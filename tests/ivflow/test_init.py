@@ -88,3 +88,15 @@ def test_a_config_is_not_overwritten_unasked(project):
     assert (project.cli("init", "data.csv").status, project.config.read_text()) == (2, before)
     assert project.cli("init", "data.csv", "--force").status == 0
     assert project.config.read_text() != before
+
+
+def test_it_leaves_out_a_numbering_and_points_out_a_code_and_says_how_to_give_a_setting(project):
+    records = readings().with_columns(pl.when(pl.col("y") < 1).then("x").otherwise(pl.lit("k.A.")).alias("x"))
+    postcode = pl.col("site").str.slice(1).cast(int) * 7 + 1000
+    project.write(records.with_columns(**{"Beleg-Nr.": pl.int_range(480) * 3, "PLZ": postcode}))
+    command = ["init", "data.csv", "--unit", "site", "-c", "second.toml"]
+    assert "--set 'source.missing=" in project.cli(*command).err
+    said = project.cli(*command, "--set", 'source.missing=["k.A.", -999]').err
+    assert "left out: Beleg-Nr. (an id)" in said
+    assert "one value within each unit: PLZ;" in said
+    assert 'database = "second.duckdb"' in (project.folder / "second.toml").read_text()

@@ -203,7 +203,7 @@ def test_a_bad_target_is_a_short_error_and_harms_nothing(done):
     for target in (done.folder, done.config / "report.html"):
         with pytest.raises(InputError, match="cannot write the report"):
             write_report(done.database, target)
-    with pytest.raises(InputError, match="run 9 has no stored verdicts"):
+    with pytest.raises(InputError, match="run 9 has no verdicts: it is not kept"):
         written(done, 9)
     assert done.database.read_bytes() == before
 

@@ -1,8 +1,10 @@
 import signal
+from datetime import timedelta
 
 import psutil
 import pytest
 
+from ivflow import InputError
 from tests.support import wait_for
 
 
@@ -72,3 +74,11 @@ def test_ctrl_c_ends_a_long_query_without_a_traceback(finished):
         assert (process.communicate(timeout=30)[1], process.returncode) == ("", -signal.SIGINT)
     finally:
         process.kill()
+
+
+def test_a_frame_has_intervals_and_repeated_names_and_faults_are_ours(finished):
+    found = finished.sql("SELECT to_seconds(range) AS t, range AS T FROM range(3) ORDER BY 2 DESC")
+    assert found.columns == ["t", "T_"]
+    assert found.rows() == [(timedelta(seconds=n), n) for n in (2, 1, 0)]
+    with pytest.raises(InputError, match="late fault"):
+        finished.sql("SELECT if(range < 3e6, 0, error('late fault')) FROM range(3000001)")

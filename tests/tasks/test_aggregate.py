@@ -1,11 +1,12 @@
 import gzip
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 
 from ivflow import InputError
-from tests.support import BASIC, readings
+from tests.support import BASIC, aggregated, readings
 
 INTERVALS = "[source]\npaths = 'data.csv'\n"
 
@@ -42,7 +43,7 @@ def test_results_that_are_not_finite_are_missing_and_counted(project):
     project.write(readings().with_columns(w=pl.int_range(pl.len()) % 12 * (pl.col("x").abs() + 1)))
     project.configure(BASIC + "[variables]\nx = 'X'\nlog = 'ln(w)'").run()
     assert project.column("SELECT DISTINCT n_records FROM intervals WHERE variable = 'log'") == [11]
-    assert "among 480 records: log 40" in project.warnings()
+    assert "among 480 records: 40 in log" in project.warnings()
 
 
 @pytest.mark.parametrize(
@@ -56,6 +57,8 @@ def test_results_that_are_not_finite_are_missing_and_counted(project):
         ("x - avg(x) OVER ()", "more than the record"),
         ("x + (SELECT 1)", "more than the record"),
         ("x + random()", "more than the record"),
+        ("x + epoch(get_current_timestamp())", "more than the record"),
+        ("epoch(age(to_timestamp(x)))", "more than the record"),
         ("nosuch(x)", "nosuch"),
         ("site", "not a number"),
         ("1", "uses no column"),
@@ -90,3 +93,22 @@ def test_reversed_bounds_name_the_unit_and_variable(empty):
 def test_a_unit_given_twice_names_both_lines(empty):
     with pytest.raises(InputError, match=r'line 42: unit "s00" has intervals already, at data.csv, line 2'):
         empty.configure(INTERVALS).write(bounds().vstack(bounds()[:1])).run()
+
+
+def test_reused_records_keep_their_types(project):
+    project.write(readings().with_columns(z=pl.duration(seconds=pl.col("z").abs() * 100)), "data.parquet")
+    project.configure(BASIC.replace("csv", "parquet") + "[variables]\nwait = 'epoch(z)'")
+    first = aggregated(project)
+    assert aggregated(project, from_stage="aggregate") == first
+
+
+def test_a_source_whose_name_starts_like_the_databases_is_read(project):
+    assert len(aggregated(project.configure("database = 'data'\n" + BASIC))) == 120
+
+
+def test_a_pandas_frame_with_a_fixed_offset_is_bucketed_as_written(empty):
+    times = pd.to_datetime(["2021-03-01T00:30+01:00", "2021-03-02T00:30+01:00"])
+    found = aggregated(
+        empty.configure("source.time = 't'"), frame=pd.DataFrame({"t": times, "x": [1.5, 2.5]})
+    )
+    assert found == [("2021-03-01", "x", 1.5, 1.5), ("2021-03-02", "x", 2.5, 2.5)]
