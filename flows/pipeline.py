@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -38,7 +38,7 @@ _RECORDING_TIMEOUT = 15.0
 class _Caller:
     """What the flow shares with the code that started it, and Prefect need not store."""
 
-    observer: Observer = field(default_factory=Observer)
+    observer: Observer | None = None  # a worker's run has only Prefect's log
     sources: Sources | None = None
     flow_run_id: UUID | None = None
     tasks_started: int = 0
@@ -48,7 +48,8 @@ class _Caller:
 
     def warn(self, message: str) -> None:
         get_run_logger().warning(message)
-        self.observer.notice(f"warning: {message}")
+        if self.observer:
+            self.observer.notice(f"warning: {message}")
 
 
 _caller: ContextVar[_Caller] = ContextVar("caller")
@@ -96,7 +97,7 @@ def _execute(request: Request, caller: _Caller, retry: bool) -> tuple[Settings, 
             with Sources() as fresh:
                 sources = caller.sources or fresh
                 return settings, execute(
-                    request, settings, sources, caller.observer, partial(_as_task, caller)
+                    request, settings, sources, caller.observer or Observer(), partial(_as_task, caller)
                 )
         except (TransientError, OSError) as error:
             policy = settings.schedule or Retrying()
@@ -161,7 +162,8 @@ def run_as_flow(request: Request, sources: Sources, observer: Observer) -> Run:
     }
     with _called_by(_Caller(observer, sources)) as caller, prefect_api(observer.notice) as temporary:
         try:
-            return pipeline(**parameters)
+            run: Run = pipeline(**parameters)
+            return run
         finally:
             if temporary and caller.flow_run_id:
                 with suppress(httpx.HTTPError):  # Prefect's history is not worth the run's result

@@ -15,7 +15,7 @@ from tests.support import BASIC
         ('[sorce]\npaths = ["a"]', 'did you mean "source"?'),
         (BASIC + "[assign]\ntied = 'lose'", "assign.columns is required"),
         (BASIC + "every = '1d'", "every needs time"),
-        (BASIC + "time = 't'\ntimezone = 'Lisbon'", "is not a time zone"),
+        (BASIC + "time = 't'\ntimezone = 'Lisbon'", "there is no time zone"),
         ("source = 3", "source should be a section"),
         (BASIC + "[fit]\nsubset = 0.2", "fit.subset = 0.2: input should be greater than or equal to 0.5"),
         (BASIC + "[aggregate]\ntrim = [0.9, 0.1]", "trim is a lower and a higher quantile"),

@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -114,14 +115,24 @@ OWN = """
 
 
 @pytest.mark.parametrize("how", ["prune", "run"])
-def test_pruning_gives_space_back_and_keeps_what_users_made(done, how):
+@pytest.mark.parametrize(
+    ("each", "where"), [(1_200, "ivflow.duckdb"), (1_300, "ivflow.duckdb.d/**/*.parquet")]
+)
+def test_pruning_gives_space_back_and_keeps_what_users_made(done, how, each, where):
+    def size():
+        return sum(path.stat().st_size for path in done.folder.glob(where))
+
     with client(done.database, OWN, read_only=False):
         pass
-    done.write(readings(each=10_000)).run()
+    random = np.random.default_rng(0)
+    done.write(
+        readings(each=each).with_columns(note=pl.Series([random.bytes(200).hex() for _ in range(40 * each)]))
+    )
+    done.run()
     done.write(readings()).run()
-    before = done.database.stat().st_size
+    before = size()
     assert done.cli(how, "--set", "store.keep_runs=1").status == 0
-    assert done.database.stat().st_size < 0.7 * before
+    assert size() < 0.7 * before
     assert done.rows("FROM notes, worst") == [(1, 1, "fine", "s00", 2)]
     with client(done.database, "INSERT INTO notes (run_id) VALUES (2)", read_only=False):
         pass

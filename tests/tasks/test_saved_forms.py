@@ -177,7 +177,7 @@ def test_bad_cells_and_lines_are_listed_and_counts_add_up(empty):
     counts = empty.rows("SELECT rows_in, rows_out FROM stage_runs WHERE status = 'ran'")
     assert counts == [(606, 602), (602, 8)]
     assert all(
-        words in empty.warnings() for words in ("left out 3 lines", "price 1;", "1 record had no unit")
+        words in empty.warnings() for words in ("left out 3 lines", "1 in price;", "1 record had no unit")
     )
 
 
