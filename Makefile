@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: install
 	$(BIN)/ivflow demo
 
+# More workers than a small machine has cores, since many tests wait for a server.
 test: install
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal
 
 # mypy does not follow _ivflow/__init__.py to the private layers, so links show it the installed layout.
 lint: install
