@@ -11,6 +11,15 @@ from _ivflow.errors import IvflowError, plain_interrupts
 def main() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")  # or its idle threads spin on polars's cores
     gc.set_threshold(100_000)  # imports make many objects and little garbage
+    try:
+        _run_command()
+    except KeyboardInterrupt:
+        sys.exit(130)
+    finally:
+        gc.freeze()  # spares a last collection at exit
+
+
+def _run_command() -> None:
     from ivflow._cli.commands import app
     from ivflow._cli.terminal import print_error
 
@@ -22,16 +31,12 @@ def main() -> None:
     try:
         with plain_interrupts():
             app(prog_name="ivflow")
-    except KeyboardInterrupt:
-        sys.exit(130)
     except IvflowError as error:
         print_error(error)
         sys.exit(error.exit_status)
     except OSError as error:
         print_error(IvflowError(str(error)))
         sys.exit(1)
-    finally:
-        gc.freeze()  # spares a last collection at exit
 
 
 if __name__ == "__main__":
