@@ -1,15 +1,28 @@
 """The paper's results, from its raw files, by the commands that a user would type."""
 
 import json
+import os
 import re
+import sqlite3
+from contextlib import closing
+from pathlib import Path
 
 import numpy as np
+
+from _ivflow.flows.project import project_name
 
 
 def test_spotify_from_the_raw_file(empty, shared):
     reference = json.loads((shared / "reference/spotify_pipeline.json").read_text())
     assert empty.cli("init", "--recipe", "spotify", shared / "data/spotify_tracks.csv.gz").status == 0
-    assert empty.cli("run", "--direct").status == 0
+    done = empty.shell("run")
+    assert (done.status, "Traceback" in done.err) == (0, False), done.err
+    with closing(sqlite3.connect(Path(os.environ["PREFECT_HOME"], "prefect.db"))) as history:
+        (state,) = history.execute(
+            "SELECT state_type FROM flow_run JOIN artifact ON flow_run.id = flow_run_id WHERE key = ?",
+            [f"outliers-{project_name(empty.config)}"],
+        ).fetchone()
+    assert state == "COMPLETED"
 
     dropped = dict(empty.rows("SELECT reason, count(*) FROM dropped GROUP BY 1"))
     ingested, deduplicated, assigned = (
