@@ -26,9 +26,8 @@ from ivcore.plots._text import NUMBER, figure, printable, shortened, text_width
 
 MOST_DOTS = 4000
 _MOST_SWARMS = 20
-_SWARM_HEIGHT = 40
-_BESIDE: Row = {"align": "left", "dx": 6, "dy": 0}
-_ABOVE: Row = {"align": "right", "dx": 3, "dy": -13}
+_SWARM_HEIGHT = 46
+_SWARM_SPREAD = 26
 
 
 def shapley_bars(
@@ -77,7 +76,10 @@ def shapley_bars(
 
     labels, names = [total["label"] for total in totals], [key[0] for key in keys]
     y = alt.Y(
-        "label:N", title="unit", scale=alt.Scale(domain=labels, paddingInner=0.25), axis=name_axis(width)
+        "label:N",
+        title="unit",
+        scale=alt.Scale(domain=labels, paddingInner=0.25),
+        axis=name_axis(labels, width),
     )
     axis = alt.Axis(format="~%" if as_shares else NUMBER, tickCount=width // 80, labelOverlap="greedy")
     x = alt.X(
@@ -132,11 +134,12 @@ def beeswarm(explanation: Explanation, *, width: int = WIDTH) -> Chart:
             continue
         column, variable = values[rows, j], printable(explanation.variables[j])
         pixels = ruler.share(column) * length
+        offsets = _offsets(pixels)
         places = zip(
             rows.tolist(),
             column.tolist(),
             ruler.clipped(column).round(3).tolist(),
-            _offsets(pixels).tolist(),
+            offsets.tolist(),
             strict=True,
         )
         own = [
@@ -151,14 +154,13 @@ def beeswarm(explanation: Explanation, *, width: int = WIDTH) -> Chart:
         ]
         top = int(column.argmax())
         text = shortened(own[top]["unit"], min(length / 2, 150), 10)
-        beside = pixels[top] + text_width(text, 10) < length
-        names.append(own[top] | {"text": text} | (_BESIDE if beside else _ABOVE))
+        names.append(own[top] | {"text": text} | _name_place(text_width(text, 10), pixels, offsets, length))
         dots += own
 
     order = [explanation.variables[j] for j in columns]
     domain = list(map(printable, order))
     x = alt.X("x:Q", **ruler.channel(SHAPLEY, width // 90))
-    y = alt.Y("variable:N", scale=alt.Scale(domain=domain), axis=name_axis(width))
+    y = alt.Y("variable:N", scale=alt.Scale(domain=domain), axis=name_axis(domain, width))
     color = alt.Color(
         "variable:N", scale=alt.Scale(domain=domain, range=[colors[name] for name in order]), legend=None
     )
@@ -189,6 +191,13 @@ def beeswarm(explanation: Explanation, *, width: int = WIDTH) -> Chart:
     )
 
 
+def _name_place(room: float, pixels: Floats, offsets: Floats, length: float) -> Row:
+    """Beside the last dot if the name fits there, or else above the dots that it spans."""
+    if pixels.max() + room < length:
+        return {"align": "left", "dx": 6, "dy": 0}
+    return {"align": "right", "dx": 3, "dy": float(offsets[pixels >= pixels.max() - room].min()) - 9}
+
+
 def _sample(column: Floats, most: int) -> Ints:
     rows = np.flatnonzero(~np.isnan(column))
     if len(rows) <= most:
@@ -203,5 +212,5 @@ def _offsets(pixels: Floats) -> Floats:
     for spot in np.unique(spots):
         members = np.flatnonzero(spots == spot)
         turn = np.arange(len(members))
-        offsets[members] = (turn + 1) // 2 * (-1.0) ** turn * min(3.5, 0.7 * _SWARM_HEIGHT / len(members))
+        offsets[members] = (turn + 1) // 2 * (-1.0) ** turn * min(3.5, _SWARM_SPREAD / len(members))
     return offsets.round(1)

@@ -13,7 +13,7 @@ from ivcore._latent import Latent, default_variables
 from ivcore.families import FAMILIES
 from ivcore.plots._frame import PADDING, Chart, framed, layer, layered, tooltip
 from ivcore.plots._style import INK, MUTED, OTHER, WIDTH, variable_colors
-from ivcore.plots._text import printable, shortened
+from ivcore.plots._text import printable, shortened, trimmed
 
 _EDGES = np.linspace(-1, 1, 65)
 _MOST_PANELS = 24
@@ -52,7 +52,7 @@ def latent_densities(
     across = min(width // 150, p) or 1
     size = (width - 2 * PADDING - _GAP * (across - 1)) // across - 3
     panels = [
-        _panel(name, colors.get(name, OTHER), *curve, size)
+        _panel(name, trimmed(name, names, size * 0.9), colors.get(name, OTHER), *curve, size)
         for name, curve in zip(names, curves, strict=False)
     ]
     notes = [
@@ -95,7 +95,7 @@ def _density(cumulative: Floats) -> Floats:
 
 
 def _panel(
-    variable: str, color: str, density: Floats | None, mean: float | None, size: int
+    variable: str, label: str, color: str, density: Floats | None, mean: float | None, size: int
 ) -> alt.LayerChart:
     name = printable(variable)
     axis = alt.Axis(
@@ -135,5 +135,5 @@ def _panel(
                 tooltip=tooltip("variable"),
             )
         )
-    title = alt.TitleParams(shortened(variable, size * 0.9), anchor="start", fontSize=11, color=INK)
+    title = alt.TitleParams(shortened(label, size * 0.9), anchor="start", fontSize=11, color=INK)
     return layered(rows, body, line, width=size, height=64, title=title)

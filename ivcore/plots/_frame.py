@@ -4,13 +4,14 @@ Names of units and variables go only into data, scale domains and titles. Vega-L
 the titles of fields into expressions, so they never go there.
 """
 
+import json
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import altair as alt
 
 from ivcore.plots._style import FONT, GRID, INK, MUTED, VERDICT_COLORS, VERDICT_SHAPES
-from ivcore.plots._text import NUMBER, text_width, wrapped
+from ivcore.plots._text import MEASURE, NUMBER, measures_can_go, text_width, wrapped
 
 Row: TypeAlias = dict[str, Any]
 Chart: TypeAlias = alt.LayerChart | alt.ConcatChart
@@ -78,11 +79,11 @@ def name_room(width: int) -> int:
     return min(int(width * 0.3), 190)
 
 
-def name_axis(width: int, **options: Any) -> alt.Axis:
+def name_axis(names: Iterable[str], width: int, **options: Any) -> alt.Axis:
     return alt.Axis(
         title=None,
         labelLimit=name_room(width),
-        labelExpr=_cut(name_room(width)),
+        labelExpr=_cut(names, name_room(width)),
         ticks=False,
         domain=False,
         labelPadding=5,
@@ -97,7 +98,7 @@ def legend(names: Sequence[str], room: float) -> alt.Legend:
         title=None,
         columns=max(int((room + 10) // (limit + 26)), 1),
         labelLimit=limit + 2,
-        labelExpr=_cut(limit),
+        labelExpr=_cut(names, limit),
     )
 
 
@@ -120,7 +121,9 @@ def tooltip(*texts: str, **numbers: str) -> list[alt.Tooltip]:
     ]
 
 
-def _cut(pixels: float) -> str:
-    """Long names lose their middle, since labels often differ only at the end."""
-    cut = f"truncate(datum.label, {int(pixels / 6.2)}, 'center')"
-    return f"length(datum.label) > {max(int(pixels / 5.4), 16)} ? {cut} : datum.label"
+def _cut(names: Iterable[str], pixels: float) -> str:
+    """Long names lose a needless ending in brackets, then their middle, since many differ at the end."""
+    label = "datum.label"
+    bare = f"replace({label}, regexp({json.dumps(MEASURE)}), '')" if measures_can_go(names) else label
+    cut = f"truncate({bare}, {int(pixels / 6.2)}, 'center')"
+    return f"length({label}) > {max(int(pixels / 5.4), 16)} ? {cut} : {label}"

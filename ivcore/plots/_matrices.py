@@ -96,10 +96,11 @@ def squares(
     margin = min(max((text_width(row["row"]) for row in rows), default=0), name_room(width))
     step = (width - margin - 24) / max(len(names), 1)
     upright = max(map(text_width, names), default=0) < step - 4
-    axis = name_axis(width, labelAngle=0 if upright else -90)
+    axis = name_axis(names, width, labelAngle=0 if upright else -90)
+    row_axis = name_axis((row["row"] for row in rows), width)
     base = alt.Chart().encode(
         x=alt.X("column:N", sort=alt.EncodingSortField("column_rank", op="min"), axis=axis),
-        y=alt.Y("row:N", sort=alt.EncodingSortField("row_rank", op="min"), axis=name_axis(width)),
+        y=alt.Y("row:N", sort=alt.EncodingSortField("row_rank", op="min"), axis=row_axis),
         tooltip=about,
     )
     color = alt.Color(

@@ -12,7 +12,7 @@ from ivcore._shapley import Explanation
 from ivcore.plots._choice import chosen_units, largest, variables_note, weights
 from ivcore.plots._frame import PADDING, Chart, Row, framed, layer, layered, tooltip
 from ivcore.plots._style import GRID, INK, MUTED, OTHER, WIDTH, variable_colors
-from ivcore.plots._text import figure, printable, shortened, text_width
+from ivcore.plots._text import figure, printable, shortened, text_width, trimmed
 
 _MOST_SPOKES = 12
 _GAP = 16
@@ -71,7 +71,10 @@ def _panel(
             end = at(angle, radius + 19)
         elif abs(end["x"]) < radius * 0.4:
             end["x"] = math.copysign(max(abs(end["x"]), 10), end["x"])
-        text = _lines(variable, size / 2 - abs(end["x"]), two=not upright and abs(end["y"]) < radius * 0.7)
+        room = size / 2 - abs(end["x"])
+        text = _lines(
+            trimmed(variable, colors, room, 10), room, two=not upright and abs(end["y"]) < radius * 0.7
+        )
         names.append(
             {
                 **end,

@@ -4,9 +4,13 @@ import math
 import re
 import textwrap
 import unicodedata
+from collections.abc import Iterable
 
 NUMBER = ".4~g"
 """The format of numbers on axes and in tooltips."""
+
+MEASURE = r" [(\[][^()\[\]]*[)\]]$"
+"""A name's ending in brackets, such as ` (mg/l)`. Python and JavaScript read the pattern alike."""
 
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 
@@ -29,6 +33,18 @@ def shortened(name: object, pixels: float, size: float = 11) -> str:
         short = f"{text[:keep]}…{text[-keep:]}"
         keep -= 1
     return short
+
+
+def measures_can_go(names: Iterable[str]) -> bool:
+    """Whether the names still differ without their endings in brackets."""
+    distinct = set(names)
+    return len({re.sub(MEASURE, "", name) for name in distinct}) == len(distinct)
+
+
+def trimmed(name: str, among: Iterable[str], pixels: float, size: float = 11) -> str:
+    """Without its ending in brackets, if it is too long and needs none to differ from the others."""
+    spare = text_width(name, size) > pixels and measures_can_go(among)
+    return re.sub(MEASURE, "", name) if spare else name
 
 
 def wrapped(text: str, pixels: float, size: float) -> list[str]:

@@ -62,7 +62,7 @@ def parts_chart(rows: Sequence[Row], *, width: int = WIDTH, unit: Hashable = Non
         "variable:N",
         sort=alt.EncodingSortField("rank", op="min"),
         scale=alt.Scale(paddingInner=0.25),
-        axis=name_axis(width),
+        axis=name_axis((row["variable"] for row in rows), width),
     )
     x: dict[str, Any] = {
         "title": SHAPLEY,

@@ -245,3 +245,42 @@ from ivcore import plots
 plots.across_runs([1], [2.0], ["regular"]).to_dict()
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def drawn(chart):
+    """The texts of the picture."""
+    svg = ElementTree.fromstring(vl_convert.vegalite_to_svg(json.dumps(chart.to_dict(validate=False))))
+    return ["".join(node.itertext()) for node in svg.findall(".//{*}text")]
+
+
+@pytest.mark.parametrize(
+    ("variables", "marks"),
+    [
+        (["Dióxido de Enxofre (µg/m3)", "Dióxido de Azoto (µg/m3)"], ["xofre", "Azoto"]),
+        (["Partículas < 10 µm [µg/m3]", "Partículas < 2.5 µm [µg/m3]"], ["10 µm", "2.5 µm"]),
+        (["Temperature of the air (low)", "Temperature of the air (top)"], ["(low)", "(top)"]),
+    ],
+)
+def test_shortened_names_keep_what_tells_them_apart(variables, marks):
+    centers = np.random.default_rng(0).normal(size=(40, 2))
+    data = IntervalData.from_centers(centers, np.ones((40, 2)), variables=variables)
+    explanation = Estimate.of(data).explain(data)
+    for chart in (
+        *(plot(explanation, width=340) for plot in (plots.shapley_bars, plots.beeswarm, plots.heat_map)),
+        *(plot(explanation, 0, width=340) for plot in (plots.parts, plots.interactions)),
+        plots.radar(explanation, [0], width=340),
+        plots.correlations(explanation.estimate, width=340),
+        plots.latent_densities(data, width=340),
+    ):
+        texts = "\n".join(drawn(chart))
+        assert [mark for mark in marks if mark not in texts] == [], chart.title.text
+
+
+def test_a_name_above_a_swarm_clears_its_dots():
+    rng = np.random.default_rng(0)
+    units = [f"a rather long name {i}" for i in range(900)]
+    data = IntervalData.from_centers(rng.uniform(size=(900, 1)), np.ones((900, 1)), units=units)
+    chart = plots.beeswarm(Estimate.of(data).explain(data), width=320)
+    (name,) = rows(chart.layer[-1])
+    near = [dot["offset"] for dot in rows(chart) if dot["x"] > 0.7 * name["x"]]
+    assert name["dy"] + 5 < min(near) - 2.5 < -10  # half the text's height, and a dot's radius
