@@ -64,10 +64,20 @@ def serve_schedule(config: Path, notice: Notice) -> None:
             notice(f"serving ivflow/{project_name(config)}; the next run is at {first}; Ctrl-C stops")
             _serve(deployment, own_server, log)
         finally:
-            with suppress(*_API_FAULTS), _without_retries():
-                deployment.pause()
-                deployment.close_abandoned()
+            _leave(deployment, notice)
     notice("stopped")
+
+
+def _leave(deployment: Deployment, notice: Notice) -> None:
+    """Two retries take a few seconds, and outlast the 503 that a server gives while its database is busy."""
+    steps = {"pause the deployment": deployment.pause, "close its open runs": deployment.close_abandoned}
+    with temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 2}):
+        for what, step in steps.items():
+            try:
+                step()
+            except _API_FAULTS as error:
+                notice(f"could not {what} on the Prefect server: {cause(error)}")
+                return
 
 
 @contextmanager

@@ -5,10 +5,15 @@ import signal
 import socket
 import threading
 from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from uuid import uuid4
 
 import httpx
 import pytest
+from prefect.client.orchestration import SyncPrefectClient
 
+from _ivflow.flows.deployment import Deployment
+from _ivflow.flows.serving import _leave
 from tests.support import BASIC, readings, wait_for
 
 OFTEN = BASIC + '[schedule]\ninterval = "1s"\nretry_delay = "1s"\n'
@@ -86,3 +91,33 @@ def test_a_schedule_that_cannot_work_is_refused_before_a_server_starts(project, 
     assert done.status == 2
     assert message in done.err
     assert len(done.err.splitlines()) == 2
+
+
+@pytest.mark.parametrize(
+    ("refusals", "taken", "said"),
+    [(2, ["PATCH", "POST"], []), (3, [], ["could not pause the deployment"])],
+)
+def test_stopping_outlasts_a_busy_server_or_says_what_it_left_undone(refusals, taken, said):
+    asked, notices = [], []
+
+    class Busy(BaseHTTPRequestHandler):
+        def do_POST(self):
+            self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            asked.append(self.command)
+            self.send_response(503 if len(asked) <= refusals else 200)
+            self.send_header("Retry-After", "0.01")
+            self.end_headers()
+            self.wfile.write(b"[]")
+
+        do_PATCH = do_POST  # pausing
+
+        def do_GET(self):
+            self.send_error(422, "CSRF protection is disabled.")
+
+    with HTTPServer(("127.0.0.1", 0), Busy) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        with SyncPrefectClient(f"http://127.0.0.1:{server.server_port}/api") as client:
+            _leave(Deployment(client, uuid4()), notices.append)
+        server.shutdown()
+    assert asked == ["PATCH"] * refusals + taken
+    assert [notice.partition(" on ")[0] for notice in notices] == said
