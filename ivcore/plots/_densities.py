@@ -52,7 +52,7 @@ def latent_densities(
     across = min(width // 150, p) or 1
     size = (width - 2 * PADDING - _GAP * (across - 1)) // across - 3
     panels = [
-        _panel(name, trimmed(name, names, size * 0.9), colors.get(name, OTHER), *curve, size)
+        _panel(name, names, colors.get(name, OTHER), *curve, size)
         for name, curve in zip(names, curves, strict=False)
     ]
     notes = [
@@ -95,7 +95,7 @@ def _density(cumulative: Floats) -> Floats:
 
 
 def _panel(
-    variable: str, label: str, color: str, density: Floats | None, mean: float | None, size: int
+    variable: str, among: Sequence[str], color: str, density: Floats | None, mean: float | None, size: int
 ) -> alt.LayerChart:
     name = printable(variable)
     axis = alt.Axis(
@@ -135,5 +135,7 @@ def _panel(
                 tooltip=tooltip("variable"),
             )
         )
-    title = alt.TitleParams(shortened(label, size * 0.9), anchor="start", fontSize=11, color=INK)
+    room = size * 0.9
+    label = shortened(trimmed(name, map(printable, among), room), room)
+    title = alt.TitleParams(label, anchor="start", fontSize=11, color=INK)
     return layered(rows, body, line, width=size, height=64, title=title)

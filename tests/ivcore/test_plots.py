@@ -284,3 +284,7 @@ def test_a_name_above_a_swarm_clears_its_dots():
     (name,) = rows(chart.layer[-1])
     near = [dot["offset"] for dot in rows(chart) if dot["x"] > 0.7 * name["x"]]
     assert name["dy"] + 5 < min(near) - 2.5 < -10  # half the text's height, and a dot's radius
+
+
+def test_densities_take_numbers_as_names():
+    assert {"2019", "2020"} <= set(drawn(plots.latent_densities(np.ones((2, 8)), [2019, 2020])))
