@@ -71,7 +71,7 @@ def serve_schedule(config: Path, notice: Notice) -> None:
 def _leave(deployment: Deployment, notice: Notice) -> None:
     """Two retries take a few seconds, and outlast the 503 that a server gives while its database is busy."""
     steps = {"pause the deployment": deployment.pause, "close its open runs": deployment.close_abandoned}
-    with temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 2}):
+    with _retries(2):
         for what, step in steps.items():
             try:
                 step()
@@ -104,9 +104,9 @@ def _only_one(config: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _without_retries() -> Iterator[None]:
-    """Prefect's client would spend a minute on a server that is down."""
-    with temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}):
+def _retries(most: int) -> Iterator[None]:
+    """Left to itself, Prefect's client would spend a minute on a server that is down."""
+    with temporary_settings({PREFECT_CLIENT_MAX_RETRIES: most}):
         yield
 
 
@@ -114,7 +114,7 @@ def _serve(deployment: Deployment, own_server: bool, log: Notice) -> None:
     tidy, answering = False, True
     while True:
         try:
-            with _without_retries():
+            with _retries(0):
                 if not tidy:
                     deployment.close_abandoned()
                 flow_run_id = deployment.claim_next()
@@ -149,7 +149,7 @@ def _carry_out(deployment: Deployment, flow_run_id: UUID, log: Notice) -> None:
         try:
             relay.start()
             while not cancelled and not _has_ended(process):
-                with suppress(httpx.HTTPError), _without_retries():
+                with suppress(httpx.HTTPError), _retries(0):
                     cancelled = deployment.is_cancelled(flow_run_id)
         except KeyboardInterrupt:
             log("stopping the run; the next one goes on from its last finished stage")

@@ -5,6 +5,7 @@ import io
 import json
 import os
 import socket
+import sqlite3
 import subprocess
 import sys
 import time
@@ -147,6 +148,11 @@ def wait_for(condition, seconds=120):
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as listener:
         return listener.getsockname()[1]
+
+
+def prefect_history():
+    """The database that our temporary Prefect servers leave behind."""
+    return contextlib.closing(sqlite3.connect(Path(os.environ["PREFECT_HOME"], "prefect.db")))
 
 
 @contextlib.contextmanager

@@ -3,13 +3,10 @@ import os
 import re
 import signal
 import socket
-import sqlite3
 import subprocess
 import sys
 import threading
-from contextlib import closing
 from http.server import BaseHTTPRequestHandler, HTTPServer
-from pathlib import Path
 
 import httpx
 import nbformat
@@ -22,7 +19,7 @@ from _ivflow.flows.graph import NAMES
 from _ivflow.flows.project import project_name
 from tests.flows.test_serve import OFTEN, serving
 from tests.manual import blocks
-from tests.support import prefect_server, readings, results, wait_for
+from tests.support import prefect_history, prefect_server, readings, results, wait_for
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +70,7 @@ def test_in_a_notebook_behind_a_proxy_the_temporary_server_stores_tasks_artifact
     assert project.processes() == []
 
     key = project_name(project.config)
-    with closing(sqlite3.connect(Path(os.environ["PREFECT_HOME"], "prefect.db"))) as history:
+    with prefect_history() as history:
         ((flow_run, artifact),) = history.execute(
             "SELECT flow_run_id, data FROM artifact WHERE key = ?", [f"outliers-{key}"]
         )

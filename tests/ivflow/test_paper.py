@@ -1,15 +1,12 @@
 """The paper's results, from its raw files, by the commands that a user would type."""
 
 import json
-import os
 import re
-import sqlite3
-from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 
 from _ivflow.flows.project import project_name
+from tests.support import prefect_history
 
 
 def test_spotify_from_the_raw_file(empty, shared):
@@ -17,7 +14,7 @@ def test_spotify_from_the_raw_file(empty, shared):
     assert empty.cli("init", "--recipe", "spotify", shared / "data/spotify_tracks.csv.gz").status == 0
     done = empty.shell("run")
     assert (done.status, "Traceback" in done.err) == (0, False), done.err
-    with closing(sqlite3.connect(Path(os.environ["PREFECT_HOME"], "prefect.db"))) as history:
+    with prefect_history() as history:
         (state,) = history.execute(
             "SELECT state_type FROM flow_run JOIN artifact ON flow_run.id = flow_run_id WHERE key = ?",
             [f"outliers-{project_name(empty.config)}"],
