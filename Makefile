@@ -2,20 +2,23 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL := $(BIN)/pip install
 
-.PHONY: demo test check lint docs bench install
+.PHONY: demo test test-slow check lint docs bench install
 
 demo: install
 	$(BIN)/ivflow demo
 
 # More workers than a small machine has cores, since many tests wait for a server.
 test: install
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal -m "not slow"
+
+test-slow: install
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 QUICK := tests/config tests/schemas tests/test_surface.py tests/test_docs.py tests/test_examples.py \
 	tests/flows/test_graph.py tests/ivcore/test_imcd.py tests/ivcore/test_shapley.py tests/ivcore/test_baseline.py
 
 check: lint
-	$(BIN)/pytest -q -n 2 --dist worksteal $(QUICK) $(ALSO)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow" $(QUICK) $(ALSO)
 
 docs: install
 	$(BIN)/mkdocs build
