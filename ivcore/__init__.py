@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ivcore import families
     from ivcore._baseline.estimator import Baseline
-    from ivcore._cells import Cells
-    from ivcore._cutoffs import Cutoff
-    from ivcore._data import IntervalData
-    from ivcore._detection import Detection
-    from ivcore._errors import DataError, DataWarning
+    from ivcore._baseline.residuals import Residuals
+    from ivcore._cutoffs.cutoff import Cutoff
+    from ivcore._cutoffs.detection import Detection
+    from ivcore._cutoffs.farness import Farness
     from ivcore._estimate import Estimate
-    from ivcore._example import example_data
-    from ivcore._farness import Farness
+    from ivcore._explanations.cells import Cells
+    from ivcore._explanations.shapley import Explanation
     from ivcore._imcd import IMCD
-    from ivcore._latent import Latent
-    from ivcore._pairwise import mahalanobis_distance2, mallows_distance2
-    from ivcore._residuals import Residuals
-    from ivcore._shapley import Explanation
+    from ivcore._intervals.data import IntervalData
+    from ivcore._intervals.example import example_data
+    from ivcore._intervals.latent import Latent
+    from ivcore._models.pairwise import mahalanobis_distance2, mallows_distance2
+    from ivcore._support.errors import DataError, DataWarning
 
 __all__ = [
     "IMCD",
@@ -45,21 +45,21 @@ __all__ = [
 
 _MODULES = {
     "Baseline": "_baseline.estimator",
-    "Residuals": "_residuals",
-    "Cells": "_cells",
-    "Cutoff": "_cutoffs",
-    "IntervalData": "_data",
-    "Detection": "_detection",
-    "DataError": "_errors",
-    "DataWarning": "_errors",
+    "Residuals": "_baseline.residuals",
+    "Cells": "_explanations.cells",
+    "Cutoff": "_cutoffs.cutoff",
+    "IntervalData": "_intervals.data",
+    "Detection": "_cutoffs.detection",
+    "DataError": "_support.errors",
+    "DataWarning": "_support.errors",
     "Estimate": "_estimate",
-    "example_data": "_example",
-    "Farness": "_farness",
+    "example_data": "_intervals.example",
+    "Farness": "_cutoffs.farness",
     "IMCD": "_imcd",
-    "Latent": "_latent",
-    "mahalanobis_distance2": "_pairwise",
-    "mallows_distance2": "_pairwise",
-    "Explanation": "_shapley",
+    "Latent": "_intervals.latent",
+    "mahalanobis_distance2": "_models.pairwise",
+    "mallows_distance2": "_models.pairwise",
+    "Explanation": "_explanations.shapley",
 }
 
 if not TYPE_CHECKING:  # or type checkers would accept any name

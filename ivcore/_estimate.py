@@ -7,12 +7,12 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ivcore._arrays import Floats, Ints, chunks
-from ivcore._data import IntervalData
-from ivcore._errors import DataError
-from ivcore._latent import Latent
-from ivcore._metric import Metric
-from ivcore._shapley import Explanation
+from ivcore._explanations.shapley import Explanation
+from ivcore._intervals.data import IntervalData
+from ivcore._intervals.latent import Latent
+from ivcore._models.metric import Metric
+from ivcore._support.arrays import Floats, Ints, chunks
+from ivcore._support.errors import DataError
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,19 +8,19 @@ from typing import Self
 
 import numpy as np
 
-from ivcore import _screening as screening
-from ivcore._arrays import EPSILON, Floats, Ints, Mask
-from ivcore._conventions import Estimator
-from ivcore._cutoffs import reweighting_cutoff
-from ivcore._data import IntervalData
-from ivcore._detection import Detection, Thresholds, resolved_level
-from ivcore._errors import DataError, DataWarning
-from ivcore._exact_fit import RawSubset, find_raw_subset, flatten
-from ivcore._residuals import Residuals
-from ivcore._search.refits import Refitting
-from ivcore._shapley import Explanation
-from ivcore._shrinkage import Cloud
-from ivcore._stability import flagged_share, shrunk_flagged_share
+from ivcore._baseline.residuals import Residuals
+from ivcore._cutoffs.cutoff import reweighting_cutoff
+from ivcore._cutoffs.detection import Detection, Thresholds, resolved_level
+from ivcore._explanations.shapley import Explanation
+from ivcore._intervals.data import IntervalData
+from ivcore._models import screening
+from ivcore._models.exact_fit import RawSubset, find_raw_subset, flatten
+from ivcore._models.papers import flagged_share, shrunk_flagged_share
+from ivcore._models.search.refits import Refitting
+from ivcore._models.shrinkage import Cloud
+from ivcore._support.arrays import EPSILON, Floats, Ints, Mask
+from ivcore._support.errors import DataError, DataWarning
+from ivcore._support.estimator import Estimator
 from ivcore.rules import RULES, check_level
 
 _ADVISED_UNITS_PER_VARIABLE = 5

@@ -11,8 +11,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from ivcore._arrays import Floats, Ints
-from ivcore._numerics import histogram
+from ivcore._support import histogram
+from ivcore._support.arrays import Floats, Ints
 
 __all__ = [
     "FAMILIES",

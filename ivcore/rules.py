@@ -13,7 +13,7 @@ from numbers import Real
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ivcore._arrays import Floats
+    from ivcore._support.arrays import Floats
 
 _FARNESS_HEADROOM = 1e40  # farness squares its values, so they are kept within this factor of the median
 
@@ -72,7 +72,7 @@ def hinges(ordered: Floats) -> tuple[float, float]:
 
 
 def _farness(sample: Sample, level: float) -> float:
-    from ivcore._farness import Farness
+    from ivcore._cutoffs.farness import Farness
 
     median = float(sample.distance2[len(sample.distance2) // 2])
     unit = max(1.0, median / _FARNESS_HEADROOM)
@@ -81,14 +81,14 @@ def _farness(sample: Sample, level: float) -> float:
 
 
 def _farness_of_rows(distance2: Floats, level: float) -> list[float]:
-    from ivcore._farness import Farness
+    from ivcore._cutoffs.farness import Farness
 
     return [fit.cutoff(level) for fit in Farness._fit_rows(distance2)]
 
 
 def _adjusted_boxplot(sample: Sample, level: float) -> float:
     """The upper fence of Hubert and Vandervieren."""
-    from ivcore._numerics.medcouple import medcouple
+    from ivcore._cutoffs.medcouple import medcouple
 
     q1, q3 = hinges(sample.distance2)
     skew = medcouple(sample.distance2)
@@ -151,14 +151,14 @@ def _beta_prime_quantile(level: float, p: int, degrees: float) -> float:
 
 
 def _fdr(sample: Sample, level: float) -> float:
-    from ivcore._numerics.fdr import fdr_cutoff
+    from ivcore._cutoffs.fdr import fdr_cutoff
 
     # Distances in a few tight groups have almost no spread, and the outer groups need not be far out.
     return fdr_cutoff(sample.distance2, level, floor=_chi2(sample, 1 - level))
 
 
 def _alert(sample: Sample, level: float) -> float:
-    from ivcore._numerics.alert import alert_cutoff
+    from ivcore._cutoffs.alert import alert_cutoff
 
     return level * alert_cutoff(sample.distance2, sample.n_variables, sample.n_fitted)
 

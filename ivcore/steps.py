@@ -8,25 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from ivcore._aggregation import BINS, Bounds, Groups, Trim, streamed_bounds, trimmed_bounds
-from ivcore._arrays import Floats, Ints, Mask, chunks
 from ivcore._baseline.calendar import SEASONS, SLOTS
 from ivcore._baseline.estimator import FEWEST_UNITS, Baseline, for_lengths, scored_residuals
 from ivcore._baseline.profile import Profile
+from ivcore._baseline.residuals import Residuals, Usual, residuals_from
 from ivcore._baseline.shape import SizeEffect
-from ivcore._data import IntervalData
-from ivcore._detection import Thresholds
-from ivcore._deviations import patterns
+from ivcore._cutoffs.detection import Thresholds
+from ivcore._cutoffs.fdr import fdr_cutoff
 from ivcore._estimate import Estimate
-from ivcore._exact_fit import RawSubset
+from ivcore._explanations.shapley import Explanation
 from ivcore._imcd import IMCD
-from ivcore._joint import JointEstimate, JointExplanation
-from ivcore._metric import Metric
-from ivcore._numerics.fdr import fdr_cutoff
-from ivcore._residuals import Residuals, Usual, residuals_from
-from ivcore._shapley import Explanation
-from ivcore._shrinkage import Cloud
-from ivcore._stability import flagged_share, shrunk_flagged_share
+from ivcore._intervals.aggregation import BINS, Bounds, Groups, Trim, streamed_bounds, trimmed_bounds
+from ivcore._intervals.data import IntervalData
+from ivcore._models.deviations import patterns
+from ivcore._models.exact_fit import RawSubset
+from ivcore._models.metric import Metric
+from ivcore._models.monitoring import JointEstimate, JointExplanation
+from ivcore._models.papers import flagged_share, shrunk_flagged_share
+from ivcore._models.shrinkage import Cloud
+from ivcore._support.arrays import Floats, Ints, Mask, chunks
 from ivcore.rules import RULES
 
 __all__ = [

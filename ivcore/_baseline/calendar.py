@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from ivcore._arrays import Ints
-from ivcore._errors import DataError
+from ivcore._support.arrays import Ints
+from ivcore._support.errors import DataError
 
 HOUR, DAY, WEEK = 3_600, 86_400, 604_800
 SLOTS = 1 << 21

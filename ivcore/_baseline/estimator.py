@@ -8,15 +8,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ivcore._arrays import Floats, Ints, Mask, as_floats
 from ivcore._baseline import calendar
 from ivcore._baseline.medians import Grouping, Trailing
 from ivcore._baseline.profile import History, Profile, learn
-from ivcore._conventions import Estimator
-from ivcore._data import IntervalData
-from ivcore._errors import DataError, DataWarning
-from ivcore._frames import few, plain_labels
-from ivcore._residuals import Residuals, Usual, residuals_from
+from ivcore._baseline.residuals import Residuals, Usual, residuals_from
+from ivcore._intervals.data import IntervalData
+from ivcore._support.arrays import Floats, Ints, Mask, as_floats
+from ivcore._support.errors import DataError, DataWarning
+from ivcore._support.estimator import Estimator
+from ivcore._support.frames import few, plain_labels
 
 FEWEST_UNITS = 7
 """That an entity needs for a baseline of its own."""

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ivcore._aggregation import Groups
-from ivcore._arrays import Floats, Ints, chunks
+from ivcore._intervals.aggregation import Groups
+from ivcore._support.arrays import Floats, Ints, chunks
 
 
 def quantile(ordered: Floats, level: float) -> Floats:

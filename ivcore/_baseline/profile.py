@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivcore._arrays import EPSILON, Floats, Ints, Mask
 from ivcore._baseline import calendar, scales
 from ivcore._baseline.medians import Grouping, Trailing
+from ivcore._baseline.residuals import Usual, centers_and_ranges
 from ivcore._baseline.shape import SizeEffect, knees
-from ivcore._residuals import Usual, centers_and_ranges
+from ivcore._support.arrays import EPSILON, Floats, Ints, Mask
 
 _TREND_EVIDENCE, _SEASON_EVIDENCE = 2.0, 2.5  # standard errors by which the error must fall
 _FEWEST_IN_A_SLOT = 4

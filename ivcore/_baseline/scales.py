@@ -6,8 +6,8 @@ one grows with a fault, which then hides itself. These lie between the two.
 
 import numpy as np
 
-from ivcore._arrays import Floats, Ints, Mask, chunks
 from ivcore._baseline.medians import Grouping, quantile
+from ivcore._support.arrays import Floats, Ints, Mask, chunks
 
 NORMAL_MEDIAN, NORMAL_Q3 = 0.6745, 1.1503  # of |z|, for a standard normal z
 

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from ivcore._arrays import Floats
 from ivcore._baseline.medians import Grouping
+from ivcore._support.arrays import Floats
 
 _KNEE = 0.1  # of the typical lower bound
 _LEAST_SPREAD = 0.2  # between the quartiles of ln n, for sizes to matter

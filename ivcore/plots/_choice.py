@@ -4,9 +4,9 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 
-from ivcore._arrays import Floats, Ints
-from ivcore._detection import Detection
-from ivcore._shapley import Explanation
+from ivcore._cutoffs.detection import Detection
+from ivcore._explanations.shapley import Explanation
+from ivcore._support.arrays import Floats, Ints
 
 MOST_ROWS = 100
 

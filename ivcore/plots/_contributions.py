@@ -5,8 +5,8 @@ from collections.abc import Hashable, Iterable
 import altair as alt
 import numpy as np
 
-from ivcore._arrays import Floats, Ints
-from ivcore._shapley import Explanation
+from ivcore._explanations.shapley import Explanation
+from ivcore._support.arrays import Floats, Ints
 from ivcore.plots._choice import chosen_units, evenly, largest, variables_note, weights
 from ivcore.plots._frame import (
     SHAPLEY,

@@ -6,10 +6,10 @@ import altair as alt
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ivcore._arrays import Floats, as_floats
-from ivcore._data import IntervalData
-from ivcore._errors import DataError
-from ivcore._latent import Latent, default_variables
+from ivcore._intervals.data import IntervalData
+from ivcore._intervals.latent import Latent, default_variables
+from ivcore._support.arrays import Floats, as_floats
+from ivcore._support.errors import DataError
 from ivcore.families import FAMILIES
 from ivcore.plots._frame import PADDING, Chart, framed, layer, layered, tooltip
 from ivcore.plots._style import INK, MUTED, OTHER, WIDTH, variable_colors

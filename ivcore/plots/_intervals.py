@@ -5,11 +5,11 @@ from typing import Any
 import altair as alt
 import numpy as np
 
-from ivcore._arrays import Floats
-from ivcore._data import IntervalData
-from ivcore._detection import Detection
-from ivcore._errors import DataError
-from ivcore._residuals import Residuals
+from ivcore._baseline.residuals import Residuals
+from ivcore._cutoffs.detection import Detection
+from ivcore._intervals.data import IntervalData
+from ivcore._support.arrays import Floats
+from ivcore._support.errors import DataError
 from ivcore.plots._choice import evenly, thinned
 from ivcore.plots._frame import PADDING, Chart, Row, framed, layered, tooltip, verdict_channels
 from ivcore.plots._labels import haloed, point_labels

@@ -6,7 +6,7 @@ from itertools import product
 import altair as alt
 import numpy as np
 
-from ivcore._arrays import Floats
+from ivcore._support.arrays import Floats
 from ivcore.plots._frame import Row, layer, tooltip
 from ivcore.plots._text import shortened, text_width
 

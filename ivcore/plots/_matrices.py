@@ -6,8 +6,8 @@ import altair as alt
 import numpy as np
 
 from ivcore._estimate import Estimate
-from ivcore._latent import default_variables
-from ivcore._shapley import Explanation
+from ivcore._explanations.shapley import Explanation
+from ivcore._intervals.latent import default_variables
 from ivcore.plots._choice import chosen_units, largest, variables_note, weights
 from ivcore.plots._frame import Chart, Row, framed, layered, name_axis, name_room, tooltip
 from ivcore.plots._style import DIVERGING, OTHER, WIDTH

@@ -8,7 +8,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from ivcore._shapley import Explanation
+from ivcore._explanations.shapley import Explanation
 from ivcore.plots._choice import largest, variables_note
 from ivcore.plots._frame import (
     Row,

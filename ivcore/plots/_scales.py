@@ -7,7 +7,7 @@ from typing import Any, Self
 import altair as alt
 import numpy as np
 
-from ivcore._arrays import Floats
+from ivcore._support.arrays import Floats
 from ivcore.plots._text import NUMBER
 
 _LINEAR_UP_TO = 12  # times the usual value

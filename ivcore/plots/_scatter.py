@@ -9,9 +9,9 @@ import altair as alt
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ivcore._arrays import Floats, Ints, as_floats
-from ivcore._detection import Detection
-from ivcore._errors import DataError
+from ivcore._cutoffs.detection import Detection
+from ivcore._support.arrays import Floats, Ints, as_floats
+from ivcore._support.errors import DataError
 from ivcore.plots._choice import thinned
 from ivcore.plots._frame import (
     DISTANCE,

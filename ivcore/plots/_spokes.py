@@ -7,8 +7,8 @@ from typing import Any
 import altair as alt
 import numpy as np
 
-from ivcore._arrays import Floats
-from ivcore._shapley import Explanation
+from ivcore._explanations.shapley import Explanation
+from ivcore._support.arrays import Floats
 from ivcore.plots._choice import chosen_units, largest, variables_note, weights
 from ivcore.plots._frame import PADDING, Chart, Row, framed, layer, layered, tooltip
 from ivcore.plots._style import GRID, INK, MUTED, OTHER, WIDTH, variable_colors

@@ -5,7 +5,7 @@ from datetime import UTC, date, datetime
 
 import numpy as np
 
-from ivcore._errors import DataError
+from ivcore._support.errors import DataError
 
 _TIME = re.compile(
     r"(?:^|\s)(\d{4})(?:-W(\d\d)|-Q([1-4])|-(\d\d)(?:-(\d\d)(?:[ T](\d\d)(?::(\d\d)(?::(\d\d))?)?)?)?)(?!\d)"

@@ -8,10 +8,10 @@ from weakref import WeakKeyDictionary
 import altair as alt
 import numpy as np
 
-from ivcore._arrays import Floats
-from ivcore._data import IntervalData
-from ivcore._residuals import Residuals
-from ivcore._shapley import Explanation
+from ivcore._baseline.residuals import Residuals
+from ivcore._explanations.shapley import Explanation
+from ivcore._intervals.data import IntervalData
+from ivcore._support.arrays import Floats
 from ivcore.plots._frame import (
     Chart,
     Row,

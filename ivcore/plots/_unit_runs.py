@@ -7,7 +7,7 @@ from typing import Any
 import altair as alt
 import numpy as np
 
-from ivcore._errors import DataError
+from ivcore._support.errors import DataError
 from ivcore.plots._frame import (
     DISTANCE,
     Chart,

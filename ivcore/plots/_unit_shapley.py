@@ -7,7 +7,7 @@ from typing import Any
 import altair as alt
 import numpy as np
 
-from ivcore._shapley import Explanation
+from ivcore._explanations.shapley import Explanation
 from ivcore.plots._frame import (
     SHAPLEY,
     Chart,

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from ivcore._aggregation import BINS, Groups, trimmed_bounds
+from ivcore._intervals.aggregation import BINS, Groups, trimmed_bounds
 from tests.ivcore.samples import seeds
 
 TRIMS = [(0.0, 1.0), (0.01, 0.99), (0.0, 0.9), (0.25, 0.75), (0.4, 0.45)]

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
 from ivcore import DataError, DataWarning, Farness
-from ivcore._numerics import yeo_johnson
-from ivcore._numerics.minimize import minimize_bounded
+from ivcore._cutoffs import yeo_johnson
+from ivcore._cutoffs.minimize import minimize_bounded
 from tests.ivcore.samples import seeds
 
 
@@ -95,5 +95,5 @@ def test_a_huge_distance_overflows_nothing(bulk, huge):
 def test_order_statistics_stand_in_for_very_many_distances(monkeypatch):
     distance2 = np.random.default_rng(0).chisquare(6, 100_000)
     thinned = Farness.fit(distance2).cutoff(0.95)
-    monkeypatch.setattr("ivcore._farness._POWER_SAMPLE", len(distance2))
+    monkeypatch.setattr("ivcore._cutoffs.farness._POWER_SAMPLE", len(distance2))
     assert thinned == pytest.approx(Farness.fit(distance2).cutoff(0.95), rel=1e-3)

@@ -4,7 +4,7 @@ from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ivcore import DataError, DataWarning, Latent
-from ivcore._aggregation import BINS
+from ivcore._intervals.aggregation import BINS
 from tests.ivcore.samples import seeds
 
 

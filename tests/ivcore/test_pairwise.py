@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ivcore import DataError, Estimate, IntervalData
-from ivcore._pairwise import mahalanobis_distance2, mallows_distance2
+from ivcore._models.pairwise import mahalanobis_distance2, mallows_distance2
 from tests.ivcore.samples import correlated, mapped, skewed_quantiles
 
 ESTIMATE = Estimate.of(correlated(50, 3))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ivcore import IMCD, DataWarning, IntervalData
-from ivcore._screening import constant, copies
+from ivcore._models.screening import constant, copies
 
 UNITS, EACH = 60, 8
 SAME = "it is the same for all units"

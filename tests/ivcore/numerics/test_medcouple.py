@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ivcore._numerics.medcouple import medcouple
+from ivcore._cutoffs.medcouple import medcouple
 from tests.ivcore.samples import seeds
 
 

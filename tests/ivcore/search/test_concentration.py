@@ -4,7 +4,7 @@ from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ivcore import Estimate
-from ivcore._search.concentration import ChunkedPool, TabulatedPool, smallest
+from ivcore._models.search.concentration import ChunkedPool, TabulatedPool, smallest
 from tests.ivcore.samples import correlated, seeds
 
 

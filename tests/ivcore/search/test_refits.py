@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ivcore import IMCD, Estimate, Farness, IntervalData
-from ivcore._search.refits import Refitting, _raw_subsets, refit_models
+from ivcore._models.search.refits import Refitting, _raw_subsets, refit_models
 from ivcore.rules import RULES
 from tests.ivcore.reference import intervals
 from tests.ivcore.samples import correlated, mapped
@@ -32,7 +32,7 @@ def test_shared_starts_agree_with_independent_fits_to_the_same_units(shared, mon
         drawn.extend(present)
         return _raw_subsets(pool, starts, present, size)
 
-    monkeypatch.setattr("ivcore._search.refits._raw_subsets", recording)
+    monkeypatch.setattr("ivcore._models.search.refits._raw_subsets", recording)
     warm = flagged_share(data, refits_of(data, 40))
     flags = []
     for rows in drawn:

@@ -1,0 +1,1 @@
+"""From squared distances to verdicts. `ivcore.rules` lists the rules; their methods are here."""

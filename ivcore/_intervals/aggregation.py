@@ -1,0 +1,278 @@
+"""From records to trimmed intervals, one variable at a time.
+
+No quantile is ever interpolated. The smallest value at or above a type-7 quantile is the order
+statistic at the next whole rank, so both bounds are found by rank alone.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ivcore._support.arrays import CHUNK_VALUES, EPSILON, Floats, Ints, as_floats, chunks
+from ivcore._support.errors import DataError
+
+BINS = 4096
+"""The number of equal bins on [−1, 1] in a histogram of latent values."""
+
+Trim: TypeAlias = tuple[float, float]
+Positions: TypeAlias = NDArray[np.signedinteger[Any]]
+
+_PADDING = -1
+_SIZE_CLASS_RATIO = 1.125  # limits the padding in a block to an eighth
+_LEAST_FOLDED_WIDTH = 64
+_LEAST_FOLDS = 4  # a row that cannot be folded this often is quicker to sort
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """One variable's intervals. All arrays but `latent_counts` have one entry per unit.
+
+    Attributes:
+        lower, upper: The extreme values left by trimming; NaN for a unit with no finite value.
+        count: The number of finite values before trimming.
+        lower_index, upper_index: The position of the first record that holds the bound, or -1.
+        latent_counts: (BINS,) histogram of 2(v − centre)/range over the values v strictly inside
+            their unit's interval. Histograms of disjoint sets of units add up.
+    """
+
+    lower: Floats
+    upper: Floats
+    count: Ints
+    lower_index: Ints
+    upper_index: Ints
+    latent_counts: Ints
+
+
+class Groups:
+    """Which records belong to which unit, laid out once for all the variables of a batch.
+
+    Units of like size share a block, a matrix of record positions with one padded row each, which
+    NumPy handles as a whole. A unit too large for a block is read in pieces instead.
+
+    Args:
+        codes: Each record's unit, as an integer from 0 to `n_units` − 1, in any order.
+        n_units: The number of units, including any without records.
+    """
+
+    def __init__(self, codes: ArrayLike, n_units: int) -> None:
+        codes = np.asarray(codes)
+        if codes.ndim != 1 or (codes.size and codes.dtype.kind not in "iu"):
+            raise ValueError("codes must be a one-dimensional array of integers")
+        if codes.size and not 0 <= codes.min() <= codes.max() < n_units:
+            raise ValueError(f"codes must be from 0 to {n_units - 1}")
+        self.n_records = len(codes)
+        self.n_units = n_units
+        self.blocks: list[tuple[Ints, Positions]] = []
+        self.large_units: list[tuple[int, Positions]] = []
+
+        order, sizes = _order_by_unit(codes, n_units)
+        starts = np.cumsum(sizes) - sizes
+        for unit in np.flatnonzero(sizes > CHUNK_VALUES):
+            self.large_units.append((int(unit), order[starts[unit] : starts[unit] + sizes[unit]]))
+        for units in _units_of_like_size(sizes):
+            columns = np.arange(sizes[units].max())
+            positions = order.take(starts[units, None] + columns, mode="clip")
+            positions[columns >= sizes[units, None]] = _PADDING
+            self.blocks.append((units, positions))
+
+
+def trimmed_bounds(values: ArrayLike, groups: Groups, trim: Trim = (0.0, 1.0)) -> Bounds:
+    """Each unit's smallest and largest value between its two `trim` quantiles (R's type 7).
+
+    Values that are not finite are missing. A unit that trimming would leave empty is not trimmed.
+    """
+    values = as_floats(values, "values")
+    if values.shape != (groups.n_records,):
+        raise DataError(f"expected one value for each of {groups.n_records} records, got {values.shape}")
+    if len(trim) != 2 or not 0 <= trim[0] < trim[1] <= 1:
+        raise ValueError(f"trim must be two increasing quantile levels between 0 and 1, got {trim}")
+
+    values = np.ascontiguousarray(values)  # `take` would copy a strided array on every call
+    n = groups.n_units
+    bounds = Bounds(
+        lower=np.full(n, np.nan),
+        upper=np.full(n, np.nan),
+        count=np.zeros(n, dtype=np.int64),
+        lower_index=np.full(n, -1, dtype=np.int64),
+        upper_index=np.full(n, -1, dtype=np.int64),
+        latent_counts=np.zeros(BINS, dtype=np.int64),
+    )
+    for units, positions in groups.blocks:
+        _fill_block(bounds, units, positions, values, trim)
+    for unit, positions in groups.large_units:
+        _fill_large_unit(bounds, unit, positions, values, trim)
+
+    empty = bounds.count == 0
+    bounds.lower[empty] = bounds.upper[empty] = np.nan
+    bounds.lower_index[empty] = bounds.upper_index[empty] = -1
+    return bounds
+
+
+def _order_by_unit(codes: NDArray[Any], n_units: int) -> tuple[Positions, Ints]:
+    """The records' positions sorted by unit and then by position, and each unit's size."""
+    n = len(codes)
+    position_type = np.int32 if n < 2**31 else np.int64
+    if np.all(codes[:-1] <= codes[1:]):
+        sizes = np.zeros(n_units, dtype=np.int64)
+        for piece in chunks(n):
+            first = int(codes[piece.start])
+            counts = np.bincount(codes[piece].astype(np.int64) - first)
+            sizes[first : first + len(counts)] += counts
+        return np.arange(n, dtype=position_type), sizes
+
+    # Sorting code and position packed into one integer is vectorised; a stable argsort is not.
+    shift = n.bit_length()
+    keys = codes.astype(np.int64)
+    sizes = np.bincount(keys, minlength=n_units)
+    for piece in chunks(n):
+        keys[piece] = keys[piece] << shift | np.arange(piece.start, piece.stop)
+    keys.sort()
+    keys &= (1 << shift) - 1
+    return keys.astype(position_type), sizes
+
+
+def _units_of_like_size(sizes: Ints) -> Iterator[Ints]:
+    """Split the units that fit in a block into sets that fill one each."""
+    units = np.flatnonzero((sizes > 0) & (sizes <= CHUNK_VALUES))
+    size_class = (np.log(sizes[units]) / math.log(_SIZE_CLASS_RATIO)).astype(np.int64)
+    for value in np.flatnonzero(np.bincount(size_class)):
+        members = units[size_class == value]
+        for rows in chunks(len(members), int(sizes[members].max())):
+            yield members[rows]
+
+
+def _kept_ranks(count: Ints, trim: Trim) -> tuple[Ints, Ints]:
+    """The first and last rank, from 0, between the quantiles of `count` values."""
+    last = np.maximum(count - 1, 0)
+    slack = 4 * EPSILON * last  # 100 × 0.07 is 7.000000000000001, and must still mean rank 7
+    return np.ceil(last * trim[0] - slack).astype(np.int64), np.floor(last * trim[1] + slack).astype(np.int64)
+
+
+def _latent_counts(values: Floats, lower: Floats | float, upper: Floats | float) -> Ints:
+    """The histogram of the values strictly between bounds that broadcast against them."""
+    inside = (values > lower) & (values < upper)
+    with np.errstate(all="ignore"):  # missing values and zero ranges, which `inside` leaves out
+        share = values - lower
+        share /= upper - lower
+    share = share[inside]
+    share *= BINS
+    np.fmin(share, BINS - 1, out=share)  # a value just under the upper bound can round up to it
+    return np.bincount(share.astype(np.int64), minlength=BINS)
+
+
+def _fill_block(bounds: Bounds, units: Ints, positions: Positions, values: Floats, trim: Trim) -> None:
+    block = values.take(positions)
+    missing = ~np.isfinite(block) | (positions == _PADDING)
+    count = np.full(len(units), block.shape[1])
+    if missing.any():
+        np.putmask(block, missing, np.inf)  # sorts last
+        count -= np.count_nonzero(missing, axis=1)
+
+    first, last = _kept_ranks(count, trim)
+    lower, upper = _at_ranks(block, count, first, last)
+    if (emptied := np.flatnonzero(lower > upper)).size:
+        whole = _kept_ranks(count[emptied], (0.0, 1.0))
+        lower[emptied], upper[emptied] = _at_ranks(block[emptied], count[emptied], *whole)
+
+    rows = np.arange(len(units))
+    bounds.lower[units], bounds.upper[units], bounds.count[units] = lower, upper, count
+    bounds.lower_index[units] = positions[rows, (block == lower[:, None]).argmax(axis=1)]
+    bounds.upper_index[units] = positions[rows, (block == upper[:, None]).argmax(axis=1)]
+    bounds.latent_counts[:] += _latent_counts(block, lower[:, None], upper[:, None])
+
+
+def _at_ranks(block: Floats, count: Ints, first: Ints, last: Ints) -> tuple[Floats, Floats]:
+    """Each row's values at two ranks. A row has `count` values, and is infinite elsewhere."""
+    width = block.shape[1]
+    from_top = np.maximum(count - 1 - last, 0)
+    folded_width = max(_LEAST_FOLDED_WIDTH, 2 * (int(max(first.max(), from_top.max())) + 1))
+    if width < _LEAST_FOLDS * folded_width:
+        ordered, rows = np.sort(block, axis=1), np.arange(len(block))
+        return ordered[rows, first], ordered[rows, last]
+    negated = -block
+    if count.min() < width:
+        np.putmask(negated, block == np.inf, np.inf)
+    return _at_low_rank(block, first, folded_width), -_at_low_rank(negated, from_top, folded_width)
+
+
+def _at_low_rank(block: Floats, rank: Ints, folded_width: int) -> Floats:
+    """Each row's value at a rank below `folded_width`, without sorting the row.
+
+    Folding a row onto itself by minima gives a short row whose value at that rank is a close upper
+    limit to the answer. Only the few values under the limit are then sorted.
+    """
+    n, width = block.shape
+    rows = np.arange(n)
+    folded = block[:, : width - width % folded_width].reshape(n, -1, folded_width).min(axis=1)
+    folded.sort(axis=1)
+    limit = folded[rows, rank]
+
+    under = np.flatnonzero(block < limit[:, None])
+    row_of = under // width
+    column_of = np.arange(len(under)) - np.searchsorted(row_of, rows)[row_of]
+    tail = np.repeat(limit[:, None], max(column_of.max(initial=0), rank.max()) + 1, axis=1)
+    tail[row_of, column_of] = block.take(under)
+    tail.sort(axis=1)
+    return tail[rows, rank]
+
+
+def _fill_large_unit(bounds: Bounds, unit: int, positions: Positions, values: Floats, trim: Trim) -> None:
+    own = streamed_bounds(lambda: (values.take(positions[piece]) for piece in chunks(len(positions))), trim)
+    bounds.lower[unit], bounds.upper[unit], bounds.count[unit] = own.lower[0], own.upper[0], own.count[0]
+    bounds.lower_index[unit], bounds.upper_index[unit] = (
+        positions[own.lower_index[0]],
+        positions[own.upper_index[0]],
+    )
+    bounds.latent_counts[:] += own.latent_counts
+
+
+def streamed_bounds(pieces: Callable[[], Iterable[Floats]], trim: Trim) -> Bounds:
+    """`trimmed_bounds` for one unit, whose values `pieces` gives afresh each time it is called.
+
+    It reads them several times over, so as to hold no more than twice what trimming sets aside.
+    """
+
+    def parts() -> Iterator[Floats]:
+        return (values[rows] for values in pieces() for rows in chunks(len(values)))
+
+    def finite_parts() -> Iterator[Floats]:
+        return (part[np.isfinite(part)] for part in parts())
+
+    count, lower, upper = sum(map(len, finite_parts())), np.nan, np.nan
+    indexes, counts, start = np.full(2, -1), np.zeros(BINS, dtype=np.int64), 0
+    if count:
+        first, last = _kept_ranks(np.array(count), trim)
+        lower, upper = _from_both_ends(finite_parts, int(first), count - 1 - int(last))
+        if lower > upper:
+            lower, upper = _from_both_ends(finite_parts, 0, 0)
+        for part in parts():
+            counts += _latent_counts(part, lower, upper)
+            for side, bound in enumerate((lower, upper)):
+                if indexes[side] < 0 and (holds := part == bound).any():
+                    indexes[side] = start + holds.argmax()
+            start += len(part)
+    return Bounds(np.array([lower]), np.array([upper]), np.array([count]), indexes[:1], indexes[1:], counts)
+
+
+def _from_both_ends(pieces: Callable[[], Iterator[Floats]], bottom: int, top: int) -> tuple[float, float]:
+    """The values with `bottom` others below and with `top` others above."""
+    return _order_statistic(pieces(), bottom), -_order_statistic((-part for part in pieces()), top)
+
+
+def _order_statistic(pieces: Iterable[Floats], rank: int) -> float:
+    """The value of a given rank, from 0, in memory proportional to that rank."""
+    smallest = np.empty(2 * (rank + 1) + CHUNK_VALUES)
+    filled, limit = 0, np.inf
+    for part in pieces:
+        below = part[part < limit]
+        smallest[filled : filled + len(below)] = below
+        filled += len(below)
+        if filled > 2 * (rank + 1):
+            smallest[:filled].partition(rank)
+            filled, limit = rank + 1, smallest[rank]
+    smallest[:filled].partition(rank)
+    return float(smallest[rank])

@@ -1,0 +1,283 @@
+"""Interval-valued data: a lower and an upper bound for each unit and variable."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ivcore._intervals.aggregation import Groups, Trim, trimmed_bounds
+from ivcore._intervals.latent import Latent, default_variables
+from ivcore._support.arrays import Floats, Ints, Mask, read_only
+from ivcore._support.errors import DataError
+from ivcore._support.frames import Table, Tabular, aligned, cell_columns, few, plain_labels, read_table
+
+Units = Iterable[Hashable] | str
+"""A label for each row, or the name of the frame's column that has them."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class IntervalData(Tabular):
+    """n units by p variables. Build it with `from_bounds`, `from_centers` or `from_records`.
+
+    These take arrays, or pandas or polars frames, whose column names and index are kept.
+
+    Attributes:
+        lower, upper: (n, p) bounds, read-only. Both are NaN in a missing cell.
+        units: A distinct label for each row.
+        variables: A distinct name for each column.
+        latent: How values are spread inside the intervals.
+
+    Examples:
+        >>> from ivcore import IntervalData
+        >>> data = IntervalData.from_bounds([[1, 10], [2, 30]], [[3, 20], [6, 35]])
+        >>> data.center.tolist()
+        [[2.0, 15.0], [4.0, 32.5]]
+    """
+
+    lower: Floats
+    upper: Floats
+    units: Sequence[Hashable]
+    variables: tuple[str, ...]
+    latent: Latent
+
+    def __post_init__(self) -> None:
+        if len(self.latent.mean) != self.n_variables:
+            raise DataError(
+                f"the latent moments are for {len(self.latent.mean)} variables, "
+                f"but the data have {self.n_variables}"
+            )
+        self._refuse(np.isinf(self.lower) | np.isinf(self.upper), "has an infinite bound")
+        self._refuse(self.lower > self.upper, "has its lower bound above its upper bound")
+
+    @classmethod
+    def from_bounds(
+        cls,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        *,
+        units: Units | None = None,
+        variables: Iterable[str] | None = None,
+        latent: Latent | None = None,
+        swap: bool = False,
+    ) -> Self:
+        """Intervals from two (n, p) tables, or two (n,) arrays for one variable. They are copied.
+
+        By default the units are 0, 1, …, the variables x1, x2, …, and the latent family is uniform.
+        A cell with a NaN bound is missing. Reversed bounds are an error unless `swap` is set.
+        """
+        table, high = _pair(lower, upper, ("lower", "upper"), units)
+        low = table.values
+        if swap:
+            low, high = np.minimum(low, high), np.maximum(low, high)
+        return cls._of(table, low, high, units, variables, latent)
+
+    @classmethod
+    def from_centers(
+        cls,
+        center: ArrayLike,
+        range: ArrayLike,
+        *,
+        units: Units | None = None,
+        variables: Iterable[str] | None = None,
+        latent: Latent | None = None,
+    ) -> Self:
+        """Intervals from their midpoints and their full widths; otherwise as `from_bounds`."""
+        table, width = _pair(center, range, ("center", "range"), units)
+        return cls._of(table, table.values - width / 2, table.values + width / 2, units, variables, latent)
+
+    @classmethod
+    def from_records(
+        cls,
+        values: ArrayLike,
+        units: Units,
+        *,
+        trim: Trim = (0.0, 1.0),
+        variables: Iterable[str] | None = None,
+        family: Any = "kde",
+    ) -> Self:
+        """Aggregate records to trimmed intervals, and estimate the latent moments from them.
+
+        Args:
+            values: (records, p) table. Values that are not finite are missing.
+            units: Each record's unit. Units come out in order of first appearance.
+            trim: The quantile levels outside which a unit's values are set aside.
+            variables: The columns' names, or those of a frame's columns that are to be used.
+            family: The latent family, or a list with one for each variable; see `Latent.from_families`.
+        """
+        variables = None if variables is None else list(variables)
+        table = read_table(values, "values", _label_column(values, units), variables)
+        n_records, p = table.values.shape
+        names = _variables(table, variables)
+        code_of: dict[Hashable, int] = {}
+        labels = (table.labels or []) if isinstance(units, str) else plain_labels(units)
+        codes = np.fromiter((code_of.setdefault(unit, len(code_of)) for unit in labels), np.int64)
+        if len(codes) != n_records:
+            raise DataError(f"got {len(codes)} unit labels for {n_records} records")
+        for label, code in code_of.items():
+            if label is None or label != label:  # NaN
+                raise DataError(f"the record at position {np.argmax(codes == code)} has no unit label")
+
+        groups = Groups(codes, len(code_of))
+        columns = [trimmed_bounds(column, groups, trim) for column in table.values.T]
+        families = family if isinstance(family, list | tuple) else [family] * p
+        return cls.from_bounds(
+            np.column_stack([column.lower for column in columns]),
+            np.column_stack([column.upper for column in columns]),
+            units=code_of,
+            variables=names,
+            latent=Latent.from_families(families, [column.latent_counts for column in columns], names),
+        )
+
+    @classmethod
+    def _of(
+        cls,
+        table: Table,
+        lower: Floats,
+        upper: Floats,
+        units: Units | None,
+        variables: Iterable[str] | None,
+        latent: Latent | None,
+    ) -> Self:
+        n, p = lower.shape
+        if (missing := np.isnan(lower) | np.isnan(upper)).any():
+            lower, upper = np.where(missing, np.nan, lower), np.where(missing, np.nan, upper)
+        labels = table.labels if units is None or isinstance(units, str) else units
+        return cls(
+            lower=read_only(lower),
+            upper=read_only(upper),
+            units=range(n) if labels is None else _distinct(labels, n, "unit"),
+            variables=_variables(table, variables),
+            latent=Latent.uniform(p) if latent is None else latent,
+        )
+
+    @property
+    def n_units(self) -> int:
+        return len(self.units)
+
+    @property
+    def n_variables(self) -> int:
+        return len(self.variables)
+
+    @cached_property
+    def center(self) -> Floats:
+        """(n, p) midpoints."""
+        center = self.lower / 2  # halved first, since the sum can overflow
+        center += self.upper / 2
+        center.flags.writeable = False
+        return center
+
+    @cached_property
+    def range(self) -> Floats:
+        """(n, p) widths."""
+        with np.errstate(over="ignore"):
+            width = self.upper - self.lower
+        width.flags.writeable = False
+        return width
+
+    @cached_property
+    def missing(self) -> Mask:
+        """(n, p) the cells that have no interval."""
+        return np.isnan(self.lower)
+
+    @cached_property
+    def complete(self) -> Mask:
+        """(n,) the units that have every variable."""
+        complete = np.ones(self.n_units, dtype=bool)
+        complete[np.flatnonzero(self.missing) // self.n_variables] = False
+        return complete
+
+    @property
+    def _excluded(self) -> Mask:
+        """(n,) the units that are scored, but that no fit may learn from."""
+        return np.zeros(self.n_units, dtype=bool)
+
+    @property
+    def _learnt(self) -> Mask:
+        return self.complete & ~self._excluded
+
+    def take(self, rows: ArrayLike | None = None, variables: Sequence[str] | None = None) -> Self:
+        """Some of the units, by mask, position or text label, and some of the variables, by name."""
+        lower, upper, units, latent = self.lower, self.upper, self.units, self.latent
+        names = self.variables if variables is None else tuple(variables)
+        rows = None if rows is None else np.asarray(rows)
+        if rows is not None and not (rows.dtype == bool and rows.all()):
+            places = self._places(rows)
+            lower, upper, units = lower[places], upper[places], tuple(map(units.__getitem__, places.tolist()))
+        if names != self.variables:
+            for name in set(names) - set(self.variables):
+                raise DataError(f'the data have no variable "{name}"')
+            columns = [self.variables.index(name) for name in names]
+            lower, upper, latent = lower.take(columns, 1), upper.take(columns, 1), latent.select(columns)
+        lower.flags.writeable = upper.flags.writeable = False
+        return self if lower is self.lower else type(self)(lower, upper, units, names, latent)
+
+    def _places(self, rows: ArrayLike | None) -> Ints:
+        if rows is None:
+            return np.arange(self.n_units)
+        if (rows := np.asarray(rows)).dtype.kind in "UO":
+            return np.array([self.row_of(unit) for unit in rows.tolist()], dtype=np.int64)
+        return np.asarray(np.arange(self.n_units)[rows])
+
+    def row_of(self, unit: Hashable) -> int:
+        """The row that holds the unit with this label."""
+        try:
+            return self._rows[unit]
+        except KeyError:
+            raise DataError(f'there is no unit "{unit}"') from None
+
+    def _summary(self) -> str:
+        return f"{self.n_units:,} units by {self.n_variables} variables ({few(self.variables)})"
+
+    def to_dict(self) -> dict[str, Any]:
+        bounds = {"lower": self.lower, "upper": self.upper, "center": self.center, "range": self.range}
+        return cell_columns(self.units, self.variables, **bounds)
+
+    @cached_property
+    def _rows(self) -> dict[Hashable, int]:
+        return {unit: row for row, unit in enumerate(self.units)}
+
+    def _refuse(self, cells: Mask, problem: str) -> None:
+        if count := np.count_nonzero(cells):
+            row, column = divmod(int(cells.argmax()), self.n_variables)
+            others = f" ({count} cells are like this)" if count > 1 else ""
+            raise DataError(
+                f'unit "{self.units[row]}" {problem} for variable "{self.variables[column]}"{others}'
+            )
+
+
+def _label_column(source: Any, units: Units | None) -> str | None:
+    """The frame's column that `units` names, if it names one."""
+    if isinstance(units, str) and not hasattr(source, "columns"):
+        raise DataError(f'units="{units}" names a column, so the data must be a frame')
+    return units if isinstance(units, str) else None
+
+
+def _pair(
+    first: ArrayLike, second: ArrayLike, names: tuple[str, str], units: Units | None
+) -> tuple[Table, Floats]:
+    column = _label_column(first, units)
+    if column is None or column in getattr(second, "columns", ()):
+        other = read_table(second, names[1], column)
+    else:  # its index, if any, does not hold the units
+        other = replace(read_table(second, names[1]), labels=None)
+    return aligned(read_table(first, names[0], column), other)
+
+
+def _variables(table: Table, given: Iterable[str] | None) -> tuple[str, ...]:
+    p = table.values.shape[1]
+    names = table.columns if given is None else given
+    return default_variables(p) if names is None else _distinct(names, p, "variable")
+
+
+def _distinct(labels: Iterable[Any], expected: int, kind: str) -> tuple[Any, ...]:
+    result = tuple(plain_labels(labels))
+    if len(result) != expected:
+        raise DataError(f"got {len(result)} {kind} names for {expected} {kind}s")
+    if len(set(result)) < expected:
+        label, count = Counter(result).most_common(1)[0]
+        raise DataError(f'{kind} "{label}" appears {count} times; each needs a name of its own')
+    return result

@@ -1,0 +1,1 @@
+"""The papers' model and the monitoring model, behind the interface in `interface.py`."""

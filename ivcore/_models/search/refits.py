@@ -1,0 +1,157 @@
+"""Refits on random parts of the units, which show how much a verdict owes to the sample at hand.
+
+A refit's best subset is close to one of the best for all units, so the refits share one search's
+starts, and then take their steps side by side.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ivcore._cutoffs.cutoff import Cutoff, flagging_cutoff, reweighting_cutoff
+from ivcore._intervals.data import IntervalData
+from ivcore._models.search.concentration import Pool, smallest
+from ivcore._models.search.moments import RIDGE, Moments
+from ivcore._models.search.subsets import (
+    FEW_UNITS,
+    best_subset,
+    converged,
+    finalists,
+    polished,
+    pool_and_sample,
+)
+from ivcore._support.arrays import Floats, Mask, chunks
+from ivcore.rules import RULES
+
+DRAWN_SHARE = 0.9
+_WARM_STARTS = 25
+_EXCHANGED = 3
+_WARM_STARTS_OF_MANY_UNITS = 3  # there, a tenth fewer units hardly changes which subset is best
+_BATCH_VALUES = 1 << 20  # 8 MB for each table of distances
+_FLAT = 10 * RIDGE  # a variance this small, relative to the second moments, is all ridge
+_OFF_PLANE = 1e6  # a d² that only the ridge can give
+_CLEAR_SPREAD = 1e-6  # relative, between the quartiles of distances
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """One refit.
+
+    Attributes:
+        support: (n,) mask of the units that it kept after reweighting.
+        cutoff: At the mild level, fitted to the final distances of the units that it drew.
+    """
+
+    support: Mask
+    cutoff: Cutoff
+
+
+@dataclass(frozen=True, kw_only=True)
+class Refitting:
+    """The settings of the fit and of the mild cutoff, and how often to refit."""
+
+    subset: float
+    reweight: str
+    level: float
+    rule: str
+    mild: float
+    refits: int
+    rng: np.random.Generator
+
+
+def refit_models(data: IntervalData, how: Refitting) -> Iterator[Refit]:
+    """Fit to a random 90% of the units, `refits` times over. Memory does not grow with `refits`.
+
+    `data` must be complete and not singular. Where 90% would leave a raw subset of fewer than p + 2
+    units, more are drawn. A support that lies on a hyperplane gains the nearest units off it.
+    """
+    if how.refits <= 0:
+        return
+    n, p = data.n_units, data.n_variables
+    drawn = min(n, max(round(DRAWN_SHARE * n), math.ceil((p + 2) / how.subset)))
+    size = min(drawn, max(p + 2, math.floor(how.subset * drawn + 1e-9)))
+    pool, sample = pool_and_sample(data, max(size, n * size // drawn), how.rng)
+    starts = finalists(pool, sample, how.rng)
+    if n > FEW_UNITS:
+        starts = converged(pool.step, pool.step(starts)).best(_WARM_STARTS_OF_MANY_UNITS)
+    else:
+        starts = starts.best(_WARM_STARTS)
+
+    for batch in chunks(how.refits, len(starts) * max(n, p * p), values=_BATCH_VALUES):
+        present = smallest(how.rng.random((batch.stop - batch.start, n)), drawn)
+        supports = _raw_subsets(pool, starts, present, size)
+        if how.reweight != "none":
+            distance2 = _spanning(pool, supports, present)
+            limits = _reweighting_cutoffs(
+                how.reweight, how.level, distance2[present].reshape(-1, drawn), p, size
+            )
+            supports = present & (distance2 <= np.array(limits)[:, None])
+        distance2 = _spanning(pool, supports, present)[present].reshape(-1, drawn)
+        yield from map(Refit, supports, _flagging_cutoffs(how.rule, how.mild, distance2, p, supports))
+
+
+def _raw_subsets(pool: Pool, starts: Moments, present: Mask, size: int) -> Mask:
+    """For each row of the (k, n) mask `present`, the best subset of `size` among those units."""
+    k, n = present.shape
+    if n > FEW_UNITS:
+        subsets = np.zeros_like(present)
+        for subset, rows in zip(subsets, present, strict=True):
+            subset[rows] = best_subset(Pool.of(pool.a[rows], pool.r[rows], pool.weights, size), starts)
+        return subsets
+    shared = Pool.of(pool.a, pool.r, pool.weights, size)
+    shared.absent = ~present
+    group, start = np.divmod(np.arange(k * len(starts)), len(starts))
+    return shared.nearest(polished(shared, replace(starts[start], group=group), _EXCHANGED))
+
+
+def _spanning(pool: Pool, supports: Mask, present: Mask) -> Floats:
+    """(k, n) squared distances from the supports, after growing in place any that is singular."""
+    empty = ~supports.any(axis=1)
+    supports[empty] = present[empty]
+    moments = pool.moments(supports)
+    distance2 = pool.distance2(moments)
+    for _ in range(len(pool.weights)):  # each new unit adds a dimension
+        off_plane = (distance2 > _OFF_PLANE) & ~supports
+        rows = np.flatnonzero(_is_flat(moments, pool.weights) & off_plane.any(axis=1))
+        if not rows.size:
+            break
+        supports[rows, np.where(off_plane[rows], distance2[rows], np.inf).argmin(axis=1)] = True
+        moments = pool.moments(supports)
+        distance2 = pool.distance2(moments)
+    return distance2
+
+
+def _is_flat(moments: Moments, weights: Floats) -> Mask:
+    variance = np.einsum("kjj->kj", moments.covariance)
+    scale = np.sqrt(variance + moments.mean_a**2 + weights.diagonal() * moments.mean_r**2 + RIDGE)
+    flat: Mask = np.linalg.eigvalsh(moments.covariance / scale[:, None] / scale[:, :, None])[:, 0] < _FLAT
+    return flat
+
+
+def _reweighting_cutoffs(rule: str, level: float, distance2: Floats, p: int, size: int) -> list[float]:
+    known = _joint_cutoffs(rule, level, distance2)
+    return [
+        known[i] if i in known else reweighting_cutoff(rule, level, row, n_variables=p, subset_size=size)
+        for i, row in enumerate(distance2)
+    ]
+
+
+def _flagging_cutoffs(rule: str, level: float, distance2: Floats, p: int, supports: Mask) -> list[Cutoff]:
+    known = _joint_cutoffs(rule, level, distance2)
+    return [
+        Cutoff(rule, level, known[i], known[i])
+        if i in known
+        else flagging_cutoff(rule, level, row, n_variables=p, n_kept=int(supports[i].sum()))
+        for i, row in enumerate(distance2)
+    ]
+
+
+def _joint_cutoffs(rule: str, level: float, distance2: Floats) -> dict[int, float]:
+    """By row, the cutoffs that are cheaper to fit together. Rows that may need a fallback are left out."""
+    if (of_rows := RULES[rule].of_rows) is None:
+        return {}
+    q1, q3 = np.quantile(distance2, [0.3, 0.7], axis=1)  # inside the quartiles, however those are defined
+    rows = np.flatnonzero((q3 - q1 > _CLEAR_SPREAD * q3) & np.isfinite(distance2).all(axis=1))
+    return dict(zip(rows.tolist(), of_rows(distance2[rows], level), strict=True)) if rows.size else {}

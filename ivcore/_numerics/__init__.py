@@ -1,1 +1,0 @@
-"""Numerical methods on plain arrays, which know nothing of intervals."""

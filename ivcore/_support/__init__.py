@@ -1,0 +1,1 @@
+"""Array types, errors, frames and scikit-learn's conventions, which all the other packages use."""

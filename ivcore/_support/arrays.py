@@ -1,0 +1,38 @@
+"""Array types and small helpers that the other modules share."""
+
+from collections.abc import Iterator
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ivcore._support.errors import DataError
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
+
+EPSILON = float(np.finfo(np.float64).eps)
+CHUNK_VALUES = 1 << 16  # a few temporaries of this size stay in the processor's cache
+
+
+def chunks(n_rows: int, width: int = 1, *, values: int = CHUNK_VALUES) -> Iterator[slice]:
+    """Cut `n_rows` rows of `width` values each into slices that hold about `values` values."""
+    step = max(1, values // width)
+    for start in range(0, n_rows, step):
+        yield slice(start, min(start + step, n_rows))
+
+
+def as_floats(values: ArrayLike, name: str) -> Floats:
+    """Convert to float64, copying only if that is needed. `name` is for the error message."""
+    try:
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must be an array of numbers: {error}") from None
+
+
+def read_only(values: Floats) -> Floats:
+    """A copy that nobody can change, so that what is computed from it can be cached."""
+    copy = np.array(values, order="C")
+    copy.flags.writeable = False
+    return copy
