@@ -28,7 +28,9 @@ def test_the_queries_run(finished, query):
 
 @pytest.mark.parametrize("text", every("toml"))
 def test_the_config_examples_are_valid(text):
-    assert validate({"source": {"paths": "x"}} | tomllib.loads(text), ROOT / "ivflow.toml").source
+    example = tomllib.loads(text)
+    settings = validate({"source": {"paths": "x"}} | example, ROOT / "ivflow.toml")
+    assert settings.model_fields_set >= set(example) != set()
 
 
 def test_the_readmes_commands_work_in_order(empty):
@@ -61,18 +63,30 @@ def test_the_picture_of_the_stages_is_the_graph():
     assert blocks("architecture.md", "mermaid") == [picture() + "\n"]
 
 
+def table_rows(text):
+    """For each name in backticks in the first column of the text's tables, the other cells of its row."""
+    rows = (line.strip("| ").split(" | ") for line in text.splitlines() if line.startswith("| `"))
+    return {name: others for first, *others in rows for name in re.findall(r"`(.+?)`", first)}
+
+
 def test_every_config_key_is_described():
-    page = PAGES["config.md"].read_text()
-    sections = {"": page} | {part.split("]")[0]: part for part in page.split("## `[")[1:]}
-    keys = [key.rpartition(".") for key in all_keys() if key != "variables"]
-    assert [key for key in keys if f"`{key[2]}`" not in sections.get(key[0], "")] == []
+    top, *parts = PAGES["config.md"].read_text().split("## `[")
+    sections = {"": top} | {f"{part.split(']')[0]}.": part for part in parts}
+    described = {prefix + key for prefix, text in sections.items() for key in table_rows(text)}
+    assert set(all_keys()) - described == {"variables"}  # its keys are the user's own names
 
 
 def test_every_view_and_column_is_listed(finished):
-    rows = [line for line in PAGES["sql.md"].read_text().splitlines() if line.startswith("| `")]
-    for view, column, *_ in (line.split() for line in views(finished) if line.startswith("main.")):
-        (row,) = (row for row in rows if f"`{view.removeprefix('main.')}`" in row.split("|")[1])
-        assert column in row or "as `" in row
+    rows = table_rows(PAGES["sql.md"].read_text().split("\n## ")[0])
+
+    def listed(view):
+        for entry in rows[view][-1].split(", "):
+            entry = entry.removeprefix("then ").partition(" (")[0]
+            other_view = re.fullmatch(r"as `(\w+)`", entry)
+            yield from listed(other_view[1]) if other_view else [entry]
+
+    documented = {f"main.{view} {column}" for view in rows for column in listed(view) if " " not in column}
+    assert documented == {" ".join(line.split()[:2]) for line in views(finished) if line.startswith("main.")}
 
 
 def run_examples(page, project, monkeypatch):

@@ -13,21 +13,20 @@ from tests.support import readings
         ("source.paths=gone.csv", "ingest", 'no file matches "gone.csv"'),
         ("source.unit=sight", "ingest", 'no column "sight"\n  did you mean "site"?'),
         ("dedupe.key=item", "dedupe", 'no column "item"'),
-        ("source.paths=few.csv", "fit", "units"),
+        ("source.paths=few.csv", "fit", "too few units: 4 for 3 variables"),
     ],
 )
-def test_bad_input_is_a_short_error_and_leaves_the_last_results(project, override, stage, cause):
-    project.write(readings(units=4), "few.csv").run()
-    before = project.rows("FROM scores")
-    done = project.cli("run", "--direct", "--set", override)
-    error = done.err[done.err.index("error: ") :]
-    assert (done.status, done.out) == (2, "")
+def test_bad_input_is_a_short_error_and_leaves_the_last_results(done, override, stage, cause):
+    before = done.write(readings(units=4), "few.csv").rows("FROM scores")
+    ended = done.cli("run", "--direct", "--set", override)
+    error = ended.err[ended.err.index("error: ") :]
+    assert (ended.status, ended.out) == (2, "")
     assert cause in error
     assert len(error.splitlines()) <= 2
-    assert project.rows("FROM scores") == before
-    assert project.column("SELECT status FROM runs") == ["succeeded", "failed"]
-    assert project.column("SELECT stage FROM stage_runs WHERE status = 'failed'") == [stage]
-    assert project.column("SELECT DISTINCT run_id FROM history.intervals") == [1]
+    assert done.rows("FROM scores") == before
+    assert done.column("SELECT status FROM runs") == ["succeeded", "failed"]
+    assert done.column("SELECT stage FROM stage_runs WHERE status = 'failed'") == [stage]
+    assert done.column("SELECT DISTINCT run_id FROM history.intervals") == [1]
 
 
 def test_an_output_that_breaks_its_contract_is_not_stored(project, monkeypatch):

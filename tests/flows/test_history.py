@@ -88,7 +88,7 @@ def test_retention_spares_the_pinned_run_and_the_last_good_one(done):
     for seed in (1, 2):
         done.write(readings(seed=seed)).run(keep, "fit.from_run=1")
     shown = results(done)
-    with pytest.raises(InputError):
+    with pytest.raises(InputError, match="no file matches"):
         done.run(keep, "source.paths=gone.csv")
     assert done.column("SELECT run_id FROM runs") == [1, 3, 4]
     assert results(done) == shown

@@ -194,8 +194,8 @@ def test_runs_with_nothing_to_do_hardly_grow_the_file(done):
 
 
 def test_a_forced_run_mends_damaged_records(done, finished):
-    for path in (done.folder / "ivflow.duckdb.d/outputs").glob("*/records/*"):
-        path.write_bytes(b"damaged")
+    (records,) = (done.folder / "ivflow.duckdb.d/outputs").glob("*/records/*")
+    records.write_bytes(b"damaged")
     done.run(force=True)
     assert done.ran(from_stage="aggregate") == onward("aggregate")
     assert results(done) == results(finished)

@@ -7,7 +7,7 @@ from ivflow._demo import FLEET, MUSIC, fleet, music
 from tests.browsing import written
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 3))])
 def test_the_planted_oddities_come_first_with_their_causes(empty, seed):
     MUSIC.write(empty.folder, empty.config)
     empty.write(music.catalogue(seed), "catalogue.csv")

@@ -7,6 +7,8 @@ import pytest
 from ivflow import InputError
 from tests.support import wait_for
 
+ONLY_READS = "only a single query that reads is allowed"
+
 
 def test_json_is_one_array_of_objects(finished):
     query = "SELECT unit, rank, 'nan'::DOUBLE AS odd, DATE '2020-01-02' AS day, 1.5 AS x FROM scores LIMIT 1"
@@ -25,23 +27,24 @@ def test_a_table_shows_markup_and_escapes_as_text(finished):
 
 
 @pytest.mark.parametrize(
-    "query",
+    ("query", "cause"),
     [
-        "DELETE FROM _store.runs",
-        "DROP VIEW outliers",
-        "SELECT 1; DROP VIEW outliers",
-        "COPY scores TO 'ivflow.duckdb'",
-        "EXPLAIN ANALYZE COPY scores TO 'ivflow.duckdb.d/outputs/x.csv'",
-        "ATTACH 'other.duckdb'",
-        "FROM nowhere",
-        "SELECT error('late')",
-        "",
+        ("DELETE FROM _store.runs", ONLY_READS),
+        ("DROP VIEW outliers", ONLY_READS),
+        ("SELECT 1; DROP VIEW outliers", ONLY_READS),
+        ("COPY scores TO 'ivflow.duckdb'", ONLY_READS),
+        ("EXPLAIN ANALYZE COPY scores TO 'ivflow.duckdb.d/outputs/x.csv'", ONLY_READS),
+        ("ATTACH 'other.duckdb'", ONLY_READS),
+        ("FROM nowhere", "nowhere does not exist"),
+        ("SELECT error('late')", "error: late"),
+        ("", ONLY_READS),
     ],
 )
-def test_what_is_not_a_valid_query_is_refused_and_changes_nothing(finished, query):
+def test_what_is_not_a_valid_query_is_refused_and_changes_nothing(finished, query, cause):
     before = finished.database.read_bytes(), sorted(finished.folder.rglob("*"))
     done = finished.cli("sql", query)
     assert (done.status, done.out) == (2, "")
+    assert cause in done.err
     assert (finished.database.read_bytes(), sorted(finished.folder.rglob("*"))) == before
 
 

@@ -13,7 +13,7 @@ col = pl.col
         ("intervals", {"lower": col("upper") + 1}, "lower ≤ upper"),
         ("intervals", {"upper": pl.lit(float("inf"))}, "upper is finite"),
         ("intervals", {"unit": pl.lit("same")}, "unique"),
-        ("intervals", {"lower": col("lower").cast(pl.String)}, "lower|dtype"),
+        ("intervals", {"lower": col("lower").cast(pl.String)}, "'lower' to have type Float64"),
         ("shapley", {"distance2": col("distance2") * 1.01}, "the values sum to the distance"),
         ("shapley", {"range_part": col("range_part") + 1}, "the parts sum to the value"),
         ("distances", {"distance2": -col("distance2")}, "distances ≥ 0"),

@@ -144,7 +144,7 @@ def test_without_alerts_or_a_baseline_flagged_buckets_still_make_incidents(brows
     records = scaled(machines(hosts=1), during("web-0", 38, 2) | during("web-0", 5, 3), 3)
     empty.configure(SOURCE + '[detect]\nrule = "alert"\n[stability]\nrefits = 0').write(records).run()
     empty.write("not,the,same\n1,2,3\n")
-    with pytest.raises(InputError):
+    with pytest.raises(InputError, match='no column "host"'):
         empty.run()
     with opened(browser, written(empty)) as page:
         assert page.inner_text("h1") == "1 incident is open"

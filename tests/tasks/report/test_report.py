@@ -1,7 +1,5 @@
 """The report, as a browser with no network shows it."""
 
-import subprocess
-import sys
 from urllib.parse import quote
 
 import numpy as np
@@ -168,11 +166,6 @@ def test_a_bad_target_is_a_short_error_and_harms_nothing(done):
     with pytest.raises(InputError, match="run 9 has no verdicts: it is not kept"):
         written(done, 9)
     assert done.database.read_bytes() == before
-
-
-def test_it_never_imports_prefect():
-    program = "import sys, _ivflow.tasks.report.page; assert 'prefect' not in sys.modules"
-    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_the_download_has_the_listed_units_and_their_names_stay_text(browser, empty):

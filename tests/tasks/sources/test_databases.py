@@ -36,6 +36,8 @@ def address(request, tmp_path):
     path = tmp_path / "it's #1.db"
     with closing({"duckdb": duckdb, "sqlite": sqlite3}[request.param].connect(str(path))) as connection:
         connection.execute(TABLE)
+        if request.param == "duckdb":  # SQLite has no sequences
+            connection.execute("CREATE SEQUENCE s")
     return str(path)
 
 
@@ -109,7 +111,7 @@ def test_a_locked_file_may_pass(address, read, monkeypatch, request):
         [sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as writer:
         writer.stdout.readline()
-        with pytest.raises(TransientError, match="locked"):
+        with pytest.raises(TransientError, match="is locked by a program"):
             read(address, "SELECT * FROM t")
         writer.communicate(b"\n")
 
@@ -124,7 +126,7 @@ def test_what_is_no_source_is_refused(read, tmp_path):
 def test_a_server_that_is_down_may_pass(read, url):
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
-        with pytest.raises(TransientError):
+        with pytest.raises(TransientError, match="Connection refused"):
             read(f"postgresql://analyst@127.0.0.1:{ours.getsockname()[1]}/postgres", "SELECT 1")
 
 

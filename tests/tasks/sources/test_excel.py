@@ -107,10 +107,12 @@ def test_what_cannot_be_read_is_refused(tmp_path, data, message):
         read(tmp_path, data)
 
 
-@pytest.mark.parametrize(("module", "limit"), [(excel, "MOST_CELLS"), (excel, "MOST_UNPACKED")])
-def test_limits_hold(tmp_path, monkeypatch, module, limit):
-    monkeypatch.setattr(module, limit, 5)
-    with pytest.raises(InputError, match="limit"):
+@pytest.mark.parametrize(
+    ("limit", "message"), [("MOST_CELLS", "or 5 cells"), ("MOST_UNPACKED", "unpacks to more than the limit")]
+)
+def test_limits_hold(tmp_path, monkeypatch, limit, message):
+    monkeypatch.setattr(excel, limit, 5)
+    with pytest.raises(InputError, match=message):
         read(tmp_path, book(TABLE))
 
 

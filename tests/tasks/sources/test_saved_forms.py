@@ -201,7 +201,8 @@ def test_too_much_that_is_bad_stops_the_run_with_examples(empty, extra, message)
     with pytest.raises(InputError, match=message) as error:
         aggregated(empty.configure().write(table() + extra))
     assert "line 229" in error.value.hint
-    assert aggregated(empty, "source.max_bad_share=0.05")
+    prices = [row for row in aggregated(empty, "source.max_bad_share=0.05") if row[1] == "price"]
+    assert prices == [row for row in EXPECTED if row[1] == "price"]
 
 
 def test_bad_cells_in_a_column_that_nothing_uses_stop_nothing_and_stay(empty):

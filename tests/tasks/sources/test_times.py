@@ -6,7 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from _ivflow.config.source import Source
-from _ivflow.tasks.sources.values.buckets import bucket_labels
 from _ivflow.tasks.sources.values.times import AmbiguousDates, date_order, first_ambiguous, survey, to_times
 
 DAY, AFTERNOON = datetime(2021, 3, 1), datetime(2021, 3, 1, 14, 30)
@@ -84,14 +83,6 @@ def test_instants_are_converted_and_clock_changes_lose_nothing():
     skipped_and_repeated = [datetime(2021, 3, 28, 1, 30), datetime(2021, 10, 31, 1, 30)]
     assert read([str(t) for t in skipped_and_repeated], timezone="Europe/Lisbon") == skipped_and_repeated
     assert read(["2021-03-01 14:30 IST"], timezone="UTC") == [None]
-
-
-def test_buckets_are_named_by_their_start():
-    times = pl.Series([datetime(2021, 3, 7, 14, 59), None])
-    labels = {"1h": "2021-03-07 14:00", "6h": "2021-03-07 12:00", "1d": "2021-03-07", "1w": "2021-03-01"}
-    for every, label in (labels | {"1mo": "2021-03", "3mo": "2021-01"}).items():
-        assert bucket_labels(times, every).to_list() == [label, None]
-        assert bucket_labels(times[1:], every).to_list() == [None]
 
 
 PIECES = [

@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 from scipy.spatial.distance import mahalanobis
 
-from _ivflow.tasks.records import engine
+from _ivflow.tasks.stages import assign
 from _ivflow.tasks.stages.assign import unit_mcd
 from ivcore import IMCD, IntervalData
 from tests.support import BASIC, readings
@@ -74,9 +74,10 @@ def test_samples_of_large_units_follow_the_seed_and_not_the_partitions(empty, mo
     monkeypatch.setattr(unit_mcd, "MOST_ITEMS", 30)
     empty.configure(CONFIG).write(catalogue([f"s{number:02}" for number in range(8)])).run()
     whole = empty.rows(ASSIGNMENTS)
-    real = engine.Engine
-    monkeypatch.setattr(engine, "Engine", lambda: real(budget=10_000))
-    empty.run(force=True)
+    partitions, describe = [], assign.describe
+    monkeypatch.setattr(assign, "describe", lambda *given: partitions.append(given[-1]) or describe(*given))
+    empty.run("execution.memory_limit=100kB", force=True)
+    assert len(partitions) > 1
     assert empty.rows(ASSIGNMENTS) == whole
     empty.run("seed=1", force=True)
     assert empty.rows(ASSIGNMENTS) != whole

@@ -59,7 +59,9 @@ def test_records_with_an_empty_key_are_not_one_item(empty):
 def test_a_shared_item_goes_to_the_nearest_of_its_units(empty, scale):
     records = catalogue(("s01", "a", 14, 0, 0), ("s00", "a", 16, 1, 0))
     empty.configure(ASSIGN).write(records.with_columns(pl.col("x") * scale)).run()
-    for unit, distance2, chosen in empty.rows("SELECT unit, distance2, chosen FROM assignments"):
+    candidates = empty.rows("SELECT unit, distance2, chosen FROM assignments ORDER BY unit")
+    assert [row[0] for row in candidates] == ["s00", "s01"]
+    for unit, distance2, chosen in candidates:
         own = records.filter(pl.col("item") != "a", site=unit).select("x", "y").to_numpy()
         expected = mahalanobis([15, 0.5], np.median(own, axis=0), np.linalg.inv(np.cov(own.T))) ** 2
         assert (distance2, chosen) == (pytest.approx(expected), unit == "s00")

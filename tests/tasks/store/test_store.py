@@ -2,11 +2,13 @@ import resource
 import shutil
 import subprocess
 import sys
-import threading
 
 import duckdb
 import pytest
 
+from _ivflow.flows.launch import launch
+from _ivflow.flows.observer import Observer
+from _ivflow.flows.request import Request
 from _ivflow.tasks.stages import fit
 from _ivflow.tasks.store import database, publish
 from _ivflow.tasks.store.session import open_session
@@ -48,9 +50,14 @@ def test_a_read_write_connection_in_this_process_is_refused_and_loses_nothing(do
 
 
 def test_a_run_waits_for_a_read_write_client_to_leave(done):
+    class LeaveOnceWaitedFor(Observer):
+        def notice(self, message):
+            writer.stdin.close()
+
     with client(done.database, NOTE, read_only=False) as writer:
-        threading.Timer(0.5, writer.stdin.close).start()
-        assert done.run().status == "succeeded"
+        launch(Request(done.config), direct=True, observer=LeaveOnceWaitedFor())
+        assert writer.stdin.closed
+    assert done.rows("SELECT status, text FROM runs, notes") == [("succeeded", "mine")] * 2
 
 
 def test_no_client_can_write_between_the_copy_and_the_rename(done, monkeypatch):
@@ -94,7 +101,8 @@ def test_a_second_run_is_refused_clearly_and_readers_are_not(done):
     assert "error: another run is using ivflow.duckdb" in second.err
 
 
-def test_a_reader_that_polls_during_twenty_runs_sees_whole_runs_only(done):
+@pytest.mark.parametrize("runs", [6, pytest.param(20, marks=pytest.mark.slow)])
+def test_a_reader_that_polls_during_runs_sees_whole_runs_only(done, runs):
     program = """
 import duckdb, os, sys, time
 seen = set()
@@ -109,13 +117,13 @@ print(len(seen))
 """
     reader = subprocess.Popen([sys.executable, "-c", program], cwd=done.folder, stdout=subprocess.PIPE)
     try:
-        for units in range(41, 61):
+        for units in range(41, 41 + runs):
             done.write(readings(units=units)).run("store.wait=0", "stability.refits=0")
     finally:
         done.write("", "stop")
     seen = reader.communicate(timeout=60)[0]
     assert reader.returncode == 0
-    assert int(seen) > 10
+    assert int(seen) > runs / 2
 
 
 def test_killed_runs_lose_nothing_and_need_no_repair(tmp_path):
