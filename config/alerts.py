@@ -17,13 +17,14 @@ def _change(value: Any) -> Any:
     return value
 
 
-class Concern(Section):
+class VariableRule(Section):
     """Which changes of a variable are worth an alert."""
 
     direction: Literal["up", "down", "both"] = "both"
     min_change: Annotated[float | str, BeforeValidator(_change)] = 0.0
 
-    def least(self, usual: float) -> float:
+    def least_change(self, usual: float) -> float:
+        """`min_change` as an amount. A percentage is of the `usual` value."""
         change = self.min_change
         return float(change.rstrip("% ")) / 100 * abs(usual) if isinstance(change, str) else change
 
@@ -33,11 +34,12 @@ class Alerts(Section):
     window: Duration | None = None
     at_least: Literal["mild", "extreme"] = "mild"
     fresh_within: Duration | None = None
-    variables: dict[str, Concern] = {}
+    variables: dict[str, VariableRule] = {}
 
     @field_validator("notify_env")
     @classmethod
     def _are_names(cls, names: list[str]) -> list[str]:
-        if not all(re.fullmatch(r"[A-Za-z_]\w*", name) for name in names):  # never repeated: it may be a URL
+        # The error does not quote the value, which may be a URL with a secret in it.
+        if not all(re.fullmatch(r"[A-Za-z_]\w*", name) for name in names):
             raise ValueError("name environment variables here, such as SLACK_URL, and put the URLs in those")
         return list(dict.fromkeys(names))

@@ -15,15 +15,15 @@ from _ivflow.flows.graph import upstream
 from _ivflow.flows.plan import Action, Step, make_plan
 from _ivflow.flows.request import Request
 from _ivflow.schemas.notes import MonitorNotes, SourceNotes
-from _ivflow.tasks.context import Occasion
+from _ivflow.tasks.context import RunInfo
 from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.records.parts import scan, write_parquet
 from _ivflow.tasks.sources.finder import Sources
+from _ivflow.tasks.store.alert_history import AlertHistory, Incident
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.journal import Alert
-from _ivflow.tasks.store.memory import Incident, Memory
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.results import Results
 from _ivflow.tasks.store.session import open_catalog
@@ -70,23 +70,23 @@ def backtest(
             if each.action is not Action.SKIP and each.stage.name in (*upstream("monitor"), "monitor")
         ]
         times = _times(catalog.read(whole, "times")["bucket"], settings, start, step)
-        memory = Memory()
+        history = AlertHistory()
         for number, time in enumerate(times, 1):
             progress(number, len(times))
             outputs = {"ingest": _until(time, whole, settings, catalog)}
             try:
                 for each in steps:
-                    occasion = Occasion(number, time, True, memory)
+                    run_info = RunInfo(number, time, True, history)
                     outputs[each.stage.name] = compute(
-                        _renamed(each, "night"), settings, files, outputs, catalog, engine, [], occasion
+                        _renamed(each, "night"), settings, files, outputs, catalog, engine, [], run_info
                     )
             except InputError as error:  # such as too few units so far
                 yield Night(time, error=error.message)
                 continue
             results = Results(catalog, outputs)
             told = results.table("incidents").drop_nulls("told_through").to_dicts()
-            memory = Memory(outputs["monitor"].noted(MonitorNotes), [Incident(**row) for row in told])
-            yield Night(time, [Alert(**row) for row in results.table("raised").to_dicts()], memory.incidents)
+            history = AlertHistory(outputs["monitor"].noted(MonitorNotes), [Incident(**row) for row in told])
+            yield Night(time, [Alert(**row) for row in results.table("raised").to_dicts()], history.incidents)
 
 
 def _renamed(step: Step, prefix: str) -> Step:

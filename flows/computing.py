@@ -9,7 +9,7 @@ from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError, listed
 from _ivflow.flows.graph import upstream
 from _ivflow.flows.plan import Step, pinned_outputs
-from _ivflow.tasks.context import Context, Occasion, relayed
+from _ivflow.tasks.context import Context, RunInfo, relayed
 from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.sources.files import SourceFile
 from _ivflow.tasks.store.catalog import Catalog
@@ -25,7 +25,7 @@ def compute(
     catalog: Catalog,
     engine: Engine,
     warnings: list[str],
-    occasion: Occasion | None,
+    run_info: RunInfo | None,
 ) -> Output:
     """`outputs` are those of the stages so far. `warnings` is added to, even if the stage fails."""
     assert step.fingerprint
@@ -42,7 +42,7 @@ def compute(
         pinned_outputs(settings, catalog),
         [step.basis["version"], step.basis["keys"]],
         warnings,
-        occasion,
+        run_info,
         step.earlier,
     )
     try:

@@ -17,8 +17,8 @@ from _ivflow.flows.request import Request
 from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.sources.files import SourceFile
 from _ivflow.tasks.sources.finder import Sources
+from _ivflow.tasks.store.alert_history import read_history
 from _ivflow.tasks.store.journal import utc_now
-from _ivflow.tasks.store.memory import recall
 from _ivflow.tasks.store.model import Output, Run, RunStatus, StageRun, StageStatus
 from _ivflow.tasks.store.session import Session, disk_error, open_session
 
@@ -92,17 +92,17 @@ class _Execution:
     def _compute(self, step: Step, warnings: list[str]) -> Output:
         # Imported here: a run with nothing to do needs none of the data libraries.
         from _ivflow.flows.computing import compute
-        from _ivflow.tasks.context import Occasion
+        from _ivflow.tasks.context import RunInfo
 
-        catalog, occasion = self.session.catalog, None
+        catalog, run_info = self.session.catalog, None
         if step.stage.reads_sources and self.request.forces(step.stage.name):
             catalog.folder.forget_sources()
         if step.stage.every_run:
-            occasion = Occasion(
-                self.run.run_id, self.settings.source.now(), self.request.is_alerting, recall(catalog)
+            run_info = RunInfo(
+                self.run.run_id, self.settings.source.now(), self.request.is_alerting, read_history(catalog)
             )
         return compute(
-            step, self.settings, self.sources, self.outputs, catalog, self.engine, warnings, occasion
+            step, self.settings, self.sources, self.outputs, catalog, self.engine, warnings, run_info
         )
 
 

@@ -17,9 +17,9 @@ from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.records.parts import Records
 from _ivflow.tasks.sources.files import SourceFile
 from _ivflow.tasks.sources.inference.layout import Layout
+from _ivflow.tasks.store.alert_history import AlertHistory
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.draft import Draft
-from _ivflow.tasks.store.memory import Memory
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.results import Results
 from ivcore import DataError, DataWarning
@@ -33,14 +33,14 @@ class Result:
 
 
 @dataclass(frozen=True)
-class Occasion:
-    """What a stage that runs every time depends on, besides its inputs."""
+class RunInfo:
+    """The run that is under way. Only a stage that is never reused may depend on it."""
 
     run_id: int
     now: datetime
-    """On the clock of the buckets."""
+    """In the time zone of the buckets."""
     alerting: bool
-    memory: Memory
+    history: AlertHistory
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Context:
     definition: Any
     """The stage's version and keys, for a stage that keeps results of its own."""
     warnings: list[str] = field(default_factory=list)
-    occasion: Occasion | None = None
+    run: RunInfo | None = None
     earlier: Mapping[str, Output] = field(default_factory=dict)
     """This stage's last output and its inputs, if they differ in the sources alone and may be built on."""
 

@@ -22,7 +22,7 @@ _WAIT = 120  # seconds, for another process that is sending
 
 def read_entries(settings: Settings) -> Entries:
     """All alerts, delivery marks and mutes, whether or not a run is under way."""
-    waiting = list(journal.waiting(Folder.beside(settings.database_path)).values())
+    waiting = journal.waiting(Folder.beside(settings.database_path))
     with open_catalog(settings.database_path, wait=2) as catalog:
         return journal.read(catalog.connection, waiting)
 
@@ -40,7 +40,7 @@ def deliver(settings: Settings, observer: Observer, unstored: Sequence[Alert] = 
         try:
             entries = read_entries(settings)
         except (IvflowError, OSError):  # without the database, the journal is still worth sending
-            entries = journal.read(None, list(journal.waiting(folder).values()))
+            entries = journal.read(None, journal.waiting(folder))
         entries.alerts += unstored
         names = settings.alerts.notify_env if settings.alerts else []
         due = {name: alerts for name in names if (alerts := entries.pending(name))}

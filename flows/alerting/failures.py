@@ -12,9 +12,9 @@ from _ivflow.flows.alerting.delivery import deliver
 from _ivflow.flows.observer import Observer
 from _ivflow.flows.request import Request
 from _ivflow.tasks.store import journal
+from _ivflow.tasks.store.alert_history import last_alerting_run
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.journal import Alert, Entries
-from _ivflow.tasks.store.memory import last_state
 from _ivflow.tasks.store.session import open_catalog
 
 _LAST_RUN = (
@@ -38,11 +38,11 @@ def tell_failure(config: Path, cause: str, observer: Observer) -> None:
     if not (settings := alerting_settings(config)) or not settings.alerts:
         return
     folder = Folder.beside(settings.database_path)
-    waiting = list(journal.waiting(folder).values())
+    waiting = journal.waiting(folder)
     entries, healed, run_id = journal.read(None, waiting), None, None
     with suppress(IvflowError, OSError), open_catalog(settings.database_path, wait=0) as catalog:
         entries = journal.read(catalog.connection, waiting)
-        healed = last_state(catalog.connection).at if catalog.connection else None
+        healed = last_alerting_run(catalog.connection).at if catalog.connection else None
         run_id = next((row[0] for row in catalog.rows(_LAST_RUN, cause)), None)
     text = f"The run failed: {cause.splitlines()[0] if cause else 'no cause is known'}"
     earlier = [each for each in entries.alerts if each.kind == "failed"]

@@ -13,10 +13,10 @@ from _ivflow.flows.alerting.delivery import read_entries
 from _ivflow.flows.alerting.destinations import send
 from _ivflow.flows.alerting.inert import inert
 from _ivflow.tasks.store import journal
+from _ivflow.tasks.store.alert_history import Incident
 from _ivflow.tasks.store.database import format_version
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.journal import Entries, Mute
-from _ivflow.tasks.store.memory import Incident
 from _ivflow.tasks.store.reader import open_reader, scored_run
 from _ivflow.tasks.wording.story import moment
 from ivflow._cli.terminal import note, print_table, say

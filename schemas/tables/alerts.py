@@ -1,4 +1,4 @@
-"""The monitor stage's tables. After an alerting run, `tasks/store/memory.py` keeps what they say was told."""
+"""The monitor stage's tables. `tasks/store/alert_history.py` keeps those of an alerting run."""
 
 from _ivflow.schemas.tables.declaration import Column, Table
 

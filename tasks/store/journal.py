@@ -3,7 +3,7 @@
 Anyone may add an entry at any time, without the run lock. The next publish stores the entries.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -114,11 +114,11 @@ def waiting(folder: Folder) -> dict[Path, Entries]:
     return found
 
 
-def read(connection: duck.Connection | None, journal: Sequence[Entries]) -> Entries:
+def read(connection: duck.Connection | None, journal: Mapping[Path, Entries]) -> Entries:
     """All entries. Without the run lock, get the `journal` before opening the database, to miss none."""
     tables = {}
     for name, kind in _KINDS.items():
-        rows = [row for entries in journal for row in getattr(entries, name)]
+        rows = [row for entries in journal.values() for row in getattr(entries, name)]
         if connection and format_version(connection) >= 2:
             stored = connection.sql(f"SELECT to_json(t) FROM _store.{name} t").fetchall()
             rows = [kind.model_validate_json(text) for (text,) in stored] + rows

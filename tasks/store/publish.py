@@ -6,10 +6,10 @@ from _ivflow import duck
 from _ivflow.schemas import resource
 from _ivflow.schemas.tables import RECORD_TABLES
 from _ivflow.tasks.store import retention
+from _ivflow.tasks.store.alert_history import save_history
 from _ivflow.tasks.store.bounds import add_bounds
 from _ivflow.tasks.store.catalog import Catalog, record_table
 from _ivflow.tasks.store.folder import Folder
-from _ivflow.tasks.store.memory import remember
 from _ivflow.tasks.store.model import Output, Run, RunStatus, StageStatus
 
 # Larger record-level outputs stay in Parquet, because loading them takes a quarter of a run,
@@ -51,8 +51,8 @@ def add_run(connection: duck.Connection, folder: Folder, run: Run) -> None:
                 retention.remove_output(connection, output.fingerprint)
             _add_output(connection, folder, output)
     _add_missing_units(Catalog(connection, folder), run.run_id)
-    remember(connection, run)
     if run.status is RunStatus.SUCCEEDED:
+        save_history(connection, run)
         _add_changes(connection, run)
 
 

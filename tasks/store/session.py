@@ -73,7 +73,7 @@ class Session:
             self.lost = retention.forget_lost_records(connection, self.folder)
             for each in noted.values():
                 add_run(connection, self.folder, each)
-            journal.store(connection, journal.read(None, list(entries.values())))
+            journal.store(connection, journal.read(None, entries))
             removed = retention.remove_old_runs(connection, settings.store, settings.fit.from_run)
             views.show_latest_run(connection, self.folder)
             # At a checkpoint DuckDB "vacuums": it rewrites tables to merge row groups that are partly empty.

@@ -1,0 +1,130 @@
+"""Step 3: decide which incidents need an alert: leave out what is muted, and what was already said.
+
+An incident records its latest alert in its `told_` fields, which is how the next run knows.
+"""
+
+from dataclasses import replace
+from datetime import datetime
+
+from _ivflow.errors import counted
+from _ivflow.tasks.context import RunInfo
+from _ivflow.tasks.stages.monitor.find import Anomaly
+from _ivflow.tasks.stages.monitor.group import Group, short_id
+from _ivflow.tasks.stages.monitor.window import Window
+from _ivflow.tasks.store.alert_history import Incident
+from _ivflow.tasks.store.journal import Alert
+from _ivflow.tasks.wording.story import moment
+
+_SOURCE_HEADLINES = {"stale": "The source is stale.", "failed": "A file was skipped:"}
+_BUCKETS_TO_TAKE_OVER = 3  # another variable must lead for this many buckets before it gets its own alert
+
+
+def source_alert(incident: Incident) -> Alert | None:
+    """A stale source or a skipped file gets one alert, and cannot be muted."""
+    if incident.told_through or incident.ended:
+        return None
+    return _raise_alert(incident, f"{_SOURCE_HEADLINES[incident.kind]} {incident.text}")
+
+
+def entity_alert(group: Group, window: Window | None, run: RunInfo) -> Alert | None:
+    """The alert that is due, if any. `window` is None for a source without a time column."""
+    incident = group.incident
+    if not incident.ended and _is_muted(group, run):
+        incident.status = "muted"
+    candidates = _unmuted(_recent(group, window), run)
+    if not candidates:
+        return None
+
+    # Deduplicate: after its first alert, an incident needs another only if it has changed in one of two ways.
+    anomaly = max(candidates, key=lambda each: (each.verdict == "extreme", each.distance2 or 0))
+    if not incident.told_through:
+        change = "is silent" if anomaly.kind == "silent" else f"is unusual ({anomaly.verdict})"
+    elif anomaly.verdict == "extreme" and incident.told_verdict == "mild":
+        change = "has turned extreme"
+    elif _has_new_driver(group, candidates[-1], _BUCKETS_TO_TAKE_OVER if window else 1):
+        change, anomaly = "is now unusual in another way", candidates[-1]
+    else:
+        return None
+
+    subject = "The source" if incident.entity == "all" and window else incident.entity
+    period = f" {_period(incident, window.every)}" if window else ""
+    reasons = ". ".join(list(anomaly.reasons.values())[:2])
+    return _raise_alert(incident, f"{subject} {change}{period}: {reasons}.", anomaly)
+
+
+def _recent(group: Group, window: Window | None) -> list[Anomaly]:
+    """Skip old buckets, and those that an earlier alert covered, even if their scores have changed."""
+    if not window:
+        return group.anomalies
+    covered = group.incident.told_through or datetime.min
+    return [
+        each
+        for each in group.anomalies
+        if each.bucket and each.bucket >= window.alert_from and each.bucket > covered
+    ]
+
+
+def _muted_variables(entity: str | None, bucket: datetime | None, run: RunInfo) -> set[str | None]:
+    """None stands for all variables. A mute that has expired still covers the buckets before its end."""
+    time = min(run.now, bucket or run.now)
+    return {
+        mute.variable
+        for mute in run.history.mutes
+        if mute.entity == entity and (not mute.until or time < mute.until)
+    }
+
+
+def _unmuted(anomalies: list[Anomaly], run: RunInfo) -> list[Anomaly]:
+    """The anomalies that have a reason for an alert that is not muted, with only those reasons."""
+    kept = []
+    for anomaly in anomalies:
+        muted = _muted_variables(anomaly.entity, anomaly.bucket, run)
+        reasons = {name: phrase for name, phrase in anomaly.reasons.items() if name not in muted}
+        if reasons and None not in muted:
+            kept.append(replace(anomaly, reasons=reasons))
+    return kept
+
+
+def _is_muted(group: Group, run: RunInfo) -> bool:
+    """Whether the whole entity is muted, or each main variable of the incident's latest anomaly."""
+    latest = group.anomalies[-1] if group.anomalies else None
+    muted = _muted_variables(group.incident.entity, latest.bucket if latest else group.incident.through, run)
+    return None in muted or bool(latest and latest.drivers and latest.drivers.keys() <= muted)
+
+
+def _has_new_driver(group: Group, latest: Anomaly, count: int) -> bool:
+    """Whether one variable leads the last `count` anomalies, and that of the last alert drives none."""
+    last, top, told = group.anomalies[-count:], latest.top_variable, group.incident.told_variable
+    return (
+        len(last) == count
+        and top in latest.reasons
+        and all(each.top_variable == top and told not in each.drivers for each in last)
+    )
+
+
+def _period(incident: Incident, every: str) -> str:
+    start = moment(incident.started, every)
+    if not incident.ended:
+        return f"since {start}"
+    if incident.buckets == 1:
+        return f"at {start}, now over"
+    return f"for {counted(incident.buckets, 'bucket')} from {start}, now over"
+
+
+def _raise_alert(incident: Incident, text: str, anomaly: Anomaly | None = None) -> Alert:
+    """The id depends only on the incident and its previous alert, so a repeated run gives the same id."""
+    name = short_id(
+        incident.incident_id, incident.told_through, incident.told_verdict, incident.told_variable
+    )
+    incident.told_through = incident.through
+    if anomaly and anomaly.drivers:
+        incident.told_verdict = "extreme" if "extreme" in (anomaly.verdict, incident.told_verdict) else "mild"
+        incident.told_variable = next(iter(anomaly.reasons))
+    return Alert(
+        alert_id=name,
+        incident_id=incident.incident_id,
+        kind=incident.kind,
+        entity=incident.entity,
+        bucket=anomaly.bucket if anomaly else None,
+        text=text,
+    )

@@ -1,0 +1,122 @@
+"""Step 1: find the units that are flagged or silent, and check that the source is fresh."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+import polars as pl
+
+from _ivflow.config.alerts import Alerts, VariableRule
+from _ivflow.config.schedule import duration
+from _ivflow.errors import InputError, suggest
+from _ivflow.tasks.context import Context
+from _ivflow.tasks.stages.monitor.window import Window
+from _ivflow.tasks.store.results import SILENT, Results
+from _ivflow.tasks.wording.facts import Bounds
+from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS, compared, usual_for
+
+_LEAST_SHARE_OF_RECORDS = 0.75  # a source without times is stale if it keeps less of the last run's records
+
+
+@dataclass(frozen=True)
+class Anomaly:
+    """A unit that is an outlier, or silent."""
+
+    unit: str
+    entity: str
+    bucket: datetime | None
+    kind: str
+    verdict: str | None = None
+    distance2: float | None = None
+    drivers: dict[str, str] = field(default_factory=dict)
+    """An outlier's main variables, the top one first, each with a phrase that compares it with the usual."""
+    reasons: dict[str, str] = field(default_factory=dict)
+    """What an alert may say: the drivers that pass the rules of [alerts], or that the unit is silent."""
+
+    @property
+    def top_variable(self) -> str | None:
+        return next(iter(self.drivers), None)
+
+
+def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[Anomaly]:
+    results, every = context.results, context.settings.source.every
+    for name in settings.variables.keys() - set(results.variables):
+        hint = suggest(name, results.variables, "variables")
+        raise InputError(f'alerts.variables.{name}: there is no variable "{name}"', hint)
+
+    found = [
+        Anomaly(unit, entity, bucket, "silent", reasons={"silent": "no values where it usually has some"})
+        for unit, entity, bucket in units.filter(SILENT).select("unit", "entity", "bucket").rows()
+    ]
+    flagged = results.table("explanations", "unit", "verdict").join(units, "unit")
+    cells = _main_cells(context, flagged["unit"]) if flagged.height else {}
+    for unit, entity, bucket, verdict in flagged.select("unit", "entity", "bucket", "verdict").rows():
+        norm = usual_for("all", bucket, every) if "baseline" in context.inputs else "typical"
+        main, drivers, reasons = cells.get(unit, []), {}, {}
+        for cell in main:
+            name = cell["variable"]
+            own, usual = (cell["lower"], cell["upper"]), (cell["usual_lower"], cell["usual_upper"])
+            bounds = Bounds(own, usual, cell["scale"], norm)
+            drivers[name] = compared(name, bounds)
+            if settings.at_least in ("mild", verdict) and _passes(bounds, settings.variables.get(name)):
+                reasons[name] = drivers[name]
+        distance2 = main[0]["distance2"] if main else 0.0
+        found.append(Anomaly(unit, entity, bucket, "outlier", verdict, distance2, drivers, reasons))
+    return found
+
+
+def _main_cells(context: Context, units: pl.Series) -> dict[Any, list[dict[str, Any]]]:
+    """For each unit, the variables with the largest Shapley values, with their own and usual bounds."""
+    results, key = context.results, ["unit", "variable"]
+    main = results.table("shapley", *key, "rank", "value", "distance2", units=units).filter(
+        (pl.col("rank") == 1)
+        | (pl.col("rank") <= MOST_DRIVERS) & (pl.col("value") >= LEAST_SHARE * pl.col("distance2"))
+    )
+    main = main.join(results.table("intervals", *key, "lower", "upper", units=units), key)
+    if "baseline" in context.inputs:
+        usual = results.table("baseline", *key, "usual_lower", "usual_upper", "scale", units=units)
+        main = main.join(usual, key)
+    else:
+        estimate = results.estimate()
+        typical = {
+            "variable": estimate.variables,
+            "usual_lower": estimate.center - estimate.range / 2,
+            "usual_upper": estimate.center + estimate.range / 2,
+            "scale": estimate.scale,
+        }
+        main = main.join(pl.DataFrame(typical), "variable")
+    return main.sort("rank").rows_by_key("unit", named=True)
+
+
+def _passes(bounds: Bounds, rule: VariableRule | None) -> bool:
+    """Whether a bound has moved far enough in the rule's direction, and at least half as far as the other."""
+    if rule is None:
+        return True
+    moves = [(own - usual, usual) for own, usual in zip(bounds.own, bounds.typical, strict=True)]
+    signs = {"up": [1], "down": [-1], "both": [1, -1]}[rule.direction]
+    largest = max(abs(move) for move, _ in moves)
+    return any(
+        sign * move >= max(rule.least_change(usual), largest / 2) for sign in signs for move, usual in moves
+    )
+
+
+def stale_source(results: Results, window: Window, fresh_within: str | None, now: datetime) -> str | None:
+    """A sentence on why a source with a time column is stale, or None if it is not."""
+    if window.newest < window.newest_before:
+        return (
+            f"It has shrunk: its buckets are complete up to {window.newest:%Y-%m-%d %H:%M}, and were up to"
+            f" {window.newest_before:%Y-%m-%d %H:%M}."
+        )
+    times = results.table("times", "last")["last"]
+    # A wrong clock can date a record in the future. That must not make the source look fresh.
+    newest = max(times.filter(times <= now + duration("1d")).to_list(), default=None)
+    if fresh_within and newest and now - newest > duration(fresh_within):
+        return f"Its newest record is from {newest:%Y-%m-%d %H:%M}, more than {fresh_within} ago."
+    return None
+
+
+def lost_records(records: int, before: int) -> str | None:
+    """A sentence on why a source without a time column is stale, or None if it is not."""
+    if records < _LEAST_SHARE_OF_RECORDS * before:
+        return f"It has {records:,} records, and had {before:,}."
+    return None

@@ -1,0 +1,88 @@
+"""What the monitor stage needs to know of earlier alerting runs. None of it is ever pruned."""
+
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+
+from pydantic import BaseModel
+
+from _ivflow import duck
+from _ivflow.schemas import resource
+from _ivflow.schemas.notes import MonitorNotes
+from _ivflow.tasks.store import journal
+from _ivflow.tasks.store.catalog import Catalog
+from _ivflow.tasks.store.database import format_version
+from _ivflow.tasks.store.model import Run
+
+
+class Incident(BaseModel):
+    """A row of the table `incidents`."""
+
+    incident_id: str
+    entity: str | None
+    kind: str
+    started: datetime
+    ended: datetime | None = None
+    buckets: int = 1
+    peak_unit: str | None = None
+    top_variable: str | None = None
+    status: str = "open"
+    verdict: str | None = None
+    distance2: float | None = None
+    text: str = ""
+    through: datetime
+    """Its last bucket so far."""
+    told_through: datetime | None = None
+    """Its last bucket at the time of its latest alert; None if it has had no alert."""
+    told_verdict: str | None = None
+    told_variable: str | None = None
+
+    def set_end(self, time: datetime | None) -> None:
+        """Close the incident at `time`, or open it if that is None."""
+        self.ended = max(time, self.started) if time else None
+        self.status = "closed" if time else "open"
+
+
+@dataclass(frozen=True)
+class AlertHistory:
+    last_run: MonitorNotes = field(default_factory=MonitorNotes)
+    incidents: list[Incident] = field(default_factory=list)
+    """Those that have had an alert. Without a time column, all: they could not be found again."""
+    mutes: list[journal.Mute] = field(default_factory=list)
+
+    def for_buckets(self, bucketing: str | None) -> "AlertHistory":
+        """If the size or time zone of the buckets has changed, only skipped files and mutes carry over."""
+        if bucketing == self.last_run.buckets:
+            return self
+        return replace(self, last_run=MonitorNotes(), incidents=self.of_kind("failed"))
+
+    def of_kind(self, *kinds: str) -> list[Incident]:
+        """Copies, which the caller may change."""
+        return [each.model_copy() for each in self.incidents if each.kind in kinds]
+
+
+def read_history(catalog: Catalog) -> AlertHistory:
+    """The caller must hold the run lock."""
+    connection = catalog.connection
+    mutes = journal.read(connection, journal.waiting(catalog.folder)).active_mutes()
+    if not connection or format_version(connection) < 2:
+        return AlertHistory(mutes=mutes)
+    incidents = [Incident.model_validate_json(text) for (text,) in catalog.rows("FROM _store.told")]
+    return AlertHistory(last_alerting_run(connection), incidents, mutes)
+
+
+def last_alerting_run(connection: duck.Connection) -> MonitorNotes:
+    rows = connection.sql("FROM _store.memory").fetchall() if format_version(connection) >= 2 else []
+    return MonitorNotes.model_validate_json(rows[0][0]) if rows else MonitorNotes()
+
+
+def save_history(connection: duck.Connection, run: Run) -> None:
+    """Keep the alerts and incidents of a successful run that has just been added, if it was alerting."""
+    found = connection.execute(
+        "SELECT output_id, manifest -> 'notes' FROM _store.run_outputs JOIN _store.outputs o"
+        " USING (output_id)"
+        " WHERE run_id = ? AND o.stage = 'monitor' AND (manifest ->> '$.notes.alerting')::BOOLEAN",
+        [run.run_id],
+    ).fetchall()
+    script, now = resource("save_alert_history.sql"), duck.text(run.finished_at or run.started_at)
+    for output_id, notes in found:
+        connection.execute(script.format(output=output_id, notes=duck.text(notes), now=now))
