@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL := $(BIN)/pip install
 
-.PHONY: demo test test-slow check lint docs bench install
+.PHONY: demo test test-slow check quick-tests lint docs bench install
 
 demo: install
 	$(BIN)/ivflow demo
@@ -17,7 +17,11 @@ test-slow: install
 QUICK := tests/config tests/schemas tests/test_surface.py tests/test_docs.py tests/test_examples.py \
 	tests/flows/test_graph.py tests/ivcore/test_imcd.py tests/ivcore/test_shapley.py tests/ivcore/test_baseline.py
 
-check: lint
+# Side by side, since mypy uses one core, and needs half a minute before it has a cache.
+check: install
+	$(MAKE) --no-print-directory -j 2 lint quick-tests
+
+quick-tests: install
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow" $(QUICK) $(ALSO)
 
 docs: install
