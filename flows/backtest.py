@@ -1,4 +1,4 @@
-"""Replays past nights, each knowing only its own past. Nothing is stored or sent."""
+"""Replays past runs, each on only the records that it would have had. Nothing is stored or sent."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -35,11 +35,13 @@ _DEFAULT_NIGHTS = 30
 
 @dataclass(frozen=True)
 class Night:
+    """One replayed run."""
+
     time: datetime
     """The run sees the buckets that ended by then."""
     alerts: list[Alert] = field(default_factory=list)
     incidents: list[Incident] = field(default_factory=list)
-    """Those told so far."""
+    """Those that have had an alert so far."""
     error: str | None = None
 
 
@@ -59,7 +61,8 @@ def backtest(
         open_catalog(settings.database_path, settings.store.wait) as stored,
         Engine(settings.execution, lambda what, done, total: None) as engine,
     ):
-        catalog = Catalog(stored.connection, Folder(Path(scratch)))  # the database serves a pinned model
+        # Outputs go to a temporary folder. The real database is only read, for a pinned model.
+        catalog = Catalog(stored.connection, Folder(Path(scratch)))
         catalog.folder.prepare()
         files = sources.find(settings)
         first, *steps = make_plan(request, settings, files, catalog)
@@ -69,14 +72,14 @@ def backtest(
             for each in steps
             if each.action is not Action.SKIP and each.stage.name in (*upstream("monitor"), "monitor")
         ]
-        times = _times(catalog.read(whole, "times")["bucket"], settings, start, step)
+        times = _run_times(catalog.read(whole, "times")["bucket"], settings, start, step)
         history = AlertHistory()
         for number, time in enumerate(times, 1):
             progress(number, len(times))
-            outputs = {"ingest": _until(time, whole, settings, catalog)}
+            outputs = {"ingest": _ingested_by(time, whole, settings, catalog)}
+            run_info = RunInfo(number, time, True, history)
             try:
                 for each in steps:
-                    run_info = RunInfo(number, time, True, history)
                     outputs[each.stage.name] = compute(
                         _renamed(each, "night"), settings, files, outputs, catalog, engine, [], run_info
                     )
@@ -90,11 +93,11 @@ def backtest(
 
 
 def _renamed(step: Step, prefix: str) -> Step:
-    """Under a name that no stored output has. Each night's output replaces that of the night before."""
+    """The step under a fingerprint that no stored output has, and that the next night will use again."""
     return Step(step.stage, Action.RUN, f"{prefix}-{step.stage.name}", step.basis)
 
 
-def _times(buckets: pl.Series, settings: Settings, start: datetime | None, step: str) -> list[datetime]:
+def _run_times(buckets: pl.Series, settings: Settings, start: datetime | None, step: str) -> list[datetime]:
     buckets = buckets.unique().sort()
     end = buckets.dt.offset_by(settings.source.every)[-1]
     if start is None:
@@ -112,7 +115,7 @@ def _times(buckets: pl.Series, settings: Settings, start: datetime | None, step:
     return times if times[-1] == end else [*times, end]
 
 
-def _until(time: datetime, whole: Output, settings: Settings, catalog: Catalog) -> Output:
+def _ingested_by(time: datetime, whole: Output, settings: Settings, catalog: Catalog) -> Output:
     """What ingest would have stored at that time."""
     draft, source = Draft(catalog.folder.scratch()), whole.noted(SourceNotes)
     for table, bucket in (("records", bucket_of(pl.col("_unit"), source)), ("times", pl.col("bucket"))):

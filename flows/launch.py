@@ -8,7 +8,7 @@ from typing import Any
 
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError, TransientError
-from _ivflow.flows.alerting.failures import told_if_failing
+from _ivflow.flows.alerting.failures import alert_on_failure
 from _ivflow.flows.execution import execute
 from _ivflow.flows.graph import NAMES
 from _ivflow.flows.observer import Observer
@@ -22,7 +22,7 @@ from _ivflow.tasks.store.session import open_catalog
 
 
 def launch(request: Request, *, direct: bool, observer: Observer, frame: Any = None) -> tuple[Settings, Run]:
-    with told_if_failing(request, observer), Sources(frame) as sources:
+    with alert_on_failure(request, observer), Sources(frame) as sources:
         settings = request.settings()
         has_prefect = not direct and _user_has_prefect()
         due = [] if direct or has_prefect else _stages_due(request, settings, sources)

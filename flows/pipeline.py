@@ -23,7 +23,7 @@ from prefect.states import Completed
 from _ivflow.config.schedule import Retrying, duration
 from _ivflow.config.settings import Settings
 from _ivflow.errors import TransientError, described, plain_interrupts
-from _ivflow.flows.alerting.failures import told_if_failing
+from _ivflow.flows.alerting.failures import alert_on_failure
 from _ivflow.flows.announce import MOST_LISTED, emit_new_outliers, headline, publish_artifact
 from _ivflow.flows.execution import execute, outcome
 from _ivflow.flows.graph import Stage
@@ -221,7 +221,7 @@ def pipeline(
     caller = _current_caller()
     caller.flow_run_id = UUID(runtime.flow_run.id)
     # A caller that brings the sources is `launch`, which tells of failures itself.
-    with nullcontext() if caller.sources else told_if_failing(request, caller.log):
+    with nullcontext() if caller.sources else alert_on_failure(request, caller.log):
         settings, run = _execute(request, caller, retry)
     _announce(caller, project_name(request.config), settings.database_path, run)
     return run

@@ -1,1 +1,1 @@
-"""Telling people: what is due, and sending it."""
+"""The last step of alerting: delivering what the monitor stage, or a failed run, has raised."""

@@ -1,4 +1,7 @@
-"""Sends the alerts that no destination has taken yet, and marks those that it takes."""
+"""Sends each destination the alerts that it has not taken yet, and records each attempt.
+
+There is no retry within a run: what a destination did not take is still pending for the next one.
+"""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -9,8 +12,8 @@ from filelock import FileLock, Timeout
 
 from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError, counted
-from _ivflow.flows.alerting import message
 from _ivflow.flows.alerting.destinations import send
+from _ivflow.flows.alerting.message import compose
 from _ivflow.flows.observer import Observer
 from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.folder import Folder
@@ -21,21 +24,21 @@ _WAIT = 120  # seconds, for another process that is sending
 
 
 def read_entries(settings: Settings) -> Entries:
-    """All alerts, delivery marks and mutes, whether or not a run is under way."""
+    """All alerts, deliveries and mutes, whether or not a run is under way."""
     waiting = journal.waiting(Folder.beside(settings.database_path))
     with open_catalog(settings.database_path, wait=2) as catalog:
         return journal.read(catalog.connection, waiting)
 
 
 def deliver(settings: Settings, observer: Observer, unstored: Sequence[Alert] = ()) -> None:
-    """Never raises for a destination or a disk. `unstored` are alerts that could not be written down."""
+    """A failing destination or disk raises no error. `unstored` are alerts that could not be saved."""
     folder = Folder.beside(settings.database_path)
     with ExitStack() as stack:
         try:
             stack.enter_context(FileLock(folder.root / "sending").acquire(_WAIT))
         except Timeout:
             return
-        except OSError:
+        except OSError:  # on a full or read-only disk, send without the lock
             pass
         try:
             entries = read_entries(settings)
@@ -57,15 +60,15 @@ def deliver(settings: Settings, observer: Observer, unstored: Sequence[Alert] = 
 
 
 def _send(settings: Settings, name: str, alerts: list[Alert]) -> str | None:
-    error = send(name, message.title(settings.folder.name, alerts), partial(message.body, alerts))
-    marks = [Delivery(alert_id=each.alert_id, destination=name, error=error) for each in alerts]
+    error = send(name, compose(settings.folder.name, alerts))
+    attempts = [Delivery(alert_id=each.alert_id, destination=name, error=error) for each in alerts]
     with suppress(OSError):  # at worst they are sent again
-        journal.append(Folder.beside(settings.database_path), Entries(deliveries=marks))
+        journal.append(Folder.beside(settings.database_path), Entries(deliveries=attempts))
     return error
 
 
 def publish_journal(settings: Settings) -> None:
-    """Bring the view `alerts` up to date if nobody is in the way. Otherwise the next run will."""
+    """Bring the view `alerts` up to date, unless another process holds the store. Then the next run will."""
     path = settings.database_path
     if path.exists() and journal.waiting(Folder.beside(path)):
         with suppress(IvflowError, OSError), open_session(path, 0, lambda message: None) as session:

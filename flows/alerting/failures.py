@@ -1,4 +1,4 @@
-"""Tells of a run that failed, once until the cause changes or a run succeeds."""
+"""The alert for a failed run. It is sent once, until the cause changes or a run succeeds."""
 
 import re
 from collections.abc import Iterator
@@ -23,32 +23,33 @@ _LAST_RUN = (
 
 
 @contextmanager
-def told_if_failing(request: Request, observer: Observer) -> Iterator[None]:
+def alert_on_failure(request: Request, observer: Observer) -> Iterator[None]:
     try:
         with plain_interrupts():
             yield
     except Exception as error:
         if request.is_alerting:
-            tell_failure(request.config, described(error), observer)
+            send_failure_alert(request.config, described(error), observer)
         raise
 
 
-def tell_failure(config: Path, cause: str, observer: Observer) -> None:
+def send_failure_alert(config: Path, cause: str, observer: Observer) -> None:
     """Works with a config that is faulty elsewhere, and with a database that cannot be opened or written."""
     if not (settings := alerting_settings(config)) or not settings.alerts:
         return
     folder = Folder.beside(settings.database_path)
     waiting = journal.waiting(folder)
-    entries, healed, run_id = journal.read(None, waiting), None, None
+    entries, last_success, run_id = journal.read(None, waiting), None, None
     with suppress(IvflowError, OSError), open_catalog(settings.database_path, wait=0) as catalog:
         entries = journal.read(catalog.connection, waiting)
-        healed = last_alerting_run(catalog.connection).at if catalog.connection else None
+        last_success = last_alerting_run(catalog.connection).at if catalog.connection else None
         run_id = next((row[0] for row in catalog.rows(_LAST_RUN, cause)), None)
     text = f"The run failed: {cause.splitlines()[0] if cause else 'no cause is known'}"
     earlier = [each for each in entries.alerts if each.kind == "failed"]
-    unstored = []
-    if not earlier or (healed and earlier[-1].raised_at < healed) or _gist(earlier[-1].text) != _gist(text):
-        name = fingerprint([text, str(healed), len(earlier)])[:12]
+    last, unstored = earlier[-1] if earlier else None, []
+    has_recovered = last and last_success and last.raised_at < last_success
+    if not last or has_recovered or _without_numbers(last.text) != _without_numbers(text):
+        name = fingerprint([text, str(last_success), len(earlier)])[:12]
         destinations = tuple(settings.alerts.notify_env)
         alert = Alert(alert_id=name, raised_in=run_id, kind="failed", text=text, destinations=destinations)
         try:
@@ -58,6 +59,6 @@ def tell_failure(config: Path, cause: str, observer: Observer) -> None:
     deliver(settings, observer, unstored)
 
 
-def _gist(text: str) -> str:
-    """Without the counts and process ids that differ from one night to the next."""
+def _without_numbers(text: str) -> str:
+    """The same cause may quote other counts and process ids from one run to the next."""
     return re.sub(r"\d[\d,.]*", "", text)

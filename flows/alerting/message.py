@@ -1,49 +1,73 @@
 """One short message for any number of alerts."""
 
+from __future__ import annotations
+
 import shlex
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from _ivflow.errors import counted
-from _ivflow.flows.alerting.inert import inert
-from _ivflow.tasks.store.journal import Alert
+from _ivflow.flows.alerting.escaping import escape_markup
 
-_MOST_TOLD = 6
+if TYPE_CHECKING:  # the process that sends a message should not have to load the store
+    from _ivflow.tasks.store.journal import Alert
+
+_MOST_IN_FULL = 6
 _LONGEST_TEXT = 320
-_URGENCY = ("failed", "stale", "outlier", "silent")
+_KINDS_BY_URGENCY = ("failed", "stale", "outlier", "silent")
 
 
-def title(project: str, alerts: Sequence[Alert]) -> str:
-    return inert(f"ivflow {project[:40]}: {counted(len(alerts), 'alert')}")
+@dataclass(frozen=True)
+class Paragraph:
+    text: str
+    footer: str = ""
+    kind: str = ""
+
+    def shortened(self, longest: int = _LONGEST_TEXT) -> str:
+        text = self.text if len(self.text) <= longest else self.text[: longest - 1] + "…"
+        return escape_markup(text) + self.footer
 
 
-def body(alerts: Sequence[Alert], limit: int) -> str:
-    """The most urgent alerts in full, as many as fit in `limit` characters, and a count of the others."""
-    ordered = sorted(alerts, key=lambda each: (_URGENCY.index(each.kind), "extreme" not in each.text))
-    for count in range(min(len(ordered), _MOST_TOLD), 0, -1):
-        text = "\n\n".join(
-            [*(_told(each, _LONGEST_TEXT) for each in ordered[:count]), *_others(ordered[count:])]
-        )
-        if len(text) <= limit:
-            return text
-    room = max(_LONGEST_TEXT - (len(text) - limit), 20)
-    return "\n\n".join([_told(ordered[0], min(room, limit // 2)), *_others(ordered[1:])])[:limit]
+@dataclass(frozen=True)
+class Message:
+    title: str
+    paragraphs: list[Paragraph]
+
+    def body(self, limit: int) -> str:
+        """As many paragraphs as fit in `limit` characters, and a count of the others."""
+        for count in range(min(len(self.paragraphs), _MOST_IN_FULL), 0, -1):
+            text = "\n\n".join(each.shortened() for each in self.paragraphs[:count]) + self._rest(count)
+            if len(text) <= limit:
+                return text
+        room = max(_LONGEST_TEXT - (len(text) - limit), 20)  # not even the first fits, so it is cut short
+        return (self.paragraphs[0].shortened(min(room, limit // 2)) + self._rest(1))[:limit]
+
+    def _rest(self, shown: int) -> str:
+        counts = Counter(each.kind for each in self.paragraphs[shown:])
+        kinds = ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
+        return f"\n\nAnd {counts.total():,} more ({kinds}): ivflow alerts" if counts else ""
 
 
-def _told(alert: Alert, longest: int) -> str:
-    text = inert(alert.text if len(alert.text) <= longest else alert.text[: longest - 1] + "…")
-    return f"{text}\nAlert {alert.alert_id}; more: {_command(alert)}"
+def compose(project: str, alerts: Sequence[Alert]) -> Message:
+    """The most urgent alerts come first."""
+    ordered = sorted(
+        alerts, key=lambda each: (_KINDS_BY_URGENCY.index(each.kind), "extreme" not in each.text)
+    )
+    return Message(
+        escape_markup(f"ivflow {project[:40]}: {counted(len(alerts), 'alert')}"),
+        [
+            Paragraph(each.text, f"\nAlert {each.alert_id}; more: {_command(each)}", each.kind)
+            for each in ordered
+        ],
+    )
 
 
 def _command(alert: Alert) -> str:
-    """By the incident's id where the entity's name would not come through as it is."""
+    """The command that says more. It names the incident if the entity's name is not safe to paste."""
     if alert.entity is None:
         return "ivflow runs"
     name = shlex.quote(alert.entity)
-    is_plain = inert(name) == name and len(name) <= 40 and not name.startswith("-")
+    is_plain = escape_markup(name) == name and len(name) <= 40 and not name.startswith("-")
     return f"ivflow explain {name if is_plain else alert.incident_id}"
-
-
-def _others(alerts: Sequence[Alert]) -> list[str]:
-    kinds = ", ".join(f"{count:,} {kind}" for kind, count in Counter(each.kind for each in alerts).items())
-    return [f"And {len(alerts):,} more ({kinds}): ivflow alerts"] if alerts else []

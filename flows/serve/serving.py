@@ -25,7 +25,7 @@ from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, get_current_settings, t
 
 from _ivflow.config.loading import load_settings
 from _ivflow.errors import InputError, IvflowError
-from _ivflow.flows.alerting.failures import tell_failure
+from _ivflow.flows.alerting.failures import send_failure_alert
 from _ivflow.flows.observer import Observer
 from _ivflow.flows.pipeline import cause
 from _ivflow.flows.processes import last_line, start_module, stop
@@ -168,7 +168,7 @@ def _carry_out(config: Path, deployment: Deployment, flow_run_id: UUID, log: Not
         elif process.returncode:
             killer = process.returncode < 0 and f"its process got {signal.Signals(-process.returncode).name}"
             log(f"run crashed: {(why := killer or last_line(errors) or 'its process was stopped')}")
-            tell_failure(config, why, Observer())
+            send_failure_alert(config, why, Observer())
 
 
 def _has_ended(process: subprocess.Popen[str]) -> bool:

@@ -11,7 +11,8 @@ from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError, IvflowError, counted, suggest
 from _ivflow.flows.alerting.delivery import read_entries
 from _ivflow.flows.alerting.destinations import send
-from _ivflow.flows.alerting.inert import inert
+from _ivflow.flows.alerting.escaping import escape_markup
+from _ivflow.flows.alerting.message import Message, Paragraph
 from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.alert_history import Incident
 from _ivflow.tasks.store.database import format_version
@@ -173,9 +174,9 @@ def send_trial(settings: Settings) -> None:
         raise InputError(
             "there is no destination", 'under [alerts], set notify_env = ["SLACK_URL"] or the like'
         )
-    title, failed = inert(f"ivflow {settings.folder.name}: a test"), 0
+    title, failed = escape_markup(f"ivflow {settings.folder.name}: a test"), 0
     for name in settings.alerts.notify_env:
-        error = send(name, title, lambda limit: "This is a test. Alerts will arrive here.")
+        error = send(name, Message(title, [Paragraph("This is a test. Alerts will arrive here.")]))
         say(f"{name}: {error or 'delivered'}")
         failed += bool(error)
     if failed:

@@ -10,16 +10,17 @@ from aiosmtpd.controller import Controller
 from apprise import Apprise
 
 from _ivflow.flows.alerting import destinations
-from _ivflow.flows.alerting.send_process import fit
+from _ivflow.flows.alerting.apprise_process import fit
+from _ivflow.flows.alerting.message import Message, Paragraph
 from tests.receiver import SECRET, http_server, receiver
 from tests.support import free_port
 
 
 @pytest.fixture
 def send(monkeypatch, caplog, capfd):
-    def send(url, body=lambda limit: "text", variable="HOOK"):
+    def send(url, text="text", variable="HOOK"):
         monkeypatch.setenv(variable, url)
-        return destinations.send(variable, "são_paulo", body)
+        return destinations.send(variable, Message("são_paulo", [Paragraph("", footer=text)]))  # not escaped
 
     caplog.set_level(logging.NOTSET)
     yield send
@@ -31,12 +32,10 @@ def send(monkeypatch, caplog, capfd):
 def test_threads_each_hear_of_their_own_destination(send):
     with receiver() as up, receiver() as down, ThreadPoolExecutor() as threads:
         down.down = True
-        taken = threads.submit(send, up.url + "?emojis=yes", lambda limit: f"{limit} :smile: <é>\nb", "UP")
+        taken = threads.submit(send, up.url + "?emojis=yes", ":smile: <é>\nb", "UP")
         refused = threads.submit(send, down.url + "?optional=yes", variable="DOWN")
         assert (taken.result(), refused.result()) == (None, "HTTP status 503")
-    assert [(each["title"], each["message"]) for each in up.messages] == [
-        ("são_paulo", "1800 :smile: <é>\nb")
-    ]
+    assert [(each["title"], each["message"]) for each in up.messages] == [("são_paulo", ":smile: <é>\nb")]
     assert down.messages == []
 
 
@@ -57,9 +56,9 @@ def test_a_failure_has_a_short_cause(send, url, cause):
         assert send(url.format(f"127.0.0.1:{deaf.getsockname()[1]}/{SECRET}")) == cause
 
 
-def test_a_body_that_raises_is_a_failure(send):
+def test_a_message_that_cannot_be_written_is_a_failure(send):
     with receiver() as hook:
-        assert send(hook.url, lambda limit: 1 / 0) == "could not send (ZeroDivisionError)"
+        assert send(hook.url, text=None) == "Apprise failed (TypeError)"
     assert hook.messages == []
 
 
@@ -99,7 +98,7 @@ def test_mail_is_plain_text_and_a_refusal_is_told(send):
     server.start()
     try:
         url = f"mailto://127.0.0.1:{server.port}?from=a@example.com&to=b@example.com"
-        assert send(url, lambda limit: "<b>é</b>") is None
+        assert send(url, "<b>é</b>") is None
         assert send(url) == "SMTP status 552"
     finally:
         server.stop()

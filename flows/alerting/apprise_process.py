@@ -1,14 +1,15 @@
-"""Sends one message through Apprise, and ends by then or after SECONDS, also if its parent has died.
+"""Sends one message through Apprise. The process ends after SECONDS at most, even if its parent has died.
 
-python -m _ivflow.flows.alerting.send_process VARIABLE SECONDS
+python -m _ivflow.flows.alerting.apprise_process VARIABLE SECONDS
 
-It talks in lines of JSON. It reads the title. Then it writes a limit and reads a body, until one fits.
-Last it writes the cause of failure, or null. A cause quotes neither Apprise nor the server.
+It reads a pickled `Message`, and prints as JSON the cause of failure, or null. A cause quotes neither Apprise
+nor the server, since both may repeat the URL.
 """
 
 import json
 import logging
 import os
+import pickle
 import re
 import signal
 import smtplib
@@ -18,6 +19,8 @@ import sys
 from collections.abc import Callable
 from contextlib import redirect_stdout
 from typing import Any
+
+from _ivflow.flows.alerting.message import Message
 
 LONGEST_BODY = 1800
 _READ_TIMEOUT = 15.0  # Apprise's 4 s would count a slow success as a failure, and the message would repeat
@@ -34,7 +37,7 @@ _CAUSES = {
 }
 
 
-class _Failure(logging.Handler):
+class _CauseFinder(logging.Handler):
     """Finds why sending failed. Apprise returns only False, but logs while it handles the error."""
 
     cause = "the destination did not take the message"
@@ -74,10 +77,10 @@ def fit(service: Any, title: str, body: Callable[[int], str]) -> tuple[str, str]
     return title, text
 
 
-def _deliver(url: str, title: str, body: Callable[[int], str]) -> str | None:
+def _deliver(url: str, message: Message) -> str | None:
     import apprise
 
-    # With several, one that is down would make the others hear the message again.
+    # Delivery is recorded per variable, so a retry for one of its URLs would repeat the message to the rest.
     if re.search(r"[\s,;]\w+://", url):
         return "the variable holds several URLs; give each its own"
     service: Any = apprise.Apprise.instantiate(url)
@@ -88,10 +91,10 @@ def _deliver(url: str, title: str, body: Callable[[int], str]) -> str | None:
     service.redirects = False  # a redirect can turn the POST into a GET, whose success delivers nothing
     if "rto=" not in url:
         service.socket_read_timeout = max(service.socket_read_timeout, _READ_TIMEOUT)
-    title, text = fit(service, title, body)
-    failure = _Failure()
+    title, text = fit(service, message.title, message.body)
+    failure = _CauseFinder()
     logging.getLogger("apprise").addHandler(failure)
-    logging.getLogger("apprise").setLevel(logging.DEBUG)  # the level of a mail server's refusal
+    logging.getLogger("apprise").setLevel(logging.DEBUG)  # Apprise logs a mail server's refusal at this level
     # Not through `Apprise.notify`, which replaces emoji codes and, with ?optional=yes, hides a failure.
     taken = service.notify(body=text, title=title, body_format=apprise.NotifyFormat.TEXT)
     return None if taken else failure.cause
@@ -100,15 +103,9 @@ def _deliver(url: str, title: str, body: Callable[[int], str]) -> str | None:
 def main(variable: str, seconds: str) -> None:
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     signal.alarm(int(seconds))
-    parent = sys.stdout
-
-    def body(limit: int) -> str:
-        print(limit, file=parent, flush=True)
-        return str(json.loads(sys.stdin.readline()))
-
     try:
         with redirect_stdout(sys.stderr):
-            cause = _deliver(os.environ[variable].strip(), json.loads(sys.stdin.readline()), body)
+            cause = _deliver(os.environ[variable].strip(), pickle.load(sys.stdin.buffer))
     except Exception as error:
         cause = f"Apprise failed ({type(error).__name__})"
     print(json.dumps(cause), flush=True)

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from _ivflow.flows.alerting.inert import inert
+from _ivflow.flows.alerting.escaping import escape_markup
 
 
 @pytest.mark.parametrize(
@@ -16,7 +16,7 @@ from _ivflow.flows.alerting.inert import inert
     ],
 )
 def test_ordinary_text_stays(text):
-    assert inert(text) == text
+    assert escape_markup(text) == text
 
 
 @pytest.mark.parametrize(
@@ -34,9 +34,9 @@ def test_ordinary_text_stays(text):
     ],
 )
 def test_what_could_act_is_replaced(text, shown):
-    assert inert(text) == shown
+    assert escape_markup(text) == shown
 
 
 @given(st.text())
 def test_any_text_becomes_one_line(text):
-    assert len(f"{inert(text)}.".splitlines()) == 1
+    assert len(f"{escape_markup(text)}.".splitlines()) == 1

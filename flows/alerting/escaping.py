@@ -1,14 +1,14 @@
 """Keeps users' labels from becoming mentions, links or markup in a chat or a mail.
 
-Each service has its own escapes, and makes links even of plain text. So a character that could act is
-replaced by one that looks like it.
+Each service has its own escapes, and makes links even of plain text. So a character that could start
+markup is replaced by one that looks like it.
 """
 
 import re
 import unicodedata
 
 _LOOKALIKES = dict(zip("@<>[]*~`|\\_&#{:/.。．｡-+=)", "＠‹›［］∗∼ˋ∣⧵＿＆＃｛∶∕․․․․−＋＝）", strict=True))
-_ACTIVE = re.compile(
+_MARKUP = re.compile(
     r"""
       [@<>\[\]*~`|\\]
     | (?<![^\W_])_ | _(?![^\W_])               # emphasis, which cannot start inside a word
@@ -26,10 +26,10 @@ _ACTIVE = re.compile(
 _LIST_OR_RULE = re.compile(r"^(\s*\d+(?=[.)]\s)|\s*(?=[-+=](?:[-=\s]|$)))(.)")
 
 
-def inert(text: str) -> str:
-    """`text` as one line that reads the same and does nothing. Words, numbers and times are unchanged."""
+def escape_markup(text: str) -> str:
+    """`text` as one line that looks the same but holds no markup. Words, numbers and times are unchanged."""
     text = "".join(map(_visible, text))
-    text = _ACTIVE.sub(lambda match: _LOOKALIKES[match[0]], text)
+    text = _MARKUP.sub(lambda match: _LOOKALIKES[match[0]], text)
     return _LIST_OR_RULE.sub(lambda match: match[1] + _LOOKALIKES[match[2]], text)
 
 
