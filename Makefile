@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL := $(BIN)/pip install
 
-.PHONY: demo test test-slow check quick-tests lint docs bench install
+.PHONY: demo test test-slow test-oldest check quick-tests lint docs bench install
 
 demo: install
 	$(BIN)/ivflow demo
@@ -13,6 +13,16 @@ test: install
 
 test-slow: install
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+# Each direct dependency at its lower bound in pyproject.toml.
+test-oldest: install
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/oldest
+	$(BIN)/uv pip compile --quiet --python build/oldest --resolution lowest-direct --extra dask --extra postgres \
+		--constraint constraints-oldest.txt pyproject.toml >build/oldest/versions.txt
+	$(BIN)/uv pip install --quiet --python build/oldest --requirement build/oldest/versions.txt --editable '.[dev]'
+	build/oldest/bin/pytest -n 2 --dist worksteal -m "not slow" $(OLDEST)
+
+OLDEST := tests/flows
 
 QUICK := tests/config tests/schemas tests/test_surface.py tests/test_docs.py tests/test_examples.py \
 	tests/flows/test_graph.py tests/ivcore/test_imcd.py tests/ivcore/test_shapley.py tests/ivcore/test_baseline.py

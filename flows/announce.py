@@ -29,7 +29,7 @@ def _one_line(text: str) -> str:
 
 
 def _markdown(run: Run, found: Findings) -> str:
-    """The table is an indented code block, the one place where Markdown and HTML in names stay text."""
+    """The table is an indented code block, so that Markdown and HTML in units' names are not rendered."""
     rows = [("unit", "verdict", "distance²", "change", "main variables")] + [
         (
             _one_line(each.unit),
@@ -54,7 +54,7 @@ def publish_artifact(project: str, run: Run, found: Findings) -> None:
 
 
 def emit_new_outliers(project: str, run: Run, found: Findings) -> UUID | None:
-    """A partial run emits nothing: the full run after it finds the same outliers new."""
+    """A partial run emits nothing, since the next full run will report the same outliers as new."""
     if not found.new or run.status is not RunStatus.SUCCEEDED:
         return None
     outliers = [

@@ -45,11 +45,10 @@ def _describe_worker(folder: Path) -> tuple[bool, dict[str, str]]:
 
 
 def _is_loopback(address: str | None) -> bool:
-    return not address or urlsplit(address if "//" in address else f"//{address}").hostname in (
-        "127.0.0.1",
-        "localhost",
-        "::1",
-    )
+    if not address:
+        return True
+    host = urlsplit(address if "//" in address else f"//{address}").hostname
+    return host in ("127.0.0.1", "localhost", "::1")
 
 
 class DaskEngine(Engine):

@@ -20,7 +20,7 @@ Keys = dict[str, Any]
 @dataclass(frozen=True)
 class Stage:
     name: str
-    """Its function is `run` in the module of this name in `tasks/stages`, imported only if it has to run."""
+    """Also names its module in `tasks/stages`, whose `run` is imported only if the stage has to run."""
     reads: tuple[str, ...]
     """Its parents. It may use their outputs, and those of every stage upstream of them."""
     keys: Callable[[Settings], Keys | None]
@@ -52,7 +52,7 @@ def _section(settings: Settings, name: str, *leave_out: str) -> Keys:
 
 
 def _ingest(settings: Settings) -> Keys:
-    # Four keys only say where the data is, whose names and content are hashed instead.
+    # Four keys only locate the data, whose names and content are hashed instead. Aggregate has `delay`.
     keys = _section(settings, "source", "paths", "database", "query", "password_env", "delay")
     return keys | ({"[alerts]": True} if settings.watches_time else {})
 
@@ -85,7 +85,7 @@ def _stability(settings: Settings) -> Keys | None:
     )
 
 
-# A plan takes the stages in this order, so each stands below those that it reads.
+# A plan takes the stages in this order, so each must come after those that it reads.
 STAGES = (
     Stage(
         "ingest",

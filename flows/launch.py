@@ -2,40 +2,34 @@
 
 import os
 import sys
-from contextlib import nullcontext
-from importlib import import_module
 from typing import Any
 
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError, TransientError
 from _ivflow.flows.alerting.failures import alert_on_failure
 from _ivflow.flows.execution import execute
-from _ivflow.flows.graph import NAMES
 from _ivflow.flows.observer import Observer
 from _ivflow.flows.plan import Action, Step, make_plan
-from _ivflow.flows.processes import temporary_server
 from _ivflow.flows.reasons import reason
 from _ivflow.flows.request import Request
 from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.store.model import Run
 from _ivflow.tasks.store.session import open_catalog
 
+_NEEDED_BY_A_RUN = ["_ivflow.flows.pipeline", "scipy.special", "_ivflow.tasks.stages.ingest"]
+
 
 def launch(request: Request, *, direct: bool, observer: Observer, frame: Any = None) -> tuple[Settings, Run]:
     with alert_on_failure(request, observer), Sources(frame) as sources:
         settings = request.settings()
-        has_prefect = not direct and _user_has_prefect()
-        due = [] if direct or has_prefect else _stages_due(request, settings, sources)
-        if not (has_prefect or due):
+        if direct or not (_user_has_prefect() or _has_work(request, settings, sources)):
             return settings, execute(request, settings, sources, observer)
-        with nullcontext() if has_prefect else temporary_server() as server:
-            # The server takes seconds to start. Meanwhile, import what the run will need.
+        from _ivflow.flows.server import prefect_api  # imported late, since Prefect is slow to load
+
+        with prefect_api(observer.notice, preload=_NEEDED_BY_A_RUN) as temporary:
             from _ivflow.flows.pipeline import run_as_flow
 
-            if server:
-                for name in ("fastapi", "scipy.special", *(f"_ivflow.tasks.stages.{each}" for each in due)):
-                    import_module(name)
-            return settings, run_as_flow(request, sources, observer, server)
+            return settings, run_as_flow(request, sources, observer, temporary)
 
 
 def preview(request: Request) -> list[tuple[Step, str]]:
@@ -56,13 +50,13 @@ def _user_has_prefect() -> bool:
     return bool(get_current_settings().api.url or FlowRunContext.get())
 
 
-def _stages_due(request: Request, settings: Settings, sources: Sources) -> list[str]:
-    """The stages that would run. If none would, or the input is bad, a server is not worth starting."""
+def _has_work(request: Request, settings: Settings, sources: Sources) -> bool:
+    """Whether a stage is out of date. If none is, or the input is bad, a server is not worth starting."""
     try:
         with open_catalog(settings.database_path, wait=0) as catalog:
             steps = make_plan(request, settings, sources.find(settings), catalog)
-        return [step.stage.name for step in steps if step.action is Action.RUN and not step.stage.every_run]
+        return any(step.action is Action.RUN and not step.stage.every_run for step in steps)
     except InputError:
-        return []
+        return False
     except TransientError:  # such as a locked database: the run will wait, and may find work
-        return list(NAMES)
+        return True

@@ -1,4 +1,4 @@
-"""Who is told how a run is going."""
+"""The interface through which a run reports its progress."""
 
 import logging
 from collections.abc import Sequence
@@ -8,10 +8,10 @@ from _ivflow.tasks.store.model import StageRun
 
 
 class Observer:
-    """Is told how a run is going. This base class passes messages to Python's logging, and ignores stages."""
+    """Receives a run's progress. This base class passes messages to Python's logging, and ignores stages."""
 
     prints = False
-    """Whether it shows messages by itself, and not through logging."""
+    """Whether it prints messages to the terminal itself, rather than logging them."""
 
     def notice(self, message: str) -> None:
         logging.getLogger("ivflow").info(message)

@@ -29,10 +29,9 @@ from _ivflow.flows.execution import execute, outcome
 from _ivflow.flows.graph import Stage
 from _ivflow.flows.observer import Observer
 from _ivflow.flows.plan import Action, Step
-from _ivflow.flows.processes import Server
 from _ivflow.flows.project import project_name
 from _ivflow.flows.request import Request
-from _ivflow.flows.server import drain, prefect_api
+from _ivflow.flows.server import warn_of_old_server
 from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.store.model import Run, StageRun
 from _ivflow.tasks.wording.findings import Findings, read_findings
@@ -42,10 +41,10 @@ _STATE_NAMES = {Action.RUN: "Completed", Action.REUSE: "Reused", Action.SKIP: "S
 
 
 class _PrefectLog(Observer):
-    """Writes to the log of the running task or flow, and keeps the caller's own observer informed.
+    """Writes to the log of the running task or flow, and passes progress on to the caller's observer.
 
-    Prefect's log shows on the console unless the caller prints for itself, so only then are messages
-    passed on as well.
+    Messages are passed on only to an observer that prints. Any other would log them, and they would appear
+    on the console twice.
     """
 
     def __init__(self, observer: Observer) -> None:
@@ -76,7 +75,7 @@ class _PrefectLog(Observer):
 
 @dataclass
 class _Caller:
-    """What the flow shares with the code that started it. Prefect stores parameters, so this is not one."""
+    """What the flow shares with the code that started it. It is no parameter, as Prefect stores those."""
 
     observer: Observer = field(default_factory=Observer)
     sources: Sources | None = None
@@ -120,7 +119,7 @@ class _Work:
     """A step and the function that carries it out, as a task's argument.
 
     Prefect pickles a running task's arguments for Dask's workers. The function holds the open database, and
-    no worker calls it, so a placeholder is pickled instead. This is no dataclass, which Prefect would copy.
+    no worker calls it, so a placeholder is pickled instead. As a dataclass, Prefect would copy it.
     """
 
     def __init__(self, step: Step, carry_out: Callable[[], None]) -> None:
@@ -153,7 +152,7 @@ def _as_task(
 
 
 def _execute(request: Request, caller: _Caller, retry: bool) -> tuple[Settings, Run]:
-    """Run, and after a fault that may pass, start again.
+    """Execute the run, and start it again after a transient fault.
 
     Prefect's retries do not fit. A flow's have no condition, so bad input would be retried too, and their
     number is fixed before the config is read. A task's would repeat one stage under fingerprints of sources
@@ -220,24 +219,22 @@ def pipeline(
     request = Request(Path(config), tuple(overrides or ()), from_stage, to_stage, only, force, alerts)
     caller = _current_caller()
     caller.flow_run_id = UUID(runtime.flow_run.id)
-    # A caller that brings the sources is `launch`, which tells of failures itself.
+    warn_of_old_server(caller.log.warn)
+    # Only `launch` passes sources, and it sends the failure alert itself.
     with nullcontext() if caller.sources else alert_on_failure(request, caller.log):
         settings, run = _execute(request, caller, retry)
     _announce(caller, project_name(request.config), settings.database_path, run)
     return run
 
 
-def run_as_flow(request: Request, sources: Sources, observer: Observer, server: Server | None) -> Run:
-    """Run the flow for someone who is waiting, and so without retries."""
+def run_as_flow(request: Request, sources: Sources, observer: Observer, temporary: bool) -> Run:
+    """Run the flow without retries, since someone is waiting. A `temporary` server stops right afterwards."""
     parameters: dict[str, Any] = asdict(request) | {
         "config": str(request.config.absolute()),
         "overrides": list(request.overrides),
         "retry": False,
     }
-    with (
-        _called_by(_Caller(observer, sources)) as caller,
-        prefect_api(observer.notice, started=server) as temporary,
-    ):
+    with _called_by(_Caller(observer, sources)) as caller:
         try:
             run: Run = pipeline(**parameters)
             return run
@@ -257,7 +254,6 @@ def run_scheduled(flow_run_id: UUID, observer: Observer) -> str:
 
 def _wait_until_recorded(flow_run_id: UUID, caller: _Caller) -> None:
     """Wait until the server has stored the run's task states and event, which it does in the background."""
-    drain()
     deadline = time.monotonic() + _RECORDING_TIMEOUT
     own = FlowRunFilter(id=FlowRunFilterId(any_=[flow_run_id]))
     with get_client(sync_client=True) as client:
@@ -268,9 +264,7 @@ def _wait_until_recorded(flow_run_id: UUID, caller: _Caller) -> None:
 
         def has_event() -> bool:
             query = {"filter": {"id": {"id": [str(caller.event)]}}}
-            return (
-                not caller.event or client.request("POST", "/events/filter", json=query).json()["total"] > 0
-            )
+            return bool(client.request("POST", "/events/filter", json=query).json()["total"])
 
-        while not (has_tasks() and has_event()) and time.monotonic() < deadline:
+        while not (has_tasks() and (not caller.event or has_event())) and time.monotonic() < deadline:
             time.sleep(0.03)

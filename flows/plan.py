@@ -31,11 +31,11 @@ class Step:
     action: Action
     fingerprint: str | None = None
     basis: dict[str, Any] | None = None
-    """What the fingerprint hashes."""
+    """What the fingerprint hashes: the stage's version, its config keys and its inputs."""
     stored: Output | None = None
     """The output that an earlier run made under this fingerprint."""
     earlier: Mapping[str, Output] = field(default_factory=dict)
-    """For an incremental stage: its last output and that one's input, if it can build on them."""
+    """For an incremental stage that can update its last output: that output, and the input it came from."""
     damaged: str | None = None
     """The stage whose stored files are damaged, if that is this one or one upstream."""
 
@@ -90,7 +90,7 @@ def make_plan(
 
 
 def _earlier(basis: dict[str, Any], catalog: Catalog) -> dict[str, Output]:
-    """Nothing if the settings have changed, or if a stage in between looks at all records together."""
+    """`Step.earlier`. Empty if the settings changed, or if a stage upstream compares all records."""
     last = catalog.last_basis(basis["stage"])
     if (
         not last

@@ -32,7 +32,7 @@ class Request:
 
     @property
     def is_alerting(self) -> bool:
-        """A run that tries something neither sends alerts nor uses them up."""
+        """A run with overrides, or a partial one, is an experiment: it leaves alerts to the next full run."""
         return self.alerts and not (self.overrides or self.to_stage or self.only)
 
     def settings(self) -> Settings:

@@ -1,15 +1,26 @@
 """Gives a flow a Prefect API: the configured one, or else a server of our own on loopback."""
 
+import logging
+import os
+import re
+import secrets
+import socket
+import sqlite3
+import subprocess
+import tempfile
 import time
-from collections.abc import Callable, Iterator
+from base64 import b64encode
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import ExitStack, closing, contextmanager, suppress
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
 
 import httpx
-from prefect.client.orchestration import get_client
+import prefect
+from filelock import FileLock
 from prefect.context import FlowRunContext
-from prefect.events.worker import EventsWorker
-from prefect.logging.handlers import APILogWorker
 from prefect.settings import (
     PREFECT_API_AUTH_STRING,
     PREFECT_API_URL,
@@ -19,28 +30,34 @@ from prefect.settings import (
 )
 
 from _ivflow.errors import IvflowError, TransientError
-from _ivflow.flows.processes import STOP_TIMEOUT, Server, last_line, local_server, temporary_server
+from _ivflow.flows.environment import environment
+from _ivflow.flows.processes import last_line, start_module, stop
 
-# Prefect's own temporary server gets 20 s, which its first start on a small machine can exceed.
-_START_TIMEOUT = 180.0
+OLDEST_SERVER = "3.6.14"
+_START_TIMEOUT = 180.0  # the first start creates the database, which is slow on a small machine
+
+_TEMPORARY = {
+    # A run uses no blocks, and to register them the server would import every integration.
+    "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
+    "PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION": "false",
+}
 
 
 @contextmanager
 def prefect_api(
-    notice: Callable[[str], None], *, full: bool = False, started: Server | None = None
+    notice: Callable[[str], None], *, full: bool = False, preload: Sequence[str] = ()
 ) -> Iterator[bool]:
-    """Yields whether the server is our own, and so about to stop. A `full` one has a scheduler and a UI.
+    """Yields whether the server is our own, and so stops on exit. A `full` one has a scheduler and a UI.
 
-    `started` is a temporary server that the caller has started ahead, in case one is needed.
+    `preload` names modules to import during the seconds that our own server takes to start.
     """
-    settings = get_current_settings()
-    if FlowRunContext.get():  # the caller's flow has an API, if only Prefect's own temporary one
+    if FlowRunContext.get():  # the caller's flow already has an API
         yield False
-    elif settings.api.url:
-        with get_client(sync_client=True) as client:
+    elif url := get_current_settings().api.url:
+        with prefect.get_client(sync_client=True) as client:
             if failure := client.api_healthcheck():
                 raise TransientError(
-                    f"cannot reach the Prefect API at {without_password(settings.api.url)}: {failure}",
+                    f"cannot reach the Prefect API at {without_password(url)}: {failure}",
                     "start that server, or unset PREFECT_API_URL"
                     + ("" if full else ", or run with --direct"),
                 )
@@ -48,57 +65,134 @@ def prefect_api(
     else:
         kind = "local Prefect server" if full else "temporary Prefect server (--direct runs without one)"
         notice(f"starting a {kind}")
-        with (
-            nullcontext(started) if started else _full_server() if full else temporary_server() as server,
-            temporary_settings(
-                {
-                    PREFECT_API_URL: f"{server.address}/api",
-                    PREFECT_API_AUTH_STRING: server.password,
-                    PREFECT_SERVER_API_AUTH_STRING: server.password,
-                }
-            ),
-        ):
-            _wait_until_up(server)
-            try:
-                yield True
-            finally:
-                drain()
+        with _own_server(full, preload):
+            yield True
+
+
+def warn_of_old_server(warn: Callable[[str], None]) -> None:
+    settings = get_current_settings()
+    if not settings.api.url or settings.api.url.startswith(settings.cloud.api_url):
+        return
+    with suppress(httpx.HTTPError, ValueError), prefect.get_client(sync_client=True) as client:
+        if _release(found := client.api_version()) < _release(OLDEST_SERVER):
+            warn(
+                f"the Prefect server has version {found}, and will lose this run's tasks and events;"
+                f" upgrade it to {OLDEST_SERVER} or later"
+            )
 
 
 def without_password(url: str) -> str:
     return str(httpx.URL(url).copy_with(userinfo=b""))
 
 
-def drain() -> None:
-    """Send the logs and events that Prefect's background threads still hold."""
-    # In another thread: under a running event loop, as in a notebook, Prefect would not wait.
-    with ThreadPoolExecutor(1) as thread:
-        for worker in (APILogWorker, EventsWorker):
-            thread.submit(worker.drain_all, timeout=STOP_TIMEOUT, at_exit=False).result()
+def _release(text: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", text)[:3]]
 
 
-def _full_server() -> AbstractContextManager[Server]:
+@contextmanager
+def _own_server(full: bool, preload: Sequence[str]) -> Iterator[None]:
+    """Run `prefect server start`, and point Prefect's settings at it."""
     settings = get_current_settings()
-    password = PREFECT_SERVER_API_AUTH_STRING.value()  # the user's own, since they type it in the UI
-    variables = {
-        "PREFECT_SERVER_UI_ENABLED": "true",
+    folder = settings.home.absolute() / "ivflow"
+    folder.mkdir(parents=True, exist_ok=True)
+    # Any user of this machine can reach loopback. The user chooses `serve`'s password, as its UI asks for it.
+    password = PREFECT_SERVER_API_AUTH_STRING.value() if full else f"ivflow:{secrets.token_urlsafe()}"
+    name = f"ivflow-{secrets.token_hex()}"
+    with ExitStack() as stack:
+        log = stack.enter_context(tempfile.TemporaryFile("w+", errors="replace"))
+        unproxied = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
+        if unproxied != "*":  # Prefect's client would send even loopback traffic to HTTP_PROXY
+            hosts = f"{unproxied},127.0.0.1" if unproxied else "127.0.0.1"
+            stack.enter_context(environment({"no_proxy": hosts, "NO_PROXY": hosts}))
+        with FileLock(folder / "starting.lock"):  # two servers must not migrate the database at once
+            port = _free_port(settings.server.api.port if full else 0)
+            address = f"http://127.0.0.1:{port}"
+            ours = {
+                PREFECT_API_URL: f"{address}/api",
+                PREFECT_API_AUTH_STRING: password,
+                PREFECT_SERVER_API_AUTH_STRING: password,
+            }
+            stack.enter_context(temporary_settings(ours))
+            process = start_module(
+                "server_process",
+                *("server", "start", "--host", "127.0.0.1", "--port", str(port)),
+                *(["--ui"] if full else ["--no-ui", "--no-scheduler", "--no-late-runs"]),
+                variables=_server_settings(folder, address, name) | ({} if full else _TEMPORARY),
+                stdout=log,
+                stderr=log,
+            )
+            stack.callback(stop, process)
+            for module in preload:
+                import_module(module)
+            if not _comes_up(process, address, name, password):
+                cause = last_line(log) or f"no answer in {_START_TIMEOUT:g} s"
+                raise IvflowError(
+                    f"the Prefect server did not start: {cause}", "`ivflow run --direct` needs no server"
+                )
+        stack.callback(_flush_logs)
+        yield
+
+
+def _server_settings(folder: Path, address: str, name: str) -> dict[str, str]:
+    database = f"sqlite+aiosqlite:///{own_database(folder, version('prefect'))}"
+    return {
+        "PREFECT_SERVER_DATABASE_CONNECTION_URL": database,
+        "PREFECT_API_DATABASE_CONNECTION_URL": database,  # the same setting's older name
+        "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": "true",
+        "PREFECT_SERVER_MEMO_STORE_PATH": str(folder / "memo_store.toml"),
+        "PREFECT_SERVER_DOCKET_NAME": name,  # names its work queue, and `_comes_up` knows the server by it
+        "PREFECT_CLI_PROMPT": "false",  # it would offer to change the user's profile
+        # By default any web page that the user has open could start runs.
+        "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": address,
+        "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_BATCH_SIZE": "1",
         "PREFECT_SERVER_UI_API_URL": "/api",  # right for any port, and through a tunnel
         # By default Prefect unpacks its UI among the installed packages, which may be read-only.
-        "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(settings.home / "ivflow-ui"),
+        "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(folder / "ui"),
     }
-    if password is not None:
-        variables["PREFECT_API_AUTH_STRING"] = password
-    return local_server("full", settings.server.api.port, password, variables)
 
 
-def _wait_until_up(server: Server) -> None:
+def own_database(folder: Path, prefect_version: str) -> Path:
+    """Our servers' database. Each version of Prefect has one, since it cannot open a later version's.
+
+    A new one starts as a copy of the latest earlier one, so that an upgrade keeps history and automations.
+    """
+    path = folder / f"prefect-{prefect_version}.db"
+    earlier = [each for each in folder.glob("prefect-*.db") if _release(each.name) < _release(path.name)]
+    if earlier and not path.exists():
+        latest, copy = max(earlier, key=lambda each: _release(each.name)), folder / "copy"
+        with closing(sqlite3.connect(latest)) as source, closing(sqlite3.connect(copy)) as target:
+            source.backup(target)
+        copy.replace(path)
+    return path
+
+
+def _free_port(preferred: int) -> int:
+    try:
+        with socket.create_server(("127.0.0.1", preferred)) as probe:
+            return int(probe.getsockname()[1])
+    except OSError:
+        if not preferred:
+            raise
+        return _free_port(0)
+
+
+def _comes_up(process: subprocess.Popen[str], address: str, name: str, password: str | None) -> bool:
+    """Wait for the server that has `name` in its settings. Another program may have taken the port first."""
+    # Not httpx's `auth`, which would add a colon to a password that has none.
+    headers = {"Authorization": f"Basic {b64encode((password or ':').encode()).decode()}"}
     deadline = time.monotonic() + _START_TIMEOUT
-    while server.process.poll() is None and time.monotonic() < deadline:
-        try:
-            if httpx.get(f"{server.address}/api/health", timeout=5, trust_env=False).is_success:
-                return
-        except httpx.TransportError:
-            pass
-        time.sleep(0.1)
-    cause = last_line(server.log) or f"no answer in {_START_TIMEOUT:g} s"
-    raise IvflowError(f"the Prefect server did not start: {cause}", "`ivflow run --direct` needs no server")
+    with httpx.Client(headers=headers, timeout=30, trust_env=False) as client:
+        while process.poll() is None and time.monotonic() < deadline:
+            with suppress(httpx.TransportError):
+                if name in client.get(f"{address}/api/admin/settings").text:
+                    return True
+            time.sleep(0.1)
+    return False
+
+
+def _flush_logs() -> None:
+    """Send the log lines that Prefect still holds."""
+    # In another thread: under a running event loop, as in a notebook, Prefect would not wait for them.
+    with ThreadPoolExecutor(1) as thread:
+        for handler in logging.getLogger("prefect.flow_runs").handlers:
+            thread.submit(handler.flush).result()

@@ -153,7 +153,8 @@ def free_port():
 
 def prefect_history():
     """The database that our temporary Prefect servers leave behind."""
-    return contextlib.closing(sqlite3.connect(Path(os.environ["PREFECT_HOME"], "prefect.db")))
+    (database,) = Path(os.environ["PREFECT_HOME"], "ivflow").glob("prefect-*.db")
+    return contextlib.closing(sqlite3.connect(database))
 
 
 @contextlib.contextmanager
@@ -170,7 +171,11 @@ def prefect_server(home):
         str(port),
     ]
     with (home / "server.log").open("w") as log:
-        environment = os.environ | {"PREFECT_HOME": str(home)}
+        environment = os.environ | {
+            "PREFECT_HOME": str(home),
+            "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",  # which takes seconds
+            "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_BATCH_SIZE": "1",
+        }
         process = subprocess.Popen([*command, "--no-ui"], env=environment, cwd=home, stdout=log, stderr=log)
     api = f"http://127.0.0.1:{port}/api"
 

@@ -18,11 +18,13 @@ import ssl
 import sys
 from collections.abc import Callable
 from contextlib import redirect_stdout
+from importlib.metadata import version
 from typing import Any
 
 from _ivflow.flows.alerting.message import Message
 
 LONGEST_BODY = 1800
+_APPRISE_1 = version("apprise").startswith("1.")  # which Prefect requires before its 3.9.4
 _READ_TIMEOUT = 15.0  # Apprise's 4 s would count a slow success as a failure, and the message would repeat
 _TITLE_MARKUP = 16  # room for what joins a title to its body, at most "<b></b><br />\r\n"
 _CAUSES = {
@@ -53,16 +55,22 @@ class _CauseFinder(logging.Handler):
             error = error.__context__
 
 
-def fit(service: Any, title: str, body: Callable[[int], str]) -> tuple[str, str]:
-    """A title and a body that are within the service's limits after Apprise has escaped them."""
+def _escaped(service: Any, text: str) -> str:
+    """Plain text in the markup of the service."""
     from apprise import NotifyFormat
     from apprise.conversion import convert_between
 
+    if _APPRISE_1:
+        return str(convert_between(NotifyFormat.TEXT, service.notify_format, text))
     target = service.resolve_format(NotifyFormat.TEXT)
+    return str(service.dialect_convert(convert_between(NotifyFormat.TEXT, target, text), target))
 
-    def size(text: str) -> int:
-        escaped = service.dialect_convert(convert_between(NotifyFormat.TEXT, target, text), target)
-        return len(escaped.encode("utf-16-le", "replace")) // 2  # some services count an emoji as two
+
+def fit(service: Any, title: str, body: Callable[[int], str]) -> tuple[str, str]:
+    """A title and a body that are within the service's limits after Apprise has escaped them."""
+
+    def size(text: str) -> int:  # some services count an emoji as two
+        return len(_escaped(service, text).encode("utf-16-le", "replace")) // 2
 
     room = service.body_maxlen
     if service.title_maxlen > 0:
@@ -91,7 +99,11 @@ def _deliver(url: str, message: Message) -> str | None:
     service.redirects = False  # a redirect can turn the POST into a GET, whose success delivers nothing
     if "rto=" not in url:
         service.socket_read_timeout = max(service.socket_read_timeout, _READ_TIMEOUT)
+    if _APPRISE_1 and url.lower().startswith("mailto") and "format=" not in url:
+        service.notify_format = apprise.NotifyFormat.TEXT  # it would send HTML
     title, text = fit(service, message.title, message.body)
+    if _APPRISE_1:  # its services leave escaping to the caller
+        title, text = title if service.title_maxlen > 0 else _escaped(service, title), _escaped(service, text)
     failure = _CauseFinder()
     logging.getLogger("apprise").addHandler(failure)
     logging.getLogger("apprise").setLevel(logging.DEBUG)  # Apprise logs a mail server's refusal at this level

@@ -1,6 +1,5 @@
 """A project's deployment on a Prefect server, and the flow runs that the server makes for it."""
 
-import asyncio
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -8,13 +7,14 @@ from typing import Self
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
+from croniter import croniter
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas.actions import DeploymentScheduleCreate
 from prefect.client.schemas.filters import FlowRunFilter
 from prefect.client.schemas.objects import State
 from prefect.client.schemas.responses import SetStateStatus
+from prefect.client.schemas.schedules import CronSchedule, IntervalSchedule
 from prefect.exceptions import ObjectNotFound
-from prefect.server.schemas.schedules import CronSchedule, IntervalSchedule
 from prefect.states import Cancelled, Crashed, Pending
 
 from _ivflow.config.schedule import Schedule, duration
@@ -23,21 +23,31 @@ from _ivflow.flows.pipeline import pipeline
 from _ivflow.flows.project import project_name
 
 
+def _anchor(schedule: Schedule) -> datetime:
+    """Intervals count from a fixed Monday at midnight, so that a restart does not move the runs."""
+    return datetime(2024, 1, 1, tzinfo=ZoneInfo(schedule.timezone))
+
+
 def _timetable(schedule: Schedule) -> CronSchedule | IntervalSchedule:
     if schedule.cron:
         return CronSchedule(cron=schedule.cron, timezone=schedule.timezone)
-    # Counted from a fixed Monday at midnight, so that a restart does not move the runs.
-    anchor = datetime(2024, 1, 1, tzinfo=ZoneInfo(schedule.timezone))
-    return IntervalSchedule.model_validate(
-        {"interval": duration(schedule.interval), "anchor_date": anchor, "timezone": schedule.timezone}
+    return IntervalSchedule(
+        interval=duration(schedule.interval), anchor_date=_anchor(schedule), timezone=schedule.timezone
     )
 
 
-def next_time(schedule: Schedule) -> datetime:
+def next_time(schedule: Schedule, now: datetime) -> datetime:
     """When the next run is due. Refuses a schedule that Prefect would reject, or never act on."""
+    zone = ZoneInfo(schedule.timezone)
     try:
-        return asyncio.run(_timetable(schedule).get_dates(n=1))[0].astimezone(ZoneInfo(schedule.timezone))
-    except (ValueError, IndexError, OverflowError):
+        _timetable(schedule)  # Prefect checks the fields
+        if schedule.cron:
+            return croniter(schedule.cron, now.astimezone(zone)).get_next(datetime)
+        # Prefect counts days by the local clock, and shorter intervals in elapsed time.
+        interval = duration(schedule.interval)
+        now = now.astimezone(zone if interval.days else UTC)
+        return (now + (_anchor(schedule) - now) % interval).astimezone(zone)
+    except (ValueError, OverflowError):
         raise InputError(
             f'schedule: "{schedule.cron or schedule.interval}" names no time that will come',
             "cron's fields are minute (0-59), hour (0-23), day (1-31), month (1-12) and weekday (0-6)",
@@ -52,13 +62,12 @@ class Deployment:
     @classmethod
     def register(cls, client: SyncPrefectClient, config: Path, schedule: Schedule) -> Self:
         """Create the deployment, or update and resume it."""
-        timetable = {"schedule": _timetable(schedule).model_dump()}
         identifier = client.create_deployment(
             client.create_flow(pipeline),
             project_name(config),
             description="Runs while `ivflow serve` does.",
             entrypoint="ivflow.prefect_flow.pipeline",
-            schedules=[DeploymentScheduleCreate.model_validate(timetable)],
+            schedules=[DeploymentScheduleCreate(schedule=_timetable(schedule))],
             parameters={"config": str(config)},
             parameter_openapi_schema=pipeline.parameters.model_dump_for_openapi(),
             paused=False,

@@ -1,8 +1,8 @@
 """`ivflow serve`: carries out the runs that Prefect's scheduler makes, one at a time.
 
 Prefect's own runner needs a concurrency slot on the server to keep runs apart, and a killed run holds
-that slot for minutes. One loop needs no slot. Each run gets a process, so its memory is given back and
-its death does not end the schedule.
+that slot for minutes. A single loop needs no slot. Each run has its own process, so that its memory is
+freed afterwards and a crash does not end the schedule.
 """
 
 import signal
@@ -11,8 +11,8 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from datetime import datetime
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from uuid import UUID
 from zoneinfo import ZoneInfo
@@ -45,7 +45,7 @@ def serve_schedule(config: Path, notice: Notice) -> None:
     schedule = load_settings(config).schedule
     if schedule is None:
         raise InputError(f"{config} has no [schedule]", 'add one, with cron = "0 6 * * *" or interval = "1h"')
-    next_time(schedule)
+    next_time(schedule, datetime.now(UTC))  # refuses a bad schedule before a server starts
     config = config.absolute()
 
     def log(message: str) -> None:
@@ -63,7 +63,7 @@ def serve_schedule(config: Path, notice: Notice) -> None:
             raise IvflowError(f"the Prefect server did not take the deployment: {cause(error)}") from error
         try:
             notice(f"Prefect's UI is at {without_password(get_current_settings().ui_url or '')}")
-            first = f"{next_time(schedule):%Y-%m-%d %H:%M:%S} {schedule.timezone}"
+            first = f"{next_time(schedule, datetime.now(UTC)):%Y-%m-%d %H:%M:%S} {schedule.timezone}"
             notice(f"serving ivflow/{project_name(config)}; the next run is at {first}; Ctrl-C stops")
             _serve(config, deployment, own_server, log)
         finally:
@@ -86,7 +86,7 @@ def _leave(deployment: Deployment, notice: Notice) -> None:
 @contextmanager
 def _until_signal() -> Iterator[None]:
     def interrupt(number: int, frame: object) -> None:
-        for each in _SIGNALS:  # the clean-up is bounded, and a second signal must not cut it short
+        for each in _SIGNALS:  # a second signal must not interrupt the clean-up, which has a time limit
             signal.signal(each, signal.SIG_IGN)
         raise KeyboardInterrupt
 
@@ -99,18 +99,16 @@ def _until_signal() -> Iterator[None]:
 @contextmanager
 def _project_lock(config: Path) -> Iterator[None]:
     try:
-        lock = FileLock(get_current_settings().home / f"ivflow-{project_name(config)}.lock").acquire(0)
+        lock = FileLock(get_current_settings().home / "ivflow" / f"{project_name(config)}.lock").acquire(0)
     except Timeout:
         raise InputError(f"another `ivflow serve` is running {config}", "stop that one first") from None
     with lock:
         yield
 
 
-@contextmanager
-def _client_retries(most: int) -> Iterator[None]:
+def _client_retries(most: int) -> AbstractContextManager[object]:
     """Limit the retries of Prefect's client, which by default spends a minute on a server that is down."""
-    with temporary_settings({PREFECT_CLIENT_MAX_RETRIES: most}):
-        yield
+    return temporary_settings({PREFECT_CLIENT_MAX_RETRIES: most})
 
 
 def _serve(config: Path, deployment: Deployment, own_server: bool, log: Notice) -> None:

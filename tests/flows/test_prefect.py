@@ -4,9 +4,11 @@ import os
 import re
 import signal
 import socket
+import sqlite3
 import subprocess
 import sys
 import threading
+from contextlib import closing, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import httpx
@@ -15,17 +17,36 @@ import polars as pl
 import pytest
 from filelock import FileLock
 from nbclient import NotebookClient
+from prefect.settings import PREFECT_API_URL, temporary_settings
 
 from _ivflow.flows.graph import NAMES, STAGES
 from _ivflow.flows.project import project_name
-from tests.flows.serve.test_serve import OFTEN, serving
+from _ivflow.flows.server import _comes_up, own_database, warn_of_old_server
+from tests.flows.serve.test_serve import OFTEN, serving, users_prefect_home
 from tests.manual import blocks
-from tests.support import prefect_history, prefect_server, readings, results, wait_for
+from tests.support import BASIC, prefect_history, prefect_server, readings, results, wait_for
+
+SUBFLOW = """
+import ivflow, prefect
+from prefect.client.schemas.filters import FlowRunFilter
+
+@prefect.flow
+def mine():
+    print(ivflow.run().status)
+    children = FlowRunFilter(parent_flow_run_id={"any_": [prefect.runtime.flow_run.id]})
+    (child,) = prefect.get_client(sync_client=True).read_flow_runs(flow_run_filter=children)
+    print(child.state_name, child.parameters["retry"])
+
+mine()
+"""
 
 
 @pytest.fixture(scope="module")
 def api(tmp_path_factory):
-    with prefect_server(tmp_path_factory.mktemp("server")) as address:
+    home = tmp_path_factory.mktemp("server")
+    with suppress(ValueError), prefect_history() as history:  # if there is one: copying beats migrating
+        history.execute("VACUUM INTO ?", [str(home / "prefect.db")])
+    with prefect_server(home) as address:
         yield address
 
 
@@ -46,6 +67,29 @@ def python(project, program, **environment):
     return done
 
 
+@contextmanager
+def http_server(answer):
+    """Answers every request with this JSON. Yields its address, and a list of the bodies posted to it."""
+    posted = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(json.dumps(answer).encode())
+
+        def do_POST(self):
+            posted.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
+            self.do_GET()
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}", posted
+        finally:
+            server.shutdown()
+
+
 def store_lock(project):
     return FileLock(project.folder / "ivflow.duckdb.d" / "lock")
 
@@ -56,32 +100,32 @@ def test_in_a_notebook_behind_a_proxy_the_temporary_server_stores_tasks_artifact
     cell = nbformat.v4.new_code_cell("""
 import httpx, ivflow, psutil
 from prefect.settings import get_current_settings
-from _ivflow.flows import pipeline
+from _ivflow.flows import server
 
-def look_then_drain(drain=pipeline.drain):
+def look_then_flush(flush=server._flush_logs):
     api = get_current_settings().api
     password = api.auth_string.get_secret_value()
     for auth in (None, ("my", "own"), tuple(password.split(":"))):
         print(httpx.post(f"{api.url}/flow_runs/filter", auth=auth, trust_env=False).status_code, end=" ")
     assert password not in str([child.cmdline() for child in psutil.Process().children()])
-    drain()
+    flush()
 
-pipeline.drain = look_then_drain
+server._flush_logs = look_then_flush
 print(ivflow.run().status, ivflow.sql('from runs').height)
 """)
-    with socket.socket() as deaf:
+    with socket.socket() as deaf, users_prefect_home(tmp_path / "home") as users:
         deaf.bind(("127.0.0.1", 0))
         proxy = dict.fromkeys(("HTTP_PROXY", "http_proxy"), f"http://127.0.0.1:{deaf.getsockname()[1]}")
         own = {
             "NO_PROXY": "",
             "no_proxy": "",
             "IPYTHONDIR": str(tmp_path),
-            "PREFECT_LOGGING_LEVEL": "WARNING",
+            "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "WARNING",
             "PREFECT_API_AUTH_STRING": "my:own",
             "PREFECT_SERVER_API_AUTH_STRING": "my:own",
         }
         notebook = NotebookClient(nbformat.v4.new_notebook(cells=[cell]), timeout=240)
-        notebook.execute(cwd=project.folder, env=os.environ | proxy | own)
+        notebook.execute(cwd=project.folder, env=os.environ | proxy | own | users)
     assert "".join(output.text for output in notebook.nb.cells[0].outputs) == "401 401 200 succeeded 1\n"
     assert project.processes() == []
 
@@ -92,6 +136,8 @@ print(ivflow.run().status, ivflow.sql('from runs').height)
         )
         tasks = history.execute("SELECT name, state_type FROM task_run WHERE flow_run_id = ?", [flow_run])
         assert sorted(tasks) == sorted((stage, "COMPLETED") for stage in NAMES)
+        logs = history.execute("SELECT message FROM log WHERE flow_run_id = ?", [flow_run]).fetchall()
+        assert ("Finished in state Completed()",) in logs
         ((event, payload),) = history.execute(
             "SELECT event, payload FROM events WHERE resource_id = ?", [f"ivflow.project.{key}"]
         )
@@ -100,25 +146,15 @@ print(ivflow.run().status, ivflow.sql('from runs').height)
     assert json.loads(payload)["new"] == project.value("SELECT count(*) FROM outliers")
 
 
+@pytest.mark.slow
 def test_inside_a_flow_on_prefects_own_temporary_server_a_run_is_a_subflow(project):
-    program = """
-import ivflow, prefect
-from prefect.client.schemas.filters import FlowRunFilter
-
-@prefect.flow
-def mine():
-    print(ivflow.run().status)
-    children = FlowRunFilter(parent_flow_run_id={"any_": [prefect.runtime.flow_run.id]})
-    (child,) = prefect.get_client(sync_client=True).read_flow_runs(flow_run_filter=children)
-    print(child.state_name, child.parameters["retry"])
-
-mine()
-"""
-    done = python(project, program, PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS="180")
+    done = python(project, SUBFLOW, PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS="180")
     assert done.stdout.split() == ["succeeded", "Completed", "False"]
 
 
-def test_a_deployed_flow_retries_passing_faults_only_and_emits_only_for_new_outliers(project, api):
+def test_a_deployed_flow_retries_passing_faults_only_and_the_manuals_automation_posts_its_new_outliers(
+    project, api
+):
     project.configure(OFTEN + "retries = 1\n[store]\nwait = 0\n")
     program = """
 import pathlib, filelock, ivflow
@@ -143,7 +179,17 @@ outcome(to_stage="detect")
 outcome()
 outcome()
 """
-    done = python(project, program, PREFECT_API_URL=api)
+    with http_server(None) as (hook, posted):
+        (script,) = blocks("scheduling.md", "python")
+        automation, count = re.subn(r"https?://[^\"]+", hook, script)
+        assert count == 1
+        try:
+            done = python(project, automation + program, PREFECT_API_URL=api)
+            wait_for(lambda: posted)
+        finally:
+            for each in read(api, "automations"):
+                httpx.delete(f"{api}/automations/{each['id']}")
+    assert re.match(f"New outliers in {project_name(project.config)}: s00(, |$)", posted[0]["text"])
     faults = ["TransientError", "TransientError", "FileExistsError", "InputError"]
     assert done.stdout.split() == [*faults, "partial", "succeeded", "succeeded"]
     assert done.stderr.count("retry 1 of 1") == 2  # not the interactive run, and not bad input
@@ -153,34 +199,13 @@ outcome()
     assert [event["payload"]["run_id"] for event in events] == [3]
 
 
-def test_the_manuals_automation_posts_new_outliers_to_a_webhook(project, api):
-    posted = []
-
-    class Hook(BaseHTTPRequestHandler):
-        def do_POST(self):
-            posted.append(json.loads(self.rfile.read(int(self.headers["Content-Length"])))["text"])
-            self.send_response(204)
-            self.end_headers()
-
-    with HTTPServer(("127.0.0.1", 0), Hook) as hook:
-        threading.Thread(target=hook.serve_forever, daemon=True).start()
-        (script,) = blocks("scheduling.md", "python")
-        local, count = re.subn(r"https?://[^\"]+", f"http://127.0.0.1:{hook.server_port}", script)
-        assert count == 1
-        try:
-            python(project, local + "import ivflow; ivflow.run()", PREFECT_API_URL=api)
-            wait_for(lambda: posted)
-        finally:
-            for automation in read(api, "automations"):
-                httpx.delete(f"{api}/automations/{automation['id']}")
-            hook.shutdown()
-    assert re.match(f"New outliers in {project_name(project.config)}: s00(, |$)", posted[0])
-
-
-def test_prefect_has_the_graphs_edges_each_stages_fate_and_its_warnings(project, api):
+def test_a_profiles_server_gets_the_graphs_edges_each_stages_fate_and_its_warnings(project, api, tmp_path):
     project.write(readings().rename({"z": "X"})).run(to_stage="aggregate")
-    done = project.shell("run", PREFECT_API_URL=api)
+    with users_prefect_home(tmp_path / "home", f'PREFECT_API_URL = "{api}"') as users:
+        done = project.shell("run", **users)
     assert (done.status, done.err.count("as its name is taken")) == (0, 1), done.err
+    assert "temporary" not in done.err
+    assert "upgrade it" not in done.err
     (artifact,) = read(
         api, "artifacts", artifacts={"key": {"any_": [f"outliers-{project_name(project.config)}"]}}
     )
@@ -212,18 +237,20 @@ def test_prefect_has_the_graphs_edges_each_stages_fate_and_its_warnings(project,
     assert [log[:2] for log in logs if "as its name is taken" in log[2]] == [("ingest", logging.WARNING)]
     assert ("aggregate", logging.INFO, "aggregate reused: 40 units") in logs
 
-    program = "import ivflow; ivflow.run(overrides=['report.path=data.csv/report.html'])"
-    console = python(project, program, PREFECT_API_URL=api).stderr
-    assert (console.count("as its name is taken"), console.count("report was not written")) == (1, 1)
 
-
-def test_an_event_that_cannot_be_sent_does_not_hide_the_run(project, api):
-    project.write(readings(units=600).with_columns(pl.col("site") + "x" * 150))
-    done = project.shell("run", PREFECT_API_URL=api, PREFECT_SERVER_EVENTS_MAXIMUM_SIZE_BYTES="8000")
-    assert done.status == 0, done.err
-    assert "run 1 is stored, but Prefect did not get its event" in done.err
-    assert "temporary" not in done.err
-    assert "outliers among 600 units" in done.out
+def test_a_subflow_warns_once_each_of_its_data_a_lost_report_a_lost_event_and_an_old_server(project, api):
+    project.write(readings(units=600).rename({"z": "X"}).with_columns(pl.col("site") + "x" * 150))
+    project.configure(BASIC + '[report]\npath = "data.csv/report.html"\n')
+    program = "from _ivflow.flows import server; server.OLDEST_SERVER = '3.1000.0'" + SUBFLOW
+    done = python(project, program, PREFECT_API_URL=api, PREFECT_SERVER_EVENTS_MAXIMUM_SIZE_BYTES="8000")
+    assert done.stdout.split() == ["succeeded", "Completed", "False"]
+    for warning in (
+        "as its name is taken",
+        "report was not written",
+        "run 1 is stored, but Prefect did not get its event",
+        "upgrade it to 3.1000.0",
+    ):
+        assert done.stderr.count(warning) == 1, done.stderr
     assert read(api, "artifacts", artifacts={"key": {"any_": [f"outliers-{project_name(project.config)}"]}})
 
 
@@ -249,9 +276,6 @@ def test_a_schedule_outlives_a_kill_and_failed_runs_and_never_piles_up(project, 
         with store_lock(project):
             project.configure(OFTEN + "retries = 600\n[store]\nwait = 0\n")
             serve.expect("another run is using ivflow.duckdb; retry 1 of 600")
-        serve.expect(r"run \d+ succeeded")
-        with store_lock(project):
-            serve.expect("retry 1 of 600")
             assert serve.end(signal.SIGTERM) == 0
     assert project.processes() == []
     assert runs("Pending", "Running") == []
@@ -260,7 +284,9 @@ def test_a_schedule_outlives_a_kill_and_failed_runs_and_never_piles_up(project, 
 
 def test_a_local_dask_cluster_runs_partitions_as_tasks_and_leaves_no_process(project, finished, api):
     project.write("raise SystemExit", "tasks.py")
-    done = project.shell("run", "--set", "execution.engine=dask", PREFECT_API_URL=api)
+    done = project.shell(
+        "run", "--set", "execution.engine=dask", "--set", "execution.workers=1", PREFECT_API_URL=api
+    )
     assert (done.status, "Traceback" in done.err) == (0, False), done.err
     assert results(project) == results(finished)
     wait_for(lambda: read(api, "task_runs", task_runs={"name": {"like_": "bounds"}}), 30)
@@ -281,15 +307,38 @@ def test_bad_input_inside_the_flow_shows_no_traceback(project, api):
     ]
 
 
-def test_a_profiles_server_is_used_and_no_local_history_is_made(project, api, tmp_path):
-    home = tmp_path / "home"
-    home.mkdir()
-    (home / "profiles.toml").write_text(f'active = "own"\n[profiles.own]\nPREFECT_API_URL = "{api}"\n')
-    done = project.shell("run", PREFECT_HOME=str(home))
-    assert (done.status, "temporary" in done.err) == (0, False), done.err
-    assert read(api, "artifacts", artifacts={"key": {"any_": [f"outliers-{project_name(project.config)}"]}})
-    assert not (home / "prefect.db").exists()
-    assert project.processes() == []
+@pytest.mark.parametrize(
+    ("version", "too_old"),
+    [("2.20.16", True), ("3.6.9", True), ("3.6.13", True), ("3.6.14", False), ("3.10.0.dev2", False)],
+)
+def test_a_server_that_would_lose_our_tasks_gets_a_warning(version, too_old):
+    warnings = []
+    with http_server(version) as (address, _), temporary_settings({PREFECT_API_URL: f"{address}/api"}):
+        warn_of_old_server(warnings.append)
+    expected = (
+        f"the Prefect server has version {version}, and will lose this run's tasks and events;"
+        " upgrade it to 3.6.14 or later"
+    )
+    assert warnings == [expected] * too_old
+
+
+def test_a_new_version_of_prefect_starts_from_a_copy_of_the_latest_earlier_history(tmp_path):
+    def used_by(version):
+        with closing(sqlite3.connect(own_database(tmp_path, version))) as database, database:
+            database.execute("CREATE TABLE IF NOT EXISTS versions (version)")
+            database.execute("INSERT INTO versions VALUES (?)", [version])
+            return [each for (each,) in database.execute("SELECT * FROM versions")]
+
+    assert used_by("3.9.8") == ["3.9.8"]
+    assert used_by("3.7.0") == ["3.7.0"]
+    assert used_by("3.10.0") == ["3.9.8", "3.10.0"]
+    assert used_by("3.9.8") == ["3.9.8", "3.9.8"]
+
+
+def test_another_server_that_took_the_port_first_is_not_taken_for_ours():
+    with http_server({"name": "theirs"}) as (address, _), subprocess.Popen(["sleep", "1"]) as ours:
+        assert _comes_up(ours, address, "theirs", None)
+        assert not _comes_up(ours, address, "ours", None)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])

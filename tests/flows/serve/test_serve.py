@@ -1,18 +1,23 @@
 """`ivflow serve` with a server of its own. `test_prefect.py` has it on a configured one."""
 
+import os
 import re
 import signal
 import socket
+import sqlite3
 import threading
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from datetime import datetime
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
 from uuid import uuid4
 
 import httpx
 import pytest
 from prefect.client.orchestration import SyncPrefectClient
 
-from _ivflow.flows.serve.deployment import Deployment
+from _ivflow.config.schedule import Schedule
+from _ivflow.flows.serve.deployment import Deployment, next_time
 from _ivflow.flows.serve.serving import _leave
 from tests.support import BASIC, readings, wait_for
 
@@ -59,16 +64,39 @@ def serving(project, **environment):
             print("".join(serve.lines))
 
 
-def test_scheduled_runs_find_a_new_outlier_and_leave_no_process(project):
+@contextmanager
+def users_prefect_home(home, profile=""):
+    """A PREFECT_HOME with a database and a profile, which must be the same, byte for byte, afterwards."""
+
+    def files():
+        return {each.name: each.read_bytes() for each in home.glob("*") if each.is_file()}
+
+    home.mkdir()
+    with closing(sqlite3.connect(home / "prefect.db")) as database:
+        database.execute("CREATE TABLE mine AS SELECT 1")
+    (home / "profiles.toml").write_text(f'active = "own"\n[profiles.own]\n{profile}\n')
+    ours = Path(os.environ["PREFECT_HOME"], "ivflow")  # shared among tests, since it is slow to create
+    ours.mkdir(exist_ok=True)
+    (home / "ivflow").symlink_to(ours)
+    before = files()
+    yield {"PREFECT_HOME": str(home)}
+    assert files() == before
+
+
+def test_scheduled_runs_find_a_new_outlier_and_leave_no_process_and_the_users_database_alone(done, tmp_path):
+    project, home = done, tmp_path / "home"
     for name in ("config.py", "tasks.py", "flows/__init__.py", "socket.py"):
         project.write("raise SystemExit('the user\\'s module was imported')", name)
-    project.configure(OFTEN).write(readings().rename({"z": "X"}))
+    project.configure(OFTEN).write(readings(odd=("s00", "s21")).rename({"z": "X"}))
+    profile = f'PREFECT_SERVER_DATABASE_CONNECTION_URL = "sqlite+aiosqlite:///{home}/prefect.db"'
     with (
+        users_prefect_home(home, profile) as users,
         socket.create_server(("127.0.0.1", 0)) as taken,
         serving(
             project,
             PREFECT_SERVER_API_PORT=str(taken.getsockname()[1]),
             PREFECT_SERVER_API_AUTH_STRING="me:secret",
+            **users,
         ) as serve,
     ):
         address = serve.expect(r"UI is at (http://127\.0\.0\.1:\d+)")[1]
@@ -76,28 +104,43 @@ def test_scheduled_runs_find_a_new_outlier_and_leave_no_process(project):
         assert httpx.get(address + httpx.get(f"{address}/ui-settings").json()["api_url"] + "/health").json()
         assert httpx.post(f"{address}/api/flow_runs/filter").status_code == 401
         assert httpx.post(f"{address}/api/deployments/filter", auth=("me", "secret")).status_code == 200
-        serve.expect(r"run 1 succeeded: \d+ outliers? among 40 units")
-        serve.expect("run 2 succeeded")
+        serve.expect(r"run 2 succeeded: \d+ outliers among 40 units, [1-9]\d* new")
+        serve.expect("run 3 succeeded")
         said = "".join(serve.lines)
         assert said.count("ingest ran: 480 records in ") == 1
         assert len(re.findall("warning: data.csv: .* as its name is taken", said)) == 1
-
-        project.write(readings(odd=("s00", "s21")), "next.csv")
-        (project.folder / "next.csv").replace(project.folder / "data.csv")
-        run_id = serve.expect(r"run (\d+) succeeded: .* [1-9]\d* new")[1]
-        assert "s21" in project.column(
-            f"SELECT unit FROM history.changes WHERE run_id = {run_id} AND change = 'new'"
-        )
         assert serve.end(signal.SIGINT) == 0
+    assert "s21" in project.column("SELECT unit FROM history.changes WHERE run_id = 2 AND change = 'new'")
     assert project.processes() == []
 
 
 @pytest.mark.parametrize(
+    ("when", "expected"),
+    [
+        ({"cron": "0 6 * * *"}, "03-29 06:00"),
+        ({"cron": "@weekly"}, "03-29 00:00"),
+        ({"cron": "5 4 L * *"}, "03-31 04:05"),
+        ({"cron": "0 9 13 * fri"}, "04-03 09:00"),
+        ({"interval": "45m"}, "03-28 18:00"),
+        ({"interval": "11h"}, "03-29 04:00"),  # 11 hours after 16:00, in which the clock gains one
+        ({"interval": "1w"}, "03-30 00:00"),
+    ],
+)
+def test_the_next_time_on_the_saturday_before_summer_time(when, expected):
+    now = datetime.fromisoformat("2026-03-28T17:34:56Z")
+    assert f"{next_time(Schedule(timezone='Europe/Lisbon', **when), now):%m-%d %H:%M}" == expected
+
+
+@pytest.mark.parametrize(
     ("schedule", "message"),
-    [("", "has no [schedule]"), ('[schedule]\ncron = "0 6 30 2 *"', "names no time that will come")],
+    [
+        ("", "has no [schedule]"),
+        ('[schedule]\ncron = "0 6 30 2 *"', "names no time that will come"),
+        ('[schedule]\ncron = "61 6 * * *"', "names no time that will come"),
+    ],
 )
 def test_a_schedule_that_cannot_work_is_refused_before_a_server_starts(project, schedule, message):
-    done = project.configure(BASIC + schedule).shell("serve")
+    done = project.configure(BASIC + schedule).cli("serve")
     assert done.status == 2
     assert message in done.err
     assert len(done.err.splitlines()) == 2
