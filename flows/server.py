@@ -16,6 +16,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import httpx
 import prefect
@@ -107,7 +108,7 @@ def _own_server(full: bool, preload: Sequence[str]) -> Iterator[None]:
         with FileLock(folder / "starting.lock"):  # two servers must not migrate the database at once
             port = _free_port(settings.server.api.port if full else 0)
             address = f"http://127.0.0.1:{port}"
-            ours = {
+            ours: dict[Any, str | None] = {
                 PREFECT_API_URL: f"{address}/api",
                 PREFECT_API_AUTH_STRING: password,
                 PREFECT_SERVER_API_AUTH_STRING: password,
