@@ -167,14 +167,14 @@ FLAGS = st.fixed_dictionaries({"only": STAGE}) | st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=5)
-@given(st.lists(st.tuples(STATE, FLAGS), min_size=2, max_size=4), STATE)
-def test_any_edits_and_partial_runs_end_in_the_results_of_a_fresh_run(tmp_path_factory, history, last):
+def check_history(folder, history, last):
+    """A state is the seed of the records and a set of overrides. `history` has states with their flags."""
+
     def run(project, state, **flags):
         records = readings(seed=state[0])
         project.write(records.vstack(records[:30])).run(*sorted(state[1]), **flags)
 
-    used, fresh = (Project(tmp_path_factory.mktemp("edits")).configure() for _ in range(2))
+    used, fresh = (Project(folder / name).configure() for name in ("used", "fresh"))
     for state, flags in history:
         try:
             run(used, state, **flags)
@@ -183,6 +183,23 @@ def test_any_edits_and_partial_runs_end_in_the_results_of_a_fresh_run(tmp_path_f
     run(used, last)
     run(fresh, last)
     assert results(used) == results(fresh)
+
+
+def test_edits_and_partial_runs_end_in_the_results_of_a_fresh_run(tmp_path):
+    history = [
+        ((0, {"dedupe.exact=true"}), {}),
+        ((1, {"dedupe.exact=true", "store.keep_records=1"}), {"to_stage": "fit"}),
+        ((1, {"seed=1"}), {"only": "detect"}),
+        ((0, {*EDITS[1:3], "store.keep_runs=1"}), {"force": True, "to_stage": "latent"}),
+    ]
+    check_history(tmp_path, history, (0, set(EDITS)))
+
+
+@pytest.mark.slow
+@settings(max_examples=5)
+@given(st.lists(st.tuples(STATE, FLAGS), min_size=2, max_size=4), STATE)
+def test_random_edits_and_partial_runs_end_in_the_results_of_a_fresh_run(tmp_path_factory, history, last):
+    check_history(tmp_path_factory.mktemp("edits"), history, last)
 
 
 def test_runs_with_nothing_to_do_hardly_grow_the_file(done):

@@ -122,16 +122,17 @@ def test_a_scheduler_with_two_workers_gives_the_same_when_one_is_killed(tmp_path
     assert_same(project, whole)
 
 
-def test_adding_one_file_to_a_hundred_reads_only_that_file(empty, tmp_path, monkeypatch):
+@pytest.mark.parametrize("files", [12, pytest.param(100, marks=pytest.mark.slow)])
+def test_adding_one_file_to_many_reads_only_that_file(empty, tmp_path, monkeypatch, files):
     fresh = Project(tmp_path / "fresh").configure(
         BASIC.replace("data.csv", "in/*") + "[stability]\nrefits = 0"
     )
     empty.configure(fresh.config.read_text())
     for number, piece in enumerate(
-        readings(each=101).sample(fraction=1, shuffle=True, seed=0).iter_slices(40)
+        readings(each=files + 1).sample(fraction=1, shuffle=True, seed=0).iter_slices(40)
     ):
         fresh.write(piece, f"in/{number}.csv")
-        if number != 50:
+        if number != 5:
             empty.write(piece, f"in/{number}.csv")
     empty.run()
 
@@ -141,14 +142,14 @@ def test_adding_one_file_to_a_hundred_reads_only_that_file(empty, tmp_path, monk
         "open",
         lambda path, *a, **k: (path.parent.name == "in" and read.append(path.name)) or opened(path, *a, **k),
     )
-    os.link(fresh.folder / "in/50.csv", empty.folder / "in/50.csv")
+    os.link(fresh.folder / "in/5.csv", empty.folder / "in/5.csv")
     empty.run()
-    assert set(read) == {"50.csv"}
+    assert set(read) == {"5.csv"}
     (empty.folder / "in/7.csv").unlink()
     empty.run()
-    assert set(read) == {"50.csv"}
+    assert set(read) == {"5.csv"}
     assert (
-        len([each for each in (empty.folder / "ivflow.duckdb.d/sources").iterdir() if each.is_dir()]) == 100
+        len([each for each in (empty.folder / "ivflow.duckdb.d/sources").iterdir() if each.is_dir()]) == files
     )
     (fresh.folder / "in/7.csv").unlink()
     fresh.run()

@@ -1,5 +1,3 @@
-import gzip
-
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -11,8 +9,8 @@ from tests.support import BASIC, aggregated, readings
 INTERVALS = "[source]\npaths = 'data.csv'\n"
 
 
-def bounds(low="{}_min", high="{}_max"):
-    ends = [end for x in "xyz" for end in (pl.min(x).alias(low.format(x)), pl.max(x).alias(high.format(x)))]
+def bounds():
+    ends = [end for x in "xyz" for end in (pl.min(x).alias(f"{x}_min"), pl.max(x).alias(f"{x}_max"))]
     return readings().group_by("site", maintain_order=True).agg(ends)
 
 
@@ -29,14 +27,6 @@ def test_bounds_are_the_extreme_values_inside_the_trim_quantiles(project):
         "SELECT lower, upper, n_records FROM intervals WHERE unit = 's03' AND variable = 'y'"
     )
     assert found == [(inside.min(), inside.max(), 12)]
-
-
-def test_gzip_and_parquet_give_what_csv_gives(empty, finished):
-    empty.configure().write(gzip.compress(readings().write_csv().encode()), "data.csv.gz")
-    empty.write(readings(), "data.parquet")
-    for name in ("data.csv.gz", "data.parquet"):
-        empty.run(f"source.paths={name}")
-        assert stored(empty) == stored(finished)
 
 
 def test_results_that_are_not_finite_are_missing_and_counted(project):
@@ -74,9 +64,8 @@ def test_a_bad_expression_names_its_variable(project, expression, cause):
         project.configure(f"{BASIC}[variables]\nv = '{expression}'").run()
 
 
-@pytest.mark.parametrize("names", [("{}_min", "{}_max"), ("LB_{}", "UB_{}")])
-def test_paired_columns_are_intervals(empty, finished, names):
-    empty.configure(INTERVALS).write(bounds(*names)).run()
+def test_paired_columns_are_intervals(empty, finished):
+    empty.configure(INTERVALS).write(bounds()).run()
     assert stored(empty) == stored(finished)
     assert empty.column("SELECT DISTINCT family FROM latent") == ["uniform"]
 

@@ -34,12 +34,9 @@ def everything(project):
 EDIT = st.tuples(st.integers(0, DAYS + 2), st.sampled_from([3, None, 0, 1, 2]))
 
 
-@settings(max_examples=5, phases=[Phase.generate])  # shrinking would take many minutes
-@given(st.lists(st.lists(EDIT, min_size=1, max_size=2), min_size=2, max_size=3), st.integers(1, 2))
-def test_added_changed_and_removed_files_end_in_the_results_of_a_fresh_run(tmp_path_factory, nights, kept):
-    used, fresh = (
-        Project(tmp_path_factory.mktemp("nights")).configure(MONITORED + VARIABLES) for _ in range(2)
-    )
+def check_nights(folder, nights, kept):
+    """Each night has edits: a day, and the new version of its file, or None to remove it."""
+    used, fresh = (Project(folder / name).configure(MONITORED + VARIABLES) for name in ("used", "fresh"))
     for number in range(DAYS):
         write_day(used, number), write_day(fresh, number)
     used.run()
@@ -52,6 +49,22 @@ def test_added_changed_and_removed_files_end_in_the_results_of_a_fresh_run(tmp_p
         used.run(f"store.keep_runs={kept}", "store.keep_full_runs=1")
     fresh.run()
     assert everything(used) == everything(fresh)
+
+
+def test_added_changed_and_removed_files_end_in_the_results_of_a_fresh_run(tmp_path):
+    nights = [
+        [(DAYS, 0), (5, None), (8, None), (15, 1)],
+        [(0, None), (3, 3), (10, 1), (12, 2), (DAYS + 2, 0)],
+        [(5, 0), (15, 0), (DAYS + 2, None)],
+    ]
+    check_nights(tmp_path, nights, kept=1)
+
+
+@pytest.mark.slow
+@settings(max_examples=5, phases=[Phase.generate])  # shrinking would take many minutes
+@given(st.lists(st.lists(EDIT, min_size=1, max_size=2), min_size=2, max_size=3), st.integers(1, 2))
+def test_random_edits_of_files_end_in_the_results_of_a_fresh_run(tmp_path_factory, nights, kept):
+    check_nights(tmp_path_factory.mktemp("nights"), nights, kept)
 
 
 @pytest.fixture
