@@ -1,10 +1,13 @@
 """A run after some files have changed gives what a run from nothing gives, and stores little."""
 
+from unittest.mock import patch
+
 import polars as pl
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
+from _ivflow.tasks.stages import aggregate
 from ivflow import InputError
 from tests.fleet import MONITORED, day, during, machines, scaled
 from tests.support import Project, results
@@ -53,11 +56,13 @@ def check_nights(folder, nights, kept):
 
 def test_added_changed_and_removed_files_end_in_the_results_of_a_fresh_run(tmp_path):
     nights = [
-        [(DAYS, 0), (5, None), (8, None), (15, 1)],
-        [(0, None), (3, 3), (10, 1), (12, 2), (DAYS + 2, 0)],
-        [(5, 0), (15, 0), (DAYS + 2, None)],
+        [(DAYS, 0), (5, None), (6, None)],
+        [(0, None), (10, 1), (11, 2)],
+        [(5, 0), (15, 3), (DAYS, None), (DAYS + 2, 0)],
     ]
-    check_nights(tmp_path, nights, kept=1)
+    with patch.object(aggregate, "_updated", wraps=aggregate._updated) as update:
+        check_nights(tmp_path, nights, kept=1)
+    assert update.call_count == len(nights)  # after too large a change, a run would start from nothing
 
 
 @pytest.mark.slow
