@@ -1,18 +1,14 @@
-"""The barycenter and covariance of a set of units."""
+"""The barycenter and covariance of a set of units: the public face of a fitted model."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from ivcore._explanations.shapley import Explanation
+from ivcore._explanations.shapley import Explanation, explain
 from ivcore._intervals.data import IntervalData
-from ivcore._intervals.latent import Latent
+from ivcore._models.choice import restore
+from ivcore._models.interface import Model
 from ivcore._models.metric import Metric
-from ivcore._support.arrays import Floats, Ints, chunks
-from ivcore._support.errors import DataError
+from ivcore._support.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,41 +31,26 @@ class Estimate(Metric):
         7
     """
 
-    @classmethod
-    def of(cls, data: IntervalData, support: ArrayLike | None = None, latent: Latent | None = None) -> Self:
-        """The classical estimate from the complete units, or from those of them in the (n,) mask `support`.
+    @cached_property
+    def _model(self) -> Model:
+        """The papers' model with these moments, unless `estimate_of` has put another in its place."""
+        return restore(self.center, self.range, {"covariance": self.covariance}, self.latent, self.variables)
 
-        `latent` takes the place of the data's own moments.
-        """
-        latent = latent or data.latent
-        mask = data.complete if support is None else np.asarray(support)
-        if mask.dtype != bool or mask.shape != (data.n_units,):
-            raise ValueError(f"support must be a boolean mask over the {data.n_units} units")
-        rows = np.flatnonzero(mask & data.complete)
-        if not rows.size:
-            raise DataError("there are no units to estimate from")
+    @property
+    def log_determinant(self) -> float:
+        """ln det Σ."""
+        return self._model.log_determinant
 
-        p = data.n_variables
-        pieces = [rows[piece] for piece in chunks(len(rows), p)]
-        covariance, weights = np.zeros((p, p)), latent.range_weights
-        with np.errstate(over="ignore", invalid="ignore"):
-            center, range_ = _mean(data.center, pieces), _mean(data.range, pieces)
-            for piece in pieces:
-                r = data.range.take(piece, axis=0) - range_
-                a = data.center.take(piece, axis=0) - center + r * (latent.mean / 2)
-                covariance += a.T @ a + weights * (r.T @ r)
-        if (overflowed := np.flatnonzero(~np.isfinite(covariance.diagonal()))).size:
-            raise DataError(f'variable "{data.variables[overflowed[0]]}" has values too large to square')
-        return cls(center, range_, covariance / len(rows), latent, data.variables)
+    def distance2(self, data: IntervalData) -> Floats:
+        """(n,) squared distances to the barycenter, on the variables that each unit has."""
+        return self._model.distance2(data)
 
     def explain(self, data: IntervalData) -> Explanation:
         """Split each unit's squared distance among the variables."""
-        return Explanation._of(self, self._matched(data))
+        return explain(self, self._matched(data))
 
 
-def _mean(table: Floats, pieces: Sequence[Ints]) -> Floats:
-    """Column means over some rows, summed about one of them so that a large offset costs no digits."""
-    origin = table[pieces[0][0]]
-    total = sum(np.ones(len(piece)) @ (table.take(piece, axis=0) - origin) for piece in pieces)
-    mean: Floats = origin + total / sum(map(len, pieces))
-    return mean
+def estimate_of(model: Model) -> Estimate:
+    estimate = Estimate(model.center, model.range, model.covariance, model.latent, model.variables)
+    object.__setattr__(estimate, "_model", model)
+    return estimate

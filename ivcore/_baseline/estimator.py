@@ -1,27 +1,23 @@
 """The baseline of all variables, as an estimator."""
 
-import warnings
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ivcore import _constants as constants
 from ivcore._baseline import calendar
+from ivcore._baseline.fitted import FittedBaseline, Units, for_lengths, scored_residuals
 from ivcore._baseline.medians import Grouping, Trailing
-from ivcore._baseline.profile import History, Profile, learn
-from ivcore._baseline.residuals import Residuals, Usual, residuals_from
+from ivcore._baseline.profile import History, learn
+from ivcore._baseline.residuals import Residuals, Usual
 from ivcore._intervals.data import IntervalData
-from ivcore._support.arrays import Floats, Ints, Mask, as_floats
-from ivcore._support.errors import DataError, DataWarning
+from ivcore._support.arrays import Floats, Ints, as_floats
+from ivcore._support.errors import DataError, warn
 from ivcore._support.estimator import Estimator
-from ivcore._support.frames import few, plain_labels
-
-FEWEST_UNITS = 7
-"""That an entity needs for a baseline of its own."""
-_TREND_DAYS, _TREND_BUCKETS = 28, 12  # the automatic window is the longer of these
-_DRIFT_HOURS = 24
+from ivcore._support.frames import plain_labels
 
 
 @dataclass(eq=False, kw_only=True)
@@ -74,9 +70,13 @@ class Baseline(Estimator):
             totals: Variables that count or sum records: they grow with `lengths`, and ignore `size`.
         """
         self._check(timed=time is not None)
-        labels, n = _labels(entity, data.n_units), data.n_units
+        sizes = n_records if self.size == "auto" else None
+        units = describe_units(
+            data, entity=entity, time=time, n_records=sizes, lengths=lengths, totals=totals
+        )
+        labels, moments, n = units.entity, units.time, data.n_units
         self.entities_ = {label: code for code, label in enumerate(dict.fromkeys(labels))}
-        self.variables_, moments = data.variables, _seconds(time, n)
+        self.variables_ = data.variables
         codes = np.fromiter(map(self.entities_.__getitem__, labels), np.int64, n)
         order = np.argsort(codes, kind="stable") if moments is None else np.lexsort((moments, codes))
         codes, moments = codes[order], None if moments is None else moments[order]
@@ -85,26 +85,22 @@ class Baseline(Estimator):
         learnt = ~excluded[order]
 
         entities = Grouping(codes)
-        log_size = _log_sizes(n_records if self.size == "auto" else None, data)[order]
-        self.log_size_ = np.nan_to_num(entities.quantiles(np.where(learnt, log_size.T, np.nan)))
-        history = self._history(entities, moments)
-        self.profiles_: list[Profile] = []
-        usual, totals = Usual.empty(*data.lower.shape), set(totals)
+        log_size = units.log_size[order]
+        usual_size = np.nan_to_num(entities.quantiles(np.where(learnt, log_size.T, np.nan)))
+        history, usual, profiles = self._history(entities, moments), Usual.empty(*data.lower.shape), {}
         for j, name in enumerate(data.variables):
-            bounds = np.stack([data.lower[order, j], data.upper[order, j]])
-            relative = np.nan_to_num(log_size[:, j] - self.log_size_[j, codes]) * (name not in totals)
-            if name in totals and lengths is not None:
-                bounds /= _each(lengths, n, "lengths")[order]
-            own, profile = learn(history, bounds, learnt, relative, is_total=name in totals)
+            bounds, is_total = np.stack([data.lower[order, j], data.upper[order, j]]), name in units.totals
+            relative = np.nan_to_num(log_size[:, j] - usual_size[j, codes]) * (not is_total)
+            if is_total and units.lengths is not None:
+                bounds /= units.lengths[order]
+            own, profiles[name] = learn(history, bounds, learnt, relative, is_total=is_total)
             usual.put((order, j), own)
-            self.profiles_.append(profile)
-        if self.season not in ("auto", "none") and not any(
-            self.season in each.seasons for each in self.profiles_
-        ):
-            _warn(f'there is too little history for the season "{self.season}", which needs four of each')
-        self.residuals_, self.too_new_ = scored_residuals(
-            data, for_lengths(usual, lengths, data, totals), labels, excluded
-        )
+        found = {name for profile in profiles.values() for name in profile.seasons}
+        if self.season not in ("auto", "none", *found):
+            warn(f'there is too little history for the season "{self.season}", which needs four of each')
+        self._fitted = FittedBaseline(list(self.entities_), self.step_, profiles, usual_size)
+        usual = for_lengths(usual, data, units)
+        self.residuals_, self.too_new_ = scored_residuals(data, usual, labels, excluded)
         return self
 
     def fit_transform(self, data: IntervalData, **units: Any) -> Residuals:
@@ -120,37 +116,8 @@ class Baseline(Estimator):
         n_records: ArrayLike | None = None,
     ) -> Residuals:
         """The residuals of later units, against the fitted seasons, scales and last levels."""
-        labels = _labels(entity, data.n_units)
-        data, usual = self._usual(data, labels, time, n_records)
-        return scored_residuals(data, usual, labels)[0]
-
-    def _usual(
-        self,
-        data: IntervalData,
-        labels: Sequence[Hashable],
-        time: ArrayLike | None,
-        n_records: ArrayLike | None,
-    ) -> tuple[IntervalData, Usual]:
         self._require_fit()
-        log_size, columns = _log_sizes(n_records, data), data.variables
-        data, moments = data.take(variables=self.variables_), _seconds(time, data.n_units)
-        if self.step_ and moments is None:
-            raise DataError("the baseline was fitted with times, so these units need theirs")
-        codes = np.array([self.entities_.get(label, -1) for label in labels], dtype=np.int64)
-        rows = np.flatnonzero(codes >= 0)
-        names = {name for profile in self.profiles_ for name in profile.seasons}
-        slots = (
-            {}
-            if moments is None
-            else {name: calendar.slots(name, moments[rows], self.step_) for name in names}
-        )
-        usual = Usual.empty(*data.lower.shape)
-        for j, profile in enumerate(self.profiles_):
-            relative = np.nan_to_num(
-                log_size[rows, columns.index(data.variables[j])] - self.log_size_[j, codes[rows]]
-            )
-            usual.put((rows, j), profile.usual(codes[rows], slots, relative))
-        return data, usual
+        return self._fitted.score(data, describe_units(data, entity=entity, time=time, n_records=n_records))
 
     def _check(self, *, timed: bool) -> None:
         for name, known in (("season", ("auto", "none", "day", "week", "year")), ("size", ("auto", "none"))):
@@ -167,17 +134,20 @@ class Baseline(Estimator):
             for name in calendar.candidates(self.season, step):
                 seasons[name] = Grouping(entity * calendar.SLOTS + calendar.slots(name, time, step))
             if self.trend != "none":
-                automatic = max(_TREND_DAYS * calendar.DAY, _TREND_BUCKETS * step)
+                automatic = max(constants.TREND_DAYS * calendar.DAY, constants.TREND_BUCKETS * step)
                 window = automatic if self.trend == "auto" else calendar.window_seconds(self.trend)
-                trend = Trailing(entity, *calendar.periods(time, step, window, _TREND_DAYS))
+                trend = Trailing(entity, *calendar.periods(time, step, window, constants.TREND_DAYS))
             if self.trend == "auto" and step <= 2 * calendar.HOUR:
                 drift = Trailing(
-                    entity, *calendar.periods(time, step, _DRIFT_HOURS * calendar.HOUR, _DRIFT_HOURS)
+                    entity,
+                    *calendar.periods(
+                        time, step, constants.DRIFT_HOURS * calendar.HOUR, constants.DRIFT_HOURS
+                    ),
                 )
         return History(
             entities,
             has_time=time is not None,
-            fewest=FEWEST_UNITS if len(entities) > 1 else 3,
+            fewest=constants.FEWEST_UNITS if len(entities) > 1 else 3,
             seasons=seasons,
             trend=trend,
             drift=drift,
@@ -186,38 +156,19 @@ class Baseline(Estimator):
         )
 
 
-def for_lengths(
-    usual: Usual, lengths: ArrayLike | None, data: IntervalData, totals: Collection[str]
-) -> Usual:
-    """What is usual in buckets of these relative lengths, from what is in one of the nominal length."""
-    if lengths is None or not totals:
-        return usual
-    factor = np.where([name in totals for name in data.variables], np.asarray(lengths)[:, None], 1)
-    linear = np.where(np.isnan(usual.knee), factor, 1)
-    return Usual(
-        usual.center * linear,
-        usual.range * linear,
-        usual.center_scale,
-        usual.range_scale,
-        usual.knee * factor,
-    )
-
-
-def scored_residuals(
-    data: IntervalData, usual: Usual, labels: Sequence[Hashable], excluded: Mask | None = None
-) -> tuple[Residuals, list[Hashable]]:
-    """Without the units of entities that have no baseline, which are named."""
-    unknown = np.isnan(usual.center)
-    scored = np.asarray(~unknown.all(axis=1))
-    if not scored.any():
-        raise DataError(f"no entity has a baseline, for which it needs {FEWEST_UNITS} units with values")
-    if too_new := list(dict.fromkeys(labels[row] for row in np.flatnonzero(~scored).tolist())):
-        _warn(f"not scored, as a baseline needs {FEWEST_UNITS} units with values: {few(too_new)}")
-    lacking = unknown & ~data.missing & scored[:, None]
-    for j in np.flatnonzero(lacking.any(axis=0)):
-        whose = few(list(dict.fromkeys(labels[row] for row in np.flatnonzero(lacking[:, j]).tolist())))
-        _warn(f'variable "{data.variables[j]}" is not scored, for want of earlier values, in {whose}')
-    return residuals_from(data, usual, excluded).take(scored), too_new
+def describe_units(
+    data: IntervalData,
+    *,
+    entity: Iterable[Hashable] | None,
+    time: ArrayLike | None,
+    n_records: ArrayLike | None,
+    lengths: ArrayLike | None = None,
+    totals: Iterable[str] = (),
+) -> Units:
+    """Check the arguments of `Baseline.fit`, and bring them into one form."""
+    n = data.n_units
+    relative = None if lengths is None else _each(lengths, n, "lengths")
+    return Units(_labels(entity, n), _seconds(time, n), _log_sizes(n_records, data), relative, set(totals))
 
 
 def _each(values: ArrayLike, n: int, name: str) -> np.ndarray:
@@ -251,7 +202,3 @@ def _log_sizes(n_records: ArrayLike | None, data: IntervalData) -> Floats:
         return np.full(data.lower.shape, np.nan)
     sizes = as_floats(_each(n_records, data.n_units, "n_records"), "n_records").reshape(data.n_units, -1)
     return np.broadcast_to(np.log(np.where(sizes > 0, sizes, np.nan)), data.lower.shape)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=4)

@@ -5,19 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ivcore import _constants as constants
 from ivcore._baseline import calendar, scales
 from ivcore._baseline.medians import Grouping, Trailing
 from ivcore._baseline.residuals import Usual, centers_and_ranges
 from ivcore._baseline.shape import SizeEffect, knees
 from ivcore._support.arrays import EPSILON, Floats, Ints, Mask
 
-_TREND_EVIDENCE, _SEASON_EVIDENCE = 2.0, 2.5  # standard errors by which the error must fall
-_FEWEST_IN_A_SLOT = 4
-_SEASON_DOUBT = 0.15  # a season's lift may itself vary by this share, as a nightly job's does
-_DAMPING, _MOST_DAMPING = 0.3, 1.5  # the latter in scales
-_TOTAL_DOUBT = 0.02  # a count's least scale, as a share: one record more or less in a day is no news
-_MOST_DRIFT = 2.0  # scales
-_LEAST_RANGE_SCALE = 0.4  # of the centre's: finer changes of width mean nothing beside those of level
 _ROUNDING = 256 * EPSILON
 
 
@@ -103,7 +97,7 @@ def learn(
         scale = later[:, entity]
     least = scales.least_for_steps(residuals / factor, entities)
     if is_total:
-        least = np.fmax(least, _TOTAL_DOUBT * np.where(np.isnan(knee), np.abs(last[0]), 1))
+        least = np.fmax(least, constants.TOTAL_DOUBT * np.where(np.isnan(knee), np.abs(last[0]), 1))
     scale, later = np.maximum(scale, least[entity]), np.maximum(later, least)
     scale, later = _borrowed(scale, later, entity), _borrowed(later, later, np.arange(len(entities)))
     if len(entities) > 1:  # with one scale for all units, the fit makes up for its error
@@ -117,15 +111,15 @@ def learn(
         )
     if history.drift:
         drift = np.nan_to_num(history.drift.of(residuals)[0])
-        level = level + np.clip(drift, -_MOST_DRIFT * scale, _MOST_DRIFT * scale)
+        level = level + np.clip(drift, -constants.MOST_DRIFT * scale, constants.MOST_DRIFT * scale)
     scale = scale * factor
     usual = _usual(level + lift + shift, scale, lift, knee[entity])
     return usual, Profile(knee, last, later, spread, size, seasons)
 
 
 def _usual(typical: Floats, scale: Floats, lift: Floats, knee: Floats) -> Usual:
-    center_scale, range_scale = np.hypot(scale, _SEASON_DOUBT * lift)
-    range_scale = np.maximum(range_scale, _LEAST_RANGE_SCALE * center_scale)
+    center_scale, range_scale = np.hypot(scale, constants.SEASON_DOUBT * lift)
+    range_scale = np.maximum(range_scale, constants.LEAST_RANGE_SCALE * center_scale)
     return Usual(typical[0], np.maximum(typical[1], 0), center_scale, range_scale, knee)
 
 
@@ -136,7 +130,13 @@ def _damped(lift: Floats, scale: Floats, swing: Floats) -> Floats:
     """
     size = np.hypot(scale, swing)
     return np.asarray(
-        lift - scale * np.clip(_DAMPING * lift / np.where(size > 0, size, 1), -_MOST_DAMPING, _MOST_DAMPING)
+        lift
+        - scale
+        * np.clip(
+            constants.DAMPING * lift / np.where(size > 0, size, 1),
+            -constants.MOST_DAMPING,
+            constants.MOST_DAMPING,
+        )
     )
 
 
@@ -150,7 +150,7 @@ def _level(history: History, values: Floats) -> tuple[Floats, Floats]:
     trailing, latest = history.trend.of(values)
     follows = np.ones(len(entities), dtype=bool)
     if history.choose_trend:
-        follows = _evidence(entities, values - level, values - trailing) > _TREND_EVIDENCE
+        follows = _evidence(entities, values - level, values - trailing) > constants.TREND_EVIDENCE
     return np.where(follows[entity], trailing, level), np.where(follows, latest, last)
 
 
@@ -158,13 +158,13 @@ def _season(history: History, values: Floats) -> tuple[Floats, dict[str, tuple[I
     """Each unit's lift above its level. A finer season replaces a coarser one where it predicts better."""
     entities, lift, tables = history.entities, np.zeros(values.shape), {}
     for name, slots in history.seasons.items():
-        used = slots.sums(~np.isnan(values[:1]))[0] >= _FEWEST_IN_A_SLOT
+        used = slots.sums(~np.isnan(values[:1]))[0] >= constants.FEWEST_IN_A_SLOT
         if not used.any():
             continue
         others, whole = slots.medians_of_others(values)
         if history.choose_season:
             finer = np.where(used[slots.codes], others, lift)
-            better = _evidence(entities, values - lift, values - finer) > _SEASON_EVIDENCE
+            better = _evidence(entities, values - lift, values - finer) > constants.SEASON_EVIDENCE
             used &= better[slots.keys // calendar.SLOTS]
         if used.any():
             lift = np.where(used[slots.codes], others, lift)

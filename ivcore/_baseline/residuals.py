@@ -3,19 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ivcore import _constants as constants
 from ivcore._intervals.data import IntervalData
-from ivcore._intervals.latent import Latent
 from ivcore._support.arrays import EPSILON, Floats, Mask
 from ivcore._support.frames import cell_columns
 
-_LINEAR = 12.0  # scales; beyond this a residual grows with its logarithm, so that distances stay readable
-_FIRST_MOVE = 20.0  # scales, for a variable that had never moved before
-_SELDOM_STUCK = 3.0  # scales between the usual range and none
 _ROUNDING = 256 * EPSILON
 
 
@@ -49,9 +46,18 @@ class Usual:
 
     def bounds(self, center: Floats | float = 0.0, range_: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """In the source's terms, the interval that has this residual; by default the usual one."""
-        middle = self.center + self.center_scale * _LINEAR * np.sinh(np.divide(center, _LINEAR))
+        middle = self.center + self.center_scale * constants.LINEAR_SCALES * np.sinh(
+            np.divide(center, constants.LINEAR_SCALES)
+        )
         half = (
-            np.maximum(self.range + self.range_scale * _LINEAR * np.sinh(np.divide(range_, _LINEAR)), 0) / 2
+            np.maximum(
+                self.range
+                + self.range_scale
+                * constants.LINEAR_SCALES
+                * np.sinh(np.divide(range_, constants.LINEAR_SCALES)),
+                0,
+            )
+            / 2
         )
         with np.errstate(over="ignore"):
             lower, upper = (
@@ -85,6 +91,7 @@ class Residuals(IntervalData):
     source: IntervalData
     excluded: Mask
     _usual: Usual
+    _least_range: ClassVar[float] = -np.inf
 
     def __post_init__(self) -> None:
         pass  # bounds may be reversed
@@ -92,6 +99,13 @@ class Residuals(IntervalData):
     @property
     def _excluded(self) -> Mask:
         return self.excluded
+
+    @property
+    def _source(self) -> IntervalData:
+        return self.source
+
+    def _source_bounds(self, center: Floats, range_: Floats) -> tuple[Floats, Floats]:
+        return self._usual.bounds(center, range_)
 
     @cached_property
     def usual_lower(self) -> Floats:
@@ -140,10 +154,10 @@ def residuals_from(source: IntervalData, usual: Usual, excluded: Mask | None = N
     offsets = values - np.stack([usual.center, usual.range])
     offsets[np.abs(offsets) <= _ROUNDING * (np.abs(values[0]) + values[1])] = 0
     # A range cannot fall below zero, so a stuck sensor is rarer than its distance in scales says.
-    offsets[1][(values[1] == 0) & (usual.range > _SELDOM_STUCK * usual.range_scale)] *= 2
+    offsets[1][(values[1] == 0) & (usual.range > constants.STUCK_SCALES * usual.range_scale)] *= 2
     del values
     # A centre that has never moved takes the scale of its range, or else of the move itself.
-    first = np.fmax(np.abs(offsets).max(axis=0) / _FIRST_MOVE, 0)
+    first = np.fmax(np.abs(offsets).max(axis=0) / constants.FIRST_MOVE, 0)
     center_scale = np.where(
         usual.center_scale > 0,
         usual.center_scale,
@@ -153,7 +167,10 @@ def residuals_from(source: IntervalData, usual: Usual, excluded: Mask | None = N
     usual = Usual(usual.center, usual.range, center_scale, range_scale, usual.knee)
     with np.errstate(over="ignore"):
         center, range_ = (
-            _LINEAR * np.arcsinh(np.clip(offset / np.where(scale > 0, scale, 1), -1e300, 1e300) / _LINEAR)
+            constants.LINEAR_SCALES
+            * np.arcsinh(
+                np.clip(offset / np.where(scale > 0, scale, 1), -1e300, 1e300) / constants.LINEAR_SCALES
+            )
             for offset, scale in zip(offsets, (center_scale, range_scale), strict=True)
         )
     return Residuals(
@@ -166,17 +183,3 @@ def residuals_from(source: IntervalData, usual: Usual, excluded: Mask | None = N
         np.zeros(source.n_units, dtype=bool) if excluded is None else excluded,
         usual,
     )
-
-
-def as_points(data: IntervalData) -> IntervalData:
-    """The centres and then the ranges, as 2p variables with no width."""
-    values, size = np.hstack([data.center, data.range]), 2 * data.n_variables
-    return IntervalData(values, values, data.units, point_names(data.variables), no_width(size))
-
-
-def point_names(variables: Sequence[str]) -> tuple[str, ...]:
-    return tuple(f"{part} of {name}" for part in ("centre", "range") for name in variables)
-
-
-def no_width(n_variables: int) -> Latent:
-    return Latent(np.zeros(n_variables), np.zeros((n_variables, n_variables)))

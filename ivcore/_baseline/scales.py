@@ -6,20 +6,11 @@ one grows with a fault, which then hides itself. These lie between the two.
 
 import numpy as np
 
+from ivcore import _constants as constants
 from ivcore._baseline.medians import Grouping, quantile
 from ivcore._support.arrays import Floats, Ints, Mask, chunks
 
 NORMAL_MEDIAN, NORMAL_Q3 = 0.6745, 1.1503  # of |z|, for a standard normal z
-
-_STRETCHES = 20  # of equally many buckets, into which an entity's history is cut
-_ORDINARY = 0.8  # the share of the stretches that are taken to hold no fault
-_CAP = 9  # no stretch's mean square counts for more than this many ordinary ones
-_RAISED = 3  # above this many, a stretch may be part of a fault
-_NEARBY = 2  # stretches on either side that may hold the same fault
-_SHORT_HISTORY = 20  # buckets
-_FLAT = 0.25  # a variable is flat if fewer of its residuals than this differ from zero
-_STEP = 0.75  # of a coarse variable's step, for its least scale
-_BLIP = 3  # scales, for a flat variable's typical blip
 
 
 def among_peers(residuals: Floats, entities: Grouping) -> Floats:
@@ -29,7 +20,7 @@ def among_peers(residuals: Floats, entities: Grouping) -> Floats:
         entities.quantiles(sizes) / NORMAL_MEDIAN, entities.quantiles(sizes, 0.75) / NORMAL_Q3 / 1.5
     )
     blip = entities.quantiles(np.where(sizes > 0, sizes, np.nan))
-    return np.nan_to_num(np.where(robust > 0, robust, blip / _BLIP))
+    return np.nan_to_num(np.where(robust > 0, robust, blip / constants.BLIP_SCALES))
 
 
 def over_time(residuals: Floats, entities: Grouping) -> tuple[Floats, Floats]:
@@ -41,8 +32,10 @@ def over_time(residuals: Floats, entities: Grouping) -> tuple[Floats, Floats]:
     entity, learnt = entities.codes, ~np.isnan(residuals[0])
     count = np.bincount(entity, learnt).astype(np.int64)
     before = np.minimum(np.cumsum(learnt) - learnt - (np.cumsum(count) - count)[entity], count[entity] - 1)
-    stretch = np.maximum(before, 0) * np.minimum(count, _STRETCHES)[entity] // np.maximum(count[entity], 1)
-    place, size = entity * _STRETCHES + stretch, len(entities) * _STRETCHES
+    stretch = (
+        np.maximum(before, 0) * np.minimum(count, constants.STRETCHES)[entity] // np.maximum(count[entity], 1)
+    )
+    place, size = entity * constants.STRETCHES + stretch, len(entities) * constants.STRETCHES
     filled = np.bincount(place, learnt, size)
 
     own, later = np.empty(residuals.shape), np.empty((len(residuals), len(entities)))
@@ -52,10 +45,10 @@ def over_time(residuals: Floats, entities: Grouping) -> tuple[Floats, Floats]:
         unit = np.where(peak > 0, peak, 1)  # so that no square overflows
         with np.errstate(invalid="ignore"):
             root = unit * np.sqrt(np.bincount(place, (row / unit[place]) ** 2, size) / filled)
-        root, peak = root.reshape(-1, _STRETCHES), peak.reshape(-1, _STRETCHES)
-        flat = np.bincount(entity, row > 0) < _FLAT * count
-        scales = np.empty((len(entities), _STRETCHES + 1))
-        for some in chunks(len(entities), _STRETCHES**2, values=1 << 20):
+        root, peak = root.reshape(-1, constants.STRETCHES), peak.reshape(-1, constants.STRETCHES)
+        flat = np.bincount(entity, row > 0) < constants.FLAT_SHARE * count
+        scales = np.empty((len(entities), constants.STRETCHES + 1))
+        for some in chunks(len(entities), constants.STRETCHES**2, values=1 << 20):
             scales[some] = _without_each(root[some], peak[some], flat[some], count[some])
         own[k], later[k] = scales[entity, stretch], scales[:, -1]
     return own, later
@@ -64,24 +57,26 @@ def over_time(residuals: Floats, entities: Grouping) -> tuple[Floats, Floats]:
 def _without_each(root: Floats, peak: Floats, flat: Mask, count: Ints) -> Floats:
     """(entities, stretches + 1) the scale without each stretch's episode, and last with all stretches."""
     ordered = np.sort(root)
-    rank = np.ceil(_ORDINARY * np.maximum((ordered == ordered).sum(axis=1, keepdims=True) - 1, 0))
+    rank = np.ceil(
+        constants.ORDINARY_STRETCHES * np.maximum((ordered == ordered).sum(axis=1, keepdims=True) - 1, 0)
+    )
     ordinary = np.take_along_axis(ordered, rank.astype(np.intp), 1)
-    raised = root > np.sqrt(_RAISED) * ordinary
-    gap = np.abs(np.subtract.outer(np.arange(_STRETCHES), np.arange(_STRETCHES)))
-    episode = (gap == 0) | ((gap <= _NEARBY) & raised[:, :, None] & raised[:, None, :])
+    raised = root > np.sqrt(constants.RAISED_STRETCH) * ordinary
+    gap = np.abs(np.subtract.outer(np.arange(constants.STRETCHES), np.arange(constants.STRETCHES)))
+    episode = (gap == 0) | ((gap <= constants.NEARBY_STRETCHES) & raised[:, :, None] & raised[:, None, :])
     kept = ~np.concatenate([episode, np.zeros_like(episode[:, :1])], axis=1) & ~np.isnan(root[:, None, :])
 
     unit = np.where(ordinary > 0, ordinary, 1)
-    squares = np.nan_to_num(np.minimum(root / unit, np.sqrt(_CAP)) ** 2) * (ordinary > 0)
+    squares = np.nan_to_num(np.minimum(root / unit, np.sqrt(constants.STRETCH_CAP)) ** 2) * (ordinary > 0)
     # In a short history a stretch does count for itself, or a chance low scale would give false alarms.
-    own = np.minimum(_SHORT_HISTORY / np.maximum(count, 1), 1)[:, None] * (
-        np.arange(_STRETCHES + 1) < _STRETCHES
+    own = np.minimum(constants.SHORT_HISTORY / np.maximum(count, 1), 1)[:, None] * (
+        np.arange(constants.STRETCHES + 1) < constants.STRETCHES
     )
     total = np.einsum("eij,ej->ei", kept, squares) + own * np.pad(squares, ((0, 0), (0, 1)))
     scale: Floats = unit * np.sqrt(total / np.maximum(kept.sum(axis=2) + own, 1))
     flat = flat | (ordinary[:, 0] == 0)
     blips = np.where(kept[flat] & (peak[flat, None, :] > 0), peak[flat, None, :], np.nan)
-    scale[flat] = np.fmax(scale[flat], quantile(np.sort(blips), 0.5) / _BLIP)
+    scale[flat] = np.fmax(scale[flat], quantile(np.sort(blips), 0.5) / constants.BLIP_SCALES)
     return scale
 
 
@@ -92,7 +87,10 @@ def least_for_steps(residuals: Floats, entities: Grouping) -> Floats:
     """
     sizes = np.abs(residuals)
     step = entities.quantiles(np.where(sizes > 0, sizes, np.nan), 0.1)
-    return np.asarray(_STEP * np.where(entities.means(np.sign(sizes)) >= _FLAT, step, 0).max(axis=0))
+    return np.asarray(
+        constants.STEP_SHARE
+        * np.where(entities.means(np.sign(sizes)) >= constants.FLAT_SHARE, step, 0).max(axis=0)
+    )
 
 
 def allowance(count: Ints) -> Floats:

@@ -5,14 +5,11 @@ from typing import Self
 
 import numpy as np
 
+from ivcore import _constants as constants
 from ivcore._baseline.medians import Grouping
 from ivcore._support.arrays import Floats
 
-_KNEE = 0.1  # of the typical lower bound
-_LEAST_SPREAD = 0.2  # between the quartiles of ln n, for sizes to matter
-_FEWEST_UNITS = 20
 _ROUNDS = 6
-_HUBER = 2.0
 
 
 def knees(bounds: Floats, entities: Grouping) -> Floats:
@@ -38,7 +35,7 @@ def knees(bounds: Floats, entities: Grouping) -> Floats:
             suits = (ratio > 3) & (log_ratio > 0.5) & (log_ratio < 2)
     knee = np.full(len(entities), np.nan)
     if 2 * suits.sum() > len(entities):
-        knee[positive] = _KNEE * middle[0]
+        knee[positive] = constants.LOG_KNEE * middle[0]
     return knee
 
 
@@ -65,7 +62,10 @@ class SizeEffect:
         """A Huber regression for the shift, and in turns with it a gamma regression for the scale."""
         known = np.isfinite(residuals).all(axis=0)
         x, residuals = x[known], residuals[:, known]
-        if len(x) < _FEWEST_UNITS or np.ptp(np.quantile(x, [0.25, 0.75])) < _LEAST_SPREAD:
+        if (
+            len(x) < constants.FEWEST_FOR_SIZE
+            or np.ptp(np.quantile(x, [0.25, 0.75])) < constants.LEAST_SIZE_SPREAD
+        ):
             return cls.none()
         ordered = np.sort(x)
         limits = float(ordered[1]), float(ordered[-2])  # no single unit decides its own expectation
@@ -77,7 +77,13 @@ class SizeEffect:
             mean, log_scale = np.zeros(3), np.zeros(2)
             for _ in range(_ROUNDS):
                 scale = np.exp(design[:, :2] @ log_scale)
-                weights = np.sqrt(_HUBER / np.maximum(np.abs(y - design @ mean) / scale, _HUBER)) / scale
+                weights = (
+                    np.sqrt(
+                        constants.SIZE_HUBER
+                        / np.maximum(np.abs(y - design @ mean) / scale, constants.SIZE_HUBER)
+                    )
+                    / scale
+                )
                 mean = np.linalg.lstsq(design * weights[:, None], y * weights)[0]
                 squares = np.minimum(np.abs(y - design @ mean) / scale, 3) ** 2
                 log_scale += np.linalg.lstsq(design[:, :2], squares - 1)[0].clip(-2, 2) / 2

@@ -4,12 +4,8 @@ import math
 
 import numpy as np
 
+from ivcore import _constants as constants
 from ivcore._support.arrays import Floats
-
-_FALSE_RUNS = 0.02  # the share of clean Gaussian data sets in which any unit should pass
-_HEAVY_DEGREES, _HEAVY_SHARE = 4, 0.0165  # of Student's law, and the share of such data that may pass
-_QUANTILE_ERROR, _SPREAD_ERROR = 3.0, 0.4  # over √n
-_MAGNIFIED = 0.7
 
 
 def alert_cutoff(ordered: Floats, degrees: int, n_fitted: int) -> float:
@@ -21,7 +17,7 @@ def alert_cutoff(ordered: Floats, degrees: int, n_fitted: int) -> float:
     from scipy.special import chdtri, fdtri
 
     n = len(ordered)
-    tail, error = _FALSE_RUNS / n, 1 + _QUANTILE_ERROR / math.sqrt(n)
+    tail, error = constants.FALSE_RUNS / n, 1 + constants.QUANTILE_ERROR / math.sqrt(n)
     quartile, median = np.quantile(ordered, [0.25, 0.5])
 
     def gaussian(k: float) -> float:
@@ -33,9 +29,17 @@ def alert_cutoff(ordered: Floats, degrees: int, n_fitted: int) -> float:
     grid = np.geomspace(degrees, 0.5, 40)
     spreads = np.log(chdtri(grid, 0.5) / chdtri(grid, 0.75))
     spread = math.log(median / quartile) if quartile > 0 else math.inf
-    spread = spread * error + _MAGNIFIED * max(spread - spreads[0], 0) + _SPREAD_ERROR / math.sqrt(n)
+    spread = (
+        spread * error
+        + constants.MAGNIFIED_SPREAD * max(spread - spreads[0], 0)
+        + constants.SPREAD_ERROR / math.sqrt(n)
+    )
     alike = float(np.interp(spread, spreads, grid))
-    heavy = error * fdtri(degrees, _HEAVY_DEGREES, 1 - _HEAVY_SHARE) / fdtri(degrees, _HEAVY_DEGREES, 0.5)
+    heavy = (
+        error
+        * fdtri(degrees, constants.HEAVY_DEGREES, 1 - constants.HEAVY_SHARE)
+        / fdtri(degrees, constants.HEAVY_DEGREES, 0.5)
+    )
     heavy *= 1 + 1.5 * degrees / n_fitted  # the estimate's error weighs most on the far units
     cutoff = max(median * max(gaussian(degrees), min(gaussian(alike), heavy)), chdtri(degrees, tail))
     return outside(cutoff, degrees, n_fitted)

@@ -1,6 +1,5 @@
 """Applies a rule of `ivcore.rules` to squared distances, for reweighting and for flagging."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Literal
 
@@ -8,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ivcore._support.arrays import as_floats
-from ivcore._support.errors import DataError, DataWarning
+from ivcore._support.errors import DataError, warn
 from ivcore.rules import RULES, Sample, check_level, hinges
 
 _FALLBACK = "chi2"
@@ -87,10 +86,8 @@ def _usable(rule: str, level: float, sample: Sample, purpose: str) -> tuple[str,
     if not RULES[rule].fitted or q3 - q1 > _TIE_RESOLUTION * q3:
         return rule, float(level)
     level = getattr(RULES[_FALLBACK], purpose)
-    warnings.warn(
+    warn(
         f'most units are equally far from the barycenter, so the rule "{rule}" has no spread to go by; '
-        f'using "{_FALLBACK}" at level {level} instead',
-        DataWarning,
-        stacklevel=3,
+        f'using "{_FALLBACK}" at level {level} instead'
     )
     return _FALLBACK, level

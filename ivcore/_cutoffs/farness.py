@@ -1,6 +1,5 @@
 """Farness: how far out a squared distance is among its peers, on a scale from 0 to 1."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ivcore._cutoffs import yeo_johnson
 from ivcore._support.arrays import Floats, as_floats
-from ivcore._support.errors import DataError, DataWarning
+from ivcore._support.errors import DataError, warn
 
 # Squared distances carry no unit of measure and average p, so these suit data on any scale.
 _ZERO_DISTANCE = 1e-10
@@ -62,7 +61,7 @@ class Farness:
             equal = positive[:, -1] - positive[:, 0] <= _TIE_RESOLUTION * positive[:, -1]
             if equal.any():
                 message = "all units are equally far from the barycenter, so none stands out"
-                warnings.warn(message, DataWarning, stacklevel=3)
+                warn(message)
                 fields[rows[equal]] = [(common, common, 1, 0, 1) for common in positive[equal, 0]]
             if not equal.all():
                 fields[rows[~equal]] = _fitted_fields(positive[~equal])

@@ -7,16 +7,18 @@ c and r are a unit's deviations in centre and range, Ω is the precision, and ψ
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ivcore._explanations.cells import Cells
 from ivcore._intervals.data import IntervalData
-from ivcore._models.deviations import times
-from ivcore._models.metric import Metric
-from ivcore._support.arrays import Floats
+from ivcore._models.metric import Rows, batches, times
+from ivcore._support.arrays import Floats, Ints
 from ivcore._support.frames import Tabular, cell_columns
+
+if TYPE_CHECKING:
+    from ivcore._estimate import Estimate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +32,7 @@ class Explanation(Tabular):
         range_part: (n, p) ¼ r∘(E∘Ω)r.
         cross_part: (n, p) ½ (c∘ΩΨr + r∘ΨΩc), which is zero for symmetric latent families.
         distance2: (n,) what is explained.
-        estimate, data: The baseline, and the units measured against it.
+        estimate, data: The fitted estimate, and the units that are measured against it.
 
     Examples:
         >>> from ivcore import IMCD, example_data
@@ -47,24 +49,8 @@ class Explanation(Tabular):
     range_part: Floats
     cross_part: Floats
     distance2: Floats
-    estimate: Metric
+    estimate: "Estimate"
     data: IntervalData
-
-    @classmethod
-    def _of(cls, estimate: Metric, data: IntervalData) -> Self:
-        distance2 = estimate.distance2(data)
-        values, center_part, range_part, cross_part = (np.empty(data.lower.shape) for _ in range(4))
-        for units in estimate._deviations(data):
-            rows, c, r, omega = units.rows, units.c, units.r, units.omega
-            omega_c, shift = times(c, omega), r * (estimate.latent.mean / 2)
-            center_part[rows] = c * omega_c
-            range_part[rows] = r * times(r, estimate.latent.cross_moments * omega / 4)
-            cross_part[rows] = c * times(shift, omega) + shift * omega_c
-            values[rows] = center_part[rows] + range_part[rows] + cross_part[rows]
-        if not data.complete.all():
-            for table in (values, center_part, range_part, cross_part):
-                table[data.missing] = np.nan
-        return cls(values, center_part, range_part, cross_part, distance2, estimate, data)
 
     @property
     def units(self) -> Sequence[Hashable]:
@@ -77,31 +63,17 @@ class Explanation(Tabular):
     def interactions(self, unit: Hashable) -> Floats:
         """(p, p) interaction indices of the unit with this label. Row j adds up to its Shapley value j."""
         row = self.data.row_of(unit)
-        return np.asarray(self._interaction_rows(slice(row, row + 1))[0])
-
-    def _interaction_rows(self, rows: slice) -> Floats:
-        """(k, p, p) the same for a slice of the units."""
-        estimate, missing = self.estimate, self.data.missing[rows]
-        c, r = estimate._standardised(self.data, rows)
-        a = c + r * (estimate.latent.mean / 2)
-        pairs = r[:, :, None] * r[:, None, :]
-        pairs *= estimate.latent.range_weights
-        pairs += a[:, :, None] * a[:, None, :]
-        pairs *= 2 * (estimate._precisions(~missing) if missing.any() else estimate._standard_precision)
-        np.einsum("kjj->kj", pairs)[:] -= self.values[rows]
-        if missing.any():
-            pairs[missing[:, :, None] | missing[:, None, :]] = np.nan
-        return pairs
-
-    def _alone(self) -> Floats:
-        """(n, p) each cell's squared distance if its variable were the only one."""
-        latent = self.estimate.latent
-        c, r = self.estimate._standardised(self.data, slice(None))
-        return np.asarray((c + r * latent.mean / 2) ** 2 + latent.range_weights.diagonal() * r**2)
+        return np.asarray(_interactions(self, slice(row, row + 1))[0])
 
     def cells(self, level: float = 0.99) -> Cells:
         """The outlying cells, and every cell's expected interval."""
-        return Cells._of(self.estimate, self.data, level)
+        if not 0 < level < 1:
+            raise ValueError(f"a cell level must be between 0 and 1, got {level}")
+        score, flagged, center, width = self.estimate._model.expected(self.data, level)
+        lower, upper = self.data._source_bounds(center, width)
+        for table in (score, lower, upper):
+            table[self.data.missing] = np.nan
+        return Cells(score, flagged, lower, upper, self.units, self.variables)
 
     def _summary(self) -> str:
         return f"Shapley values of {self.data._summary()}"
@@ -109,3 +81,38 @@ class Explanation(Tabular):
     def to_dict(self) -> dict[str, Any]:
         parts = {name: getattr(self, name) for name in ("center_part", "range_part", "cross_part")}
         return cell_columns(self.units, self.variables, value=self.values, **parts)
+
+
+def explain(estimate: "Estimate", data: IntervalData) -> Explanation:
+    """In a quadratic form, each term belongs in equal halves to the two variables in it."""
+    distance2, parts = estimate.distance2(data), np.empty((3, *data.lower.shape))
+    for rows in batches(data):
+        c, r, center_center, center_range, range_range = estimate._model.form(data, rows)
+        cross = c * times(r, center_range.swapaxes(-1, -2)) + r * times(c, center_range)
+        parts[:, rows] = c * times(c, center_center), r * times(r, range_range), cross
+    if not data.complete.all():
+        parts[:, data.missing] = np.nan
+    return Explanation(parts.sum(axis=0), parts[0], parts[1], parts[2], distance2, estimate, data)
+
+
+def strongest_partners(explanation: Explanation) -> tuple[Ints, Floats]:
+    """For each cell, the other variable with which it has the largest interaction, and that interaction."""
+    n, p = explanation.values.shape
+    partner, interaction = np.empty((n, p), np.int64), np.empty((n, p))
+    for rows in batches(explanation.data, p):
+        pairs = np.nan_to_num(_interactions(explanation, rows), copy=False)
+        np.einsum("kjj->kj", pairs)[:] = 0
+        partner[rows], interaction[rows] = pairs.argmax(axis=2), pairs.max(axis=2)
+    return partner, interaction
+
+
+def _interactions(explanation: Explanation, rows: Rows) -> Floats:
+    """(k, p, p) the interaction indices of some units."""
+    c, r, center_center, center_range, range_range = explanation.estimate._model.form(explanation.data, rows)
+    pairs: Floats = c[:, :, None] * (center_center * c[:, None] + center_range * r[:, None])
+    pairs += r[:, :, None] * (center_range.swapaxes(-1, -2) * c[:, None] + range_range * r[:, None])
+    pairs *= 2
+    np.einsum("kjj->kj", pairs)[:] -= explanation.values[rows]
+    if (missing := explanation.data.missing[rows]).any():
+        pairs[missing[:, :, None] | missing[:, None, :]] = np.nan
+    return pairs

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,6 +43,7 @@ class IntervalData(Tabular):
     units: Sequence[Hashable]
     variables: tuple[str, ...]
     latent: Latent
+    _least_range: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
         if len(self.latent.mean) != self.n_variables:
@@ -194,6 +195,16 @@ class IntervalData(Tabular):
     def _excluded(self) -> Mask:
         """(n,) the units that are scored, but that no fit may learn from."""
         return np.zeros(self.n_units, dtype=bool)
+
+    @property
+    def _source(self) -> "IntervalData":
+        """The intervals in the source's own terms."""
+        return self
+
+    def _source_bounds(self, center: Floats, range_: Floats) -> tuple[Floats, Floats]:
+        """The bounds, in the source's terms, of cells with these (n, p) centres and ranges."""
+        half = np.maximum(range_, 0) / 2
+        return center - half, center + half
 
     @property
     def _learnt(self) -> Mask:

@@ -1,6 +1,5 @@
 """The moments of the latent variables, which is all that the method needs to know of them."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Self
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 from ivcore._intervals.aggregation import BINS
 from ivcore._intervals.quadrature import unit_rule
 from ivcore._support.arrays import Floats, Ints, as_floats, read_only
-from ivcore._support.errors import DataError, DataWarning
+from ivcore._support.errors import DataError, warn
 from ivcore.families import FAMILIES, MIN_INNER_VALUES, Beta, Family, Uniform
 
 _QUADRATURE_NOISE = 1e-12
@@ -146,11 +145,9 @@ def _completed(family: str | Family, variable: str, histogram: Ints | None) -> F
         fix = "give its shapes, as in Beta(2, 5)" if isinstance(family, Beta) else 'use "uniform"'
         raise DataError(f'the latent family "{family.name}" of "{variable}" needs records; {fix}')
     if (n_inner := int(histogram.sum())) < MIN_INNER_VALUES:
-        warnings.warn(
+        warn(
             f'variable "{variable}" has {n_inner} values strictly inside their intervals, and the latent '
-            f'family "{family.name}" needs {MIN_INNER_VALUES}; using "uniform"',
-            DataWarning,
-            stacklevel=3,
+            f'family "{family.name}" needs {MIN_INNER_VALUES}; using "uniform"'
         )
         return Uniform()
     return family.fitted(histogram)

@@ -5,13 +5,13 @@ are set apart, the search goes on among the others in the remaining directions, 
 variance across the flat, which puts every unit that leaves it very far away.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ivcore._estimate import Estimate
 from ivcore._intervals.data import IntervalData
 from ivcore._intervals.latent import Latent
+from ivcore._models.metric import Metric
 from ivcore._models.screening import Typical, quoted, shared_intervals
 from ivcore._models.search.subsets import minimum_determinant_subset
 from ivcore._support.arrays import Floats, Mask
@@ -34,12 +34,6 @@ class RawSubset:
     ridge: Floats
     """(p, p) what is added to Σ."""
     notes: list[str] = field(default_factory=list)
-
-    def estimate(self, data: IntervalData, support: Mask) -> Estimate:
-        estimate = Estimate.of(data, support)
-        return (
-            replace(estimate, covariance=estimate.covariance + self.ridge) if self.ridge.any() else estimate
-        )
 
 
 def find_raw_subset(data: IntervalData, size: int, rng: np.random.Generator) -> RawSubset:
@@ -68,7 +62,7 @@ def flatten(raw: RawSubset, data: IntervalData, support: Mask) -> bool:
     if np.ptp(free.latent.mean) or np.ptp(free.latent.cross_moments) or not free.latent.range_weights.all():
         latents.insert(0, Latent.uniform(free.n_variables))
     for latent in latents:
-        estimate = Estimate.of(free, support, latent)
+        estimate = Metric.of(free, support, latent)
         if (constant := np.flatnonzero(estimate._constant)).size:
             j = data.variables.index(raw.free[constant[0]])
             column = data.take(variables=[data.variables[j]])
@@ -96,7 +90,7 @@ def _same_center(column: IntervalData, typical: Typical) -> Mask:
 def _set_apart_by_interval(raw: RawSubset, data: IntervalData, j: int, differs: Mask) -> None:
     name = data.variables[j]
     column = data.take(variables=[name])
-    shared = Estimate.of(column, ~differs)
+    shared = Metric.of(column, ~differs)
     offsets = shared.mallows_distance2(column)[differs]
     offsets = offsets[offsets > 0]
     least = offsets.min() / _NEAREST_APART if offsets.size else 1.0
@@ -107,7 +101,7 @@ def _set_apart_by_interval(raw: RawSubset, data: IntervalData, j: int, differs: 
 
 
 def _set_apart_by_plane(
-    raw: RawSubset, data: IntervalData, support: Mask, flat: Estimate, normals: Floats
+    raw: RawSubset, data: IntervalData, support: Mask, flat: Metric, normals: Floats
 ) -> None:
     across = normals @ normals.T
     off = flat._quadratic_form(data.take(variables=raw.free), across)

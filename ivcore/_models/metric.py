@@ -3,24 +3,27 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ivcore._intervals.data import IntervalData
 from ivcore._intervals.latent import Latent, default_variables
-from ivcore._models.deviations import FARTHEST, Deviations, marginal_precisions, times
 from ivcore._support.arrays import EPSILON, Floats, Ints, Mask, as_floats, chunks, read_only
 from ivcore._support.errors import DataError
 from ivcore._support.frames import Tabular, few
 
+Rows = slice | Ints
+
+FARTHEST = 1e100  # standardised values are cut here, so that their products stay finite
 _SMALLEST_EIGENVALUE = 1e-13  # of the correlation matrix, relative to its largest
 _SMALLEST_LOADING = 1e-4  # of a variable that is named as part of a linear relation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Metric(Tabular):
-    """The part of `Estimate` that measures distances, which is all that explanations need of it."""
+    """A barycenter and a covariance, with the papers' distance. `Estimate` describes the attributes."""
 
     center: Floats
     range: Floats
@@ -35,6 +38,33 @@ class Metric(Tabular):
             if values.shape != shape or not np.isfinite(values).all():
                 raise DataError(f"the {name} of {p} variables must be finite and have shape {shape}")
             object.__setattr__(self, name, read_only(values))
+
+    @classmethod
+    def of(cls, data: IntervalData, support: ArrayLike | None = None, latent: Latent | None = None) -> Self:
+        """The classical estimate from the complete units, or from those of them in the (n,) mask `support`.
+
+        `latent` takes the place of the data's own moments.
+        """
+        latent = latent or data.latent
+        mask = data.complete if support is None else np.asarray(support)
+        if mask.dtype != bool or mask.shape != (data.n_units,):
+            raise ValueError(f"support must be a boolean mask over the {data.n_units} units")
+        rows = np.flatnonzero(mask & data.complete)
+        if not rows.size:
+            raise DataError("there are no units to estimate from")
+
+        p = data.n_variables
+        pieces = [rows[piece] for piece in chunks(len(rows), p)]
+        covariance, weights = np.zeros((p, p)), latent.range_weights
+        with np.errstate(over="ignore", invalid="ignore"):
+            center, range_ = _mean(data.center, pieces), _mean(data.range, pieces)
+            for piece in pieces:
+                r = data.range.take(piece, axis=0) - range_
+                a = data.center.take(piece, axis=0) - center + r * (latent.mean / 2)
+                covariance += a.T @ a + weights * (r.T @ r)
+        if (overflowed := np.flatnonzero(~np.isfinite(covariance.diagonal()))).size:
+            raise DataError(f'variable "{data.variables[overflowed[0]]}" has values too large to square')
+        return cls(center, range_, covariance / len(rows), latent, data.variables)
 
     @property
     def _rounding(self) -> Floats:
@@ -84,8 +114,8 @@ class Metric(Tabular):
         """(n,) squared Interval-Mahalanobis distances to the barycenter, on the variables each unit has."""
         data = self._matched(data)
         distance2 = np.empty(data.n_units)
-        for units in self._deviations(data):
-            distance2[units.rows] = self._form(units.c, units.r, units.omega)
+        for rows in batches(data):
+            distance2[rows] = self._form(*self._standardised(data, rows), self._precision_for(data, rows))
         return distance2
 
     def mallows_distance2(self, data: IntervalData) -> Floats:
@@ -117,22 +147,7 @@ class Metric(Tabular):
             raise DataError(f"the estimate has {p} variables, the data {data.n_variables}")
         return data.take(variables=names) if set(names) == set(data.variables) else data
 
-    def _deviations(self, data: IntervalData) -> Iterator[Deviations]:
-        """Matched data in batches: first the complete units, then the others."""
-        n, p = data.n_units, data.n_variables
-        if data.complete.all():
-            for rows in chunks(n, p):
-                yield Deviations(rows, *self._standardised(data, rows), self._standard_precision)
-            return
-        complete, others = np.flatnonzero(data.complete), np.flatnonzero(~data.complete)
-        for places in (complete[piece] for piece in chunks(len(complete), p)):
-            yield Deviations(places, *self._standardised(data, places), self._standard_precision)
-        for places in (others[piece] for piece in chunks(len(others), p * p)):
-            yield Deviations(
-                places, *self._standardised(data, places), self._precisions(~data.missing[places])
-            )
-
-    def _standardised(self, data: IntervalData, rows: slice | Ints) -> tuple[Floats, Floats]:
+    def _standardised(self, data: IntervalData, rows: Rows) -> tuple[Floats, Floats]:
         """Centres and ranges as differences from the barycenter in units of `scale`; zero if missing."""
         with np.errstate(over="ignore"):
             c, r = data.center[rows] - self.center, data.range[rows] - self.range
@@ -142,10 +157,12 @@ class Metric(Tabular):
                     np.clip(np.nan_to_num(table, copy=False), -FARTHEST, FARTHEST, out=table)
         return c, r
 
-    def _precisions(self, present: Mask) -> Floats:
-        """(k, p, p) standardised precisions on the variables in each row of `present`, and zero elsewhere."""
-        self._spectrum  # noqa: B018 (raises if Σ is singular)
-        return marginal_precisions(self.correlation, present)
+    def _precision_for(self, data: IntervalData, rows: Rows) -> Floats:
+        """The standardised precision: (p, p) if these units are complete, and otherwise one for each."""
+        whole = self._standard_precision  # raises if Σ is singular
+        return (
+            whole if data.complete[rows].all() else marginal_precisions(self.correlation, ~data.missing[rows])
+        )
 
     def _quadratic_form(self, data: IntervalData, matrix: Floats) -> Floats:
         """(n,) what d² would be with `matrix` for the standardised precision."""
@@ -187,3 +204,46 @@ class Metric(Tabular):
     def _names(self, columns: list[int]) -> str:
         names = default_variables(len(self.center)) if self.variables is None else self.variables
         return ", ".join(f'"{names[column]}"' for column in columns)
+
+
+def batches(data: IntervalData, width: int = 1) -> Iterator[Rows]:
+    """The units in batches that fit the processor's cache, at `width` numbers for each cell.
+
+    The complete units come first and apart from the others, since they share one precision matrix.
+    """
+    p = data.n_variables
+    if data.complete.all():
+        yield from chunks(data.n_units, p * width)
+        return
+    for rows, size in ((np.flatnonzero(data.complete), p * width), (np.flatnonzero(~data.complete), p * p)):
+        yield from (rows[piece] for piece in chunks(len(rows), size))
+
+
+def times(vectors: Floats, matrices: Floats) -> Floats:
+    """Each row times the one matrix, or times its own."""
+    return vectors @ matrices if matrices.ndim == 2 else (vectors[:, None, :] @ matrices)[:, 0]
+
+
+def patterns(present: Mask) -> tuple[Mask, Ints]:
+    """The distinct rows of a (k, p) mask, and which of them each row is."""
+    packed = np.ascontiguousarray(np.packbits(present, axis=1))
+    _, first, inverse = np.unique(
+        packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True
+    )
+    return present[first], inverse
+
+
+def marginal_precisions(correlation: Floats, present: Mask) -> Floats:
+    """(k, p, p) inverses of `correlation` on each row's variables, with zeros for the others."""
+    distinct, inverse = patterns(present)
+    both = distinct[:, :, None] & distinct[:, None, :]
+    precisions: Floats = np.linalg.inv(np.where(both, correlation, np.eye(len(correlation)))) * both
+    return precisions[inverse]
+
+
+def _mean(table: Floats, pieces: Sequence[Ints]) -> Floats:
+    """Column means over some rows, summed about one of them so that a large offset costs no digits."""
+    origin = table[pieces[0][0]]
+    total = sum(np.ones(len(piece)) @ (table.take(piece, axis=0) - origin) for piece in pieces)
+    mean: Floats = origin + total / sum(map(len, pieces))
+    return mean

@@ -1,119 +1,111 @@
-"""The model of residuals, in which centres and ranges are 2p columns of one covariance matrix.
+"""The monitoring model: the centres and ranges of residuals as 2p columns of one shrunk covariance matrix.
 
-With x a unit's deviations in those columns, d² = x'Ωx. That is still a quadratic form, so the Shapley value
-of a variable is exactly the sum of those of its two columns.
+In the papers' Σ, the noise of the ranges would blur the correlations of the centres. With x a unit's
+deviations in those columns, d² = x'Ωx. That is still a quadratic form, so Shapley values stay exact.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from ivcore._baseline.residuals import Residuals, as_points, no_width, point_names
-from ivcore._estimate import Estimate
-from ivcore._explanations.cells import Cells, threshold_of
-from ivcore._explanations.shapley import Explanation
+from ivcore._baseline.residuals import Residuals
 from ivcore._intervals.data import IntervalData
-from ivcore._intervals.latent import Latent
-from ivcore._support.arrays import Floats, Ints, Mask, chunks
+from ivcore._models.conditional import chi2_one
+from ivcore._models.interface import Expected, Form
+from ivcore._models.metric import Rows, batches, marginal_precisions, times
+from ivcore._models.search.moments import medians
+from ivcore._models.shrinkage import Cloud, Moments, ShrunkFit, shrinking
+from ivcore._support.arrays import Floats, Ints, Mask
 from ivcore._support.errors import DataError
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class JointEstimate(Estimate):
-    """`covariance` is that of the centres, and `points` the estimate of all 2p columns."""
+class MonitoringModel(ShrunkFit):
+    """`covariance` is that of the centres. Two more (p, p) blocks complete the matrix of all columns."""
 
-    points: Estimate
+    center_range: Floats
+    range_range: Floats
 
     @classmethod
-    def of_points(cls, mean: Floats, covariance: Floats, latent: Latent, variables: Sequence[str]) -> Self:
-        """From the (2p,) mean and (2p, 2p) covariance of the centres and then the ranges."""
-        p = len(variables)
-        points = Estimate(mean, np.zeros(2 * p), covariance, no_width(2 * p), point_names(variables))
-        return cls(mean[:p], mean[p:], covariance[:p, :p], latent, variables, points=points)
+    def _cloud(cls, data: IntervalData, shrinkage: float | str, size: int) -> Cloud:
+        a = np.nan_to_num(np.hstack([data.center, data.range]), copy=False)
+        origin, scale = np.zeros((2, a.shape[1])), np.ones(a.shape[1])  # residuals are standardised already
+        keep, ridge = shrinking(shrinkage, np.abs(a - medians(a)), size)
+        return Cloud(a, None, data.latent.range_weights, origin, scale, keep, ridge)
+
+    @classmethod
+    def _of_moments(cls, cloud: Cloud, moments: Moments, data: IntervalData) -> Self:
+        p, mean, joint = data.n_variables, moments.mean_a, moments.covariance
+        blocks = {"center_range": joint[:p, p:], "range_range": joint[p:, p:]}
+        return cls(mean[:p], mean[p:], joint[:p, :p], data.latent, data.variables, **blocks)
+
+    @cached_property
+    def joint(self) -> Floats:
+        """(2p, 2p) the covariance of the centres and then the ranges."""
+        return np.block([[self.covariance, self.center_range], [self.center_range.T, self.range_range]])
 
     @property
     def log_determinant(self) -> float:
-        return self.points.log_determinant
+        return float(np.linalg.slogdet(self.joint).logabsdet)
 
     def distance2(self, data: IntervalData) -> Floats:
-        return self.points.distance2(as_points(self._residuals(data)))
-
-    def explain(self, data: IntervalData) -> Explanation:
-        data = self._residuals(data)
-        p, parts = data.n_variables, np.empty((3, *data.lower.shape))
-        for rows in chunks(data.n_units, p if data.complete.all() else 4 * p * p, values=1 << 20):
-            x, omega = self._offsets(data, rows)
-            c, r = x[:, :p], x[:, p:]
-            from_c, from_r = (c[:, None] @ omega[..., :p, :])[:, 0], (r[:, None] @ omega[..., p:, :])[:, 0]
-            parts[:, rows] = c * from_c[:, :p], r * from_r[:, p:], c * from_r[:, :p] + r * from_c[:, p:]
-        parts[:, data.missing] = np.nan
-        return JointExplanation(
-            parts.sum(axis=0), parts[0], parts[1], parts[2], self.distance2(data), self, data
-        )
-
-    def precisions(self, present: Mask) -> Floats:
-        """(k, 2p, 2p) Ω on the variables in each row of `present`, and zero elsewhere."""
-        return self.points._precisions(np.tile(present, 2)) / np.outer(self.points.scale, self.points.scale)
-
-    def _offsets(self, data: IntervalData, rows: slice) -> tuple[Floats, Floats]:
-        """x, with zeros for missing cells, and Ω: one for all of these units, or one for each."""
-        x = np.nan_to_num(np.hstack([data.center[rows], data.range[rows]]) - self.points.center)
-        return x, self.points.precision if data.complete[rows].all() else self.precisions(~data.missing[rows])
-
-    def _residuals(self, data: IntervalData) -> Residuals:
-        if not isinstance(matched := self._matched(data), Residuals):
+        if not isinstance(data := self._matched(data), Residuals):
             raise DataError("the model was fitted to residuals; pass these data through the Baseline too")
-        return matched
+        distance2 = np.empty(data.n_units)
+        for rows in batches(data):
+            x, omega = self._offsets(data, rows)
+            distance2[rows] = np.einsum("ij,ij->i", times(x, omega), x)
+        return distance2
 
+    def form(self, data: IntervalData, rows: Rows) -> Form:
+        (x, omega), p = self._offsets(data, rows), data.n_variables
+        return Form(x[:, :p], x[:, p:], omega[..., :p, :p], omega[..., :p, p:], omega[..., p:, p:])
 
-@dataclass(frozen=True, eq=False, repr=False)
-class JointExplanation(Explanation):
-    estimate: JointEstimate
-    data: Residuals
+    def alone(self, data: IntervalData) -> Floats:
+        x = np.nan_to_num(np.hstack([data.center - self.center, data.range - self.range]))
+        return _solve_pairs(self.joint[None], x, data.n_variables)[0] / self._degrees
 
-    def _interaction_rows(self, rows: slice) -> Floats:
-        x, omega = self.estimate._offsets(self.data, rows)
-        p, missing = self.data.n_variables, self.data.missing[rows]
-        x, omega = x.reshape(-1, 2, p), omega.reshape(-1, 2, p, 2, p)
-        of_center, of_range = (
-            x[:, s, :, None] * (omega[:, s, :, 0] * x[:, 0, None] + omega[:, s, :, 1] * x[:, 1, None])
-            for s in (0, 1)
-        )
-        pairs: Floats = 2 * (of_center + of_range)
-        np.einsum("kjj->kj", pairs)[:] -= self.values[rows]
-        pairs[missing[:, :, None] | missing[:, None, :]] = np.nan
-        return pairs
+    def expected(self, data: IntervalData, level: float) -> Expected:
+        n, p = data.lower.shape
+        threshold = np.where(self._degrees == 1, chi2_one(level), -2 * math.log1p(-level))
+        drop, flagged, best = np.empty((n, p)), np.zeros((n, p), bool), np.empty((n, 2 * p))
+        for rows in batches(data, max(p // 8, 1)):
+            x, omega = self._offsets(data, rows)
+            drop[rows], flagged[rows], excess = _peel(x, omega.reshape(-1, 2 * p, 2 * p), threshold)
+            best[rows] = x - excess
+        score = np.maximum(drop, 0) / self._degrees
+        return Expected(score, flagged, self.center + best[:, :p], self.range + best[:, p:])
 
-    def _alone(self) -> Floats:
-        points, p = self.estimate.points, self.data.n_variables
-        x = np.nan_to_num(np.hstack([self.data.center, self.data.range]) - points.center)
-        return _solve_pairs(points.covariance[None], x, p)[0] / self._degrees()
+    def precisions(self, present: Mask) -> dict[str, Floats]:
+        omega, p = marginal_precisions(self.joint, np.tile(present, 2)), present.shape[1]
+        return {
+            "value": omega[:, :p, :p],
+            "center_range": omega[:, :p, p:],
+            "range_center": omega[:, p:, :p],
+            "range_range": omega[:, p:, p:],
+        }
 
+    def arrays(self) -> dict[str, Floats]:
+        return super().arrays() | {"center_range": self.center_range, "range_range": self.range_range}
+
+    @cached_property
+    def _joint_precision(self) -> Floats:
+        return np.asarray(np.linalg.inv(self.joint))
+
+    @property
     def _degrees(self) -> Ints:
         """(p,) 2 for a variable, or 1 if it has no width."""
-        p = self.data.n_variables
-        return np.where(self.estimate.points.covariance.diagonal(p) == 0, 1, 2)
+        return np.where(self.center_range.diagonal() == 0, 1, 2)
 
-    def cells(self, level: float = 0.99) -> Cells:
-        data, degrees, p = self.data, self._degrees(), self.data.n_variables
-        threshold = np.where(degrees == 1, threshold_of(level), -2 * math.log1p(-level))
-        drop, flagged, best = (
-            np.empty((data.n_units, p)),
-            np.zeros((data.n_units, p), bool),
-            np.empty((data.n_units, 2 * p)),
-        )
-        for rows in chunks(data.n_units, 4 * p * p, values=1 << 21):
-            x, omega = self.estimate._offsets(data, rows)
-            drop[rows], flagged[rows], excess = _peel(x, omega.reshape(-1, 2 * p, 2 * p), threshold)
-            best[rows] = self.estimate.points.center + x - excess
-        lower, upper = data._usual.bounds(best[:, :p], best[:, p:])
-        score = np.maximum(drop, 0) / degrees
-        for table in (score, lower, upper):
-            table[data.missing] = np.nan
-        return Cells(score, flagged, lower, upper, data.units, data.variables)
+    def _offsets(self, data: IntervalData, rows: Rows) -> tuple[Floats, Floats]:
+        """x, with zeros for missing cells, and Ω: one for all of these units, or one for each."""
+        x = np.nan_to_num(np.hstack([data.center[rows] - self.center, data.range[rows] - self.range]))
+        if data.complete[rows].all():
+            return x, self._joint_precision
+        return x, marginal_precisions(self.joint, np.tile(~data.missing[rows], 2))
 
 
 def _solve_pairs(matrices: Floats, vectors: Floats, p: int) -> tuple[Floats, Floats]:

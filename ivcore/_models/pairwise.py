@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivcore._estimate import Estimate
 from ivcore._intervals.data import IntervalData
 from ivcore._intervals.latent import Latent
-from ivcore._models.deviations import FARTHEST
+from ivcore._models.metric import FARTHEST, Metric
 from ivcore._support.arrays import Floats, chunks
 from ivcore._support.errors import DataError
 
@@ -40,11 +39,11 @@ def mallows_distance2(
     """
     _check(data, other, max_pairs)
     p = data.n_variables
-    return _pairs(_Metric.of(np.eye(p), np.ones(p), data.latent), data, other)
+    return _pairs(_Quadratic.of(np.eye(p), np.ones(p), data.latent), data, other)
 
 
 def mahalanobis_distance2(
-    estimate: Estimate, data: IntervalData, other: IntervalData | None = None, *, max_pairs: int = MAX_PAIRS
+    estimate: Metric, data: IntervalData, other: IntervalData | None = None, *, max_pairs: int = MAX_PAIRS
 ) -> Floats:
     """(n, n') squared Interval-Mahalanobis distances, under the covariance and latent moments of `estimate`.
 
@@ -57,12 +56,12 @@ def mahalanobis_distance2(
         (60, 60)
     """
     _check(data, other, max_pairs)
-    metric = _Metric.of(estimate._standard_precision, estimate.scale, estimate.latent)
+    metric = _Quadratic.of(estimate._standard_precision, estimate.scale, estimate.latent)
     return _pairs(metric, estimate._matched(data), None if other is None else estimate._matched(other))
 
 
 @dataclass(frozen=True)
-class _Metric:
+class _Quadratic:
     """d² = x'Mx for x = (a, r)/scale, where a = c + ψ∘r/2 and M has the blocks Ω and V∘Ω."""
 
     form: Floats
@@ -70,7 +69,7 @@ class _Metric:
     mean: Floats
 
     @classmethod
-    def of(cls, omega: Floats, scale: Floats, latent: Latent) -> "_Metric":
+    def of(cls, omega: Floats, scale: Floats, latent: Latent) -> "_Quadratic":
         zero = np.zeros_like(omega)
         return cls(np.block([[omega, zero], [zero, latent.range_weights * omega]]), scale, latent.mean)
 
@@ -85,7 +84,7 @@ class _Metric:
         return np.asarray(np.einsum("ij,ij->i", x @ self.form, x))
 
 
-def _pairs(metric: _Metric, data: IntervalData, other: IntervalData | None) -> Floats:
+def _pairs(metric: _Quadratic, data: IntervalData, other: IntervalData | None) -> Floats:
     """|x|² + |y|² − 2x'My by matrix products; the pairs in which that cancels are redone from differences."""
     left = np.stack([data.lower, data.upper], axis=1)
     right = left if other is None else np.stack([other.lower, other.upper], axis=1)

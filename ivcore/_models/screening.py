@@ -6,8 +6,9 @@ from typing import Self
 import numpy as np
 
 from ivcore._intervals.data import IntervalData
-from ivcore._models.deviations import FARTHEST
+from ivcore._models.metric import FARTHEST
 from ivcore._support.arrays import EPSILON, Floats, Mask, chunks
+from ivcore._support.errors import DataError, warn
 
 _SAMPLE = 2_000  # a first look at this many units clears most data
 _COPY_TOLERANCE = 1e-6  # of a variable's spread; a copy saved in single precision is still one
@@ -90,6 +91,34 @@ def _is_single(value: float) -> bool:
     """Whether it is a number of single precision, as that is held or as it is written."""
     single = np.float32(value)
     return value in (float(single), float(str(single)))
+
+
+def without(data: IntervalData, left_out: dict[str, str]) -> IntervalData:
+    """The data less these variables, of which at least one must remain."""
+    if not (kept := [name for name in data.variables if name not in left_out]):
+        reasons = "; ".join(f'"{name}": {reason}' for name, reason in list(left_out.items())[:5])
+        raise DataError(f"no variable is left to fit ({reasons})")
+    return data.take(variables=kept)
+
+
+def unvarying(data: IntervalData) -> dict[str, str]:
+    """Reasons by variable, for those that are constant, or whose residuals are all zero."""
+    if data.n_units < 3:  # among so few units anything may be constant, and the fit refuses them anyway
+        return {}
+    if data._source is data:
+        return constant(data)
+    moved = np.nan_to_num([data.lower, data.upper]).any(axis=(0, 1))
+    still = [data.variables[j] for j in np.flatnonzero(~moved)]
+    # Rounding can only be told in the source's terms.
+    return dict.fromkeys(still, "it is always as usual") | constant(data._source)
+
+
+def warn_of_gaps(incomplete: int, n_units: int) -> None:
+    if incomplete:
+        warn(
+            f"{incomplete:,} of {n_units:,} units have missing cells: they stay out of the fit,"
+            " and are scored on the variables they have"
+        )
 
 
 def mostly_missing(data: IntervalData) -> dict[str, str]:

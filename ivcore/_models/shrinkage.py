@@ -4,30 +4,32 @@ As in the regularised MCD of Boudt, Rousseeuw, Vanduffel and Verdonck, every con
 shrunk Σ. It is never singular, so no unit is set apart, and there may be more variables than units.
 """
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
+from ivcore import _constants as constants
 from ivcore._baseline.medians import Grouping
-from ivcore._baseline.residuals import Residuals
 from ivcore._baseline.scales import NORMAL_MEDIAN, NORMAL_Q3, among_peers
 from ivcore._cutoffs.alert import outside
-from ivcore._cutoffs.cutoff import reweighting_cutoff
-from ivcore._estimate import Estimate
+from ivcore._cutoffs.cutoff import flagging_cutoff, reweighting_cutoff
+from ivcore._cutoffs.detection import exceeds
 from ivcore._intervals.data import IntervalData
-from ivcore._models.monitoring import JointEstimate
+from ivcore._models import screening
+from ivcore._models.interface import Fit, FitSettings, Model, Refits
+from ivcore._models.metric import Metric
+from ivcore._models.papers import PapersModel
 from ivcore._models.search.concentration import smallest
-from ivcore._models.search.moments import medians
+from ivcore._models.search.refits import DRAWN_SHARE
 from ivcore._models.search.starts import outlyingness
-from ivcore._support.arrays import Floats, Mask, chunks
+from ivcore._support.arrays import Floats, Mask, chunks, spread
+from ivcore._support.errors import DataError
 from ivcore.rules import RULES
 
-_LEAST_RIDGE = 0.005
-_OWN_GAP, _MEAN_GAP = 0.25, 0.5  # the ridge's share of a column's own gap, and of the mean gap
-_GAP_NOISE = 4.0  # over √n: two standard errors of a variance that is estimated from a quartile
+_FEWEST_UNITS = 5
 _FARTHEST = 1e6
-_GAUSSIAN_TAIL = 0.005
 _SAMPLE = 5_000
 _MOST_STEPS = 20
 
@@ -42,10 +44,9 @@ class Moments:
 
 @dataclass(frozen=True, eq=False)
 class Cloud:
-    """Units in standardised columns, as `a` and `r` of `_search.moments`, and how to shrink their Σ.
+    """Units in standardised columns, as `a` and `r` of `search.moments`, and how to shrink their Σ.
 
-    Residuals are points: their centres and ranges are 2p columns of `a`, and `r` is None. In the papers' Σ
-    the noise of the ranges would blur the correlations of the centres.
+    `r` is None where the units are points without a width.
     """
 
     a: Floats
@@ -57,28 +58,6 @@ class Cloud:
     keep: float
     ridge: Floats
     """Σ becomes keep · Σ + diag(ridge)."""
-
-    @classmethod
-    def of(cls, data: IntervalData, shrinkage: float | str, size: int) -> Self:
-        """`size` is that of the raw subset. A missing cell counts as a typical one."""
-        weights = data.latent.range_weights
-        if isinstance(data, Residuals):
-            a, r = np.nan_to_num(np.hstack([data.center, data.range]), copy=False), None
-            origin, scale, sizes = np.zeros((2, a.shape[1])), np.ones(a.shape[1]), np.abs(a - medians(a))
-        else:
-            origin = np.stack(
-                [np.nanquantile(each, 0.5, axis=0, method="lower") for each in (data.center, data.range)]
-            )
-            r = np.nan_to_num(data.range - origin[1])
-            a = np.nan_to_num(data.center - origin[0]) + r * data.latent.mean / 2
-            sizes = np.hypot(a, r * np.sqrt(weights.diagonal().clip(0)))
-            scale = among_peers(sizes.T, Grouping(np.zeros(len(a), dtype=np.int64)))[:, 0]
-            scale[scale == 0] = 1
-            with np.errstate(over="ignore"):
-                a, r, sizes = (np.clip(each / scale, -_FARTHEST, _FARTHEST) for each in (a, r, sizes))
-        if isinstance(shrinkage, str):
-            return cls(a, r, weights, origin, scale, 1.0, _automatic_ridge(sizes, size))
-        return cls(a, r, weights, origin, scale, 1 - shrinkage, np.full(len(scale), shrinkage))
 
     def part(self, rows: np.ndarray) -> Self:
         return replace(self, a=self.a[rows], r=None if self.r is None else self.r[rows])
@@ -134,7 +113,7 @@ class Cloud:
             return raw
         moments, size = self.moments(raw), int(raw.sum())
         distance2, degrees = self.distance2(moments), self.degrees_of_freedom(moments)
-        limit = np.median(distance2) * chdtri(degrees, _GAUSSIAN_TAIL) / chdtri(degrees, 0.5)
+        limit = np.median(distance2) * chdtri(degrees, constants.REWEIGHTING_TAIL) / chdtri(degrees, 0.5)
         limit = outside(limit, degrees, size)
         if RULES[rule].fitted:
             limit = min(
@@ -148,18 +127,110 @@ class Cloud:
         shares = 1 - np.linalg.eigvalsh(ridge[:, None] * np.linalg.inv(moments.covariance) * ridge)
         return round(shares.sum() ** 2 / (shares @ shares)) if shares.max() > 1e-9 else 1
 
-    def estimate(self, moments: Moments, data: IntervalData) -> Estimate:
-        if self.r is None:
-            return JointEstimate.of_points(moments.mean_a, moments.covariance, data.latent, data.variables)
-        center = self.origin[0] + self.scale * (moments.mean_a - moments.mean_r * data.latent.mean / 2)
-        covariance = moments.covariance * np.outer(self.scale, self.scale)
-        return Estimate(
-            center,
-            np.maximum(self.origin[1] + self.scale * moments.mean_r, 0),
-            covariance,
-            data.latent,
-            data.variables,
+
+class ShrunkFit(Model):
+    """The fit with shrinkage. A subclass says which columns it runs on."""
+
+    @classmethod
+    @abstractmethod
+    def _cloud(cls, data: IntervalData, shrinkage: float | str, size: int) -> Cloud:
+        """`size` is that of the raw subset. A missing cell counts as a typical one."""
+
+    @classmethod
+    @abstractmethod
+    def _of_moments(cls, cloud: Cloud, moments: Moments, data: IntervalData) -> Self:
+        """The model that these moments of the cloud make."""
+
+    @classmethod
+    def screen(cls, data: IntervalData) -> dict[str, str]:
+        """A copy of other variables does no harm here."""
+        left_out = screening.mostly_missing(data)
+        return left_out | screening.unvarying(screening.without(data, left_out))
+
+    @classmethod
+    def fit(cls, data: IntervalData, settings: FitSettings) -> Fit:
+        # Where most units have gaps, they take part too.
+        core = data.complete if 2 * data.complete.sum() >= data.n_units else ~data.missing.all(axis=1)
+        screening.warn_of_gaps(int((~core).sum()), data.n_units)
+        core = core & ~data._excluded
+        if (n := int(core.sum())) < _FEWEST_UNITS:
+            raise DataError(f"too few units: {n}, where at least {_FEWEST_UNITS} are needed")
+        cloud = cls._cloud(data.take(core), settings.shrinkage, size := settings.subset_size(n))
+        raw = cloud.raw_subset(size, np.random.default_rng(settings.random_state))
+        support = cloud.reweighted(raw, settings.reweight, settings.level)
+        moments = cloud.moments(support)
+        return Fit(
+            model=cls._of_moments(cloud, moments, data),
+            raw_model=cls._of_moments(cloud, cloud.moments(raw), data),
+            support=spread(support, core),
+            raw_support=spread(raw, core),
+            core=core,
+            apart=np.zeros(data.n_units, dtype=bool),
+            rank=cloud.degrees_of_freedom(moments),
         )
+
+    @classmethod
+    def classical(cls, data: IntervalData, fit: Fit, settings: FitSettings) -> Metric:
+        cloud = cls._cloud(data.take(fit.core), settings.shrinkage, int(fit.raw_support.sum()))
+        return cls._of_moments(cloud, cloud.moments(np.ones(len(cloud.a), dtype=bool)), data)
+
+    @classmethod
+    def readmitted(cls, data: IntervalData, fit: Fit, settings: FitSettings) -> int:
+        """None, since reweighting here stops where Gaussian units would."""
+        return 0
+
+    @classmethod
+    def stability(cls, data: IntervalData, settings: FitSettings, refits: Refits) -> Floats | None:
+        core, rng = refits.core, np.random.default_rng(settings.random_state)
+        n = int(core.sum())
+        cloud = cls._cloud(data.take(core), settings.shrinkage, int(settings.subset * n))
+        drawn, others, counts = round(DRAWN_SHARE * n), data.take(~core), np.zeros(data.n_units)
+        start, distance2 = refits.distance2[core], np.empty(data.n_units)
+        for _ in range(refits.count):
+            rows = np.sort(rng.choice(n, drawn, replace=False))
+            part = cloud.part(rows)
+            raw = part.concentrated(start[rows], int(settings.subset * drawn), steps=1)
+            support = part.reweighted(raw, settings.reweight, settings.level)
+            moments, kept = part.moments(support), np.zeros(data.n_units, dtype=bool)
+            kept[np.flatnonzero(core)[rows[support]]] = True
+            distance2[core] = own = cloud.distance2(moments)
+            if others.n_units:
+                distance2[~core] = cls._of_moments(cloud, moments, data).distance2(others)
+            rank, n_kept = cloud.degrees_of_freedom(moments), int(support.sum())
+            cutoff = flagging_cutoff(refits.rule, refits.mild, own[rows], n_variables=rank, n_kept=n_kept)
+            counts += exceeds(cutoff, distance2, kept)
+        return counts / refits.count
+
+
+class ShrunkModel(ShrunkFit, PapersModel):
+    """The papers' distance with a shrunk Σ, for intervals that have no baseline."""
+
+    @classmethod
+    def _cloud(cls, data: IntervalData, shrinkage: float | str, size: int) -> Cloud:
+        weights = data.latent.range_weights
+        origin = np.nanquantile([data.center, data.range], 0.5, axis=1, method="lower")
+        r = np.nan_to_num(data.range - origin[1])
+        a = np.nan_to_num(data.center - origin[0]) + r * data.latent.mean / 2
+        sizes = np.hypot(a, r * np.sqrt(weights.diagonal().clip(0)))
+        scale = among_peers(sizes.T, Grouping(np.zeros(len(a), dtype=np.int64)))[:, 0]
+        scale[scale == 0] = 1
+        with np.errstate(over="ignore"):
+            a, r, sizes = (np.clip(each / scale, -_FARTHEST, _FARTHEST) for each in (a, r, sizes))
+        return Cloud(a, r, weights, origin, scale, *shrinking(shrinkage, sizes, size))
+
+    @classmethod
+    def _of_moments(cls, cloud: Cloud, moments: Moments, data: IntervalData) -> Self:
+        center = cloud.origin[0] + cloud.scale * (moments.mean_a - moments.mean_r * data.latent.mean / 2)
+        width = np.maximum(cloud.origin[1] + cloud.scale * moments.mean_r, 0)
+        covariance = moments.covariance * np.outer(cloud.scale, cloud.scale)
+        return cls(center, width, covariance, data.latent, data.variables)
+
+
+def shrinking(shrinkage: float | str, sizes: Floats, subset_size: int) -> tuple[float, Floats]:
+    """`Cloud.keep` and `Cloud.ridge`. `sizes` are the standardised distances of cells from their medians."""
+    if isinstance(shrinkage, str):
+        return 1.0, _automatic_ridge(sizes, subset_size)
+    return 1 - shrinkage, np.full(sizes.shape[1], shrinkage)
 
 
 def _automatic_ridge(sizes: Floats, subset_size: int) -> Floats:
@@ -170,12 +241,12 @@ def _automatic_ridge(sizes: Floats, subset_size: int) -> Floats:
     n, moving = len(sizes), sizes.any(axis=0)
     median, quartile = np.quantile(sizes[:: max(n // 100_000, 1)], [0.5, 0.75], axis=0)
     bulk = np.maximum(median / NORMAL_MEDIAN, quartile / NORMAL_Q3) ** 2
-    gap = np.maximum(1 - bulk - np.minimum(_GAP_NOISE / np.sqrt(n), 1) * np.sqrt(bulk), 0)
+    gap = np.maximum(1 - bulk - np.minimum(constants.RIDGE_GAP_NOISE / np.sqrt(n), 1) * np.sqrt(bulk), 0)
     crowding = moving.sum() / subset_size
     shared = (
-        _LEAST_RIDGE
+        constants.LEAST_RIDGE
         + min(2 * crowding**3, 1 + crowding**2)  # the cube alone would hide any fault among many columns
-        + _MEAN_GAP * gap[moving].sum() / max(moving.sum(), 1)
+        + constants.RIDGE_MEAN_GAP * gap[moving].sum() / max(moving.sum(), 1)
     )
     flat = bulk == 0  # all ridge, and a typical blip must stay as far out as the scale made it
-    return np.asarray(shared + np.where(flat, 1, _OWN_GAP * gap))
+    return np.asarray(shared + np.where(flat, 1, constants.RIDGE_OWN_GAP * gap))

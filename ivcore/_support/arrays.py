@@ -36,3 +36,10 @@ def read_only(values: Floats) -> Floats:
     copy = np.array(values, order="C")
     copy.flags.writeable = False
     return copy
+
+
+def spread(mask: Mask, among: Mask) -> Mask:
+    """Turn a mask over the units that `among` selects into a mask over all units."""
+    full = np.zeros(len(among), dtype=bool)
+    full[among] = mask
+    return full

@@ -5,7 +5,6 @@ from typing import Any
 import altair as alt
 import numpy as np
 
-from ivcore._baseline.residuals import Residuals
 from ivcore._cutoffs.detection import Detection
 from ivcore._intervals.data import IntervalData
 from ivcore._support.arrays import Floats
@@ -30,7 +29,7 @@ def rectangles(
         >>> from ivcore import example_data, plots
         >>> chart = plots.rectangles(example_data(), "ozone", "dust")
     """
-    data = data.source if isinstance(data, Residuals) else data
+    data = data._source
     across, up = data.take(variables=[x]), data.take(variables=[y])
     n = data.n_units
     if detection is None:

@@ -8,8 +8,8 @@ import polars as pl
 from _ivflow.schemas.notes import DetectNotes, FitNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.store.matrices import ranks
+from ivcore._cutoffs.detection import Thresholds
 from ivcore.rules import RULES
-from ivcore.steps import Thresholds
 
 
 def run(context: Context) -> Result:

@@ -13,18 +13,19 @@ from _ivflow.tasks.store.matrices import cell_table, pair_table, ranks, unit_chu
 from _ivflow.tasks.wording.facts import Bounds, Cell, Facts
 from _ivflow.tasks.wording.readings import read_cells
 from _ivflow.tasks.wording.story import MOST_DRIVERS, short_text, usual_for
-from ivcore import Estimate, Residuals, steps
+from ivcore._estimate import estimate_of
+from ivcore._models.interface import Model
+from ivcore._models.metric import patterns
 
 
 def run(context: Context) -> Result:
-    estimate = context.results.estimate()
+    estimate = estimate_of(model := context.results.model())
     data = context.results.data().take(variables=estimate.variables)
     scores = _scores(context)
-    present, pattern = steps.patterns(~data.missing)
-    _write_precisions(context, estimate, present)
+    present, pattern = patterns(~data.missing)
+    _write_precisions(context, model, present)
     # Expected intervals can leave a variable's domain, which would puzzle whoever reads them.
-    source = data.source if isinstance(data, Residuals) else data
-    least, most = np.fmin.reduce(source.lower), np.fmax.reduce(source.upper)
+    least, most = np.fmin.reduce(data._source.lower), np.fmax.reduce(data._source.upper)
     p = data.n_variables
     chunks = list(unit_chunks(data.n_units, p))
 
@@ -41,7 +42,7 @@ def run(context: Context) -> Result:
             "expected_lower": lower,
             "expected_upper": upper,
         }
-        own |= read_cells(explanation, cells.score, lower, upper)
+        own |= read_cells(model, explanation, cells.score, lower, upper)
         table = cell_table(
             scores["unit"][rows],
             data.variables,
@@ -126,21 +127,13 @@ def _against_usual(context: Context, facts: list[Facts], top: pl.DataFrame) -> l
     ]
 
 
-def _write_precisions(context: Context, estimate: Estimate, present: np.ndarray) -> None:
+def _write_precisions(context: Context, model: Model, present: np.ndarray) -> None:
     """One matrix for each set of variables that some unit has; the view `interactions` needs them."""
-    pairs = pair_table(estimate.variables or ())
+    pairs = pair_table(model.variables or ())
     for number, rows in enumerate(unit_chunks(len(present), pairs.height)):
         some = present[rows]
-        omega, p = steps.precisions(estimate, some), present.shape[1]
-        blocks = {"value": omega[:, :p, :p]}
-        if isinstance(estimate, steps.JointEstimate):
-            blocks |= {
-                "center_range": omega[:, :p, p:],
-                "range_center": omega[:, p:, :p],
-                "range_range": omega[:, p:, p:],
-            }
         table = pairs[np.tile(np.arange(pairs.height), len(some))].with_columns(
             pattern=np.repeat(np.arange(rows.start, rows.start + len(some), dtype=np.int32), pairs.height),
-            **{name: block.ravel() for name, block in blocks.items()},
+            **{name: block.ravel() for name, block in model.precisions(some).items()},
         )
         context.draft.write("precisions", table.filter((some[:, :, None] & some[:, None, :]).ravel()), number)

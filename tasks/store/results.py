@@ -15,8 +15,12 @@ from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.matrices import cell_matrices
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.units import unit_table
-from ivcore import Cutoff, Estimate, Explanation, Farness, IntervalData, Latent
-from ivcore.steps import JointEstimate, JointExplanation, Thresholds, Usual, residuals_from
+from ivcore import Cutoff, Explanation, Farness, IntervalData, Latent
+from ivcore._baseline.residuals import Usual, residuals_from
+from ivcore._cutoffs.detection import Thresholds
+from ivcore._estimate import Estimate, estimate_of
+from ivcore._models.choice import restore
+from ivcore._models.interface import Model
 
 SILENT = pl.col("n_records").eq_missing(0)
 SCORED = pl.col("complete") & ~SILENT
@@ -107,19 +111,18 @@ class Results:
         return np.array([counts[name] for name in variables])
 
     def estimate(self) -> Estimate:
+        return estimate_of(self.model())
+
+    def model(self) -> Model:
         """On the variables that the fit did not leave out."""
         rows = self.table("barycenter", "variable", "center", "range").rows_by_key("variable", unique=True)
         columns = [j for j, name in enumerate(self.variables) if name in rows]
         kept = [self.variables[j] for j in columns]
         center, width = np.array([rows[name] for name in kept]).T
-        pairs, latent = self.table("covariance"), self.latent().select(columns)
-        covariance = _square(pairs, "covariance", kept)
-        if "range_range" not in pairs or pairs["range_range"].has_nulls():
-            return Estimate(center, width, covariance, latent, kept)
-        cross, ranges = (_square(pairs, name, kept) for name in ("center_range", "range_range"))
-        return JointEstimate.of_points(
-            np.r_[center, width], np.block([[covariance, cross], [cross.T, ranges]]), latent, kept
-        )
+        pairs = self.table("covariance")
+        stored = pairs.drop("variable_a", "variable_b", "correlation")
+        arrays = {each.name: _square(pairs, each.name, kept) for each in stored if not each.has_nulls()}
+        return restore(center, width, arrays, self.latent().select(columns), kept)
 
     def thresholds(self) -> Thresholds:
         table = self.table("cutoffs").fill_null(np.inf).sort("applies_to")
@@ -147,8 +150,7 @@ class Results:
             "distance2",
         )
         distance2 = np.fmax.reduce(distance2, axis=1, initial=0)
-        kind: type[Explanation] = JointExplanation if isinstance(estimate, JointEstimate) else Explanation
-        return kind(values, center_part, range_part, cross_part, distance2, estimate, data)
+        return Explanation(values, center_part, range_part, cross_part, distance2, estimate, data)
 
 
 def _square(table: pl.DataFrame, name: str, variables: Sequence[str]) -> NDArray[np.float64]:

@@ -7,7 +7,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from _ivflow.tasks.wording.facts import COMBINATION, TYPICAL
-from ivcore import Explanation, Residuals, steps
+from ivcore import Explanation, Residuals
+from ivcore._explanations.shapley import strongest_partners
+from ivcore._models.interface import Model
 
 Floats = NDArray[np.float64]
 
@@ -32,15 +34,17 @@ _READINGS = [
 _AGAINST_USUAL = [each.replace("typical", "usual") for each in _READINGS]
 
 
-def read_cells(explanation: Explanation, score: Floats, lower: Floats, upper: Floats) -> dict[str, pl.Series]:
+def read_cells(
+    model: Model, explanation: Explanation, score: Floats, lower: Floats, upper: Floats
+) -> dict[str, pl.Series]:
     """The columns `reading` and `partner`. `lower` and `upper` are the expected bounds as they are shown."""
-    data, estimate = explanation.data, explanation.estimate
-    alone = steps.distance2_alone(explanation)
-    partner, together = steps.strongest_partners(explanation)
+    data = explanation.data
+    alone = model.alone(data)
+    partner, together = strongest_partners(explanation)
 
     # A cell that its unit's other cells account for is compared with the typical interval instead.
     against_expected, readings = score >= _CLEAR, _READINGS
-    center, width = estimate.center, estimate.range
+    center, width = model.center, model.range
     if isinstance(data, Residuals):  # people know what is usual, so that comes first wherever it tells
         against_expected &= alone < _CLEAR
         center, width = data.usual_lower / 2 + data.usual_upper / 2, data.usual_upper - data.usual_lower

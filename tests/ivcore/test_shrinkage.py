@@ -23,7 +23,10 @@ def joint():
 
 
 def offsets(model, residuals, row):
-    return np.r_[residuals.center[row], residuals.range[row]] - model.estimate_.points.center
+    return (
+        np.r_[residuals.center[row], residuals.range[row]]
+        - np.r_[model.estimate_.center, model.estimate_.range]
+    )
 
 
 def columns(variables):
@@ -33,7 +36,7 @@ def columns(variables):
 @pytest.mark.parametrize(("row", "players"), [(0, range(4)), (1, range(3)), (2, range(4))])
 def test_shapley_values_of_residuals_equal_the_enumeration_of_coalitions(joint, row, players):
     model, residuals = joint
-    x, covariance = offsets(model, residuals, row), model.estimate_.points.covariance
+    x, covariance = offsets(model, residuals, row), model.estimate_._model.joint
     omega = np.zeros((8, 8))
     omega[np.ix_(columns(players), columns(players))] = np.linalg.inv(
         covariance[np.ix_(columns(players), columns(players))]
@@ -61,20 +64,20 @@ def test_shapley_values_of_residuals_equal_the_enumeration_of_coalitions(joint, 
 
 def test_cells_of_residuals_are_scored_and_expected_given_the_unflagged_ones(joint):
     model, residuals = joint
-    cells, points = model.explain(residuals).cells(), model.estimate_.points
+    cells, fitted = model.explain(residuals).cells(), model.estimate_._model
     assert cells.flagged[0].tolist() == [True, False, True, False]
     assert np.isnan(cells.score[1, 3])
     x = offsets(model, residuals, 0)
 
     def distance2(variables):
         chosen = columns(variables)
-        return x[chosen] @ np.linalg.solve(points.covariance[np.ix_(chosen, chosen)], x[chosen])
+        return x[chosen] @ np.linalg.solve(fitted.joint[np.ix_(chosen, chosen)], x[chosen])
 
     assert cells.score[0, 1] == pytest.approx((distance2([1, 3]) - distance2([3])) / 2)
     for j, given in ((0, [1, 3]), (1, [3])):
         own, known = columns([j]), columns(given)
-        mean = points.center[own] + points.covariance[np.ix_(own, known)] @ np.linalg.solve(
-            points.covariance[np.ix_(known, known)], x[known]
+        mean = np.r_[fitted.center, fitted.range][own] + fitted.joint[np.ix_(own, known)] @ np.linalg.solve(
+            fitted.joint[np.ix_(known, known)], x[known]
         )
         assert (cells.expected_lower[0, j], cells.expected_upper[0, j]) == pytest.approx(
             np.array(residuals._usual[0, j].bounds(*mean))

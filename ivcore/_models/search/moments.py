@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from ivcore._intervals.data import IntervalData
+from ivcore._models.metric import FARTHEST
 from ivcore._support.arrays import Floats, Ints, Mask, chunks
 
 LEAST_GAIN = 1e-10  # in ln det, so relative; subsets that differ by less count as the same
@@ -18,7 +19,6 @@ LEAST_GAIN = 1e-10  # in ln det, so relative; subsets that differ by less count 
 # Keeps a flat subset invertible, so that the search can step away from it or report it. It is relative
 # to each variable's second moment, and is never part of an estimate.
 RIDGE = 1e-12
-_FARTHEST = 1e100  # standardised values are cut here, so that their products stay finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +81,8 @@ def standardised(data: IntervalData, sample: Ints) -> tuple[Floats, Floats]:
     a, r = np.empty(data.center.shape), np.empty(data.center.shape)
     with np.errstate(over="ignore"):
         for rows in chunks(data.n_units, data.n_variables):
-            np.clip((data.range[rows] - typical_range) / scale, -_FARTHEST, _FARTHEST, out=r[rows])
-            np.clip((data.center[rows] - typical_center) / scale, -_FARTHEST, _FARTHEST, out=a[rows])
+            np.clip((data.range[rows] - typical_range) / scale, -FARTHEST, FARTHEST, out=r[rows])
+            np.clip((data.center[rows] - typical_center) / scale, -FARTHEST, FARTHEST, out=a[rows])
             a[rows] += r[rows] * (data.latent.mean / 2)
     return a, r
 

@@ -17,7 +17,7 @@ from _ivflow.tasks.stages.aggregate import numbers
 from _ivflow.tasks.stages.aggregate.variables import Variable
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.matrices import cell_table, unit_chunks
-from ivcore.steps import Bounds, Groups, Trim, streamed_bounds, trimmed_bounds
+from ivcore._intervals.aggregation import Bounds, Groups, Trim, streamed_bounds, trimmed_bounds
 
 _PARTS_PER_PARTITION = 100_000
 

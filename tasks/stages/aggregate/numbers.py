@@ -14,7 +14,7 @@ from _ivflow.tasks.records.expressions import variable_error
 from _ivflow.tasks.records.partitions import Partition
 from _ivflow.tasks.records.syntax import new_sandbox
 from _ivflow.tasks.stages.aggregate.variables import Variable
-from ivcore.steps import BINS, Bounds
+from ivcore._intervals.aggregation import BINS, Bounds
 
 _LEAST_MEMORY = 256_000_000  # DuckDB needs some room to spill to disk at all
 

@@ -8,9 +8,9 @@ from _ivflow.tasks.context import Context
 from _ivflow.tasks.records.parts import Records, scan
 from _ivflow.tasks.sources.values.buckets import bucket_labels
 from _ivflow.tasks.stages.aggregate.completeness import complete_buckets
-from _ivflow.tasks.stages.aggregate.silence import silent_buckets
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.units import unit_table
+from ivcore._baseline.silence import silent_buckets
 
 
 def cells_of(draft: Draft) -> pl.LazyFrame:
@@ -42,7 +42,7 @@ def _watched(context: Context, units: pl.DataFrame, filled: pl.Series) -> pl.Dat
     if len(unfinished := units.filter(~pl.col("complete"))["bucket"].unique().sort()):
         context.warn(f"not complete, and so not scored: {listed(bucket_labels(unfinished, source.every))}")
     present = units.filter("complete", pl.col("unit").is_in(filled.implode())).select("entity", "bucket")
-    silent = silent_buckets(present, buckets).join(units.select("entity", "keys").unique("entity"), "entity")
+    silent = _silent(present, buckets).join(units.select("entity", "keys").unique("entity"), "entity")
     label = bucket_labels(silent["bucket"], source.every)
     silent = silent.with_columns(
         unit=silent["entity"] + " / " + label if context.layout.unit else label,
@@ -50,3 +50,15 @@ def _watched(context: Context, units: pl.DataFrame, filled: pl.Series) -> pl.Dat
         complete=True,
     )
     return pl.concat([units.join(silent, "unit", "anti"), silent.select(units.columns)]).sort("unit")
+
+
+def _silent(present: pl.DataFrame, buckets: pl.Series) -> pl.DataFrame:
+    """Entity and bucket. `present` has those with values, and `buckets` are all complete ones, in order."""
+    present = present.drop_nulls("bucket").sort("entity", "bucket")
+    entity, place = silent_buckets(
+        present["entity"].rle_id().cast(pl.Int64).to_numpy(),
+        buckets.search_sorted(present["bucket"]).cast(pl.Int64).to_numpy(),
+        buckets.dt.epoch("s").to_numpy(),
+    )
+    names = present["entity"].unique(maintain_order=True)
+    return pl.DataFrame({"entity": names.gather(entity), "bucket": buckets.gather(place)})

@@ -1,5 +1,7 @@
 """The baseline stage: what is usual for each unit's entity at its time."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
@@ -15,7 +17,9 @@ from _ivflow.tasks.sources.values.buckets import real_lengths
 from _ivflow.tasks.stages.baseline.profiles import load_baseline, store_baseline
 from _ivflow.tasks.store.matrices import cell_matrices, cell_table, unit_chunks
 from _ivflow.tasks.store.results import SCORED
-from ivcore import Baseline, IntervalData, Residuals, steps
+from ivcore import Baseline, IntervalData, Residuals
+from ivcore._baseline.estimator import describe_units
+from ivcore._constants import FEWEST_UNITS
 
 _MINUTES = {"m": 1, "h": 60, "d": 1440, "w": 10_080, "mo": 43_830, "q": 131_490, "y": 525_960}
 
@@ -43,24 +47,17 @@ def _learnt(
     by = settings.by if settings.by is not None else layout.unit if layout.time else []
     excluded = _excluded(context, settings, units)
     whose = _whose(by, layout.unit, units)
-    if by and whose.filter(~excluded).unique_counts().to_numpy().max(initial=0) < steps.FEWEST_UNITS:
+    if by and whose.filter(~excluded).unique_counts().to_numpy().max(initial=0) < FEWEST_UNITS:
         context.warn(
-            f"no {' and '.join(by)} has the {steps.FEWEST_UNITS} units that a baseline of its own needs,"
+            f"no {' and '.join(by)} has the {FEWEST_UNITS} units that a baseline of its own needs,"
             " so all units share one"
         )
         by, whose = [], _whose([], layout.unit, units)
-    baseline = Baseline(season=settings.season, trend=settings.trend, size=settings.size).fit(
-        data,
-        entity=whose.to_list(),
-        time=_times(units),
-        n_records=sizes,
-        exclude=excluded,
-        lengths=_lengths(context, units),
-        totals=context.inputs["aggregate"].noted(AggregateNotes).totals,
-    )
+    baseline = Baseline(season=settings.season, trend=settings.trend, size=settings.size)
+    baseline.fit(data, exclude=excluded, **_about(context, units, whose, sizes))
     every = context.settings.source.every if layout.time else None
     notes = BaselineNotes(
-        by=by, step=baseline.step_, every=every, sizes=store_baseline(context.draft, baseline)
+        by=by, step=baseline.step_, every=every, sizes=store_baseline(context.draft, baseline._fitted)
     )
     return baseline.residuals_, whose, notes
 
@@ -77,24 +74,27 @@ def _frozen(
         )
     whose, baseline = _whose(notes.by, context.layout.unit, units), load_baseline(pinned, notes)
     store_baseline(context.draft, baseline)  # a later run may be pinned to this one
-    usual = steps.usual_later(baseline, data, whose.to_list(), _times(units), sizes)
-    usual = steps.for_lengths(
-        usual, _lengths(context, units), data, context.inputs["aggregate"].noted(AggregateNotes).totals
-    )
-    if notes.every:  # the last level says nothing about the pinned run's own buckets
-        then, _ = pinned.usual(units["unit"])
-        usual.put(known := ~np.isnan(then.center), then[known])
-    return steps.scored_residuals(data, usual, whose.to_list())[0], whose, notes
+    earlier = pinned.usual(units["unit"])[0] if notes.every else None
+    about = describe_units(data, **_about(context, units, whose, sizes))
+    return baseline.score(data, about, earlier), whose, notes
 
 
-def _times(units: pl.DataFrame) -> NDArray[np.datetime64] | None:
-    return None if units["bucket"].has_nulls() else units["bucket"].to_numpy()
+def _about(
+    context: Context, units: pl.DataFrame, whose: pl.Series, sizes: NDArray[np.float64]
+) -> dict[str, Any]:
+    """The arguments of `Baseline.fit` that describe the units."""
+    is_timed = not units["bucket"].has_nulls()
+    return {
+        "entity": whose.to_list(),
+        "time": units["bucket"].to_numpy() if is_timed else None,
+        "n_records": sizes,
+        "lengths": _lengths(context, units) if is_timed else None,
+        "totals": context.inputs["aggregate"].noted(AggregateNotes).totals,
+    }
 
 
-def _lengths(context: Context, units: pl.DataFrame) -> NDArray[np.float64] | None:
+def _lengths(context: Context, units: pl.DataFrame) -> NDArray[np.float64]:
     """Each bucket's length against the nominal one: months differ, and so do days when the clocks change."""
-    if _times(units) is None:
-        return None
     source, starts = context.settings.source, units["bucket"].unique()
     count, unit = bucket_size(source.every)
     lengths = real_lengths(starts, source.every, source.timezone) / (count * _MINUTES[unit])
@@ -134,7 +134,7 @@ def _excluded(context: Context, settings: BaselineSettings, units: pl.DataFrame)
 
 
 def _table(residuals: Residuals, whose: pl.Series) -> pl.DataFrame:
-    p, usual = residuals.n_variables, steps.usual_of(residuals)
+    p, usual = residuals.n_variables, residuals._usual
     table = cell_table(
         pl.Series(residuals.units),
         residuals.variables,

@@ -7,19 +7,19 @@ from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import BaselineNotes, SizeNotes
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.results import Results
-from ivcore import Baseline
-from ivcore.steps import SEASONS, SLOTS, Profile, SizeEffect
+from ivcore._baseline.calendar import SEASONS, SLOTS
+from ivcore._baseline.fitted import FittedBaseline
+from ivcore._baseline.profile import Profile
+from ivcore._baseline.shape import SizeEffect
 
 _PAIRS, _PARTS = ("level", "scale", "spread"), ("center", "range")
 
 
-def store_baseline(draft: Draft, baseline: Baseline) -> dict[str, SizeNotes]:
+def store_baseline(draft: Draft, baseline: FittedBaseline) -> dict[str, SizeNotes]:
     """Returns what is too small for a table: each variable's effect of size."""
-    whose, sizes = pl.Series(list(baseline.entities_), dtype=pl.String), {}
+    whose, sizes = pl.Series(baseline.entities, dtype=pl.String), {}
     profiles, seasons = [], [polars_schema("seasons").to_frame()]
-    for name, profile, log_size in zip(
-        baseline.variables_, baseline.profiles_, baseline.log_size_, strict=True
-    ):
+    for (name, profile), log_size in zip(baseline.profiles.items(), baseline.log_size, strict=True):
         columns = {
             f"{part}_{pair}": getattr(profile, pair)[k] for pair in _PAIRS for k, part in enumerate(_PARTS)
         }
@@ -40,7 +40,7 @@ def store_baseline(draft: Draft, baseline: Baseline) -> dict[str, SizeNotes]:
     return sizes
 
 
-def load_baseline(results: Results, notes: BaselineNotes) -> Baseline:
+def load_baseline(results: Results, notes: BaselineNotes) -> FittedBaseline:
     """With its variables in the order of `results`."""
     profiles = results.table("profiles").sort("whose").partition_by("variable", as_dict=True)
     whose = next(iter(profiles.values()))["whose"]
@@ -65,9 +65,6 @@ def load_baseline(results: Results, notes: BaselineNotes) -> Baseline:
         effect = SizeEffect(np.array(size.shift), np.array(size.slope), size.limits)
         return Profile(own["knee"].to_numpy(), level, scale, spread, effect, lifts)
 
-    baseline = Baseline()
-    baseline.entities_ = {label: code for code, label in enumerate(whose)}
-    baseline.variables_, baseline.step_ = tuple(results.variables), notes.step
-    baseline.profiles_ = [profile(name) for name in results.variables]
-    baseline.log_size_ = np.array([profiles[name,]["log_size"].to_numpy() for name in results.variables])
-    return baseline
+    log_size = np.array([profiles[name,]["log_size"].to_numpy() for name in results.variables])
+    by_variable = {name: profile(name) for name in results.variables}
+    return FittedBaseline(whose.to_list(), notes.step, by_variable, log_size)

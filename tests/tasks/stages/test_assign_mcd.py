@@ -4,8 +4,8 @@ import pytest
 from scipy.spatial.distance import mahalanobis
 
 from _ivflow.tasks.stages import assign
-from _ivflow.tasks.stages.assign import unit_mcd
 from ivcore import IMCD, IntervalData
+from ivcore import _assignment as assignment
 from tests.support import BASIC, readings
 
 CONFIG = f"""{BASIC}
@@ -39,7 +39,7 @@ def test_distances_are_those_of_the_reweighted_mcd(empty):
     assert len(rows) == 2
     for unit, distance2 in rows:
         own = records.filter(pl.col("item") != "shared", site=unit).select("x", "y").to_numpy()
-        model = IMCD(random_state=unit_mcd.generator(0, unit)).fit(IntervalData.from_bounds(own, own))
+        model = IMCD(random_state=assignment.generator(0, unit)).fit(IntervalData.from_bounds(own, own))
         kept = own[model.support_]
         precision = np.linalg.inv(np.cov(kept.T, bias=True))
         assert distance2 == pytest.approx(mahalanobis([0, 0], kept.mean(axis=0), precision) ** 2)
@@ -71,7 +71,7 @@ def test_units_without_an_mcd_get_the_median_model_and_one_warning(empty):
 
 
 def test_samples_of_large_units_follow_the_seed_and_not_the_partitions(empty, monkeypatch):
-    monkeypatch.setattr(unit_mcd, "MOST_ITEMS", 30)
+    monkeypatch.setattr(assignment, "MOST_ITEMS", 30)
     empty.configure(CONFIG).write(catalogue([f"s{number:02}" for number in range(8)])).run()
     whole = empty.rows(ASSIGNMENTS)
     partitions, describe = [], assign.describe

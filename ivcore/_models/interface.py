@@ -1,0 +1,138 @@
+"""What every model offers. Only `choice.py` knows which models there are."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ivcore._intervals.data import IntervalData
+from ivcore._models.metric import Metric, Rows
+from ivcore._support.arrays import EPSILON, Floats, Mask
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitSettings:
+    """The parameters of `IMCD`, with the reweighting level filled in."""
+
+    subset: float
+    reweight: str
+    level: float
+    shrinkage: float | str
+    random_state: int | np.random.Generator | None
+
+    def subset_size(self, n_units: int) -> int:
+        return math.floor(self.subset * n_units * (1 + 4 * EPSILON))  # 0.57 × 100 is 56.99999999999999
+
+
+class Flat(NamedTuple):
+    """Describes a fit whose units share an interval or obey a linear relation."""
+
+    free: list[str]
+    """The variables that vary all the same."""
+    ridge: Floats
+    """(p, p) what was added to Σ to make it invertible."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit:
+    """The result of a fit. The attributes of `IMCD` with the same names are described there."""
+
+    model: "Model"
+    raw_model: "Model"
+    support: Mask
+    raw_support: Mask
+    core: Mask
+    apart: Mask
+    rank: int
+    flat: Flat | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Refits:
+    """How often to refit, how to flag units, and what the first fit found, which is where refits start."""
+
+    count: int
+    rule: str
+    mild: float
+    core: Mask
+    distance2: Floats
+    rank: int
+    flat: Flat | None
+
+
+class Form(NamedTuple):
+    """The squared distances of k units as a quadratic form: d² = c'Ac + 2c'Br + r'Cr.
+
+    `c` and `r` are (k, p) deviations of centres and ranges, with zero in a missing cell. A matrix is (p, p)
+    if it serves all the units, and otherwise (k, p, p).
+    """
+
+    c: Floats
+    r: Floats
+    center_center: Floats
+    center_range: Floats
+    range_range: Floats
+
+
+class Expected(NamedTuple):
+    """(n, p) each cell's score, whether it is outlying, and the centre and range that the others suggest."""
+
+    score: Floats
+    flagged: Mask
+    center: Floats
+    range: Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model(Metric, ABC):
+    """A fitted model. `Metric` gives it `distance2`, and a barycenter and covariance for people to read.
+
+    The methods below take data that have exactly the model's variables.
+    """
+
+    @classmethod
+    @abstractmethod
+    def screen(cls, data: IntervalData) -> dict[str, str]:
+        """The variables that a fit cannot use, each with the reason."""
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, data: IntervalData, settings: FitSettings) -> Fit:
+        """Find the raw subset, and reweight."""
+
+    @classmethod
+    @abstractmethod
+    def classical(cls, data: IntervalData, fit: Fit, settings: FitSettings) -> Metric:
+        """The estimate from all of the fit's units, outliers included."""
+
+    @classmethod
+    @abstractmethod
+    def stability(cls, data: IntervalData, settings: FitSettings, refits: Refits) -> Floats | None:
+        """(n,) the share of refits, each on 90% of the units, that flag each unit; None if nothing varies."""
+
+    @classmethod
+    @abstractmethod
+    def readmitted(cls, data: IntervalData, fit: Fit, settings: FitSettings) -> int:
+        """How many units reweighting kept although they are far beyond the rest."""
+
+    @abstractmethod
+    def form(self, data: IntervalData, rows: Rows) -> Form:
+        """These units' distances as a quadratic form, from which their Shapley values follow."""
+
+    @abstractmethod
+    def alone(self, data: IntervalData) -> Floats:
+        """(n, p) each cell's squared distance if its variable were the only one."""
+
+    @abstractmethod
+    def expected(self, data: IntervalData, level: float) -> Expected:
+        """The cells that are outlying at this level, and every cell's expected interval."""
+
+    @abstractmethod
+    def precisions(self, present: Mask) -> dict[str, Floats]:
+        """The (k, p, p) blocks of the inverse covariance, on the variables in each row of `present`."""
+
+    def arrays(self) -> dict[str, Floats]:
+        """The (p, p) matrices that, with `center` and `range`, make up the state. See `choice.restore`."""
+        return {"covariance": self.covariance}
