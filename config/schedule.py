@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from _ivflow.config.section import Section, known_zone
+from _ivflow.config.section import Section, TimeZone
 
 _UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
 _CRON_NAMES = ("@hourly", "@daily", "@weekly", "@monthly", "@yearly")
@@ -45,7 +45,7 @@ class Retrying(Section):
 class Schedule(Retrying):
     cron: Annotated[str, AfterValidator(_cron)] | None = None
     interval: Duration | None = None
-    timezone: Annotated[str, AfterValidator(known_zone)] = "UTC"
+    timezone: TimeZone = "UTC"
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:

@@ -3,7 +3,7 @@
 from typing import Annotated
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict
 
 from _ivflow.errors import suggest
 
@@ -15,10 +15,13 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
 
-def known_zone(name: str) -> str:
+def _known_zone(name: str) -> str:
     try:
         ZoneInfo(name)
     except (KeyError, ValueError, OSError):
         hint = suggest(name, sorted(available_timezones()), "time zones")
         raise ValueError(f'there is no time zone "{name}"; {hint}') from None
     return name
+
+
+TimeZone = Annotated[str, AfterValidator(_known_zone)]

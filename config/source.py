@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from _ivflow.config.schedule import duration
-from _ivflow.config.section import Names, Section, known_zone
+from _ivflow.config.section import Names, Section, TimeZone
 
 _EVERY = re.compile(
     r"([1-9]\d{0,3})?\s*(m|mins?|minutes?|h|hours?|d|days?|w|weeks?|mo|months?|q|quarters?|y|years?)"
@@ -74,7 +74,7 @@ class Source(Section):
     unit: Names = []
     time: Columns = None
     every: str = "1d"
-    timezone: str | None = None
+    timezone: TimeZone | None = None
     delay: Annotated[str, BeforeValidator(_delay)] = "0m"
     where: str | None = None
     record_id: str | None = None
@@ -114,11 +114,6 @@ class Source(Section):
     @classmethod
     def _canonical(cls, every: str) -> str:
         return "{}{}".format(*bucket_size(every))
-
-    @field_validator("timezone")
-    @classmethod
-    def _known_zone(cls, name: str) -> str:
-        return known_zone(name)
 
     @field_validator("encoding")
     @classmethod

@@ -60,10 +60,3 @@ def recipe(name: str, patterns: Sequence[str]) -> str:
     if name not in recipes:
         raise InputError(f'there is no recipe "{name}"', suggest(name, recipes, "recipes"))
     return Template(recipes[name].read_text("utf-8")).substitute(paths=literal(patterns))
-
-
-def check_free(path: Path) -> None:
-    if path.exists():
-        raise InputError(
-            f"{path} exists already", "replace it with --force, or name another file with --config"
-        )

@@ -23,8 +23,9 @@ def initialise(
     """`source` has the [source] keys that flags gave."""
     from ivflow._init.trial import try_out
 
-    if not force:
-        templates.check_free(config)
+    if not force and config.exists():
+        hint = "replace it with --force, or name another file with --config"
+        raise InputError(f"{config} exists already", hint)
     config.parent.mkdir(parents=True, exist_ok=True)
     patterns = [templates.relative_pattern(file, config) for file in files]
     if recipe:

@@ -26,7 +26,9 @@ class Choices:
         self._keys, self._source, self._survey = keys, source, survey
         self.adopted: list[Proposal] = []
         self.suggested = False
+        """Whether `init` chose the unit, and not the user."""
         self.alternatives: list[str] = []
+        """Other flags that would have given units."""
 
     def adopt(self, proposals: Iterable[Proposal]) -> bool:
         before = len(self.adopted)
@@ -37,7 +39,7 @@ class Choices:
         return len(self.adopted) > before
 
     def settle(self) -> Sample:
-        # These keys need a time, and the whole of it.
+        # These keys are valid only beside `time`, so they are held back until that is settled.
         waiting: Keys = {
             key: self._keys.pop(key) for key in ("every", "timezone", "delay") if key in self._keys
         }

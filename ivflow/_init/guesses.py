@@ -9,6 +9,7 @@ from _ivflow.config.source import Source
 from _ivflow.errors import InputError, listed
 from _ivflow.tasks.records.columns import plain, words
 from _ivflow.tasks.sources.findings import Proposal
+from _ivflow.tasks.sources.inference.column_types import Column
 from _ivflow.tasks.sources.tidying.time_parts import PARTS, joined_times, parts_named
 from _ivflow.tasks.sources.values import numbers
 from _ivflow.tasks.sources.values.stand_ins import could_stand_in, spelt, stand_ins
@@ -38,10 +39,10 @@ _NUMBERED = re.compile(r"(.*?[^\W\d_]|.*\d(?=[._ ]))[._ ]?(\d)")
 
 def times_in_parts(sample: Sample) -> Iterator[list[str]]:
     """Lists of columns that make a time together: a date with what follows it, or a year with the rest."""
-    names = [column.name for column in sample.columns if plain(column.name) not in sample.metrics]
-    for name in names:
-        cells = sample.cells(name).drop_nulls() if _could_start(sample, name) else None
-        if cells is None or cells.is_empty():
+    columns = [column for column in sample.columns if plain(column.name) not in sample.metrics]
+    names = [column.name for column in columns]
+    for name in (column.name for column in columns if _could_start_a_time(column)):
+        if (cells := sample.cells(name).drop_nulls()).is_empty():
             continue
         is_year = "year" in parts_named(name) and _fits(cells, "year") and (cells.str.len_bytes() > 1).all()
         if not is_year and (
@@ -64,9 +65,9 @@ def times_in_parts(sample: Sample) -> Iterator[list[str]]:
             yield found
 
 
-def _could_start(sample: Sample, name: str) -> bool:
-    column = next(each for each in sample.columns if each.name == name)
-    return not column.is_numeric or bool(parts_named(name)) or bool(re.search("(?i)dat|day|ymd|yyyy", name))
+def _could_start_a_time(column: Column) -> bool:
+    is_named = parts_named(column.name) or re.search("(?i)dat|day|ymd|yyyy", column.name)
+    return not column.is_numeric or bool(is_named)
 
 
 def _fits(cells: pl.Series, part: str) -> bool:

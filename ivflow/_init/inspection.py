@@ -1,7 +1,7 @@
 """Reads the sources as a run would, and measures what `init` needs to know of the records."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 from typing import Any
@@ -12,11 +12,10 @@ from _ivflow.config.loading import validate
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError, listed
 from _ivflow.tasks.records.columns import plain
-from _ivflow.tasks.records.engine import Engine, in_threads
+from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.records.parts import scan
 from _ivflow.tasks.sources.conversion import convert, plan_conversion
 from _ivflow.tasks.sources.finder import Sources
-from _ivflow.tasks.sources.findings import Proposal
 from _ivflow.tasks.sources.inference.layout import Layout, find_layout
 from _ivflow.tasks.sources.inference.survey import missing_words, reading_faults
 from _ivflow.tasks.sources.where import FILTERED, nothing_left
@@ -31,41 +30,37 @@ from ivflow._init.suggestions import bucket_size_for, entities
 _OFFSET = r"(?i):\d\d(\.\d+)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)$"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Inspection:
     """What `init` has learned about the sources."""
 
     layout: Layout
-    intervals: bool
-    variables: list[str]
-    """The columns, or the pairs of them, that are measurements."""
+    choices: Choices
     configured: dict[str, str]
     """The variables that the user gave, which take the place of all others."""
-    rows: int
-    units: int
-    warnings: list[str]
-    suggested: bool
-    """Whether `init` chose the unit, and not the user."""
-    alternatives: list[str]
-    """Other flags that would have given units."""
     every: str
-    set_aside: int
+    warnings: list[str]
+    rows: int = 0
+    units: int = 0
+    set_aside: int = 0
     """The number of rows that had no unit or were ragged."""
-    filtered: int
-    """The number that `source.where` removed."""
-    constant: list[str]
+    filtered: int = 0
+    """The number of rows that `source.where` removed."""
+    intervals: bool = False
+    variables: list[str] = field(default_factory=list)
+    """The columns, or the pairs of them, that are measurements."""
+    constant: list[str] = field(default_factory=list)
     """The variables that have one value within each unit, as a postcode has."""
-    codes: dict[str, str]
+    codes: dict[str, str] = field(default_factory=dict)
     """The columns of numbers that measure nothing, and what each is instead."""
-    count_varies: bool
-    gaps: list[str]
+    gaps: list[str] = field(default_factory=list)
     """The variables whose share of missing values varies among the units."""
-    entity: str | None
+    count_varies: bool = False
+    entity: str | None = None
     """A column that clearly names entities, if the units are buckets alone."""
-    has_offsets: bool
+    has_offsets: bool = False
     """Whether times carry an offset, and no time zone is set."""
-    guesses: list[Proposal]
-    wider: str | None
+    wider: str | None = None
     """If buckets hold one record each, a size that would hold several."""
 
 
@@ -75,17 +70,19 @@ def inspect(document: dict[str, Any], config: Path) -> Inspection:
         key: value for key, value in document["source"].items() if key not in ("every", "timezone", "delay")
     }
     settings = validate(document if "time" in untimed else document | {"source": untimed}, config, "init")
-    threads = Engine(settings.execution, lambda *progress: None).workers
+    engine = Engine(settings.execution, lambda *progress: None)
     with Sources() as sources, TemporaryDirectory(prefix="ivflow-") as scratch:
         files = sources.find(settings)
         choices = Choices(
             document["source"],
             lambda: validate(document, config, "init").source,
-            lambda source: Sample(source, files, Path(scratch), threads),
+            lambda source: Sample(source, files, Path(scratch), engine),
         )
         sample = choices.settle()
         source, surveys = sample.source, sample.surveys
         layout = find_layout(surveys, sample.columns, source)
+        warnings = [message for survey in surveys for message in survey.warnings]
+        found = Inspection(layout, choices, settings.variables, source.every, warnings)
         conversions = [plan_conversion(survey, sample.columns, layout, source) for survey in surveys]
         folder = Path(mkdtemp(dir=scratch))
         jobs = [
@@ -99,22 +96,11 @@ def inspect(document: dict[str, Any], config: Path) -> Inspection:
             with reading_faults(file):
                 convert(source, conversion, folder, number, piece)
 
-        list(in_threads(convert_one, range(len(jobs)), threads))
+        engine.map("converting", convert_one, range(len(jobs)))
         records = scan(sorted((folder / "records").iterdir()))
-        keys = records.select("_unit", *filter(None, [layout.variable]))
-        units = records.select(pl.col("_unit").n_unique()).collect(engine="streaming").item()
-        head = keys.head(SAMPLE).collect()
-        rows = records.select(pl.len()).collect().item()
-        set_aside = scan(sorted((folder / "dropped").iterdir())).group_by("_reason").len().collect()
-        removed = int(set_aside.filter(_reason=FILTERED)["len"].sum())
-        if removed and not rows:
-            raise nothing_left(str(source.where), removed)
-        if not rows:
-            raise InputError(
-                f"no record has a unit: {listed(filter(None, (*layout.unit, layout.time)))} is unusable",
-                "name another column with --unit or --time, or set source.time_format",
-            )
-        intervals = source.kind == "intervals" or (
+        _count_rows(found, records, scan(sorted((folder / "dropped").iterdir())), source)
+        head = records.select("_unit", *filter(None, [layout.variable])).head(SAMPLE).collect()
+        found.intervals = source.kind == "intervals" or (
             source.kind is None and bool(layout.pairs) and has_a_row_for_each_unit(layout, head)
         )
         if len(orders := {each.date_order for each in conversions} - {None}) == 1:
@@ -125,33 +111,10 @@ def inspect(document: dict[str, Any], config: Path) -> Inspection:
         if numeric and choices.adopt(list(missing_numbers(records, numeric, source))):
             source = validate(document, config).source
             records = records.with_columns(_without_codes(name, source) for name in numeric)
-        numeric = [] if intervals else numeric
-        # From all over the source, so that the calendar comes round in it.
-        step = max(rows * len(numeric) // (4 * SAMPLE), rows // SAMPLE, 1)
-        some = (
-            records.select("_unit", *numeric, *filter(None, [layout.time]))
-            .gather_every(step)
-            .collect(engine="streaming")
-        )
-        codes = _codes(some, numeric, source, moments_of(some[layout.time], source) if layout.time else None)
-        numeric = [name for name in numeric if name not in codes]
-        constant = _constant_in_units(records, numeric) if rows >= 2 * units and not layout.pairs else []
-        gaps = [] if layout.is_long else unevenly_missing(records, numeric)
-        varies, entity, has_offsets, wider = False, None, False, None
-        if layout.time:
-            varies = not intervals and count_varies(_sizes(records, layout.time, source), source.every)
-            has_offsets = not source.timezone and some[layout.time].head(1000).str.contains(_OFFSET).any()
-            is_thin = rows < 2 * units and not intervals
-            if (is_thin or not layout.unit) and (
-                moments := moments_of(sample.cells(layout.time), source)
-            ) is not None:
-                if not layout.unit:
-                    entity = next((each.name for each in entities(sample, moments) if each.is_clear), None)
-                if is_thin:
-                    wider = bucket_size_for(moments, sample.cells(layout.unit[0]) if layout.unit else None)
+        _inspect_measures(found, records, [] if found.intervals else numeric, source, sample)
 
     if layout.pairs:
-        document["source"]["kind"] = "intervals" if intervals else "records"
+        document["source"]["kind"] = "intervals" if found.intervals else "records"
     if layout.time:
         document["source"]["every"] = source.every
     document["source"] |= {
@@ -159,32 +122,60 @@ def inspect(document: dict[str, Any], config: Path) -> Inspection:
         for key in ("unit", "time", "variable")
         if (value := getattr(layout, key)) and not (key == "time" and len(source.time_parts) > 1)
     }
-    variables = list(layout.pairs) if intervals else [name for name in layout.measures if name not in codes]
-    if intervals and layout.variable:
-        variables = head[layout.variable].drop_nulls().unique(maintain_order=True).cast(pl.String).to_list()
-    warnings = [message for survey in surveys for message in survey.warnings]
-    return Inspection(
-        layout,
-        intervals,
-        variables,
-        settings.variables,
-        rows,
-        units,
-        warnings,
-        choices.suggested,
-        choices.alternatives,
-        source.every,
-        int(set_aside["len"].sum()) - removed,
-        removed,
-        constant,
-        codes,
-        varies,
-        gaps,
-        entity,
-        has_offsets,
-        choices.adopted,
-        wider,
+    if not found.intervals:
+        found.variables = [name for name in layout.measures if name not in found.codes]
+    elif layout.variable:
+        names = head[layout.variable].drop_nulls().unique(maintain_order=True)
+        found.variables = names.cast(pl.String).to_list()
+    else:
+        found.variables = list(layout.pairs)
+    return found
+
+
+def _count_rows(found: Inspection, records: pl.LazyFrame, dropped: pl.LazyFrame, source: Source) -> None:
+    found.units = records.select(pl.col("_unit").n_unique()).collect(engine="streaming").item()
+    found.rows = records.select(pl.len()).collect().item()
+    reasons = dict(dropped.group_by("_reason").len().collect().rows())
+    found.filtered = reasons.pop(FILTERED, 0)
+    found.set_aside = sum(reasons.values())
+    if found.filtered and not found.rows:
+        raise nothing_left(str(source.where), found.filtered)
+    if not found.rows:
+        columns = filter(None, (*found.layout.unit, found.layout.time))
+        raise InputError(
+            f"no record has a unit: {listed(columns)} is unusable",
+            "name another column with --unit or --time, or set source.time_format",
+        )
+
+
+def _inspect_measures(
+    found: Inspection, records: pl.LazyFrame, numeric: Sequence[str], source: Source, sample: Sample
+) -> None:
+    """Note what the columns in `numeric` measure and, with a time column, how the buckets are filled."""
+    layout, time = found.layout, found.layout.time
+    # Take records from all over the source, so that they span several days, weeks or years.
+    step = max(found.rows * len(numeric) // (4 * SAMPLE), found.rows // SAMPLE, 1)
+    some = (
+        records.select("_unit", *numeric, *filter(None, [time]))
+        .gather_every(step)
+        .collect(engine="streaming")
     )
+    found.codes = _codes(some, numeric, source, moments_of(some[time], source) if time else None)
+    numeric = [name for name in numeric if name not in found.codes]
+    if found.rows >= 2 * found.units and not layout.pairs:
+        found.constant = _constant_in_units(records, numeric)
+    if not layout.is_long:
+        found.gaps = unevenly_missing(records, numeric)
+    if not time:
+        return
+    found.count_varies = not found.intervals and count_varies(_sizes(records, time, source), source.every)
+    found.has_offsets = not source.timezone and some[time].head(1000).str.contains(_OFFSET).any()
+    is_thin = found.rows < 2 * found.units and not found.intervals
+    if (is_thin or not layout.unit) and (moments := moments_of(sample.cells(time), source)) is not None:
+        if not layout.unit:
+            found.entity = next((each.name for each in entities(sample, moments) if each.is_clear), None)
+        if is_thin:
+            found.wider = bucket_size_for(moments, sample.cells(layout.unit[0]) if layout.unit else None)
 
 
 def _without_codes(name: str, source: Source) -> pl.Expr:

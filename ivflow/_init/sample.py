@@ -10,27 +10,24 @@ import polars as pl
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError
 from _ivflow.tasks.records.columns import plain
-from _ivflow.tasks.records.engine import in_threads
+from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.sources.files import SourceFile
 from _ivflow.tasks.sources.inference.column_types import decide_columns
 from _ivflow.tasks.sources.inference.survey import survey_as_time, survey_file
 from _ivflow.tasks.sources.values import times
-from _ivflow.tasks.sources.values.labels import as_text
 
 SAMPLE = 1_000_000
 
 
 class Sample:
-    def __init__(self, source: Source, files: Sequence[SourceFile], scratch: Path, threads: int) -> None:
-        each = max(threads // len(files), 1)
-        found = dict(
-            in_threads(
-                lambda file: survey_file(source, file, Path(mkdtemp(dir=scratch)), each), files, threads
-            )
+    def __init__(self, source: Source, files: Sequence[SourceFile], scratch: Path, engine: Engine) -> None:
+        threads = engine.threads_for_each(files)
+        found = engine.map(
+            "reading", lambda file: survey_file(source, file, Path(mkdtemp(dir=scratch)), threads), files
         )
         self.source = source
-        self.surveys = [found[place][0] for place in range(len(files))]
-        self.pieces = [found[place][1] for place in range(len(files))]
+        self.surveys = [survey for survey, _ in found]
+        self.pieces = [pieces for _, pieces in found]
         if not any(survey.rows for survey in self.surveys):
             cause = "".join(f"; {message}" for message in self.surveys[0].warnings[-1:])
             raise InputError(f"there are no records in {files[0].name}{cause}")
@@ -59,13 +56,8 @@ class Sample:
     def _all_cells(self, name: str) -> pl.Series:
         found: list[pl.Series] = []
         for piece in (piece for own in self.pieces for piece in own):
-            own = next((each for each in piece.schema if plain(each) == plain(name)), None)
-            cells = (
-                as_text(piece.load([own])[own])
-                if own
-                else pl.repeat(None, piece.rows, dtype=pl.String, eager=True)
-            )
-            found.append(cells.alias(name))
+            spelling = next((each for each in piece.schema if plain(each) == plain(name)), name)
+            found.append(piece.text(spelling).alias(name))
             if sum(map(len, found)) > SAMPLE:
                 break
         return pl.concat(found)

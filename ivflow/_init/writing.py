@@ -15,9 +15,7 @@ from ivflow._init.choices import FEWEST_UNITS
 from ivflow._init.inspection import Inspection
 
 _REMARKS = {"every": "such as 15m, 1h, 1d, 1w, 1mo, 1q or 1y", "date_order": "as the data show"}
-_OPTIONS = {
-    "aggregate": "# [aggregate]\n# trim = [0.01, 0.99]  # set aside each unit's most extreme values",
-}
+_TRIM = "# [aggregate]\n# trim = [0.01, 0.99]  # set aside each unit's most extreme values"
 _PAPER = "# For the paper's method, remove [alerts], [baseline], fit.shrinkage and detect.rule."
 _HINTS = {}
 _HINTS["alerts"] = {
@@ -72,9 +70,9 @@ def _left_out(found: Inspection) -> str:
 
 
 def summary(found: Inspection) -> Iterator[str]:
-    variables, layout = _variables(found), found.layout
+    variables, layout, choices = _variables(found), found.layout, found.choices
     yield from (f"warning: {message}" for message in found.warnings[:10])
-    yield from (f"{each.seen}; so {each.setting}, which {each.effect}" for each in found.guesses)
+    yield from (f"{each.seen}; so {each.setting}, which {each.effect}" for each in choices.adopted)
     rows = f"{counted(found.rows, 'row')} of intervals" if found.intervals else counted(found.rows, "record")
     by = (
         " and ".join([*layout.unit, *([f"{layout.time} (every {found.every})"] if layout.time else [])])
@@ -85,8 +83,8 @@ def summary(found: Inspection) -> Iterator[str]:
         yield f"{counted(found.set_aside, 'more row')} had no unit or were set aside; see the view dropped"
     if found.filtered:
         yield f"source.where removes {counted(found.filtered, 'more row')}"
-    if found.suggested:
-        others = f"; others that would do: {listed(found.alternatives)}" if found.alternatives else ""
+    if choices.suggested:
+        others = f"; others that would do: {listed(choices.alternatives)}" if choices.alternatives else ""
         yield f"that is a suggestion, which --unit or --time replaces{others}"
     if found.wider:
         yield (
@@ -131,7 +129,7 @@ def _expression(name: str) -> str:
 
 def config_text(document: dict[str, Any], found: Inspection) -> str:
     top = [assignment(key, value) for key, value in document.items() if not isinstance(value, dict)]
-    remarks = _REMARKS | {each.key: f"a guess, which {each.effect}" for each in found.guesses}
+    remarks = _REMARKS | {each.key: f"a guess, which {each.effect}" for each in found.choices.adopted}
     source = [
         assignment(key, value) + (f"  # {remarks[key]}" if key in remarks else "")
         for key, value in document["source"].items()
@@ -152,13 +150,13 @@ def config_text(document: dict[str, Any], found: Inspection) -> str:
             "[variables]",
             *(assignment(name, expression) for name, expression in variables.items()),
         ],
+        [_PAPER],
     ]
-    sections.append([_PAPER])
     for name, keys in sorted(document.items()):
         if isinstance(keys, dict) and name not in ("source", "variables"):
             sections.append([f"[{name}]", *(assignment(key, value) for key, value in keys.items())])
             if found.layout.time:
                 sections[-1] += [hint for key, hint in _HINTS.get(name, {}).items() if key not in keys]
-    skipped = {*document, *(["aggregate"] if found.intervals else [])}
-    sections += [[text] for name, text in _OPTIONS.items() if name not in skipped]
+    if "aggregate" not in document and not found.intervals:
+        sections.append([_TRIM])
     return "\n\n".join("\n".join(lines) for lines in sections) + "\n"

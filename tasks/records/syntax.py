@@ -28,9 +28,7 @@ def new_sandbox(**options: Any) -> duck.Connection:
     return connection
 
 
-@cache
-def sandbox() -> duck.Connection:
-    return new_sandbox()
+sandbox = cache(new_sandbox)
 
 
 def _statements(text: str) -> Node:

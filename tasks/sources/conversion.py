@@ -135,11 +135,8 @@ class _Converter:
             if target.kind is Kind.INTEGER:  # from the text, since a float has only 53 bits
                 values = raw.cast(pl.Int64, strict=False).fill_null(values.cast(pl.Int64, strict=False))
         values = values.cast(pl.Int64 if target.kind is Kind.INTEGER else pl.Float64)
-        if (
-            codes := numbers.to_numbers(pl.Series(missing, dtype=pl.String), ".", ()).drop_nulls().to_list()
-            if missing
-            else []
-        ):
+        # A code for no value, such as -999, is compared as a number too, so that it matches -999.0.
+        if missing and (codes := numbers.to_numbers(pl.Series(missing), ".", ()).drop_nulls().to_list()):
             values = values.set(values.cast(pl.Float64).is_in(codes).fill_null(False), None)
         return [values]
 
@@ -163,13 +160,8 @@ def convert(settings: Source, conversion: Conversion, folder: Path, number: int,
     )
     has_unit = pl.col("_unit").is_not_null()
     named = [pl.lit(_label(part)) for part in parts]
-    unit = (
-        pl.concat_str(named, separator=" / ")
-        if len(named) > 1
-        else named[0]
-        if named
-        else _row_label(conversion, raw)
-    )
+    file_and_row = pl.format("{}:{}", pl.lit(conversion.file), pl.lit(raw["_row"]))
+    unit = pl.concat_str(named, separator=" / ") if named else file_and_row
     frame = frame.with_columns(_unit=unit, _file=pl.lit(conversion.file), _row=raw["_row"])
 
     bad = pl.DataFrame(
@@ -205,7 +197,3 @@ def _label(text: pl.Series) -> pl.Series:
         text = text.str.normalize("NFC")
     blank = distinct.filter(~distinct.str.contains(r"\S"))
     return text.set(text.is_in(blank.implode()).fill_null(False), None) if len(blank) else text
-
-
-def _row_label(conversion: Conversion, raw: pl.DataFrame) -> pl.Expr:
-    return pl.format("{}:{}", pl.lit(conversion.file), pl.lit(raw["_row"]))

@@ -6,10 +6,11 @@ change a column's type.
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 from pydantic import ValidationError
@@ -21,8 +22,8 @@ from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import SkippedFile, SourceNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.columns import plain
+from _ivflow.tasks.records.engine import R
 from _ivflow.tasks.records.parts import scan
-from _ivflow.tasks.sources.bad_files import attempt, without_unit
 from _ivflow.tasks.sources.conversion import Conversion, convert, plan_conversion
 from _ivflow.tasks.sources.converted import TABLES, parts_in
 from _ivflow.tasks.sources.files import SourceFile
@@ -45,7 +46,7 @@ class _File:
     pieces: list[Piece] | None = None
     found: FileSurvey | None = None
     fault: InputError | None = None
-    """Why it is skipped."""
+    """Why the file is left out, if `source.on_bad_file` is "skip" and it cannot be read."""
 
     @property
     def survey(self) -> Path:
@@ -67,10 +68,19 @@ def run(context: Context) -> Result:
     for file in files:
         file.found = file.stored_survey()
     _survey(context, [file for file in files if not file.found])
-    lacking = without_unit([file.found for file in files if file.found], context.settings.source)
-    for file in files:
-        file.fault = file.fault or lacking.get(file.source.name)
+    if context.settings.source.on_bad_file == "skip":
+        _skip_files_without_unit(context.settings.source, files)
     return _ingest(context, files)
+
+
+def _skip_files_without_unit(settings: Source, files: Sequence[_File]) -> None:
+    """A file of random bytes may well be read as CSV, but it then lacks the columns that name the unit."""
+    surveyed = [file for file in files if file.found]
+    for name in (*settings.unit, *settings.time_parts):
+        lacking = [file for file in surveyed if file.found and plain(name) not in file.found.columns]
+        if len(lacking) < len(surveyed):  # if every file lacks the column, the config is wrong
+            for file in lacking:
+                file.fault = InputError(f'{file.source.name} has no column "{name}"')
 
 
 def _ingest(context: Context, every: Sequence[_File]) -> Result:
@@ -91,7 +101,7 @@ def _ingest(context: Context, every: Sequence[_File]) -> Result:
     ]
     jobs = zip(files, conversions, converted, strict=True)
     _convert(context, [job for job in jobs if not _is_converted(context, *job)])
-    if any(file.fault for file in files):  # without it, the columns may have other types
+    if any(file.fault for file in files):  # start again: without those files, the types may differ
         return _ingest(context, every)
     _link_parts(context, converted, SourceNotes.model_validate(layout.model_dump()))
     keep = {*converted, *(file.cache for file in files)}
@@ -111,17 +121,21 @@ def _ingest(context: Context, every: Sequence[_File]) -> Result:
     return Result(rows["records"] + rows["dropped"], rows["records"], layout)
 
 
-def _survey_one(
-    settings: Source, threads: int, job: tuple[SourceFile, Path]
-) -> tuple[FileSurvey, list[Piece]]:
-    return survey_file(settings, *job, threads)
+def _attempt(read: Callable[..., R], settings: Source, job: tuple[Any, ...]) -> R | InputError:
+    """The result of `read(settings, *job)`; or, if bad files are skipped, what is wrong with the file."""
+    try:
+        return read(settings, *job)
+    except InputError as error:
+        if settings.on_bad_file == "stop":
+            raise
+        return error
 
 
 def _survey(context: Context, files: Sequence[_File]) -> None:
     folder = context.catalog.folder
-    jobs = [(file.source, folder.scratch()) for file in files]
-    step = partial(_survey_one, context.settings.source, context.engine.threads_for_each(jobs))
-    results = context.engine.map("reading", partial(attempt, context.settings.source, step), jobs)
+    threads = context.engine.threads_for_each(files)
+    jobs = [(file.source, folder.scratch(), threads) for file in files]
+    results = context.engine.map("reading", partial(_attempt, survey_file, context.settings.source), jobs)
     for file, result in zip(files, results, strict=True):
         if isinstance(result, InputError):
             file.fault = result
@@ -140,9 +154,9 @@ def _is_converted(context: Context, file: _File, conversion: Conversion, target:
     return whole
 
 
-def _convert_one(settings: Source, job: tuple[SourceFile, Conversion, Path, int, Piece]) -> None:
-    with reading_faults(job[0]):
-        convert(settings, *job[1:])
+def _convert_one(settings: Source, file: SourceFile, *arguments: Any) -> None:
+    with reading_faults(file):
+        convert(settings, *arguments)
 
 
 def _convert(context: Context, todo: Sequence[tuple[_File, Conversion, Path]]) -> None:
@@ -154,8 +168,7 @@ def _convert(context: Context, todo: Sequence[tuple[_File, Conversion, Path]]) -
         for (file, conversion, _), draft in zip(todo, drafts, strict=True)
         for number, piece in enumerate(file.pieces or ())
     ]
-    step = partial(attempt, context.settings.source, partial(_convert_one, context.settings.source))
-    results = context.engine.map("converting", step, jobs)
+    results = context.engine.map("converting", partial(_attempt, _convert_one, context.settings.source), jobs)
     faults = {job[0].name: fault for job, fault in zip(jobs, results, strict=True) if fault}
     for (file, _, target), draft in zip(todo, drafts, strict=True):
         file.fault = file.fault or faults.get(file.source.name)

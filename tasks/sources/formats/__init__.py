@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from uuid import uuid4
 
 import polars as pl
 
@@ -49,7 +48,7 @@ def _pieces_of(job: ReadJob, scratch: Path) -> Iterator[Piece]:
         head = file.read(4096)
     read = next(reader for matches, reader in _FORMATS if matches(head))
     for found in read(job):
-        yield found.save(scratch / f"{uuid4().hex}.parquet") if isinstance(found, Batch) else found
+        yield found.save(scratch) if isinstance(found, Batch) else found
 
 
 def _moved_down(piece: Piece, lines: int, scratch: Path) -> Piece:

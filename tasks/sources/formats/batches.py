@@ -11,8 +11,10 @@ from _ivflow.config.source import Source
 from _ivflow.errors import InputError
 from _ivflow.tasks.records.parts import scan, write_parquet
 from _ivflow.tasks.sources.findings import Findings, Proposal
+from _ivflow.tasks.sources.values.labels import as_text
 
 MOST_COLUMNS = 5_000
+CELLS_IN_A_PIECE = 6_000_000
 LONGEST_LINE = 4 << 20
 REPEATED_HEADER, COMMENT, TOTAL, NO_VARIABLE = "repeated header", "comment", "a total", "no variable"
 NOT_RECORDS = (REPEATED_HEADER, COMMENT, TOTAL, NO_VARIABLE)
@@ -71,10 +73,15 @@ class Piece:
     def whole(self) -> pl.DataFrame:
         return self.load(list(self.schema))
 
+    def text(self, name: str) -> pl.Series:
+        """A column's cells as text. They are all NULL if this piece has no such column."""
+        if name not in self.schema:
+            return pl.repeat(None, self.rows, dtype=pl.String, eager=True).alias(name)
+        return as_text(self.load([name])[name])
+
     def replaced(self, frame: pl.DataFrame, scratch: Path, set_aside: Sequence[BadLine] = ()) -> "Piece":
         """A piece with these records in place of its own."""
-        batch = Batch(frame, [*self.bad_lines, *set_aside], self.decimal)
-        return batch.save(scratch / f"{uuid4().hex}.parquet")
+        return Batch(frame, [*self.bad_lines, *set_aside], self.decimal).save(scratch)
 
 
 @dataclass(frozen=True)
@@ -91,8 +98,8 @@ class Batch:
     decimal: str | None = None
     """The decimal mark to assume if no number shows it, where the format itself makes that safe."""
 
-    def save(self, path: Path) -> Piece:
-        write_parquet(self.frame, path)
+    def save(self, scratch: Path) -> Piece:
+        write_parquet(self.frame, path := scratch / f"{uuid4().hex}.parquet")
         schema = {name: (place, dtype) for place, (name, dtype) in enumerate(self.frame.schema.items())}
         del schema["_row"]
         return Piece(path, schema, self.frame.height, None, self.bad_lines, self.decimal)

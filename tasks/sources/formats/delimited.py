@@ -3,7 +3,6 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -140,7 +139,7 @@ def _quoted_record(dialect: Dialect, lines: Sequence[str], at: int) -> tuple[lis
 
 
 def _finished(dialect: Dialect, batch: Batch) -> Batch:
-    """With names, with NULL for empty cells, and with nothing but records."""
+    """Give the columns their names, make empty cells NULL, and take out the lines that are not records."""
     cells = pl.exclude("_row")
     frame = batch.frame.with_columns(cells.str.strip_chars()) if dialect.padded else batch.frame
     frame = frame.with_columns(pl.when(cells != "").then(cells))
@@ -148,16 +147,11 @@ def _finished(dialect: Dialect, batch: Batch) -> Batch:
     series = [frame[str(place)].alias(name) for place, name in enumerate(dialect.names) if name]
     # Where commas divide the fields, a point in a number is a decimal point.
     decimal = "." if dialect.delimiter == "," else None
-    return replace(
-        batch,
-        frame=pl.DataFrame([*series, frame["_row"]]),
-        bad_lines=[*batch.bad_lines, *bad],
-        decimal=decimal,
-    )
+    return Batch(pl.DataFrame([*series, frame["_row"]]), [*batch.bad_lines, *bad], decimal)
 
 
 def _without_other_lines(dialect: Dialect, frame: pl.DataFrame) -> tuple[pl.DataFrame, list[BadLine]]:
-    """Empty rows go without a word; repeats of the header and comments are returned."""
+    """Remove empty rows, comments and repeats of the header. The last two are returned as bad lines."""
     cells = pl.exclude("_row").str.strip_chars().fill_null("")
     first = pl.col("0").str.strip_chars().fill_null("")
     rows = [[cell.strip() for cell in row[: frame.width - 1]] for row in dialect.header_rows]

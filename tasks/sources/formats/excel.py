@@ -52,12 +52,12 @@ def read(job: ReadJob) -> Iterator[Batch]:
     cells = _fill_merged(job, cells.filter(header < _ROW), sheet, header)
     rows = cells["row"].unique().sort()
     by_column = cells.partition_by("column", as_dict=True)
-    columns = [rows.cast(pl.Int64).alias("_row")]
+    columns = []
     for place, name in names.items():
         own = by_column.pop((place,), cells.clear())
         aligned = rows.to_frame().join(own, on="row", how="left", maintain_order="left")
         columns.append(_typed(job, name, aligned, book.epoch).alias(name))
-    table = pl.DataFrame([*columns[1:], columns[0]])
+    table = pl.DataFrame([*columns, rows.cast(pl.Int64).alias("_row")])
     size = _BATCH_CELLS // table.width
     for start in range(0, max(table.height, 1), size):
         yield Batch(table.slice(start, size))
@@ -201,9 +201,8 @@ def _datetimes(serials: pl.Series, epoch: datetime) -> pl.Series:
 
 
 def _numbers(cells: pl.DataFrame) -> pl.Series:
-    return cells.select(pl.when(_KIND != "text").then(_VALUE.str.strip_chars().cast(float, strict=False)))[
-        :, 0
-    ]
+    number = _VALUE.str.strip_chars().cast(float, strict=False)
+    return cells.select(pl.when(_KIND != "text").then(number)).to_series()
 
 
 def _is_date(cells: pl.DataFrame, numbers: pl.Series) -> pl.Series:

@@ -28,10 +28,6 @@ _NESTED = frozenset({dict, list})
 Record = dict[str, Any]
 
 
-class _InvalidError(ValueError):
-    """Text that is not JSON."""
-
-
 class _NoRecordError(ValueError):
     """Valid JSON that cannot be a record, such as a number or an object with a repeated key."""
 
@@ -63,7 +59,7 @@ def read(job: ReadJob) -> Iterator[Batch]:
             raise job.error(f"it is nested deeper than the limit of {DEEPEST} levels", line=row) from None
         except _NoRecordError as error:
             table.bad_lines.append(BadLine(row, line, str(error)))
-        except _InvalidError:
+        except ValueError:  # the text is not JSON
             if empty and line.rstrip().endswith(("{", "[")):
                 raise job.error("a JSON object spans several lines", _ONE_PER_LINE, row) from None
             table.bad_lines.append(BadLine(row, line, "not valid JSON"))
@@ -123,14 +119,9 @@ def _array(job: ReadJob, blocks: Iterable[bytes], start: int) -> Iterator[tuple[
 
 
 def _record(line: str) -> Record:
-    try:
-        record = _DECODER.decode(line)
-        if "\\u" in line and _SURROGATE.search(line):
-            json.dumps(record, ensure_ascii=False).encode()  # fails on half a surrogate pair
-    except _NoRecordError:
-        raise
-    except ValueError:
-        raise _InvalidError from None
+    record = _DECODER.decode(line)
+    if "\\u" in line and _SURROGATE.search(line):
+        json.dumps(record, ensure_ascii=False).encode()  # raises a ValueError on half a surrogate pair
     if not isinstance(record, dict):
         raise _NoRecordError("not a JSON object")
     return record if _NESTED.isdisjoint(map(type, record.values())) else _object(list(_flat(record, "", 1)))
@@ -181,9 +172,8 @@ class _Table:
                 place = self._alike.setdefault(plain(key), len(self.keys))
                 if place in taken or place == len(self.keys):
                     place = len(self.keys)
-                    self.keys.append(
-                        "$I_" if key.strip() == "$I" else key
-                    )  # $I would pass for an RSDA header
+                    # A key named $I is renamed, since it would pass for the header of an RSDA file.
+                    self.keys.append("$I_" if key.strip() == "$I" else key)
                 self._places[key] = place
                 taken.add(place)
         if len(self.keys) > MOST_COLUMNS:

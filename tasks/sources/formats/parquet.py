@@ -7,10 +7,9 @@ import polars as pl
 
 from _ivflow import duck
 from _ivflow.tasks.records.parts import count_rows, scan
-from _ivflow.tasks.sources.formats.batches import Batch, Piece, ReadJob
+from _ivflow.tasks.sources.formats.batches import CELLS_IN_A_PIECE, Batch, Piece, ReadJob
 from _ivflow.tasks.sources.formats.names import column_names
 
-_CELLS_IN_A_PIECE = 6_000_000
 _FRAMING_BYTES = 12  # PAR1 at each end, and the footer's length
 
 
@@ -43,7 +42,7 @@ def _through_duckdb(job: ReadJob) -> Iterator[Batch]:
                 if name
             ]
             ((rows,),) = connection.sql(f"SELECT count(*) FROM {source}").fetchall()
-            step = _CELLS_IN_A_PIECE // max(len(columns), 1)
+            step = CELLS_IN_A_PIECE // max(len(columns), 1)
             for offset in range(0, max(rows, 1), step):
                 query = f"SELECT {', '.join(columns)} FROM {source} LIMIT {step} OFFSET {offset}"
                 frame = duck.frame(connection, query).with_row_index("_row", offset + 1)
@@ -60,6 +59,6 @@ def _in_place(job: ReadJob) -> Iterator[Piece]:
         for place, (name, dtype) in enumerate(zip(names, stored.values(), strict=True))
         if name
     }
-    step = _CELLS_IN_A_PIECE // max(len(schema), 1)
+    step = CELLS_IN_A_PIECE // max(len(schema), 1)
     for offset in range(0, max(rows, 1), step):
         yield Piece(job.path, schema, min(step, rows - offset), offset)

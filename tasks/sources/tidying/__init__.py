@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from _ivflow.errors import InputError
 from _ivflow.tasks.sources.formats.batches import Piece, ReadJob
 from _ivflow.tasks.sources.tidying import folders, long_form, time_parts, totals
 
@@ -14,6 +15,10 @@ _STEPS = (
 
 
 def tidied(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
-    for step in _STEPS:
-        pieces = step(job, pieces, scratch)
+    """Apply every step. The steps' errors get the file's name here."""
+    try:
+        for step in _STEPS:
+            pieces = step(job, pieces, scratch)
+    except InputError as error:
+        raise job.error(error.message, error.hint) from None
     return pieces

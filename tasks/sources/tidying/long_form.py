@@ -13,14 +13,13 @@ import polars as pl
 
 from _ivflow.errors import InputError, listed
 from _ivflow.tasks.records.columns import find_column, plain, words
-from _ivflow.tasks.sources.formats.batches import NO_VARIABLE, BadLine, Piece, ReadJob
+from _ivflow.tasks.sources.formats.batches import CELLS_IN_A_PIECE, NO_VARIABLE, BadLine, Piece, ReadJob
 from _ivflow.tasks.sources.formats.names import RESERVED, is_pattern, tidy_name
 from _ivflow.tasks.sources.pairs import find_pairs
 from _ivflow.tasks.sources.values import cell_intervals, numbers
 from _ivflow.tasks.sources.values.labels import as_text
 
 MOST_METRICS = 1_000
-_CELLS_IN_A_PIECE = 6_000_000
 _VALUE = re.compile(
     "(metric|measure|measured|measurement|data|obs|result)?(value|val|wert|valor|valeur)(double|num)?|reading|state"
 )
@@ -43,14 +42,11 @@ def widen(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
     if not job.settings.variable:
         _propose(job, pieces, value)
         return pieces
-    try:
-        return [each for piece in pieces for each in _widened(job, piece, value, scratch)]
-    except InputError as error:
-        raise job.error(error.message, error.hint) from None
+    return [each for piece in pieces for each in _widened(job, piece, value, scratch)]
 
 
 def _value_column(job: ReadJob, piece: Piece) -> str | None:
-    """None for intervals in long form, which stay so."""
+    """The column of values. None if there is none, or if the rows hold intervals: those stay in long form."""
     settings, names = job.settings, list(piece.schema)
     if settings.value:
         return settings.value
@@ -66,7 +62,7 @@ def _value_column(job: ReadJob, piece: Piece) -> str | None:
             return None
         found = found or [name for name in others if 2 * readable[name] > counts[name]["filled"]]
         if len(found) != 1:
-            raise job.error(
+            raise InputError(
                 "source.variable needs one column of values, or one pair of bounds",
                 f"set source.value to one of {listed(found or others, 10)}",
             )
@@ -140,7 +136,7 @@ def _widened(job: ReadJob, piece: Piece, value: str, scratch: Path) -> Iterator[
     frame = frame.drop_nulls("_item")
     spread = [pl.when(_item=name).then(pl.col(value)).alias(name) for name in spelling.values()]
     kept = [pl.col(name) for name in frame.columns if name not in (value, "_item")]
-    size = max(_CELLS_IN_A_PIECE // (len(kept) + len(spread)), 1)
+    size = max(CELLS_IN_A_PIECE // (len(kept) + len(spread)), 1)
     for start in range(0, max(frame.height, 1), size):
         wide = frame.slice(start, size).select(*kept, *spread)
         yield (

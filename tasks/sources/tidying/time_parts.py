@@ -38,11 +38,8 @@ def join(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
     joined = []
     for piece in pieces:
         frame = piece.whole()
-        try:
-            parts = [frame[find_column(each, piece.schema, "source.time")] for each in wanted]
-            text = joined_times(parts, as_written=bool(job.settings.time_format))
-        except InputError as error:
-            raise job.error(error.message, error.hint) from None
+        parts = [frame[find_column(each, piece.schema, "source.time")] for each in wanted]
+        text = joined_times(parts, as_written=bool(job.settings.time_format))
         others = (each for each in frame.columns if plain(each) != plain(name))
         joined.append(piece.replaced(frame.select(*others, text.alias(name)), scratch))
     return joined

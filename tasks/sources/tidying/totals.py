@@ -66,15 +66,6 @@ def set_aside(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
     return kept
 
 
-def _column(pieces: Sequence[Piece], name: str) -> pl.Series:
-    return pl.concat(
-        as_text(piece.load([name])[name])
-        if name in piece.schema
-        else pl.Series(name, [None] * piece.rows, pl.String)
-        for piece in pieces
-    )
-
-
 def _totals(job: ReadJob, pieces: Sequence[Piece]) -> list[int]:
     if not pieces:
         return []
@@ -90,7 +81,7 @@ def _totals(job: ReadJob, pieces: Sequence[Piece]) -> list[int]:
     if not numeric or not any(each.width > 1 and _are_labelled(each.drop("_row")).any() for each in texts):
         return []
 
-    labels = pl.DataFrame([_column(pieces, name) for name in places])
+    labels = pl.DataFrame([pl.concat(piece.text(name) for piece in pieces) for name in places])
     # Read when first needed: a label that sums up nothing shows it within a few columns.
     values = [cache(partial(_numbers, job, pieces, name)) for name in numeric[:_MOST_NUMBER_COLUMNS]]
     kinds = _kinds(labels)
@@ -104,7 +95,7 @@ def _totals(job: ReadJob, pieces: Sequence[Piece]) -> list[int]:
 
 
 def _numbers(job: ReadJob, pieces: Sequence[Piece], name: str) -> Floats:
-    text = _column(pieces, name)
+    text = pl.concat(piece.text(name) for piece in pieces)
     counts = numbers.survey(text.head(1_000), ())
     mark = job.settings.decimal or ("," if counts[","] > counts["."] else ".")
     return numbers.to_numbers(text, mark, job.settings.missing).to_numpy()

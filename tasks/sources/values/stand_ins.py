@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import polars as pl
 
 _NINES = re.compile(r"-?99+(\.9+)?|-9\.99+|-[678]999|-9998|-888+|-777+")
@@ -25,20 +26,16 @@ def stand_ins(values: pl.Series) -> list[float]:
     """The column's most extreme values, as long as they look like codes and lie well apart from the rest."""
     rest = values.cast(pl.Float64).fill_nan(None).drop_nulls()
     found: list[float] = []
-    for end in (0, -1):
+    for extreme in (np.min, np.max):
         codes: list[float] = []
         left = rest
-        while len(left) and could_stand_in(code := _end(left, end)):
+        while len(left) and could_stand_in(code := float(extreme(left.to_numpy()))):
             codes.append(code)
             left = left.filter(left != code)
             if len(left) and _is_apart(code, len(rest) - len(left), left):
                 found += codes
                 codes, rest = [], left
     return found
-
-
-def _end(values: pl.Series, end: int) -> float:
-    return float(values.to_numpy().max() if end else values.to_numpy().min())
 
 
 def _is_apart(code: float, count: int, others: pl.Series) -> bool:
