@@ -1,6 +1,7 @@
 """Which units and variables a plot has room for, and how it says so."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ivcore._explanations.shapley import Explanation
 from ivcore._support.arrays import Floats, Ints
 
 MOST_ROWS = 100
+_MOST_VARIABLES_OF_A_UNIT = 12
 
 
 def largest(values: Floats, count: int) -> Ints:
@@ -31,9 +33,8 @@ def thinned(detection: Detection, most: int) -> tuple[Ints, str]:
     is_flagged = detection.verdict != "regular"
     flagged, regular = np.flatnonzero(is_flagged), np.flatnonzero(~is_flagged)
     order = largest(detection.distance2[flagged], max(most // 2, most - len(regular)))
-    if len(order) < len(
-        flagged
-    ):  # the nearer outliers are sampled too, or a false gap would open above the cutoff
+    if len(order) < len(flagged):
+        # The nearer outliers are sampled too, or a false gap would open above the cutoff.
         farthest = flagged[order[: len(order) * 2 // 3]]
         rest = evenly(np.setdiff1d(flagged, farthest), len(order) - len(farthest))
         kept = np.concatenate([farthest, rest])
@@ -58,6 +59,19 @@ def chosen_units(
         raise ValueError("give at least one unit, or None for the farthest")
     rows = np.array([explanation.data.row_of(label) for label in labels[:most]])
     return rows, f"The first {most} of the {len(labels):,} units asked for." if len(labels) > most else ""
+
+
+def leading(explanation: Explanation, unit: Hashable) -> tuple[int, list[int]]:
+    """The unit's row, and the columns that matter most to it, from the highest Shapley value down."""
+    row = explanation.data.row_of(unit)
+    values = explanation.values[row]
+    columns = largest(np.abs(values), _MOST_VARIABLES_OF_A_UNIT)
+    return row, columns[largest(values[columns], len(columns))].tolist()
+
+
+def leading_note(rows: Sequence[Mapping[str, Any]]) -> str:
+    """Says if `leading` left some variables out. Each row has their total number in the field `of`."""
+    return variables_note(_MOST_VARIABLES_OF_A_UNIT, rows[0]["of"]) if rows else ""
 
 
 def weights(values: Floats) -> Floats:

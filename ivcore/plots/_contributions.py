@@ -80,7 +80,8 @@ def shapley_bars(
                     )
                     start += value
 
-    labels, names = [total["label"] for total in totals], [key[0] for key in keys]
+    labels = [total["label"] for total in totals]
+    names, fills = [name for name, _, _ in keys], [fill for _, fill, _ in keys]
     y = alt.Y(
         "label:N",
         title="unit",
@@ -92,11 +93,7 @@ def shapley_bars(
         "x:Q", title="Share of the distance" if as_shares else SHAPLEY, axis=axis, scale=alt.Scale(nice=False)
     )
     room = width - min(max(map(text_width, labels)), name_room(width)) - 24
-    color = alt.Color(
-        "variable:N",
-        scale=alt.Scale(domain=names, range=[key[1] for key in keys]),
-        legend=legend(names, room),
-    )
+    color = alt.Color("variable:N", scale=alt.Scale(domain=names, range=fills), legend=legend(names, room))
     about = tooltip("unit", distance2="distance")
     chart = layered(
         pieces,

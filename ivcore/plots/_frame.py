@@ -5,13 +5,13 @@ the titles of fields into expressions, so they never go there.
 """
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import altair as alt
 
 from ivcore.plots._style import FONT, GRID, INK, MUTED, VERDICT_COLORS, VERDICT_SHAPES
-from ivcore.plots._text import MEASURE, NUMBER, measures_can_go, text_width, wrapped
+from ivcore.plots._text import MEASURE, NUMBER, measures_can_go, shortened, text_width, wrapped
 
 Row: TypeAlias = dict[str, Any]
 Chart: TypeAlias = alt.LayerChart | alt.ConcatChart
@@ -34,10 +34,12 @@ def layer(rows: Sequence[Row]) -> alt.Chart:
     return chart
 
 
-def framed(chart: Chart, title: str, notes: Iterable[str], width: int) -> Chart:
+def framed(chart: Chart, title: str, notes: Iterable[str], width: int, unit: Hashable = None) -> Chart:
     """The finished chart. A single view is fitted to `width`; panels come with their own widths."""
     if width < 240:
         raise ValueError(f"a plot needs a width of at least 240 pixels, got {width}")
+    if unit is not None:
+        title = f"{shortened(unit, 220)}: {title[0].lower()}{title[1:]}"
     room = width - 2 * PADDING
     chart.title = alt.TitleParams(
         wrapped(title, room / 1.08, 14),
@@ -102,15 +104,15 @@ def legend(names: Sequence[str], room: float) -> alt.Legend:
     )
 
 
+def scale_of(looks: Mapping[str, str]) -> alt.Scale:
+    """A scale that gives each name its colour or shape."""
+    return alt.Scale(domain=list(looks), range=list(looks.values()))
+
+
 def verdict_channels() -> dict[str, Any]:
-    names = list(VERDICT_COLORS)
     return {
-        "color": alt.Color(
-            "verdict:N", title=None, scale=alt.Scale(domain=names, range=list(VERDICT_COLORS.values()))
-        ),
-        "shape": alt.Shape(
-            "verdict:N", title=None, scale=alt.Scale(domain=names, range=list(VERDICT_SHAPES.values()))
-        ),
+        "color": alt.Color("verdict:N", title=None, scale=scale_of(VERDICT_COLORS)),
+        "shape": alt.Shape("verdict:N", title=None, scale=scale_of(VERDICT_SHAPES)),
     }
 
 

@@ -10,7 +10,7 @@ from ivcore._intervals.data import IntervalData
 from ivcore._support.arrays import Floats
 from ivcore._support.errors import DataError
 from ivcore.plots._choice import evenly, thinned
-from ivcore.plots._frame import PADDING, Chart, Row, framed, layered, tooltip, verdict_channels
+from ivcore.plots._frame import Chart, Row, framed, layered, scale_of, tooltip, verdict_channels
 from ivcore.plots._labels import haloed, point_labels
 from ivcore.plots._scales import Ruler
 from ivcore.plots._style import VERDICT_COLORS, WIDTH
@@ -56,19 +56,10 @@ def rectangles(
     ]
     height = min(max(int(width * 0.6), 260), 420)
     x_ruler, y_ruler = _ruler(xs), _ruler(ys)
-    margin = (
-        int(
-            max(
-                text_width(bound(end, (y_ruler.high - y_ruler.low) * 10))
-                for end in (y_ruler.low, y_ruler.high)
-            )
-        )
-        + 16
-    )
-    x_channel, y_channel = (
-        _channel(x_ruler, x, width - margin - 40, width // 110),
-        _channel(y_ruler, y, height, 6),
-    )
+    end_labels = [bound(end, (y_ruler.high - y_ruler.low) * 10) for end in (y_ruler.low, y_ruler.high)]
+    margin = int(max(map(text_width, end_labels))) + 16
+    x_channel = _channel(x_ruler, x, width - margin - 40, width // 110)
+    y_channel = _channel(y_ruler, y, height, 6)
     y_channel["axis"].update(minExtent=margin)
     place: dict[str, Any] = {"x": alt.X("x:Q", **x_channel), "y": alt.Y("y:Q", **y_channel)}
     about = tooltip(
@@ -102,16 +93,10 @@ def rectangles(
         .encode(**place, tooltip=about)
     )
     if detection:
-        boxes = boxes.encode(
-            stroke=alt.Stroke(
-                "verdict:N",
-                scale=alt.Scale(domain=list(VERDICT_COLORS), range=list(VERDICT_COLORS.values())),
-                legend=None,
-            )
-        )
+        boxes = boxes.encode(stroke=alt.Stroke("verdict:N", scale=scale_of(VERDICT_COLORS), legend=None))
         points = points.encode(**verdict_channels())
     named = [i for i in reversed(range(len(rows))) if rows[i]["strong"]]
-    area = (width - 2 * PADDING - margin - 18, height)
+    area = (width - margin, height)
     names = point_labels(rows, x_ruler.share(xs[:, 1]), y_ruler.share(ys[:, 1]), area, named).encode(**place)
     chart = layered(rows, boxes, haloed(names), points, names, height=height).resolve_legend(
         stroke="independent"

@@ -7,7 +7,7 @@ import altair as alt
 import numpy as np
 
 from ivcore._support.arrays import Floats
-from ivcore.plots._frame import Row, layer, tooltip
+from ivcore.plots._frame import PADDING, Row, layer, tooltip
 from ivcore.plots._text import shortened, text_width
 
 _MOST = 12
@@ -38,9 +38,10 @@ def point_labels(
 ) -> alt.Chart:
     """A text layer for those of the rows at `named` that have room, in that order.
 
-    `x`, `y` and the heights of horizontal `lines` are shares of the axes, whose lengths are `size`.
+    `x`, `y` and the heights of horizontal `lines` are shares of the axes. `size` is the
+    picture's width to the right of the vertical axis's margin, and the height of that axis.
     """
-    width, height = size
+    width, height = size[0] - 2 * PADDING - 18, size[1]
     px, py = x * width, (1 - y) * height
     boxes: list[tuple[float, float, float]] = []
     placed = []

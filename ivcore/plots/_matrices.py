@@ -33,30 +33,18 @@ def heat_map(
     peaks = np.abs(np.nan_to_num(values)).max(axis=1)
     # One wild unit must neither bleach the other rows nor saturate all of its own.
     peaks = np.maximum(peaks / 3, max(min(peaks.max(), 2 * np.median(peaks)), 1))
+    names = list(enumerate(printable(explanation.variables[j]) for j in columns))
     rows = []
     for i, (row, own) in enumerate(zip(shown.tolist(), values[:, columns], strict=True)):
         unit, peak = explanation.units[row], float(peaks[i])
-        for k, (j, value) in enumerate(zip(columns, own.tolist(), strict=True)):
-            rows.append(
-                {
-                    "unit": str(unit),
-                    **square((i, printable(unit)), (k, printable(explanation.variables[j])), value, peak),
-                }
-            )
+        for name, value in zip(names, own.tolist(), strict=True):
+            rows.append({"unit": str(unit), **square((i, printable(unit)), name, value, peak)})
     chart = squares(
         rows, width, [*tooltip("unit"), alt.Tooltip("column:N", title="variable"), *tooltip(value="adds")]
     )
-    notes = [
-        note,
-        variables_note(len(columns), values.shape[1]),
-        COLORS,
-    ]
-    return framed(
-        chart,
-        "What each variable adds to each unit's distance",
-        [*notes, "Grey is missing." * bool(np.isnan(values).any())],
-        width,
-    )
+    missing = "Grey is missing." if np.isnan(values).any() else ""
+    notes = [note, variables_note(len(columns), values.shape[1]), COLORS, missing]
+    return framed(chart, "What each variable adds to each unit's distance", notes, width)
 
 
 def correlations(estimate: Estimate, *, width: int = WIDTH) -> Chart:

@@ -13,17 +13,7 @@ from ivcore._cutoffs.detection import Detection
 from ivcore._support.arrays import Floats, Ints, as_floats
 from ivcore._support.errors import DataError
 from ivcore.plots._choice import thinned
-from ivcore.plots._frame import (
-    DISTANCE,
-    PADDING,
-    Chart,
-    Row,
-    framed,
-    layer,
-    layered,
-    tooltip,
-    verdict_channels,
-)
+from ivcore.plots._frame import DISTANCE, Chart, framed, layer, layered, tooltip, verdict_channels
 from ivcore.plots._labels import point_labels
 from ivcore.plots._scales import Ruler
 from ivcore.plots._style import MUTED, VERDICT_COLORS, WIDTH
@@ -42,6 +32,8 @@ class _Across:
     values: Floats
     ruler: Ruler
     channel: alt.X
+    classical: list[float] | None = None
+    """Their classical distances, if the axis shows those."""
 
 
 def distances(detection: Detection, *, width: int = WIDTH) -> Chart:
@@ -58,12 +50,8 @@ def distances(detection: Detection, *, width: int = WIDTH) -> Chart:
     ruler = Ruler(-n / 50, n + 1 + n / 50)
     channel = ruler.channel("Units, in the order of the data", width // 100)
     channel["axis"].update(format=",d", grid=False, tickMinStep=1)
-    chart, beyond = _scatter(
-        detection, shown, _Across(shown.astype(np.float64) + 1, ruler, alt.X("x:Q", **channel)), width
-    )
-    return framed(
-        chart, "How far each unit is from the typical one", [_cutoff_note(detection), note, beyond], width
-    )
+    across = _Across(shown.astype(np.float64) + 1, ruler, alt.X("x:Q", **channel))
+    return _scatter(detection, shown, across, "How far each unit is from the typical one", note, width)
 
 
 def over_time(detection: Detection, times: Sequence[Any] | None = None, *, width: int = WIDTH) -> Chart:
@@ -94,8 +82,7 @@ def over_time(detection: Detection, times: Sequence[Any] | None = None, *, width
         scale=alt.Scale(type="utc", domain=[ruler.low, ruler.high]),
         axis=alt.Axis(format=form, tickCount=ticks, labelOverlap="greedy", labelFlush=True, grid=False),
     )
-    chart, beyond = _scatter(detection, shown, _Across(moments, ruler, channel), width)
-    return framed(chart, "Distance over time", [_cutoff_note(detection), note, beyond], width)
+    return _scatter(detection, shown, _Across(moments, ruler, channel), "Distance over time", note, width)
 
 
 def classical_against_robust(
@@ -116,20 +103,13 @@ def classical_against_robust(
     shown = shown[np.isfinite(classical[shown])]
     ruler = Ruler.of_distances(classical[shown], _usual(detection))
     channel = alt.X("x:Q", **ruler.channel("Classical distance (squared)", width // 100))
-    extra = [{"classical": value} for value in classical[shown].tolist()]
-    chart, beyond = _scatter(
-        detection, shown, _Across(ruler.clipped(classical[shown]), ruler, channel), width, extra
-    )
-    about = "Above the dotted line, a unit is farther than a fit to all units would say."
-    return framed(
-        chart, "Robust against classical distance", [about, _cutoff_note(detection), note, beyond], width
-    )
+    across = _Across(ruler.clipped(classical[shown]), ruler, channel, classical[shown].tolist())
+    return _scatter(detection, shown, across, "Robust against classical distance", note, width)
 
 
-def _scatter(
-    detection: Detection, shown: Ints, across: _Across, width: int, classical: Sequence[Row] = ()
-) -> tuple[alt.LayerChart, str]:
-    """The chart, and a note if some points lie beyond an axis."""
+def _scatter(detection: Detection, shown: Ints, across: _Across, title: str, note: str, width: int) -> Chart:
+    """The finished chart of the units at the rows `shown`. `note` says which units those are."""
+    classical = across.classical
     cutoffs = [{"verdict": verdict, "y": y} for verdict, ys in _cutoffs(detection).items() for y in ys]
     heights = np.array([cutoff["y"] for cutoff in cutoffs], dtype=float)
     distance2 = detection.distance2[shown]
@@ -151,8 +131,8 @@ def _scatter(
         )
     ]
     numbers = {"distance2": "distance"} | ({"classical": "classical distance"} if classical else {})
-    for row, extra in zip(rows, classical, strict=False):
-        row.update(extra)
+    for row, value in zip(rows, classical or (), strict=False):
+        row["classical"] = value
 
     channel = ruler.channel(f"Robust {DISTANCE.lower()}" if classical else DISTANCE, 6)
     margin = 30 if ruler.high < 1e3 and ruler.kind == "linear" else 46
@@ -180,16 +160,12 @@ def _scatter(
     points = alt.Chart().mark_point(filled=True, opacity=0.85, size=size)
     layers.append(points.encode(**place, **verdict_channels(), tooltip=tooltip("unit", "verdict", **numbers)))
     named = [i for i in reversed(range(len(rows))) if rows[i]["verdict"] != "regular"]
-    area = (width - 2 * PADDING - margin - 18, _HEIGHT)
-    names = point_labels(
-        rows,
-        across.ruler.share(across.values),
-        ruler.share(distance2),
-        area,
-        named,
-        ruler.share(heights).tolist(),
-    )
-    return layered(rows, *layers, names.encode(**place), height=_HEIGHT), ruler.note or across.ruler.note
+    xs, ys, lines = across.ruler.share(across.values), ruler.share(distance2), ruler.share(heights).tolist()
+    names = point_labels(rows, xs, ys, (width - margin, _HEIGHT), named, lines)
+    chart = layered(rows, *layers, names.encode(**place), height=_HEIGHT)
+    about = "Above the dotted line, a unit is farther than a fit to all units would say."
+    notes = [about * (classical is not None), _cutoff_note(detection), note, ruler.note or across.ruler.note]
+    return framed(chart, title, notes, width)
 
 
 def _cutoffs(detection: Detection) -> dict[str, list[float]]:

@@ -12,14 +12,8 @@ from ivcore._baseline.residuals import Residuals
 from ivcore._explanations.shapley import Explanation
 from ivcore._intervals.data import IntervalData
 from ivcore._support.arrays import Floats
-from ivcore.plots._frame import (
-    Chart,
-    Row,
-    framed,
-    layered,
-    tooltip,
-)
-from ivcore.plots._one_unit import leading, note, titled
+from ivcore.plots._choice import leading, leading_note
+from ivcore.plots._frame import Chart, Row, framed, layered, tooltip
 from ivcore.plots._style import INK, MUTED, OTHER, WIDTH, variable_colors
 from ivcore.plots._text import bound, figure, printable
 
@@ -122,9 +116,5 @@ def unit_intervals_chart(rows: Sequence[Row], *, width: int = WIDTH, unit: Hasha
         "what its entity shows at such a time" if norm == "usual" else "the average of the units in the fit"
     )
     how = f"Expected is what the unit's other variables suggest; {norm} is {meaning}."
-    return framed(
-        chart,
-        titled(f"Own, expected and {norm} intervals", unit),
-        [how, "Each variable has its own scale.", note(rows)],
-        width,
-    )
+    notes = [how, "Each variable has its own scale.", leading_note(rows)]
+    return framed(chart, f"Own, expected and {norm} intervals", notes, width, unit)

@@ -8,16 +8,7 @@ import altair as alt
 import numpy as np
 
 from ivcore._support.errors import DataError
-from ivcore.plots._frame import (
-    DISTANCE,
-    Chart,
-    Row,
-    framed,
-    layered,
-    tooltip,
-    verdict_channels,
-)
-from ivcore.plots._one_unit import titled
+from ivcore.plots._frame import DISTANCE, Chart, Row, framed, layered, tooltip, verdict_channels
 from ivcore.plots._style import MUTED, VERDICT_COLORS, WIDTH
 from ivcore.plots._text import NUMBER, printable
 
@@ -43,19 +34,17 @@ def across_runs(
         >>> from ivcore import plots
         >>> chart = plots.across_runs([1, 2, 3], [2.1, None, 30.5], ["regular", None, "extreme"], mild=9.3)
     """
-    return across_runs_chart(
-        across_runs_rows(run_ids, distance2, verdicts, mild, extreme, unit=unit), width=width, unit=unit
-    )
+    rows = across_runs_rows(run_ids, distance2, verdicts, mild, extreme)
+    label = {} if unit is None else {"unit": str(unit)}
+    return across_runs_chart([label | row for row in rows], width=width, unit=unit)
 
 
 def across_runs_rows(
     run_ids: Sequence[object],
     distance2: Sequence[float | None],
     verdicts: Sequence[str | None],
-    mild: Cutoffs = None,
-    extreme: Cutoffs = None,
-    *,
-    unit: Hashable = None,
+    mild: Cutoffs,
+    extreme: Cutoffs,
 ) -> list[Row]:
     """The last `MOST_RUNS` runs. `y` is the distance, raised from zero so that a log scale can show it."""
     n = len(run_ids)
@@ -70,7 +59,6 @@ def across_runs_rows(
         value = _finite(distance2[i])
         rows.append(
             {
-                **({} if unit is None else {"unit": str(unit)}),
                 "run": printable(run_ids[i]),
                 "rank": i,
                 "of": n,
@@ -132,7 +120,7 @@ def across_runs_chart(rows: Sequence[Row], *, width: int = WIDTH, unit: Hashable
         else "",
         f"The last {len(rows)} of {rows[0]['of']:,} runs." if rows and rows[0]["of"] > len(rows) else "",
     ]
-    return framed(chart, titled("Distance from run to run", unit), notes, width)
+    return framed(chart, "Distance from run to run", notes, width, unit)
 
 
 def _finite(value: float | None) -> float | None:

@@ -8,17 +8,9 @@ import altair as alt
 import numpy as np
 
 from ivcore._explanations.shapley import Explanation
-from ivcore.plots._frame import (
-    SHAPLEY,
-    Chart,
-    Row,
-    framed,
-    layered,
-    name_axis,
-    tooltip,
-)
+from ivcore.plots._choice import leading, leading_note
+from ivcore.plots._frame import SHAPLEY, Chart, Row, framed, layered, name_axis, scale_of, tooltip
 from ivcore.plots._matrices import COLORS, square, squares
-from ivcore.plots._one_unit import leading, note, titled
 from ivcore.plots._style import INK, WIDTH, variable_colors
 from ivcore.plots._text import NUMBER, figure, printable
 
@@ -83,7 +75,7 @@ def parts_chart(rows: Sequence[Row], *, width: int = WIDTH, unit: Hashable = Non
         "axis": alt.Axis(format=NUMBER, tickCount=width // 90, labelOverlap="greedy"),
         "scale": alt.Scale(nice=False, padding=8),
     }
-    color = alt.Color("part:N", title=None, scale=alt.Scale(domain=list(_PARTS), range=list(_PARTS.values())))
+    color = alt.Color("part:N", title=None, scale=scale_of(_PARTS))
     totals = (
         alt.Chart()
         .transform_filter("datum.part == 'centre'")
@@ -113,7 +105,7 @@ def parts_chart(rows: Sequence[Row], *, width: int = WIDTH, unit: Hashable = Non
     )
     how = "Centre is where the interval lies, range is how wide it is, and cross is the two together."
     sums = "The diamond and the figure give their sum."
-    return framed(chart, titled("Position or width?", unit), [how, sums, note(rows)], width)
+    return framed(chart, "Position or width?", [how, sums, leading_note(rows)], width, unit)
 
 
 def interactions_rows(explanation: Explanation, unit: Hashable) -> list[Row]:
@@ -128,4 +120,4 @@ def interactions_rows(explanation: Explanation, unit: Hashable) -> list[Row]:
 def interactions_chart(rows: Sequence[Row], *, width: int = WIDTH, unit: Hashable = None) -> Chart:
     chart = squares(rows, width, tooltip("unit", "row", "column", value="interaction"))
     how = "Each variable's Shapley value is split along its row, among its pairs with the others."
-    return framed(chart, titled("Variables in pairs", unit), [how, COLORS, note(rows)], width)
+    return framed(chart, "Variables in pairs", [how, COLORS, leading_note(rows)], width, unit)

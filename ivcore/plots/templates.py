@@ -1,5 +1,8 @@
 """The plots of one unit in two halves, for ivflow's report: a chart, laid out once, and each unit's rows.
 
+A `*_rows` function is cheap and gives plain JSON values. Without `unit=`, a `*_chart` has one dataset and
+nothing else that belongs to the unit, so a page can swap its rows.
+
 This module changes with the report. Other programs should use the functions in `ivcore.plots`.
 """
 
