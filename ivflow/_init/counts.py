@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from _ivflow.config.source import bucket_size
-
 _CLOCK_CHANGES_A_YEAR = 2
 _MOST_RATES = 3
 _LEAST_DISPERSION = 3  # the variance of the units' missing shares, over what chance would give
-_SAME_GAPS = 0.9  # columns whose missing shares correlate like this tell one story
+_SAME_GAPS = (
+    0.9  # columns whose missing shares correlate like this are taken to have one cause, and get one rate
+)
 
 
 def count_varies(sizes: pl.DataFrame, every: str) -> bool:
@@ -18,12 +18,11 @@ def count_varies(sizes: pl.DataFrame, every: str) -> bool:
 
     `sizes` has each unit's `entity`, `start` and `n`. The first and last bucket may be cut short.
     """
-    count, unit = bucket_size(every)
     start, n = pl.col("start"), pl.col("n")
     inner = sizes.filter(start.is_between(start.min().over("entity"), start.max().over("entity"), "none"))
     if inner.select((n == n.min().over("entity")).all()).item():
         return False
-    hours = (start.dt.offset_by(f"{count}{unit}") - start).dt.total_minutes() / 60
+    hours = (start.dt.offset_by(every) - start).dt.total_minutes() / 60
     inner = inner.with_columns(hours=hours).with_columns(rate=(n / pl.col("hours")).median().over("entity"))
     excess = (n / pl.col("rate") - pl.col("hours")).abs()  # in hours' worth of records
     odd = inner.with_columns(excess=excess).filter(pl.col("excess") > 1e-6)

@@ -188,7 +188,7 @@ def _without_codes(name: str, source: Source) -> pl.Expr:
 def _constant_in_units(records: pl.LazyFrame, names: Sequence[str]) -> list[str]:
     if not names:
         return []
-    some = records.head(SAMPLE // max(len(names), 1)).select("_unit", *names).collect()
+    some = records.head(SAMPLE // len(names)).select("_unit", *names).collect()
     several = some.filter(pl.col("_unit").is_duplicated()).group_by("_unit")
     counts = several.agg(pl.col(name).drop_nulls().n_unique() for name in names)
     return [name for name in names if counts[name].max() == 1]
