@@ -15,19 +15,6 @@ from ivcore._support import histogram
 from ivcore._support.arrays import Floats, Ints
 
 __all__ = [
-    "FAMILIES",
-    "MIN_INNER_VALUES",
-    "Beta",
-    "Degenerate",
-    "Family",
-    "InverseTriangular",
-    "KernelDensity",
-    "Normal",
-    "Triangular",
-    "Uniform",
-]
-
-__all__ = [
     "Beta",
     "Degenerate",
     "Family",

@@ -14,7 +14,7 @@ from ivcore._models.conditional import expected_cells
 from ivcore._models.exact_fit import RawSubset, find_raw_subset, flatten
 from ivcore._models.interface import Expected, Fit, FitSettings, Flat, Form, Model, Refits
 from ivcore._models.metric import Metric, Rows, marginal_precisions
-from ivcore._models.search.refits import Refitting, refit_models
+from ivcore._models.search.refits import refit_models
 from ivcore._support.arrays import Floats, Mask, spread
 from ivcore._support.errors import DataError, warn
 from ivcore.rules import RULES
@@ -82,17 +82,10 @@ class PapersModel(Model):
         if flat is None and refits.rank < p:  # a fit stored in format 1 does not say how it is flat
             flat = cls.fit(data, settings).flat
         free, ridge = flat or (list(data.variables), np.zeros((p, p)))
-        how = Refitting(
-            subset=settings.subset,
-            reweight=settings.reweight,
-            level=settings.level,
-            rule=refits.rule,
-            mild=refits.mild,
-            refits=refits.count,
-            rng=np.random.default_rng(settings.random_state),
-        )
         apart, counts, done = data._learnt & ~core, np.zeros(data.n_units), 0
-        for refit in refit_models(data.take(core, free), how) if free else ():
+        if not free:
+            return None
+        for refit in refit_models(data.take(core, free), settings, refits.count, refits.rule, refits.mild):
             in_fit = spread(refit.support, core)
             try:
                 distance2 = cls._regularised(data, in_fit, ridge).distance2(data)

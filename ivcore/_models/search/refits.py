@@ -12,6 +12,7 @@ import numpy as np
 
 from ivcore._cutoffs.cutoff import Cutoff, flagging_cutoff, reweighting_cutoff
 from ivcore._intervals.data import IntervalData
+from ivcore._models.interface import FitSettings
 from ivcore._models.search.concentration import Pool, smallest
 from ivcore._models.search.moments import RIDGE, Moments
 from ivcore._models.search.subsets import (
@@ -48,39 +49,26 @@ class Refit:
     cutoff: Cutoff
 
 
-@dataclass(frozen=True, kw_only=True)
-class Refitting:
-    """The settings of the fit and of the mild cutoff, and how often to refit."""
-
-    subset: float
-    reweight: str
-    level: float
-    rule: str
-    mild: float
-    refits: int
-    rng: np.random.Generator
-
-
-def refit_models(data: IntervalData, how: Refitting) -> Iterator[Refit]:
+def refit_models(
+    data: IntervalData, how: FitSettings, refits: int, rule: str, mild: float
+) -> Iterator[Refit]:
     """Fit to a random 90% of the units, `refits` times over. Memory does not grow with `refits`.
 
     `data` must be complete and not singular. Where 90% would leave a raw subset of fewer than p + 2
     units, more are drawn. A support that lies on a hyperplane gains the nearest units off it.
     """
-    if how.refits <= 0:
-        return
-    n, p = data.n_units, data.n_variables
+    n, p, rng = data.n_units, data.n_variables, np.random.default_rng(how.random_state)
     drawn = min(n, max(round(DRAWN_SHARE * n), math.ceil((p + 2) / how.subset)))
     size = min(drawn, max(p + 2, math.floor(how.subset * drawn + 1e-9)))
-    pool, sample = pool_and_sample(data, max(size, n * size // drawn), how.rng)
-    starts = finalists(pool, sample, how.rng)
+    pool, sample = pool_and_sample(data, max(size, n * size // drawn), rng)
+    starts = finalists(pool, sample, rng)
     if n > FEW_UNITS:
         starts = converged(pool.step, pool.step(starts)).best(_WARM_STARTS_OF_MANY_UNITS)
     else:
         starts = starts.best(_WARM_STARTS)
 
-    for batch in chunks(how.refits, len(starts) * max(n, p * p), values=_BATCH_VALUES):
-        present = smallest(how.rng.random((batch.stop - batch.start, n)), drawn)
+    for batch in chunks(refits, len(starts) * max(n, p * p), values=_BATCH_VALUES):
+        present = smallest(rng.random((batch.stop - batch.start, n)), drawn)
         supports = _raw_subsets(pool, starts, present, size)
         if how.reweight != "none":
             distance2 = _spanning(pool, supports, present)
@@ -89,7 +77,7 @@ def refit_models(data: IntervalData, how: Refitting) -> Iterator[Refit]:
             )
             supports = present & (distance2 <= np.array(limits)[:, None])
         distance2 = _spanning(pool, supports, present)[present].reshape(-1, drawn)
-        yield from map(Refit, supports, _flagging_cutoffs(how.rule, how.mild, distance2, p, supports))
+        yield from map(Refit, supports, _flagging_cutoffs(rule, mild, distance2, p, supports))
 
 
 def _raw_subsets(pool: Pool, starts: Moments, present: Mask, size: int) -> Mask:

@@ -3,17 +3,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ivcore import IMCD, Estimate, Farness, IntervalData
-from ivcore._models.search.refits import Refitting, _raw_subsets, refit_models
+from ivcore._models.interface import FitSettings
+from ivcore._models.search.refits import _raw_subsets, refit_models
 from ivcore.rules import RULES
 from tests.ivcore.reference import intervals
 from tests.ivcore.samples import correlated, mapped
 
 
-def refits_of(data, refits=10, **settings):
-    defaults = {"subset": 0.75, "reweight": "farness", "level": 0.95, "rule": "farness", "mild": 0.9}
-    return list(
-        refit_models(data, Refitting(**defaults | settings, refits=refits, rng=np.random.default_rng(0)))
-    )
+def refits_of(data, refits=10, rule="farness", mild=0.9, **settings):
+    defaults = {"subset": 0.75, "reweight": "farness", "level": 0.95, "shrinkage": 0, "random_state": 0}
+    return list(refit_models(data, FitSettings(**defaults | settings), refits, rule, mild))
 
 
 def flagged_share(data, refits):
