@@ -6,11 +6,13 @@ import signal
 import sys
 import threading
 from datetime import datetime, timedelta
+from unittest.mock import patch
 
 import duckdb
 import polars as pl
 import pytest
 
+from _ivflow.flows import execution
 from _ivflow.flows.backtest import backtest
 from _ivflow.flows.request import Request
 from ivflow import InputError
@@ -34,6 +36,7 @@ def ids(hook):
     return [name for message in hook.messages for name in re.findall(r"Alert (\w+);", message["message"])]
 
 
+@pytest.mark.slow
 def test_sixty_nights_tell_each_real_event_once_and_nothing_else(empty, hook):
     records = machines(days=75, hosts=6).filter(
         time != datetime(2025, 3, 30, 1),  # Lisbon's clocks go forward
@@ -100,9 +103,10 @@ def test_the_first_run_tells_only_of_its_last_buckets_and_a_pause_skips_nothing(
 
 
 def test_an_incident_is_told_again_only_if_it_turns_extreme_or_changes_for_good(empty):
-    records = scaled(scaled(machines(80), during("web-0", 60, 2), 1.11), during("web-0", 62, 2), 3)
+    records = machines(80).filter(time < day(68))
+    records = scaled(scaled(records, during("web-0", 60, 2), 1.11), during("web-0", 62, 2), 3)
     empty.configure(ALERTING).write(scaled(records, during("web-0", 64, 4), 2, "temp"))
-    nights = list(backtest(Request(empty.config), day(60), "1d"))
+    nights = list(backtest(Request(empty.config), day(61), "1d"))
     told = [(night.time, re.split(" since|:", alert.text)[0]) for night in nights for alert in night.alerts]
     assert told == [
         (day(61), "web-0 is unusual (mild)"),
@@ -113,14 +117,29 @@ def test_an_incident_is_told_again_only_if_it_turns_extreme_or_changes_for_good(
     assert not empty.database.exists()
 
 
-def test_a_backtest_matches_separate_runs(empty):
+def test_each_event_is_sent_once_despite_an_outage_and_a_kill_and_a_backtest_agrees(empty, hook):
     records = scaled(machines(34), during("web-0", 30, 2), 3).filter(~during("web-2", 32))
-    listing = empty.configure(ALERTING).write(records).cli("backtest", "--from", "2025-04-02").out
-    for night in range(30, 35):
-        empty.write(records.filter(time < day(night))).run()
-    told = empty.rows("SELECT alert_id, kind, text FROM alerts")
+    listing = empty.configure(ALERTING).write(records).cli("backtest", "--from", "2025-04-03").out
+
+    hook.down = True
+    empty.write(records.filter(time < day(31))).run("detect.mild=0.2")  # a trial uses up no alert
+    empty.run()
+    assert empty.rows("SELECT entity, delivered FROM alerts") == [("web-0", False)]
+    hook.down = False
+    empty.write(records.filter(time < day(32))).run()
+    assert len(ids(hook)) == 1
+
+    # This run ends after it has stored its alert, and before it has sent it.
+    with patch.object(execution, "deliver", side_effect=KeyboardInterrupt), pytest.raises(KeyboardInterrupt):
+        empty.write(records.filter(time < day(33))).run()
+    assert len(ids(hook)) == 1
+    empty.write(records).run()
+
+    told = empty.rows("SELECT alert_id, kind, text FROM alerts WHERE delivered")
+    assert [kind for _, kind, _ in told] == ["outlier", "silent"]
+    assert ids(hook) == [name for name, _, _ in told]
     assert [tuple(line.split(None, 3)[1:]) for line in listing.splitlines()[1:-1]] == told
-    assert listing.endswith("5 runs would have sent 2 alerts in 2 messages.\n")
+    assert listing.endswith("4 runs would have sent 2 alerts in 2 messages.\n")
 
 
 def test_rescoring_keeps_a_told_incident_and_a_shrunken_source_resolves_nothing(empty):
@@ -240,5 +259,6 @@ def test_without_a_time_column_an_incident_lasts_while_its_unit_is_flagged(empty
     assert empty.column("SELECT status FROM incidents") == ["open", "closed"]
 
 
+@pytest.mark.slow
 def test_no_alert_is_lost_to_a_kill(tmp_path):
     kill_nightly(tmp_path, 3)
