@@ -97,6 +97,16 @@ def reason(error: BaseException) -> str:
     return str(error).split("\n\nLINE ")[0].split(" Error: ", 1)[-1].strip()
 
 
+def column(connection: Connection, query: str, parameters: Any = None) -> list[Any]:
+    """The values of a query that has one column."""
+    return [value for (value,) in connection.execute(query, parameters).fetchall()]
+
+
+def scalar(connection: Connection, query: str, parameters: Any = None) -> Any:
+    """The first value of a query that has one column, or None if it has no rows."""
+    return next(iter(column(connection, query, parameters)), None)
+
+
 def frame(connection: Connection, query: str, parameters: Any = None) -> pl.DataFrame:
     """A query's result, through the Arrow C stream so that pyarrow is not needed."""
     import polars as pl

@@ -1,4 +1,4 @@
--- Keeps what the monitor's output {output} has told, beyond the life of its run.
+-- Copies the state, incidents and alerts of the monitor's output {output} to tables that outlive its run.
 DELETE FROM _store.memory;
 INSERT INTO _store.memory VALUES ({notes});
 

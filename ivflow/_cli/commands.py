@@ -9,6 +9,7 @@ import typer
 from typer import Argument, Option
 
 from _ivflow.flows.graph import NAMES
+from ivflow._cli.terminal import ending_at_once, note, print_table, say
 
 if TYPE_CHECKING:
     from _ivflow.config.settings import Settings
@@ -52,14 +53,10 @@ class Format(StrEnum):
     JSON = "json"
 
 
-def _settings(config: Path) -> "Settings":
+def _settings(config: Path, overrides: list[str] | None = None) -> "Settings":
     from _ivflow.config.loading import load_settings
 
-    return load_settings(config)
-
-
-def _database(config: Path) -> Path:
-    return _settings(config).database_path
+    return load_settings(config, overrides or ())
 
 
 def _print_version(wanted: bool) -> None:
@@ -94,7 +91,6 @@ def demo(
     ] = False,
 ) -> None:
     """Generate a music catalogue or a fleet's metrics with planted oddities, and find them."""
-    from ivflow._cli.terminal import note
     from ivflow._demo import FLEET, MUSIC
 
     chosen, folder = FLEET if fleet else MUSIC, folder or Path("ivflow-fleet" if fleet else "ivflow-demo")
@@ -133,19 +129,11 @@ def init(
     config: Config = CONFIG,
 ) -> None:
     """Look at your data, and write a config for it."""
-    from ivflow._cli.terminal import note
     from ivflow._init import initialise
 
     given = {"unit": unit, "time": time[0] if time and len(time) == 1 else time, "every": every}
-    initialise(
-        config,
-        files,
-        {key: value for key, value in given.items() if value},
-        overrides or [],
-        recipe,
-        force=force,
-        say=note,
-    )
+    given = {key: value for key, value in given.items() if value}
+    initialise(config, files, given, overrides or [], recipe, force=force, say=note)
     note(f"wrote {config}; next: ivflow run" + ("" if config == CONFIG else f" -c {config}"))
 
 
@@ -188,7 +176,6 @@ def plan(
     """Say which stages a run would compute, and why."""
     from _ivflow.flows.launch import preview
     from _ivflow.flows.request import Request
-    from ivflow._cli.terminal import print_table
 
     request = Request(config, tuple(overrides or ()), from_stage, to_stage, only, force)
     rows = [(step.stage.name, step.action, why) for step, why in preview(request)]
@@ -217,11 +204,9 @@ def report(
     config: Config = CONFIG,
 ) -> None:
     """Write the results as one HTML file that works offline."""
-    from _ivflow.config.loading import load_settings
     from _ivflow.tasks.report import write_report
-    from ivflow._cli.terminal import say
 
-    settings = load_settings(config)
+    settings = _settings(config)
     target = output or settings.path(settings.report.path or "report.html")
     write_report(settings.database_path, target, run)
     say(f"wrote {os.path.relpath(target)}")
@@ -231,7 +216,6 @@ def report(
 def serve(config: Config = CONFIG) -> None:
     """Run on the config's schedule, until stopped."""
     from _ivflow.flows.serve.serving import serve_schedule
-    from ivflow._cli.terminal import note
 
     serve_schedule(config, note)
 
@@ -288,7 +272,7 @@ def backtest(
 ) -> None:
     """Replay past nights, and list the alerts that they would have sent."""
     from _ivflow.flows.request import Request
-    from ivflow._cli.replay import print_backtest
+    from ivflow._cli.backtest import print_backtest
 
     print_backtest(Request(config, tuple(overrides or ())), start, step)
 
@@ -298,7 +282,7 @@ def runs(config: Config = CONFIG) -> None:
     """List the runs that are kept."""
     from ivflow._cli.history import print_runs
 
-    print_runs(_database(config))
+    print_runs(_settings(config).database_path)
 
 
 @app.command()
@@ -312,16 +296,15 @@ def diff(
     """Show which outliers changed between two runs."""
     from ivflow._cli.history import print_diff
 
-    print_diff(_database(config), runs or ())
+    print_diff(_settings(config).database_path, runs or ())
 
 
 @app.command()
 def prune(config: Config = CONFIG, overrides: Overrides = None) -> None:
     """Remove the runs beyond store.keep_runs, and give their disk space back."""
-    from _ivflow.config.loading import load_settings
     from ivflow._cli.history import prune_store
 
-    prune_store(load_settings(config, overrides or ()))
+    prune_store(_settings(config, overrides))
 
 
 @app.command()
@@ -332,8 +315,7 @@ def sql(
 ) -> None:
     """Query the results. The database is never changed."""
     from _ivflow.tasks.store.reader import user_query
-    from ivflow._cli.results import print_result
-    from ivflow._cli.terminal import ending_at_once
+    from ivflow._cli.query_output import print_result
 
-    with ending_at_once(), user_query(_database(config), query) as relation:
+    with ending_at_once(), user_query(_settings(config).database_path, query) as relation:
         print_result(relation, output)

@@ -13,7 +13,7 @@ from _ivflow.tasks.store.reader import open_reader, scored_run
 from _ivflow.tasks.wording.lookup import find_entity, find_unit
 from _ivflow.tasks.wording.stored import read_stories
 from _ivflow.tasks.wording.story import Story, amount
-from ivflow._cli.monitoring import bucket_size_of, print_incidents, read_incidents
+from ivflow._cli.monitoring import print_incidents, read_incidents
 from ivflow._cli.terminal import print_table, say, visible
 
 _WIDEST_NAME = 24
@@ -24,11 +24,11 @@ def explain(settings: Settings, name: str, run_id: int | None) -> None:
     with open_reader(settings.database_path) as connection:
         run_id = scored_run(connection, run_id)
         entity = find_entity(connection, run_id, name)
-        test = "(entity = ? OR incident_id = ?)"
-        if incidents := read_incidents(connection, run_id, test, entity, name):
-            print_incidents(incidents, bucket_size_of(settings))
+        condition = "(entity = ? OR incident_id = ?)"
+        if incidents := read_incidents(connection, run_id, condition, entity, name):
+            print_incidents(incidents, settings)
             flagged = "SELECT 1 FROM history.outliers WHERE run_id = ? AND unit = ?"
-            if (peak := incidents[0].peak_unit) and connection.execute(flagged, [run_id, peak]).fetchall():
+            if (peak := incidents[0].peak_unit) and duck.scalar(connection, flagged, [run_id, peak]):
                 say("")
                 print_story(read_stories(connection, run_id, [peak])[0])
         elif entity:
@@ -60,9 +60,8 @@ def _print_entity(connection: duck.Connection, run_id: int, entity: str) -> None
 
 
 def print_story(story: Story) -> None:
-    columns = (
-        shutil.get_terminal_size().columns if sys.stdout.isatty() else 10_000
-    )  # in a pipe, lines stay whole
+    # In a pipe, lines are not wrapped.
+    columns = shutil.get_terminal_size().columns if sys.stdout.isatty() else 10_000
 
     def paragraph(text: str, first: str = "", indent: int = 0) -> None:
         wrapper = textwrap.TextWrapper(

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from rich.filesize import decimal
 
+from _ivflow import duck
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError, counted
 from _ivflow.schemas import resource
@@ -32,7 +33,7 @@ def print_diff(database: Path, runs: Sequence[int]) -> None:
         else:
             if format_version(connection) >= 2:  # pass over the runs that had nothing to do
                 query = "SELECT max(run_id) FROM _store.runs WHERE status = 'succeeded' AND NOT idle"
-                after = connection.sql(query).fetchall()[0][0] or after
+                after = duck.scalar(connection, query) or after
             query = "SELECT * EXCLUDE (run_id) FROM history.changes WHERE run_id = ? ORDER BY change, unit"
             rows = connection.execute(query, [after]).fetchall()
     span = (

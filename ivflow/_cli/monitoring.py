@@ -20,28 +20,28 @@ from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.journal import Entries, Mute
 from _ivflow.tasks.store.reader import open_reader, scored_run
 from _ivflow.tasks.wording.story import moment
-from ivflow._cli.terminal import note, print_table, say
+from ivflow._cli.terminal import print_table, say, warn
 
 _MOST_ROWS = 20
 _MOST_ALERTS = 50
 
 
 def read_incidents(
-    connection: duck.Connection, run_id: int, test: str = "true", *values: object
+    connection: duck.Connection, run_id: int, condition: str = "true", *values: object
 ) -> list[Incident]:
-    """A run's incidents that pass a SQL test: the open ones first, and then the latest."""
+    """A run's incidents that meet a SQL condition: the open ones first, and then the latest."""
     if format_version(connection) < 2:
         return []
-    rows = connection.execute(
+    query = (
         "SELECT to_json(t) FROM _store.incidents t SEMI JOIN (FROM _store.run_outputs WHERE run_id = ?)"
-        f" USING (output_id) WHERE {test} ORDER BY ended NOT NULL, ended DESC, distance2 DESC"
-        " NULLS FIRST, entity",
-        [run_id, *values],
-    ).fetchall()
-    return [Incident.model_validate_json(text) for (text,) in rows]
+        f" USING (output_id) WHERE {condition}"
+        " ORDER BY ended NOT NULL, ended DESC, distance2 DESC NULLS FIRST, entity"
+    )
+    return list(map(Incident.model_validate_json, duck.column(connection, query, [run_id, *values])))
 
 
-def print_incidents(incidents: Sequence[Incident], every: str | None) -> None:
+def print_incidents(incidents: Sequence[Incident], settings: Settings) -> None:
+    every = settings.source.every if settings.source.time else None
     rows = [
         (
             each.incident_id,
@@ -59,10 +59,6 @@ def print_incidents(incidents: Sequence[Incident], every: str | None) -> None:
         say(f'and {len(incidents) - _MOST_ROWS:,} more: ivflow sql "from incidents"')
 
 
-def bucket_size_of(settings: Settings) -> str | None:
-    return settings.source.every if settings.source.time else None
-
-
 def _require_alerts(settings: Settings) -> None:
     if not settings.alerts:
         raise InputError("the config has no [alerts]", "add that section, even empty, and run again")
@@ -77,10 +73,10 @@ def list_incidents(settings: Settings) -> None:
     muted = {(each.entity, each.variable) for each in mutes}
     for each in (each for each in incidents if not each.ended):  # mutes may have changed since the run
         each.status = "muted" if muted & {(each.entity, None), (each.entity, each.top_variable)} else "open"
-    lasting = sum(each.status == "open" for each in incidents)
-    say(f"{counted(len(incidents), 'incident')}, {lasting:,} open.")
+    still_open = sum(each.status == "open" for each in incidents)
+    say(f"{counted(len(incidents), 'incident')}, {still_open:,} open.")
     if incidents:
-        print_incidents(incidents, bucket_size_of(settings))
+        print_incidents(incidents, settings)
     if mutes:
         say("")
         rows = [
@@ -108,29 +104,20 @@ def mute(
     if settings.database_path.exists():
         _check_names(settings.database_path, entity, variable)
     _journal(settings, Mute(entity=entity, variable=variable, until=end, note=remark))
-    say(
-        "Muted"
-        f" {entity}{f', for {variable}' if variable else ''}{f', until {moment(end, None)}' if end else ''}."
-    )
+    scope = f", for {variable}" if variable else ""
+    ending = f", until {moment(end, None)}" if end else ""
+    say(f"Muted {entity}{scope}{ending}.")
 
 
 def _check_names(database: Path, entity: str, variable: str | None) -> None:
     with open_reader(database) as connection:
-        variables = [name for (name,) in connection.sql("SELECT variable FROM variables").fetchall()]
-        rows = (
-            connection.sql("SELECT DISTINCT entity FROM _store.units").fetchall()
-            if format_version(connection) > 1
-            else []
-        )
+        variables = duck.column(connection, "SELECT variable FROM variables")
+        has_units = format_version(connection) >= 2
+        entities = duck.column(connection, "SELECT DISTINCT entity FROM _store.units") if has_units else []
     if variable and variables and variable not in variables:
         raise InputError(f'there is no variable "{variable}"', suggest(variable, variables, "variables"))
-    if rows and (entity,) not in rows:  # it may be about to appear, so this is no error
-        note(
-            f'there is no entity "{entity}" so far;'
-            f" {suggest(entity, [name for (name,) in rows[:5000]], 'entities')}",
-            "warning: ",
-            "yellow",
-        )
+    if entities and entity not in entities:  # it may be about to appear, so this is no error
+        warn(f'there is no entity "{entity}" so far; {suggest(entity, entities[:5000], "entities")}')
 
 
 def unmute(settings: Settings, entity: str, variable: str | None) -> None:
@@ -147,19 +134,17 @@ def _journal(settings: Settings, entry: Mute) -> None:
 
 def list_alerts(settings: Settings) -> None:
     entries = read_entries(settings)
-    errors = {}
-    for each in sorted(entries.deliveries, key=lambda each: (not each.error, each.tried_at)):
-        errors[each.alert_id, each.destination] = each.error
-
-    def delivery(alert: journal.Alert) -> str:
-        states = {name: errors.get((alert.alert_id, name), "waiting") for name in alert.destinations}
-        return (
-            "; ".join(f"{name}: {state or 'delivered'}" for name, state in states.items()) or "no destination"
-        )
-
     if not entries.alerts:
         say("There have been no alerts.")
         return
+    # The last attempt in this order counts: a success if there was one, else the latest failure.
+    attempts = sorted(entries.deliveries, key=lambda each: (not each.error, each.tried_at))
+    states = {(each.alert_id, each.destination): each.error or "delivered" for each in attempts}
+
+    def delivery(alert: journal.Alert) -> str:
+        parts = [f"{name}: {states.get((alert.alert_id, name), 'waiting')}" for name in alert.destinations]
+        return "; ".join(parts) or "no destination"
+
     rows = [
         (each.alert_id, each.raised_in, each.kind, delivery(each), each.text)
         for each in entries.alerts[-_MOST_ALERTS:]

@@ -10,7 +10,7 @@ from _ivflow.errors import counted
 from _ivflow.flows.graph import Stage
 from _ivflow.flows.observer import Observer
 from _ivflow.tasks.store.model import StageRun, StageStatus
-from ivflow._cli.terminal import console, note
+from ivflow._cli.terminal import console, note, warn
 
 _SECONDS_BETWEEN_LINES = 10  # in a log, where a line cannot be rewritten
 _STYLES = {StageStatus.RAN: "green", StageStatus.FAILED: "red"}
@@ -30,7 +30,7 @@ class Progress(Observer):
 
     def warn(self, message: str) -> None:
         self.warnings += 1
-        note(message, "warning: ", "yellow")
+        warn(message)
 
     def started(self, stage: Stage) -> None:
         self._stage, self._last_line = stage.name, time.monotonic()

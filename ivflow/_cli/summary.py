@@ -1,5 +1,6 @@
-"""What ends a run: the open incidents or, without alerts on buckets, the outliers."""
+"""The summary after a run: the open incidents if it monitors buckets, and otherwise the outliers."""
 
+from _ivflow import duck
 from _ivflow.config.settings import Settings
 from _ivflow.errors import counted
 from _ivflow.flows.graph import STAGES
@@ -14,7 +15,7 @@ _MOST_SHOWN = 20
 
 
 def print_summary(settings: Settings, run: Run) -> dict[str, int]:
-    """Returns the numbers that `--fail-on` goes by."""
+    """Returns the count for each condition of `--fail-on`."""
     found = read_findings(settings.database_path, run.run_id, _MOST_SHOWN)
     outliers = found.extreme + found.mild
     if run.status is RunStatus.PARTIAL:
@@ -25,25 +26,20 @@ def print_summary(settings: Settings, run: Run) -> dict[str, int]:
     monitored = any(each.stage == "monitor" and each.status is StageStatus.RAN for each in run.stages)
     if monitored:
         with open_reader(settings.database_path) as connection:
-            incidents = read_incidents(
-                connection,
-                run.run_id,
-                "ended IS NULL OR incident_id IN (SELECT incident_id FROM _store.alerts WHERE raised_in = ?)",
-                run.run_id,
-            )
-            ((counts["alerts"],),) = connection.sql(
-                f"SELECT count(*) FROM _store.alerts WHERE raised_in = {run.run_id}"
-            ).fetchall()
+            raised = f"FROM _store.alerts WHERE raised_in = {run.run_id}"
+            counts["alerts"] = duck.scalar(connection, f"SELECT count(*) {raised}")
+            condition = f"ended IS NULL OR incident_id IN (SELECT incident_id {raised})"
+            incidents = read_incidents(connection, run.run_id, condition)
     if monitored and settings.source.time:
         news = counted(counts["alerts"], "new alert")
-        lasting = sum(not each.ended for each in incidents)
-        state = f"{counted(lasting, 'incident')} open" if lasting else "nothing is open"
+        still_open = sum(not each.ended for each in incidents)
+        state = f"{counted(still_open, 'incident')} open" if still_open else "nothing is open"
         say(
             f"Run {run.run_id}: {state}; {news}. In all, {counted(outliers, 'outlier')} among"
             f" {counted(found.units, 'unit')}."
         )
         if incidents:
-            print_incidents(incidents, settings.source.every)
+            print_incidents(incidents, settings)
         if outliers or counts["alerts"]:
             say("more: ivflow incidents, ivflow alerts")
     elif found.units:

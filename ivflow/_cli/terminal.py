@@ -22,7 +22,7 @@ def console(*, stderr: bool) -> Console:
 
 @contextmanager
 def ending_at_once() -> Iterator[None]:
-    """Let Ctrl-C end the process, for work with nothing to tidy: DuckDB may not look up from a query."""
+    """Let Ctrl-C kill the process, since DuckDB may not notice it in a query. Nothing is cleaned up."""
     previous = signal.signal(signal.SIGINT, signal.SIG_DFL)
     try:
         yield
@@ -31,12 +31,16 @@ def ending_at_once() -> Iterator[None]:
 
 
 def visible(text: str) -> str:
-    """`text` with the characters that would steer a terminal spelt out."""
+    """`text` with its control characters written as escapes, so that a terminal does not act on them."""
     return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
 def note(message: str, label: str = "", style: str = "") -> None:
     console(stderr=True).print(Text.assemble((label, style), visible(message)))
+
+
+def warn(message: str) -> None:
+    note(message, "warning: ", "yellow")
 
 
 def print_error(error: IvflowError) -> None:

@@ -14,7 +14,7 @@ def copy_access(original: Path, draft: Path) -> None:
     status = original.stat()
     mode = stat.S_IMODE(status.st_mode)
     if sys.platform == "linux":
-        with suppress(OSError):  # it has none
+        with suppress(OSError):  # the original has no access control list
             os.setxattr(draft, _ACL, os.getxattr(original, _ACL))
     draft.chmod(mode if _hand_over(draft, status) else _as_for_others(mode))
 

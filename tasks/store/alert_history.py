@@ -71,8 +71,8 @@ def read_history(catalog: Catalog) -> AlertHistory:
 
 
 def last_alerting_run(connection: duck.Connection) -> MonitorNotes:
-    rows = connection.sql("FROM _store.memory").fetchall() if format_version(connection) >= 2 else []
-    return MonitorNotes.model_validate_json(rows[0][0]) if rows else MonitorNotes()
+    notes = duck.scalar(connection, "FROM _store.memory") if format_version(connection) >= 2 else None
+    return MonitorNotes.model_validate_json(notes or "{}")
 
 
 def save_history(connection: duck.Connection, run: Run) -> None:

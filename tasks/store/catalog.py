@@ -34,22 +34,25 @@ class Catalog:
     def rows(self, query: str, *parameters: object) -> list[tuple[Any, ...]]:
         return self.connection.execute(query, parameters).fetchall() if self.connection else []
 
+    def scalar(self, query: str, *parameters: object) -> Any:
+        return duck.scalar(self.connection, query, parameters) if self.connection else None
+
     def output(self, fingerprint: str) -> Output | None:
         """The output with this fingerprint, if all of it is still there."""
         if found := self.folder.output(fingerprint):
             return found
         if self.folder.is_damaged(fingerprint):
             return None
-        manifests = self.rows(
+        manifest = self.scalar(
             "SELECT manifest FROM _store.outputs"
             " WHERE fingerprint = ? AND coalesce(records_in, 'database') = 'database'",
             fingerprint,
         )
-        output = Output.model_validate_json(manifests[0][0]) if manifests else None
+        output = Output.model_validate_json(manifest) if manifest else None
         return None if output and self.is_thin(output) else output
 
     def is_thin(self, output: Output) -> bool:
-        """Whether only its flagged units' rows are left."""
+        """Whether `store.keep_full_runs` has removed all its rows but those of flagged units."""
         if not self.connection or format_version(self.connection) < 2:
             return False
         return bool(self.rows("FROM _store.outputs WHERE fingerprint = ? AND thin", output.fingerprint))
@@ -84,12 +87,12 @@ class Catalog:
 
     def last_basis(self, stage: str) -> dict[str, Any] | None:
         """What the stage's fingerprint hashed when it last had an output."""
-        found = self.rows(
+        basis = self.scalar(
             "SELECT basis FROM _store.stage_runs WHERE stage = ? AND status IN ('ran', 'reused')"
             " ORDER BY run_id DESC LIMIT 1",
             stage,
         )
-        return json.loads(found[0][0]) if found else None
+        return json.loads(basis) if basis else None
 
     def read(
         self,
@@ -109,7 +112,7 @@ class Catalog:
             return rows.select(columns or pl.all()).collect()
         assert self.connection
         chosen = ", ".join(map(duck.name, columns)) if columns else "* EXCLUDE (output_id)"
-        # Literals, since they let DuckDB skip the other rows unread.
+        # With literals in place of parameters, DuckDB can skip the other units' rows without reading them.
         among = "" if units is None else f"AND unit IN ({', '.join(map(duck.text, units))})"
         return duck.frame(
             self.connection, f"SELECT {chosen} FROM _store.{table} WHERE output_id = {number} {among}"
@@ -129,9 +132,9 @@ class Catalog:
         """None until the table is published. An earlier release may have published the output without it."""
         if output.fingerprint in self.remade:
             return None
-        found = self.rows(
+        output_id: int | None = self.scalar(
             "SELECT output_id FROM _store.outputs WHERE fingerprint = ? AND json_exists(manifest, ?)",
             output.fingerprint,
             f"$.tables.{table}",
         )
-        return int(found[0][0]) if found else None
+        return output_id

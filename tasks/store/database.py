@@ -30,14 +30,14 @@ def attach(path: Path, *, read_only: bool, **options: Any) -> duck.Connection:
 
 
 def open_read_only(
-    path: Path, wait: float, on_wait: Callable[[str], None] = lambda message: None, **options: Any
+    path: Path, wait: float, on_wait: Callable[[str], None] = lambda message: None
 ) -> duck.Connection:
     """Open an ivflow database, waiting up to `wait` seconds for a client that holds it read-write."""
     deadline = time.monotonic() + wait
-    told = False
+    has_warned = False
     while True:
         try:
-            connection = attach(path, read_only=True, **options)
+            connection = attach(path, read_only=True)
             break
         except duckdb.Error as error:
             if not (held := HELD.search(str(error))):
@@ -51,9 +51,9 @@ def open_read_only(
                 raise TransientError(
                     message, "close it there, or open it read-only (duckdb -readonly, or read_only=True)"
                 ) from None
-            if not told:
+            if not has_warned:
                 on_wait(f"{message}; waiting up to {wait:g} s")
-                told = True
+                has_warned = True
             time.sleep(0.2)
     try:
         _check_format(connection, path)
@@ -66,6 +66,7 @@ def open_read_only(
 def format_version(connection: duck.Connection) -> int:
     """0 for a database that is not ours."""
     try:
+        # Through `sql`: with `execute`, a missing table would abort the caller's transaction.
         found = connection.sql("SELECT version FROM _store.format WHERE product = 'ivflow'").fetchall()
     except (duckdb.CatalogException, duckdb.BinderException):
         return 0

@@ -32,7 +32,7 @@ class Draft:
             if column.nullable and column.type == "DOUBLE" and name not in frame
         )
         validate(table, frame)
-        # By way of another name, since a worker may die while it writes, and another take over.
+        # Written under another name first, since a worker may die halfway and another may take over.
         write_parquet(frame, unfinished := self.folder.with_name(uuid4().hex))
         unfinished.replace(self.path(table, part))
 

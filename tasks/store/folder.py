@@ -71,6 +71,7 @@ class Folder:
         self.cache.mkdir()
 
     def write(self, path: Path, text: str) -> None:
+        """Replace a small file all at once."""
         draft = self.root / "scratch" / path.name
         draft.write_text(text, "utf-8")
         sync(draft)
@@ -82,6 +83,7 @@ class Folder:
         self.keep(draft, self.outputs / output.fingerprint)
 
     def keep(self, draft: Path, target: Path) -> None:
+        """Flush the folder `draft` to the disk, and rename it to `target`."""
         (draft / sizes.SIZES).write_text(sizes.measured(draft), "utf-8")
         for path in (*draft.rglob("*"), draft):
             if path.is_dir() or path.stat().st_nlink == 1:  # a linked part is on the disk already
@@ -117,7 +119,7 @@ class Folder:
         self.write(self.root / "runs" / f"{run.run_id}.json", run.model_dump_json())
 
     def note_failure(self, run: Run) -> None:
-        """The same on a disk that may be full, where only the room of the earlier note is to be had."""
+        """Like `note`, on a disk that may be full. If there is no room for a copy, overwrite the old note."""
         try:
             self.clear_scratch()
             self.note(run)

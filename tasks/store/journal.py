@@ -1,15 +1,17 @@
-"""Alerts, delivery marks and mutes, which cannot wait for a run to publish them.
+"""Alerts, delivery attempts and mutes, which cannot wait for a run to publish them.
 
-Anyone may add an entry at any time, without the run lock. The next publish stores the entries.
+Any process may add a file of entries at any time, without the run lock. The next publish moves them into
+the database.
 """
 
+import json
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from uuid import uuid4
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
 from _ivflow import duck
 from _ivflow.tasks.store.access import restrict
@@ -21,11 +23,7 @@ def utc_now() -> datetime:
     return datetime.now(UTC).replace(tzinfo=None)
 
 
-class _Row(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
-
-class Alert(_Row):
+class Alert(BaseModel, frozen=True):
     alert_id: str
     raised_in: int | None = None
     incident_id: str | None = None
@@ -38,18 +36,18 @@ class Alert(_Row):
     """The names of environment variables, as the config had them then."""
 
 
-class Delivery(_Row):
+class Delivery(BaseModel, frozen=True):
     alert_id: str
     destination: str
     tried_at: datetime = Field(default_factory=utc_now)
     error: str | None = None
 
 
-class Mute(_Row):
+class Mute(BaseModel, frozen=True):
     entity: str
     variable: str | None = None
     until: datetime | None = None
-    """On the clock of the buckets."""
+    """In the time zone of the buckets."""
     note: str | None = None
     made_at: datetime = Field(default_factory=utc_now)
     lifted: bool = False
@@ -66,18 +64,16 @@ class Entries(BaseModel):
     def active_mutes(self) -> list[Mute]:
         active: dict[tuple[str, str | None], Mute] = {}
         for mute in sorted(self.mutes, key=lambda each: each.made_at):
-            for key in [
-                key
-                for key in active
-                if key[0] == mute.entity and mute.lifted and mute.variable in (None, key[1])
-            ]:
-                del active[key]
             if not mute.lifted:
                 active[mute.entity, mute.variable] = mute
+            elif mute.variable is None:
+                active = {key: each for key, each in active.items() if each.entity != mute.entity}
+            else:
+                active.pop((mute.entity, mute.variable), None)
         return list(active.values())
 
     def pending(self, destination: str) -> list[Alert]:
-        """Oldest first."""
+        """The alerts for this destination that it has not taken yet, oldest first."""
         taken = {
             each.alert_id for each in self.deliveries if each.destination == destination and not each.error
         }
@@ -86,7 +82,7 @@ class Entries(BaseModel):
         ]
 
 
-_KINDS: dict[str, type[_Row]] = {"alerts": Alert, "deliveries": Delivery, "mutes": Mute}
+_KINDS: dict[str, type[BaseModel]] = {"alerts": Alert, "deliveries": Delivery, "mutes": Mute}
 
 
 def _folder(folder: Folder) -> Path:
@@ -107,6 +103,7 @@ def append(folder: Folder, entries: Entries) -> None:
 
 
 def waiting(folder: Folder) -> dict[Path, Entries]:
+    """The entries that are not in the database yet, by file."""
     found = {}
     for path in _folder(folder).glob("*.json"):
         with suppress(FileNotFoundError, ValidationError):  # a run has just published it; or it is not ours
@@ -120,8 +117,8 @@ def read(connection: duck.Connection | None, journal: Mapping[Path, Entries]) ->
     for name, kind in _KINDS.items():
         rows = [row for entries in journal.values() for row in getattr(entries, name)]
         if connection and format_version(connection) >= 2:
-            stored = connection.sql(f"SELECT to_json(t) FROM _store.{name} t").fetchall()
-            rows = [kind.model_validate_json(text) for (text,) in stored] + rows
+            stored = duck.column(connection, f"SELECT to_json(t) FROM _store.{name} t")
+            rows = [*map(kind.model_validate_json, stored), *rows]
         tables[name] = list(dict.fromkeys(rows))
     tables["alerts"].sort(key=lambda alert: alert.raised_at)
     return Entries.model_validate(tables)
@@ -131,12 +128,10 @@ def store(connection: duck.Connection, entries: Entries) -> None:
     """Skips rows that are there already, as after a kill between publishing and clearing the journal."""
     for name in _KINDS:
         if rows := [row.model_dump_json() for row in getattr(entries, name)]:
-            columns = connection.sql(f"FROM _store.{name}")
-            shape = ", ".join(
-                f'"{column}": "{kind}"' for column, kind in zip(columns.columns, columns.types, strict=True)
-            )
+            table = connection.sql(f"FROM _store.{name}")
+            types = json.dumps(dict(zip(table.columns, map(str, table.types), strict=True)))
             connection.execute(
-                f"INSERT INTO _store.{name} SELECT unnest(from_json(row, {duck.text('{' + shape + '}')}))"
+                f"INSERT INTO _store.{name} SELECT unnest(from_json(row, {duck.text(types)}))"
                 f" FROM unnest(?::VARCHAR[]) rows(row) EXCEPT FROM _store.{name}",
                 [rows],
             )

@@ -18,34 +18,11 @@ MOST_RECORDS_IN_DATABASE = 50_000
 
 
 def add_run(connection: duck.Connection, folder: Folder, run: Run) -> None:
-    connection.execute(
-        "INSERT INTO _store.runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, false)",
-        [
-            run.run_id,
-            run.started_at,
-            run.finished_at,
-            str(run.status),
-            run.error,
-            json.dumps(run.config, ensure_ascii=False),
-            run.version,
-            run.from_run,
-        ],
-    )
+    row = run.model_dump(exclude={"stages"}) | {"config": json.dumps(run.config, ensure_ascii=False)}
+    _insert(connection, "runs", row | {"idle": False})
     for position, stage in enumerate(run.stages):
-        connection.execute(
-            "INSERT INTO _store.stage_runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            [
-                run.run_id,
-                position,
-                stage.stage,
-                str(stage.status),
-                stage.fingerprint,
-                stage.rows_in,
-                stage.rows_out,
-                stage.seconds,
-                stage.basis and json.dumps(stage.basis),
-            ],
-        )
+        row = stage.model_dump() | {"basis": stage.basis and json.dumps(stage.basis)}
+        _insert(connection, "stage_runs", row | {"run_id": run.run_id, "position": position})
         if stage.fingerprint and (output := folder.output(stage.fingerprint)):
             if stage.status is StageStatus.RAN:
                 retention.remove_output(connection, output.fingerprint)
@@ -56,6 +33,11 @@ def add_run(connection: duck.Connection, folder: Folder, run: Run) -> None:
         _add_changes(connection, run)
 
 
+def _insert(connection: duck.Connection, table: str, row: dict[str, object]) -> None:
+    columns, places = ", ".join(row), ", ".join("?" for _ in row)
+    connection.execute(f"INSERT INTO _store.{table} ({columns}) VALUES ({places})", list(row.values()))
+
+
 def _add_output(connection: duck.Connection, folder: Folder, output: Output) -> None:
     retention.forget_if_thin(connection, output.fingerprint)
     known = connection.execute(
@@ -64,10 +46,9 @@ def _add_output(connection: duck.Connection, folder: Folder, output: Output) -> 
     if known:
         output_id, records_in = known[0]
     else:
-        ((output_id,),) = connection.sql(
-            "SELECT coalesce(max(output_id), 0) + 1"
-            " FROM (SELECT output_id FROM _store.outputs UNION ALL SELECT max(output_id) FROM _store.bounds)"
-        ).fetchall()
+        # Bounds may outlive their output, whose id must then not be used again.
+        used = "SELECT output_id FROM _store.outputs UNION ALL SELECT max(output_id) FROM _store.bounds"
+        output_id = duck.scalar(connection, f"SELECT coalesce(max(output_id), 0) + 1 FROM ({used})")
         records_in = "pruned"  # none are stored yet
         connection.execute(
             "INSERT INTO _store.outputs VALUES (?, ?, ?, ?, NULL, false)",
@@ -96,7 +77,7 @@ def _add_output(connection: duck.Connection, folder: Folder, output: Output) -> 
 
 
 def _add_missing_units(catalog: Catalog, run_id: int) -> None:
-    """For an output of format 1 that was not yet published, or whose labels did not tell the keys."""
+    """Format 1 had no table `units`. Make it for an output where the migration could not, or not fully."""
     stored = catalog.rows(
         "SELECT o.stage, output_id, manifest FROM _store.stage_runs JOIN _store.outputs o USING (fingerprint)"
         " WHERE run_id = ? ORDER BY position",
@@ -118,10 +99,10 @@ def _add_missing_units(catalog: Catalog, run_id: int) -> None:
 
 
 def _add_changes(connection: duck.Connection, run: Run) -> None:
+    """Store how the outliers differ from the last successful run's, or that the run had nothing to do."""
     run_id = run.run_id
-    previous = connection.execute(
-        "SELECT max(run_id) FROM _store.runs WHERE status = 'succeeded' AND run_id < ?", [run_id]
-    ).fetchall()[0][0]
+    query = "SELECT max(run_id) FROM _store.runs WHERE status = 'succeeded' AND run_id < ?"
+    previous = duck.scalar(connection, query, [run_id])
     new_outputs = connection.execute(
         "SELECT output_id FROM _store.run_outputs WHERE run_id = ? AND stage <> 'monitor'"
         " EXCEPT SELECT output_id FROM _store.run_outputs WHERE run_id = ?",

@@ -45,10 +45,10 @@ def open_reader(path: Path) -> Iterator[duck.Connection]:
 
 def _readable(connection: duck.Connection, folder: Folder) -> list[Path]:
     """The folders of records. A damaged one is left out, so that a query fails rather than miss rows."""
-    stored = connection.sql("SELECT fingerprint FROM _store.outputs WHERE records_in = 'parquet'").fetchall()
+    stored = duck.column(connection, "SELECT fingerprint FROM _store.outputs WHERE records_in = 'parquet'")
     try:
-        return [folder.outputs / name for (name,) in stored if not folder.is_damaged(name)]
-    except PermissionError:  # this user may read the file alone
+        return [folder.outputs / name for name in stored if not folder.is_damaged(name)]
+    except PermissionError:  # this user may read the database, but not its folder
         return [folder.outputs]
 
 
@@ -99,14 +99,14 @@ def _only_reads(connection: duck.Connection, statement: str) -> bool:
 def scored_run(connection: duck.Connection, run_id: int | None) -> int:
     """`run_id` if that run has verdicts; by default the latest successful run."""
     if run_id is None:
-        latest = connection.sql("SELECT max(run_id) FROM runs WHERE status = 'succeeded'").fetchall()[0][0]
+        latest = duck.scalar(connection, "SELECT max(run_id) FROM runs WHERE status = 'succeeded'")
         if latest is None:
             raise InputError("no run has succeeded yet", "`ivflow runs` shows what went wrong")
         return int(latest)
     query = "SELECT 1 FROM _store.run_outputs WHERE run_id = ? AND stage = 'detect'"
-    if not connection.execute(query, [run_id]).fetchall():
-        found = connection.execute("SELECT status FROM runs WHERE run_id = ?", [run_id]).fetchall()
-        why = "is not kept" if not found else "failed" if found == [("failed",)] else "ended before detect"
+    if not duck.scalar(connection, query, [run_id]):
+        status = duck.scalar(connection, "SELECT status FROM runs WHERE run_id = ?", [run_id])
+        why = {None: "is not kept", "failed": "failed"}.get(status, "ended before detect")
         raise InputError(f"run {run_id} has no verdicts: it {why}", "`ivflow runs` lists the runs")
     return run_id
 

@@ -19,20 +19,17 @@ _MOST_FREE_IF_THINNING = 0.5  # each run then frees about as much as the next on
 
 
 def remove_old_runs(connection: duck.Connection, store: Store, pinned: int | None) -> int:
-    """Also thins the runs beyond `keep_full_runs`. Returns how many runs were removed."""
-    old = _column(connection, resource("old_runs.sql"), {"keep": store.keep_runs, "pinned": pinned})
+    """Returns how many were removed. Runs beyond `keep_full_runs` keep only their flagged units."""
+    old = duck.column(connection, resource("old_runs.sql"), {"keep": store.keep_runs, "pinned": pinned})
     _delete(connection, "run_id", old)
-    unused = _column(
+    unused = duck.column(
         connection, "SELECT output_id FROM _store.outputs ANTI JOIN _store.stage_runs USING (fingerprint)"
     )
-    _drop_records(
-        connection, unused + _column(connection, resource("old_records.sql"), {"keep": store.keep_records})
-    )
+    expired = duck.column(connection, resource("old_records.sql"), {"keep": store.keep_records})
+    _drop_records(connection, unused + expired)
     _delete(connection, "output_id", unused)
-    keep = store.keep_full_runs
-    thinned = (
-        _column(connection, resource("old_outputs.sql"), {"keep": keep, "pinned": pinned}) if keep else []
-    )
+    limits = {"keep": store.keep_full_runs, "pinned": pinned}
+    thinned = duck.column(connection, resource("old_outputs.sql"), limits) if store.keep_full_runs else []
     for output_id in thinned:
         _thin(connection, output_id)
     if unused or thinned:
@@ -42,9 +39,7 @@ def remove_old_runs(connection: duck.Connection, store: Store, pinned: int | Non
 
 def _thin(connection: duck.Connection, output_id: int) -> None:
     """Keep only the rows of the units that some run with this output has flagged."""
-    ((manifest,),) = connection.execute(
-        "SELECT manifest FROM _store.outputs WHERE output_id = ?", [output_id]
-    ).fetchall()
+    manifest = duck.scalar(connection, "SELECT manifest FROM _store.outputs WHERE output_id = ?", [output_id])
     tables = Output.model_validate_json(manifest).tables
     names = [name for name in tables if "unit" in TABLES[name].columns or name in _FOR_PINNING]
     if "intervals" in names:
@@ -62,9 +57,9 @@ def _thin(connection: duck.Connection, output_id: int) -> None:
 
 
 def forget_if_thin(connection: duck.Connection, fingerprint: str) -> None:
-    """Make way for the same output in full."""
+    """Remove an output that has only its flagged units left, so that it can be stored in full again."""
     query = "SELECT output_id FROM _store.outputs WHERE fingerprint = ? AND thin"
-    _delete(connection, "output_id", _column(connection, query, [fingerprint]))
+    _delete(connection, "output_id", duck.column(connection, query, [fingerprint]))
 
 
 def forget_lost_records(connection: duck.Connection, folder: Folder) -> list[int]:
@@ -73,23 +68,20 @@ def forget_lost_records(connection: duck.Connection, folder: Folder) -> list[int
     lost = [number for number, name in stored.fetchall() if not folder.output(name)]
     _drop_records(connection, lost)
     query = "SELECT DISTINCT run_id FROM _store.run_outputs WHERE output_id IN ? ORDER BY run_id"
-    return _column(connection, query, [lost]) if lost else []
+    return duck.column(connection, query, [lost]) if lost else []
 
 
 def remove_output(connection: duck.Connection, fingerprint: str) -> None:
-    """Make way for an output that was computed again. Runs point at its fingerprint, so they follow."""
-    old = _column(connection, "SELECT output_id FROM _store.outputs WHERE fingerprint = ?", [fingerprint])
+    """Remove an output that was computed again. Runs point at its fingerprint, so they get the new one."""
+    old = duck.column(connection, "SELECT output_id FROM _store.outputs WHERE fingerprint = ?", [fingerprint])
     _drop_records(connection, old)
     _delete(connection, "output_id", old)
     if old:
         bounds.remove_unused(connection)
 
 
-def _column(connection: duck.Connection, query: str, parameters: object = None) -> list[int]:
-    return [value for (value,) in connection.execute(query, parameters).fetchall()]
-
-
 def _delete(connection: duck.Connection, key: str, values: list[int]) -> None:
+    """Delete the rows with these ids from every table that has the column `key`."""
     if not values:
         return
     tables = connection.execute(

@@ -11,7 +11,7 @@ import shutil
 import struct
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import BinaryIO
@@ -42,7 +42,7 @@ class Session:
         self.lost: list[int] = []
         """The runs whose records the last publish found missing or damaged."""
         self._stack = stack
-        self._last_run = int((catalog.rows("SELECT max(run_id) FROM _store.runs") or [(0,)])[0][0] or 0)
+        self._last_run = int(catalog.scalar("SELECT max(run_id) FROM _store.runs") or 0)
 
     def next_run_id(self) -> int:
         return max([self._last_run, *(run.run_id for run in self.folder.noted_runs())]) + 1
@@ -82,11 +82,13 @@ class Session:
             if not removed and not settings.store.keep_full_runs and draft.stat().st_size > _LARGE_FILE:
                 connection.execute("SET max_vacuum_tasks = 0")
             connection.execute("COMMIT; CHECKPOINT")
-            needed = _outputs_with_records(connection)
+            # Parquet files stay even if their records are in the database too, since DuckDB would give
+            # durations and time zones back as other types.
+            query = "SELECT fingerprint FROM _store.outputs WHERE records_in <> 'pruned'"
+            needed = duck.column(connection, query)
             compacted = draft.with_name("compacted.duckdb")
-            if (compact or retention.is_wasteful(connection, settings.store)) and retention.compact(
-                connection, compacted
-            ):
+            should_compact = compact or retention.is_wasteful(connection, settings.store)
+            if should_compact and retention.compact(connection, compacted):
                 draft = compacted
         self._replace(draft)
         self.folder.forget_runs()
@@ -100,6 +102,7 @@ class Session:
         return removed
 
     def _copy(self) -> Path:
+        """The path for a writable copy of the database. On the first run, no file is there yet."""
         draft = self.folder.scratch() / "draft.duckdb"
         if "?" in str(draft):  # DuckDB cannot write there: it takes the rest of the path for a URL's query
             draft = Path(self._stack.enter_context(TemporaryDirectory(prefix="ivflow-")), draft.name)
@@ -142,25 +145,12 @@ def _write_ahead_log(path: Path) -> Path:
     return path.with_name(path.name + ".wal")
 
 
-def _outputs_with_records(connection: duck.Connection) -> set[str]:
-    """The fingerprints of the outputs whose Parquet files must be kept.
-
-    That includes small outputs whose records are also in the database, because DuckDB would give durations
-    and time zones back as other types.
-    """
-    found = connection.sql("SELECT fingerprint FROM _store.outputs WHERE records_in <> 'pruned'").fetchall()
-    return {fingerprint for (fingerprint,) in found}
-
-
 @contextmanager
 def open_catalog(
     path: Path, wait: float, on_wait: Callable[[str], None] = lambda message: None
 ) -> Iterator[Catalog]:
     """What is stored at `path`, which need not exist. While it is open, no client can write to the file."""
-    with ExitStack() as stack:
-        connection = (
-            stack.enter_context(database.open_read_only(path, wait, on_wait)) if path.exists() else None
-        )
+    with database.open_read_only(path, wait, on_wait) if path.exists() else nullcontext() as connection:
         yield Catalog(connection, Folder.beside(path))
 
 
@@ -183,36 +173,32 @@ def disk_error(error: Exception, path: Path) -> IvflowError | None:
 
 
 @contextmanager
-def _explain_disk_errors(path: Path) -> Iterator[None]:
+def open_session(path: Path, wait: float, on_wait: Callable[[str], None]) -> Iterator[Session]:
+    """Become the store's only writer, waiting up to `wait` seconds for another."""
+    folder = Folder.beside(path)
     try:
-        yield
+        with ExitStack() as stack:
+            if not folder.root.exists():
+                with open_catalog(path, wait, on_wait):  # leave nothing beside a file that is not ours
+                    folder.root.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(_lock(path, wait, on_wait))
+            access.restrict(folder.root, path)
+            stack.callback(access.give_back, folder.root, path)
+            folder.prepare()
+            stack.callback(folder.clear_scratch)
+            yield Session(path, stack.enter_context(open_catalog(path, wait, on_wait)), stack)
     except Exception as error:
         if ours := disk_error(error, path):
             raise ours from error
         raise
 
 
-@contextmanager
-def open_session(path: Path, wait: float, on_wait: Callable[[str], None]) -> Iterator[Session]:
-    """Become the store's only writer, waiting up to `wait` seconds for another."""
-    folder = Folder.beside(path)
-    with _explain_disk_errors(path), ExitStack() as stack:
-        if not folder.root.exists():
-            with open_catalog(path, wait, on_wait):  # leave nothing beside a file that is not ours
-                folder.root.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder.root / "lock")
-        try:
-            stack.enter_context(lock.acquire(timeout=0))
-        except Timeout:
-            on_wait(f"another run is using {path.name}; waiting up to {wait:g} s")
-            try:
-                stack.enter_context(lock.acquire(timeout=wait))
-            except Timeout:
-                raise TransientError(
-                    f"another run is using {path.name}", "try again when it ends, or raise store.wait"
-                ) from None
-        access.restrict(folder.root, path)
-        stack.callback(access.give_back, folder.root, path)
-        folder.prepare()
-        stack.callback(folder.clear_scratch)
-        yield Session(path, stack.enter_context(open_catalog(path, wait, on_wait)), stack)
+def _lock(path: Path, wait: float, on_wait: Callable[[str], None]) -> AbstractContextManager[object]:
+    lock, message = FileLock(Folder.beside(path).root / "lock"), f"another run is using {path.name}"
+    with suppress(Timeout):
+        return lock.acquire(timeout=0)
+    on_wait(f"{message}; waiting up to {wait:g} s")
+    try:
+        return lock.acquire(timeout=wait)
+    except Timeout:
+        raise TransientError(message, "try again when it ends, or raise store.wait") from None

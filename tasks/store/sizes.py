@@ -42,7 +42,7 @@ def _is_as_listed(part: str, size: int, listed_at: int) -> bool:
     status = os.stat(part)  # noqa: PTH116 (making a Path costs more than the call)
     if status.st_size != size or status.st_mtime_ns <= listed_at or not part.endswith(".parquet"):
         return status.st_size == size
-    with Path(part).open("rb") as file:  # written to since, or only copied
+    with Path(part).open("rb") as file:  # it is newer than the list: either changed, or just copied
         file.seek(-4, os.SEEK_END)
         return file.read() == b"PAR1"
 

@@ -34,7 +34,7 @@ def unit_table(cells: pl.LazyFrame, records: Sequence[Path], source: SourceNotes
 
 
 def _count_records(units: pl.Series, records: Sequence[Path]) -> pl.Series:
-    """A part at a time: with many units, polars's own grouping holds most of the records in memory."""
+    """Counts one part at a time, since with many units polars's grouping holds most records in memory."""
     code = pl.col("_unit").cast(pl.Enum(units)).to_physical()
     counts = np.zeros(len(units), np.int64)
     for part in records:
@@ -44,11 +44,12 @@ def _count_records(units: pl.Series, records: Sequence[Path]) -> pl.Series:
 
 
 def _ending(source: SourceNotes) -> str:
+    """A pattern for the bucket at the end of a label."""
     return f"{_SEPARATOR if source.unit else '^'}({_BUCKET})$"
 
 
 def bucket_of(label: pl.Expr, source: SourceNotes) -> pl.Expr:
-    """A unit that was renamed to a label without a bucket has none."""
+    """The start of a label's bucket. Null if the unit was renamed to a label without one."""
     if not source.time:
         return pl.lit(None, pl.Datetime("us"))
     start = label.str.extract(_ending(source)).str.replace_many(_QUARTERS)
@@ -73,7 +74,7 @@ def _keys_in_entity(count: int) -> pl.Expr:
 
 
 def _keys_in_records(units: pl.DataFrame, records: pl.LazyFrame, columns: Sequence[str]) -> pl.DataFrame:
-    """Each entity's keys. If it joins several, those that spell it, or else the first in sort order."""
+    """Each entity's keys. Of several that share a label, prefer those that spell it, then the first."""
     values = {f"key{place}": pl.col(name) for place, name in enumerate(columns)}
     found = (
         records.select(unit="_unit", **values)

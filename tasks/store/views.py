@@ -17,11 +17,10 @@ from _ivflow.fingerprints import fingerprint
 from _ivflow.schemas import resource
 from _ivflow.schemas.tables import UNIT_TABLES
 from _ivflow.tasks.store.folder import Folder
-from _ivflow.tasks.store.record_views import RECORD_VIEWS, definitions
-from _ivflow.tasks.store.unit_views import OUR_COLUMNS, unit_views
+from _ivflow.tasks.store.source_views import RECORD_VIEWS, UNIT_COLUMNS, record_views, unit_views
 
-_WITHOUT_TWIN = ("runs", "stage_runs", "alerts")
-_FOLLOWING_THE_SOURCE = (*RECORD_VIEWS, "units")
+_WITHOUT_HISTORY = ("runs", "stage_runs", "alerts")
+_WITH_SOURCE_COLUMNS = (*RECORD_VIEWS, "units")
 
 
 @cache
@@ -57,9 +56,9 @@ def create_fixed_views(connection: duck.Connection) -> None:
             script.append(f"CREATE OR REPLACE VIEW history.{name} AS {by_run[name]}")
     script.append(resource("intervals.sql"))
     script.append(Template(resource("views.sql")).substitute(by_run))
-    views = {name: about for name, about in _comments()["views"].items() if name not in _FOLLOWING_THE_SOURCE}
+    views = {name: about for name, about in _comments()["views"].items() if name not in _WITH_SOURCE_COLUMNS}
     for name, about in views.items():
-        if name not in _WITHOUT_TWIN:
+        if name not in _WITHOUT_HISTORY:
             order = f" ORDER BY {about['order']}" if about.get("order") else ""
             script.append(
                 f"CREATE OR REPLACE VIEW main.{name} AS"
@@ -71,17 +70,17 @@ def create_fixed_views(connection: duck.Connection) -> None:
 def show_latest_run(connection: duck.Connection, folder: Folder) -> None:
     """Point `main` at the latest successful run, and update the views that have the source's columns."""
     query = "SELECT coalesce(max(run_id), 0) FROM _store.runs WHERE status = 'succeeded'"
-    latest = connection.sql(query).fetchall()[0][0]
+    latest = duck.scalar(connection, query)
     connection.execute(f"CREATE OR REPLACE MACRO _store.latest() AS {latest}")
     # A view cannot ask where its own file is, so a client that has moved it must say so.
     here = f"coalesce(getvariable('ivflow_folder'), {duck.text(glob.escape(str(folder.root)))})"
     connection.execute(f"SET VARIABLE ivflow_folder = {duck.literal_path(folder.root)}")
     connection.execute(f"CREATE OR REPLACE MACRO _store.folder() AS {here}")
     state = _state(connection)
-    for name, script in definitions(connection, latest).items():
+    for name, script in record_views(connection, latest).items():
         _create(connection, state, name, [name], script, RECORD_VIEWS[name].is_ours)
     script = unit_views(connection, latest)
-    _create(connection, state, "units", ["units"], script, lambda column: column in OUR_COLUMNS)
+    _create(connection, state, "units", ["units"], script, lambda column: column in UNIT_COLUMNS)
 
 
 def _state(connection: duck.Connection) -> dict[str, str]:
@@ -94,7 +93,8 @@ def _state(connection: duck.Connection) -> dict[str, str]:
             " UNION ALL SELECT schema_name || '.' || lower(table_name), 'table' FROM duckdb_tables()"
         ).fetchall()
     )
-    for (name,) in connection.sql("FROM _store.taken").fetchall():
+    # These names belonged to users' own tables or views before a release of ours came to need them.
+    for name in duck.column(connection, "FROM _store.taken"):
         if name in state:
             state[name] = "taken"
         else:  # its owner has dropped or renamed it
@@ -110,11 +110,12 @@ def _create(
     script: Sequence[str],
     is_ours: Callable[[str], bool],
 ) -> None:
+    """Run the `script` that makes the views `names`, unless it is the one that last made them."""
     views = [
         (schema, name)
         for name in names
         for schema in ("main", "history")
-        if schema == "main" or name not in _WITHOUT_TWIN
+        if schema == "main" or name not in _WITHOUT_HISTORY
     ]
     for schema, name in [view for view in views if state.get(".".join(view)) == "taken"]:
         views.remove((schema, name))

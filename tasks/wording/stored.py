@@ -13,7 +13,7 @@ from _ivflow.schemas import resource
 from _ivflow.schemas.notes import BaselineNotes, SourceNotes, StabilityNotes
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.store.model import Output
-from _ivflow.tasks.store.record_views import record_id, record_source
+from _ivflow.tasks.store.source_views import record_id, record_source
 from _ivflow.tasks.wording.facts import Bounds, Cell, Facts
 from _ivflow.tasks.wording.story import MOST_DRIVERS, Story, tell, usual_for
 

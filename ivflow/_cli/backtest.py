@@ -8,7 +8,7 @@ from _ivflow.flows.backtest import backtest
 from _ivflow.flows.request import Request
 from _ivflow.tasks.wording.story import moment
 from ivflow._cli.monitoring import parse_time
-from ivflow._cli.terminal import console, note, print_table, say
+from ivflow._cli.terminal import console, print_table, say, warn
 
 
 def print_backtest(request: Request, start: str | None, step: str) -> None:
@@ -22,13 +22,11 @@ def print_backtest(request: Request, start: str | None, step: str) -> None:
             backtest(request, first, step, lambda done, total: status.update(f"run {done}/{total}"))
         )
     if failed := [night for night in nights if night.error]:
-        cause = (
-            f"{counted(len(failed), 'run')} would have failed, the last at {failed[-1].time}:"
-            f" {failed[-1].error}"
-        )
+        last = failed[-1]
+        cause = f"{counted(len(failed), 'run')} would have failed, the last at {last.time}: {last.error}"
         if len(failed) == len(nights):
             raise InputError(cause)
-        note(cause, "warning: ", "yellow")
+        warn(cause)
     rows = [
         (moment(night.time, step), each.alert_id, each.kind, each.text)
         for night in nights

@@ -1,13 +1,19 @@
-"""The views on record-level tables. Their columns follow the source, so each output is a table of its own."""
+"""The views that have columns of the user's source: those on records, and `units`.
 
-from collections.abc import Mapping
+These columns may differ from run to run, so each output's records are a table of their own.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from _ivflow import duck
+from _ivflow.schemas import resource
 from _ivflow.schemas.notes import RecordNotes
+from _ivflow.schemas.tables import UNIT_TABLES
 from _ivflow.tasks.store.catalog import record_table
 from _ivflow.tasks.store.model import Output
 
+UNIT_COLUMNS = ("run_id", *UNIT_TABLES["units"].described)
 _STAGES = ("ingest", "dedupe", "assign")
 _ORIGIN = {"_unit": "VARCHAR", "_file": "VARCHAR", "_row": "BIGINT", "_record": "VARCHAR"}
 
@@ -51,7 +57,7 @@ RECORD_VIEWS = {
 }
 
 
-def definitions(connection: duck.Connection, latest: int) -> dict[str, list[str]]:
+def record_views(connection: duck.Connection, latest: int) -> dict[str, list[str]]:
     """For each view, the statements that make it in `main` and in `history`."""
     shown = " UNION ALL ".join(
         f"SELECT {duck.text(name)} AS name, * FROM ({view.shown})" for name, view in RECORD_VIEWS.items()
@@ -93,13 +99,40 @@ def _columns(connection: duck.Connection, view: RecordView, output: Output, sour
     ours = [f"{duck.text(output.stage)} AS stage", "_reason AS reason"] if view.table == "dropped" else []
     reserved = {"run_id", "stage", "reason"} if ours else {"run_id"}
     names = [name for name in connection.sql(f"FROM {source}").columns if name != "_reason"]
-    taken = {name.lower() for name in names}
-    for name in names:
-        alias = name
-        while alias.lower() in reserved or (alias != name and alias.lower() in taken):
-            alias = f"source_{alias}"
-        ours.append(f"{duck.name(name)} AS {duck.name(alias)}")
+    ours += [f"{duck.name(name)} AS {_alias(name, names, reserved)}" for name in names]
     return ", ".join([*ours, f"{record_id(output.noted(RecordNotes).record_id)} AS _record"])
+
+
+def unit_views(connection: duck.Connection, latest: int) -> list[str]:
+    """The statements that make the view `units`, whose last columns are each run's unit columns."""
+    rows = "FROM _store.run_outputs JOIN _store.units USING (output_id)"
+    selects, current = [], list(UNIT_COLUMNS)
+    for names, has_time, runs in connection.sql(resource("unit_columns.sql")).fetchall():
+        columns = [*UNIT_COLUMNS, *_key_columns(names, has_time)]
+        selects.append(f"SELECT {', '.join(columns)} {rows} WHERE run_id IN ({', '.join(map(str, runs))})")
+        if latest in runs:
+            current = columns
+    history = " UNION ALL BY NAME ".join(selects) or f"SELECT {', '.join(UNIT_COLUMNS)} {rows}"
+    return [
+        f"CREATE OR REPLACE VIEW history.units AS {history}",
+        f"CREATE OR REPLACE VIEW main.units AS SELECT {', '.join(current[1:])} {rows}"
+        " WHERE run_id = _store.latest()",
+    ]
+
+
+def _key_columns(names: Sequence[str], has_time: bool) -> list[str]:
+    lowered = [name.lower() for name in names]
+    if lowered == ["entity"] or (lowered == ["unit"] and not has_time):
+        return []  # our column of that name holds the same values
+    return [f"keys[{place}] AS {_alias(name, names, UNIT_COLUMNS)}" for place, name in enumerate(names, 1)]
+
+
+def _alias(name: str, names: Sequence[str], reserved: Collection[str]) -> str:
+    """The quoted name of one of the source's columns `names`, with a prefix if it clashes with ours."""
+    alias = name
+    while alias.lower() in reserved or (alias != name and alias.lower() in map(str.lower, names)):
+        alias = f"source_{alias}"
+    return duck.name(alias)
 
 
 def record_id(column: str | None) -> str:

@@ -33,7 +33,7 @@ def _table(header: list[str], rows: Rows) -> None:
         note(f"only the first {_MOST_TABLE_ROWS:,} rows are shown; --format csv gives them all")
 
 
-def _inert(value: object) -> object:
+def _csv_cell(value: object) -> object:
     """A leading apostrophe stops a spreadsheet from running text as a formula."""
     if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value):
         return f"'{value}"
@@ -42,21 +42,21 @@ def _inert(value: object) -> object:
 
 def _csv(header: list[str], rows: Rows) -> None:
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(map(_inert, header))
-    writer.writerows(map(_inert, row) for row in rows)
+    writer.writerow(map(_csv_cell, header))
+    writer.writerows(map(_csv_cell, row) for row in rows)
 
 
-def _plain(value: object) -> object:
-    """What strict JSON can hold: it has no NaN or infinity."""
+def _json_value(value: object) -> object:
+    """`value` in the types that strict JSON has. NaN and infinity become null."""
     match value:
         case float() | Decimal():
             return float(value) if math.isfinite(value) else None
         case date() | time():
             return value.isoformat()
         case list() | tuple():
-            return [_plain(each) for each in value]
+            return [_json_value(each) for each in value]
         case dict():
-            return {str(key): _plain(each) for key, each in value.items()}
+            return {str(key): _json_value(each) for key, each in value.items()}
     return value
 
 
@@ -64,6 +64,8 @@ def _json(header: list[str], rows: Rows) -> None:
     keys = distinct_names(header)
     sys.stdout.write("[")
     for number, row in enumerate(rows):
-        text = json.dumps(dict(zip(keys, map(_plain, row), strict=True)), ensure_ascii=False, default=str)
+        text = json.dumps(
+            dict(zip(keys, map(_json_value, row), strict=True)), ensure_ascii=False, default=str
+        )
         sys.stdout.write(f"{',' if number else ''}\n  {text}")
     sys.stdout.write("\n]\n")
