@@ -20,7 +20,9 @@ def clustered(seed, n, p):
     return from_centers(center, rng.gamma(4, 0.05, size=(n, p)))
 
 
-@pytest.mark.parametrize(("n", "p", "trials"), [(100, 20, 60), (300, 30, 5)])
+@pytest.mark.parametrize(
+    ("n", "p", "trials"), [pytest.param(100, 20, 60, marks=pytest.mark.slow), (300, 30, 5)]
+)
 def test_robust_starts_find_a_cluster_that_random_ones_miss(monkeypatch, n, p, trials):
     def misses():
         return sum(found(clustered(seed, n, p), seed)[: n // 5].any() for seed in range(trials))

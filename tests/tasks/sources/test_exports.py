@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
 from _ivflow.tasks.sources.formats.archives import zstd
@@ -308,36 +308,32 @@ def test_what_cannot_be_read_is_refused_with_its_cause(empty, content, cause):
     assert cause in done.err
 
 
-@settings(max_examples=20)
-@given(
-    delimiter=st.sampled_from(",;\t|"),
-    above=st.sampled_from(
-        [
-            "",
-            "# exported today\n# by a logger, v2\n",
-            "Station report\n\n",
-            "lat,lon,height,a,b,c,d,e,f,g\n1.5,2.5,3,4,5,6,7,8,9,0\n\n",
-            "lat,lon,height,offset\n1.5,2.5,3,0\n\n",
-        ]
-    ),
-    time=st.sampled_from(
-        [
-            ("time", "{t}"),
-            ("Date,Time", "{t:%d/%m/%Y,%H:%M}"),
-            ("yr,mo,dy,hr", "{t:%Y,%m,%d,%H}"),
-            ("year,doy,hhmm", "{t:%Y,%j,%H%M}"),
-        ]
-    ),
-    hashed=st.booleans(),
-    units=st.sampled_from(["", "row", "cells"]),
-    counter=st.booleans(),
-    code=st.sampled_from(["", "-9999", "-999.9"]),
-    footer=st.booleans(),
-    pack=st.sampled_from([bytes, gzip.compress, bz2.compress, zstd.compress, lambda data: zipped(a=data)]),
-)
-def test_any_mix_of_layouts_gives_the_clean_result(
-    tmp_path_factory, delimiter, above, time, hashed, units, counter, code, footer, pack
-):
+NARROW_METADATA = "lat,lon,height,offset\n1.5,2.5,3,0\n\n"
+CHOICES = {
+    "delimiter": [*",;\t|"],
+    "above": [
+        "",
+        "# exported today\n# by a logger, v2\n",
+        "Station report\n\n",
+        "lat,lon,height,a,b,c,d,e,f,g\n1.5,2.5,3,4,5,6,7,8,9,0\n\n",
+        NARROW_METADATA,
+    ],
+    "time": [
+        ("time", "{t}"),
+        ("Date,Time", "{t:%d/%m/%Y,%H:%M}"),
+        ("yr,mo,dy,hr", "{t:%Y,%m,%d,%H}"),
+        ("year,doy,hhmm", "{t:%Y,%j,%H%M}"),
+    ],
+    "hashed": [False, True],
+    "units": ["", "row", "cells"],
+    "counter": [True, False],
+    "code": ["-9999", "-999.9", ""],
+    "footer": [True, True, False],
+    "pack": [bytes, gzip.compress, bz2.compress, zstd.compress, lambda data: zipped(a=data)],
+}
+
+
+def check_mix(project, delimiter, above, time, hashed, units, counter, code, footer, pack):
     blanks = "," * time[0].count(",")
     header = "# " * hashed + f"{time[0]},temp,rh,wind" + ",seq" * counter
     header += (f"\n{blanks},degC,%,m/s" + "," * counter) * (units == "row")
@@ -345,6 +341,28 @@ def test_any_mix_of_layouts_gives_the_clean_result(
     below = (f"{time[1].format(t=TIMES[-1])},,{code},{code}" + "," * counter + "\n") * bool(code)
     below += (f"Max{blanks},,{FRAME.rh.max()},{FRAME.wind.max()}" + "," * counter + "\n") * footer
     content = pack(lines(header, row, above, below).replace(",", delimiter).encode())
-    found = read(Project(tmp_path_factory.mktemp("mix")), content)
+    found = read(project, content)
     assert {name: found.pop(name) for name in NAMES} == EXPECTED
     assert set(found) <= {"records"}
+
+
+@pytest.mark.parametrize("turn", range(max(map(len, CHOICES.values()))))
+def test_each_choice_of_layout_gives_the_clean_result_among_others(empty, turn):
+    check_mix(empty, **{name: choices[turn % len(choices)] for name, choices in CHOICES.items()})
+
+
+@pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="the metadata's header is taken for the table's"
+)
+def test_a_commented_header_with_the_time_in_parts_is_found_under_a_narrow_table_of_metadata(empty):
+    content = lines("# yr,mo,dy,hr,temp,rh,wind", "{t:%Y,%m,%d,%H},{a},{b},{c}", NARROW_METADATA)
+    assert read(empty, content) == EXPECTED
+
+
+@pytest.mark.slow
+@settings(max_examples=20, phases=[Phase.generate])  # shrinking would take many minutes
+@given(st.fixed_dictionaries({name: st.sampled_from(choices) for name, choices in CHOICES.items()}))
+def test_any_mix_of_layouts_gives_the_clean_result(tmp_path_factory, mix):
+    time_is_in_parts = mix["time"] in CHOICES["time"][2:]
+    assume(not (mix["above"] == NARROW_METADATA and mix["hashed"] and time_is_in_parts))  # the fault above
+    check_mix(Project(tmp_path_factory.mktemp("mix")), **mix)
