@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 
 Keys = dict[str, Any]
 
+WITH_MEANS: Keys = {"with means": True}
+"""Among the keys of `aggregate` if the run has a baseline. Other runs do not compute means."""
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -69,6 +72,8 @@ def _aggregate(settings: Settings) -> Keys:
     variables = {f"variables.{name}": parse(name, text).sql for name, text in settings.variables.items()}
     if settings.watches_time:
         variables["source.delay"] = settings.source.delay
+    if settings.baseline:
+        variables |= WITH_MEANS
     return _section(settings, "aggregate") | variables | {"the order of variables": list(settings.variables)}
 
 
@@ -148,7 +153,7 @@ STAGES = (
         "explain",
         reads=("detect",),
         keys=lambda s: _section(s, "explain"),
-        tables=("shapley", "cells", "explanations", "precisions"),
+        tables=("shapley", "cells", "explanations", "precisions", "neighbours"),
         version=1,
     ),
     Stage("stability", reads=("detect",), keys=_stability, tables=("stability",), version=1),

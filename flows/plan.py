@@ -9,7 +9,7 @@ from uuid import uuid4
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError
 from _ivflow.fingerprints import fingerprint
-from _ivflow.flows.graph import STAGES, Stage, upstream
+from _ivflow.flows.graph import STAGES, WITH_MEANS, Stage, upstream
 from _ivflow.flows.request import Request
 from _ivflow.tasks.sources.files import SourceFile
 from _ivflow.tasks.store.catalog import Catalog
@@ -58,6 +58,8 @@ def make_plan(
         if keys is None:
             steps[stage.name] = Step(stage, Action.SKIP)
             continue
+        if stage.name == "aggregate" and "baseline" in pinned:  # even if the config has no [baseline]
+            keys |= WITH_MEANS
         inputs = {name: steps[name].fingerprint for name in upstream(stage.name) if steps[name].fingerprint}
         basis = {"stage": stage.name, "version": stage.version, "keys": keys, "inputs": inputs}
         if stage.reads_sources:

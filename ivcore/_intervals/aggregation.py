@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ivcore._intervals.inside import look_inside
 from ivcore._support.arrays import CHUNK_VALUES, EPSILON, Floats, Ints, as_floats, chunks
 from ivcore._support.errors import DataError
 
@@ -37,6 +38,9 @@ class Bounds:
         lower_index, upper_index: The position of the first record that holds the bound, or -1.
         latent_counts: (BINS,) histogram of 2(v − centre)/range over the values v strictly inside
             their unit's interval. Histograms of disjoint sets of units add up.
+        mean: The mean of the values left by trimming. It is NaN unless `inside` was asked for.
+        second_lowest, second_highest: The runners-up among those values, counting ties. They are NaN
+            unless `inside` was asked for and at least three values are left.
     """
 
     lower: Floats
@@ -45,6 +49,9 @@ class Bounds:
     lower_index: Ints
     upper_index: Ints
     latent_counts: Ints
+    mean: Floats
+    second_lowest: Floats
+    second_highest: Floats
 
 
 class Groups:
@@ -80,10 +87,13 @@ class Groups:
             self.blocks.append((units, positions))
 
 
-def trimmed_bounds(values: ArrayLike, groups: Groups, trim: Trim = (0.0, 1.0)) -> Bounds:
+def trimmed_bounds(
+    values: ArrayLike, groups: Groups, trim: Trim = (0.0, 1.0), *, inside: bool = False
+) -> Bounds:
     """Each unit's smallest and largest value between its two `trim` quantiles (R's type 7).
 
     Values that are not finite are missing. A unit that trimming would leave empty is not trimmed.
+    With `inside`, the means and runners-up are worked out too, which takes longer.
     """
     values = as_floats(values, "values")
     if values.shape != (groups.n_records,):
@@ -100,11 +110,14 @@ def trimmed_bounds(values: ArrayLike, groups: Groups, trim: Trim = (0.0, 1.0)) -
         lower_index=np.full(n, -1, dtype=np.int64),
         upper_index=np.full(n, -1, dtype=np.int64),
         latent_counts=np.zeros(BINS, dtype=np.int64),
+        mean=np.full(n, np.nan),
+        second_lowest=np.full(n, np.nan),
+        second_highest=np.full(n, np.nan),
     )
     for units, positions in groups.blocks:
-        _fill_block(bounds, units, positions, values, trim)
+        _fill_block(bounds, units, positions, values, trim, inside)
     for unit, positions in groups.large_units:
-        _fill_large_unit(bounds, unit, positions, values, trim)
+        _fill_large_unit(bounds, unit, positions, values, trim, inside)
 
     empty = bounds.count == 0
     bounds.lower[empty] = bounds.upper[empty] = np.nan
@@ -164,7 +177,9 @@ def _latent_counts(values: Floats, lower: Floats | float, upper: Floats | float)
     return np.bincount(share.astype(np.int64), minlength=BINS)
 
 
-def _fill_block(bounds: Bounds, units: Ints, positions: Positions, values: Floats, trim: Trim) -> None:
+def _fill_block(
+    bounds: Bounds, units: Ints, positions: Positions, values: Floats, trim: Trim, inside: bool
+) -> None:
     block = values.take(positions)
     missing = ~np.isfinite(block) | (positions == _PADDING)
     count = np.full(len(units), block.shape[1])
@@ -183,6 +198,9 @@ def _fill_block(bounds: Bounds, units: Ints, positions: Positions, values: Float
     bounds.lower_index[units] = positions[rows, (block == lower[:, None]).argmax(axis=1)]
     bounds.upper_index[units] = positions[rows, (block == upper[:, None]).argmax(axis=1)]
     bounds.latent_counts[:] += _latent_counts(block, lower[:, None], upper[:, None])
+    if inside:
+        found = look_inside([block], lower, upper)
+        bounds.mean[units], bounds.second_lowest[units], bounds.second_highest[units] = found
 
 
 def _at_ranks(block: Floats, count: Ints, first: Ints, last: Ints) -> tuple[Floats, Floats]:
@@ -220,17 +238,23 @@ def _at_low_rank(block: Floats, rank: Ints, folded_width: int) -> Floats:
     return tail[rows, rank]
 
 
-def _fill_large_unit(bounds: Bounds, unit: int, positions: Positions, values: Floats, trim: Trim) -> None:
-    own = streamed_bounds(lambda: (values.take(positions[piece]) for piece in chunks(len(positions))), trim)
+def _fill_large_unit(
+    bounds: Bounds, unit: int, positions: Positions, values: Floats, trim: Trim, inside: bool
+) -> None:
+    own = streamed_bounds(
+        lambda: (values.take(positions[piece]) for piece in chunks(len(positions))), trim, inside=inside
+    )
     bounds.lower[unit], bounds.upper[unit], bounds.count[unit] = own.lower[0], own.upper[0], own.count[0]
     bounds.lower_index[unit], bounds.upper_index[unit] = (
         positions[own.lower_index[0]],
         positions[own.upper_index[0]],
     )
     bounds.latent_counts[:] += own.latent_counts
+    bounds.mean[unit] = own.mean[0]
+    bounds.second_lowest[unit], bounds.second_highest[unit] = own.second_lowest[0], own.second_highest[0]
 
 
-def streamed_bounds(pieces: Callable[[], Iterable[Floats]], trim: Trim) -> Bounds:
+def streamed_bounds(pieces: Callable[[], Iterable[Floats]], trim: Trim, *, inside: bool = False) -> Bounds:
     """`trimmed_bounds` for one unit, whose values `pieces` gives afresh each time it is called.
 
     It reads them several times over, so as to hold no more than twice what trimming sets aside.
@@ -255,7 +279,9 @@ def streamed_bounds(pieces: Callable[[], Iterable[Floats]], trim: Trim) -> Bound
                 if indexes[side] < 0 and (holds := part == bound).any():
                     indexes[side] = start + holds.argmax()
             start += len(part)
-    return Bounds(np.array([lower]), np.array([upper]), np.array([count]), indexes[:1], indexes[1:], counts)
+    low, high = np.array([lower]), np.array([upper])
+    found = look_inside((part[None] for part in parts()), low, high) if inside else np.full((3, 1), np.nan)
+    return Bounds(low, high, np.array([count]), indexes[:1], indexes[1:], counts, *found)
 
 
 def _from_both_ends(pieces: Callable[[], Iterator[Floats]], bottom: int, top: int) -> tuple[float, float]:

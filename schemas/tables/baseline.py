@@ -14,6 +14,7 @@ TABLES = {
             ),
             "usual_upper": Column("DOUBLE", "The usual upper bound."),
             "scale": Column("DOUBLE", "How far the interval's centre usually strays from the usual one."),
+            "holiday": Column("VARCHAR", "The name of the bucket's holiday, if it has one.", nullable=True),
             **_WHOSE,
             "excluded": Column("BOOLEAN"),
             # The fields of ivcore's `Usual`, and what they make of the cell; NULL if it is missing.

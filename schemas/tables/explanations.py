@@ -100,6 +100,21 @@ TABLES = {
         },
         about="How well each interval agrees with the unit's other variables.",
     ),
+    "neighbours": Table(
+        {
+            **UNIT,
+            "neighbour": Column("VARCHAR", "The label of a unit that is like it."),
+            "rank": Column("INTEGER", "1 for the unit that is most like it."),
+            "distance2": Column("DOUBLE", "The squared distance between the two.", finite=True),
+        },
+        ["unit", "neighbour"],
+        lambda col: {
+            "distances ≥ 0": col("distance2") >= 0,
+            "no unit is its own neighbour": col("unit") != col("neighbour"),
+        },
+        about="The units of its entity that are most like each flagged unit. Empty with the papers' method.",
+        order="unit, rank",
+    ),
     "explanations": Table(
         {
             **UNIT,

@@ -86,10 +86,19 @@ TABLES = {
                 "For a variable that transforms one column: that column's value at the upper bound.",
                 nullable=True,
             ),
+            "mean": Column(
+                "DOUBLE",
+                "The mean of the values left after trimming, or an aggregate's value; NULL without [baseline]"
+                " or if the source holds intervals.",
+                nullable=True,
+            ),
+            # With [baseline], the runners-up among those values, counting ties, if there are three or more.
+            **dict.fromkeys(("second_lowest", "second_highest"), Column("DOUBLE", nullable=True)),
         },
         list(CELL),
         lambda col: {
             "lower ≤ upper": col("lower") <= col("upper"),
+            "lower ≤ mean ≤ upper": col("mean").is_between(col("lower"), col("upper")),
             "a cell has both bounds or neither": col("lower").is_null() == col("upper").is_null(),
             "bounds come from records": col("lower").is_null() | (col("n_records") > 0),
             # An aggregate has no record behind its bounds, and may be missing although there are records.

@@ -8,7 +8,7 @@ from uuid import uuid4
 
 import polars as pl
 
-from _ivflow.schemas.contracts import validate
+from _ivflow.schemas.contracts import polars_schema, validate
 from _ivflow.schemas.tables import TABLES
 from _ivflow.tasks.records.parts import count_rows, write_parquet
 
@@ -25,11 +25,11 @@ class Draft:
         return self.folder / table / f"{part:09d}.parquet"
 
     def write(self, table: str, frame: pl.DataFrame, part: int = 0) -> None:
-        columns = TABLES[table].columns.items()
-        frame = frame.with_columns(  # an optional number may simply be left out
-            pl.lit(None, pl.Float64).alias(name)
+        columns, types = TABLES[table].columns.items(), polars_schema(table)
+        frame = frame.with_columns(  # an optional column may simply be left out
+            pl.lit(None, types[name]).alias(name)
             for name, column in columns
-            if column.nullable and column.type == "DOUBLE" and name not in frame
+            if column.nullable and name not in frame
         )
         validate(table, frame)
         # Written under another name first, since a worker may die halfway and another may take over.

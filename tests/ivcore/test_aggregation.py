@@ -1,4 +1,5 @@
 import tracemalloc
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -6,27 +7,32 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from ivcore._intervals.aggregation import BINS, Groups, trimmed_bounds
+from ivcore._intervals.aggregation import BINS, Groups, streamed_bounds, trimmed_bounds
 from tests.ivcore.samples import seeds
 
 TRIMS = [(0.0, 1.0), (0.01, 0.99), (0.0, 0.9), (0.25, 0.75), (0.4, 0.45)]
 
 
 def assert_matches_definition(values, codes, n_units, trim):
-    bounds = trimmed_bounds(values, Groups(codes, n_units), trim)
+    bounds = trimmed_bounds(values, Groups(codes, n_units), trim, inside=True)
     counts = np.zeros(BINS, dtype=int)
     for unit in range(n_units):
         positions = np.flatnonzero((codes == unit) & np.isfinite(values))
         own = values[positions]
         found = bounds.lower[unit], bounds.upper[unit], bounds.lower_index[unit], bounds.upper_index[unit]
         assert bounds.count[unit] == len(own)
+        runners_up = bounds.second_lowest[unit], bounds.second_highest[unit]
         if not own.size:
+            assert np.isnan([bounds.mean[unit], *runners_up]).all()
             assert_array_equal(found, [np.nan, np.nan, -1, -1])
             continue
         low, high = np.quantile(own, trim)
         kept = own[(own >= low - 1e-12) & (own <= high + 1e-12)]
         lower, upper = (kept.min(), kept.max()) if kept.size else (own.min(), own.max())
         assert found == (lower, upper, positions[own == lower][0], positions[own == upper][0])
+        kept = np.sort(kept if kept.size else own)
+        assert bounds.mean[unit] == pytest.approx(kept.mean(), abs=1e-13)
+        assert_array_equal(runners_up, kept[[1, -2]] if kept.size > 2 else [np.nan, np.nan])
         inner = own[(own > lower) & (own < upper)]
         counts += np.bincount(((inner - lower) / (upper - lower) * BINS).astype(int), minlength=BINS)
     assert_array_equal(bounds.latent_counts, counts)
@@ -65,6 +71,35 @@ def test_a_quantile_that_lands_on_a_value_keeps_it():
     assert 100 * 0.57 < 57
     bounds = trimmed_bounds(np.arange(101), Groups(np.zeros(101, int), 1), (0.07, 0.57))
     assert (bounds.lower[0], bounds.upper[0]) == (7, 57)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [0.1] * 7,
+        [5e-324] * 3,
+        [0, 5e-324],
+        [-1.7e308, 1.7e308, 1.7e308],
+        [1.7e308, 1.6e308],
+        [1, 1 + 2e-16, 1],
+    ],
+)
+def test_a_mean_stays_within_its_bounds_at_any_scale(values):
+    bounds = trimmed_bounds(values, Groups([0] * len(values), 1), inside=True)
+    assert min(values) <= bounds.mean[0] <= max(values)
+    exact = float(sum(map(Fraction, values)) / len(values))
+    assert bounds.mean[0] == pytest.approx(exact, rel=1e-13, abs=5e-324)
+
+
+def test_a_mean_is_the_same_to_the_last_bit_however_records_are_partitioned():
+    rng, trim = np.random.default_rng(0), (0.05, 0.95)
+    codes = rng.permutation(np.repeat([0, 1], [1000, 1040]))
+    values = rng.lognormal(size=len(codes))
+    own = np.sort(values[codes == 0])
+    padded = trimmed_bounds(values, Groups(codes, 2), trim, inside=True)
+    alone = trimmed_bounds(own, Groups(np.zeros(1000, int), 1), trim, inside=True)
+    streamed = streamed_bounds(lambda: np.array_split(own[::-1], 7), trim, inside=True)
+    assert padded.mean[0] == alone.mean[0] == streamed.mean[0] == pytest.approx(own[50:-50].mean(), rel=1e-13)
 
 
 def test_histograms_add_up_over_partitions():

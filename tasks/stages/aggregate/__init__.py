@@ -100,7 +100,8 @@ def _updated(
     if increment.now:
         totals += write_intervals(context, context.draft, increment.now, variables)
         units = pl.concat([units, units_of(context, context.draft, increment.now)]).sort("unit")
-    cells = cells.select(polars_schema("intervals").names())
+    # An output of an earlier format lacks some columns, which are empty for the configs that may build on it.
+    cells = pl.concat([polars_schema("intervals").to_frame(), cells], how="diagonal")
     write_parquet(cells, context.draft.path("intervals", _LAST_PART))  # these have passed their contract
     context.draft.write("renewed", increment.units.to_frame("unit"))
     return totals, units

@@ -20,6 +20,7 @@ from _ivflow.tasks.store.matrices import cell_table, unit_chunks
 from ivcore._intervals.aggregation import Bounds, Groups, Trim, streamed_bounds, trimmed_bounds
 
 _PARTS_PER_PARTITION = 100_000
+_INSIDE = ("mean", "second_lowest", "second_highest")
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class _Job:
     threads: int
     """For the variables of one partition."""
     budget: int
+    inside: bool
+    """Whether to store means and runners-up, which only a run with a baseline uses."""
 
     @property
     def origin(self) -> list[str]:
@@ -58,8 +61,15 @@ def write_intervals(
     used = [name for variable in variables for name in variable.columns]
     partitions = by_unit(records, ["_file", "_row", *filter(None, [record_id]), *used], engine)
     lower, upper = context.settings.aggregate.trim
+    inside = bool(context.settings.baseline) or "baseline" in context.pinned
     job = _Job(
-        draft, variables, (lower, upper), record_id, engine.threads_for_each(partitions), engine.budget
+        draft,
+        variables,
+        (lower, upper),
+        record_id,
+        engine.threads_for_each(partitions),
+        engine.budget,
+        inside,
     )
     totals = engine.map("bounds", partial(_aggregate, job), partitions)
     return sum(totals[1:], totals[0])
@@ -78,11 +88,13 @@ def _bounds(job: _Job, partition: Partition) -> tuple[pl.Series, list[Bounds]]:
 
     def of(variable: Variable) -> Bounds:
         if partition.giant is not None:
-            return streamed_bounds(lambda: map(variable.values, partition.pieces(variable.columns)), job.trim)
+            return streamed_bounds(
+                lambda: map(variable.values, partition.pieces(variable.columns)), job.trim, inside=job.inside
+            )
         values, filled = np.empty(groups.n_records), 0
         for piece in partition.pieces(variable.columns):
             values[filled : (filled := filled + piece.height)] = variable.values(piece)
-        return trimmed_bounds(values, groups, job.trim)
+        return trimmed_bounds(values, groups, job.trim, inside=job.inside)
 
     spans = [each for each in job.variables if not each.is_aggregate]
     found = {spans[place].name: bounds for place, bounds in in_threads(of, spans, job.threads)}
@@ -101,6 +113,7 @@ def _aggregate(job: _Job, partition: Partition) -> Totals:
     lower, upper, count = stacked("lower"), stacked("upper"), stacked("count")
     behind = np.stack([stacked("lower_index"), stacked("upper_index")])
     totals = Totals(len(units), count.sum(axis=0), np.stack([each.latent_counts for each in bounds]))
+    inside = {name: stacked(name) for name in _INSIDE if job.inside}
     bounds.clear()
     sources = {
         j: variable.columns[0]
@@ -129,6 +142,7 @@ def _aggregate(job: _Job, partition: Partition) -> Totals:
             upper_record=ids.gather(place[1, rows].ravel()),
             source_lower=source[0],
             source_upper=source[1],
+            **{name: values[rows] for name, values in inside.items()},
         )
         job.draft.write("intervals", table, partition.number * _PARTS_PER_PARTITION + number)
     return totals

@@ -42,7 +42,8 @@ def bounds_of(variables: Sequence[Variable], partition: Partition, budget: int) 
     for table in found:
         value, nowhere = table["value"].to_numpy(), np.full(table.height, -1)
         value = np.where(np.isfinite(value), value, np.nan)
-        bounds.append(Bounds(value, value, table["n"].to_numpy(), nowhere, nowhere, np.zeros(BINS, np.int64)))
+        count, counts, absent = table["n"].to_numpy(), np.zeros(BINS, np.int64), np.full(table.height, np.nan)
+        bounds.append(Bounds(value, value, count, nowhere, nowhere, counts, value, absent, absent))
     return bounds
 
 
