@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from _ivflow.errors import InputError, suggest
+from _ivflow.method import MONITORING_METHOD
 
 if TYPE_CHECKING:
     from _ivflow.config.settings import Settings
@@ -83,6 +84,16 @@ def _assign(settings: Settings) -> Keys | None:
     return _section(settings, "assign") | ({"seed": settings.seed} if settings.assign.model == "mcd" else {})
 
 
+def _latent(settings: Settings) -> Keys:
+    is_unused = settings.baseline and settings.fit.shrinkage  # which leaves out some warnings
+    return _section(settings, "latent") | ({"unused by the model": True} if is_unused else {})
+
+
+def _detect(settings: Settings) -> Keys:
+    method = {"the monitoring method": MONITORING_METHOD} if settings.detect.rule == "alert" else {}
+    return _section(settings, "detect") | method
+
+
 def _stability(settings: Settings) -> Keys | None:
     """A pinned model is not fitted to today's units, so there is nothing to refit."""
     return (
@@ -120,7 +131,7 @@ STAGES = (
     Stage(
         "latent",
         reads=("aggregate",),
-        keys=lambda s: _section(s, "latent"),
+        keys=_latent,
         tables=("latent", "latent_cross"),
         version=1,
         learns=True,
@@ -130,7 +141,7 @@ STAGES = (
         reads=("aggregate",),
         keys=lambda s: _section(s, "baseline") if s.baseline else None,
         tables=("baseline", "profiles", "seasons"),
-        version=1,
+        version=MONITORING_METHOD,
         learns=True,
     ),
     Stage(
@@ -144,7 +155,7 @@ STAGES = (
     Stage(
         "detect",
         reads=("fit",),
-        keys=lambda s: _section(s, "detect"),
+        keys=_detect,
         tables=("cutoffs", "verdicts"),
         version=1,
         learns=True,

@@ -110,3 +110,7 @@ class MonitorNotes(Notes):
     """The latest complete bucket that any alerting run has seen."""
     records: int = 0
     destinations: list[str] = []
+    method: int = 1
+    """The version of the monitoring method in the release that made the run."""
+    taken_over: datetime | None = None
+    """The last bucket that an earlier method had judged. Outliers up to it raise no alert."""

@@ -10,7 +10,7 @@ from _ivflow.schemas.notes import BaselineNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.engine import in_threads
 from _ivflow.tasks.store.matrices import cell_table, pair_table, ranks, unit_chunks
-from _ivflow.tasks.wording.facts import Bounds, Cell, Facts
+from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, runners_up
 from _ivflow.tasks.wording.readings import read_cells
 from _ivflow.tasks.wording.story import MOST_DRIVERS, short_text, usual_for
 from ivcore._estimate import estimate_of
@@ -96,9 +96,11 @@ def _texts(context: Context, scores: pl.DataFrame, top: pl.DataFrame) -> pl.Data
 def _against_usual(context: Context, facts: list[Facts], top: pl.DataFrame) -> list[Facts]:
     results, units = context.results, pl.Series([each.unit for each in facts])
     usual = results.table(
-        "baseline", "unit", "variable", "whose", "usual_lower", "usual_upper", "scale", units=units
+        "baseline", "unit", "variable", "whose", "usual_lower", "usual_upper", "scale", "holiday", units=units
     )
-    own = results.table("intervals", "unit", "variable", "lower", "upper", units=units)
+    own = results.table(
+        "intervals", "unit", "variable", "lower", "upper", "second_lowest", "second_highest", units=units
+    )
     cells = top.select("unit", "variable").join(usual, ["unit", "variable"]).join(own, ["unit", "variable"])
     by_unit = cells.rows_by_key("unit", named=True)
     about = (
@@ -116,8 +118,9 @@ def _against_usual(context: Context, facts: list[Facts], top: pl.DataFrame) -> l
                     (row["lower"], row["upper"]),
                     (row["usual_lower"], row["usual_upper"]),
                     row["scale"],
-                    usual_for(row["whose"], about[each.unit]["bucket"], every),
+                    usual_for(row["whose"], about[each.unit]["bucket"], every, row["holiday"]),
                     measured_in=variables[row["variable"]].get("measured_in"),
+                    runners_up=runners_up(row),
                 )
                 for row in by_unit.get(each.unit, ())
             },

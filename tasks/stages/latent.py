@@ -11,7 +11,7 @@ from _ivflow.schemas.notes import AggregateNotes, LatentNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.store.matrices import pair_table
 from ivcore import DataError, Latent
-from ivcore.families import FAMILIES, Family
+from ivcore.families import FAMILIES, MIN_INNER_VALUES, Family
 
 
 def run(context: Context) -> Result:
@@ -46,6 +46,12 @@ def _configured(context: Context, variables: list[str]) -> Latent:
         else _family(settings, "latent", counts is not None)
         for name in variables
     ]
+    if context.settings.baseline and context.settings.fit.shrinkage and counts is not None:
+        # The monitoring model does not use the moments, so this fallback needs no warning.
+        families = [
+            family if family.is_complete or inner >= MIN_INNER_VALUES else FAMILIES["uniform"]()
+            for family, inner in zip(families, counts.sum(axis=1), strict=True)
+        ]
     return Latent.from_families(families, counts, variables)
 
 

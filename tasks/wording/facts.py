@@ -1,6 +1,8 @@
 """The stored numbers that a unit's explanation is made from."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 TYPICAL = "close to typical"
 USUAL = "close to usual"
@@ -36,6 +38,8 @@ class Bounds:
     source: Span | None = None
     records: tuple[str, str] | None = None
     measured_in: str | None = None
+    runners_up: Span | None = None
+    """The second lowest and second highest value; only with a baseline, and for three records or more."""
 
 
 @dataclass(frozen=True)
@@ -57,3 +61,10 @@ class Facts:
     earlier: list[tuple[int, str]] = field(default_factory=list)
     """Its verdicts in the last few runs before this one, oldest first."""
     n_records: int | None = None
+    neighbours: list[str] = field(default_factory=list)
+    """What to call the units that are most like it, the nearest first."""
+
+
+def runners_up(cell: Mapping[str, Any]) -> Span | None:
+    """From a row of the table `intervals`. Earlier formats lack these columns."""
+    return None if cell.get("second_lowest") is None else (cell["second_lowest"], cell["second_highest"])

@@ -14,7 +14,7 @@ from _ivflow.schemas.notes import BaselineNotes, SourceNotes, StabilityNotes
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.source_views import record_id, record_source
-from _ivflow.tasks.wording.facts import Bounds, Cell, Facts
+from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, runners_up
 from _ivflow.tasks.wording.story import MOST_DRIVERS, Story, tell, usual_for
 
 _EARLIER_RUNS = 10
@@ -69,6 +69,7 @@ def read_stories(connection: duck.Connection, run_id: int, units: Sequence[str])
     records = _describe_records(run, [row for rows in cells.values() for row in rows if row["rank"]])
     if "baseline" in run.outputs:
         _compare_with_usual(run, cells)
+    neighbours = _neighbours(run)
     stories = []
     for unit in units:
         score, own = scores[unit][0], [row for row in cells[unit] if row["rank"]]
@@ -89,6 +90,7 @@ def read_stories(connection: duck.Connection, run_id: int, units: Sequence[str])
             next(((row["variable_a"], row["variable_b"], row["value"]) for row in pairs[unit]), None),
             [(row["run_id"], row["verdict"]) for row in earlier[unit]],
             max(row["n_records"] or 0 for row in cells[unit]),
+            neighbours.get(unit, []),
         )
         stories.append(tell(facts, records))
     return stories
@@ -99,7 +101,20 @@ def _compare_with_usual(run: _Run, cells: dict[str, list[Row]]) -> None:
     usual = {(row["unit"], row["variable"]): row for row in run.rows("usual")}
     for row in (row for rows in cells.values() for row in rows if row["rank"]):
         own = usual[row["unit"], row["variable"]]
-        row |= own | {"norm": usual_for(own["whose"], own["bucket"], every)}
+        row |= own | {"norm": usual_for(own["whose"], own["bucket"], every, own["holiday"])}
+
+
+def _neighbours(run: _Run) -> dict[str, list[str]]:
+    """The labels of each unit's neighbours; of one with the unit's own entity, only the bucket."""
+    if "neighbours" not in run.outputs["explain"][1].tables:
+        return {}
+    has_time = run.outputs["ingest"][1].noted(SourceNotes).time
+    names = defaultdict(list)
+    for row in run.rows("neighbours"):
+        entity, _, bucket = row["neighbour"].rpartition(" / ")
+        is_own = has_time and entity == row["unit"].rpartition(" / ")[0]
+        names[row["unit"]].append(bucket if is_own else row["neighbour"])
+    return names
 
 
 def _bounds(row: Row) -> Bounds:
@@ -117,6 +132,7 @@ def _bounds(row: Row) -> Bounds:
         pair("source_lower", "source_upper"),
         pair("lower_record", "upper_record"),
         row["measured_in"],
+        runners_up(row),
     )
 
 

@@ -12,6 +12,7 @@ from _ivflow.tasks.wording.facts import COMBINATION, TYPICAL, USUAL, Bounds, Cel
 LEAST_SHARE = 0.1  # of the distance, for a variable after the first to count as a main one
 MOST_DRIVERS = 3
 _LEAST_EASING = 0.03
+_MOST_NEIGHBOURS = 3
 _TITLES = {"extreme": "an extreme outlier", "mild": "a mild outlier", "regular": "regular"}
 
 
@@ -47,7 +48,7 @@ def drivers(cells: Sequence[Cell], distance2: float) -> list[Cell]:
 def short_text(facts: Facts) -> str:
     """For an alert. It gives the main variables' figures if `facts` has their bounds."""
     figures = [
-        compared(cell.variable, facts.bounds[cell.variable])
+        described(cell.variable, facts.bounds[cell.variable])
         for cell in drivers(facts.cells, facts.distance2)
         if facts.bounds
     ]
@@ -59,9 +60,13 @@ def moment(bucket: datetime, every: str | None) -> str:
     return f"{bucket:%Y-%m-%d}" if every and every[-1] not in "mh" else f"{bucket:%Y-%m-%d %H:%M}"
 
 
-def usual_for(whose: str, bucket: datetime | None, every: str | None) -> str:
+def usual_for(whose: str, bucket: datetime | None, every: str | None, holiday: str | None = None) -> str:
     """What to call a unit's usual interval."""
-    when = "" if not bucket else f" at {bucket:%H:%M}" if every and every[-1] in "mh" else " then"
+    when = f" at {bucket:%H:%M}" if bucket and every and every[-1] in "mh" else ""
+    if holiday:
+        when += f" on {holiday}"
+    elif bucket and not when:
+        when = " then"
     return f"usual{'' if whose == 'all' else f' for {whose}'}{when}"
 
 
@@ -72,6 +77,31 @@ def compared(variable: str, bounds: Bounds) -> str:
     verb = "spans" if " to " in own else "is always" if could_vary else "is"
     own += f" {bounds.measured_in}" if bounds.measured_in else ""
     return f"{variable} {verb} {own}; {bounds.norm} is {typical}".lstrip()
+
+
+def described(variable: str, bounds: Bounds) -> str:
+    """The comparison, and a second sentence if one record is the reason. It has no final full stop."""
+    return ". ".join(filter(None, [compared(variable, bounds), _one_record(variable, bounds)]))
+
+
+def _one_record(variable: str, bounds: Bounds) -> str | None:
+    """A sentence if one bound is far beyond the usual one, while its runner-up and the other bound are not.
+
+    A bound strays about twice as far as the centre, so four of the centre's deviations are about usual.
+    """
+    if not bounds.runners_up:
+        return None
+    slack = max(4 * bounds.deviation, (bounds.typical[1] - bounds.typical[0]) / 4)
+    for side, outward, verb in ((0, -1, "goes down to"), (1, 1, "reaches")):
+        runner_up, usual = bounds.runners_up[side], bounds.typical[side]
+        excess, excess_without = outward * (bounds.own[side] - usual), outward * (runner_up - usual)
+        other_is_usual = abs(bounds.own[1 - side] - bounds.typical[1 - side]) <= slack
+        if excess > 2 * slack and excess_without <= min(slack, excess / 4) and other_is_usual:
+            value = " ".join(
+                filter(None, [_span((runner_up, runner_up), bounds.deviation), bounds.measured_in])
+            )
+            return f"One record accounts for this: without it, {variable} {verb} {value}"
+    return None
 
 
 def tell(facts: Facts, records: Mapping[str, str]) -> Story:
@@ -140,6 +170,8 @@ def _line(cell: Cell, bounds: Bounds, records: Mapping[str, str] | None) -> Line
         else "."
     )
     text += f" {reading[0].upper()}{reading[1:]}."
+    if sentence := _one_record(cell.variable, bounds):
+        text += f" {sentence}."
     if cell.value < 0:
         text += " On balance it makes the unit less unusual."
     details = []
@@ -175,6 +207,9 @@ def _notes(facts: Facts, shown: Sequence[Cell]) -> list[str]:
         first, second, value = facts.interaction
         effect = "add more together than apart" if value > 0 else "partly account for each other"
         notes.append(f"Strongest interaction: {first} and {second} ({amount(value, '+')}), which {effect}.")
+    if facts.neighbours:
+        *others, last = facts.neighbours[:_MOST_NEIGHBOURS]
+        notes.append(f"Most like: {', '.join(others)} and {last}." if others else f"Most like: {last}.")
     if facts.from_run:
         notes.append(f"It is measured against the model of run {facts.from_run}.")
     if facts.earlier:

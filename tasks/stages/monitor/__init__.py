@@ -8,10 +8,11 @@ from collections.abc import Sequence
 import polars as pl
 from pydantic import BaseModel
 
+from _ivflow.method import MONITORING_METHOD
 from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import MonitorNotes
 from _ivflow.tasks.context import Context, Result
-from _ivflow.tasks.stages.monitor import decide, find, group
+from _ivflow.tasks.stages.monitor import decide, find, group, upgrade
 from _ivflow.tasks.stages.monitor.window import alert_window
 from _ivflow.tasks.store.journal import utc_now
 
@@ -23,10 +24,13 @@ def run(context: Context) -> Result:
     units, records = context.results.units().filter("complete"), context.inputs["ingest"].rows_out
     bucketing = f"{source.every} {source.timezone or 'as written'}" if source.time else None
     history = this_run.history.for_buckets(bucketing)
+    last_run = history.last_run
+    if upgraded := upgrade.method_changed(context, last_run):
+        last_run = last_run.model_copy(update={"taken_over": upgrade.last_seen_bucket(last_run, units)})
 
     # Find what is wrong with the units, and with the source as a whole.
     anomalies = find.anomalies(context, settings, units)
-    window = alert_window(units, source.every, history.last_run, settings.window) if source.time else None
+    window = alert_window(units, source.every, last_run, settings.window) if source.time else None
     if window:
         staleness = find.stale_source(context.results, window, settings.fresh_within, this_run.now)
     else:
@@ -42,7 +46,13 @@ def run(context: Context) -> Result:
     of_source += group.skipped_files(context.layout.skipped, history.of_kind("failed"), this_run)
 
     # Decide which incidents need an alert now.
+    if upgraded and window:
+        for each in groups:
+            decide.take_over(each, window)
     alerts = [decide.entity_alert(each, window, this_run) for each in groups]
+    if upgraded and not window:  # their incidents now count as told, so later runs are silent too
+        unchanged = upgrade.unchanged_units(context, last_run, units)
+        alerts = [each for each in alerts if each and each.entity not in unchanged]
     alerts += [decide.source_alert(each) for each in of_source]
 
     incidents = [each.incident for each in groups] + of_source
@@ -56,6 +66,8 @@ def run(context: Context) -> Result:
         through=max(window.newest, window.newest_before) if window else None,
         records=records,
         destinations=settings.notify_env,
+        method=MONITORING_METHOD,
+        taken_over=last_run.taken_over,
     )
     return Result(units.height, sum(each.status == "open" for each in incidents), notes)
 

@@ -12,8 +12,8 @@ from _ivflow.errors import InputError, suggest
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.stages.monitor.window import Window
 from _ivflow.tasks.store.results import SILENT, Results
-from _ivflow.tasks.wording.facts import Bounds
-from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS, compared, usual_for
+from _ivflow.tasks.wording.facts import Bounds, runners_up
+from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS, described, usual_for
 
 _LEAST_SHARE_OF_RECORDS = 0.75  # a source without times is stale if it keeps less of the last run's records
 
@@ -51,13 +51,17 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
     flagged = results.table("explanations", "unit", "verdict").join(units, "unit")
     cells = _main_cells(context, flagged["unit"]) if flagged.height else {}
     for unit, entity, bucket, verdict in flagged.select("unit", "entity", "bucket", "verdict").rows():
-        norm = usual_for("all", bucket, every) if "baseline" in context.inputs else "typical"
         main, drivers, reasons = cells.get(unit, []), {}, {}
         for cell in main:
             name = cell["variable"]
             own, usual = (cell["lower"], cell["upper"]), (cell["usual_lower"], cell["usual_upper"])
-            bounds = Bounds(own, usual, cell["scale"], norm)
-            drivers[name] = compared(name, bounds)
+            norm = (
+                usual_for("all", bucket, every, cell["holiday"])
+                if "baseline" in context.inputs
+                else "typical"
+            )
+            bounds = Bounds(own, usual, cell["scale"], norm, runners_up=runners_up(cell))
+            drivers[name] = described(name, bounds)
             if settings.at_least in ("mild", verdict) and _passes(bounds, settings.variables.get(name)):
                 reasons[name] = drivers[name]
         distance2 = main[0]["distance2"] if main else 0.0
@@ -72,9 +76,9 @@ def _main_cells(context: Context, units: pl.Series) -> dict[Any, list[dict[str, 
         (pl.col("rank") == 1)
         | (pl.col("rank") <= MOST_DRIVERS) & (pl.col("value") >= LEAST_SHARE * pl.col("distance2"))
     )
-    main = main.join(results.table("intervals", *key, "lower", "upper", units=units), key)
+    main = main.join(results.table("intervals", units=units), key)
     if "baseline" in context.inputs:
-        usual = results.table("baseline", *key, "usual_lower", "usual_upper", "scale", units=units)
+        usual = results.table("baseline", *key, "usual_lower", "usual_upper", "scale", "holiday", units=units)
         main = main.join(usual, key)
     else:
         estimate = results.estimate()

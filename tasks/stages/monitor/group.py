@@ -45,19 +45,20 @@ def by_adjacent_buckets(
     groups = []
     for (entity, _), own in series.items():
         timeline = timelines.get(entity, [])
-        for group in _merge_adjacent(own, timeline):
+        for group in _merge_adjacent(own, timeline, window):
             incident = group.incident
             spanned = bisect_right(timeline, incident.through) - bisect_left(timeline, incident.started)
             incident.buckets = max(incident.buckets, spanned)
             has_later_unit = timeline and timeline[-1] > incident.through
             is_over = has_later_unit or incident.through < window.open_from
             incident.set_end(incident.through if is_over else None)
-            _summarise(group)
+            if not (incident.told_through and window.is_taken_over(incident.kind, incident.through)):
+                _summarise(group)
             groups.append(group)
     return groups
 
 
-def _merge_adjacent(groups: list[Group], timeline: list[datetime]) -> list[Group]:
+def _merge_adjacent(groups: list[Group], timeline: list[datetime], window: Window) -> list[Group]:
     """Merge groups that have no bucket of `timeline` between them.
 
     An incident that has had an alert keeps its id and its buckets, so two of those are never merged.
@@ -65,7 +66,11 @@ def _merge_adjacent(groups: list[Group], timeline: list[datetime]) -> list[Group
     merged: list[Group] = []
     for group in sorted(groups, key=lambda each: (each.incident.started, not each.incident.told_through)):
         incident, last = group.incident, merged[-1].incident if merged else None
-        if not last or bisect_left(timeline, incident.started) > bisect_right(timeline, last.through):
+        if (
+            not last
+            or bisect_left(timeline, incident.started) > bisect_right(timeline, last.through)
+            or _stay_apart(last, incident, window)
+        ):
             merged.append(group)
         elif not incident.told_through:
             last.through = max(last.through, incident.through)
@@ -76,6 +81,15 @@ def _merge_adjacent(groups: list[Group], timeline: list[datetime]) -> list[Group
         else:
             merged.append(group)
     return merged
+
+
+def _stay_apart(first: Incident, second: Incident, window: Window) -> bool:
+    """An incident that has had an alert does not grow into buckets that an earlier method had judged.
+
+    So it stays as it was told, and a new fault that follows those buckets gets an alert of its own.
+    """
+    is_told = bool(first.told_through or second.told_through)
+    return is_told and second.started > first.through and window.is_taken_over(second.kind, second.started)
 
 
 def by_entity(

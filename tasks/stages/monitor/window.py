@@ -24,6 +24,12 @@ class Window:
     """An incident whose last bucket is older than this is closed."""
     alert_from: datetime
     """Buckets older than this raise no alert."""
+    taken_over: datetime
+    """The last bucket that an earlier version of the method had judged, or `datetime.min`."""
+
+    def is_taken_over(self, kind: str, bucket: datetime) -> bool:
+        """Silence does not depend on the method, so this holds only for outliers."""
+        return kind == "outlier" and bucket <= self.taken_over
 
 
 def alert_window(units: pl.DataFrame, every: str, last_run: MonitorNotes, limit: str | None) -> Window:
@@ -37,4 +43,11 @@ def alert_window(units: pl.DataFrame, every: str, last_run: MonitorNotes, limit:
     alert_from = buckets[max(seen - _RECENT_BUCKETS, 0)]
     if limit:
         alert_from = max(alert_from, next(bucket for bucket in buckets if bucket > newest - duration(limit)))
-    return Window(every, newest, newest_before, buckets[-_RECENT_BUCKETS:][0], alert_from)
+    return Window(
+        every,
+        newest,
+        newest_before,
+        buckets[-_RECENT_BUCKETS:][0],
+        alert_from,
+        last_run.taken_over or datetime.min,
+    )
