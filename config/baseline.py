@@ -49,9 +49,10 @@ class Exclusion(Section):
 
 class Baseline(Section):
     by: Names | None = None
-    season: Literal["auto", "none", "day", "week", "year"] = "auto"
+    season: Literal["auto", "none", "day", "week", "month", "year"] = "auto"
     trend: str = "auto"
     size: Literal["auto", "none"] = "auto"
+    holidays: Names = []
     exclude: list[Exclusion] = []
 
     @field_validator("trend")
@@ -65,5 +66,6 @@ class Baseline(Section):
     def needs_time(self) -> str | None:
         """The first key, if any, that means nothing without a time column."""
         timed = {name: getattr(self, name) not in ("auto", "none") for name in ("season", "trend")}
+        timed["holidays"] = bool(self.holidays)
         timed["exclude"] = any(each.start or each.to for each in self.exclude)
         return next((name for name, is_set in timed.items() if is_set), None)

@@ -1,5 +1,6 @@
 """Every config key, with its type, default and limits."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -13,6 +14,7 @@ from _ivflow.config.rules import Detect, Fit
 from _ivflow.config.schedule import Schedule
 from _ivflow.config.section import Names, Section
 from _ivflow.config.source import Source
+from _ivflow.errors import InputError
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
@@ -119,6 +121,19 @@ class Settings(Section):
 
     def path(self, relative: str) -> Path:
         return self._folder / Path(relative).expanduser()
+
+    def holiday_file(self, entry: str) -> bytes | None:
+        """The content of the file that an entry of `baseline.holidays` names; None if the entry is a code."""
+        if re.fullmatch(r"[A-Z]{2,3}(-[^./]+)?", entry):
+            return None
+        try:
+            is_file = re.search(r"[./]", entry) or self.path(entry).is_file()
+            return self.path(entry).read_bytes() if is_file else None
+        except OSError as error:
+            raise InputError(
+                f"baseline.holidays: cannot read {entry}: {error.strerror}",
+                "paths start from the config's folder",
+            ) from None
 
     @property
     def database_path(self) -> Path:

@@ -94,6 +94,21 @@ def _detect(settings: Settings) -> Keys:
     return _section(settings, "detect") | method
 
 
+def _baseline(settings: Settings) -> Keys | None:
+    from hashlib import sha256
+    from importlib.metadata import version
+
+    if settings.baseline is None:
+        return None
+    keys = _section(settings, "baseline")
+    for entry in settings.baseline.holidays:
+        if (content := settings.holiday_file(entry)) is None:
+            keys["the version of the package holidays"] = version("holidays")
+        else:
+            keys[f"the content of {entry}"] = sha256(content).hexdigest()[:16]
+    return keys
+
+
 def _stability(settings: Settings) -> Keys | None:
     """A pinned model is not fitted to today's units, so there is nothing to refit."""
     return (
@@ -139,7 +154,7 @@ STAGES = (
     Stage(
         "baseline",
         reads=("aggregate",),
-        keys=lambda s: _section(s, "baseline") if s.baseline else None,
+        keys=_baseline,
         tables=("baseline", "profiles", "seasons"),
         version=MONITORING_METHOD,
         learns=True,

@@ -120,6 +120,12 @@ def init(
     every: Annotated[
         str | None, Option(metavar="SIZE", help="The buckets' size, such as 15m, 1h, 1d, 1w, 1mo, 1q or 1y.")
     ] = None,
+    holidays: Annotated[
+        list[str] | None,
+        Option(
+            metavar="CODE", help="Allow for the holidays of US, DE-BY or a file of dates; may be repeated."
+        ),
+    ] = None,
     recipe: Annotated[str | None, Option(metavar="NAME", help="Start from a ready config: spotify.")] = None,
     overrides: Annotated[
         list[str] | None,
@@ -133,7 +139,7 @@ def init(
 
     given = {"unit": unit, "time": time[0] if time and len(time) == 1 else time, "every": every}
     given = {key: value for key, value in given.items() if value}
-    initialise(config, files, given, overrides or [], recipe, force=force, say=note)
+    initialise(config, files, given, overrides or [], recipe, holidays=holidays or [], force=force, say=note)
     note(f"wrote {config}; next: ivflow run" + ("" if config == CONFIG else f" -c {config}"))
 
 

@@ -1,7 +1,9 @@
 """`ivflow init`: from a look at the data to a config."""
 
+import os
 import tomllib
 from collections.abc import Callable, Sequence
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ def initialise(
     overrides: Sequence[str],
     recipe: str | None,
     *,
+    holidays: Sequence[str] = (),
     force: bool,
     say: Callable[[str], None],
 ) -> None:
@@ -29,9 +32,9 @@ def initialise(
     config.parent.mkdir(parents=True, exist_ok=True)
     patterns = [templates.relative_pattern(file, config) for file in files]
     if recipe:
-        if source or overrides:
+        if source or overrides or holidays:
             raise InputError(
-                "--recipe cannot be combined with --unit, --time, --every or --set",
+                "--recipe cannot be combined with --unit, --time, --every, --holidays or --set",
                 "edit the config afterwards",
             )
         text = templates.recipe(recipe, patterns)
@@ -73,7 +76,25 @@ def initialise(
             document.setdefault("baseline", {})
         if found.layout.time and not no_alerts:
             document.setdefault("alerts", {})
+        if holidays:
+            _add_holidays(document, holidays, config)
         text = config_text(document, found)
     try_out(text, config)
     with config.open("w" if force else "x", encoding="utf-8") as file:
         file.write(text)
+
+
+def _add_holidays(document: dict[str, Any], given: Sequence[str], config: Path) -> None:
+    from _ivflow.tasks.stages.baseline.holidays import holiday_names
+
+    if "baseline" not in document:
+        raise InputError("--holidays needs a baseline", "give --time, and do not set baseline=false")
+    # A path on the command line starts from the working folder, and one in the config from its own.
+    entries = [
+        os.path.relpath(each, config.parent)
+        if Path(each).is_file() and not Path(each).is_absolute()
+        else each
+        for each in given
+    ]
+    document["baseline"]["holidays"] = entries[0] if len(entries) == 1 else entries
+    holiday_names(loading.validate(document, config, "init"), date.today(), date.today())  # checks each entry

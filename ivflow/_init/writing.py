@@ -23,7 +23,8 @@ _HINTS["alerts"] = {
     "fresh_within": '# fresh_within = "36h"  # alert if the newest record is older than this',
 }
 _HINTS["baseline"] = {
-    "season": '# season = "auto"  # or "none", "day", "week", "year"',
+    "season": '# season = "auto"  # or "none", "day", "week", "month", "year"',
+    "holidays": '# holidays = "US"  # or "DE-BY", a list of such codes, or a file of dates',
     "trend": '# trend = "auto"  # or "none", or a window such as "28d"',
     "exclude": '# exclude = [{ from = "2025-03-01", to = "2025-03-03" }]  # scored, but never learnt from',
 }
