@@ -83,6 +83,7 @@ class Source(Section):
     bounds: dict[str, Annotated[list[str], Field(min_length=2, max_length=2)]] = {}
     text: Names = []
     numbers: Names = []
+    counters: Names = []
 
     # How they were saved. What is not set is worked out for each file.
     sheet: str | Annotated[int, Field(ge=1)] | None = None
@@ -132,6 +133,8 @@ class Source(Section):
             raise ValueError("set either paths, or database and query")
         if not self.time and (needless := {"every", "timezone", "delay"} & self.model_fields_set):
             raise ValueError(f"{min(needless)} needs time, the column with the timestamps")
+        if self.counters and self.kind == "intervals":
+            raise ValueError("counters needs records, and not intervals")
         if self.value and not self.variable:
             raise ValueError("value needs variable, the column that says what each value measures")
         return self

@@ -11,6 +11,9 @@ from _ivflow.config import loading, templates
 from _ivflow.errors import InputError
 from _ivflow.tasks.sources.files import matching_files
 
+_TRIM = [0.001, 0.999]  # ranks are rounded inwards, so at least one record goes at each end
+_FEWEST_TO_TRIM = 100  # in smaller units, a fault is often in just the records that trimming would take
+
 
 def initialise(
     config: Path,
@@ -76,6 +79,12 @@ def initialise(
             document.setdefault("baseline", {})
         if found.layout.time and not no_alerts:
             document.setdefault("alerts", {})
+        if found.usual_size >= _FEWEST_TO_TRIM and "trim" not in document.get("aggregate", {}):
+            document.setdefault("aggregate", {})["trim"] = _TRIM
+            say(
+                f"the median unit has {found.usual_size:,.0f} records; so aggregate.trim = {_TRIM},"
+                " which keeps the most extreme one in a thousand, and at least one, out of each bound"
+            )
         if holidays:
             _add_holidays(document, holidays, config)
         text = config_text(document, found)

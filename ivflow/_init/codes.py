@@ -28,6 +28,7 @@ _CODE = re.compile(
     r"|(.* )?(flight|train|route|line|serial|order|invoice|account|ticket|phone|part|store|tail)"
     r" ?(num|number)"
 )
+COUNTER = "a counter"
 _LEAST_REPEATS = 3
 _FEWEST_STEPS = 20
 
@@ -45,7 +46,7 @@ def why_no_measurement(values: pl.Series, moments: pl.Series | None, entities: p
         return why
     if moments is not None and _is_second_time(values, moments):
         return "a time"
-    return "a counter" if _is_counter(values, moments, entities) else None
+    return COUNTER if _is_counter(values, moments, entities) else None
 
 
 def _is_second_time(values: pl.Series, moments: pl.Series) -> bool:

@@ -16,12 +16,15 @@ from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.records.parts import scan
 from _ivflow.tasks.sources.conversion import convert, plan_conversion
 from _ivflow.tasks.sources.finder import Sources
+from _ivflow.tasks.sources.findings import Proposal
 from _ivflow.tasks.sources.inference.layout import Layout, find_layout
 from _ivflow.tasks.sources.inference.survey import missing_words, reading_faults
 from _ivflow.tasks.sources.where import FILTERED, nothing_left
 from _ivflow.tasks.stages.aggregate.given_intervals import has_a_row_for_each_unit
+from ivflow._init.bearings import Bearing, as_bearing
 from ivflow._init.choices import Choices
-from ivflow._init.codes import why_no_measurement
+from ivflow._init.codes import COUNTER, why_no_measurement
+from ivflow._init.counters import proposed, running_totals
 from ivflow._init.counts import count_varies, unevenly_missing
 from ivflow._init.guesses import missing_numbers
 from ivflow._init.sample import SAMPLE, Sample, moments_of
@@ -56,6 +59,9 @@ class Inspection:
     gaps: list[str] = field(default_factory=list)
     """The variables whose share of missing values varies among the units."""
     count_varies: bool = False
+    bearings: dict[str, Bearing] = field(default_factory=dict)
+    usual_size: float = 0
+    """The number of values in the median unit, for the variable that has most."""
     entity: str | None = None
     """A column that clearly names entities, if the units are buckets alone."""
     has_offsets: bool = False
@@ -111,6 +117,9 @@ def inspect(document: dict[str, Any], config: Path) -> Inspection:
         if numeric and choices.adopt(list(missing_numbers(records, numeric, source))):
             source = validate(document, config).source
             records = records.with_columns(_without_codes(name, source) for name in numeric)
+        if layout.time and not (found.intervals or found.configured or "counters" in document["source"]):
+            choices.adopt(_counters(records, numeric, layout.time, source))
+            source = validate(document, config).source
         _inspect_measures(found, records, [] if found.intervals else numeric, source, sample)
 
     if layout.pairs:
@@ -162,10 +171,13 @@ def _inspect_measures(
     )
     found.codes = _codes(some, numeric, source, moments_of(some[time], source) if time else None)
     numeric = [name for name in numeric if name not in found.codes]
+    levels = [name for name in numeric if plain(name) not in map(plain, source.counters)]
+    found.bearings = {name: each for name in levels if (each := as_bearing(some[name]))}
+    found.usual_size = _usual_size(records, numeric)
     if found.rows >= 2 * found.units and not layout.pairs:
         found.constant = _constant_in_units(records, numeric)
     if not layout.is_long:
-        found.gaps = unevenly_missing(records, numeric)
+        found.gaps = unevenly_missing(records, levels)
     if not time:
         return
     found.count_varies = not found.intervals and count_varies(_sizes(records, time, source), source.every)
@@ -176,6 +188,27 @@ def _inspect_measures(
             found.entity = next((each.name for each in entities(sample, moments) if each.is_clear), None)
         if is_thin:
             found.wider = bucket_size_for(moments, sample.cells(layout.unit[0]) if layout.unit else None)
+
+
+def _counters(records: pl.LazyFrame, names: Sequence[str], time: str, source: Source) -> list[Proposal]:
+    """`source.numbers` says that a column is to be taken as it is."""
+    if not (names := [name for name in names if plain(name) not in map(plain, source.numbers)]):
+        return []
+    head = records.select("_unit", time, *names).head(min(4 * SAMPLE // len(names), SAMPLE)).collect()
+    if (moments := moments_of(head[time], source)) is None:
+        return []
+    entity = head["_unit"].str.replace("[^/]*$", "")
+    totals = running_totals(head, names, moments, entity)
+    return proposed(
+        [name for name in totals if why_no_measurement(head[name], moments, entity) in (None, COUNTER)]
+    )
+
+
+def _usual_size(records: pl.LazyFrame, names: Sequence[str]) -> float:
+    if not names:
+        return 0
+    counts = records.group_by("_unit").agg(pl.col(name).count() for name in names).drop("_unit")
+    return float(max(counts.collect(engine="streaming").median().row(0)))
 
 
 def _without_codes(name: str, source: Source) -> pl.Expr:
@@ -198,7 +231,7 @@ def _codes(
     head: pl.DataFrame, names: Sequence[str], source: Source, moments: pl.Series | None
 ) -> dict[str, str]:
     """Reasons by column. `source.numbers` overrules them."""
-    forced = set(map(plain, source.numbers))
+    forced = set(map(plain, (*source.numbers, *source.counters)))
     entity = head["_unit"] if moments is None else head["_unit"].str.replace("[^/]*$", "")
     reasons = {
         name: why_no_measurement(head[name], moments, entity) for name in names if plain(name) not in forced

@@ -44,20 +44,31 @@ def _variables(found: Inspection) -> dict[str, str]:
     for variable in found.variables:
         found.layout.require_numbers(_columns(found, variable))
     check_count(len(found.variables))
-    variables = {name: _expression(name) for name in found.variables}
+    variables: dict[str, str] = {}
+    for name in found.variables:
+        if bearing := found.bearings.get(name):
+            variables |= {
+                _unused(stem, [each for each in found.variables if each != name]): sql
+                for stem, sql in bearing.variables(name, _expression(name)).items()
+            }
+        else:
+            variables[name] = _expression(name)
     aggregates = {"records": "count(*)"} if found.count_varies else {}
     aggregates |= {f"{name}_missing": f"avg(({_expression(name)} IS NULL)::int)" for name in found.gaps}
     for stem, sql in list(aggregates.items())[: MOST_VARIABLES - len(variables)]:
-        name = stem
-        while plain(name) in map(plain, variables):
-            name = f"n_{name}"
-        variables[name] = sql
+        variables[_unused(stem, list(variables))] = sql
     if not variables:
         raise InputError(
             f"the source has no column of numbers to analyse ({_left_out(found) or 'only the unit'})",
             "name a variable as in --set 'variables.records=count(*)'",
         )
     return variables
+
+
+def _unused(name: str, taken: list[str]) -> str:
+    while plain(name) in map(plain, taken):
+        name = f"n_{name}"
+    return name
 
 
 def _left_out(found: Inspection) -> str:
@@ -103,8 +114,10 @@ def summary(found: Inspection) -> Iterator[str]:
             " for one zone's days and hours, set source.timezone, such as Europe/Lisbon"
         )
     yield f"{counted(len(variables), 'variable')}: {listed(variables, 30)}"
-    if not found.configured and (added := [name for name in variables if name not in found.variables]):
-        yield f"added, as units differ in it: {listed(f'{name} = {variables[name]}' for name in added)}"
+    if not found.configured:
+        yield from (bearing.remark(name) for name, bearing in found.bearings.items())
+        if added := [f"{name} = {sql}" for name, sql in variables.items() if parse(name, sql).aggregate]:
+            yield f"added, as units differ in it: {listed(added)}"
     if left_out := _left_out(found):
         yield f"left out: {left_out}"
     if found.constant and not found.configured:

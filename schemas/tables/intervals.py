@@ -110,7 +110,9 @@ TABLES = {
         {
             **VARIABLE,
             "expression": Column(
-                "VARCHAR", "Its expression; NULL if it is a column as it is.", nullable=True
+                "VARCHAR",
+                "Its expression, with words for a counter's increase; NULL if it is a column as it is.",
+                nullable=True,
             ),
             "source_column": Column(
                 "VARCHAR", "The column that it comes from; NULL if there are several.", nullable=True

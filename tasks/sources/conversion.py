@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError
 from _ivflow.tasks.records.columns import entry_for, plain
-from _ivflow.tasks.records.parts import REASON
+from _ivflow.tasks.records.parts import COUNTER_TIME, REASON
 from _ivflow.tasks.sources.formats import Piece
 from _ivflow.tasks.sources.formats.batches import NOT_RECORDS
 from _ivflow.tasks.sources.inference.column_types import Column, Kind
@@ -178,7 +178,8 @@ def convert(settings: Source, conversion: Conversion, folder: Path, number: int,
         pl.col("text").str.head(_LONGEST_REJECT)
     )
     draft = Draft(folder)
-    draft.write("records", frame.filter(has_unit & wanted), number)
+    timed = [each.cast(pl.Datetime("us")).alias(COUNTER_TIME) for each in moments if settings.counters]
+    draft.write("records", frame.with_columns(timed).filter(has_unit & wanted), number)
     if conversion.notes_times:
         time = pl.col("time")
         kept = frame.with_columns(time=moments[0].cast(pl.Datetime("us"))).filter(has_unit & wanted)

@@ -7,6 +7,7 @@ import polars as pl
 
 from _ivflow.schemas.notes import DetectNotes, FitNotes
 from _ivflow.tasks.context import Context, Result
+from _ivflow.tasks.stages.baseline.holiday_hint import holiday_hint
 from _ivflow.tasks.store.matrices import ranks
 from ivcore._cutoffs.detection import Thresholds
 from ivcore.rules import RULES
@@ -28,8 +29,18 @@ def run(context: Context) -> Result:
         "verdict": found.verdicts(distance2, in_fit, apart),
         "rank": ranks(distance2),
     }
-    context.draft.write("verdicts", pl.DataFrame(verdicts))
+    context.draft.write("verdicts", table := pl.DataFrame(verdicts))
+    _suggest_holidays(context, table)
     return Result(distances.height, distances.height, DetectNotes(farness=asdict(found.farness)))
+
+
+def _suggest_holidays(context: Context, verdicts: pl.DataFrame) -> None:
+    baseline, source = context.settings.baseline, context.settings.source
+    is_by_day = source.time and (source.every == "1d" or source.every[-1] in "mh")
+    if baseline and not baseline.holidays and is_by_day and not context.pinned:
+        flags = verdicts.select("unit", flagged=pl.col("verdict") != "regular")
+        if hint := holiday_hint(context.results.units().select("unit", "bucket").join(flags, "unit")):
+            context.warn(hint)
 
 
 def _table(found: Thresholds) -> pl.DataFrame:

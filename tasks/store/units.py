@@ -57,10 +57,15 @@ def bucket_of(label: pl.Expr, source: SourceNotes) -> pl.Expr:
     return start.str.to_datetime("%Y-%m-%d %H:%M", time_unit="us", strict=False)
 
 
+def entity_of(label: pl.Expr, source: SourceNotes) -> pl.Expr:
+    if not source.time:
+        return label
+    return label.str.replace(_ending(source), "") if source.unit else pl.lit("all")
+
+
 def _with_entity_and_bucket(units: pl.DataFrame, source: SourceNotes) -> pl.DataFrame:
-    entity = label = pl.col("unit")
-    if source.time:
-        entity = label.str.replace(_ending(source), "") if source.unit else pl.lit("all")
+    label = pl.col("unit")
+    entity = entity_of(label, source)
     return units.select("unit", entity.alias("entity"), bucket_of(label, source).alias("bucket"), "n_records")
 
 

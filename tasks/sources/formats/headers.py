@@ -90,10 +90,15 @@ def _best_fit(job: ReadJob, body: Body, above: Sequence[Cells]) -> int | None:
         cells = above[place]
         is_comment = body.is_comment(cells) and cells[0].strip() != "#"
         gaps_below = sum(not width(each) or body.count_values(each) > 0 for each in above[place + 1 :])
+        # A table of metadata: its values come right under its names, and a blank line ends it.
+        heads_metadata = any(not width(each) for each in above[place + 2 :]) and body.is_record(
+            above[place + 1]
+        )
         return (
             len(configured & {plain(cell.lstrip("# ")) for cell in cells}),
             not body.annotates(cells, _MOSTLY),
             body.names_the_time(cells) and not cells[0].startswith("#datatype"),
+            not heads_metadata,
             not is_comment,
             -gaps_below,
             sum(len(cell.split()) for cell in cells) <= _MOST_WORDS_IN_A_NAME * width(cells),

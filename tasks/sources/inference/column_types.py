@@ -135,7 +135,7 @@ def _decide(name: str, found: Found, majorities: dict[str, int], settings: Sourc
     if as_intervals := intervals > good or declared:
         marks, good = marks_for("bounds"), intervals
 
-    forced = plain(name) in map(plain, settings.numbers)
+    forced = plain(name) in map(plain, (*settings.numbers, *settings.counters))
     bad = total["filled"] - good
     if bad > settings.max_bad_share * total["filled"]:
         problem = _too_many_bad(

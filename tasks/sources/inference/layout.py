@@ -36,6 +36,7 @@ class Layout(BaseModel):
     """Whether each record has the value of one metric only."""
     units: dict[str, str] = {}
     """What columns are measured in, where the source or the config says."""
+    counters: list[str] = []
 
     def require_numbers(self, names: Sequence[str]) -> None:
         for name in names:
@@ -155,8 +156,25 @@ def find_layout(surveys: Sequence[FileSurvey], columns: Sequence[Column], settin
         problems={each.name: each.problem for each in columns if each.problem},
         rejected={each.name: each.rejected for each in columns if each.rejected},
         is_long=is_long,
+        counters=_counters(columns, settings, is_long=is_long),
         units={name: units[plain(name)] for name in names if units.get(plain(name))},
     )
+
+
+def _counters(columns: Sequence[Column], settings: Source, *, is_long: bool) -> list[str]:
+    if settings.counters and not settings.time:
+        raise InputError("source.counters needs source.time, which puts the readings in order")
+    by_name = {column.name: column for column in columns}
+    # In long form, a metric may be absent tonight.
+    wanted = [name for name in settings.counters if not is_long or plain(name) in map(plain, by_name)]
+    names = find_columns(wanted, by_name, "source.counters")
+    for name in names:
+        if problem := by_name[name].problem:
+            raise InputError(problem.message, problem.hint)
+        if not by_name[name].is_numeric:
+            why = by_name[name].unfit or "intervals"
+            raise InputError(f'source.counters: the column "{name}" is not read as numbers ({why})')
+    return names
 
 
 def _check_clocks(surveys: Sequence[FileSurvey], time: str, every: str) -> None:

@@ -12,6 +12,7 @@ from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.parts import Records, write_parquet
 from _ivflow.tasks.stages.aggregate import given_intervals, numbers
 from _ivflow.tasks.stages.aggregate.bounds import Totals, write_intervals
+from _ivflow.tasks.stages.aggregate.counters import Increased, with_increases
 from _ivflow.tasks.stages.aggregate.increment import Increment, find_increment
 from _ivflow.tasks.stages.aggregate.labels import doubts
 from _ivflow.tasks.stages.aggregate.odd_values import odd_values
@@ -24,15 +25,19 @@ _LAST_PART = 999_999_999
 
 def run(context: Context) -> Result:
     records = context.records()
+    heard: Sequence[str] = ()
     if given_intervals.holds_intervals(context, records):
         result = given_intervals.run(context, records)
         units = units_of(context, context.draft, records)
     else:
-        result, units = _from_records(context, records)
+        variables = _variables(context, records)
+        increased = with_increases(context, records, variables)
+        result, units = _from_records(context, increased, variables)
+        heard = increased.heard
     for doubt in (*doubts(units["unit"]), *odd_values(context, cells_of(context.draft), units)):
         context.warn(doubt)
     assert isinstance(result.notes, AggregateNotes)
-    write_units(context, units, result.notes)
+    write_units(context, units, result.notes, heard)
     return result
 
 
@@ -53,9 +58,11 @@ def _variables(context: Context, records: Records) -> list[Variable]:
     return variables
 
 
-def _from_records(context: Context, records: Records) -> tuple[Result, pl.DataFrame]:
+def _from_records(
+    context: Context, increased: Increased, variables: Sequence[Variable]
+) -> tuple[Result, pl.DataFrame]:
     """Also gives the table `units`."""
-    variables = _variables(context, records)
+    records = increased.records
     names, notes = [variable.name for variable in variables], describe(context, variables)
     if increment := find_increment(context, records, names):
         totals, units = _updated(context, increment, variables)
@@ -68,7 +75,10 @@ def _from_records(context: Context, records: Records) -> tuple[Result, pl.DataFr
     context.draft.write(
         "latent_counts", pl.DataFrame({"variable": names, "counts": totals.latent_counts.tolist()})
     )
-    missing = records.rows - totals.values
+    told = [
+        increased.unknown.get(each.columns[0], 0) if each.expression.is_column else 0 for each in variables
+    ]
+    missing = records.rows - totals.values - told
     if missing.any() and not context.layout.is_long:
         gaps = listed(
             (f"{count:,} in {name}" for name, count in zip(names, missing, strict=True) if count), 20

@@ -46,6 +46,8 @@ def run(context: Context, records: Records) -> Result:
     layout, configured = context.layout, context.settings.variables
     if context.settings.aggregate.trim != [0, 1]:
         raise InputError("aggregate.trim needs records, and the source holds intervals", "remove the key")
+    if layout.counters:
+        raise InputError("source.counters needs records, and the source holds intervals", "remove the key")
     for name, text in configured.items():
         if parse(name, text).aggregate:
             raise InputError(

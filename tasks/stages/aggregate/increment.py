@@ -26,6 +26,8 @@ class Increment:
 
 def find_increment(context: Context, records: Records, variables: list[str]) -> Increment | None:
     """None if it is as well to start from nothing."""
+    if context.layout.counters:  # a reading changes the increases beside it, in whichever file they are
+        return None
     earlier = Results(context.catalog, context.earlier)
     if not (earlier.has("parts") and context.results.has("parts") and earlier.has("latent_counts")):
         return None

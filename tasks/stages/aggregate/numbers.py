@@ -16,7 +16,7 @@ from _ivflow.tasks.records.syntax import new_sandbox
 from _ivflow.tasks.stages.aggregate.variables import Variable
 from ivcore._intervals.aggregation import BINS, Bounds
 
-_LEAST_MEMORY = 256_000_000  # DuckDB needs some room to spill to disk at all
+LEAST_MEMORY = 256_000_000  # DuckDB needs some room to spill to disk at all
 
 
 def check(variables: Sequence[Variable], schema: pl.Schema) -> None:
@@ -32,7 +32,7 @@ def bounds_of(variables: Sequence[Variable], partition: Partition, budget: int) 
     """For the partition's units in sort order. What does not fit `budget`, DuckDB keeps on disk."""
     if not variables:
         return []
-    with new_sandbox(threads=1, memory_limit=f"{max(budget, _LEAST_MEMORY)}B") as connection:
+    with new_sandbox(threads=1, memory_limit=f"{max(budget, LEAST_MEMORY)}B") as connection:
         start = 0
         for piece in partition.pieces(["_unit", *(name for each in variables for name in each.columns)]):
             _load(connection, variables, piece, start)

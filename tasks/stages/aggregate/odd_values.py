@@ -29,7 +29,10 @@ def odd_values(context: Context, cells: pl.LazyFrame, units: pl.DataFrame) -> It
                 )
     rising = _always_rising(bounds, units) if context.layout.time and not context.settings.variables else []
     if names := [name for name in rising if plain(name) not in trusted]:
-        yield f"always rising, like a counter or a second time: {listed(names)}; [variables] chooses others"
+        yield (
+            f"always rising, like a counter or a second time: {listed(names)};"
+            " source.counters measures a counter's increase, and [variables] chooses others"
+        )
 
 
 def _always_rising(bounds: pl.LazyFrame, units: pl.DataFrame) -> list[str]:

@@ -1,5 +1,7 @@
 """Stores each unit's entity, bucket and number of records."""
 
+from collections.abc import Sequence
+
 import polars as pl
 
 from _ivflow.errors import listed
@@ -23,14 +25,16 @@ def units_of(context: Context, draft: Draft, records: Records) -> pl.DataFrame:
     return unit_table(cells_of(draft), [part.path for part in records.parts], source)
 
 
-def write_units(context: Context, units: pl.DataFrame, notes: AggregateNotes) -> None:
+def write_units(context: Context, units: pl.DataFrame, notes: AggregateNotes, heard: Sequence[str]) -> None:
+    """The units in `heard` are not silent, whatever their cells hold."""
     if context.settings.watches_time:
         # A count has a value even where every record is blank.
         measured = [name for name in notes.variables if name not in notes.aggregates] or notes.variables
         filled = cells_of(context.draft).filter(
             pl.col("variable").is_in(measured), pl.col("lower").is_not_null()
         )
-        units = _watched(context, units, filled.select("unit").unique().collect(engine="streaming")["unit"])
+        labels = filled.select("unit").unique().collect(engine="streaming")["unit"]
+        units = _watched(context, units, pl.concat([labels, pl.Series(heard, dtype=pl.String)]))
     context.draft.write("units", units)
 
 

@@ -74,10 +74,7 @@ def choose_variables(
 
 def describe(context: Context, variables: Sequence[Variable]) -> AggregateNotes:
     """Store how the variables are made. Returns the stage's notes: their order and meanings."""
-    rows = [
-        (each.name, None if each.expression.is_column else _bare(each.expression.sql), each.source_column)
-        for each in variables
-    ]
+    rows = [(each.name, _formula(each, context.layout.counters), each.source_column) for each in variables]
     schema = dict.fromkeys(("variable", "expression", "source_column"), pl.String)
     units = pl.Series([_measured_in(context, each) for each in variables], dtype=pl.String)
     context.draft.write("variables", pl.DataFrame(rows, schema, orient="row").with_columns(measured_in=units))
@@ -92,11 +89,20 @@ def describe(context: Context, variables: Sequence[Variable]) -> AggregateNotes:
     )
 
 
+def _formula(variable: Variable, counters: Sequence[str]) -> str | None:
+    """None for a column as it is."""
+    sql = None if variable.expression.is_column else _bare(variable.expression.sql)
+    if totals := [name for name in variable.columns if name in counters]:
+        return (f"{sql}, on " if sql else "") + f"the increase in {' and '.join(totals)}"
+    return sql
+
+
 def _measured_in(context: Context, variable: Variable) -> str | None:
     if not variable.expression.is_column:
         return None
     name, layout = variable.columns[0], context.layout
-    return layout.units.get(layout.pairs[name].first if name in layout.pairs else name)
+    unit = layout.units.get(layout.pairs[name].first if name in layout.pairs else name)
+    return f"{unit or ''} (increase per reading)".lstrip() if name in layout.counters else unit
 
 
 def _bare(sql: str) -> str:

@@ -50,6 +50,7 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
     ]
     flagged = results.table("explanations", "unit", "verdict").join(units, "unit")
     cells = _main_cells(context, flagged["unit"]) if flagged.height else {}
+    measured_in = {row["variable"]: row.get("measured_in") for row in results.table("variables").to_dicts()}
     for unit, entity, bucket, verdict in flagged.select("unit", "entity", "bucket", "verdict").rows():
         main, drivers, reasons = cells.get(unit, []), {}, {}
         for cell in main:
@@ -60,7 +61,9 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
                 if "baseline" in context.inputs
                 else "typical"
             )
-            bounds = Bounds(own, usual, cell["scale"], norm, runners_up=runners_up(cell))
+            bounds = Bounds(
+                own, usual, cell["scale"], norm, measured_in=measured_in[name], runners_up=runners_up(cell)
+            )
             drivers[name] = described(name, bounds)
             if settings.at_least in ("mild", verdict) and _passes(bounds, settings.variables.get(name)):
                 reasons[name] = drivers[name]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from hypothesis import Phase, assume, given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from _ivflow.tasks.sources.formats.archives import zstd
@@ -351,9 +351,6 @@ def test_each_choice_of_layout_gives_the_clean_result_among_others(empty, turn):
     check_mix(empty, **{name: choices[turn % len(choices)] for name, choices in CHOICES.items()})
 
 
-@pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="the metadata's header is taken for the table's"
-)
 def test_a_commented_header_with_the_time_in_parts_is_found_under_a_narrow_table_of_metadata(empty):
     content = lines("# yr,mo,dy,hr,temp,rh,wind", "{t:%Y,%m,%d,%H},{a},{b},{c}", NARROW_METADATA)
     assert read(empty, content) == EXPECTED
@@ -363,6 +360,4 @@ def test_a_commented_header_with_the_time_in_parts_is_found_under_a_narrow_table
 @settings(max_examples=20, phases=[Phase.generate])  # shrinking would take many minutes
 @given(st.fixed_dictionaries({name: st.sampled_from(choices) for name, choices in CHOICES.items()}))
 def test_any_mix_of_layouts_gives_the_clean_result(tmp_path_factory, mix):
-    time_is_in_parts = mix["time"] in CHOICES["time"][2:]
-    assume(not (mix["above"] == NARROW_METADATA and mix["hashed"] and time_is_in_parts))  # the fault above
     check_mix(Project(tmp_path_factory.mktemp("mix")), **mix)

@@ -1,0 +1,61 @@
+"""From the readings of a running total to its increase at each reading."""
+
+import polars as pl
+
+REACH = 7
+"""An increase depends on this many steps at either side, and on no other reading."""
+RESET, GAP, REPEAT, FIRST = "reset", "gap", "repeat", "first"
+
+_JITTER = 1e-6  # of the total: a fall this small is rounding, as of single precision
+_DIGITS = 13  # of the total: later digits of a difference of floats are noise
+_LATE, _LONGEST = 1.5, 4.5  # in usual steps: a reading was missed; more than three were
+
+
+def falls(total: pl.Expr, before: pl.Expr) -> pl.Expr:
+    return (total - before < -_JITTER * before.abs()).fill_null(False)
+
+
+def increases(readings: pl.DataFrame) -> pl.DataFrame:
+    """Adds `increase`, and `unknown`, which says why there is none.
+
+    `readings` has `entity`, `time` and `total`, without nulls, and is sorted by them. To continue from
+    records that are no longer read, put each entity's last known reading among them.
+    """
+    entity, time, total = pl.col("entity"), pl.col("time"), pl.col("total")
+
+    def earlier(value: pl.Expr, steps: int = 1) -> pl.Expr:
+        return pl.when(entity == entity.shift(steps)).then(value.shift(steps))
+
+    fell, step, elapsed, usual = map(pl.col, ("fell", "step", "elapsed", "usual"))
+    table = readings.with_columns(
+        fell=falls(total, earlier(total)), step=(time - earlier(time)).dt.total_microseconds()
+    )
+    # One low reading, after which the total is back, was a glitch. The next increase starts from before it.
+    is_back = earlier(fell) & (total >= earlier(total, 2))
+    table = table.with_columns(
+        rise=(total - pl.when(is_back).then(earlier(total, 2)).otherwise(earlier(total))).clip(0),
+        elapsed=pl.when(is_back).then(step + earlier(step)).otherwise(step),
+        usual=pl.when(step > 0)
+        .then(step)
+        .rolling_quantile(0.5, "lower", window_size=2 * REACH + 1, min_samples=1, center=True)
+        .over(entity),
+    )
+    rise = pl.col("rise").cast(pl.Float64)
+    if readings["total"].dtype.is_float():
+        scale = 10.0 ** (_DIGITS - total.abs().log10().ceil()).clip(0, 22)
+        rise = (rise * scale).round() / scale
+    # In the hour that comes twice when clocks go back, each later reading sorts before an earlier, lower one.
+    is_repeat = (step == 0) & ((rise == 0) | earlier(fell, -1))
+    unknown = pl.coalesce(
+        pl.when(condition).then(pl.lit(why))
+        for why, condition in {
+            FIRST: step.is_null(),
+            RESET: fell,
+            REPEAT: is_repeat,
+            GAP: elapsed > _LONGEST * usual,
+        }.items()
+    )
+    increase = pl.when(elapsed > _LATE * usual).then(rise * usual / elapsed).otherwise(rise)
+    return table.select(
+        *readings.columns, unknown=unknown, increase=pl.when(unknown.is_null()).then(increase)
+    )
