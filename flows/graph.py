@@ -19,6 +19,7 @@ Keys = dict[str, Any]
 
 WITH_MEANS: Keys = {"with means": True}
 """Among the keys of `aggregate` if the run has a baseline. Other runs do not compute means."""
+_METHOD: Keys = {"the monitoring method": MONITORING_METHOD}
 
 
 @dataclass(frozen=True)
@@ -89,19 +90,28 @@ def _latent(settings: Settings) -> Keys:
     return _section(settings, "latent") | ({"unused by the model": True} if is_unused else {})
 
 
+def _fit(settings: Settings) -> Keys:
+    method = _METHOD if settings.fit.shrinkage else {}
+    return _section(settings, "fit", "from_run") | {"seed": settings.seed} | method
+
+
 def _detect(settings: Settings) -> Keys:
-    method = {"the monitoring method": MONITORING_METHOD} if settings.detect.rule == "alert" else {}
-    return _section(settings, "detect") | method
+    return _section(settings, "detect") | (_METHOD if settings.detect.rule == "alert" else {})
 
 
 def _baseline(settings: Settings) -> Keys | None:
+    if settings.baseline is None:
+        return None
+    return _section(settings, "baseline") | holiday_keys(settings, settings.baseline.holidays)
+
+
+def holiday_keys(settings: Settings, entries: list[str]) -> Keys:
+    """What decides which days these entries of `baseline.holidays` stand for."""
     from hashlib import sha256
     from importlib.metadata import version
 
-    if settings.baseline is None:
-        return None
-    keys = _section(settings, "baseline")
-    for entry in settings.baseline.holidays:
+    keys = {}
+    for entry in entries:
         if (content := settings.holiday_file(entry)) is None:
             keys["the version of the package holidays"] = version("holidays")
         else:
@@ -155,15 +165,15 @@ STAGES = (
         "baseline",
         reads=("aggregate",),
         keys=_baseline,
-        tables=("baseline", "profiles", "seasons"),
+        tables=("baseline", "baseline_arrays"),
         version=MONITORING_METHOD,
         learns=True,
     ),
     Stage(
         "fit",
         reads=("latent", "baseline"),
-        keys=lambda s: _section(s, "fit", "from_run") | {"seed": s.seed},
-        tables=("distances", "barycenter", "covariance"),
+        keys=_fit,
+        tables=("distances", "barycenter", "covariance", "model_arrays"),
         version=1,
         learns=True,
     ),

@@ -9,8 +9,9 @@ from uuid import uuid4
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError
 from _ivflow.fingerprints import fingerprint
-from _ivflow.flows.graph import STAGES, WITH_MEANS, Stage, upstream
+from _ivflow.flows.graph import STAGES, WITH_MEANS, Stage, holiday_keys, upstream
 from _ivflow.flows.request import Request
+from _ivflow.schemas.notes import BaselineNotes
 from _ivflow.tasks.sources.files import SourceFile
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.model import Output
@@ -60,6 +61,8 @@ def make_plan(
             continue
         if stage.name == "aggregate" and "baseline" in pinned:  # even if the config has no [baseline]
             keys |= WITH_MEANS
+        if stage.name == "baseline" and "baseline" in pinned:  # its list of holidays may have grown since
+            keys |= holiday_keys(settings, pinned["baseline"].noted(BaselineNotes).holidays)
         inputs = {name: steps[name].fingerprint for name in upstream(stage.name) if steps[name].fingerprint}
         basis = {"stage": stage.name, "version": stage.version, "keys": keys, "inputs": inputs}
         if stage.reads_sources:

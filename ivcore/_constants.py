@@ -1,60 +1,48 @@
 """The constants of the monitoring method. Code looks them up when it runs, so a benchmark can vary them."""
 
-# The baseline: skew and size
-LOG_KNEE = 0.1
-"""Below this share of the typical lower bound, logarithms give way to a straight line through zero."""
+# Throughout
+FAR_SCALES = 3
+"""What lies beyond this many scales stands out, and counts for no more than that in an estimate."""
+NEAR_ZERO = 0.1
+"""Below this share of its typical value, a variable is too near zero for ratios or logarithms."""
+BULK = 0.9
+"""This share of the units, the nearest ones, is taken to be regular."""
+
+# The baseline: size, level and season
 LEAST_SIZE_SPREAD = 0.2
 """Units count as differing in size if the quartiles of ln(records) are this far apart."""
-FEWEST_FOR_SIZE = 20
-"""The effect of size is estimated only from this many units or more."""
-SIZE_HUBER = 2.0
-"""In that regression, a residual beyond this many scales gets less weight."""
-
-# The baseline: level and season
 FEWEST_UNITS = 7
-"""An entity needs this many units for a baseline of its own."""
+"""An entity needs this many units for a baseline of its own, and a regression as many for each coefficient."""
 TREND_DAYS = 28
 """The level is the median of this many days."""
 TREND_BUCKETS = 12
 """That window is stretched to hold at least this many buckets."""
-DRIFT_HOURS = 24
-"""With short buckets, the level also follows the drift of the last this many hours."""
-MOST_DRIFT = 2.0
-"""It follows that drift by at most this many scales."""
-TREND_EVIDENCE = 2.0
-"""A moving level is used if it lowers the error by this many standard errors."""
-SEASON_EVIDENCE = 2.5
-"""A finer season is used if it lowers the error by this many standard errors."""
 FEWEST_IN_A_SLOT = 4
 """A slot of a season, such as Mondays, needs this many buckets."""
-SEASON_DOUBT = 0.15
-"""A season's effect may itself vary by this share, as the size of a nightly job does."""
-DAMPING = 0.3
-"""How far a season's effect is shrunk, so that a peak that is too high counts for more."""
-MOST_DAMPING = 1.5
-"""It is shrunk by at most this many scales."""
+EVIDENCE = 3.0
+"""A trend or a finer season is used if it predicts better by this many standard errors."""
+EFFECT_DOUBT = 0.07
+"""The effect of a season or a special day is taken to vary by this share of itself."""
+HOLIDAY_DOUBT = 0.5
+"""A holiday that has not been seen yet is taken to vary by this share of the usual value."""
+NEAR_HOLIDAY = 3
+"""This many days before and after a holiday may have an effect of their own."""
 
 # The baseline: scales
 STRETCHES = 20
 """An entity's history is cut into this many stretches of equally many buckets."""
 ORDINARY_STRETCHES = 0.8
 """This share of the stretches is taken to hold no fault."""
-STRETCH_CAP = 9
-"""No stretch's mean square counts for more than this many ordinary ones."""
 RAISED_STRETCH = 3
 """A stretch whose mean square is this many ordinary ones may be part of a fault."""
 NEARBY_STRETCHES = 2
 """This many stretches on either side may hold the same fault."""
-SHORT_HISTORY = 20
-"""With about this many buckets or fewer, a bucket's own stretch counts towards its scale."""
 FLAT_SHARE = 0.25
 """A variable is flat if less than this share of its residuals differ from zero."""
-BLIP_SCALES = 3
-"""A flat variable's typical blip is this many scales."""
-STEP_SHARE = 0.75
+STEP_SHARE = 0.5
 """A variable that moves in whole steps has a scale of at least this share of a step."""
-TOTAL_DOUBT = 0.02
-"""A count or sum has a scale of at least this share of its level."""
+LEAST_SHARE = 0.02
+"""A total, or a gauge whose last digit is as coarse, has a scale of at least this share of its level."""
 LEAST_RANGE_SCALE = 0.4
 """A range's scale is at least this share of its centre's."""
 
@@ -63,34 +51,40 @@ LINEAR_SCALES = 12.0
 """Beyond this many scales a residual grows only with its logarithm."""
 FIRST_MOVE = 20.0
 """The first move of a variable that had never moved counts as this many scales."""
-STUCK_SCALES = 3.0
-"""A range of zero counts double if the usual range is more than this many scales."""
 
 # Shrinkage
 LEAST_RIDGE = 0.005
-"""This much is always added to the diagonal of the covariance."""
-RIDGE_OWN_GAP = 0.25
+"""This much is always added to the diagonal of a covariance matrix."""
+SHAPE_RIDGE = 0.1
+"""This much more is added for ranges and means, which are less nearly Gaussian than centres."""
+RIDGE_GAP = 0.5
 """A spiky column's bulk varies less than its scale says. This share of that gap is added too."""
-RIDGE_MEAN_GAP = 0.5
-"""So is this share of the mean gap of all columns."""
 RIDGE_GAP_NOISE = 4.0
 """A gap of up to this, over √n, is put down to chance."""
-REWEIGHTING_TAIL = 0.005
+REWEIGHTING_TAIL = 0.025
 """Reweighting leaves out units that are farther than all but this share of Gaussian ones."""
 
+# Neighbours
+NEIGHBOURS = 10
+"""A unit is compared with this many others. An entity needs five times as many to be searched alone."""
+MOST_CANDIDATES = 2000
+"""They are sought among at most this many units of its entity, drawn at random."""
+NEIGHBOUR_WEIGHT = 0.8
+"""The weight of that view against the first, once each is divided by the edge of its own bulk."""
+
 # The rule `alert`
-FALSE_RUNS = 0.02
+FALSE_RUNS = 0.03
 """The share of clean Gaussian data sets in which any unit may be flagged."""
+LEAST_EXCESS = 48
+"""Among a few hundred units or more, a flagged one's squared distance is this far above the median."""
 HEAVY_DEGREES = 4
 """A tail heavier than Student's law with these degrees of freedom is taken for faults."""
-HEAVY_SHARE = 0.0165
+HEAVY_SHARE = 0.016
 """The share of data with that law that may be flagged."""
-QUANTILE_ERROR = 3.0
-"""The allowance, over √n, for the error of the median distance."""
-SPREAD_ERROR = 0.4
-"""The allowance, over √n, for the error of the distances' spread."""
-MAGNIFIED_SPREAD = 0.7
-"""Spread beyond a Gaussian sample's is magnified by this share, as a sign of a heavy tail."""
+TAIL_POWER = 2.4
+"""Where the bulk is narrower than that law's, the cutoff falls with this power of their ratio."""
+QUANTILE_ERROR = 1.5
+"""The allowance, over √n, for the error of that ratio."""
 
 # Silence
 CLOSED_SHARE = 0.25

@@ -34,7 +34,7 @@ class Estimate(Metric):
     @cached_property
     def _model(self) -> Model:
         """The papers' model with these moments, unless `estimate_of` has put another in its place."""
-        return restore(self.center, self.range, {"covariance": self.covariance}, self.latent, self.variables)
+        return restore(self, {})
 
     @property
     def log_determinant(self) -> float:

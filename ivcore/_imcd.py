@@ -122,6 +122,7 @@ class IMCD(Estimator):
         if refits < 1:
             raise ValueError(f"refits must be at least 1, got {refits}")
         how = Refits(
+            model=self._fit.model,
             count=refits,
             rule=rule,
             mild=resolved_level(rule, "mild", mild),

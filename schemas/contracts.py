@@ -14,6 +14,8 @@ _TYPES: dict[str, pl.DataType] = {
     "VARCHAR": pl.String(),
     "JSON": pl.String(),
     "DOUBLE": pl.Float64(),
+    "FLOAT": pl.Float32(),
+    "BLOB": pl.Binary(),
     "BOOLEAN": pl.Boolean(),
     "INTEGER": pl.Int32(),
     "BIGINT": pl.Int64(),

@@ -58,7 +58,7 @@ class LatentNotes(Notes):
 
 
 class SizeNotes(Notes):
-    """The fields of ivcore's `SizeEffect`."""
+    """The fields of ivcore's `SizeEffect`, as format 2 stored them."""
 
     shift: list[list[float]]
     slope: list[float]
@@ -70,7 +70,13 @@ class BaselineNotes(Notes):
     step: int
     """A bucket's length in seconds; 0 without a time column."""
     every: str | None
-    sizes: dict[str, SizeNotes]
+    sizes: dict[str, SizeNotes] = {}
+    method: int = 1
+    """The version of the monitoring method that learnt it. A pinned run passes all of these notes on."""
+    has_means: bool = False
+    size: str = "auto"
+    holidays: list[str] = []
+    """This and `size` are the settings that it was learnt with."""
 
 
 class Flat(Notes):

@@ -1,17 +1,17 @@
 """The baseline of all variables, as an estimator."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from datetime import date
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ivcore import _constants as constants
 from ivcore._baseline import calendar
 from ivcore._baseline.fitted import FittedBaseline, Units, for_lengths, scored_residuals
-from ivcore._baseline.medians import Grouping, Trailing
-from ivcore._baseline.profile import History, learn
+from ivcore._baseline.history import History
+from ivcore._baseline.profile import learn
 from ivcore._baseline.residuals import Residuals, Usual
 from ivcore._intervals.data import IntervalData
 from ivcore._support.arrays import Floats, Ints, as_floats
@@ -27,9 +27,10 @@ class Baseline(Estimator):
     Use it when units are the same things again and again, such as servers by the hour.
 
     Args:
-        season: "day", "week", "year", "none", or "auto" to choose for each entity and variable.
+        season: "day", "week", "month", "year", "none", or "auto" to choose for each entity and variable.
         trend: A window such as "28d" whose median is the level, "none", or "auto".
         size: "auto" to allow for how many records a unit has, or "none".
+        holidays: The name of each holiday by its date. Those of one name share an effect.
 
     Attributes:
         residuals_: Of the fitted units, each judged as far as possible without itself.
@@ -47,6 +48,7 @@ class Baseline(Estimator):
     season: str = "auto"
     trend: str = "auto"
     size: str = "auto"
+    holidays: Mapping[date, str] | None = None
 
     def fit(
         self,
@@ -84,21 +86,24 @@ class Baseline(Estimator):
         excluded = np.zeros(n, dtype=bool) if exclude is None else _each(exclude, n, "exclude").astype(bool)
         learnt = ~excluded[order]
 
-        entities = Grouping(codes)
-        log_size = units.log_size[order]
-        usual_size = np.nan_to_num(entities.quantiles(np.where(learnt, log_size.T, np.nan)))
-        history, usual, profiles = self._history(entities, moments), Usual.empty(*data.lower.shape), {}
+        holidays = dict(self.holidays or {})
+        history = History.of(codes, moments, self.step_, self.season, self.trend, holidays)
+        tables = [table for table in (data.lower, data.upper, data.mean) if table is not None]
+        usual, profiles = Usual.empty(len(tables), *data.lower.shape), {}
         for j, name in enumerate(data.variables):
-            bounds, is_total = np.stack([data.lower[order, j], data.upper[order, j]]), name in units.totals
-            relative = np.nan_to_num(log_size[:, j] - usual_size[j, codes]) * (not is_total)
+            cells, is_total = np.stack([table[order, j] for table in tables]), name in units.totals
             if is_total and units.lengths is not None:
-                bounds /= units.lengths[order]
-            own, profiles[name] = learn(history, bounds, learnt, relative, is_total=is_total)
+                cells /= units.lengths[order]
+            log_size = np.full(n, np.nan) if is_total else units.log_size[order, j]
+            own, profiles[name] = learn(history, cells, learnt, log_size, is_total=is_total)
             usual.put((order, j), own)
-        found = {name for profile in profiles.values() for name in profile.seasons}
+        found = {name.removesuffix("_end") for profile in profiles.values() for name in profile.tables}
         if self.season not in ("auto", "none", *found):
-            warn(f'there is too little history for the season "{self.season}", which needs four of each')
-        self._fitted = FittedBaseline(list(self.entities_), self.step_, profiles, usual_size)
+            cause = (
+                "no day of the month stands out" if self.season == "month" else "there is too little history"
+            )
+            warn(f'{cause} for the season "{self.season}", which needs four of each')
+        self._fitted = FittedBaseline(list(self.entities_), self.step_, profiles, holidays)
         usual = for_lengths(usual, data, units)
         self.residuals_, self.too_new_ = scored_residuals(data, usual, labels, excluded)
         return self
@@ -117,43 +122,21 @@ class Baseline(Estimator):
     ) -> Residuals:
         """The residuals of later units, against the fitted seasons, scales and last levels."""
         self._require_fit()
-        return self._fitted.score(data, describe_units(data, entity=entity, time=time, n_records=n_records))
+        sizes = n_records if self.size == "auto" else None
+        return self._fitted.score(data, describe_units(data, entity=entity, time=time, n_records=sizes))
 
     def _check(self, *, timed: bool) -> None:
-        for name, known in (("season", ("auto", "none", "day", "week", "year")), ("size", ("auto", "none"))):
+        for name, known in (
+            ("season", ("auto", "none", "day", "week", "month", "year")),
+            ("size", ("auto", "none")),
+        ):
             if getattr(self, name) not in known:
                 raise ValueError(f"{name} must be one of {', '.join(known)}, got {getattr(self, name)!r}")
         for name in ("season", "trend"):
             if not timed and getattr(self, name) not in ("auto", "none"):
                 raise DataError(f'the {name} "{getattr(self, name)}" needs the time of each unit')
-
-    def _history(self, entities: Grouping, time: Ints | None) -> History:
-        step, entity = self.step_, entities.codes
-        seasons, trend, drift = {}, None, None
-        if time is not None:
-            for name in calendar.candidates(self.season, step):
-                seasons[name] = Grouping(entity * calendar.SLOTS + calendar.slots(name, time, step))
-            if self.trend != "none":
-                automatic = max(constants.TREND_DAYS * calendar.DAY, constants.TREND_BUCKETS * step)
-                window = automatic if self.trend == "auto" else calendar.window_seconds(self.trend)
-                trend = Trailing(entity, *calendar.periods(time, step, window, constants.TREND_DAYS))
-            if self.trend == "auto" and step <= 2 * calendar.HOUR:
-                drift = Trailing(
-                    entity,
-                    *calendar.periods(
-                        time, step, constants.DRIFT_HOURS * calendar.HOUR, constants.DRIFT_HOURS
-                    ),
-                )
-        return History(
-            entities,
-            has_time=time is not None,
-            fewest=constants.FEWEST_UNITS if len(entities) > 1 else 3,
-            seasons=seasons,
-            trend=trend,
-            drift=drift,
-            choose_season=self.season == "auto",
-            choose_trend=self.trend == "auto",
-        )
+        if self.holidays and not timed:
+            raise DataError("holidays need the time of each unit")
 
 
 def describe_units(

@@ -1,7 +1,8 @@
 """A fitted baseline: all that is needed to score later units against it."""
 
-from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import date
 
 import numpy as np
 
@@ -35,8 +36,7 @@ class FittedBaseline:
     """A bucket's length in seconds; 0 without times."""
     profiles: dict[str, Profile]
     """By variable."""
-    log_size: Floats
-    """(variables, entities) the median logarithm of a cell's number of records."""
+    holidays: Mapping[date, str]
 
     def score(self, data: IntervalData, units: Units, earlier: Usual | None = None) -> Residuals:
         """Residuals against the fitted seasons, scales and last levels.
@@ -44,23 +44,22 @@ class FittedBaseline:
         Where `earlier` says what was usual for a cell when the baseline was fitted, that stands: the last
         level says nothing about the buckets before it.
         """
-        log_size = units.log_size
         columns, data = data.variables, data.take(variables=list(self.profiles))
         if self.step and units.time is None:
             raise DataError("the baseline was fitted with times, so these units need theirs")
         code_of = {label: code for code, label in enumerate(self.entities)}
         codes = np.array([code_of.get(label, -1) for label in units.entity], dtype=np.int64)
         rows, slots = np.flatnonzero(codes >= 0), {}
-        if units.time is not None:
-            seasons = {name for profile in self.profiles.values() for name in profile.seasons}
-            slots = {name: calendar.slots(name, units.time[rows], self.step) for name in seasons}
-        usual = Usual.empty(*data.lower.shape)
+        if self.step and units.time is not None:
+            slots = {name: calendar.slots(name, units.time[rows], self.step) for name in calendar.SEASONS}
+            slots |= calendar.special_days(units.time[rows], self.step, self.holidays)
+        usual = Usual.empty(len(next(iter(self.profiles.values())).level), *data.lower.shape)
         for j, (name, profile) in enumerate(self.profiles.items()):
-            relative = np.nan_to_num(log_size[rows, columns.index(name)] - self.log_size[j, codes[rows]])
-            usual.put((rows, j), profile.usual(codes[rows], slots, relative))
+            log_size = units.log_size[rows, columns.index(name)]
+            usual.put((rows, j), profile.usual(codes[rows], slots, log_size))
         usual = for_lengths(usual, data, units)
         if earlier is not None:
-            usual.put(known := ~np.isnan(earlier.center), earlier[known])
+            usual.put(known := np.nonzero(~np.isnan(earlier.value[0])), earlier[known])
         return scored_residuals(data, usual, units.entity)[0]
 
 
@@ -69,21 +68,15 @@ def for_lengths(usual: Usual, data: IntervalData, units: Units) -> Usual:
     if units.lengths is None or not units.totals:
         return usual
     factor = np.where([name in units.totals for name in data.variables], units.lengths[:, None], 1)
-    linear = np.where(np.isnan(usual.knee), factor, 1)
-    return Usual(
-        usual.center * linear,
-        usual.range * linear,
-        usual.center_scale,
-        usual.range_scale,
-        usual.knee * factor,
-    )
+    value = usual.value * np.where(np.isnan(usual.knee), factor, 1)
+    return replace(usual, value=value, knee=usual.knee * factor)
 
 
 def scored_residuals(
     data: IntervalData, usual: Usual, labels: Sequence[Hashable], excluded: Mask | None = None
 ) -> tuple[Residuals, list[Hashable]]:
     """Without the units of entities that have no baseline, which are named."""
-    unknown = np.isnan(usual.center)
+    unknown = np.isnan(usual.value[0])
     scored = np.asarray(~unknown.all(axis=1))
     if not scored.any():
         raise DataError(
@@ -95,4 +88,4 @@ def scored_residuals(
     for j in np.flatnonzero(lacking.any(axis=0)):
         whose = few(list(dict.fromkeys(labels[row] for row in np.flatnonzero(lacking[:, j]).tolist())))
         warn(f'variable "{data.variables[j]}" is not scored, for want of earlier values, in {whose}')
-    return residuals_from(data, usual, excluded).take(scored), too_new
+    return residuals_from(data, usual, labels, excluded).take(scored), too_new

@@ -77,18 +77,45 @@ class Trailing:
         starts = np.r_[True, (np.diff(entity) != 0) | (np.diff(period) != 0)]
         self._periods, self._entity, self._length = Grouping(np.cumsum(starts)), entity[starts], length
 
-    def of(self, values: Floats) -> tuple[Floats, Floats]:
-        """(k, n) for each unit, and (k, entities) for whatever comes after an entity's last period."""
+    def of(self, values: Floats, growth: str = "none") -> tuple[Floats, Floats]:
+        """(k, n) for each unit, and (k, entities) for whatever comes after an entity's last period.
+
+        A median lags behind a growing level. So with "linear" or "compound" `growth`, the window's values
+        are first carried forward to the present.
+        """
         medians = self._periods.quantiles(values)
-        known = ~np.isnan(medians[0])
+        added, factor = np.zeros(medians.shape), np.ones(medians[:1].shape)
+        if growth == "linear":
+            added = self._growth(medians)
+        elif growth == "compound":
+            factor = np.exp(
+                self._growth(np.log(np.where(medians[:1] > 0, medians[:1], np.nan))).clip(-50, 50)
+            )
+        level, last = self._medians(medians / factor - added)
+        ends = np.cumsum(np.bincount(self._entity)) - 1
+        return (level * factor + added)[:, self._periods.codes], last * factor[:, ends] + added[:, ends]
+
+    def _growth(self, medians: Floats) -> Floats:
+        """The sum so far of the slope, which is the median change over a quarter of a window.
+
+        With days, that is a week, so the weekday cancels. A step alters too few changes to move the median.
+        """
+        lag, changes = max(self._length // 4, 1), np.full(medians.shape, np.nan)
+        same = self._entity[lag:] == self._entity[:-lag]
+        changes[:, lag:] = np.where(same, medians[:, lag:] - medians[:, :-lag], np.nan) / lag
+        total = np.cumsum(np.nan_to_num(self._medians(changes)[0]), axis=1)
+        return np.asarray(total - total[:, np.searchsorted(self._entity, self._entity)])
+
+    def _medians(self, values: Floats) -> tuple[Floats, Floats]:
+        known, length = ~np.isnan(values[0]), self._length
         count = np.bincount(self._entity, known).astype(np.int64)
         stop = np.cumsum(count)
         entity = np.r_[self._entity, np.arange(len(count))]
-        first = np.maximum(np.r_[np.cumsum(known) - known, stop] - self._length, (stop - count)[entity])
-        medians = np.hstack([medians[:, known], np.full((len(values), 1), np.nan)])
+        first = np.maximum(np.r_[np.cumsum(known) - known, stop] - length, (stop - count)[entity])
+        values = np.hstack([values[:, known], np.full((len(values), 1), np.nan)])
         level = np.empty((len(values), len(entity)))
-        for some in chunks(len(entity), self._length):
-            places = first[some, None] + np.arange(min(self._length, max(count.max(), 1)))
+        for some in chunks(len(entity), length):
+            places = first[some, None] + np.arange(min(length, max(count.max(), 1)))
             places[places >= stop[entity[some], None]] = -1
-            level[:, some] = quantile(np.sort(medians.take(places, axis=1)), 0.5)
-        return level[:, self._periods.codes], level[:, len(self._entity) :]
+            level[:, some] = quantile(np.sort(values.take(places, axis=1)), 0.5)
+        return level[:, : len(self._entity)], level[:, len(self._entity) :]

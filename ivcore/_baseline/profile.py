@@ -1,192 +1,226 @@
-"""One variable's baseline. Arrays with two rows hold centres and then ranges."""
+"""One variable's baseline. The first axis of two-dimensional arrays runs through centre, range and mean."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ivcore import _constants as constants
-from ivcore._baseline import calendar, scales
-from ivcore._baseline.medians import Grouping, Trailing
-from ivcore._baseline.residuals import Usual, centers_and_ranges
+from ivcore._baseline import calendar, effects, scales
+from ivcore._baseline.history import History
+from ivcore._baseline.residuals import ROUNDING, Usual, parts_of
 from ivcore._baseline.shape import SizeEffect, knees
-from ivcore._support.arrays import EPSILON, Floats, Ints, Mask
-
-_ROUNDING = 256 * EPSILON
+from ivcore._support.arrays import Floats, Ints, Mask
 
 
-@dataclass(frozen=True, eq=False)
-class History:
-    """What all variables share. Units are sorted by entity and then by time."""
+class Terms(NamedTuple):
+    """What is known of some units when their usual values are put together.
 
-    entities: Grouping
-    has_time: bool
-    fewest: int
-    """An entity needs this many values to have a baseline."""
-    seasons: Mapping[str, Grouping]
-    """Units by entity and slot."""
-    trend: Trailing | None
-    drift: Trailing | None
-    choose_season: bool
-    choose_trend: bool
+    Attributes:
+        base: The level, with the drift of the last day.
+        special: The effect of a holiday or a day of the month, as a share of the usual value.
+        seen: How many other holidays of this kind have been seen; infinite on other days.
+    """
+
+    entity: Ints
+    log_size: Floats
+    base: Floats
+    season: Floats
+    special: Floats
+    seen: Floats
+    scale: Floats
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Profile:
     """What is needed to say what is usual for later units. Arrays have a column for each entity.
 
     Attributes:
         knee: See `shape.knees`.
-        level: The trend's last level, or the median; NaN for an entity that is too new.
+        level: The last level; NaN for an entity that is too new.
+        log_size: The median logarithm of a cell's number of records.
         spread: The unit of `size`.
-        seasons: For each, the slots of the entities that follow it, and the (2, slots) lifts above the level.
+        magnitude, proportion: The scale is `scale` where the usual centre has this magnitude, and this share
+            of it is proportional to the usual centre.
+        least: The least scale.
+        holidays_seen: For each slot of the table of holidays, how many buckets it was learnt from.
+        never_negative: Whether no entity has had a value below zero.
     """
 
     knee: Floats
     level: Floats
     scale: Floats
+    log_size: Floats
     spread: Floats
     size: SizeEffect
-    seasons: Mapping[str, tuple[Ints, Floats]]
+    tables: effects.Tables
+    magnitude: Floats
+    proportion: Floats
+    least: Floats
+    holidays_seen: Floats
+    never_negative: bool
 
     def usual(self, entity: Ints, slots: Mapping[str, Ints], log_size: Floats) -> Usual:
-        lift = np.zeros((2, len(entity)))
-        for name, (keys, lifts) in self.seasons.items():
-            wanted = entity * calendar.SLOTS + slots[name]
-            place = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-            lift = np.where(keys[place] == wanted, lifts[:, place], lift)
-        shift, factor = self.size.at(log_size)
-        typical = self.level[:, entity] + lift + shift * self.spread[:, entity]
-        return _usual(typical, self.scale[:, entity] * factor, lift, self.knee[entity])
+        """For later units. `slots` has theirs in every season, and in every kind of special day."""
+        season, special = (
+            self._effect(names, entity, slots) for names in (calendar.SEASONS, calendar.SPECIAL_DAYS)
+        )
+        seen = np.full(len(entity), np.inf)
+        if "holiday" in slots:
+            seen[slots["holiday"] >= 0] = 0
+            if "holiday" in self.tables:
+                wanted = entity * calendar.SLOTS + slots["holiday"]
+                seen = effects.look_up(self.tables["holiday"][0], self.holidays_seen, wanted, seen)
+        level, scale = self.level[:, entity], self.scale[:, entity]
+        return self.combine(Terms(entity, log_size, level, season, special, seen, scale))
+
+    def _effect(self, names: tuple[str, ...], entity: Ints, slots: Mapping[str, Ints]) -> Floats:
+        effect = np.zeros((len(self.level), len(entity)))
+        for name in names:
+            if name in self.tables and name in slots:
+                effect = effects.look_up(*self.tables[name], entity * calendar.SLOTS + slots[name], effect)
+        return effect
+
+    def combine(self, terms: Terms) -> Usual:
+        entity, knee = terms.entity, self.knee[terms.entity]
+        relative_size = np.nan_to_num(terms.log_size - self.log_size[entity])
+        shift, factor = self.size.at(relative_size)
+        value = terms.base + terms.season
+        unit = _unit(value[0], self.magnitude[entity], knee)
+        value += terms.special * unit
+        factor = factor * scales.factor(value[0], self.magnitude[entity], self.proportion[:, entity])
+        scale = np.maximum(terms.scale * factor, self.least[entity])
+        value += shift * self.spread[:, entity]
+
+        # An effect varies itself, as the size of a nightly job does, and a holiday's is a guess at first.
+        scale = np.hypot(scale, constants.EFFECT_DOUBT * np.hypot(terms.season, terms.special * unit))
+        scale = np.hypot(
+            scale * np.sqrt(1 + 1 / np.maximum(terms.seen, 1)),
+            constants.HOLIDAY_DOUBT * unit / (1 + terms.seen) ** 2,
+        )
+        value[1] = np.where(terms.log_size == 0, 0, np.maximum(value[1], 0))  # one record has no range
+        if self.size.is_assumed:
+            scale[1] = np.hypot(scale[1], value[1] * -np.expm1(np.minimum(relative_size, 0)))
+        else:
+            # A few skewed records stray farther than their scale says. The largest cells show how far.
+            largest = terms.base + self.size.at(np.array(self.size.limits[1:]))[0] * self.spread[:, entity]
+            reach = largest[1] / 2 + np.nan_to_num(np.abs(largest[2:] - largest[0])).sum(axis=0)
+            scale = np.fmax(scale, np.isnan(knee) * reach / 2 * np.exp(-terms.log_size / 2))
+        scale[1] = np.maximum(scale[1], constants.LEAST_RANGE_SCALE * scale[0])
+        if self.never_negative:
+            below = np.minimum(value[0] - value[1] / 2, 0)
+            value[1] = np.maximum(value[1] + below, 0)
+            value[0] = np.maximum(value[0] - below / 2, value[1] / 2)
+            value[2:] = np.maximum(value[2:], 0)
+        ordinary = self.scale[:, entity]
+        season = terms.base - self.level[:, entity] + terms.season
+        return Usual(value, scale, season / np.where(ordinary > 0, ordinary, np.inf), knee)
 
 
 def learn(
-    history: History, bounds: Floats, learnt: Mask, log_size: Floats, *, is_total: bool
+    history: History, cells: Floats, learnt: Mask, log_size: Floats, *, is_total: bool
 ) -> tuple[Usual, Profile]:
     """What is usual for each of the history's own units, as far as possible without that unit.
 
-    `log_size` is the logarithm of each unit's number of records, less its entity's median.
+    `cells` has the lower bounds, the upper bounds and, if they are known, the means.
     """
     entities, entity = history.entities, history.entities.codes
-    learnt = learnt & ~np.isnan(bounds[0])
+    learnt = learnt & ~np.isnan(cells[0])
     count = np.bincount(entity, learnt).astype(np.int64)
-    bounds = np.where(learnt & (count >= history.fewest)[entity], bounds, np.nan)
-    knee = knees(bounds, entities)
-    values = centers_and_ranges(bounds[0], bounds[1], knee[entity])
-    noise = _ROUNDING * (np.abs(values[0]) + values[1])
+    cells = np.where(learnt & (count >= history.fewest)[entity], cells, np.nan)
+    knee = knees(cells[:2], entities)
+    values = parts_of(cells[0], cells[1], cells[2] if len(cells) > 2 else None, knee[entity])
+    rounding = ROUNDING * (np.abs(values[0]) + values[1])
 
-    last = entities.quantiles(values)
-    size, spread = SizeEffect.none(), np.zeros(last.shape)
-    if log_size.any():
-        spread = scales.among_peers(values - last[:, entity], entities)
-        size = SizeEffect.fit(
-            log_size, (values - last[:, entity]) / np.where(spread > 0, spread, 1)[:, entity]
-        )
-    shift, factor = size.at(log_size)
-    shift *= spread[:, entity]
-    values -= shift
+    usual_size = np.nan_to_num(entities.quantiles(np.where(learnt, log_size, np.nan)[None])[0])
+    relative_size = np.nan_to_num(log_size - usual_size[entity])
+    size, spread = SizeEffect.fit(relative_size, values, entities)
+    shift, factor = size.at(relative_size)
+    values -= shift * spread[:, entity]
 
-    level, last = _level(history, values)
-    lift, seasons = _season(history, values - level)
-    residuals = values - level - lift
-    residuals[np.abs(residuals) <= noise] = 0
-    if history.has_time:
-        scale, later = scales.over_time(residuals / factor, entities)
-    else:
-        later = scales.among_peers(residuals / factor, entities)
-        scale = later[:, entity]
-    least = scales.least_for_steps(residuals / factor, entities)
-    if is_total:
-        least = np.fmax(least, constants.TOTAL_DOUBT * np.where(np.isnan(knee), np.abs(last[0]), 1))
-    scale, later = np.maximum(scale, least[entity]), np.maximum(later, least)
-    scale, later = _borrowed(scale, later, entity), _borrowed(later, later, np.arange(len(entities)))
-    if len(entities) > 1:  # with one scale for all units, the fit makes up for its error
-        scale, later = scale * scales.allowance(count)[entity], later * scales.allowance(count)
-    swing = np.sqrt(entities.means(np.where(np.isnan(values), np.nan, lift) ** 2))
-    lift = _damped(lift, later[:, entity], swing[:, entity])
-    for name, (keys, lifts) in seasons.items():
-        seasons[name] = (
-            keys,
-            _damped(lifts, later[:, keys // calendar.SLOTS], swing[:, keys // calendar.SLOTS]),
-        )
-    if history.drift:
-        drift = np.nan_to_num(history.drift.of(residuals)[0])
-        level = level + np.clip(drift, -constants.MOST_DRIFT * scale, constants.MOST_DRIFT * scale)
-    scale = scale * factor
-    usual = _usual(level + lift + shift, scale, lift, knee[entity])
-    return usual, Profile(knee, last, later, spread, size, seasons)
-
-
-def _usual(typical: Floats, scale: Floats, lift: Floats, knee: Floats) -> Usual:
-    center_scale, range_scale = np.hypot(scale, constants.SEASON_DOUBT * lift)
-    range_scale = np.maximum(range_scale, constants.LEAST_RANGE_SCALE * center_scale)
-    return Usual(typical[0], np.maximum(typical[1], 0), center_scale, range_scale, knee)
-
-
-def _damped(lift: Floats, scale: Floats, swing: Floats) -> Floats:
-    """A season is not taken at its full height, so a peak that is higher than usual counts for a bit more.
-
-    `swing` is the root mean square of the lifts. What is left over is too little to flag the peak itself.
-    """
-    size = np.hypot(scale, swing)
-    return np.asarray(
-        lift
-        - scale
-        * np.clip(
-            constants.DAMPING * lift / np.where(size > 0, size, 1),
-            -constants.MOST_DAMPING,
-            constants.MOST_DAMPING,
-        )
+    ordinary = values.copy()
+    if "holiday" in history.special_days:
+        ordinary[:, history.special_days["holiday"][0]] = np.nan
+    level, last, season, tables = _level_and_season(history, ordinary)
+    magnitude = entities.means(np.where(learnt, np.abs(level + season)[:1], np.nan))[0]
+    unit = _unit((level + season)[0], magnitude[entity], knee[entity])
+    residuals = values - level - season
+    residuals[np.abs(residuals) <= rounding] = 0
+    noise = scales.among_peers(residuals, entities)[:, entity] if history.special_days else residuals
+    divisor = np.where(unit > 0, unit, np.inf)
+    special, seen, special_tables, holidays_seen = effects.special_days_of(
+        history, residuals / divisor, noise / divisor
     )
+    residuals = np.where(np.isnan(ordinary), np.nan, residuals - special * unit) / factor
+    residuals[np.abs(residuals) <= rounding] = 0
+
+    center = (level + season + special * unit)[0]
+    is_amount = np.isnan(knee) & (entities.sums(cells[:1] < 0)[0] == 0)
+    proportion = scales.proportion(residuals, center, magnitude, entities) * is_amount
+    least = scales.least(cells, residuals, np.where(np.isnan(knee), last[0], 0), entities)
+    if is_total:
+        least = np.fmax(least, constants.LEAST_SHARE * np.where(np.isnan(knee), np.abs(last[0]), 1))
+    steady = residuals / scales.factor(center, magnitude[entity], proportion[:, entity])
+    scale, later = scales.of(steady, entities, has_time=history.has_time, least=least)
+    if history.drift:
+        limit = scale * scales.factor(center, magnitude[entity], proportion[:, entity])
+        level = level + np.clip(np.nan_to_num(history.drift.of(residuals)[0]), -limit, limit)
+
+    profile = Profile(
+        knee=knee,
+        level=last,
+        scale=later,
+        log_size=usual_size,
+        spread=spread,
+        size=size,
+        tables=tables | special_tables,
+        magnitude=magnitude,
+        proportion=proportion,
+        least=least,
+        holidays_seen=holidays_seen,
+        never_negative=not (cells[0] < 0).any(),
+    )
+    usual = profile.combine(Terms(entity, log_size, level, season, special, seen, scale))
+    if is_total:
+        usual.scale[0] = np.hypot(usual.scale[0], history.partial * constants.HOLIDAY_DOUBT * unit)
+    if len(cells) > 2 and not (values[1] > 0).any():  # single numbers, whose mean says nothing new
+        usual.value[2] = usual.season[2] = np.nan
+        profile = replace(profile, level=np.vstack([last[:2], np.full(len(entities), np.nan)]))
+    return usual, profile
 
 
-def _level(history: History, values: Floats) -> tuple[Floats, Floats]:
-    """Each unit's level, and each entity's last."""
+def _level_and_season(history: History, values: Floats) -> tuple[Floats, Floats, Floats, effects.Tables]:
+    """Each unit's level, each entity's last level, each unit's season, and the seasons' tables."""
     entities, entity = history.entities, history.entities.codes
-    last = entities.quantiles(values)
-    level = last[:, entity]
-    if not history.trend:
-        return level, last
-    trailing, latest = history.trend.of(values)
-    follows = np.ones(len(entities), dtype=bool)
-    if history.choose_trend:
-        follows = _evidence(entities, values - level, values - trailing) > constants.TREND_EVIDENCE
-    return np.where(follows[entity], trailing, level), np.where(follows, latest, last)
+    rough = history.trend.of(values)[0] if history.trend else entities.quantiles(values)[:, entity]
+    season, tables = effects.season_of(history, values - rough)
+    level, last = effects.level_of(history, values - season)
+    if tables and history.trend:
+        typical = entities.quantiles(level[:1])[0]
+        typical = np.where(typical > 0, typical, np.nan)
+        relative = np.nan_to_num(level[0] / typical[entity] - 1)
+        growth = effects.growth_of_season(entities, (values - level - season)[0], season[0], relative)
+        season = season * (1 + growth[entity] * relative)
+        latest = 1 + growth * np.nan_to_num(last[0] / typical - 1)
+        tables = {
+            name: (keys, each * latest[keys // calendar.SLOTS]) for name, (keys, each) in tables.items()
+        }
+    return level, last, season, tables
 
 
-def _season(history: History, values: Floats) -> tuple[Floats, dict[str, tuple[Ints, Floats]]]:
-    """Each unit's lift above its level. A finer season replaces a coarser one where it predicts better."""
-    entities, lift, tables = history.entities, np.zeros(values.shape), {}
-    for name, slots in history.seasons.items():
-        used = slots.sums(~np.isnan(values[:1]))[0] >= constants.FEWEST_IN_A_SLOT
-        if not used.any():
-            continue
-        others, whole = slots.medians_of_others(values)
-        if history.choose_season:
-            finer = np.where(used[slots.codes], others, lift)
-            better = _evidence(entities, values - lift, values - finer) > constants.SEASON_EVIDENCE
-            used &= better[slots.keys // calendar.SLOTS]
-        if used.any():
-            lift = np.where(used[slots.codes], others, lift)
-            tables[name] = slots.keys[used], whole[:, used]
-    return lift, tables
+def _unit(center: Floats, magnitude: Floats, knee: Floats) -> Floats:
+    """What the effects of special days are shares of. In logarithms, a difference is a share already."""
+    return np.where(np.isnan(knee), np.maximum(np.abs(center), constants.NEAR_ZERO * magnitude), 1)
 
 
-def _evidence(entities: Grouping, before: Floats, after: Floats) -> Floats:
-    """For each entity, by how many standard errors its absolute residuals fall. A huge fault cancels out."""
-    gain = np.abs(before) - np.abs(after)
-    unit = entities.means(np.abs(gain))
-    gain = (gain / np.where(unit > 0, unit, 1)[:, entities.codes]).sum(axis=0, keepdims=True)
-    mean, count = entities.means(gain)[0], entities.sums(~np.isnan(gain))[0]
-    deviation = np.sqrt(np.maximum(entities.means(gain * gain)[0] - mean * mean, EPSILON))
-    return np.asarray(mean * np.sqrt(count) / deviation)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Format2Profile(Profile):
+    """A profile from a database of format 2. A run that is pinned to it must score as it did then."""
 
-
-def _borrowed(scale: Floats, of_entities: Floats, entity: Ints) -> Floats:
-    """An entity whose variable has never moved takes the scale of the other entities."""
-    moving = np.asarray((of_entities > 0).any(axis=0))
-    lacking = ~(scale > 0).any(axis=0) & (moving.sum() > moving[entity])
-    if not lacking.any():
-        return scale
-    typical = np.quantile(of_entities[:, moving], 0.5, axis=1, method="lower", keepdims=True)
-    return np.where(lacking, typical, scale)
+    def combine(self, terms: Terms) -> Usual:
+        shift, factor = self.size.at(np.nan_to_num(terms.log_size - self.log_size[terms.entity]))
+        value = terms.base + terms.season + shift * self.spread[:, terms.entity]
+        scale = np.hypot(terms.scale * factor, 0.15 * terms.season)
+        value[1], scale[1] = np.maximum(value[1], 0), np.maximum(scale[1], 0.4 * scale[0])
+        return Usual(value, scale, np.zeros(value.shape), self.knee[terms.entity])

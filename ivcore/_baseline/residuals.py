@@ -1,81 +1,88 @@
 """Intervals as differences from what is usual, and the way back to the source's terms."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ivcore import _constants as constants
 from ivcore._intervals.data import IntervalData
 from ivcore._support.arrays import EPSILON, Floats, Mask
 from ivcore._support.frames import cell_columns
 
-_ROUNDING = 256 * EPSILON
+PARTS = ("center", "range", "mean")
+"""The numbers that describe a cell, in the order that all arrays have them. The mean may be absent."""
+ROUNDING = 256 * EPSILON
 
 
-def centers_and_ranges(lower: Floats, upper: Floats, knee: Floats) -> Floats:
-    """Stacked. Where there is a knee they are those of asinh(bound / knee), a logarithm that takes zero."""
+def parts_of(lower: Floats, upper: Floats, mean: Floats | None, knee: Floats) -> Floats:
+    """`PARTS`, stacked. Where there is a knee they are of asinh(value / knee), a logarithm that takes 0."""
+    values = [lower, upper] if mean is None else [lower, upper, mean]
     if not np.isnan(knee).all():
-        lower, upper = (np.where(np.isnan(knee), bound, np.arcsinh(bound / knee)) for bound in (lower, upper))
-    return np.stack([lower / 2 + upper / 2, upper - lower])
+        values = [np.where(np.isnan(knee), each, np.arcsinh(each / knee)) for each in values]
+    return np.stack([values[0] / 2 + values[1] / 2, values[1] - values[0], *values[2:]])
+
+
+def compressed(scales: Floats) -> Floats:
+    """Far out, a residual grows only with its logarithm, so that distances stay readable."""
+    linear = constants.LINEAR_SCALES
+    return linear * np.arcsinh(np.clip(scales, -1e300, 1e300) / linear)
 
 
 @dataclass(frozen=True, eq=False)
 class Usual:
-    """Each cell's usual centre and range and their scales, in the terms of `centers_and_ranges`."""
+    """What is usual for some cells. The first axis of all arrays but `knee` runs through `PARTS`.
 
-    center: Floats
-    range: Floats
-    center_scale: Floats
-    range_scale: Floats
+    Attributes:
+        value: The usual centre, range and mean, in the terms of `parts_of`. NaN where there is none.
+        scale: How far each of them usually strays.
+        season: How much of `value` is due to the time of day or week, in the entity's ordinary scales.
+    """
+
+    value: Floats
+    scale: Floats
+    season: Floats
     knee: Floats
 
     @classmethod
-    def empty(cls, n: int, p: int) -> Self:
-        return cls(*(np.full((n, p), np.nan) for _ in fields(cls)))
+    def empty(cls, parts: int, n: int, p: int) -> Self:
+        value, scale, season = np.full((3, parts, n, p), np.nan)
+        return cls(value, scale, season, np.full((n, p), np.nan))
 
-    def put(self, places: Any, other: "Usual") -> None:
+    def put(self, places: tuple[Any, ...], other: "Usual") -> None:
         for name, table in vars(self).items():
-            table[places] = getattr(other, name)
+            table[..., *places] = getattr(other, name)
 
-    def __getitem__(self, places: Any) -> Self:
-        return type(self)(*(table[places] for table in vars(self).values()))
+    def __getitem__(self, places: tuple[Any, ...]) -> Self:
+        return type(self)(*(table[..., *places] for table in vars(self).values()))
 
     def bounds(self, center: Floats | float = 0.0, range_: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """In the source's terms, the interval that has this residual; by default the usual one."""
-        middle = self.center + self.center_scale * constants.LINEAR_SCALES * np.sinh(
-            np.divide(center, constants.LINEAR_SCALES)
+        middle, width = (
+            self.value[k] + self.scale[k] * constants.LINEAR_SCALES * np.sinh(each / constants.LINEAR_SCALES)
+            for k, each in enumerate((center, range_))
         )
-        half = (
-            np.maximum(
-                self.range
-                + self.range_scale
-                * constants.LINEAR_SCALES
-                * np.sinh(np.divide(range_, constants.LINEAR_SCALES)),
-                0,
-            )
-            / 2
-        )
+        half = np.maximum(width, 0) / 2
+        return self.in_source_terms(middle - half), self.in_source_terms(middle + half)
+
+    def in_source_terms(self, values: Floats) -> Floats:
         with np.errstate(over="ignore"):
-            lower, upper = (
-                np.where(np.isnan(self.knee), bound, self.knee * np.sinh(bound))
-                for bound in (middle - half, middle + half)
-            )
-        return lower, upper
+            return np.where(np.isnan(self.knee), values, self.knee * np.sinh(values))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Residuals(IntervalData):
-    """What `Baseline` gives: centres and ranges less the usual ones, each in its own scale.
+    """What `Baseline` gives: centres, ranges and means less the usual ones, each in its own scale.
 
     Use it wherever `IntervalData` goes. A range is negative where an interval is narrower than usual.
 
     Attributes:
         source: The intervals themselves.
         excluded: (n,) the units that are scored, but that neither the baseline nor a fit learns from.
+        entity: (n,) the label of each unit's entity.
         usual_lower, usual_upper: (n, p) what is usual for each unit's entity at its time.
         scale: (n, p) how far a centre usually strays, in the source's terms.
 
@@ -91,6 +98,7 @@ class Residuals(IntervalData):
     source: IntervalData
     excluded: Mask
     _usual: Usual
+    entity: NDArray[np.object_] | None = field(default=None, kw_only=True)
     _least_range: ClassVar[float] = -np.inf
 
     def __post_init__(self) -> None:
@@ -119,7 +127,8 @@ class Residuals(IntervalData):
     def scale(self) -> Floats:
         usual = self._usual
         with np.errstate(over="ignore"):
-            return usual.center_scale * np.where(np.isnan(usual.knee), 1, usual.knee * np.cosh(usual.center))
+            slope = np.where(np.isnan(usual.knee), 1, usual.knee * np.cosh(usual.value[0]))
+            return np.asarray(usual.scale[0] * slope)
 
     def take(self, rows: ArrayLike | None = None, variables: Sequence[str] | None = None) -> Self:
         """Some of the units, by mask, position or text label, and some of the variables, by name."""
@@ -137,6 +146,8 @@ class Residuals(IntervalData):
             source,
             self.excluded[cells[0].ravel()],
             self._usual[cells],
+            mean=None if self.mean is None else self.mean[cells],
+            entity=None if self.entity is None else self.entity[cells[0].ravel()],
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -149,30 +160,24 @@ class Residuals(IntervalData):
         )
 
 
-def residuals_from(source: IntervalData, usual: Usual, excluded: Mask | None = None) -> Residuals:
-    values = centers_and_ranges(source.lower, source.upper, usual.knee)
-    offsets = values - np.stack([usual.center, usual.range])
-    offsets[np.abs(offsets) <= _ROUNDING * (np.abs(values[0]) + values[1])] = 0
+def residuals_from(
+    source: IntervalData, usual: Usual, entity: Sequence[Hashable], excluded: Mask | None = None
+) -> Residuals:
+    has_mean = len(usual.value) == len(PARTS)
+    values = parts_of(source.lower, source.upper, source.mean if has_mean else None, usual.knee)
+    offsets, scale = values - usual.value[: len(values)], usual.scale.copy()
+    offsets[np.abs(offsets) <= ROUNDING * (np.abs(values[0]) + values[1])] = 0
     # A range cannot fall below zero, so a stuck sensor is rarer than its distance in scales says.
-    offsets[1][(values[1] == 0) & (usual.range > constants.STUCK_SCALES * usual.range_scale)] *= 2
+    offsets[1][(values[1] == 0) & (usual.value[1] > constants.FAR_SCALES * scale[1])] *= 2
     del values
     # A centre that has never moved takes the scale of its range, or else of the move itself.
-    first = np.fmax(np.abs(offsets).max(axis=0) / constants.FIRST_MOVE, 0)
-    center_scale = np.where(
-        usual.center_scale > 0,
-        usual.center_scale,
-        np.where(usual.range_scale > 0, usual.range_scale / 2, first),
-    )
-    range_scale = np.where(usual.range_scale > 0, usual.range_scale, first)
-    usual = Usual(usual.center, usual.range, center_scale, range_scale, usual.knee)
+    first = np.fmax(np.abs(offsets[:2]).max(axis=0) / constants.FIRST_MOVE, 0)
+    scale[0] = np.where(scale[0] > 0, scale[0], np.where(scale[1] > 0, scale[1] / 2, first))
+    scale[1] = np.where(scale[1] > 0, scale[1], first)
+    scale[2:] = np.where(scale[2:] > 0, scale[2:], scale[0])
     with np.errstate(over="ignore"):
-        center, range_ = (
-            constants.LINEAR_SCALES
-            * np.arcsinh(
-                np.clip(offset / np.where(scale > 0, scale, 1), -1e300, 1e300) / constants.LINEAR_SCALES
-            )
-            for offset, scale in zip(offsets, (center_scale, range_scale), strict=True)
-        )
+        offsets /= np.where(scale > 0, scale, 1)[: len(offsets)]
+    center, range_, *mean = map(compressed, offsets)
     return Residuals(
         center - range_ / 2,
         center + range_ / 2,
@@ -181,5 +186,7 @@ def residuals_from(source: IntervalData, usual: Usual, excluded: Mask | None = N
         source.latent,
         source,
         np.zeros(source.n_units, dtype=bool) if excluded is None else excluded,
-        usual,
+        Usual(usual.value, scale, usual.season, usual.knee),
+        mean=np.where(np.isnan(usual.value[2]), 0 * center, mean[0]) if mean else None,
+        entity=np.fromiter(entity, object, source.n_units),
     )

@@ -13,6 +13,43 @@ from ivcore._support.arrays import Floats, Ints, Mask, chunks
 NORMAL_MEDIAN, NORMAL_Q3 = 0.6745, 1.1503  # of |z|, for a standard normal z
 
 
+def of(residuals: Floats, entities: Grouping, *, has_time: bool, least: Floats) -> tuple[Floats, Floats]:
+    """(k, n) the scale for each of these units, and (k, entities) for later ones."""
+    entity = entities.codes
+    if has_time:
+        own, later = _over_time(residuals, entities)
+    else:
+        own = (later := among_peers(residuals, entities))[:, entity]
+    own, later = np.maximum(own, least[entity]), np.maximum(later, least)
+    own, later = _borrowed(own, later, entity), _borrowed(later, later, np.arange(len(entities)))
+    if len(entities) == 1:  # with one scale for all units, the fit makes up for its error
+        return own, later
+    allowance = _allowance(entities.sums(~np.isnan(residuals[:1]))[0])
+    return own * allowance[entity], later * allowance
+
+
+def proportion(residuals: Floats, center: Floats, magnitude: Floats, entities: Grouping) -> Floats:
+    """(k, entities) how much of the noise is proportional to the usual centre, by a regression on that."""
+    entity, sizes = entities.codes, np.abs(residuals)
+    x = np.where(np.isnan(sizes[0]), np.nan, factor(center, magnitude[entity], np.ones(1)))
+    sizes = np.minimum(
+        sizes, constants.FAR_SCALES * entities.quantiles(sizes, 0.9)[:, entity] * np.maximum(x, 1)
+    )
+    mean = entities.means(sizes)
+    sizes /= np.where(mean > 0, mean, 1)[:, entity]
+    x = x[None] - entities.means(x[None])[:, entity]
+    # Where the usual centre hardly varies, the data cannot tell, and the estimate stays near a half.
+    slope = (entities.sums(sizes * x) + 2.5) / (entities.sums(x * x) + 5)
+    return np.asarray(np.clip(slope, 0, 1 - constants.NEAR_ZERO))
+
+
+def factor(center: Floats, magnitude: Floats, proportion: Floats) -> Floats:
+    """What a scale is multiplied by where this centre is usual."""
+    return np.asarray(
+        1 - proportion + proportion * np.abs(center) / np.where(magnitude > 0, magnitude, np.inf)
+    )
+
+
 def among_peers(residuals: Floats, entities: Grouping) -> Floats:
     """(k, entities) for units that have no order in time."""
     sizes = np.abs(residuals)
@@ -20,10 +57,10 @@ def among_peers(residuals: Floats, entities: Grouping) -> Floats:
         entities.quantiles(sizes) / NORMAL_MEDIAN, entities.quantiles(sizes, 0.75) / NORMAL_Q3 / 1.5
     )
     blip = entities.quantiles(np.where(sizes > 0, sizes, np.nan))
-    return np.nan_to_num(np.where(robust > 0, robust, blip / constants.BLIP_SCALES))
+    return np.nan_to_num(np.where(robust > 0, robust, blip / constants.FAR_SCALES))
 
 
-def over_time(residuals: Floats, entities: Grouping) -> tuple[Floats, Floats]:
+def _over_time(residuals: Floats, entities: Grouping) -> tuple[Floats, Floats]:
     """(k, n) for each unit, without the stretch of time around it, and (k, entities) for later units.
 
     It is a root mean square, so what recurs widens it; but a fault counts little, however large, as long
@@ -67,35 +104,53 @@ def _without_each(root: Floats, peak: Floats, flat: Mask, count: Ints) -> Floats
     kept = ~np.concatenate([episode, np.zeros_like(episode[:, :1])], axis=1) & ~np.isnan(root[:, None, :])
 
     unit = np.where(ordinary > 0, ordinary, 1)
-    squares = np.nan_to_num(np.minimum(root / unit, np.sqrt(constants.STRETCH_CAP)) ** 2) * (ordinary > 0)
+    squares = np.nan_to_num(np.minimum(root / unit, constants.FAR_SCALES) ** 2) * (ordinary > 0)
     # In a short history a stretch does count for itself, or a chance low scale would give false alarms.
-    own = np.minimum(constants.SHORT_HISTORY / np.maximum(count, 1), 1)[:, None] * (
+    own = np.minimum(constants.STRETCHES / np.maximum(count, 1), 1)[:, None] * (
         np.arange(constants.STRETCHES + 1) < constants.STRETCHES
     )
     total = np.einsum("eij,ej->ei", kept, squares) + own * np.pad(squares, ((0, 0), (0, 1)))
     scale: Floats = unit * np.sqrt(total / np.maximum(kept.sum(axis=2) + own, 1))
     flat = flat | (ordinary[:, 0] == 0)
     blips = np.where(kept[flat] & (peak[flat, None, :] > 0), peak[flat, None, :], np.nan)
-    scale[flat] = np.fmax(scale[flat], quantile(np.sort(blips), 0.5) / constants.BLIP_SCALES)
+    scale[flat] = np.fmax(scale[flat], quantile(np.sort(blips), 0.5) / constants.FAR_SCALES)
     return scale
 
 
-def least_for_steps(residuals: Floats, entities: Grouping) -> Floats:
-    """(entities,) the least scale of a variable that often moves, but only in whole steps.
+def least(cells: Floats, residuals: Floats, level: Floats, entities: Grouping) -> Floats:
+    """(entities,) the least scale, so that a coarse variable's smallest step is no news.
 
-    A step is about the smallest move that is common. Where values are fine, that is far below the scale.
+    That step is the smallest move that is common or, for a variable that hardly moves, its last digit.
     """
-    sizes = np.abs(residuals)
+    sizes = np.abs(residuals[:2])
     step = entities.quantiles(np.where(sizes > 0, sizes, np.nan), 0.1)
-    return np.asarray(
-        constants.STEP_SHARE
-        * np.where(entities.means(np.sign(sizes)) >= constants.FLAT_SHARE, step, 0).max(axis=0)
-    )
+    step = np.where(entities.means(np.sign(sizes)) >= constants.FLAT_SHARE, step, 0).max(axis=0)
+    # A digit is fine enough to be noise only if it is small beside the level: 1 against 0 is a signal.
+    digit = np.minimum(_last_digit(cells[:2]), constants.LEAST_SHARE * np.abs(np.nan_to_num(level)))
+    return np.asarray(np.maximum(constants.STEP_SHARE * step, digit))
 
 
-def allowance(count: Ints) -> Floats:
+def _last_digit(values: Floats) -> float:
+    """The place value of the last decimal that the values are written with; 0 if they have over six."""
+    sample = values[:, :: 1 + values.shape[1] // 1000]
+    sample = sample[~np.isnan(sample)]
+    fits = (places for places in range(7) if np.allclose(sample.round(places), sample, 2e-7, 0))
+    return 10.0 ** -next(fits, np.inf)
+
+
+def _allowance(count: Floats) -> Floats:
     """What widens a scale from `count` values, so that three of it are as rare as for a known one."""
     from scipy.special import ndtr, stdtrit
 
     distinct, inverse = np.unique(count, return_inverse=True)
     return np.asarray(stdtrit(np.maximum(distinct - 1, 1), ndtr(3)) / 3)[inverse]
+
+
+def _borrowed(scale: Floats, of_entities: Floats, entity: Ints) -> Floats:
+    """An entity whose variable has never moved takes the scale of the other entities."""
+    moving = np.asarray((of_entities > 0).any(axis=0))
+    lacking = ~(scale > 0).any(axis=0) & (moving.sum() > moving[entity])
+    if not lacking.any():
+        return scale
+    typical = np.quantile(of_entities[:, moving], 0.5, axis=1, method="lower", keepdims=True)
+    return np.where(lacking, typical, scale)

@@ -7,9 +7,11 @@ import numpy as np
 
 from ivcore import _constants as constants
 from ivcore._baseline.medians import Grouping
+from ivcore._baseline.scales import among_peers
 from ivcore._support.arrays import Floats
 
 _ROUNDS = 6
+_ASSUMED_LIMITS = (-30.0, 0.0)  # only a cell with fewer records than usual is judged differently
 
 
 def knees(bounds: Floats, entities: Grouping) -> Floats:
@@ -35,7 +37,7 @@ def knees(bounds: Floats, entities: Grouping) -> Floats:
             suits = (ratio > 3) & (log_ratio > 0.5) & (log_ratio < 2)
     knee = np.full(len(entities), np.nan)
     if 2 * suits.sum() > len(entities):
-        knee[positive] = constants.LOG_KNEE * middle[0]
+        knee[positive] = constants.NEAR_ZERO * middle[0]
     return knee
 
 
@@ -44,8 +46,8 @@ class SizeEffect:
     """How centres and ranges move and spread with x, the logarithm of a unit's relative number of records.
 
     Attributes:
-        shift: (2, 2) for centre and range, the coefficients of x and x², in the entity's spread.
-        slope: (2,) the same for the logarithm of the scale, of x alone.
+        shift: (parts, 2) the coefficients of x and x², in the entity's spread.
+        slope: (parts,) the same for the logarithm of the scale, of x alone.
         limits: x is held between these, which are as far as the data went.
     """
 
@@ -53,24 +55,32 @@ class SizeEffect:
     slope: Floats
     limits: tuple[float, float]
 
-    @classmethod
-    def none(cls) -> Self:
-        return cls(np.zeros((2, 2)), np.zeros(2), (0.0, 0.0))
+    @property
+    def is_assumed(self) -> bool:
+        """Whether sizes vary too little to learn from, so that the error of a mean is all that is known."""
+        return self.limits == _ASSUMED_LIMITS
 
     @classmethod
-    def fit(cls, x: Floats, residuals: Floats) -> Self:
-        """A Huber regression for the shift, and in turns with it a gamma regression for the scale."""
-        known = np.isfinite(residuals).all(axis=0)
-        x, residuals = x[known], residuals[:, known]
+    def fit(cls, x: Floats, values: Floats, entities: Grouping) -> tuple[Self, Floats]:
+        """Also gives the (parts, entities) spreads.
+
+        It takes turns at a Huber regression for the shift, and a gamma regression for the scale.
+        """
+        parts, known = len(values), np.isfinite(values).all(axis=0)
+        x = x[known]
         if (
-            len(x) < constants.FEWEST_FOR_SIZE
+            len(x) < 3 * constants.FEWEST_UNITS
             or np.ptp(np.quantile(x, [0.25, 0.75])) < constants.LEAST_SIZE_SPREAD
         ):
-            return cls.none()
+            assumed = cls(np.zeros((parts, 2)), np.full(parts, -0.5), _ASSUMED_LIMITS)
+            return assumed, np.zeros((parts, len(entities)))
+        residuals = values - entities.quantiles(values)[:, entities.codes]
+        spread = among_peers(residuals, entities)
+        residuals = (residuals / np.where(spread > 0, spread, 1)[:, entities.codes])[:, known]
         ordered = np.sort(x)
         limits = float(ordered[1]), float(ordered[-2])  # no single unit decides its own expectation
         design = np.vander(x.clip(*limits), 3, increasing=True)
-        shift, slope = np.zeros((2, 2)), np.zeros(2)
+        shift, slope = np.zeros((parts, 2)), np.zeros(parts)
         for k, y in enumerate(residuals):
             if 2 * np.count_nonzero(y) < len(y):
                 continue
@@ -79,18 +89,18 @@ class SizeEffect:
                 scale = np.exp(design[:, :2] @ log_scale)
                 weights = (
                     np.sqrt(
-                        constants.SIZE_HUBER
-                        / np.maximum(np.abs(y - design @ mean) / scale, constants.SIZE_HUBER)
+                        constants.FAR_SCALES
+                        / np.maximum(np.abs(y - design @ mean) / scale, constants.FAR_SCALES)
                     )
                     / scale
                 )
                 mean = np.linalg.lstsq(design * weights[:, None], y * weights)[0]
-                squares = np.minimum(np.abs(y - design @ mean) / scale, 3) ** 2
+                squares = np.minimum(np.abs(y - design @ mean) / scale, constants.FAR_SCALES) ** 2
                 log_scale += np.linalg.lstsq(design[:, :2], squares - 1)[0].clip(-2, 2) / 2
             shift[k], slope[k] = mean[1:], log_scale[1]
-        return cls(shift, slope.clip(-1, 1), limits)
+        return cls(shift, slope.clip(-1, 1), limits), spread
 
     def at(self, x: Floats) -> tuple[Floats, Floats]:
-        """(2, n) the shifts, and the factors on the scales."""
+        """(parts, n) the shifts, and the factors on the scales."""
         x = x.clip(*self.limits)
         return self.shift @ np.stack([x, x * x]), np.exp(np.outer(self.slope, x))

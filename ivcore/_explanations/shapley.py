@@ -13,7 +13,8 @@ import numpy as np
 
 from ivcore._explanations.cells import Cells
 from ivcore._intervals.data import IntervalData
-from ivcore._models.metric import Rows, batches, times
+from ivcore._models.interface import Expected
+from ivcore._models.metric import batches
 from ivcore._support.arrays import Floats, Ints
 from ivcore._support.frames import Tabular, cell_columns
 
@@ -61,19 +62,28 @@ class Explanation(Tabular):
         return self.data.variables
 
     def interactions(self, unit: Hashable) -> Floats:
-        """(p, p) interaction indices of the unit with this label. Row j adds up to its Shapley value j."""
+        """(p, p) interaction indices of the unit with this label. Row j adds up to its Shapley value j.
+
+        In the monitoring model, a variable's share of the distance to the neighbours is on the diagonal.
+        """
         row = self.data.row_of(unit)
-        return np.asarray(_interactions(self, slice(row, row + 1))[0])
+        pairs: Floats = self.estimate._model.form(self.data, slice(row, row + 1)).pairs()[0]
+        np.fill_diagonal(pairs, self.values[row] - pairs.sum(axis=1))
+        missing = self.data.missing[row]
+        pairs[missing[:, None] | missing] = np.nan
+        return pairs
 
     def cells(self, level: float = 0.99) -> Cells:
         """The outlying cells, and every cell's expected interval."""
         if not 0 < level < 1:
             raise ValueError(f"a cell level must be between 0 and 1, got {level}")
-        score, flagged, center, width = self.estimate._model.expected(self.data, level)
-        lower, upper = self.data._source_bounds(center, width)
-        for table in (score, lower, upper):
+        return self._cells(self.estimate._model.expected(self.data, level))
+
+    def _cells(self, expected: Expected) -> Cells:
+        lower, upper = self.data._source_bounds(expected.center, expected.range)
+        for table in (expected.score, lower, upper):
             table[self.data.missing] = np.nan
-        return Cells(score, flagged, lower, upper, self.units, self.variables)
+        return Cells(expected.score, expected.flagged, lower, upper, self.units, self.variables)
 
     def _summary(self) -> str:
         return f"Shapley values of {self.data._summary()}"
@@ -83,13 +93,10 @@ class Explanation(Tabular):
         return cell_columns(self.units, self.variables, value=self.values, **parts)
 
 
-def explain(estimate: "Estimate", data: IntervalData) -> Explanation:
-    """In a quadratic form, each term belongs in equal halves to the two variables in it."""
-    distance2, parts = estimate.distance2(data), np.empty((3, *data.lower.shape))
-    for rows in batches(data):
-        c, r, center_center, center_range, range_range = estimate._model.form(data, rows)
-        cross = c * times(r, center_range.swapaxes(-1, -2)) + r * times(c, center_range)
-        parts[:, rows] = c * times(c, center_center), r * times(r, range_range), cross
+def explain(estimate: "Estimate", data: IntervalData, distance2: Floats | None = None) -> Explanation:
+    """Pass the units' distances if they are known, which saves a search for their neighbours."""
+    distance2 = estimate.distance2(data) if distance2 is None else distance2
+    parts = estimate._model.shapley_parts(data)
     if not data.complete.all():
         parts[:, data.missing] = np.nan
     return Explanation(parts.sum(axis=0), parts[0], parts[1], parts[2], distance2, estimate, data)
@@ -100,19 +107,6 @@ def strongest_partners(explanation: Explanation) -> tuple[Ints, Floats]:
     n, p = explanation.values.shape
     partner, interaction = np.empty((n, p), np.int64), np.empty((n, p))
     for rows in batches(explanation.data, p):
-        pairs = np.nan_to_num(_interactions(explanation, rows), copy=False)
-        np.einsum("kjj->kj", pairs)[:] = 0
+        pairs = explanation.estimate._model.form(explanation.data, rows).pairs()
         partner[rows], interaction[rows] = pairs.argmax(axis=2), pairs.max(axis=2)
     return partner, interaction
-
-
-def _interactions(explanation: Explanation, rows: Rows) -> Floats:
-    """(k, p, p) the interaction indices of some units."""
-    c, r, center_center, center_range, range_range = explanation.estimate._model.form(explanation.data, rows)
-    pairs: Floats = c[:, :, None] * (center_center * c[:, None] + center_range * r[:, None])
-    pairs += r[:, :, None] * (center_range.swapaxes(-1, -2) * c[:, None] + range_range * r[:, None])
-    pairs *= 2
-    np.einsum("kjj->kj", pairs)[:] -= explanation.values[rows]
-    if (missing := explanation.data.missing[rows]).any():
-        pairs[missing[:, :, None] | missing[:, None, :]] = np.nan
-    return pairs

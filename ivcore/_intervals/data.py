@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -30,6 +30,7 @@ class IntervalData(Tabular):
         units: A distinct label for each row.
         variables: A distinct name for each column.
         latent: How values are spread inside the intervals.
+        mean: (n, p) the mean of each cell's values, if it is known. Only the monitoring model uses it.
 
     Examples:
         >>> from ivcore import IntervalData
@@ -43,6 +44,7 @@ class IntervalData(Tabular):
     units: Sequence[Hashable]
     variables: tuple[str, ...]
     latent: Latent
+    mean: Floats | None = field(default=None, kw_only=True)
     _least_range: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
@@ -53,6 +55,11 @@ class IntervalData(Tabular):
             )
         self._refuse(np.isinf(self.lower) | np.isinf(self.upper), "has an infinite bound")
         self._refuse(self.lower > self.upper, "has its lower bound above its upper bound")
+        if self.mean is not None:
+            if self.mean.shape != self.lower.shape:
+                raise DataError(f"the means have shape {self.mean.shape}, and the bounds {self.lower.shape}")
+            inside = (self.lower <= self.mean) & (self.mean <= self.upper)
+            self._refuse(~inside & ~self.missing, "has no mean between its bounds")
 
     @classmethod
     def from_bounds(
@@ -64,17 +71,22 @@ class IntervalData(Tabular):
         variables: Iterable[str] | None = None,
         latent: Latent | None = None,
         swap: bool = False,
+        mean: ArrayLike | None = None,
     ) -> Self:
         """Intervals from two (n, p) tables, or two (n,) arrays for one variable. They are copied.
 
         By default the units are 0, 1, …, the variables x1, x2, …, and the latent family is uniform.
         A cell with a NaN bound is missing. Reversed bounds are an error unless `swap` is set.
+        `mean` is a third table, with the mean of the values in each cell.
         """
         table, high = _pair(lower, upper, ("lower", "upper"), units)
         low = table.values
         if swap:
             low, high = np.minimum(low, high), np.maximum(low, high)
-        return cls._of(table, low, high, units, variables, latent)
+        data = cls._of(table, low, high, units, variables, latent)
+        if mean is None:
+            return data
+        return replace(data, mean=read_only(_pair(lower, mean, ("lower", "mean"), units)[1]))
 
     @classmethod
     def from_centers(
@@ -123,11 +135,12 @@ class IntervalData(Tabular):
                 raise DataError(f"the record at position {np.argmax(codes == code)} has no unit label")
 
         groups = Groups(codes, len(code_of))
-        columns = [trimmed_bounds(column, groups, trim) for column in table.values.T]
+        columns = [trimmed_bounds(column, groups, trim, inside=True) for column in table.values.T]
         families = family if isinstance(family, list | tuple) else [family] * p
         return cls.from_bounds(
             np.column_stack([column.lower for column in columns]),
             np.column_stack([column.upper for column in columns]),
+            mean=np.column_stack([column.mean for column in columns]),
             units=code_of,
             variables=names,
             latent=Latent.from_families(families, [column.latent_counts for column in columns], names),
@@ -212,19 +225,24 @@ class IntervalData(Tabular):
 
     def take(self, rows: ArrayLike | None = None, variables: Sequence[str] | None = None) -> Self:
         """Some of the units, by mask, position or text label, and some of the variables, by name."""
-        lower, upper, units, latent = self.lower, self.upper, self.units, self.latent
+        tables = [table for table in (self.lower, self.upper, self.mean) if table is not None]
+        units, latent = self.units, self.latent
         names = self.variables if variables is None else tuple(variables)
         rows = None if rows is None else np.asarray(rows)
         if rows is not None and not (rows.dtype == bool and rows.all()):
             places = self._places(rows)
-            lower, upper, units = lower[places], upper[places], tuple(map(units.__getitem__, places.tolist()))
+            tables, units = [each[places] for each in tables], tuple(map(units.__getitem__, places.tolist()))
         if names != self.variables:
             for name in set(names) - set(self.variables):
                 raise DataError(f'the data have no variable "{name}"')
             columns = [self.variables.index(name) for name in names]
-            lower, upper, latent = lower.take(columns, 1), upper.take(columns, 1), latent.select(columns)
-        lower.flags.writeable = upper.flags.writeable = False
-        return self if lower is self.lower else type(self)(lower, upper, units, names, latent)
+            tables, latent = [each.take(columns, 1) for each in tables], latent.select(columns)
+        if tables[0] is self.lower:
+            return self
+        for table in tables:
+            table.flags.writeable = False
+        lower, upper, *mean = tables
+        return type(self)(lower, upper, units, names, latent, mean=mean[0] if mean else None)
 
     def _places(self, rows: ArrayLike | None) -> Ints:
         if rows is None:

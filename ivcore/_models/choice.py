@@ -1,16 +1,18 @@
 """The one place that knows which models there are."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import NDArray
 
 from ivcore._baseline.residuals import Residuals
 from ivcore._intervals.data import IntervalData
-from ivcore._intervals.latent import Latent
 from ivcore._models.interface import Model
+from ivcore._models.metric import Metric
 from ivcore._models.monitoring import MonitoringModel
 from ivcore._models.papers import PapersModel
 from ivcore._models.screening import without
 from ivcore._models.shrinkage import ShrunkModel
-from ivcore._support.arrays import Floats
 from ivcore._support.errors import warn
 
 
@@ -29,13 +31,8 @@ def usable(kind: type[Model], data: IntervalData) -> tuple[IntervalData, dict[st
     return without(data, left_out), left_out
 
 
-def restore(
-    center: Floats,
-    range_: Floats,
-    arrays: Mapping[str, Floats],
-    latent: Latent,
-    variables: Sequence[str] | None,
-) -> Model:
-    """A model from its barycenter and what `Model.arrays` gave."""
-    kind = MonitoringModel if "range_range" in arrays else PapersModel
-    return kind(center, range_, latent=latent, variables=variables, **arrays)
+def restore(moments: Metric, arrays: Mapping[str, NDArray[Any]]) -> Model:
+    """A model from its barycenter and covariance, and what `Model.arrays` gave."""
+    if arrays:
+        return MonitoringModel.from_arrays(moments, arrays)
+    return PapersModel(moments.center, moments.range, moments.covariance, moments.latent, moments.variables)

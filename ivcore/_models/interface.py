@@ -3,12 +3,15 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ivcore._intervals.data import IntervalData
-from ivcore._models.metric import Metric, Rows
+from ivcore._models.metric import Metric, Rows, batches
+from ivcore._models.neighbours import Alike
+from ivcore._models.quadratic import Form
 from ivcore._support.arrays import EPSILON, Floats, Mask
 
 
@@ -53,6 +56,7 @@ class Fit:
 class Refits:
     """How often to refit, how to flag units, and what the first fit found, which is where refits start."""
 
+    model: "Model"
     count: int
     rule: str
     mild: float
@@ -62,20 +66,6 @@ class Refits:
     flat: Flat | None
 
 
-class Form(NamedTuple):
-    """The squared distances of k units as a quadratic form: d² = c'Ac + 2c'Br + r'Cr.
-
-    `c` and `r` are (k, p) deviations of centres and ranges, with zero in a missing cell. A matrix is (p, p)
-    if it serves all the units, and otherwise (k, p, p).
-    """
-
-    c: Floats
-    r: Floats
-    center_center: Floats
-    center_range: Floats
-    range_range: Floats
-
-
 class Expected(NamedTuple):
     """(n, p) each cell's score, whether it is outlying, and the centre and range that the others suggest."""
 
@@ -83,6 +73,7 @@ class Expected(NamedTuple):
     flagged: Mask
     center: Floats
     range: Floats
+    mean: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,7 +110,23 @@ class Model(Metric, ABC):
 
     @abstractmethod
     def form(self, data: IntervalData, rows: Rows) -> Form:
-        """These units' distances as a quadratic form, from which their Shapley values follow."""
+        """These units' distances as a quadratic form, from which interactions follow."""
+
+    @property
+    def mean(self) -> Floats | None:
+        """(p,) the typical mean of a cell, if the model uses the cells' means."""
+        return None
+
+    def shapley_parts(self, data: IntervalData) -> Floats:
+        """(3, n, p) the centre, range and cross parts of the Shapley values."""
+        parts = np.empty((3, *data.lower.shape))
+        for rows in batches(data, 2):
+            parts[:, rows] = self.form(data, rows).shapley_parts()
+        return parts
+
+    def most_alike(self, data: IntervalData) -> Alike | None:
+        """The fitted units that each of these is compared with, if the model compares units at all."""
+        return None
 
     @abstractmethod
     def alone(self, data: IntervalData) -> Floats:
@@ -133,6 +140,6 @@ class Model(Metric, ABC):
     def precisions(self, present: Mask) -> dict[str, Floats]:
         """The (k, p, p) blocks of the inverse covariance, on the variables in each row of `present`."""
 
-    def arrays(self) -> dict[str, Floats]:
-        """The (p, p) matrices that, with `center` and `range`, make up the state. See `choice.restore`."""
-        return {"covariance": self.covariance}
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        """What makes up the state, beside the barycenter and the covariance. See `choice.restore`."""
+        return {}

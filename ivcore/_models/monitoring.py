@@ -1,121 +1,212 @@
-"""The monitoring model: the centres and ranges of residuals as 2p columns of one shrunk covariance matrix.
+"""The monitoring model: two views of a unit's residuals, whose squared distances are added up.
 
-In the papers' Σ, the noise of the ranges would blur the correlations of the centres. With x a unit's
-deviations in those columns, d² = x'Ωx. That is still a quadratic form, so Shapley values stay exact.
+The first view takes the residual centres, ranges and means as columns of one shrunk covariance matrix. In the
+papers' Σ, the noise of the ranges would blur the correlations of the centres. The second is in `neighbours`.
 """
 
-import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from itertools import product
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ivcore._baseline.residuals import Residuals
+from ivcore import _constants as constants
+from ivcore._baseline.residuals import PARTS, Residuals
 from ivcore._intervals.data import IntervalData
-from ivcore._models.conditional import chi2_one
-from ivcore._models.interface import Expected, Form
-from ivcore._models.metric import Rows, batches, marginal_precisions, times
+from ivcore._models.interface import Expected, Fit, FitSettings, Refits
+from ivcore._models.metric import Metric, Rows, batches, marginal_precisions
+from ivcore._models.neighbours import Alike, Neighbours, columns_of
+from ivcore._models.quadratic import Form
 from ivcore._models.search.moments import medians
 from ivcore._models.shrinkage import Cloud, Moments, ShrunkFit, shrinking
-from ivcore._support.arrays import Floats, Ints, Mask
+from ivcore._support.arrays import Floats, Mask
 from ivcore._support.errors import DataError
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MonitoringModel(ShrunkFit):
-    """`covariance` is that of the centres. Two more (p, p) blocks complete the matrix of all columns."""
+    """`covariance` is that of the centres alone.
 
-    center_range: Floats
-    range_range: Floats
+    Attributes:
+        location, joint: The mean and covariance of all columns: the centres, the ranges, and any means.
+        weights: Those of the first view's squared distance and of the second's.
+    """
+
+    location: Floats
+    joint: Floats
+    neighbours: Neighbours | None = None
+    weights: tuple[float, float] = (1.0, 0.0)
+
+    @classmethod
+    def fit(cls, data: IntervalData, settings: FitSettings) -> Fit:
+        fit, residuals = super().fit(data, settings), _residuals(data)
+        core, rng = residuals.take(fit.core), np.random.default_rng(settings.random_state)
+        if (neighbours := Neighbours.sample(core, rng)) is None:
+            return fit
+        # Each view is measured by the edge of its own bulk, and their sum has that of the first.
+        some = core.take(np.arange(0, core.n_units, 1 + core.n_units // 50_000))
+        first, second = fit.model.distance2(some), np.nan_to_num(neighbours.distance2(some))
+        edge = float(np.quantile(first, constants.BULK))
+        # Among many units in few columns, neighbours are so near that one scale is the finer measure.
+        ratio = constants.NEIGHBOUR_WEIGHT * edge / max(np.quantile(second, constants.BULK), 1)
+        weight = edge / np.quantile(first + ratio * second, constants.BULK) if edge else 1.0
+        assert isinstance(fit.model, cls)
+        return replace(fit, model=replace(fit.model, neighbours=neighbours, weights=(weight, weight * ratio)))
 
     @classmethod
     def _cloud(cls, data: IntervalData, shrinkage: float | str, size: int) -> Cloud:
-        a = np.nan_to_num(np.hstack([data.center, data.range]), copy=False)
+        a = np.nan_to_num(columns_of(_residuals(data)), copy=False).reshape(data.n_units, -1)
         origin, scale = np.zeros((2, a.shape[1])), np.ones(a.shape[1])  # residuals are standardised already
         keep, ridge = shrinking(shrinkage, np.abs(a - medians(a)), size)
+        ridge[data.n_variables :] += constants.SHAPE_RIDGE
         return Cloud(a, None, data.latent.range_weights, origin, scale, keep, ridge)
 
     @classmethod
     def _of_moments(cls, cloud: Cloud, moments: Moments, data: IntervalData) -> Self:
         p, mean, joint = data.n_variables, moments.mean_a, moments.covariance
-        blocks = {"center_range": joint[:p, p:], "range_range": joint[p:, p:]}
-        return cls(mean[:p], mean[p:], joint[:p, :p], data.latent, data.variables, **blocks)
+        return cls(
+            mean[:p], mean[p : 2 * p], joint[:p, :p], data.latent, data.variables, location=mean, joint=joint
+        )
 
-    @cached_property
-    def joint(self) -> Floats:
-        """(2p, 2p) the covariance of the centres and then the ranges."""
-        return np.block([[self.covariance, self.center_range], [self.center_range.T, self.range_range]])
+    @classmethod
+    def _refitted_share(cls, data: IntervalData, refits: Refits) -> tuple[float, Floats | float]:
+        """A refit leaves the neighbours as they are."""
+        model = refits.model
+        assert isinstance(model, cls)
+        return model.weights[0], refits.distance2 - model._first_view(data)
+
+    @classmethod
+    def from_arrays(cls, moments: Metric, arrays: Mapping[str, NDArray[Any]]) -> Self:
+        neighbours = None
+        if "points" in arrays:
+            points = arrays["points"].reshape(len(arrays["units"]), -1, len(moments.center))
+            neighbours = Neighbours(points, arrays["units"], arrays["groups"])
+        first, second = arrays.get("weights", (1.0, 0.0))
+        return cls(
+            moments.center,
+            moments.range,
+            moments.covariance,
+            moments.latent,
+            moments.variables,
+            location=arrays["location"],
+            joint=arrays["joint"],
+            neighbours=neighbours,
+            weights=(first, second),
+        )
+
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        own = {"location": self.location, "joint": self.joint, "weights": np.array(self.weights)}
+        if self.neighbours is None:
+            return own
+        return own | {name: getattr(self.neighbours, name) for name in ("points", "units", "groups")}
+
+    @property
+    def mean(self) -> Floats | None:
+        return self.location[2 * len(self.center) :] if self._parts == len(PARTS) else None
 
     @property
     def log_determinant(self) -> float:
         return float(np.linalg.slogdet(self.joint).logabsdet)
 
     def distance2(self, data: IntervalData) -> Floats:
-        if not isinstance(data := self._matched(data), Residuals):
-            raise DataError("the model was fitted to residuals; pass these data through the Baseline too")
-        distance2 = np.empty(data.n_units)
-        for rows in batches(data):
-            x, omega = self._offsets(data, rows)
-            distance2[rows] = np.einsum("ij,ij->i", times(x, omega), x)
+        distance2 = self._first_view(data := _residuals(self._matched(data)))
+        if self.neighbours:
+            distance2 += self.weights[1] * np.nan_to_num(self.neighbours.distance2(data))
         return distance2
 
+    def shapley_parts(self, data: IntervalData) -> Floats:
+        parts = super().shapley_parts(data)
+        if self.neighbours:
+            parts += self.weights[1] * np.nan_to_num(self.neighbours.shapley_parts(_residuals(data)))
+        return parts
+
+    def most_alike(self, data: IntervalData) -> Alike | None:
+        if self.neighbours is None:
+            return None
+        units, distance2 = self.neighbours.most_alike(_residuals(data))
+        return Alike(units, self.weights[1] * distance2)
+
     def form(self, data: IntervalData, rows: Rows) -> Form:
-        (x, omega), p = self._offsets(data, rows), data.n_variables
-        return Form(x[:, :p], x[:, p:], omega[..., :p, :p], omega[..., :p, p:], omega[..., p:, p:])
+        x, omega = self._offsets(data, rows)
+        return Form(x, self.weights[0] * omega)
 
     def alone(self, data: IntervalData) -> Floats:
-        x = np.nan_to_num(np.hstack([data.center - self.center, data.range - self.range]))
-        return _solve_pairs(self.joint[None], x, data.n_variables)[0] / self._degrees
+        x = self._offsets(data, slice(None), precision=False)[0]
+        return _by_variable(self.joint[None], x)[0] / self._degrees
 
     def expected(self, data: IntervalData, level: float) -> Expected:
+        """By the first view."""
+        from scipy.special import chdtri
+
         n, p = data.lower.shape
-        threshold = np.where(self._degrees == 1, chi2_one(level), -2 * math.log1p(-level))
-        drop, flagged, best = np.empty((n, p)), np.zeros((n, p), bool), np.empty((n, 2 * p))
-        for rows in batches(data, max(p // 8, 1)):
+        threshold = chdtri(self._degrees, 1 - level)
+        drop, flagged, best = np.empty((n, p)), np.zeros((n, p), bool), np.empty((n, self._parts, p))
+        for rows in batches(data, max(p // 4, 1)):
             x, omega = self._offsets(data, rows)
-            drop[rows], flagged[rows], excess = _peel(x, omega.reshape(-1, 2 * p, 2 * p), threshold)
+            drop[rows], flagged[rows], excess = _peel(x, omega.reshape(-1, *self.joint.shape), threshold)
             best[rows] = x - excess
         score = np.maximum(drop, 0) / self._degrees
-        return Expected(score, flagged, self.center + best[:, :p], self.range + best[:, p:])
+        return Expected(score, flagged, *(self.location.reshape(-1, p) + best).swapaxes(0, 1))
 
     def precisions(self, present: Mask) -> dict[str, Floats]:
-        omega, p = marginal_precisions(self.joint, np.tile(present, 2)), present.shape[1]
+        parts, p = self._parts, present.shape[1]
+        omega = self.weights[0] * marginal_precisions(self.joint, np.tile(present, parts))
+        blocks = omega.reshape(-1, parts, p, parts, p)
         return {
-            "value": omega[:, :p, :p],
-            "center_range": omega[:, :p, p:],
-            "range_center": omega[:, p:, :p],
-            "range_range": omega[:, p:, p:],
+            f"{PARTS[a]}_{PARTS[b]}" if a or b else "value": blocks[:, a, :, b]
+            for a, b in product(range(parts), repeat=2)
         }
 
-    def arrays(self) -> dict[str, Floats]:
-        return super().arrays() | {"center_range": self.center_range, "range_range": self.range_range}
+    @property
+    def _parts(self) -> int:
+        return len(self.location) // len(self.center)
 
     @cached_property
     def _joint_precision(self) -> Floats:
         return np.asarray(np.linalg.inv(self.joint))
 
     @property
-    def _degrees(self) -> Ints:
-        """(p,) 2 for a variable, or 1 if it has no width."""
-        return np.where(self.center_range.diagonal() == 0, 1, 2)
+    def _degrees(self) -> Floats:
+        """(p,) how many of a variable's columns vary: one for a single number."""
+        p = len(self.center)
+        return np.asarray(sum(self.joint.diagonal(part * p)[:p] != 0 for part in range(self._parts)))
 
-    def _offsets(self, data: IntervalData, rows: Rows) -> tuple[Floats, Floats]:
-        """x, with zeros for missing cells, and Ω: one for all of these units, or one for each."""
-        x = np.nan_to_num(np.hstack([data.center[rows] - self.center, data.range[rows] - self.range]))
-        if data.complete[rows].all():
+    def _first_view(self, data: IntervalData) -> Floats:
+        distance2 = np.empty(data.n_units)
+        for rows in batches(data):
+            distance2[rows] = self.form(data, rows).distance2()
+        return distance2
+
+    def _offsets(self, data: IntervalData, rows: Rows, *, precision: bool = True) -> tuple[Floats, Floats]:
+        """(k, parts, p) deviations, with zeros for missing cells, and Ω: one for all, or one for each."""
+        tables = (data.center, data.range, data.mean)[: self._parts]
+        if any(table is None for table in tables):
+            raise DataError("the model was fitted to cells with means, so these cells need theirs")
+        x = np.stack([table[rows] for table in tables if table is not None], axis=1)
+        x = np.nan_to_num(x - self.location.reshape(self._parts, -1), copy=False)
+        if not precision or data.complete[rows].all():
             return x, self._joint_precision
-        return x, marginal_precisions(self.joint, np.tile(~data.missing[rows], 2))
+        return x, marginal_precisions(self.joint, np.tile(~data.missing[rows], self._parts))
 
 
-def _solve_pairs(matrices: Floats, vectors: Floats, p: int) -> tuple[Floats, Floats]:
-    """With M a variable's own 2 × 2 block and v its two entries: (k, p) v'M⁻¹v, and (k, 2p) M⁻¹v."""
-    diagonal, cr = matrices.diagonal(0, 1, 2), matrices.diagonal(p, 1, 2)
-    cc, rr, c, r = diagonal[:, :p], diagonal[:, p:], vectors[:, :p], vectors[:, p:]
-    determinant = cc * rr - cr * cr
-    determinant = np.where(determinant > 0, determinant, np.inf)  # a missing cell
-    for_c, for_r = (rr * c - cr * r) / determinant, (cc * r - cr * c) / determinant
-    return c * for_c + r * for_r, np.hstack([for_c, for_r])
+def _residuals(data: IntervalData) -> Residuals:
+    if not isinstance(data, Residuals):
+        raise DataError("the model was fitted to residuals; pass these data through the Baseline too")
+    return data
+
+
+def _by_variable(matrices: Floats, vectors: Floats) -> tuple[Floats, Floats]:
+    """With M a variable's own block and v its entries: (k, p) v'M⁻¹v, and (k, parts, p) M⁻¹v."""
+    _, parts, p = vectors.shape
+    blocks = np.einsum("kajbj->kjab", matrices.reshape(-1, parts, p, parts, p))
+    missing = blocks[..., :1, :1] == 0
+    solved = (np.linalg.inv(blocks + missing * np.eye(parts)) * vectors.swapaxes(1, 2)[:, :, None]).sum(
+        axis=-1
+    )
+    return (vectors * solved.swapaxes(1, 2)).sum(axis=1), solved.swapaxes(1, 2)
 
 
 def _peel(x: Floats, omega: Floats, threshold: Floats) -> tuple[Floats, Mask, Floats]:
@@ -125,25 +216,23 @@ def _peel(x: Floats, omega: Floats, threshold: Floats) -> tuple[Floats, Mask, Fl
     Freeing a column is a Gauss-Jordan step on Ω and Ωx. That leaves the other columns' own precision, and
     in a freed column's place its excess.
     """
-    p = len(threshold)
-    pull = (x[:, None] @ omega)[:, 0]
-    drop, excess = _solve_pairs(omega, pull, p)
-    flagged, active = np.zeros(drop.shape, dtype=bool), np.arange(len(x))
-    omega = np.broadcast_to(omega, (len(x), 2 * p, 2 * p))
+    k, parts, p = x.shape
+    pull = (x.reshape(k, 1, -1) @ omega)[:, 0]
+    drop, excess = _by_variable(omega, pull.reshape(x.shape))
+    flagged, active = np.zeros(drop.shape, dtype=bool), np.arange(k)
+    omega = np.broadcast_to(omega, (k, *omega.shape[1:]))
     while (over := (ratio := np.where(flagged[active], 0, drop[active] / threshold)).max(axis=1) > 1).any():
         active, omega, pull, worst = active[over], omega[over], pull[over], ratio[over].argmax(axis=1)
-        units = np.arange(len(active))
+        units = np.arange(len(active))[:, None]
         flagged[active, worst] = True
-        for column in (worst, worst + p):
-            pivot = omega[units, column, column, None]
-            row, own, factor = (
-                omega[units, column] / pivot,
-                pull[units, column, None] / pivot,
-                omega[units, :, column],
-            )
-            factor[units, column] -= 1  # so that the pivot's row ends up divided by the pivot
-            omega -= factor[:, :, None] * row[:, None, :]
-            pull -= factor * own
-        again, excess[active] = _solve_pairs(omega, pull, p)  # a freed variable's block is the identity
+        columns = worst[:, None] + p * np.arange(parts)
+        inverse = np.linalg.inv(omega[units[..., None], columns[..., None], columns[:, None]])
+        factor = omega[units, :, columns]
+        factor[units, np.arange(parts), columns] -= 1  # so that the pivots' rows end up solved
+        factor = factor.swapaxes(1, 2) @ inverse
+        pull -= (factor @ pull[units, columns, None])[..., 0]
+        omega -= factor @ omega[units, columns]
+        # A freed variable's block is now the identity.
+        again, excess[active] = _by_variable(omega, pull.reshape(-1, parts, p))
         drop[active] = np.where(flagged[active], drop[active], again)
     return drop, flagged, excess

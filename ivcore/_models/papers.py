@@ -12,8 +12,9 @@ from ivcore._intervals.data import IntervalData
 from ivcore._models import screening
 from ivcore._models.conditional import expected_cells
 from ivcore._models.exact_fit import RawSubset, find_raw_subset, flatten
-from ivcore._models.interface import Expected, Fit, FitSettings, Flat, Form, Model, Refits
+from ivcore._models.interface import Expected, Fit, FitSettings, Flat, Model, Refits
 from ivcore._models.metric import Metric, Rows, marginal_precisions
+from ivcore._models.quadratic import Form
 from ivcore._models.search.refits import refit_models
 from ivcore._support.arrays import Floats, Mask, spread
 from ivcore._support.errors import DataError, warn
@@ -97,7 +98,8 @@ class PapersModel(Model):
 
     def form(self, data: IntervalData, rows: Rows) -> Form:
         (c, r), omega = self._standardised(data, rows), self._precision_for(data, rows)
-        return Form(c, r, omega, omega * self.latent.mean / 2, omega * self.latent.cross_moments / 4)
+        cross, ranges = omega * self.latent.mean / 2, omega * self.latent.cross_moments / 4
+        return Form(np.stack([c, r], axis=1), np.block([[omega, cross], [cross.swapaxes(-1, -2), ranges]]))
 
     def alone(self, data: IntervalData) -> Floats:
         c, r = self._standardised(data, slice(None))

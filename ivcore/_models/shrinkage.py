@@ -186,6 +186,7 @@ class ShrunkFit(Model):
         cloud = cls._cloud(data.take(core), settings.shrinkage, int(settings.subset * n))
         drawn, others, counts = round(DRAWN_SHARE * n), data.take(~core), np.zeros(data.n_units)
         start, distance2 = refits.distance2[core], np.empty(data.n_units)
+        weight, fixed = cls._refitted_share(data, refits)
         for _ in range(refits.count):
             rows = np.sort(rng.choice(n, drawn, replace=False))
             part = cloud.part(rows)
@@ -193,13 +194,20 @@ class ShrunkFit(Model):
             support = part.reweighted(raw, settings.reweight, settings.level)
             moments, kept = part.moments(support), np.zeros(data.n_units, dtype=bool)
             kept[np.flatnonzero(core)[rows[support]]] = True
-            distance2[core] = own = cloud.distance2(moments)
+            distance2[core] = cloud.distance2(moments)
             if others.n_units:
                 distance2[~core] = cls._of_moments(cloud, moments, data).distance2(others)
+            distance2 = weight * distance2 + fixed
+            own = distance2[core]
             rank, n_kept = cloud.degrees_of_freedom(moments), int(support.sum())
             cutoff = flagging_cutoff(refits.rule, refits.mild, own[rows], n_variables=rank, n_kept=n_kept)
             counts += exceeds(cutoff, distance2, kept)
         return counts / refits.count
+
+    @classmethod
+    def _refitted_share(cls, data: IntervalData, refits: Refits) -> tuple[float, Floats | float]:
+        """The weight of a refit's distances, and what is added to them unchanged."""
+        return 1.0, 0.0
 
 
 class ShrunkModel(ShrunkFit, PapersModel):
@@ -243,10 +251,7 @@ def _automatic_ridge(sizes: Floats, subset_size: int) -> Floats:
     bulk = np.maximum(median / NORMAL_MEDIAN, quartile / NORMAL_Q3) ** 2
     gap = np.maximum(1 - bulk - np.minimum(constants.RIDGE_GAP_NOISE / np.sqrt(n), 1) * np.sqrt(bulk), 0)
     crowding = moving.sum() / subset_size
-    shared = (
-        constants.LEAST_RIDGE
-        + min(2 * crowding**3, 1 + crowding**2)  # the cube alone would hide any fault among many columns
-        + constants.RIDGE_MEAN_GAP * gap[moving].sum() / max(moving.sum(), 1)
-    )
+    # The cube alone would hide any fault among many columns.
+    shared = constants.LEAST_RIDGE + min(2 * crowding**3, 1 + crowding**2)
     flat = bulk == 0  # all ridge, and a typical blip must stay as far out as the scale made it
-    return np.asarray(shared + np.where(flat, 1, constants.RIDGE_OWN_GAP * gap))
+    return np.asarray(shared + np.where(flat, 1, constants.RIDGE_GAP * gap))

@@ -1,6 +1,6 @@
 """The tables of what is usual."""
 
-from _ivflow.schemas.tables.declaration import CELL, VARIABLE, Column, Table
+from _ivflow.schemas.tables.declaration import ARRAYS, CELL, VARIABLE, Column, Table
 
 _NUMBER, _OPTIONAL = Column("DOUBLE", finite=True), Column("DOUBLE", nullable=True, finite=True)
 _WHOSE = {"whose": Column("VARCHAR")}  # the values of baseline.by, joined
@@ -15,11 +15,21 @@ TABLES = {
             "usual_upper": Column("DOUBLE", "The usual upper bound."),
             "scale": Column("DOUBLE", "How far the interval's centre usually strays from the usual one."),
             "holiday": Column("VARCHAR", "The name of the bucket's holiday, if it has one.", nullable=True),
+            "usual_mean": Column(
+                "DOUBLE",
+                "The usual mean of the values; NULL for a single number, or if the source holds intervals.",
+                nullable=True,
+            ),
             **_WHOSE,
             "excluded": Column("BOOLEAN"),
             # The fields of ivcore's `Usual`, and what they make of the cell; NULL if it is missing.
             **dict.fromkeys(("center", "range", "center_scale", "range_scale"), _NUMBER),
             **dict.fromkeys(("knee", "residual_center", "residual_range"), _OPTIONAL),
+            **dict.fromkeys(("mean_scale", "residual_mean"), _OPTIONAL),
+            # Only the search for neighbours uses these, and its points have single precision too.
+            **dict.fromkeys(
+                ("center_season", "range_season", "mean_season"), Column("FLOAT", nullable=True, finite=True)
+            ),
         },
         list(CELL),
         lambda col: {
@@ -28,7 +38,9 @@ TABLES = {
         },
         about="What is usual for each cell. Empty without [baseline].",
     ),
-    # These two hold ivcore's `Profile`s, for runs that are pinned to this one.
+    # ivcore's `Profile`s, for runs that are pinned to this one.
+    "baseline_arrays": ARRAYS,
+    # Format 2 had them in these two tables, which are no longer written.
     "profiles": Table(
         {
             **_WHOSE,

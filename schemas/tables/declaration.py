@@ -51,3 +51,14 @@ PAIR = {
 }
 VERDICT = {"verdict": Column("VARCHAR", "regular, mild or extreme.")}
 FLAGGED = ["mild", "extreme"]
+ARRAYS = Table(
+    {
+        "name": Column("VARCHAR"),
+        "piece": Column("BIGINT"),
+        "type": Column("VARCHAR"),
+        "shape": Column("BIGINT[]"),
+        "content": Column("BLOB"),
+    },
+    ["name", "piece"],
+)
+"""A table of named arrays, as `tasks/store/arrays.py` makes it."""

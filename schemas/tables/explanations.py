@@ -35,7 +35,7 @@ TABLES = {
             "value": Column(
                 "DOUBLE", "The Shapley value; a negative one makes the unit less unusual.", finite=True
             ),
-            "center_part": Column("DOUBLE", "The part of the value due to centres."),
+            "center_part": Column("DOUBLE", "The part of the value due to centres, and to any means."),
             "range_part": Column("DOUBLE", "The part due to ranges."),
             "cross_part": Column("DOUBLE", "The part due to centres and ranges together."),
             "rank": Column("INTEGER", "1 for the unit's largest signed value."),
@@ -55,7 +55,11 @@ TABLES = {
             "value": Column("DOUBLE", finite=True),
             # For residuals with shrinkage, `value` is of two centres, and these are of the other pairings.
             **dict.fromkeys(
-                ("center_range", "range_center", "range_range"), Column("DOUBLE", nullable=True, finite=True)
+                (
+                    *("center_range", "range_center", "range_range"),
+                    *("center_mean", "range_mean", "mean_center", "mean_range", "mean_mean"),
+                ),
+                Column("DOUBLE", nullable=True, finite=True),
             ),
         },
         ["pattern", *PAIR],
@@ -85,7 +89,7 @@ TABLES = {
             "reading": Column(
                 "VARCHAR",
                 "The interval in words: higher, lower, wider or narrower than usual, expected or typical,"
-                " or only odd in combination.",
+                " higher or lower on average, or only odd in combination.",
             ),
             "partner": Column(
                 "VARCHAR",

@@ -4,6 +4,7 @@ The view `scores` has every described column of `distances`, `verdicts` and `sta
 """
 
 from _ivflow.schemas.tables.declaration import (
+    ARRAYS,
     FLAGGED,
     PAIR,
     ROUNDING,
@@ -20,6 +21,7 @@ TABLES = {
             **VARIABLE,
             "center": Column("DOUBLE", "The mean centre of the units in the fit.", finite=True),
             "range": Column("DOUBLE", "The mean range of the units in the fit.", finite=True),
+            "mean": Column("DOUBLE", nullable=True, finite=True),  # if the model uses the cells' means
         },
         ["variable"],
         about="The typical interval of each variable; with [baseline], its typical residual.",
@@ -29,8 +31,7 @@ TABLES = {
             **PAIR,
             "covariance": Column("DOUBLE", "The covariance over the units in the fit.", finite=True),
             "correlation": Column("DOUBLE", "The matching correlation."),
-            # For residuals with shrinkage, `covariance` is of two centres. These are of a's centre with b's
-            # range, and of two ranges.
+            # Only format 2's monitoring model has these: a's centre with b's range, and two ranges.
             **dict.fromkeys(("center_range", "range_range"), Column("DOUBLE", nullable=True, finite=True)),
         },
         list(PAIR),
@@ -40,6 +41,8 @@ TABLES = {
         },
         about="The robust covariance matrix; with [baseline] and shrinkage, of the residual centres.",
     ),
+    # What ivcore's `Model.arrays` gives, if anything, and the order of the variables in those.
+    "model_arrays": ARRAYS,
     "distances": Table(
         {
             **UNIT,

@@ -10,10 +10,12 @@ from _ivflow.schemas.notes import BaselineNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.engine import in_threads
 from _ivflow.tasks.store.matrices import cell_table, pair_table, ranks, unit_chunks
-from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, runners_up
+from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, means, runners_up
 from _ivflow.tasks.wording.readings import read_cells
 from _ivflow.tasks.wording.story import MOST_DRIVERS, short_text, usual_for
+from ivcore import IntervalData
 from ivcore._estimate import estimate_of
+from ivcore._explanations.shapley import explain
 from ivcore._models.interface import Model
 from ivcore._models.metric import patterns
 
@@ -33,8 +35,8 @@ def run(context: Context) -> Result:
         """Returns the cells that the words need."""
         rows = chunks[number]
         some = data.take(np.arange(*rows.indices(data.n_units)))
-        explanation = estimate.explain(some)
-        cells = explanation.cells(context.settings.explain.cell_level)
+        explanation = explain(estimate, some, scores["distance2"][rows].to_numpy())
+        cells = explanation._cells(expected := model.expected(some, context.settings.explain.cell_level))
         lower, upper = (np.clip(bound, least, most) for bound in (cells.expected_lower, cells.expected_upper))
         own: dict[str, Any] = {
             "score": cells.score,
@@ -42,7 +44,7 @@ def run(context: Context) -> Result:
             "expected_lower": lower,
             "expected_upper": upper,
         }
-        own |= read_cells(model, explanation, cells.score, lower, upper)
+        own |= read_cells(model, explanation, expected, lower, upper)
         table = cell_table(
             scores["unit"][rows],
             data.variables,
@@ -57,7 +59,9 @@ def run(context: Context) -> Result:
         ).filter(~some.missing.ravel())
         context.draft.write("shapley", table.drop(*own), number)
         context.draft.write("cells", table.select("unit", "variable", *own), number)
-        flagged = scores[rows].filter(pl.col("verdict") != "regular")
+        flagged = scores[rows].filter(is_flagged := scores["verdict"][rows] != "regular")
+        if flagged.height:
+            _write_neighbours(context, model, some.take(is_flagged.to_numpy()), number)
         return table.filter(pl.col("rank") <= MOST_DRIVERS).join(flagged, "unit", "semi").sort("rank")
 
     for number, top in in_threads(write, range(len(chunks)), context.engine.workers):
@@ -95,13 +99,9 @@ def _texts(context: Context, scores: pl.DataFrame, top: pl.DataFrame) -> pl.Data
 
 def _against_usual(context: Context, facts: list[Facts], top: pl.DataFrame) -> list[Facts]:
     results, units = context.results, pl.Series([each.unit for each in facts])
-    usual = results.table(
-        "baseline", "unit", "variable", "whose", "usual_lower", "usual_upper", "scale", "holiday", units=units
-    )
-    own = results.table(
-        "intervals", "unit", "variable", "lower", "upper", "second_lowest", "second_highest", units=units
-    )
-    cells = top.select("unit", "variable").join(usual, ["unit", "variable"]).join(own, ["unit", "variable"])
+    key = ["unit", "variable"]
+    usual, own = (results.table(name, units=units) for name in ("baseline", "intervals"))
+    cells = top.select(*key, "reading").join(usual, key).join(own, key)
     by_unit = cells.rows_by_key("unit", named=True)
     about = (
         results.units()
@@ -121,6 +121,7 @@ def _against_usual(context: Context, facts: list[Facts], top: pl.DataFrame) -> l
                     usual_for(row["whose"], about[each.unit]["bucket"], every, row["holiday"]),
                     measured_in=variables[row["variable"]].get("measured_in"),
                     runners_up=runners_up(row),
+                    means=means(row),
                 )
                 for row in by_unit.get(each.unit, ())
             },
@@ -128,6 +129,19 @@ def _against_usual(context: Context, facts: list[Facts], top: pl.DataFrame) -> l
         )
         for each in facts
     ]
+
+
+def _write_neighbours(context: Context, model: Model, data: IntervalData, number: int) -> None:
+    if (alike := model.most_alike(data)) is None:
+        return
+    rows, places = np.nonzero(~np.isnan(alike.distance2))
+    table = {
+        "unit": pl.Series(data.units, dtype=pl.String).gather(rows),
+        "neighbour": pl.Series(alike.units[rows, places].tolist(), dtype=pl.String),
+        "rank": (places + 1).astype(np.int32),
+        "distance2": alike.distance2[rows, places],
+    }
+    context.draft.write("neighbours", pl.DataFrame(table), number)
 
 
 def _write_precisions(context: Context, model: Model, present: np.ndarray) -> None:

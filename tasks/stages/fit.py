@@ -9,6 +9,8 @@ from _ivflow.config.settings import Settings
 from _ivflow.errors import counted, listed
 from _ivflow.schemas.notes import FitNotes, Flat
 from _ivflow.tasks.context import Context, Result
+from _ivflow.tasks.store.arrays import array_table
+from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.matrices import pair_table
 from ivcore import DataError, IntervalData
 from ivcore._models.choice import choose, usable
@@ -35,11 +37,19 @@ def run(context: Context) -> Result:
         context.warn(f"distance 0 for {counted(len(blank), 'unit')} with no values at all: {listed(blank)}")
     columns |= {"distance2": model.distance2(data), "mallows_distance2": model.mallows_distance2(data)}
     context.draft.write("distances", units.to_frame().with_columns(**columns, n_variables=n_variables))
-    barycenter = {"variable": list(data.variables), "center": model.center, "range": model.range}
-    context.draft.write("barycenter", pl.DataFrame(barycenter))
-    matrices = model.arrays() | {"correlation": model.correlation}
-    context.draft.write("covariance", pair_table(data.variables, **matrices))
+    _store(context.draft, model, list(data.variables))
     return Result(data.n_units, data.n_units, notes)
+
+
+def _store(draft: Draft, model: Model, variables: list[str]) -> None:
+    """`Results.model` is the way back."""
+    barycenter = {"variable": variables, "center": model.center, "range": model.range}
+    draft.write("barycenter", pl.DataFrame(barycenter | ({} if model.mean is None else {"mean": model.mean})))
+    draft.write(
+        "covariance", pair_table(variables, covariance=model.covariance, correlation=model.correlation)
+    )
+    if arrays := model.arrays():
+        draft.write("model_arrays", array_table(arrays | {"variables": np.array(variables, object)}))
 
 
 def _fit(context: Context, data: IntervalData) -> tuple[Model, FitNotes, dict[str, Any]]:

@@ -20,11 +20,13 @@ def default_refits(n_units: int) -> int:
 
 def run(context: Context) -> Result:
     results, detect = context.results, context.settings.detect
-    data = results.data().take(variables=results.model().variables)
+    model = results.model()
+    data = results.data().take(variables=model.variables)
     refits = context.settings.stability.refits or default_refits(data.n_units)
     _, core, distance2 = (each.to_numpy() for each in results.by_unit("distances", "in_core", "distance2"))
     notes, settings = context.inputs["fit"].noted(FitNotes), fit_settings(context.settings)
     how = Refits(
+        model=model,
         count=refits,
         rule=detect.rule,
         mild=detect.mild,

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,17 +10,19 @@ import polars as pl
 from numpy.typing import NDArray
 
 from _ivflow.errors import InputError
-from _ivflow.schemas.notes import AggregateNotes, DetectNotes, SourceNotes
+from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, DetectNotes, SourceNotes
+from _ivflow.tasks.store.arrays import arrays_of
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.matrices import cell_matrices
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.units import unit_table
 from ivcore import Cutoff, Explanation, Farness, IntervalData, Latent
-from ivcore._baseline.residuals import Usual, residuals_from
+from ivcore._baseline.residuals import PARTS, Usual, residuals_from
 from ivcore._cutoffs.detection import Thresholds
 from ivcore._estimate import Estimate, estimate_of
 from ivcore._models.choice import restore
 from ivcore._models.interface import Model
+from ivcore._models.metric import Metric
 
 SILENT = pl.col("n_records").eq_missing(0)
 SCORED = pl.col("complete") & ~SILENT
@@ -63,36 +65,56 @@ class Results:
         source = self.outputs["ingest"].noted(SourceNotes)
         return unit_table(cells.lazy(), parts, source)
 
-    def intervals(self, units: pl.Series | None = None) -> IntervalData:
+    def intervals(self, units: pl.Series | None = None, *, with_means: bool = False) -> IntervalData:
         """Of all units that can be scored, or of some, with the latent moments if there are any yet."""
-        cells = self.table("intervals", "unit", "variable", "lower", "upper", units=units)
+        names = ["lower", "upper", "mean"] if with_means else ["lower", "upper"]
+        cells = self.table("intervals", "unit", "variable", *names, units=units)
+        if with_means and cells["mean"].count() < cells["lower"].count():  # the source holds intervals
+            names.remove("mean")
         labels = cells.filter(variable=self.variables[0])["unit"].sort()
         if self.has("times"):
             unscored = self.table("units", "unit", "complete", "n_records").filter(~SCORED)["unit"]
             labels = labels.filter(~labels.is_in(unscored.implode()))
             if labels.is_empty():
                 raise InputError("no bucket is complete yet", "wait for more records, or lower source.delay")
-        lower, upper = cell_matrices(cells, labels, self.variables, "lower", "upper")
+        lower, upper, *mean = cell_matrices(cells, labels, self.variables, *names)
         del cells
         latent = self.latent() if "latent" in self.outputs else None
         return IntervalData.from_bounds(
-            lower, upper, units=labels.to_list(), variables=self.variables, latent=latent
+            lower,
+            upper,
+            units=labels.to_list(),
+            variables=self.variables,
+            latent=latent,
+            mean=mean[0] if mean else None,
         )
 
     def data(self, units: pl.Series | None = None) -> IntervalData:
         """What is fitted and scored: the intervals or, with a baseline, their residuals."""
-        data = self.intervals(units)
         if "baseline" not in self.outputs:
-            return data
-        usual, excluded = self.usual(pl.Series(data.units, dtype=pl.String), among=units)
-        return residuals_from(data, usual, excluded).take(~np.isnan(usual.center).all(axis=1))
+            return self.intervals(units)
+        data = self.intervals(units, with_means=self.outputs["baseline"].noted(BaselineNotes).has_means)
+        labels = pl.Series("unit", data.units, pl.String)
+        usual = self.usual(labels, among=units)
+        about = self.table("baseline", "unit", "whose", "excluded", units=units)
+        about = about.filter(pl.col("unit").ne_missing(pl.col("unit").shift())).unique("unit")
+        about = labels.to_frame().join(about, "unit", "left", maintain_order="left")
+        excluded = about["excluded"].fill_null(False).to_numpy()
+        residuals = residuals_from(data, usual, about["whose"].to_list(), excluded)
+        return residuals.take(about["whose"].is_not_null().to_numpy())
 
-    def usual(self, units: pl.Series, among: pl.Series | None = None) -> tuple[Usual, NDArray[np.bool_]]:
-        """What is usual for these units, NaN if they have no baseline, and which of them are excluded."""
-        names = [each.name for each in fields(Usual)]
-        cells = self.table("baseline", "unit", "variable", "excluded", *names, units=among)
-        excluded = units.is_in(cells.filter("excluded")["unit"].unique().implode()).to_numpy()
-        return Usual(*cell_matrices(cells, units, self.variables, *names)), excluded
+    def usual(self, units: pl.Series, among: pl.Series | None = None) -> Usual:
+        """What is usual for these units; NaN if they have no baseline."""
+        notes = self.outputs["baseline"].noted(BaselineNotes)
+        parts = PARTS if notes.has_means else PARTS[:2]
+        values = ("center", "range", "usual_mean")[: len(parts)]
+        seasons = [f"{part}_season" for part in parts if notes.method > 1]
+        names = ["knee", *values, *(f"{part}_scale" for part in parts), *seasons]
+        cells = self.table("baseline", "unit", "variable", *names, units=among)
+        stored = np.stack(cell_matrices(cells, units, self.variables, *names))
+        knee, (value, scale, season) = stored[0], np.split(stored[1:], [len(parts), 2 * len(parts)])
+        value[2:] = np.where(np.isnan(knee), value[2:], np.arcsinh(value[2:] / knee))
+        return Usual(value, scale, season if seasons else np.zeros(value.shape), knee)
 
     def latent(self) -> Latent:
         rows = self.table("latent").rows_by_key("variable", named=True, unique=True)
@@ -116,13 +138,17 @@ class Results:
     def model(self) -> Model:
         """On the variables that the fit did not leave out."""
         rows = self.table("barycenter", "variable", "center", "range").rows_by_key("variable", unique=True)
-        columns = [j for j, name in enumerate(self.variables) if name in rows]
-        kept = [self.variables[j] for j in columns]
+        arrays = arrays_of(self.table("model_arrays")) if self.has("model_arrays") else {}
+        kept = [name for name in arrays.pop("variables", self.variables) if name in rows]
         center, width = np.array([rows[name] for name in kept]).T
         pairs = self.table("covariance")
-        stored = pairs.drop("variable_a", "variable_b", "correlation")
-        arrays = {each.name: _square(pairs, each.name, kept) for each in stored if not each.has_nulls()}
-        return restore(center, width, arrays, self.latent().select(columns), kept)
+        covariance = _square(pairs, "covariance", kept)
+        if "range_range" in pairs and pairs["range_range"].count():  # the monitoring model of format 2
+            cross, ranges = (_square(pairs, name, kept) for name in ("center_range", "range_range"))
+            joint = np.block([[covariance, cross], [cross.T, ranges]])
+            arrays = {"location": np.r_[center, width], "joint": joint}
+        latent = self.latent().select([self.variables.index(name) for name in kept])
+        return restore(Metric(center, width, covariance, latent, kept), arrays)
 
     def thresholds(self) -> Thresholds:
         table = self.table("cutoffs").fill_null(np.inf).sort("applies_to")

@@ -13,7 +13,7 @@ from _ivflow.tasks.store.catalog import record_table
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.model import Output
 
-_FOR_PINNING = ("profiles", "seasons")
+_FOR_PINNING = ("baseline_arrays", "model_arrays", "profiles", "seasons")
 _MOST_FREE_SHARE = 0.3
 _MOST_FREE_IF_THINNING = 0.5  # each run then frees about as much as the next one fills
 

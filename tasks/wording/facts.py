@@ -7,6 +7,7 @@ from typing import Any
 TYPICAL = "close to typical"
 USUAL = "close to usual"
 COMBINATION = "only odd in combination"
+ON_AVERAGE = "on average"
 
 Span = tuple[float, float]
 
@@ -40,6 +41,8 @@ class Bounds:
     measured_in: str | None = None
     runners_up: Span | None = None
     """The second lowest and second highest value; only with a baseline, and for three records or more."""
+    means: tuple[float, float] | None = None
+    """Its own mean and the usual one; only if the mean is what stands out."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,11 @@ class Facts:
     n_records: int | None = None
     neighbours: list[str] = field(default_factory=list)
     """What to call the units that are most like it, the nearest first."""
+
+
+def means(cell: Mapping[str, Any]) -> tuple[float, float] | None:
+    """From a cell's rows in the tables `cells`, `intervals` and `baseline`."""
+    return (cell["mean"], cell["usual_mean"]) if ON_AVERAGE in cell["reading"] else None
 
 
 def runners_up(cell: Mapping[str, Any]) -> Span | None:

@@ -14,7 +14,7 @@ from _ivflow.schemas.notes import BaselineNotes, SourceNotes, StabilityNotes
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.source_views import record_id, record_source
-from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, runners_up
+from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, means, runners_up
 from _ivflow.tasks.wording.story import MOST_DRIVERS, Story, tell, usual_for
 
 _EARLIER_RUNS = 10
@@ -133,6 +133,7 @@ def _bounds(row: Row) -> Bounds:
         pair("lower_record", "upper_record"),
         row["measured_in"],
         runners_up(row),
+        means(row),
     )
 
 

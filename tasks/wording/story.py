@@ -75,8 +75,12 @@ def compared(variable: str, bounds: Bounds) -> str:
     own, typical = (_span(span, bounds.deviation) for span in (bounds.own, bounds.typical))
     could_vary = bounds.records or " to " in typical  # unlike an aggregate, which is one number
     verb = "spans" if " to " in own else "is always" if could_vary else "is"
-    own += f" {bounds.measured_in}" if bounds.measured_in else ""
-    return f"{variable} {verb} {own}; {bounds.norm} is {typical}".lstrip()
+    measure = f" {bounds.measured_in}" if bounds.measured_in else ""
+    if bounds.means:
+        deviation = min(bounds.deviation, abs(bounds.means[0] - bounds.means[1]))
+        mean, usual = (_span((each, each), deviation) for each in bounds.means)
+        verb = f"averages {mean}{measure}, against a usual {usual}, and {verb}"
+    return f"{variable} {verb} {own}{measure}; {bounds.norm} is {typical}".lstrip()
 
 
 def described(variable: str, bounds: Bounds) -> str:

@@ -63,8 +63,15 @@ def test_baselines_alerts_and_mutes_last(tmp_path, version):
     project = Project(unpack(version, tmp_path).folder / "monitored")
     shown = json.loads((project.folder / "shown.json").read_text())
     assert_shows(project, shown)
+    # The muted incident was never told, so a new method describes it anew.
+    kept = (
+        "FROM incidents WHERE status <> 'muted'",
+        "SELECT * EXCLUDE (distance2, text) FROM incidents ORDER BY ALL",
+    )
+    before = list(map(project.rows, kept))
     project.run()
-    assert_shows(project, {name: shown[name] for name in ("main.alerts", "main.incidents")})
+    assert list(map(project.rows, kept)) == before
+    assert_shows(project, {"main.alerts": shown["main.alerts"]})
     assert_shows(project, {"history.baseline": shown["history.baseline"]}, " WHERE run_id = 1")
     assert project.value(
         "SELECT bool_and(mean BETWEEN lower AND upper) AND count(mean) = count(*) FROM intervals"

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ivcore import DataError, Estimate
+from ivcore import IMCD, Baseline, DataError, Estimate, IntervalData
+from ivcore._models.neighbours import _points, _Space, columns_of
 from tests.ivcore.samples import correlated, from_centers, seeds
 
 
@@ -20,11 +21,8 @@ def coalition_worths(estimate, data, row):
     return {frozenset(np.flatnonzero(mask)): worth for mask, worth in zip(members, worths, strict=True)}
 
 
-@given(seeds, st.integers(1, 6))
-def test_values_and_interactions_equal_enumeration_of_all_coalitions(seed, p):
-    data = correlated(25, p, seed, outliers=1)
-    estimate = Estimate.of(data, np.arange(25) > 0)
-    v = coalition_worths(estimate, data, 0)
+def enumerated(v, p):
+    """Shapley values and interaction indices by their definitions, from every coalition's worth."""
     values = [sum((v[s | {j}] - v[s]) / (p * comb(p - 1, len(s))) for s in v if j not in s) for j in range(p)]
     interactions = np.zeros((p, p))
     for j, k in combinations(range(p), 2):
@@ -33,11 +31,63 @@ def test_values_and_interactions_equal_enumeration_of_all_coalitions(seed, p):
             for s in v
             if not s & {j, k}
         )
+    return np.array(values), interactions
+
+
+@given(seeds, st.integers(1, 6))
+def test_values_and_interactions_equal_enumeration_of_all_coalitions(seed, p):
+    data = correlated(25, p, seed, outliers=1)
+    estimate = Estimate.of(data, np.arange(25) > 0)
+    values, interactions = enumerated(coalition_worths(estimate, data, 0), p)
     interactions += np.diag(values - interactions.sum(axis=1))
 
     explanation = estimate.explain(data)
     assert_allclose(explanation.values[0], values, atol=1e-9)
     assert_allclose(explanation.interactions(0), interactions, atol=1e-9)
+
+
+def quadratic_worths(x, covariance):
+    """For (parts, p) differences, NaN in a missing cell: x'Σ⁻¹x with the other variables' set to zero."""
+    present = ~np.isnan(x)
+    precision = np.linalg.inv(covariance[np.ix_(present.ravel(), present.ravel())])
+    worths = {}
+    for mask in product([False, True], repeat=x.shape[1]):
+        kept = (x * mask)[present]
+        worths[frozenset(np.flatnonzero(mask))] = kept @ precision @ kept
+    return worths
+
+
+@pytest.mark.filterwarnings("ignore:.*have missing cells")
+@pytest.mark.parametrize("row", [0, 1], ids=["complete", "with a missing cell"])
+def test_with_means_and_neighbours_they_equal_enumeration_too_and_add_up(row):
+    rng, n, p = np.random.default_rng(0), 120, 4
+    records = (
+        rng.normal(size=(n, 9, p)) + rng.normal(size=(n, 1, 1)) + 4 * (np.arange(n) % 7 > 4)[:, None, None]
+    )
+    records[:2, :, 0] += 6
+    records[1, :, 2] = np.nan
+    data = IntervalData.from_records(records.reshape(-1, p), np.arange(n).repeat(9), family="uniform")
+    data = Baseline().fit_transform(data, time=np.datetime64("2025-03-03") + np.arange(n))
+    explanation = IMCD(shrinkage="auto", random_state=0).fit(data).explain(data)
+    model = explanation.estimate._model
+    assert min(model.weights) > 0
+
+    x = columns_of(data)[row] - model.location.reshape(3, p)
+    values, pairs = (model.weights[0] * each for each in enumerated(quadratic_worths(x, model.joint), p))
+    space, alike = _Space(model.neighbours.points), model.most_alike(data)
+    for unit, distance2 in zip(alike.units[row], alike.distance2[row], strict=True):
+        other = model.neighbours.points[model.neighbours.units == unit][0]
+        v = quadratic_worths((_points(data)[row] - other) / space._scale.reshape(3, p), space._covariance)
+        assert model.weights[1] * v[frozenset(range(p))] == pytest.approx(distance2)
+        values += model.weights[1] * enumerated(v, p)[0] / alike.units.shape[1]
+
+    assert_allclose(np.nan_to_num(explanation.values[row]), values, atol=1e-9)
+    pairs += np.diag(values - pairs.sum(axis=1))
+    assert_allclose(np.nan_to_num(explanation.interactions(row)), pairs, atol=1e-9)
+    assert_allclose(
+        explanation.center_part + explanation.range_part + explanation.cross_part, explanation.values
+    )
+    assert_allclose(np.nansum(explanation.values, axis=1), explanation.distance2)
 
 
 def test_parts_add_up_to_values_and_values_to_distances():

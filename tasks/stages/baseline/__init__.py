@@ -1,5 +1,6 @@
 """The baseline stage: what is usual for each unit's entity at its time."""
 
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
@@ -10,38 +11,48 @@ from _ivflow.config.baseline import Baseline as BaselineSettings
 from _ivflow.config.baseline import period
 from _ivflow.config.source import bucket_size
 from _ivflow.errors import InputError, listed, suggest
+from _ivflow.method import MONITORING_METHOD
 from _ivflow.schemas.notes import AggregateNotes, BaselineNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.sources.values.buckets import real_lengths
+from _ivflow.tasks.stages.baseline.holidays import holiday_names
 from _ivflow.tasks.stages.baseline.profiles import load_baseline, store_baseline
 from _ivflow.tasks.store.matrices import cell_matrices, cell_table, unit_chunks
 from _ivflow.tasks.store.results import SCORED
 from ivcore import Baseline, IntervalData, Residuals
+from ivcore._baseline.calendar import nearest_holiday
 from ivcore._baseline.estimator import describe_units
+from ivcore._baseline.residuals import PARTS
 from ivcore._constants import FEWEST_UNITS
 
 _MINUTES = {"m": 1, "h": 60, "d": 1440, "w": 10_080, "mo": 43_830, "q": 131_490, "y": 525_960}
+_AROUND_HOLIDAYS = timedelta(days=31)  # a holiday outside the data may have an effect on the days near it
 
 
 def run(context: Context) -> Result:
     results = context.results
-    data, units = results.intervals(), results.units().filter(SCORED)
+    data, units = results.intervals(with_means=True), results.units().filter(SCORED)
     cells = results.table("intervals", "unit", "variable", "n_records").cast({"n_records": pl.Float64})
     (sizes,) = cell_matrices(cells, units["unit"], data.variables, "n_records")
     del cells
-    residuals, whose, notes = (_frozen if context.pinned else _learnt)(context, data, units, sizes)
-    whose = whose.filter(units["unit"].is_in(list(residuals.units)))
+    holidays = _holidays(context, units["bucket"])
+    residuals, notes = (_frozen if context.pinned else _learnt)(context, data, units, sizes, holidays)
+    buckets = units.filter(pl.col("unit").is_in(list(residuals.units)))["bucket"]
+    names = _holiday_of(buckets, notes.step, holidays)
     for number, rows in enumerate(unit_chunks(residuals.n_units, data.n_variables)):
-        context.draft.write(
-            "baseline", _table(residuals.take(np.arange(*rows.indices(len(whose)))), whose[rows]), number
-        )
+        some = residuals.take(np.arange(*rows.indices(residuals.n_units)))
+        context.draft.write("baseline", _table(some, names[rows]), number)
     return Result(data.n_units, residuals.n_units, notes)
 
 
 def _learnt(
-    context: Context, data: IntervalData, units: pl.DataFrame, sizes: NDArray[np.float64]
-) -> tuple[Residuals, pl.Series, BaselineNotes]:
+    context: Context,
+    data: IntervalData,
+    units: pl.DataFrame,
+    sizes: NDArray[np.float64],
+    holidays: dict[date, str],
+) -> tuple[Residuals, BaselineNotes]:
     settings, layout = context.settings.baseline, context.layout
     assert settings
     by = settings.by if settings.by is not None else layout.unit if layout.time else []
@@ -53,18 +64,27 @@ def _learnt(
             " so all units share one"
         )
         by, whose = [], _whose([], layout.unit, units)
-    baseline = Baseline(season=settings.season, trend=settings.trend, size=settings.size)
+    baseline = Baseline(season=settings.season, trend=settings.trend, size=settings.size, holidays=holidays)
     baseline.fit(data, exclude=excluded, **_about(context, units, whose, sizes))
-    every = context.settings.source.every if layout.time else None
-    notes = BaselineNotes(
-        by=by, step=baseline.step_, every=every, sizes=store_baseline(context.draft, baseline._fitted)
+    store_baseline(context.draft, baseline._fitted)
+    return baseline.residuals_, BaselineNotes(
+        by=by,
+        step=baseline.step_,
+        every=context.settings.source.every if layout.time else None,
+        method=MONITORING_METHOD,
+        has_means=data.mean is not None,
+        size=settings.size,
+        holidays=settings.holidays,
     )
-    return baseline.residuals_, whose, notes
 
 
 def _frozen(
-    context: Context, data: IntervalData, units: pl.DataFrame, sizes: NDArray[np.float64]
-) -> tuple[Residuals, pl.Series, BaselineNotes]:
+    context: Context,
+    data: IntervalData,
+    units: pl.DataFrame,
+    sizes: NDArray[np.float64],
+    holidays: dict[date, str],
+) -> tuple[Residuals, BaselineNotes]:
     pinned, notes = context.pinned_results, context.pinned["baseline"].noted(BaselineNotes)
     if notes.every != (every := context.settings.source.every if context.layout.time else None):
         raise InputError(
@@ -72,15 +92,44 @@ def _frozen(
             f" run {context.settings.fit.from_run}",
             "restore source.time and source.every, or remove fit.from_run to fit a new model",
         )
-    whose, baseline = _whose(notes.by, context.layout.unit, units), load_baseline(pinned, notes)
+    if notes.has_means and data.mean is None:
+        raise InputError(
+            "fit.from_run: the source holds intervals now, and held records in"
+            f" run {context.settings.fit.from_run}",
+            "restore the source, or remove fit.from_run to fit a new model",
+        )
+    whose, baseline = _whose(notes.by, context.layout.unit, units), load_baseline(pinned, notes, holidays)
     store_baseline(context.draft, baseline)  # a later run may be pinned to this one
-    earlier = pinned.usual(units["unit"])[0] if notes.every else None
-    about = describe_units(data, **_about(context, units, whose, sizes))
-    return baseline.score(data, about, earlier), whose, notes
+    earlier = pinned.usual(units["unit"]) if notes.every else None
+    about = describe_units(data, **_about(context, units, whose, sizes if notes.size == "auto" else None))
+    return baseline.score(data, about, earlier), notes
+
+
+def _holidays(context: Context, buckets: pl.Series) -> dict[date, str]:
+    """Those in and around the buckets. With a pinned model, the pinned run's setting counts."""
+    settings = context.settings
+    if context.pinned:
+        then = BaselineSettings(holidays=context.pinned["baseline"].noted(BaselineNotes).holidays)
+        settings = settings.model_copy(update={"baseline": then})
+    if not (settings.baseline and settings.baseline.holidays) or buckets.has_nulls():
+        return {}
+    starts = buckets.unique().sort()
+    first, end = starts.dt.date()[0], starts.dt.offset_by(settings.source.every).dt.date()[-1]
+    first, end = max(first, date.min + _AROUND_HOLIDAYS), min(end, date.max - _AROUND_HOLIDAYS)
+    return holiday_names(settings, first - _AROUND_HOLIDAYS, end + _AROUND_HOLIDAYS)
+
+
+def _holiday_of(buckets: pl.Series, step: int, holidays: dict[date, str]) -> pl.Series:
+    """The name of each bucket's holiday, or null."""
+    names = pl.Series([*(holidays[day] for day in sorted(holidays)), None], dtype=pl.String)
+    if not holidays:
+        return names.new_from_index(0, len(buckets))
+    place, offset = nearest_holiday(buckets.dt.epoch("s").to_numpy(), step, holidays)
+    return names.gather(np.where(offset == 0, place, len(holidays)))
 
 
 def _about(
-    context: Context, units: pl.DataFrame, whose: pl.Series, sizes: NDArray[np.float64]
+    context: Context, units: pl.DataFrame, whose: pl.Series, sizes: NDArray[np.float64] | None
 ) -> dict[str, Any]:
     """The arguments of `Baseline.fit` that describe the units."""
     is_timed = not units["bucket"].has_nulls()
@@ -133,19 +182,28 @@ def _excluded(context: Context, settings: BaselineSettings, units: pl.DataFrame)
     return mask
 
 
-def _table(residuals: Residuals, whose: pl.Series) -> pl.DataFrame:
-    p, usual = residuals.n_variables, residuals._usual
+def _table(residuals: Residuals, holiday: pl.Series) -> pl.DataFrame:
+    """`Results.usual` is the way back."""
+    usual, unit = residuals._usual, np.repeat(np.arange(residuals.n_units), residuals.n_variables)
+    columns = {"center": usual.value[0], "range": usual.value[1], "knee": usual.knee}
+    most = np.finfo(np.float32).max
+    for part, value, scale, season in zip(PARTS, usual.value, usual.scale, usual.season, strict=False):
+        columns[f"{part}_scale"] = np.where(np.isnan(value), np.nan, scale)
+        columns[f"{part}_season"] = season.clip(-most, most).astype(np.float32)
+    if residuals.mean is not None:
+        columns |= {"usual_mean": usual.in_source_terms(usual.value[2]), "residual_mean": residuals.mean}
     table = cell_table(
         pl.Series(residuals.units),
         residuals.variables,
         usual_lower=residuals.usual_lower,
         usual_upper=residuals.usual_upper,
         scale=residuals.scale,
-        whose=whose.gather(np.repeat(np.arange(len(whose)), p)),
-        excluded=np.repeat(residuals.excluded, p),
+        holiday=holiday.gather(unit),
+        whose=pl.Series(np.asarray(residuals.entity).tolist(), dtype=pl.String).gather(unit),
+        excluded=residuals.excluded[unit],
         residual_center=residuals.center,
         residual_range=residuals.range,
-        **vars(usual),
+        **columns,
     )
     return table.drop_nulls("center").with_columns(
         pl.col("scale", "center_scale", "range_scale").fill_null(0)

@@ -12,7 +12,7 @@ from _ivflow.errors import InputError, suggest
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.stages.monitor.window import Window
 from _ivflow.tasks.store.results import SILENT, Results
-from _ivflow.tasks.wording.facts import Bounds, runners_up
+from _ivflow.tasks.wording.facts import Bounds, means, runners_up
 from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS, described, usual_for
 
 _LEAST_SHARE_OF_RECORDS = 0.75  # a source without times is stale if it keeps less of the last run's records
@@ -62,7 +62,13 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
                 else "typical"
             )
             bounds = Bounds(
-                own, usual, cell["scale"], norm, measured_in=measured_in[name], runners_up=runners_up(cell)
+                own,
+                usual,
+                cell["scale"],
+                norm,
+                measured_in=measured_in[name],
+                runners_up=runners_up(cell),
+                means=means(cell),
             )
             drivers[name] = described(name, bounds)
             if settings.at_least in ("mild", verdict) and _passes(bounds, settings.variables.get(name)):
@@ -80,9 +86,9 @@ def _main_cells(context: Context, units: pl.Series) -> dict[Any, list[dict[str, 
         | (pl.col("rank") <= MOST_DRIVERS) & (pl.col("value") >= LEAST_SHARE * pl.col("distance2"))
     )
     main = main.join(results.table("intervals", units=units), key)
+    main = main.join(results.table("cells", *key, "reading", units=units), key)
     if "baseline" in context.inputs:
-        usual = results.table("baseline", *key, "usual_lower", "usual_upper", "scale", "holiday", units=units)
-        main = main.join(usual, key)
+        main = main.join(results.table("baseline", units=units), key)
     else:
         estimate = results.estimate()
         typical = {
@@ -96,10 +102,14 @@ def _main_cells(context: Context, units: pl.Series) -> dict[Any, list[dict[str, 
 
 
 def _passes(bounds: Bounds, rule: VariableRule | None) -> bool:
-    """Whether a bound has moved far enough in the rule's direction, and at least half as far as the other."""
+    """Whether a bound has moved far enough in the rule's direction, and at least half as far as the other.
+
+    Where the mean is what stands out, its move counts instead.
+    """
     if rule is None:
         return True
-    moves = [(own - usual, usual) for own, usual in zip(bounds.own, bounds.typical, strict=True)]
+    pairs = [bounds.means] if bounds.means else list(zip(bounds.own, bounds.typical, strict=True))
+    moves = [(own - usual, usual) for own, usual in pairs]
     signs = {"up": [1], "down": [-1], "both": [1, -1]}[rule.direction]
     largest = max(abs(move) for move, _ in moves)
     return any(

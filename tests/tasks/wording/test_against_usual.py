@@ -1,8 +1,8 @@
-"""The words that only a run with a baseline has: one wild record, holidays and neighbours."""
+"""The words that only a run with a baseline has: one wild record, the mean, holidays and neighbours."""
 
+import re
 from datetime import datetime
 
-import duckdb
 import polars as pl
 import pytest
 
@@ -33,7 +33,7 @@ def test_a_holiday_follows_the_time_of_day():
     assert usual_for("web-1", bucket, "1h", "Christmas Day") == "usual for web-1 at 03:00 on Christmas Day"
 
 
-def test_the_explanation_and_the_alert_name_one_record_and_stored_holidays_and_neighbours_show(empty):
+def test_the_explanation_and_the_alert_name_one_record(empty):
     wild = (pl.col("host") == "web-0") & (pl.col("time") == day(29).replace(hour=12))
     records = scaled(scaled(machines(30, hosts=3), wild, 10), during("web-1", 29), 3)
     empty.configure(MONITORED + "[alerts]").write(records).run()
@@ -48,22 +48,27 @@ def test_the_explanation_and_the_alert_name_one_record_and_stored_holidays_and_n
         assert float(figure.rstrip(".")) == pytest.approx(runner_up, abs=0.05)
     assert "One record" not in empty.value("SELECT text FROM alerts WHERE entity = 'web-1'")
 
-    with duckdb.connect(empty.database) as client:
-        client.execute(
-            "UPDATE _store.baseline SET holiday = 'Founding Day' WHERE unit LIKE '%2025-04-01';"
-            "DELETE FROM _store.neighbours;"
-            "UPDATE _store.outputs SET manifest ="
-            """ json_merge_patch(manifest, '{"tables": {"neighbours": 4}}')"""
-            " WHERE stage = 'explain';"
-            "INSERT INTO _store.neighbours BY NAME"
-            " SELECT output_id, 'web-0 / 2025-04-01' AS unit, neighbour, rank, rank AS distance2"
-            " FROM _store.outputs, (VALUES ('web-0 / 2025-03-03', 2), ('web-0 / 2025-03-17', 1),"
-            " ('web-2 / 2025-03-05', 3), ('web-0 / 2025-03-09', 4)) t(neighbour, rank)"
-            " WHERE stage = 'explain'"
-        )
-    story = empty.cli("explain", "web-0 / 2025-04-01").out
-    assert "usual for web-0 on Founding Day is " in story
-    assert "Most like: 2025-03-17, 2025-03-03 and web-2 / 2025-03-05." in story
+
+def test_a_mean_that_moves_between_the_usual_bounds_is_named_and_alerts_in_its_direction(empty):
+    """All records but two move to near the upper bound."""
+    records = machines(30, hosts=3)
+    own = records.filter(during("web-0", 29))["cpu"]
+    inside = during("web-0", 29) & (pl.col("cpu") > own.min())
+    records = records.with_columns(cpu=pl.when(inside).then(own.max()).otherwise("cpu"))
+    rule = '[alerts]\nat_least = "mild"\n[alerts.variables.cpu]\ndirection = "up"\n'
+    empty.configure(MONITORED + rule).write(records).run()
+    unit = "web-0 / 2025-04-01"
+    cell = f"WHERE unit = '{unit}' AND variable = 'cpu'"
+    assert empty.value(f"SELECT reading FROM cells {cell}") == "higher on average than usual"
+    assert empty.value(f"SELECT usual_mean FROM baseline {cell}") == pytest.approx(20, abs=0.15)
+    for text in (
+        empty.cli("explain", unit).out,
+        empty.value(f"SELECT text FROM explanations WHERE unit = '{unit}'"),
+        empty.value("SELECT text FROM alerts WHERE entity = 'web-0'"),
+    ):
+        mean, usual = re.search(r"averages ([\d.]+), against a usual ([\d.]+), and spans", text).groups()
+        assert float(mean) == pytest.approx((own.min() + 23 * own.max()) / 24, abs=0.01)
+        assert float(usual) == pytest.approx(20, abs=0.15)
 
 
 def test_too_few_inner_values_are_no_warning_where_the_model_ignores_them(empty):

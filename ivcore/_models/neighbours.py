@@ -1,0 +1,175 @@
+"""The monitoring model's second view: how far a unit is from the units of its entity that are most like it.
+
+One covariance matrix takes a rare but regular state for a fault, and misses a fault that lies between two
+states. The distance to the nearest other units does neither. With those held fixed it is a mean of quadratic
+forms, so its Shapley values are exact too.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ivcore import _constants as constants
+from ivcore._baseline.residuals import Residuals, compressed
+from ivcore._models.metric import marginal_precisions, times
+from ivcore._models.quadratic import Form
+from ivcore._support.arrays import Floats, Ints, Mask, chunks
+
+_SHARED = ""  # the group of all entities that have too few units for one of their own
+
+
+class Alike(NamedTuple):
+    """(n, neighbours) the labels of the nearest units, or None, and the squared distances to them."""
+
+    units: NDArray[np.object_]
+    distance2: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    """A bounded sample of the fitted units, so that time grows no faster than their number.
+
+    Attributes:
+        points: (m, parts, p) their residuals with the season put back, in single precision.
+        units, groups: (m,) each one's label, and that of the entity it is compared within, as text.
+    """
+
+    points: NDArray[np.float32]
+    units: NDArray[np.object_]
+    groups: NDArray[np.object_]
+
+    @classmethod
+    def sample(cls, data: Residuals, rng: np.random.Generator) -> Self | None:
+        """None if there are too few units to tell states apart."""
+        points, groups, fewest = _points(data), _entities(data), 5 * constants.NEIGHBOURS
+        for rows in _rows_by_label(groups).values():
+            if len(rows) < fewest:
+                groups[rows] = _SHARED
+        chosen = [
+            np.sort(rng.permutation(rows)[: constants.MOST_CANDIDATES])
+            for rows in _rows_by_label(groups).values()
+            if len(rows) >= fewest
+        ]
+        if not chosen:
+            return None
+        rows = np.concatenate(chosen)
+        return cls(np.nan_to_num(points[rows]).astype(np.float32), _labels(data)[rows], groups[rows])
+
+    def distance2(self, data: Residuals) -> Floats:
+        """(n,) the mean squared distance to the nearest units; NaN if there are none to compare with."""
+        found = np.full(data.n_units, np.nan)
+        for rows, _, forms in self._nearest(data):
+            found[rows] = np.mean([form.distance2() for form in forms], axis=0)
+        return found
+
+    def shapley_parts(self, data: Residuals) -> Floats:
+        found = np.full((3, *data.lower.shape), np.nan)
+        for rows, _, forms in self._nearest(data):
+            found[:, rows] = np.mean([form.shapley_parts() for form in forms], axis=0)
+        return found
+
+    def most_alike(self, data: Residuals) -> Alike:
+        shape = data.n_units, constants.NEIGHBOURS
+        found = Alike(np.full(shape, None), np.full(shape, np.nan))
+        for rows, nearest, forms in self._nearest(data):
+            distance2 = np.column_stack([form.distance2() for form in forms])
+            order = distance2.argsort(axis=1)
+            found.units[rows] = self.units[np.take_along_axis(nearest, order, axis=1)]
+            found.distance2[rows] = np.take_along_axis(distance2, order, axis=1)
+        return found
+
+    @cached_property
+    def _members(self) -> dict[str, Ints]:
+        return _rows_by_label(self.groups)
+
+    @cached_property
+    def _row_of(self) -> dict[str, int]:
+        return {unit: row for row, unit in enumerate(self.units.tolist())}
+
+    def _nearest(self, data: Residuals) -> Iterator[tuple[Ints, Ints, list[Form]]]:
+        """For batches of units: their rows, their neighbours' rows, and the difference from each of those."""
+        points, members = _points(data), self._members
+        groups = [each if each in members else _SHARED for each in _entities(data).tolist()]
+        itself = np.array([self._row_of.get(unit, -1) for unit in _labels(data).tolist()])
+        for group, rows in _rows_by_label(groups).items():
+            if group not in members:
+                continue
+            space = _Space(self.points[own := members[group]])
+            for is_complete in (True, False):
+                same = rows[data.complete[rows] == is_complete]
+                size = len(own) if is_complete else max(len(own), points[0].size ** 2)
+                for piece in chunks(len(same), size, values=1 << 20):
+                    some = same[piece]
+                    nearest, forms = space.nearest(points[some], own == itself[some, None])
+                    yield some, own[nearest], forms
+
+
+class _Space:
+    """One group's units, whitened by a covariance in which the far ones count for less."""
+
+    def __init__(self, points: NDArray[np.float32]) -> None:
+        x = points.reshape(len(points), -1).astype(np.float64)
+        self._mean, self._scale = x.mean(axis=0), np.maximum(x.std(axis=0), 1)
+        self._x = x = (x - self._mean) / self._scale
+        # With few units for their columns, a direction in which they happen not to vary means nothing.
+        ridge = constants.LEAST_RIDGE + (np.count_nonzero(x.any(axis=0)) / len(x)) ** 3
+        weights = np.ones(len(x))
+        for _ in range(3):
+            centred = x - weights @ x / weights.sum()
+            self._covariance = (centred.T * weights) @ centred / weights.sum() + ridge * np.eye(x.shape[1])
+            self._precision = np.linalg.inv(self._covariance)
+            distance2 = np.einsum("ij,ij->i", centred @ self._precision, centred) + 1e-12
+            weights = np.minimum(np.quantile(distance2, constants.BULK) / distance2, 1)
+        self._pulls = x @ self._precision
+        self._lengths = np.einsum("ij,ij->i", self._pulls, x)
+
+    def nearest(self, points: Floats, barred: Mask) -> tuple[Ints, list[Form]]:
+        """`barred` says for each unit which of the group's units cannot be its neighbour."""
+        x = (points.reshape(len(points), -1) - self._mean) / self._scale
+        present, x = ~np.isnan(x), np.nan_to_num(x)
+        precision, filled = self._precision, x
+        if not present.all():  # for the search, a missing cell takes the value that the others suggest
+            precision = marginal_precisions(self._covariance, present)
+            filled = times(x, precision) @ self._covariance
+        ranking = filled @ self._pulls.T
+        np.subtract(self._lengths / 2, ranking, out=ranking)
+        ranking[barred] = np.inf
+        rows, nearest = np.arange(len(x)), np.empty((len(x), constants.NEIGHBOURS), np.int64)
+        for column in nearest.T:  # a few passes for the minimum are quicker than a partial sort
+            column[:] = ranking.argmin(axis=1)
+            ranking[rows, column] = np.inf
+        differences = (((x - self._x[column]) * present).reshape(points.shape) for column in nearest.T)
+        return nearest, [Form(each, precision) for each in differences]
+
+
+def columns_of(data: Residuals, parts: int = 3) -> Floats:
+    """(n, parts, p) the residual centres and ranges, and the means if there are any."""
+    return np.stack(
+        [each for each in (data.center, data.range, data.mean)[:parts] if each is not None], axis=1
+    )
+
+
+def _points(data: Residuals) -> Floats:
+    """States such as night and day are what this view is for, so the season is put back."""
+    columns = columns_of(data)
+    return columns + compressed(np.nan_to_num(data._usual.season[: columns.shape[1]])).swapaxes(0, 1)
+
+
+def _labels(data: Residuals) -> NDArray[np.object_]:
+    return np.fromiter(map(str, data.units), object, data.n_units)
+
+
+def _entities(data: Residuals) -> NDArray[np.object_]:
+    labels = [_SHARED] * data.n_units if data.entity is None else map(str, data.entity)
+    return np.fromiter(labels, object, data.n_units)
+
+
+def _rows_by_label(labels: Any) -> dict[str, Ints]:
+    code_of: dict[str, int] = {}
+    codes = np.fromiter((code_of.setdefault(label, len(code_of)) for label in labels), np.int64)
+    order = np.argsort(codes, kind="stable")
+    return dict(zip(code_of, np.split(order, np.cumsum(np.bincount(codes))), strict=False))
