@@ -8,7 +8,18 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-ALL = ["detection", "alerts", "fit", "recurring", "nightly", "explain", "scale", "simulation", "kills"]
+ALL = [
+    "detection",
+    "ablation",
+    "alerts",
+    "fit",
+    "recurring",
+    "nightly",
+    "explain",
+    "scale",
+    "simulation",
+    "kills",
+]
 
 names = sys.argv[1:] or ALL
 if len(names) > 1:

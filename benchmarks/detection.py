@@ -1,6 +1,7 @@
 """What the config of `init` finds in labelled and in generated data. docs/monitoring.md reads the results."""
 
 import shutil
+import time
 from itertools import product
 
 import numpy as np
@@ -15,6 +16,12 @@ from ivflow._demo import MUSIC
 
 FIGURES = ("ap_each", "f", "flagged", "precision", "events_found", "right_cause")
 TAXI_DAYS = {"2014-11-02", "2014-11-27", "2014-12-25", "2015-01-01", "2015-01-27"}
+CALENDARS = {
+    "stations": "--unit station --time date --every 1d --holidays US",
+    "flights": "--unit carrier --time date --every 1d",
+}
+MOST_FLAGGED = """SELECT bucket::DATE::TEXT, count_if(verdict <> 'regular') AS flagged, count(*) FROM scores
+    GROUP BY bucket HAVING 2 * flagged > count(*) ORDER BY bucket"""
 SIZES = {50: 100, 500: 40, 20_000: 5}  # units: runs for each number of variables
 VARIABLES = (1, 3, 10, 40)
 
@@ -30,36 +37,33 @@ def _shapes(n):
 
 
 def real(folder):
-    rows, configs = [], {}
-    for name in labelled.EVERY:
-        config = labelled.start_labelled(folder / name, name)
-        paper = [flag for each in [*labelled.PAPER, "baseline=false"] for flag in ("--set", each)]
-        configs[name] = config, labelled.start_labelled(folder / f"{name}-paper", name, *paper)
-        found = {
-            "`init`": labelled.figures(name, config),
-            "`init`, frozen": labelled.frozen_figures(name, config),
-            "the papers' method": labelled.figures(name, configs[name][1]),
-        }
-        rows += [
-            [name, method, *(each.get(figure, "") for figure in FIGURES)] for method, each in found.items()
-        ]
+    rows = []
+    for name in labelled.SETS:
+        found = labelled.figures(name, labelled.start_labelled(folder / name, name))
         best, peer = labelled.best_peer(name)
-        rows.append([name, f"best of ten peers: {peer}", best, *[""] * 5])
-    table("Labelled data", ["data", "method", *FIGURES], rows)
+        rows.append([name, *(found.get(figure, "") for figure in FIGURES), best, peer])
+    means = [round(np.mean([row[column] for row in rows]), 3) for column in (1, 2, -2)]
+    rows.append(["mean", *means[:2], *[""] * 4, means[2], ""])
+    table("Labelled data", ["data", *FIGURES, "best of ten peers", "which is"], rows)
+
+    paper = [flag for each in [*labelled.PAPER, "baseline=false"] for flag in ("--set", each)]
+    configs = folder / "asd" / "ivflow.toml", labelled.start_labelled(folder / "paper", "asd", *paper)
+    print("asd, frozen:", labelled.frozen_figures("asd", configs[0]))
+    print("asd, the papers' method:", labelled.figures("asd", configs[1]))
 
     def seconds(config):
         config.with_suffix(".duckdb").unlink()
         shutil.rmtree(config.with_suffix(".duckdb.d"))
         return measure([IVFLOW, "run", "--direct"], config.parent).seconds
 
-    times = np.median([list(map(seconds, configs["asd"])) for _ in range(3)], axis=0)
+    times = np.median([list(map(seconds, configs)) for _ in range(3)], axis=0)
     ratio("asd from nothing", *times, "the papers' method")
 
 
 def known_days(folder):
-    def outliers(name, time):
+    def outliers(name, column):
         config = labelled.start(
-            folder / name, labelled.LABELLED / f"{name}.csv", "--time", time, "--every", "1d"
+            folder / name, labelled.LABELLED / f"{name}.csv", "--time", column, "--every", "1d"
         )
         return ivflow.run(config, direct=True).outliers
 
@@ -67,6 +71,10 @@ def known_days(folder):
     print(f"taxi: {len(days)} days flagged, with {len(days & TAXI_DAYS)} of the 5 known ones")
     days = outliers("bikes", "dteday")
     print(f"bikes: {days.height} days flagged; first {days.select('unit', 'top_variable').rows()[:3]}")
+    for name, flags in CALENDARS.items():
+        config = labelled.start(folder / name, labelled.LABELLED / f"{name}.parquet", *flags.split())
+        ivflow.run(config, direct=True)
+        print(f"{name}, days on which most are flagged:", ivflow.sql(MOST_FLAGGED, config).rows())
     config = MUSIC.write(folder / "demo", folder / "demo" / "ivflow.toml")
     found = ivflow.run(
         config, overrides=["baseline={}", "fit.shrinkage=auto", "detect.rule=alert"], direct=True
@@ -163,8 +171,19 @@ def planted(rng):
     )
 
 
+def growth():
+    """The method alone, on 100 entities by the hour, with five variables and their means."""
+    rng, seconds = np.random.default_rng(2), {}
+    for n in (10_000, 250_000, 1_000_000):
+        data, started = generated.records(rng, np.full(n, 4), 5), time.perf_counter()
+        alerts(data, **calendar(n, 100, hours=1))
+        seconds[n] = time.perf_counter() - started
+    ratio("a million units", seconds[1_000_000], seconds[250_000], "a quarter as many")
+
+
 def main(folder):
     real(folder)
     known_days(folder)
     clean(np.random.default_rng(0))
     planted(np.random.default_rng(1))
+    growth()

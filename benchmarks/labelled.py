@@ -2,6 +2,7 @@
 
 import importlib.util
 from datetime import timedelta
+from functools import cache
 
 import polars as pl
 
@@ -9,10 +10,11 @@ import ivflow
 from benchmarks.measure import DATA, IVFLOW, measure
 
 LABELLED = DATA.with_name("labelled")
-EVERY = {"asd": "1h", "smd": "1h", "tep": "30m"}
+SETS = ("asd", "smd", "tep", "skab", "batadal", "smap", "cloud", "nab", "sales", "vowels")
 PAPER = ["fit.shrinkage=0", "detect.rule=farness"]
 
 
+@cache
 def scorer():
     spec = importlib.util.spec_from_file_location("score", LABELLED / "score.py")
     module = importlib.util.module_from_spec(spec)
@@ -27,8 +29,8 @@ def start(folder, source, *flags):
 
 
 def start_labelled(folder, name, *flags):
-    flags = ["--unit", "entity", "--time", "time", "--every", EVERY[name], *flags]
-    return start(folder, LABELLED / f"{name}.parquet", *flags)
+    buckets = ["--time", "time", "--every", every] if (every := scorer().EVERY[name]) else []
+    return start(folder, LABELLED / f"{name}.parquet", "--unit", "entity", *buckets, *flags)
 
 
 def labels_of(name):
@@ -52,5 +54,5 @@ def frozen_figures(name, config):
 
 def best_peer(name):
     score, labels = scorer(), labels_of(name)
-    peers = score.peers(pl.read_parquet(LABELLED / f"{name}.parquet"), EVERY[name])
+    peers = score.peers(pl.read_parquet(LABELLED / f"{name}.parquet"), score.EVERY[name])
     return max((score.figures(scored, labels)["ap_each"], peer) for peer, scored in peers)

@@ -12,7 +12,7 @@ BULK = 0.9
 LEAST_SIZE_SPREAD = 0.2
 """Units count as differing in size if the quartiles of ln(records) are this far apart."""
 FEWEST_UNITS = 7
-"""An entity needs this many units for a baseline of its own, and a regression as many for each coefficient."""
+"""An entity needs this many units for a baseline, and a regression as many for each coefficient."""
 TREND_DAYS = 28
 """The level is the median of this many days."""
 TREND_BUCKETS = 12
