@@ -19,6 +19,7 @@ TABLES = {
                 "DOUBLE",
                 "The usual mean of the values; NULL for a single number, or if the source holds intervals.",
                 nullable=True,
+                shown_as="usual_average",
             ),
             **_WHOSE,
             "excluded": Column("BOOLEAN"),

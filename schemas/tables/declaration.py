@@ -21,6 +21,8 @@ class Column:
     """Its comment in the views. A column without one is in no view."""
     nullable: bool = False
     finite: bool = False
+    shown_as: str | None = None
+    """Its name in the views, where its own would be ambiguous in a join that users have written."""
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,14 @@ class Table:
     """The name of its table in the store, where that of its own is a view's."""
 
     @property
+    def shown(self) -> dict[str, str]:
+        """The stored name of each column in the views."""
+        return {column.shown_as or name: name for name, column in self.columns.items() if column.about}
+
+    @property
     def described(self) -> dict[str, str]:
-        return {name: column.about for name, column in self.columns.items() if column.about}
+        """The comment on each column in the views."""
+        return {shown: self.columns[name].about or "" for shown, name in self.shown.items()}
 
 
 UNIT = {"unit": Column("VARCHAR", "The unit's label.")}

@@ -91,6 +91,7 @@ TABLES = {
                 "The mean of the values left after trimming, or an aggregate's value; NULL without [baseline]"
                 " or if the source holds intervals.",
                 nullable=True,
+                shown_as="average",  # `latent` has a mean
             ),
             # With [baseline], the runners-up among those values, counting ties, if there are three or more.
             **dict.fromkeys(("second_lowest", "second_highest"), Column("DOUBLE", nullable=True)),

@@ -46,7 +46,7 @@ def create_fixed_views(connection: duck.Connection) -> None:
             f"ALTER TABLE _store.{stored} ADD COLUMN IF NOT EXISTS {duck.name(each)} {column.type}"
             for each, column in table.columns.items()
         )
-        shown = ", ".join(f"t.{duck.name(each)}" for each in table.described)
+        shown = ", ".join(f"t.{duck.name(own)} AS {duck.name(each)}" for each, own in table.shown.items())
         if not shown:
             continue
         by_run[name] = (

@@ -74,7 +74,7 @@ def test_baselines_alerts_and_mutes_last(tmp_path, version):
     assert_shows(project, {"main.alerts": shown["main.alerts"]})
     assert_shows(project, {"history.baseline": shown["history.baseline"]}, " WHERE run_id = 1")
     assert project.value(
-        "SELECT bool_and(mean BETWEEN lower AND upper) AND count(mean) = count(*) FROM intervals"
+        "SELECT bool_and(average BETWEEN lower AND upper) AND count(average) = count(*) FROM intervals"
     )
     assert project.rows("SELECT entity, status FROM incidents") == [("web-0", "open"), ("web-1", "muted")]
     project.run("fit.from_run=1")
@@ -86,7 +86,7 @@ def test_format_2_is_reused_whole_by_the_papers_method(tmp_path):
     with duckdb.connect(project.database) as client:
         client.execute("CREATE TABLE neighbours AS SELECT 7")
     assert project.ran("detect.rule=f") == []
-    assert project.rows("SELECT count(mean), (FROM neighbours) FROM intervals") == [(0, 7)]
+    assert project.rows("SELECT count(average), (FROM neighbours) FROM intervals") == [(0, 7)]
 
 
 # 1-timed.tar.xz was made by the release of format 1. Its units are a site and a rack in a bucket, and each

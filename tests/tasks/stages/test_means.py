@@ -16,7 +16,7 @@ def test_means_are_right_after_an_update_and_absent_without_a_baseline(tmp_path)
     def means(variable):
         run_id = project.run(to_stage="aggregate").run_id
         rows = f"FROM history.intervals WHERE run_id = {run_id} AND variable = '{variable}' ORDER BY unit"
-        return project.column(f"SELECT mean {rows}")
+        return project.column(f"SELECT average {rows}")
 
     assert set(means("hottest")) == {None}
     project.configure(MONITORED + VARIABLES)

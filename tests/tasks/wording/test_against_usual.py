@@ -60,7 +60,7 @@ def test_a_mean_that_moves_between_the_usual_bounds_is_named_and_alerts_in_its_d
     unit = "web-0 / 2025-04-01"
     cell = f"WHERE unit = '{unit}' AND variable = 'cpu'"
     assert empty.value(f"SELECT reading FROM cells {cell}") == "higher on average than usual"
-    assert empty.value(f"SELECT usual_mean FROM baseline {cell}") == pytest.approx(20, abs=0.15)
+    assert empty.value(f"SELECT usual_average FROM baseline {cell}") == pytest.approx(20, abs=0.15)
     for text in (
         empty.cli("explain", unit).out,
         empty.value(f"SELECT text FROM explanations WHERE unit = '{unit}'"),
