@@ -117,10 +117,12 @@ class _Space:
         self._x = x = (x - self._mean) / self._scale
         # With few units for their columns, a direction in which they happen not to vary means nothing.
         ridge = constants.LEAST_RIDGE + (np.count_nonzero(x.any(axis=0)) / len(x)) ** 3
-        weights = np.ones(len(x))
+        # Rare blips lie outside the bulk, so the weights would leave their column no variance at all.
+        is_flat = np.count_nonzero(points, axis=0).ravel() < (1 - constants.BULK) * len(x)
+        ridge, weights = np.diag(ridge + is_flat / self._scale**2), np.ones(len(x))
         for _ in range(3):
             centred = x - weights @ x / weights.sum()
-            self._covariance = (centred.T * weights) @ centred / weights.sum() + ridge * np.eye(x.shape[1])
+            self._covariance = (centred.T * weights) @ centred / weights.sum() + ridge
             self._precision = np.linalg.inv(self._covariance)
             distance2 = np.einsum("ij,ij->i", centred @ self._precision, centred) + 1e-12
             weights = np.minimum(np.quantile(distance2, constants.BULK) / distance2, 1)
