@@ -162,6 +162,7 @@ def learn(
     if is_total:
         least = np.fmax(least, constants.LEAST_SHARE * np.where(np.isnan(knee), np.abs(last[0]), 1))
     steady = residuals / scales.factor(center, magnitude[entity], proportion[:, entity])
+    steady[:, scales.at_rest(values, center, magnitude, entities)] = np.nan
     scale, later = scales.of(steady, entities, has_time=history.has_time, least=least)
     if history.drift:
         limit = scale * scales.factor(center, magnitude[entity], proportion[:, entity])

@@ -50,6 +50,18 @@ def factor(center: Floats, magnitude: Floats, proportion: Floats) -> Floats:
     )
 
 
+def at_rest(values: Floats, center: Floats, magnitude: Floats, entities: Grouping) -> Mask:
+    """(n,) the units that are zero when they usually are, as a meter is at night.
+
+    They say nothing of the noise at other times. A variable that is nearly always zero is flat instead.
+    """
+    entity = entities.codes
+    is_idle = np.abs(center) < constants.NEAR_ZERO * magnitude[entity]
+    resting = is_idle & (values[:2] == 0).all(axis=0)
+    share = entities.means(np.where(np.isnan(values[:1]), np.nan, resting))[0]
+    return np.asarray(resting & (share <= 1 - constants.FLAT_SHARE)[entity])
+
+
 def among_peers(residuals: Floats, entities: Grouping) -> Floats:
     """(k, entities) for units that have no order in time."""
     sizes = np.abs(residuals)

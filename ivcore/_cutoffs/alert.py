@@ -17,7 +17,8 @@ def alert_cutoff(ordered: Floats, degrees: int, n_fitted: int) -> float:
     from scipy.special import chdtri, fdtri
 
     n, tail = len(ordered), constants.FALSE_RUNS / len(ordered)
-    median, edge = np.quantile(ordered, [0.5, constants.BULK])
+    # The edge is a unit of the bulk: the next one may be a fault, however far.
+    median, edge = np.median(ordered), ordered[int(constants.BULK * (n - 1))]
     # An F law, since the median is itself an estimate, worth about half of the units.
     gaussian = median * degrees * fdtri(degrees, n * degrees / 2, 1 - tail) / chdtri(degrees, 0.5)
     gaussian = outside(max(gaussian, chdtri(degrees, tail)), degrees, n_fitted)

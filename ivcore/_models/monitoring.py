@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from ivcore import _constants as constants
 from ivcore._baseline.residuals import PARTS, Residuals
 from ivcore._intervals.data import IntervalData
+from ivcore._models import screening
 from ivcore._models.interface import Expected, Fit, FitSettings, Refits
 from ivcore._models.metric import Metric, Rows, batches, marginal_precisions
 from ivcore._models.neighbours import Alike, Neighbours, columns_of
@@ -39,6 +40,12 @@ class MonitoringModel(ShrunkFit):
     joint: Floats
     neighbours: Neighbours | None = None
     weights: tuple[float, float] = (1.0, 0.0)
+
+    @classmethod
+    def screen(cls, data: IntervalData) -> dict[str, str]:
+        """If nothing has moved yet, all is well. A run that refused such data would miss the first move."""
+        left_out = super().screen(data)
+        return screening.mostly_missing(data) if len(left_out) == data.n_variables else left_out
 
     @classmethod
     def fit(cls, data: IntervalData, settings: FitSettings) -> Fit:
