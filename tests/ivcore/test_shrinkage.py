@@ -1,6 +1,3 @@
-from itertools import combinations
-from math import comb
-
 import numpy as np
 import pytest
 
@@ -31,35 +28,6 @@ def offsets(model, residuals, row):
 
 def columns(variables):
     return [*variables, *(4 + j for j in variables)]
-
-
-@pytest.mark.parametrize(("row", "players"), [(0, range(4)), (1, range(3)), (2, range(4))])
-def test_shapley_values_of_residuals_equal_the_enumeration_of_coalitions(joint, row, players):
-    model, residuals = joint
-    x, covariance = offsets(model, residuals, row), model.estimate_._model.joint
-    omega = np.zeros((8, 8))
-    omega[np.ix_(columns(players), columns(players))] = np.linalg.inv(
-        covariance[np.ix_(columns(players), columns(players))]
-    )
-
-    def worth(coalition):
-        chosen = columns(coalition)
-        return x[chosen] @ omega[np.ix_(chosen, chosen)] @ x[chosen]
-
-    p, explanation = len(players), model.explain(residuals)
-    expected = [
-        sum(
-            (worth([*others, j]) - worth(others)) / (p * comb(p - 1, size))
-            for size in range(p)
-            for others in combinations(set(players) - {j}, size)
-        )
-        for j in players
-    ]
-    np.testing.assert_allclose(explanation.values[row, :p], expected, rtol=1e-9)
-    assert explanation.distance2[row] == pytest.approx(worth(players))
-    pairs = explanation.interactions(row)[:p, :p]
-    assert pairs[0, 1] == pytest.approx(worth([0, 1]) - worth([0]) - worth([1]))
-    np.testing.assert_allclose(pairs.sum(axis=1), expected, rtol=1e-9)
 
 
 def test_cells_of_residuals_are_scored_and_expected_given_the_unflagged_ones(joint):

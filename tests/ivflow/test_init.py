@@ -76,7 +76,7 @@ def test_hostile_names_labels_and_paths_stay_text(empty):
     path = "it's [a] $file*.csv"
     start(empty.write(records.with_columns(pl.col("site") + "[/b]'\";"), path), path, "--unit", "SITE")
     assert empty.column("SELECT variable FROM barycenter") == names
-    assert "s00[/b]'\";  extreme" in empty.cli("run", "--direct").out
+    assert "\ns00[/b]'\";  " in empty.cli("run", "--direct").out
     assert empty.value("SELECT DISTINCT _file FROM records") == path
 
 

@@ -104,7 +104,7 @@ def test_the_first_run_tells_only_of_its_last_buckets_and_a_pause_skips_nothing(
 
 def test_an_incident_is_told_again_only_if_it_turns_extreme_or_changes_for_good(empty):
     records = machines(80).filter(time < day(68))
-    records = scaled(scaled(records, during("web-0", 60, 2), 1.11), during("web-0", 62, 2), 3)
+    records = scaled(scaled(records, during("web-0", 60, 2), 1.07), during("web-0", 62, 2), 3)
     empty.configure(ALERTING).write(scaled(records, during("web-0", 64, 4), 2, "temp"))
     nights = list(backtest(Request(empty.config), day(61), "1d"))
     told = [(night.time, re.split(" since|:", alert.text)[0]) for night in nights for alert in night.alerts]
