@@ -119,10 +119,10 @@ class _Space:
         ridge = constants.LEAST_RIDGE + (np.count_nonzero(x.any(axis=0)) / len(x)) ** 3
         # Rare blips lie outside the bulk, so the weights would leave their column no variance at all.
         is_flat = np.count_nonzero(points, axis=0).ravel() < (1 - constants.BULK) * len(x)
-        ridge, weights = np.diag(ridge + is_flat / self._scale**2), np.ones(len(x))
+        added, weights = np.diag(ridge + is_flat / self._scale**2), np.ones(len(x))
         for _ in range(3):
             centred = x - weights @ x / weights.sum()
-            self._covariance = (centred.T * weights) @ centred / weights.sum() + ridge
+            self._covariance = (centred.T * weights) @ centred / weights.sum() + added
             self._precision = np.linalg.inv(self._covariance)
             distance2 = np.einsum("ij,ij->i", centred @ self._precision, centred) + 1e-12
             weights = np.minimum(np.quantile(distance2, constants.BULK) / distance2, 1)
