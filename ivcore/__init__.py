@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ivcore._intervals.example import example_data
     from ivcore._intervals.latent import Latent
     from ivcore._models.pairwise import mahalanobis_distance2, mallows_distance2
+    from ivcore._segments.finding import Segment, Segments, find_segments
     from ivcore._support.errors import DataError, DataWarning
 
 __all__ = [
@@ -37,8 +38,11 @@ __all__ = [
     "IntervalData",
     "Latent",
     "Residuals",
+    "Segment",
+    "Segments",
     "example_data",
     "families",
+    "find_segments",
     "mahalanobis_distance2",
     "mallows_distance2",
 ]
@@ -59,6 +63,9 @@ _MODULES = {
     "Latent": "_intervals.latent",
     "mahalanobis_distance2": "_models.pairwise",
     "mallows_distance2": "_models.pairwise",
+    "find_segments": "_segments.finding",
+    "Segment": "_segments.finding",
+    "Segments": "_segments.finding",
     "Explanation": "_explanations.shapley",
 }
 
