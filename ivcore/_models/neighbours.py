@@ -117,8 +117,9 @@ class _Space:
         self._x = x = (x - self._mean) / self._scale
         # With few units for their columns, a direction in which they happen not to vary means nothing.
         ridge = constants.LEAST_RIDGE + (np.count_nonzero(x.any(axis=0)) / len(x)) ** 3
-        # Rare blips lie outside the bulk, so the weights would leave their column no variance at all.
-        is_flat = np.count_nonzero(points, axis=0).ravel() < (1 - constants.BULK) * len(x)
+        # Blips that recur, but lie outside the bulk, would get no variance at all from the weights below.
+        moving = np.count_nonzero(points, axis=0).ravel() / len(x)
+        is_flat = (moving >= (1 - constants.BULK) ** 2) & (moving < 1 - constants.BULK)
         added, weights = np.diag(ridge + is_flat / self._scale**2), np.ones(len(x))
         for _ in range(3):
             centred = x - weights @ x / weights.sum()
