@@ -19,7 +19,7 @@ def random_segment(rng, length):
 def found(rng, kind, planted, n_records=5_000, errors=8):
     """The conditions of the segments that are found. An empty segment moves all records.
 
-    Each planted one moves the unit's statistic by `errors` standard errors, about what it takes to be flagged.
+    Each one moves the unit's statistic by `errors` standard errors, which is just enough for a flag.
     """
     leaves = dict(zip(SIZES, np.indices(SIZES.values()).reshape(len(SIZES), -1), strict=True))
 
@@ -33,7 +33,8 @@ def found(rng, kind, planted, n_records=5_000, errors=8):
     for segment in planted:
         inside = np.all([leaves[name] == value for name, value in segment.items()] or [weight > 0], axis=0)
         rise = errors * noise * n_records / expected[1, inside].sum()
-        (expected if kind == "count" else level)[0, inside] *= 1 + rise if noise else 5
+        moved = expected if kind == "count" else level
+        moved[0, inside] += moved[1, inside] * (rise if noise else 4)
     unit, leaf = np.divmod(np.repeat(range(expected.size), rng.poisson(expected).ravel()), len(weight))
     level = level[unit, leaf]
     value = (

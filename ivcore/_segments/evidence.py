@@ -13,7 +13,7 @@ import numpy as np
 from ivcore._support.arrays import Floats, Ints
 
 _TINY = 1e-300
-_LEAST_CONTRAST = 2  # a segment must have moved this many times as much as the rest
+_LEAST_CONTRAST = 1.5  # a segment must have moved this many times as much as the rest
 
 
 class Sums(NamedTuple):
@@ -111,9 +111,8 @@ class Comparison:
             )
         else:
             found = (move / size - rest_move / rest_size) ** 2 / (1 / size + 1 / rest_size)
-        return np.asarray(
-            stands_out * found / self._dispersion / (1 + 1 / max(self.n_usual, 1) * bool(self.n_usual))
-        )
+        noise = self._dispersion * (1 + 1 / self.n_usual if self.n_usual else 1)  # the usual is an estimate
+        return np.asarray(stands_out * found / noise)
 
     def _mix(self, part: Sums, among: Sums) -> Floats:
         """A rate also moves when a segment that is above or below the rest gains or loses weight."""
@@ -136,12 +135,10 @@ class Comparison:
             prior = self._dispersion / 2 if self._is_amount else 0
             return (part.usual_x + prior) / self.n_usual, part.w + part.usual_w / self.n_usual
         rate = (whole.usual_x or whole.x / 100) / whole.usual_w
-        prior = self._dispersion / rate if self._is_amount else np.mean(whole.usual_w) / len(self.w)
-        prior = (
-            prior
-            if self._is_amount and prior > whole.usual_w / len(self.w)
-            else whole.usual_w / len(self.w) / 100
-        )
+        # A new segment is expected to have the rate of the whole.
+        prior = whole.usual_w / len(self.w) / 100
+        if self._is_amount and self._dispersion / rate > 100 * prior:
+            prior = self._dispersion / rate
         return part.w * (part.usual_x + prior * rate) / (part.usual_w + prior), part.w
 
     @cached_property
@@ -179,7 +176,10 @@ class Comparison:
                 variance, expected = w, expected + w * ((x - expected).sum(axis=1) / w.sum(axis=1))[:, None]
             used = variance > 0
             free = used.sum() - used.any(axis=0).sum() - columns * (self.n_usual - 1)
-            found = np.sum(((x - expected) ** 2 / variance)[used]) / free if free > 0 else of_records
+            terms = ((x - expected) ** 2 / variance)[used]
+        if free > 0:  # a segment that flaps must not make all others seem noisy
+            terms = np.minimum(terms, max(20 * np.median(terms), 25 * min(of_records, 1)))
+        found = terms.sum() / free if free > 0 else of_records
         # Whole numbers are taken for counts of events, which vary by chance however steady they have been.
         least = min(of_records, 0.25 if is_total else 1) if (self.x % 1 == 0).all() else 0
         return float(max(found, least, 1e-9 * of_records, _TINY))

@@ -157,7 +157,7 @@ class _Measure:
         return np.asarray(x / np.where(w == 0, np.nan, w) if self.statistic == "mean" else x)
 
     def values(self, mask: Mask) -> tuple[float, float]:
-        """In the unit, and usually: over all usual units together where that adds up, and else their median."""
+        """In the unit, and usually: of all usual units together if that adds up, or else their median."""
         if not self.adds_up:
             own, *usual = self.each(mask)
             known = [each for each in usual if not np.isnan(each)]
@@ -229,9 +229,12 @@ def _without_moved_units(measure: _Measure) -> _Measure:
     """A lasting fault is in the latest buckets too, and would hide itself there."""
     own, *others = measure.each(measure.period >= 0)
     usual = np.array(others)
-    if np.isnan(usual).all():
+    if np.isnan(own) or np.isnan(usual).all():
         return measure
-    offsets = (usual - (middle := np.nanmedian(usual))) * np.sign(own - middle)
-    kept = ~(offsets > max(abs(own - middle) / 5, 4.5 * np.nanmedian(np.abs(offsets))))
+    middle = np.nanmedian(usual)
+    offsets = (usual - middle) * np.sign(own - middle)
+    low = np.nanquantile(offsets, 0.25)
+    # One is left out if it went a quarter of the way, and that is more than the usual ones differ by chance.
+    kept = ~(offsets > max(low + (abs(own - middle) - low) / 4, 1.5 * np.nanmedian(np.abs(offsets))))
     renumbered = np.r_[0, np.where(kept, np.cumsum(kept), -1), -1]
     return replace(measure, period=renumbered[measure.period], n_usual=int(kept.sum()))

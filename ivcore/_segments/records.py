@@ -78,10 +78,10 @@ def numbers(records: Any, name: str) -> Floats:
 
 def numbered(labels: Any) -> tuple[Ints, list[Hashable]]:
     """Each label's number, and the distinct labels. None stands for all missing ones."""
-    if isinstance(labels, np.ndarray) and labels.dtype.kind in "iu" and labels.size:
-        if labels.min() >= 0 and labels.max() <= max(len(labels), MOST_VALUES):
-            present = np.bincount(labels.astype(np.int64, copy=False)) > 0
-            return (np.cumsum(present) - 1)[labels], np.flatnonzero(present).tolist()
+    is_code = isinstance(labels, np.ndarray) and labels.dtype.kind in "iu" and labels.size
+    if is_code and labels.min() >= 0 and labels.max() <= max(len(labels), MOST_VALUES):
+        present = np.bincount(labels.astype(np.int64, copy=False)) > 0
+        return (np.cumsum(present) - 1)[labels], np.flatnonzero(present).tolist()
     code_of: dict[Hashable, int] = {}
     plain = (label if label == label else None for label in plain_labels(labels))
     return np.fromiter((code_of.setdefault(label, len(code_of)) for label in plain), np.int64), list(code_of)

@@ -1,7 +1,7 @@
-"""A beam search for the segments with the most evidence. A segment is a tuple of codes, one for each condition."""
+"""A beam search for the segments with the most evidence. A segment has one code for each condition."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,10 @@ MOST_CONDITIONS = 3
 MOST_SEGMENTS = 3
 _BEAM = 6
 _LEAST_EVIDENCE = 6  # beyond what the number of possible segments gives by chance
-_LEAST_SHARE = 0.15
-_PER_CONDITION = 0.9  # the evidence is multiplied by this for each condition, so that the shortest wins
+_LEAST_SHARE = 0.1  # to be considered at all
+_SHARE_TO_NAME = 0.25
+_PER_CONDITION = 0.93  # the evidence is multiplied by this for each condition, so that the shortest wins
+_NEARLY = 0.75
 _FOR_SPLITTING = (
     1.3  # several narrow segments replace a wide one if their evidence is this many times its own
 )
@@ -32,37 +34,54 @@ def search(comparison: Comparison, column_of: Ints, nameable: Mask) -> list[tupl
     """
     if not comparison.direction or np.isnan(comparison.direction):
         return []
-
-    def best_among(rows: Ints) -> list[Candidate]:
-        return _best_of_each_length(comparison, rows, column_of, nameable)
-
-    def continued(first: Candidate) -> list[Candidate]:
-        found, rows = [first], np.setdiff1d(everything, first.rows, assume_unique=True)
-        while len(found) < MOST_SEGMENTS:
-            if not (following := best_among(rows)):
-                break
-            wider = following[0]
-            narrower = [each for each in found if set(each.codes) > set(wider.codes)]
-            if narrower:  # the rest of the wider segment moved too, so it is one cause
-                found = [each for each in found if each.codes not in {own.codes for own in narrower}]
-                wider = wider._replace(score=max(each.score for each in narrower) + wider.score)
-            found = sorted([*found, wider], key=lambda each: -each.score)
-            rows = np.setdiff1d(rows, wider.rows, assume_unique=True)
-        return found
-
-    everything = np.arange(len(comparison.x))
-    if not (starts := best_among(everything)):
+    if not (starts := _best_of_each_length(comparison, np.arange(len(comparison.x)), column_of, nameable)):
         return []
-    found = continued(starts[0])
+    found = _continued(starts[0], comparison, column_of, nameable)
     # Two causes that have a condition in common look at first like that condition alone.
     for start in starts[1:]:
         if set(start.codes) > set(starts[0].codes) and start.score > starts[0].score / 3:
-            other = continued(start)
+            other = _continued(start, comparison, column_of, nameable)
             if sum(each.score for each in other) > _FOR_SPLITTING * sum(each.score for each in found):
                 found = other
-    if _rests_on_one_record(comparison, found[0]):
+    is_large = _is_enough(comparison, _share(comparison, found[0].rows), _SHARE_TO_NAME)
+    if not is_large or _rests_on_one_record(comparison, found[0]):
         return []
     return [each.codes for each in found]
+
+
+def _continued(first: Candidate, comparison: Comparison, column_of: Ints, nameable: Mask) -> list[Candidate]:
+    """This segment, and those that are found in turn among the remaining records, best first."""
+    found, rows = [first], np.setdiff1d(np.arange(len(comparison.x)), first.rows, assume_unique=True)
+    while len(found) < MOST_SEGMENTS and (
+        best := _best_of_each_length(comparison, rows, column_of, nameable)
+    ):
+        for each in best:
+            meets = (comparison.codes[:, column_of[list(each.codes)]] == each.codes).all(axis=1)
+            within = {
+                own.codes: own.score
+                for own in found
+                if _share(comparison, own.rows[meets[own.rows]]) > _NEARLY * _share(comparison, own.rows)
+            }
+            if within and each.score > _NEARLY * best[0].score:
+                # The rest of a wider segment moved too, so that is the one cause.
+                found = [own for own in found if own.codes not in within]
+                found.append(Candidate(each.score + max(within.values()), each.codes, np.flatnonzero(meets)))
+                break
+        else:
+            if not _is_enough(comparison, _share(comparison, (each := best[0]).rows), _SHARE_TO_NAME):
+                break
+            found.append(each)
+        rows = np.setdiff1d(rows, each.rows, assume_unique=True)
+    return sorted(found, key=lambda each: -each.score)
+
+
+def _is_enough(comparison: Comparison, share: Any, least: float) -> Any:
+    """A few of the records beyond a bound are enough to keep it where it is."""
+    return share > 0 if comparison.kind == "concentration" else share >= least
+
+
+def _share(comparison: Comparison, rows: Ints) -> float:
+    return float(comparison.share(comparison.sums(rows)))
 
 
 def _best_of_each_length(
@@ -75,7 +94,7 @@ def _best_of_each_length(
         parts, weight = Sums(*table), table[2] + table[3]
         narrows = weight < (1 - 1e-9) * weight.sum(axis=1, keepdims=True) / comparison.codes.shape[1]
         share = comparison.share(parts)
-        usable = nameable & narrows & (share >= _LEAST_SHARE)
+        usable = nameable & narrows & _is_enough(comparison, share, _LEAST_SHARE)
         evidence = usable * comparison.evidence(parts, among)
         # A share decides between a segment and its complement, whose evidence may be the same.
         order = np.argsort(-(evidence * (1 + 1e-6 * share) + 1e-9 * usable * share), axis=None)
@@ -115,9 +134,8 @@ def _rests_on_one_record(comparison: Comparison, segment: Candidate) -> bool:
     farthest = own[np.argmax(comparison.direction * comparison.x[own])]
     x = comparison.x.copy()
     x[farthest] = np.median(x[segment.rows])
-    shares = (
-        each.share(each.sums(segment.rows)) * np.subtract(*each.values(each.whole))
+    before, after = (
+        _share(each, segment.rows) * np.subtract(*each.values(each.whole))
         for each in (comparison, replace(comparison, x=x))
     )
-    before, after = shares
-    return bool(after / before < 0.25)
+    return bool(not after / before >= 0.25)
