@@ -22,7 +22,7 @@ CALENDARS = {
 }
 MOST_FLAGGED = """SELECT bucket::DATE::TEXT, count_if(verdict <> 'regular') AS flagged, count(*) FROM scores
     GROUP BY bucket HAVING 2 * flagged > count(*) ORDER BY bucket"""
-SIZES = {50: 100, 500: 40, 20_000: 5}  # units: runs for each number of variables
+SIZES = {50: 100, 500: 40, 20_000: 2}  # units: runs for each number of variables
 VARIABLES = (1, 3, 10, 40)
 
 

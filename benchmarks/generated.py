@@ -59,4 +59,8 @@ def lasting_fault(rng, *, entities, hours, factor, days, start, noise_share=0.1)
     level = rng.uniform(20, 200, (entities, 3))[units["entity"]]
     values = level[:, None] * (1 + noise_share * noise(rng, (n, 24, 3), 0.5))
     values[faulty, :, 0] *= factor
-    return IntervalData.from_bounds(values.min(axis=1), values.max(axis=1)), units, faulty
+    return (
+        IntervalData.from_bounds(values.min(axis=1), values.max(axis=1), mean=values.mean(axis=1)),
+        units,
+        faulty,
+    )

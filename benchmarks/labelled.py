@@ -1,6 +1,7 @@
 """Real records with known faults, run as a user would run them, and scored by the data's own scorer."""
 
 import importlib.util
+import warnings
 from datetime import timedelta
 from functools import cache
 
@@ -55,4 +56,5 @@ def frozen_figures(name, config):
 def best_peer(name):
     score, labels = scorer(), labels_of(name)
     peers = score.peers(pl.read_parquet(LABELLED / f"{name}.parquet"), score.EVERY[name])
-    return max((score.figures(scored, labels)["ap_each"], peer) for peer, scored in peers)
+    with warnings.catch_warnings(action="ignore"):  # of duplicates, for each entity
+        return max((score.figures(scored, labels)["ap_each"], peer) for peer, scored in peers)

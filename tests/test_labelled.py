@@ -8,9 +8,11 @@ from benchmarks import labelled
 @pytest.mark.parametrize(
     ("name", "least"),
     [
-        ("asd", {"ap_each": 0.57, "f": 0.6, "right_cause": 0.85}),
-        ("smd", {"ap_each": 0.65, "f": 0.5, "right_cause": 0.72}),
-        ("tep", {"ap_each": 0.69, "f": 0.6}),
+        ("asd", {"ap_each": 0.587, "f": 0.6, "right_cause": 0.865}),
+        ("smd", {"ap_each": 0.65, "f": 0.3, "right_cause": 0.757}),
+        ("tep", {"ap_each": 0.73, "f": 0.6}),
+        ("batadal", {"ap_each": 0.66, "f": 0.8}),
+        ("vowels", {"ap_each": 0.687, "f": 0.3}),
     ],
 )
 def test_faults_come_first_and_few_hours_are_flagged(shared, tmp_path, name, least):

@@ -136,9 +136,9 @@ class Comparison:
             return (part.usual_x + prior) / self.n_usual, part.w + part.usual_w / self.n_usual
         rate = (whole.usual_x or whole.x / 100) / whole.usual_w
         # A new segment is expected to have the rate of the whole.
-        prior = whole.usual_w / len(self.w) / 100
+        prior = float(whole.usual_w) / len(self.w) / 100
         if self._is_amount and self._dispersion / rate > 100 * prior:
-            prior = self._dispersion / rate
+            prior = self._dispersion / float(rate)
         return part.w * (part.usual_x + prior * rate) / (part.usual_w + prior), part.w
 
     @cached_property
@@ -164,7 +164,8 @@ class Comparison:
         shape, columns = (self.n_usual + 1, self.n_codes), self.codes.shape[1]
         places = (self.codes + self.n_codes * self.period[:, None]).ravel()
         x, w = (
-            np.bincount(places, each.repeat(columns), np.prod(shape)).reshape(shape)[1:] for each in (x, w)
+            np.reshape(np.bincount(places, each.repeat(columns), np.prod(shape)) * 1.0, shape)[1:]
+            for each in (x, w)
         )
         with np.errstate(all="ignore"):
             if is_total:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -193,7 +194,7 @@ class _Measure:
         hints = ["mean", "count", "upper", "lower"] if callable(self.statistic) else [self.statistic]
         for hint in hints:
             found = self._search(hint)
-            masks = np.logical_or.accumulate([self.coded.selects(codes) for codes in found]) if found else []
+            masks = accumulate(map(self.coded.selects, found), np.logical_or)
             shares = np.array([self.share(mask) for mask in masks])
             if found and shares.max() >= 0.5:
                 return found[: int(np.argmax(shares >= 0.9 * shares.max())) + 1]
@@ -218,7 +219,7 @@ class _Measure:
             own, usual = replace(self, statistic=statistic).values(used)
             sign = 1 if statistic == "upper" else -1
             used &= (period == 0) == (sign * own > sign * usual)
-            x = (sign * x > min(sign * own, sign * usual)) * 1.0
+            x = (sign * x > min(sign * own, sign * usual)).astype(np.float64)
             kind, period, n_usual = "concentration", np.zeros_like(period), 0
         rows = np.flatnonzero(used)
         n_codes = len(self.coded.values)

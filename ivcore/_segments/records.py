@@ -31,7 +31,8 @@ class Coded:
 
     @classmethod
     def of(cls, records: Any, columns: Sequence[str]) -> Self:
-        codes, values, counts = [], [], []
+        values: list[Hashable] = []
+        codes, counts = [], []
         for name in columns:
             own, distinct = numbered(column(records, name))
             if len(distinct) > MOST_VALUES or len(distinct) > max(0.9 * len(own), _FEWEST_FOR_IDS):
@@ -81,7 +82,7 @@ def numbered(labels: Any) -> tuple[Ints, list[Hashable]]:
     is_code = isinstance(labels, np.ndarray) and labels.dtype.kind in "iu" and labels.size
     if is_code and labels.min() >= 0 and labels.max() <= max(len(labels), MOST_VALUES):
         present = np.bincount(labels.astype(np.int64, copy=False)) > 0
-        return (np.cumsum(present) - 1)[labels], np.flatnonzero(present).tolist()
+        return (np.cumsum(present) - 1)[labels], [*np.flatnonzero(present).tolist()]
     code_of: dict[Hashable, int] = {}
     plain = (label if label == label else None for label in plain_labels(labels))
     return np.fromiter((code_of.setdefault(label, len(code_of)) for label in plain), np.int64), list(code_of)
