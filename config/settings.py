@@ -59,6 +59,10 @@ class Explain(Section):
     cell_level: Probability = 0.99
 
 
+class Segments(Section):
+    columns: Annotated[Names, Field(min_length=1, max_length=20)]
+
+
 class Stability(Section):
     refits: Annotated[int, Field(ge=0, le=10_000)] | None = None
 
@@ -88,6 +92,7 @@ class Settings(Section):
     detect: Detect = Detect()
     explain: Explain = Explain()
     stability: Stability = Stability()
+    segments: Segments | None = None
     alerts: Alerts | None = None
     execution: Execution = Execution()
     report: Report = Report()

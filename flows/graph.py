@@ -194,8 +194,15 @@ STAGES = (
     ),
     Stage("stability", reads=("detect",), keys=_stability, tables=("stability",), version=1),
     Stage(
-        "monitor",
+        "segments",
         reads=("explain",),
+        keys=lambda s: _section(s, "segments") | {"seed": s.seed} if s.segments else None,
+        tables=("segments", "segment_summaries"),
+        version=1,
+    ),
+    Stage(
+        "monitor",
+        reads=("segments",),
         keys=lambda s: _section(s, "alerts") if s.alerts else None,
         tables=("incidents", "raised"),
         version=1,

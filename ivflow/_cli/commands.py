@@ -201,6 +201,22 @@ def explain(
 
 
 @app.command()
+def segments(
+    unit: Annotated[str, Argument(metavar="UNIT", help='A unit, flagged or not, or "ENTITY / any time".')],
+    variable: Annotated[
+        str | None, Option("--variable", metavar="NAME", help="Default: the unit's leading variables.")
+    ] = None,
+    output: Annotated[Format, Option("--format", help="json is one array of objects.")] = Format.TABLE,
+    run: Run = None,
+    config: Config = CONFIG,
+) -> None:
+    """Say which part of a unit changed, and how to select its records."""
+    from ivflow._cli.segments import print_segments
+
+    print_segments(_settings(config), unit, variable, run, output)
+
+
+@app.command()
 def report(
     output: Annotated[
         Path | None,

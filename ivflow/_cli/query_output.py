@@ -24,7 +24,11 @@ Rows = Iterator[tuple[Any, ...]]
 
 
 def print_result(relation: DuckDBPyRelation, output: str) -> None:
-    {"table": _table, "csv": _csv, "json": _json}[output](relation.columns, iter(relation.iter_rows()))
+    print_rows(relation.columns, iter(relation.iter_rows()), output)
+
+
+def print_rows(header: list[str], rows: Rows, output: str) -> None:
+    {"table": _table, "csv": _csv, "json": _json}[output](header, rows)
 
 
 def _table(header: list[str], rows: Rows) -> None:

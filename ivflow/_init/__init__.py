@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from _ivflow.config import loading, templates
-from _ivflow.errors import InputError
+from _ivflow.errors import InputError, listed
 from _ivflow.tasks.sources.files import matching_files
 
 _TRIM = [0.001, 0.999]  # ranks are rounded inwards, so at least one record goes at each end
@@ -61,6 +61,8 @@ def initialise(
             del document["baseline"]
         if no_alerts := document.get("alerts") is False:
             del document["alerts"]
+        if no_segments := document.get("segments") is False:
+            del document["segments"]
         default = config.with_name(loading.DEFAULT_CONFIG)
         if default != config and default.exists():  # or the two would share one history
             document.setdefault("database", f"{config.stem}.duckdb")
@@ -79,6 +81,9 @@ def initialise(
             document.setdefault("baseline", {})
         if found.layout.time and not no_alerts:
             document.setdefault("alerts", {})
+        if found.segment_columns and not no_segments and "segments" not in document:
+            document["segments"] = {"columns": found.segment_columns}
+            say(f"segments, to say which part of a unit changed: {listed(found.segment_columns, 20)}")
         if found.usual_size >= _FEWEST_TO_TRIM and "trim" not in document.get("aggregate", {}):
             document.setdefault("aggregate", {})["trim"] = _TRIM
             say(

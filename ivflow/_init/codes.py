@@ -28,7 +28,7 @@ _CODE = re.compile(
     r"|(.* )?(flight|train|route|line|serial|order|invoice|account|ticket|phone|part|store|tail)"
     r" ?(num|number)"
 )
-COUNTER = "a counter"
+CODE, COUNTER = "a code", "a counter"
 _LEAST_REPEATS = 3
 _FEWEST_STEPS = 20
 
@@ -91,7 +91,7 @@ def _why_no_quantity(values: pl.Series, present: pl.Series, moments: pl.Series |
         if re.fullmatch(pattern, "".join(parts)) and present.is_between(least, most).all():
             return "calendar"
     if _CODE.fullmatch(" ".join(parts)) and not present.is_in([0.0, 1.0]).all():
-        return "a code"
+        return CODE
     if _is_time(parts, present):
         return "a time"
     if moments is not None and 1 < present.n_unique() <= 366 and _follows_calendar(values, moments):

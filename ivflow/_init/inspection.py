@@ -28,6 +28,7 @@ from ivflow._init.counters import proposed, running_totals
 from ivflow._init.counts import count_varies, unevenly_missing
 from ivflow._init.guesses import missing_numbers
 from ivflow._init.sample import SAMPLE, Sample, moments_of
+from ivflow._init.segments import suitable_columns
 from ivflow._init.suggestions import bucket_size_for, entities
 
 _OFFSET = r"(?i):\d\d(\.\d+)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)$"
@@ -58,6 +59,7 @@ class Inspection:
     """The columns of numbers that measure nothing, and what each is instead."""
     gaps: list[str] = field(default_factory=list)
     """The variables whose share of missing values varies among the units."""
+    segment_columns: list[str] = field(default_factory=list)
     count_varies: bool = False
     bearings: dict[str, Bearing] = field(default_factory=dict)
     usual_size: float = 0
@@ -121,6 +123,8 @@ def inspect(document: dict[str, Any], config: Path) -> Inspection:
             choices.adopt(_counters(records, numeric, layout.time, source))
             source = validate(document, config).source
         _inspect_measures(found, records, [] if found.intervals else numeric, source, sample)
+        if not found.intervals:
+            found.segment_columns = suitable_columns(records, layout, found.codes, source)
 
     if layout.pairs:
         document["source"]["kind"] = "intervals" if found.intervals else "records"

@@ -25,6 +25,9 @@ TABLES = {
             "verdict": Column("VARCHAR", "The verdict on its farthest unit.", nullable=True),
             "distance2": Column("DOUBLE", "That unit's squared distance.", nullable=True),
             "text": Column("VARCHAR", "What is off, in words."),
+            "segment": Column(
+                "VARCHAR", "With [segments], the leading segment of that unit's top variable.", nullable=True
+            ),
             "through": _TIME,
             # As of its last alert; NULL if it has had none.
             "told_through": _TIME,

@@ -29,6 +29,7 @@ class Incident(BaseModel):
     verdict: str | None = None
     distance2: float | None = None
     text: str = ""
+    segment: str | None = None
     through: datetime
     """Its last bucket so far."""
     told_through: datetime | None = None

@@ -99,7 +99,7 @@ def _columns(connection: duck.Connection, view: RecordView, output: Output, sour
     ours = [f"{duck.text(output.stage)} AS stage", "_reason AS reason"] if view.table == "dropped" else []
     reserved = {"run_id", "stage", "reason"} if ours else {"run_id"}
     names = [name for name in connection.sql(f"FROM {source}").columns if name != "_reason"]
-    ours += [f"{duck.name(name)} AS {_alias(name, names, reserved)}" for name in names]
+    ours += [f"{duck.name(name)} AS {alias(name, names, reserved)}" for name in names]
     return ", ".join([*ours, f"{record_id(output.noted(RecordNotes).record_id)} AS _record"])
 
 
@@ -124,15 +124,15 @@ def _key_columns(names: Sequence[str], has_time: bool) -> list[str]:
     lowered = [name.lower() for name in names]
     if lowered == ["entity"] or (lowered == ["unit"] and not has_time):
         return []  # our column of that name holds the same values
-    return [f"keys[{place}] AS {_alias(name, names, UNIT_COLUMNS)}" for place, name in enumerate(names, 1)]
+    return [f"keys[{place}] AS {alias(name, names, UNIT_COLUMNS)}" for place, name in enumerate(names, 1)]
 
 
-def _alias(name: str, names: Sequence[str], reserved: Collection[str]) -> str:
+def alias(name: str, names: Sequence[str], reserved: Collection[str]) -> str:
     """The quoted name of one of the source's columns `names`, with a prefix if it clashes with ours."""
-    alias = name
-    while alias.lower() in reserved or (alias != name and alias.lower() in map(str.lower, names)):
-        alias = f"source_{alias}"
-    return duck.name(alias)
+    shown = name
+    while shown.lower() in reserved or (shown != name and shown.lower() in map(str.lower, names)):
+        shown = f"source_{shown}"
+    return duck.name(shown)
 
 
 def record_id(column: str | None) -> str:

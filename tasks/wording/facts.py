@@ -66,6 +66,8 @@ class Facts:
     n_records: int | None = None
     neighbours: list[str] = field(default_factory=list)
     """What to call the units that are most like it, the nearest first."""
+    segments: dict[str, str] | None = None
+    """A sentence for each variable whose segments were searched; None without [segments]."""
 
 
 def means(cell: Mapping[str, Any]) -> tuple[float, float] | None:

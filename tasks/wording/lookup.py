@@ -26,7 +26,7 @@ def find_entity(connection: duck.Connection, run_id: int, name: str) -> str | No
     return name if name in found else found[0] if len(found) == 1 else None
 
 
-def _bucket_holding(connection: duck.Connection, run_id: int, name: str) -> str | None:
+def bucket_holding(connection: duck.Connection, run_id: int, name: str) -> str | None:
     """For `web-1 / 2025-03-01 03:17`. A day means its farthest bucket."""
     whose, _, time = name.rpartition(" / ")
     if not (entity := find_entity(connection, run_id, whose or "all")):
@@ -67,7 +67,7 @@ def find_unit(connection: duck.Connection, run_id: int, name: str) -> str:
     if connection.sql(f"SELECT 1 {units} AND unit = {duck.text(name)}").fetchall():
         return name
     _refuse_unscored(connection, run_id, name)
-    if holder := _bucket_holding(connection, run_id, name):
+    if holder := bucket_holding(connection, run_id, name):
         return find_unit(connection, run_id, holder)
     query = f"SELECT unit {units} ORDER BY jaro_winkler_similarity(lower(unit), lower(?)) DESC, rank LIMIT 50"
     near: list[str] = [unit for (unit,) in connection.execute(query, [name]).fetchall()]

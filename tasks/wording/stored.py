@@ -42,7 +42,7 @@ class _Run:
         listed = ", ".join(map(duck.text, units)) or "NULL"
         self._names = {
             stage: self.outputs.get(stage, (0,))[0]
-            for stage in ("aggregate", "baseline", "fit", "detect", "explain", "stability")
+            for stage in ("aggregate", "baseline", "fit", "detect", "explain", "stability", "segments")
         }
         self._names |= {
             "run": run_id,
@@ -70,6 +70,7 @@ def read_stories(connection: duck.Connection, run_id: int, units: Sequence[str])
     if "baseline" in run.outputs:
         _compare_with_usual(run, cells)
     neighbours = _neighbours(run)
+    segments = run.by_unit("segments") if "segments" in run.outputs else None
     stories = []
     for unit in units:
         score, own = scores[unit][0], [row for row in cells[unit] if row["rank"]]
@@ -91,6 +92,7 @@ def read_stories(connection: duck.Connection, run_id: int, units: Sequence[str])
             [(row["run_id"], row["verdict"]) for row in earlier[unit]],
             max(row["n_records"] or 0 for row in cells[unit]),
             neighbours.get(unit, []),
+            None if segments is None else {row["variable"]: row["text"] for row in segments[unit]},
         )
         stories.append(tell(facts, records))
     return stories

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from itertools import groupby
 
@@ -118,6 +118,11 @@ def tell(facts: Facts, records: Mapping[str, str]) -> Story:
     easing = [cell for cell in facts.cells[:-3:-1] if cell.value < -_LEAST_EASING * facts.distance2]
     shown = [cell for cell in facts.cells if cell in main or cell.flagged or cell in easing]
     lines = [_line(cell, facts.bounds[cell.variable], records if cell in main else None) for cell in shown]
+    sentences = facts.segments or {}
+    lines = [
+        replace(line, text=f"{line.text} {sentences[line.variable]}.") if line.variable in sentences else line
+        for line in lines
+    ]
     return Story(facts.unit, headline + ".", _summary(facts), lines, _notes(facts, shown))
 
 
@@ -214,6 +219,8 @@ def _notes(facts: Facts, shown: Sequence[Cell]) -> list[str]:
     if facts.neighbours:
         *others, last = facts.neighbours[:_MOST_NEIGHBOURS]
         notes.append(f"Most like: {', '.join(others)} and {last}." if others else f"Most like: {last}.")
+    if facts.segments == {} and facts.n_records and facts.verdict != "regular":
+        notes.append("The run did not search its segments; `ivflow segments` does that for any unit.")
     if facts.from_run:
         notes.append(f"It is measured against the model of run {facts.from_run}.")
     if facts.earlier:

@@ -14,7 +14,7 @@ from _ivflow.tasks.sources.formats.names import is_unnamed
 from _ivflow.tasks.sources.inference.survey import ColumnSurvey, FileSurvey, share_of
 from _ivflow.tasks.sources.pairs import find_pairs
 
-_ID = re.compile(
+ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uuid|nr\.?|no\.)$|^id[\W_]|^(index|idx|row|rowid|row_?n\w*|no\.?|nr\.?|#)$)|[a-z]I[dD]$"
 )
 
@@ -145,7 +145,7 @@ def _decide(name: str, found: Found, majorities: dict[str, int], settings: Sourc
             as_intervals,
             share_of(bad, total["filled"], settings.max_bad_share, "that column is"),
         )
-        unfit = None if forced or (good >= bad and not _ID.search(name)) else "text"
+        unfit = None if forced or (good >= bad and not ID_NAME.search(name)) else "text"
         return Column(name=name, kind=Kind.TEXT, unfit=unfit, problem=problem)
     if (
         not forced
@@ -177,7 +177,7 @@ def _decide(name: str, found: Found, majorities: dict[str, int], settings: Sourc
             and _could_be_row_index(name, found)
         ):
             column.unfit = "a row index"
-        elif _ID.search(name):
+        elif ID_NAME.search(name):
             column.unfit = "an id"
     if len(signs := [key.split()[1] for key in total if key.startswith("currency ")]) > 1:
         column.note = f'the column "{name}" mixes currencies ({listed(signs)}), which are not converted'
@@ -186,7 +186,7 @@ def _decide(name: str, found: Found, majorities: dict[str, int], settings: Sourc
 
 def _could_be_row_index(name: str, found: Found) -> bool:
     """Only in the first two columns, or if named like an id: another counter may be a year, say."""
-    return plain(name) in list(found[0][0].columns)[:2] or bool(_ID.search(name))
+    return plain(name) in list(found[0][0].columns)[:2] or bool(ID_NAME.search(name))
 
 
 def _has_partner(name: str, found: Found) -> bool:

@@ -44,8 +44,10 @@ class Increased:
     """The units with such a reading. They are not silent, even if they have no other value."""
 
 
-def with_increases(context: Context, records: Records, variables: Sequence[Variable]) -> Increased:
-    """The records keep only the columns that the variables need."""
+def with_increases(
+    context: Context, records: Records, variables: Sequence[Variable], keep: Sequence[str] = ()
+) -> Increased:
+    """The records keep only the columns that the variables need, and those in `keep`."""
     used = [name for variable in variables for name in variable.columns]
     if not (counters := [name for name in context.layout.counters if name in used]):
         return Increased(records)
@@ -53,7 +55,7 @@ def with_increases(context: Context, records: Records, variables: Sequence[Varia
     readings = engine.map("collecting", partial(_readings, records, counters, source), records.parts)
     found = engine.map("sorting", partial(_increases, records, readings, engine.budget), range(len(counters)))
     files = {name: paths for name, (paths, _) in zip(counters, found, strict=True)}
-    names = ["_unit", "_file", "_row", *filter(None, [context.layout.record_id]), *used]
+    names = ["_unit", "_file", "_row", *filter(None, [context.layout.record_id]), *used, *keep]
     parts = engine.map("subtracting", partial(_replaced, records, names, files), records.parts)
     for path in (*readings, *(path for paths in files.values() for path in paths)):
         path.unlink()

@@ -48,7 +48,8 @@ def entity_alert(group: Group, window: Window | None, run: RunInfo) -> Alert | N
 
     subject = "The source" if incident.entity == "all" and window else incident.entity
     period = f" {_period(incident, window.every)}" if window else ""
-    reasons = ". ".join(list(anomaly.reasons.values())[:2])
+    first, *others = anomaly.reasons
+    reasons = ". ".join([anomaly.with_segment(first), *(anomaly.reasons[name] for name in others[:1])])
     return _raise_alert(incident, f"{subject} {change}{period}: {reasons}.", anomaly)
 
 

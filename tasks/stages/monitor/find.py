@@ -32,6 +32,12 @@ class Anomaly:
     """An outlier's main variables, the top one first, each with a phrase that compares it with the usual."""
     reasons: dict[str, str] = field(default_factory=dict)
     """What an alert may say: the drivers that pass the rules of [alerts], or that the unit is silent."""
+    segments: dict[str, tuple[str, str | None]] = field(default_factory=dict)
+    """For the drivers that were searched, a sentence and the leading segment."""
+
+    def with_segment(self, name: str) -> str:
+        """The phrase of a driver or a reason, and any sentence on its segments."""
+        return ". ".join([(self.drivers | self.reasons)[name], *self.segments.get(name, ())[:1]])
 
     @property
     def top_variable(self) -> str | None:
@@ -51,6 +57,11 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
     flagged = results.table("explanations", "unit", "verdict").join(units, "unit")
     cells = _main_cells(context, flagged["unit"]) if flagged.height else {}
     measured_in = {row["variable"]: row.get("measured_in") for row in results.table("variables").to_dicts()}
+    searched = (
+        results.table("segment_summaries").rows_by_key("unit", named=True)
+        if "segments" in context.inputs
+        else {}
+    )
     for unit, entity, bucket, verdict in flagged.select("unit", "entity", "bucket", "verdict").rows():
         main, drivers, reasons = cells.get(unit, []), {}, {}
         for cell in main:
@@ -74,7 +85,8 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
             if settings.at_least in ("mild", verdict) and _passes(bounds, settings.variables.get(name)):
                 reasons[name] = drivers[name]
         distance2 = main[0]["distance2"] if main else 0.0
-        found.append(Anomaly(unit, entity, bucket, "outlier", verdict, distance2, drivers, reasons))
+        segments = {row["variable"]: (row["text"], row["segment"]) for row in searched.get(unit, ())}
+        found.append(Anomaly(unit, entity, bucket, "outlier", verdict, distance2, drivers, reasons, segments))
     return found
 
 

@@ -149,6 +149,11 @@ def _summarise(group: Group) -> None:
         incident.text = "No values where it usually has some."
     elif group.anomalies:
         peak = max(group.anomalies, key=lambda each: each.distance2 or 0)
+        top = peak.top_variable
+        is_same = (incident.peak_unit, incident.top_variable) == (peak.unit, top)
         incident.peak_unit, incident.verdict, incident.distance2 = peak.unit, peak.verdict, peak.distance2
-        incident.top_variable = peak.top_variable
-        incident.text = "" if peak.top_variable is None else f"{peak.drivers[peak.top_variable]}."
+        incident.top_variable = top
+        if is_same and incident.segment and top not in peak.segments:
+            return  # the unit is too old to be searched again, so what was found in it stays
+        incident.text = "" if top is None else f"{peak.with_segment(top)}."
+        incident.segment = peak.segments[top][1] if top in peak.segments else None

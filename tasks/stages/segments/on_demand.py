@@ -1,0 +1,127 @@
+"""The segments of any unit of a stored run, worked out now. Nothing is written to the store."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory, mkdtemp
+
+import polars as pl
+
+from _ivflow.config.settings import Aggregate, Settings
+from _ivflow.errors import InputError, suggest
+from _ivflow.tasks.context import Context, relayed
+from _ivflow.tasks.records.engine import Engine
+from _ivflow.tasks.stages.segments import NEEDS_RECORDS
+from _ivflow.tasks.stages.segments.columns import segment_columns
+from _ivflow.tasks.stages.segments.questions import questions_about, variables_of
+from _ivflow.tasks.stages.segments.search import Answers, answer
+from _ivflow.tasks.store.catalog import Catalog
+from _ivflow.tasks.store.draft import Draft
+from _ivflow.tasks.store.folder import Folder
+from _ivflow.tasks.store.model import Output
+from _ivflow.tasks.store.reader import open_reader
+from _ivflow.tasks.store.results import Results
+from _ivflow.tasks.wording.lookup import bucket_holding, find_unit
+
+
+@dataclass(frozen=True)
+class _Unlocked(Folder):
+    """The store's folder for a reader, whose scratch files a run must not clear away."""
+
+    elsewhere: str
+
+    def scratch(self) -> Path:
+        return Path(mkdtemp(dir=self.elsewhere))
+
+
+def segments_of(
+    settings: Settings, name: str, variable: str | None, run_id: int | None, warn: Callable[[str], None]
+) -> tuple[Answers, list[str]]:
+    """Also gives the usual units. `[segments]` is today's, and all else is as the run had it."""
+    if not settings.segments:
+        raise InputError("the config has no [segments]", 'add that section, with columns = ["country", ...]')
+    with (
+        open_reader(settings.database_path) as connection,
+        TemporaryDirectory(prefix="ivflow-") as scratch,
+        Engine(settings.execution, lambda what, done, total: None) as engine,
+        relayed(warn),
+    ):
+        catalog = Catalog(connection, _Unlocked(Folder.beside(settings.database_path).root, scratch))
+        run_id, outputs, units, unit = _find(catalog, name, run_id)
+        if units["n_records"].has_nulls():
+            raise InputError(NEEDS_RECORDS)
+        _require_records(catalog, run_id, outputs)
+        config = json.loads(catalog.scalar("SELECT config FROM _store.runs WHERE run_id = ?", run_id))
+        then = {"aggregate": Aggregate(**config["aggregate"])} | {
+            key: config[key] for key in ("variables", "seed")
+        }
+        context = Context(
+            settings.model_copy(update=then), (), outputs, catalog, engine, Draft(Path(scratch)), {}, None
+        )
+        records = context.records()
+        columns, variables = segment_columns(context, records), variables_of(context, records.source_columns)
+        if variable and variable not in variables:
+            raise InputError(
+                f'there is no variable "{variable}"', suggest(variable, list(variables), "variables")
+            )
+        (question,) = questions_about(context, variables, units, pl.Series([unit]), variable)
+        answers = answer(context, records, columns, variables, units, [question])
+    if answers.refused:
+        raise InputError(f'no segments for "{unit}": {answers.refused[unit]}')
+    if not units.filter(unit=unit)["complete"].item():
+        context.warn(f'the bucket of "{unit}" is not complete')
+    for message in context.warnings:
+        warn(message)
+    return answers, question.usual
+
+
+def _find(
+    catalog: Catalog, name: str, run_id: int | None
+) -> tuple[int, dict[str, Output], pl.DataFrame, str]:
+    """The run, its outputs, its units, and the one that `name` means.
+
+    The default run is the latest successful one; or a later one that got as far as `aggregate`, if only that
+    has the unit. So a source that is too short to fit a model to can be searched all the same.
+    """
+    runs = catalog.rows(
+        "SELECT run_id, r.status FROM _store.runs r JOIN _store.stage_runs s USING (run_id)"
+        " WHERE stage = 'aggregate' AND s.status IN ('ran', 'reused') AND run_id = coalesce(?, run_id)"
+        " QUALIFY run_id = max(run_id) OVER (PARTITION BY r.status = 'succeeded')"
+        " ORDER BY r.status <> 'succeeded'",
+        run_id,
+    )
+    if not runs:
+        what = f"run {run_id} is not kept, or has" if run_id else "the runs so far have"
+        raise InputError(f"{what} no units", "`ivflow runs` lists the runs")
+    found = []
+    for number, status in runs:
+        if found and number < found[0][0]:
+            break
+        stored = catalog.rows(
+            "SELECT o.stage, manifest FROM _store.stage_runs JOIN _store.outputs o USING (fingerprint)"
+            " WHERE run_id = ? AND status IN ('ran', 'reused') ORDER BY position",
+            number,
+        )
+        outputs = {stage: Output.model_validate_json(manifest) for stage, manifest in stored}
+        catalog.require_full(number, "segments")
+        units = Results(catalog, outputs).units()
+        if name in units["unit"]:
+            return number, outputs, units, name
+        found.append((number, outputs, units, status))
+    number, outputs, units, status = found[0]
+    if status == "failed" or "detect" not in outputs:
+        raise InputError(f'run {number} has no unit "{name}"', suggest(name, units["unit"][-5000:], "units"))
+    assert catalog.connection
+    unit = bucket_holding(catalog.connection, number, name) or find_unit(catalog.connection, number, name)
+    return number, outputs, units, unit
+
+
+def _require_records(catalog: Catalog, run_id: int, outputs: dict[str, Output]) -> None:
+    last = [output for output in outputs.values() if "records" in output.tables][-1]
+    if not catalog.output(last.fingerprint):
+        raise InputError(
+            f"the records of run {run_id} were pruned, or are missing from {catalog.folder.root}",
+            "`ivflow run` on the same source and config brings them back;"
+            " store.keep_records says how many runs keep theirs",
+        )
