@@ -38,6 +38,7 @@ nav:
       - scale.md
   - Results:
       - explanations.md
+      - segments.md
       - report.md
       - sql.md
   - From Python:

@@ -12,6 +12,7 @@ ALL = [
     "detection",
     "ablation",
     "alerts",
+    "segments",
     "fit",
     "recurring",
     "nightly",

@@ -16,8 +16,8 @@ PAPER = ["fit.shrinkage=0", "detect.rule=farness"]
 
 
 @cache
-def scorer():
-    spec = importlib.util.spec_from_file_location("score", LABELLED / "score.py")
+def scorer(name="score"):
+    spec = importlib.util.spec_from_file_location(name, LABELLED / f"{name}.py")
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module

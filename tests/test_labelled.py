@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import labelled
+from benchmarks import labelled, segments
 
 
 @pytest.mark.parametrize(
@@ -35,3 +35,15 @@ def test_taxi_holidays_and_the_hurricane_stand_out(shared, empty):
     assert max(taxi.height, bikes.height) <= 15
     assert {"2014-11-02", "2014-11-27", "2014-12-25", "2015-01-27"} <= set(taxi["unit"])
     assert bikes.head(3).filter(unit="2012-10-29")["top_variable"].item() in ("records", "cnt", "registered")
+
+
+def test_the_airline_that_left_its_nearest_destination(shared, empty):
+    flags = ("--unit", "carrier", "--time", "date", "--every", "1d")
+    assert empty.cli("init", shared / "labelled/flights.parquet", *flags).status == 0
+    empty.run("stability.refits=0")
+    assert "dest = BWI is gone" in empty.cli("explain", "WN / 2013-03-09").out
+
+
+@pytest.mark.slow
+def test_the_segments_of_stalls_are_those_that_the_operators_blamed(shared, tmp_path):
+    assert segments.stalls_figures(tmp_path)["f1"] >= 0.62

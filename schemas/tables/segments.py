@@ -23,7 +23,7 @@ TABLES = {
         },
         [*CELL, "rank"],
         lambda col: {"n_records ≥ 0": col("n_records") >= 0},
-        about="The parts of flagged units that account for their leading variables. Empty without [segments].",
+        about="The parts of flagged units that account for their moves. Empty without [segments].",
         order="unit, variable, rank",
     ),
     # A row for each cell that was searched: the sentence, and the leading segment if there is one.

@@ -94,8 +94,13 @@ def main():
         project.write(records(1, ["s00", "s11"])).run("fit.from_run=1")
         project.run("detect.rule=f")
     note_what_it_shows(project)
-    monitored = Project(project.folder / "monitored").configure(MONITORED + "[alerts]")
-    monitored.write(scaled(machines(days=10, hosts=3, hours=4), during("web-0", 9) | during("web-1", 9), 3))
+    monitored = Project(project.folder / "monitored").configure(
+        MONITORED + "[alerts]\n[segments]\ncolumns = 'zone'"
+    )
+    fleet = machines(days=10, hosts=3, hours=4).with_columns(
+        zone=pl.format("z{}", pl.int_range(pl.len()) % 2)
+    )
+    monitored.write(scaled(fleet, during("web-0", 9) | during("web-1", 9), 3))
     monitored.cli("mute", "web-1")
     monitored.run()
     note_what_it_shows(monitored)

@@ -86,5 +86,6 @@ def _literal(value: object) -> str:
         return str(as_text(value))
     pieces = []
     for prints, characters in groupby(str(value), str.isprintable):
-        pieces += [duck.text("".join(characters))] if prints else [f"chr({ord(each)})" for each in characters]
+        text = "".join(characters)
+        pieces += [duck.text(text)] if prints else [f"chr({ord(each)})" for each in text]
     return " || ".join(pieces) or "''"
