@@ -1,7 +1,6 @@
 """`ivflow segments`."""
 
 from _ivflow.config.settings import Settings
-from _ivflow.errors import listed
 from _ivflow.tasks.stages.segments.on_demand import segments_of
 from ivflow._cli.query_output import print_rows
 from ivflow._cli.terminal import print_table, say, warn
@@ -14,7 +13,9 @@ def print_segments(settings: Settings, name: str, variable: str | None, run: int
     if output != "table":
         print_rows(answers.segments.columns, answers.segments.iter_rows(), output)
         return
-    say(f"{answers.summaries['unit'][0]}, against {listed(sorted(usual), len(usual))}")
+    unit = answers.summaries["unit"][0]
+    entity = "".join(unit.rpartition(" / ")[:2]) if settings.source.time else ""
+    say(f"{unit}, against {', '.join(each.removeprefix(entity) for each in sorted(usual))}")
     for each, text in answers.summaries.select("variable", "text").rows():
         say(f"\n{each}: {text}.")
         found = answers.segments.filter(variable=each)

@@ -9,6 +9,7 @@ from _ivflow.errors import counted
 Conditions = Mapping[str, str | None]
 
 _LONGEST_VALUE = 40
+_FEW_RECORDS = 20  # of fewer, "all moved alike" would claim too much
 _OF_AN_INTERVAL = {"mean": "the mean is ", "lower": "the lower bound is ", "upper": "the upper bound is "}
 
 
@@ -82,6 +83,8 @@ def sentence(move: Move, leading: Finding | None) -> str:
         if move.value == move.usual:
             return "No segment stands out, as the usual units have the same value"
         records = counted(move.n_records, "record")
+        if move.n_records < _FEW_RECORDS:
+            return f"No segment stands out in only {records}"
         return f"No segment accounts for the {change}: all moved alike, as far as {records} can tell"
     # Other segments may have moved the other way, which makes a share greater than the whole.
     part = f"{leading.share:.0%} of the {change}" if leading.share < 0.995 else f"all of the {change}"

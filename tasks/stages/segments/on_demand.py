@@ -94,7 +94,7 @@ def _find(
     if not runs:
         what = f"run {run_id} is not kept, or has" if run_id else "the runs so far have"
         raise InputError(f"{what} no units", "`ivflow runs` lists the runs")
-    found = []
+    found: list[tuple[int, dict[str, Output], pl.DataFrame, str]] = []
     for number, status in runs:
         if found and number < found[0][0]:
             break

@@ -105,10 +105,11 @@ def test_the_explanation_the_alert_and_the_incident_have_the_same_sentence(video
 
 
 def test_usual_buckets_are_the_nearest_earlier_regular_ones_or_else_later(video):
-    assert usual_days(video, "south / 2024-03-26") == [
-        f"03-{day}" for day in (17, 18, 19, 20, 21, 22, 23, 25)
-    ]
-    assert usual_days(video, "south / 2024-03-05") == [f"03-{day:02}" for day in (4, *range(6, 13))]
+    query = "SELECT strftime(bucket, '%m-%d') FROM scores WHERE entity = 'south' AND verdict = 'regular'"
+    regular = sorted(video.column(query))
+    assert "03-24" not in regular
+    assert usual_days(video, "south / 2024-03-26") == [day for day in regular if day < "03-26"][-8:]
+    assert usual_days(video, "south / 2024-03-05") == [day for day in regular if day != "03-05"][:8]
 
 
 def test_usual_buckets_follow_the_season(empty):
@@ -143,7 +144,9 @@ def test_four_earlier_buckets_are_enough_even_if_nothing_could_be_fitted(empty):
     frame = plays(days=29, sites=["north"]).filter(pl.col("day") >= datetime(2024, 3, 28))
     empty.configure(SOURCE + 'time = "day"\n' + VARIABLES + SEGMENTS).write(frame, "data.parquet")
     with pytest.raises(InputError):
-        empty.run("fit.subset=2")
+        empty.run(
+            *(f"variables.w{power}=wait ** {power}" for power in range(2, 8))
+        )  # too many for five units
     assert json.loads(asked(empty, FAULT)[0]["conditions"]) == {"cdn": ODD, "is_paid": "true"}
     assert "did you mean" in empty.cli("segments", "north / 2024-04-02").err
 
