@@ -78,6 +78,7 @@ def commands():
 def config():
     least = {"source": {"paths": "x"}, "schedule": {"interval": "1d"}}
     least |= {"dedupe": {"key": "x"}, "assign": {"columns": "x"}, "baseline": {}, "alerts": {}}
+    least |= {"segments": {"columns": "x"}}
     values = validate(least, Path("ivflow.toml")).model_dump(mode="json")
     for key in all_keys():
         section, _, name = key.rpartition(".")

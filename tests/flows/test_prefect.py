@@ -224,6 +224,7 @@ def test_a_profiles_server_gets_the_graphs_edges_each_stages_fate_and_its_warnin
     assert edges == {stage.name: set(stage.reads) for stage in STAGES}
     assert {task["name"]: task["state_name"] for task in tasks} == dict.fromkeys(NAMES, "Completed") | {
         "baseline": "Skipped",
+        "segments": "Skipped",
         "monitor": "Skipped",
         "ingest": "Reused",
         "dedupe": "Skipped",

@@ -10,7 +10,7 @@ from _ivflow.tasks.stages import ingest
 from ivflow import InputError, IvflowError
 from tests.support import BASIC, Project, readings, results
 
-ACTIVE = [name for name in NAMES if name not in ("dedupe", "assign", "baseline", "monitor")]
+ACTIVE = [name for name in NAMES if name not in ("dedupe", "assign", "baseline", "segments", "monitor")]
 
 
 def onward(stage):
