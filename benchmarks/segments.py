@@ -25,8 +25,9 @@ stall_rate = "sum(stalled) / sum(viewers)"
 [segments]
 columns = ["cdn", "bitrate", "device", "p2p", "isp"]
 """
-SHOPS, DAYS, FAULTS = 20, 50, 100
+SHOPS, DAYS, FAULTS = 40, 50, 100
 VALUES = (3, 4, 5, 8, 12, 20, 50, 200)  # of each column
+MEASURES = ("seconds", "price", "weight", "distance")
 RUN = [IVFLOW, "run", "--direct", "--force"]
 
 
@@ -44,13 +45,13 @@ def stalls_figures(folder):
 
 
 def write_orders(folder, records):
-    """A file for each day. In `FAULTS` units, the orders with one value of one column are slow."""
+    """A file for each day. In `FAULTS` units, the orders with one value of one column are high in one measure."""
     rng, size = np.random.default_rng(0), records // DAYS
     is_faulty = rng.permutation(SHOPS * DAYS).reshape(DAYS, SHOPS) < FAULTS
     for day in range(DAYS):
         shop = rng.integers(SHOPS, size=size)
         codes = {f"c{j}": rng.integers(count, size=size) for j, count in enumerate(VALUES)}
-        is_slow = is_faulty[day, shop] & (codes[f"c{day % 5}"] == 1)
+        is_high = is_faulty[day, shop] & (codes[f"c{day % 5}"] == 1)
         frame = pl.DataFrame(
             {
                 "shop": shop,
@@ -58,8 +59,11 @@ def write_orders(folder, records):
                 + day * np.timedelta64(1, "D")
                 + np.zeros(size, "m8[us]"),
                 **codes,
-                "seconds": rng.normal(10, 1, size) + 8 * is_slow,
-                **{name: rng.normal(50, 5, size) for name in ("price", "weight", "distance")},
+                **{
+                    name: rng.normal(50, 5, size)
+                    + rng.uniform(30, 150) * is_high * (j == day % len(MEASURES))
+                    for j, name in enumerate(MEASURES)
+                },
             }
         )
         frame = frame.with_columns(pl.format("v{}", name).alias(name) for name in ("shop", *codes))

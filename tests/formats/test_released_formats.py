@@ -64,9 +64,10 @@ def test_baselines_alerts_and_mutes_last(tmp_path, version):
     shown = json.loads((project.folder / "shown.json").read_text())
     assert_shows(project, shown)
     # The muted incident was never told, so a new method describes it anew.
+    columns = ", ".join(shown["main.incidents"]["columns"])
     kept = (
-        "FROM incidents WHERE status <> 'muted'",
-        "SELECT * EXCLUDE (distance2, text) FROM incidents ORDER BY ALL",
+        f"SELECT {columns} FROM incidents WHERE status <> 'muted'",
+        f"SELECT * EXCLUDE (distance2, text) FROM (SELECT {columns} FROM incidents) ORDER BY ALL",
     )
     before = list(map(project.rows, kept))
     project.run()
