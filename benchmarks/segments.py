@@ -45,7 +45,7 @@ def stalls_figures(folder):
 
 
 def write_orders(folder, records):
-    """A file for each day. In `FAULTS` units, the orders with one value of one column are high in one measure."""
+    """A file for each day. In `FAULTS` units, one segment is high in one measure."""
     rng, size = np.random.default_rng(0), records // DAYS
     is_faulty = rng.permutation(SHOPS * DAYS).reshape(DAYS, SHOPS) < FAULTS
     for day in range(DAYS):
