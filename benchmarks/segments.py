@@ -9,8 +9,9 @@ import polars as pl
 
 import ivflow
 from _ivflow.config.loading import load_settings
+from benchmarks import planted_segments
 from benchmarks.labelled import LABELLED, scorer
-from benchmarks.measure import IVFLOW, measure, ratio, side_by_side
+from benchmarks.measure import IVFLOW, measure, ratio, side_by_side, table
 from ivflow._cli.segments import print_segments
 
 STALLS = """
@@ -93,4 +94,11 @@ def cost(folder, records=5_000_000):
 
 def main(folder):
     print(f"stalls: {stalls_figures(folder)}", flush=True)
+    rng = np.random.default_rng(0)
+    rows = [
+        [kind, *(f"{each:.0%}" for each in planted_segments.rates(rng, kind, 100))]
+        for kind in planted_segments.KINDS
+    ]
+    header = ["statistic", "one condition", "two", "three", "two segments at once", "an even move names none"]
+    table("Planted segments, in 100 runs each", header, rows)
     cost(folder)

@@ -145,7 +145,8 @@ def execute(
         except BaseException:
             session.folder.note(run)  # interrupted: publishing is slow, so leave it to the next run
             raise
-        _publish(session, settings, run, observer)
+        if not request.is_trial:
+            _publish(session, settings, run, observer)
     if settings.alerts and request.is_alerting:
         deliver(settings, observer)
     if settings.report.path and run.status is RunStatus.SUCCEEDED:

@@ -14,6 +14,7 @@ from tests.needs import lacking
 os.environ["PREFECT_SERVER_ANALYTICS_ENABLED"] = "false"
 os.environ["DO_NOT_TRACK"] = "1"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads spin, and the tests run side by side
+os.environ.setdefault("POLARS_MAX_THREADS", "1")
 os.environ.setdefault(
     "UV_CACHE_DIR", str(Path(os.environ.get("XDG_CACHE_HOME", "~/.cache"), "uv").expanduser())
 )

@@ -85,6 +85,7 @@ def check_demo_beside_a_users_modules(python, site, work, *flags):
     assert call(python, "-c", program, cwd=work, env=env) == "True True True\n"
 
 
+@pytest.mark.slow  # the install from git, below, is the short case
 def test_a_wheel_has_every_file_also_if_built_from_the_sdist_and_runs_the_demo(python, tmp_path):
     expected = {
         Path(place, top, path)

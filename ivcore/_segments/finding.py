@@ -27,6 +27,13 @@ class Segment:
         share: Of the unit's move.
         value, usual: The statistic on these records, in the unit and usually; NaN where there are none.
         n_records, usual_records: Their number in the unit, and on average in a usual one.
+
+    Examples:
+        >>> from ivcore import find_segments
+        >>> sales = {"day": [1] * 200 + [2] * 100, "shop": ["east", "west"] * 100 + ["east"] * 100}
+        >>> result = find_segments(sales, ["shop"], by="day", unit=2)
+        >>> result.found[0].conditions, result.found[0].share
+        ({'shop': 'west'}, 1.0)
     """
 
     conditions: dict[str, Any]
@@ -43,7 +50,14 @@ class Segments(Tabular):
 
     Attributes:
         value, usual: The statistic on all of the unit's records, and the usual one.
-        found: At most three, best first. None if everything moved alike, or the records are too few to tell.
+        found: At most three, best first. Empty if all moved alike, or the records are too few to tell.
+
+    Examples:
+        >>> from ivcore import find_segments
+        >>> sales = {"day": [1] * 200 + [2] * 100, "shop": ["east", "west"] * 100 + ["east"] * 100}
+        >>> result = find_segments(sales, ["shop"], by="day", unit=2)
+        >>> result.value, result.usual, result.shares("shop")["west"]
+        (100.0, 200.0, 1.0)
     """
 
     value: float
@@ -185,7 +199,12 @@ class _Measure:
         for codes, mask in zip(found, masks, strict=True):
             beside = np.logical_or.reduce([each for each in masks if each is not mask] or [mask & False])
             counts = np.count_nonzero(mask & (self.period == 0)), np.count_nonzero(mask & (self.period > 0))
-            figures = self.share(mask, beside), *self.values(mask), int(counts[0]), counts[1] / self.n_usual
+            figures = (
+                self.share(mask, beside),
+                *self.values(mask),
+                int(counts[0]),
+                int(counts[1]) / self.n_usual,
+            )
             rows.append(Segment(self.coded.conditions(codes), *figures))
         return Segments(*self.values(self.period >= 0), rows, _measure=self)
 

@@ -28,7 +28,7 @@ def try_out(text: str, config: Path) -> None:
         document["database"] = str(Path(scratch, "trial.duckdb"))
         file.write("\n".join(assignment(key, value) for key, value in document.items()))
         file.flush()
-        request = Request(Path(file.name), to_stage="aggregate" if is_pinned else "detect")
+        request = Request(Path(file.name), to_stage="aggregate" if is_pinned else "detect", is_trial=True)
         try:
             launch(request, direct=True, observer=Observer())
         except InputError as error:

@@ -69,7 +69,7 @@ def test_a_count_and_a_missing_share_are_added_where_they_vary(empty):
     ("records", "setting", "cause"),
     [
         (readings(units=4), "seed=0", "4 units, and at least 5"),
-        (readings().with_columns(x=1, y=2, z=3), "seed=0", "the same for all units"),
+        (readings().with_columns(x=1, y=2, z=3), "baseline=false", "the same for all units"),
         (readings(), "variables.v=ln(w)", 'no column "w"'),
         (readings(), "dedupe.key=w", 'no column "w"'),
         (readings(), "source.where=x > 99", "leaves none"),
