@@ -69,7 +69,7 @@ NEIGHBOURS = 10
 """A unit is compared with this many others. An entity needs five times as many to be searched alone."""
 MOST_CANDIDATES = 2000
 """They are sought among at most this many units of its entity, drawn at random."""
-NEIGHBOUR_WEIGHT = 0.8
+NEIGHBOUR_WEIGHT = 0.65
 """The weight of that view against the first, once each is divided by the edge of its own bulk."""
 
 # The rule `alert`
@@ -79,7 +79,7 @@ LEAST_EXCESS = 48
 """Among a few hundred units or more, a flagged one's squared distance is this far above the median."""
 HEAVY_DEGREES = 4
 """A tail heavier than Student's law with these degrees of freedom is taken for faults."""
-HEAVY_SHARE = 0.016
+HEAVY_SHARE = 0.015
 """The share of data with that law that may be flagged."""
 TAIL_POWER = 2.4
 """Where the bulk is narrower than that law's, the cutoff falls with this power of their ratio."""
