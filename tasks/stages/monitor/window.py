@@ -1,6 +1,6 @@
-"""Which buckets count as recent. The other steps take this from here, and all entities share it."""
+"""Which buckets count as recent. The other steps take this from here, for each entity by `Window.of`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 
 import polars as pl
@@ -26,6 +26,11 @@ class Window:
     """Buckets older than this raise no alert."""
     taken_over: datetime
     """The last bucket that an earlier version of the method had judged, or `datetime.min`."""
+    entities: dict[str, "Window"] = field(default_factory=dict)
+
+    def of(self, entity: str | None) -> "Window":
+        """The entity's own window, or the source's if it has none."""
+        return self.entities.get(entity or "", self)
 
     def is_taken_over(self, kind: str, bucket: datetime) -> bool:
         """Silence does not depend on the method, so this holds only for outliers."""
