@@ -1,12 +1,14 @@
 """The [alerts] section."""
 
 import re
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, field_validator
+from pydantic import BeforeValidator, field_validator, model_validator
 
 from _ivflow.config.schedule import Duration
 from _ivflow.config.section import Names, Section
+
+DESTINATION_KEYS = ("notify_env", "webhook_env", "alertmanager_env")
 
 
 def _change(value: Any) -> Any:
@@ -35,8 +37,29 @@ class Alerts(Section):
     at_least: Literal["mild", "extreme"] = "mild"
     fresh_within: Duration | None = None
     variables: dict[str, VariableRule] = {}
+    resolved: bool = False
+    link: str | None = None
+    webhook_env: Names = []
+    alertmanager_env: Names = []
 
-    @field_validator("notify_env")
+    @property
+    def destinations(self) -> list[str]:
+        return [*self.notify_env, *self.webhook_env, *self.alertmanager_env]
+
+    @model_validator(mode="after")
+    def _each_variable_has_one_use(self) -> Self:
+        if len(set(self.destinations)) < len(self.destinations):
+            raise ValueError(f"a variable may be in only one of {', '.join(DESTINATION_KEYS)}")
+        return self
+
+    @field_validator("link")
+    @classmethod
+    def _is_address(cls, link: str | None) -> str | None:
+        if link is not None and not re.fullmatch(r"(https?|file)://[^\s#]+", link):
+            raise ValueError('give the address of the report, such as "https://example.org/report.html"')
+        return link
+
+    @field_validator(*DESTINATION_KEYS)
     @classmethod
     def _are_names(cls, names: list[str]) -> list[str]:
         # The error does not quote the value, which may be a URL with a secret in it.

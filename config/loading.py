@@ -12,6 +12,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from _ivflow.config.alerts import DESTINATION_KEYS
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError, suggest
 
@@ -33,7 +34,9 @@ def alerting_settings(path: Path) -> Settings | None:
         return load_settings(path)
     with suppress(InputError, KeyError, TypeError):
         document = _read(path)
-        least = {"alerts": {"notify_env": document["alerts"]["notify_env"]}}
+        least = {
+            "alerts": {key: document["alerts"][key] for key in DESTINATION_KEYS if key in document["alerts"]}
+        }
         # Pruning needs the right [store] and pinned run, so here it keeps everything.
         least["store"] = dict.fromkeys(("keep_runs", "keep_records"), sys.maxsize >> 32)
         return validate(least | {key: document[key] for key in document.keys() & {"database"}}, path)
@@ -113,7 +116,7 @@ def _describe(error: ErrorDetails) -> tuple[str, str]:
             return f"{key} should be a section, [{key}]", ""
     if key.startswith("source.database"):  # it may hold a password
         return f"{key} should be a path or an address", ""
-    if key.startswith("alerts.notify_env"):  # and this, by mistake, a URL
+    if key.startswith(tuple(f"alerts.{each}" for each in DESTINATION_KEYS)):  # and this, by mistake, a URL
         return f"{key} should be a list of names", ""
     return f"{key} = {error['input']!r}: {error['msg'][0].lower()}{error['msg'][1:]}", ""
 

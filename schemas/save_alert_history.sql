@@ -8,5 +8,5 @@ WHERE output_id = {output} AND (told_through NOT NULL OR (SELECT (state ->> 'buc
 
 INSERT INTO _store.alerts
 SELECT alert_id, (state ->> 'run_id')::INTEGER, incident_id, kind, entity, bucket, text, {now},
-       (state -> 'destinations')::VARCHAR[]
+       (state -> 'destinations')::VARCHAR[], details
 FROM _store.raised, _store.memory WHERE output_id = {output}

@@ -16,7 +16,7 @@ if TYPE_CHECKING:  # the process that sends a message should not have to load th
 
 _MOST_IN_FULL = 6
 _LONGEST_TEXT = 320
-_KINDS_BY_URGENCY = ("failed", "stale", "outlier", "silent")
+_KINDS_BY_URGENCY = ("failed", "stale", "outlier", "silent", "resolved")
 
 
 @dataclass(frozen=True)
@@ -66,8 +66,8 @@ def compose(project: str, alerts: Sequence[Alert]) -> Message:
 
 def _command(alert: Alert) -> str:
     """The command that says more. It names the incident if the entity's name is not safe to paste."""
-    if alert.entity is None:
-        return "ivflow runs"
+    if alert.entity is None:  # only the alert of an event has a bucket
+        return f"ivflow explain {alert.incident_id}" if alert.bucket else "ivflow runs"
     name = shlex.quote(alert.entity)
     is_plain = escape_markup(name) == name and len(name) <= 40 and not name.startswith("-")
     return f"ivflow explain {name if is_plain else alert.incident_id}"

@@ -27,7 +27,7 @@ def print_summary(settings: Settings, run: Run) -> dict[str, int]:
     if monitored:
         with open_reader(settings.database_path) as connection:
             raised = f"FROM _store.alerts WHERE raised_in = {run.run_id}"
-            counts["alerts"] = duck.scalar(connection, f"SELECT count(*) {raised}")
+            counts["alerts"] = duck.scalar(connection, f"SELECT count(*) {raised} AND kind <> 'resolved'")
             condition = f"ended IS NULL OR incident_id IN (SELECT incident_id {raised})"
             incidents = read_incidents(connection, run.run_id, condition)
     if monitored and settings.source.time:

@@ -28,11 +28,16 @@ TABLES = {
             "segment": Column(
                 "VARCHAR", "With [segments], the leading segment of that unit's top variable.", nullable=True
             ),
+            "event_id": Column(
+                "VARCHAR", "Shared by the incidents of many entities that start together.", nullable=True
+            ),
             "through": _TIME,
             # As of its last alert; NULL if it has had none.
             "told_through": _TIME,
             "told_verdict": _OPTIONAL,
             "told_variable": _OPTIONAL,
+            "told_in_event": Column("BOOLEAN", nullable=True),
+            "awaits_end": Column("BOOLEAN", nullable=True),
         },
         ["incident_id"],
         lambda col: {"it starts before it ends": col("started") <= col("ended")},
@@ -47,6 +52,7 @@ TABLES = {
             "entity": _OPTIONAL,
             "bucket": _TIME,
             "text": _TEXT,
+            "details": _OPTIONAL,
         },
         ["alert_id"],
     ),

@@ -30,12 +30,17 @@ class Incident(BaseModel):
     distance2: float | None = None
     text: str = ""
     segment: str | None = None
+    event_id: str | None = None
     through: datetime
     """Its last bucket so far."""
     told_through: datetime | None = None
     """Its last bucket at the time of its latest alert; None if it has had no alert."""
     told_verdict: str | None = None
     told_variable: str | None = None
+    told_in_event: bool | None = None
+    """Whether the alert of its event stands for it."""
+    awaits_end: bool | None = None
+    """Whether an alert has told of it as open, and its end is still to be told."""
 
     def set_end(self, time: datetime | None) -> None:
         """Close the incident at `time`, or open it if that is None."""

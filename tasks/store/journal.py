@@ -34,6 +34,8 @@ class Alert(BaseModel, frozen=True):
     raised_at: datetime = Field(default_factory=utc_now)
     destinations: tuple[str, ...] = ()
     """The names of environment variables, as the config had them then."""
+    details: str | None = None
+    """`Details` as JSON; None for a failed run, and for the alerts of format 2."""
 
 
 class Delivery(BaseModel, frozen=True):
@@ -41,6 +43,10 @@ class Delivery(BaseModel, frozen=True):
     destination: str
     tried_at: datetime = Field(default_factory=utc_now)
     error: str | None = None
+    final: bool | None = None
+    """The alert is not tried again, despite the error."""
+    retry_at: datetime | None = None
+    """The destination asked not to be tried before then."""
 
 
 class Mute(BaseModel, frozen=True):
@@ -73,10 +79,9 @@ class Entries(BaseModel):
         return list(active.values())
 
     def pending(self, destination: str) -> list[Alert]:
-        """The alerts for this destination that it has not taken yet, oldest first."""
-        taken = {
-            each.alert_id for each in self.deliveries if each.destination == destination and not each.error
-        }
+        """The alerts for this destination that it has not taken, and that are not given up, oldest first."""
+        own = [each for each in self.deliveries if each.destination == destination]
+        taken = {each.alert_id for each in own if each.final or not each.error}
         return [
             each for each in self.alerts if destination in each.destinations and each.alert_id not in taken
         ]

@@ -54,6 +54,7 @@ def create_fixed_views(connection: duck.Connection) -> None:
         )
         if table.about:
             script.append(f"CREATE OR REPLACE VIEW history.{name} AS {by_run[name]}")
+    script.append(resource("alert_columns.sql"))
     script.append(resource("intervals.sql"))
     script.append(Template(resource("views.sql")).substitute(by_run))
     views = {name: about for name, about in _comments()["views"].items() if name not in _WITH_SOURCE_COLUMNS}

@@ -12,7 +12,7 @@ from _ivflow.method import MONITORING_METHOD
 from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import MonitorNotes
 from _ivflow.tasks.context import Context, Result
-from _ivflow.tasks.stages.monitor import decide, find, group, upgrade
+from _ivflow.tasks.stages.monitor import decide, find, group, tell, upgrade
 from _ivflow.tasks.stages.monitor.window import alert_window
 from _ivflow.tasks.store.journal import utc_now
 
@@ -56,8 +56,6 @@ def run(context: Context) -> Result:
     alerts += [decide.source_alert(each) for each in of_source]
 
     incidents = [each.incident for each in groups] + of_source
-    _write(context, "incidents", incidents)
-    _write(context, "raised", [each for each in alerts if each and this_run.alerting])
     notes = MonitorNotes(
         alerting=this_run.alerting,
         run_id=this_run.run_id,
@@ -65,10 +63,24 @@ def run(context: Context) -> Result:
         buckets=bucketing,
         through=max(window.newest, window.newest_before) if window else None,
         records=records,
-        destinations=settings.notify_env,
+        destinations=settings.destinations,
         method=MONITORING_METHOD,
         taken_over=last_run.taken_over,
     )
+
+    # Add the ends, and join the alerts of an event. An end that only an upgrade brought about is not told.
+    is_unchanged = (notes.through, notes.records) == (last_run.through, last_run.records)
+    final = tell.final_alerts(
+        [each for each in alerts if each],
+        incidents,
+        history.incidents,
+        anomalies,
+        units,
+        source.every if source.time else None,
+        tell_ends=settings.resolved and not (is_unchanged and last_run.method != MONITORING_METHOD),
+    )
+    _write(context, "incidents", incidents)
+    _write(context, "raised", final if this_run.alerting else [])
     return Result(units.height, sum(each.status == "open" for each in incidents), notes)
 
 

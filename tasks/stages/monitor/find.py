@@ -34,6 +34,8 @@ class Anomaly:
     """What an alert may say: the drivers that pass the rules of [alerts], or that the unit is silent."""
     segments: dict[str, tuple[str, str | None]] = field(default_factory=dict)
     """For the drivers that were searched, a sentence and the leading segment."""
+    bounds: dict[str, Bounds] = field(default_factory=dict)
+    """The figures behind each driver's phrase."""
 
     def with_segment(self, name: str) -> str:
         """The phrase of a driver or a reason, and any sentence on its segments."""
@@ -63,7 +65,7 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
         else {}
     )
     for unit, entity, bucket, verdict in flagged.select("unit", "entity", "bucket", "verdict").rows():
-        main, drivers, reasons = cells.get(unit, []), {}, {}
+        main, drivers, reasons, figures = cells.get(unit, []), {}, {}, {}
         for cell in main:
             name = cell["variable"]
             own, usual = (cell["lower"], cell["upper"]), (cell["usual_lower"], cell["usual_upper"])
@@ -81,12 +83,14 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
                 runners_up=runners_up(cell),
                 means=means(cell),
             )
-            drivers[name] = described(name, bounds)
+            drivers[name], figures[name] = described(name, bounds), bounds
             if settings.at_least in ("mild", verdict) and _passes(bounds, settings.variables.get(name)):
                 reasons[name] = drivers[name]
         distance2 = main[0]["distance2"] if main else 0.0
         segments = {row["variable"]: (row["text"], row["segment"]) for row in searched.get(unit, ())}
-        found.append(Anomaly(unit, entity, bucket, "outlier", verdict, distance2, drivers, reasons, segments))
+        found.append(
+            Anomaly(unit, entity, bucket, "outlier", verdict, distance2, drivers, reasons, segments, figures)
+        )
     return found
 
 

@@ -1,0 +1,53 @@
+"""Finds the told incidents whose end has not been told, and words their alerts."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+
+from _ivflow.errors import counted
+from _ivflow.tasks.stages.monitor.group import short_id
+from _ivflow.tasks.store.alert_history import Incident
+from _ivflow.tasks.store.journal import Alert
+from _ivflow.tasks.wording.story import moment
+
+
+def due(
+    incidents: Sequence[Incident], earlier: Sequence[Incident], alerts: Sequence[Alert]
+) -> list[Incident]:
+    """The incidents that have ended since an alert told of them as open. `alerts` are this run's."""
+    told_now = {each.incident_id for each in alerts}
+    # An earlier release did not record whether an end is awaited.
+    left_open = {
+        each.incident_id
+        for each in earlier
+        if each.awaits_end is None and each.told_through and not each.ended
+    }
+    for each in incidents:
+        is_told_open = each.incident_id in told_now and not each.ended
+        each.awaits_end = bool(each.awaits_end or is_told_open or each.incident_id in left_open)
+    return [each for each in incidents if each.awaits_end and each.ended]
+
+
+def alert(incident: Incident, every: str | None, last_values: Mapping[str, datetime]) -> Alert:
+    """`last_values` has each entity's last bucket with values."""
+    return Alert(
+        alert_id=short_id("resolved", incident.incident_id, incident.told_through),
+        incident_id=incident.incident_id,
+        kind="resolved",
+        entity=incident.entity,
+        bucket=incident.ended if every and incident.entity is not None else None,
+        text=f"Resolved: {_sentence(incident, every, last_values)}",
+    )
+
+
+def _sentence(incident: Incident, every: str | None, last_values: Mapping[str, datetime]) -> str:
+    if incident.kind == "stale":
+        return "the source is no longer stale."
+    if incident.entity is None:
+        return f"a file is no longer skipped, or has changed. The cause was: {incident.text}"
+    if not every:
+        return f"{incident.entity} is no longer flagged."
+    subject = "the source" if incident.entity == "all" else incident.entity
+    state = "silent" if incident.kind == "silent" else "unusual"
+    period = f"{counted(incident.buckets, 'bucket')} from {moment(incident.started, every)}"
+    is_back = last_values.get(incident.entity, datetime.min) > incident.through
+    return f"{subject} was {state} for {period}.{'' if is_back else ' It has had no values since.'}"

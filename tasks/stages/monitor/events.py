@@ -1,0 +1,70 @@
+"""Events: incidents of one kind that start together in many entities, and are told as one."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from statistics import median, mode
+
+import polars as pl
+from scipy.special import pdtrc
+
+from _ivflow.tasks.stages.monitor.group import short_id
+from _ivflow.tasks.store.alert_history import Incident
+
+# An event has a few incidents and a large share of the entities, or many and far more than chance gives.
+_FEW, _LARGE_SHARE = 4, 0.3
+_MANY, _CHANCE = 10, 1e-6
+_BUCKETS_TO_WAIT = 3  # for the rest of an event, before the ends of its first incidents are told
+
+
+def assign(incidents: Sequence[Incident], entities: dict[datetime, int], every: str) -> None:
+    """Set `event_id`. `entities` has their number in each bucket.
+
+    An event has the incidents that start in one bucket or the next. A told incident stays in its event.
+    """
+    for kind in ("outlier", "silent"):
+        own = [each for each in incidents if each.kind == kind]
+        starting: dict[datetime, list[Incident]] = defaultdict(list)
+        for each in own:
+            if not each.event_id:
+                starting[each.started].append(each)
+        counts = Counter(each.started for each in own)
+        usual = max(median([counts[bucket] for bucket in entities] or [0]), 0.5)
+        following = _later(counts, every)
+        known = [(mode(each.started for each in members), name) for name, members in by_event(own).items()]
+        for bucket, name in [*known, *((bucket, "") for bucket, _ in counts.most_common())]:
+            members = starting[bucket] + starting[following[bucket]]
+            count = len({each.entity for each in members})
+            if name or (starting[bucket] and _is_event(count, entities.get(bucket, 0), 2 * usual)):
+                for each in members:
+                    each.event_id = name or short_id("event", kind, every, bucket)
+                starting[bucket], starting[following[bucket]] = [], []
+
+
+def _is_event(count: int, entities: int, by_chance: float) -> bool:
+    """`by_chance` is the mean of the Poisson distribution of unrelated starts."""
+    if count >= _FEW and count >= _LARGE_SHARE * entities:
+        return True
+    return count >= _MANY and bool(pdtrc(count - 1, by_chance) < _CHANCE)
+
+
+def by_event(incidents: Iterable[Incident]) -> dict[str, list[Incident]]:
+    found = defaultdict(list)
+    for each in incidents:
+        if each.event_id:
+            found[each.event_id].append(each)
+    return found
+
+
+def waits_for_others(ended: Sequence[Incident], ongoing: Sequence[Incident], every: str) -> bool:
+    """Whether to hold back the ends of some of an event's incidents, so as to tell them with the rest."""
+    first = min(each.through for each in ended)
+    limit = _later([first], every, _BUCKETS_TO_WAIT)[first]
+    return bool(ongoing) and max(each.through for each in ongoing) <= limit
+
+
+def _later(buckets: Iterable[datetime], every: str, steps: int = 1) -> dict[datetime, datetime]:
+    later = given = pl.Series(list(buckets), dtype=pl.Datetime("us"))
+    for _ in range(steps):
+        later = later.dt.offset_by(every)
+    return dict(zip(given, later, strict=True))
