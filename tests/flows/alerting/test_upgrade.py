@@ -11,7 +11,10 @@ from tests.formats.test_released_formats import unpack
 from tests.support import BASIC, Project, readings
 
 ALERTING = MONITORED + "[alerts]\n"
-TOLD = "FROM incidents SEMI JOIN alerts USING (incident_id) ORDER BY entity, started"
+TOLD = (
+    "SELECT incident_id, entity, kind, started, ended, buckets, peak_unit, top_variable, status, verdict,"
+    " distance2, text FROM incidents SEMI JOIN alerts USING (incident_id) ORDER BY entity, started"
+)
 
 
 def with_cutoffs(config, mild, extreme):
