@@ -17,7 +17,7 @@ from ivcore._baseline import history, profile, scales
 from ivcore._models import neighbours
 
 SHARES_OF_THE_REST = ("BULK", "ORDINARY_STRETCHES")
-NO_PART_HERE = ("CLOSED_SHARE", "MOST_GAPS", "NEAR_HOLIDAY")  # these sets test neither silence nor holidays
+NO_PART_HERE = ("CHANCE_GAP", "MOST_GAPS", "NEAR_HOLIDAY")  # these sets test neither silence nor holidays
 
 
 def _constant(name, value):

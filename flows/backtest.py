@@ -19,6 +19,7 @@ from _ivflow.tasks.context import RunInfo
 from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.records.parts import scan, write_parquet
 from _ivflow.tasks.sources.finder import Sources
+from _ivflow.tasks.stages.aggregate.completeness import coverage
 from _ivflow.tasks.store.alert_history import AlertHistory, Incident
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.draft import Draft
@@ -72,7 +73,9 @@ def backtest(
             for each in steps
             if each.action is not Action.SKIP and each.stage.name in (*upstream("monitor"), "monitor")
         ]
-        times = _run_times(catalog.read(whole, "times")["bucket"], settings, start, step)
+        covered = coverage(catalog.read(whole, "times"), settings.source, settings.source.now())
+        buckets = covered.spans.filter(~pl.col("wild"), pl.col("bucket") <= covered.newest)["bucket"]
+        times = _run_times(buckets, settings, start, step)
         history = AlertHistory()
         for number, time in enumerate(times, 1):
             progress(number, len(times))

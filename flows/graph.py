@@ -59,7 +59,7 @@ def _section(settings: Settings, name: str, *leave_out: str) -> Keys:
 def _ingest(settings: Settings) -> Keys:
     # Four keys only locate the data, whose names and content are hashed instead. Aggregate has `delay`.
     keys = _section(settings, "source", "paths", "database", "query", "password_env", "delay")
-    return keys | ({"[alerts]": True} if settings.watches_time else {})
+    return keys | ({"[alerts]": True, "times by entity": True} if settings.watches_time else {})
 
 
 def _dedupe(settings: Settings) -> Keys | None:

@@ -87,7 +87,7 @@ QUANTILE_ERROR = 1.5
 """The allowance, over √n, for the error of that ratio."""
 
 # Silence
-CLOSED_SHARE = 0.25
-"""An entity is closed in a slot, such as Sundays, in which it has records at most this often."""
-MOST_GAPS = 0.05
-"""An entity with more gaps than this for each bucket with records comes and goes, and is never silent."""
+CHANCE_GAP = 1e-5
+"""A gap is a silence if the entity's habits would start one as long after fewer than this share of buckets."""
+MOST_GAPS = 0.01
+"""Two earlier gaps, and this many for each bucket with records, may have been faults. More are a habit."""

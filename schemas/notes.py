@@ -103,6 +103,17 @@ class StabilityNotes(Notes):
     refits: int
 
 
+class Progress(Notes):
+    """How far an entity had got in an alerting run."""
+
+    reached: datetime
+    """The newest bucket that it had finished."""
+    seen: datetime
+    """The newest that was judged, with records or without."""
+    lag: int = 0
+    """By how many buckets its records come later than the source's; negative if its clock is ahead."""
+
+
 class MonitorNotes(Notes):
     """How far the monitor has got. The latest alerting run's are remembered."""
 
@@ -113,7 +124,8 @@ class MonitorNotes(Notes):
     buckets: str | None = None
     """How the buckets were made. Incidents do not carry over to buckets of another kind."""
     through: datetime | None = None
-    """The latest complete bucket that any alerting run has seen."""
+    """The latest bucket that the source had finished in any alerting run."""
+    entities: dict[str, Progress] = {}
     records: int = 0
     destinations: list[str] = []
     method: int = 1

@@ -33,9 +33,13 @@ TABLES = {
     ),
     # The units that aggregate worked out anew, if it took the others from an earlier output.
     "renewed": Table({"unit": Column("VARCHAR")}, ["unit"]),
-    # With [alerts]: how much of each bucket the records cover. A bucket has a row for each piece of a source.
+    # With [alerts]: how much of a bucket an entity's records cover, in each piece of a source.
     "times": Table(
-        {**dict.fromkeys(("bucket", "first", "last"), Column("TIMESTAMP")), "records": Column("BIGINT")},
+        {
+            **dict.fromkeys(("bucket", "first", "last"), Column("TIMESTAMP")),
+            "records": Column("BIGINT"),
+            "entity": Column("VARCHAR", nullable=True),  # format 2 lacks it
+        },
         [],
         lambda col: {"bucket ≤ first ≤ last": col("first").is_between(col("bucket"), col("last"))},
     ),

@@ -182,8 +182,9 @@ def convert(settings: Source, conversion: Conversion, folder: Path, number: int,
     draft.write("records", frame.with_columns(timed).filter(has_unit & wanted), number)
     if conversion.notes_times:
         time = pl.col("time")
-        kept = frame.with_columns(time=moments[0].cast(pl.Datetime("us"))).filter(has_unit & wanted)
-        spans = kept.group_by(bucket=time.dt.truncate(settings.every))
+        entity = pl.concat_str(named[:-1], separator=" / ") if conversion.unit else pl.lit("all")
+        kept = frame.with_columns(time=moments[0].cast(pl.Datetime("us")), entity=entity, kept=has_unit & wanted)
+        spans = kept.filter("kept").group_by("entity", bucket=time.dt.truncate(settings.every))
         draft.write(
             "times", spans.agg(first=time.min(), last=time.max(), records=pl.len().cast(pl.Int64)), number
         )

@@ -1,62 +1,116 @@
-"""Which buckets are finished, judged by the whole source's records."""
+"""Which buckets are finished, for each entity by its own records."""
 
-from datetime import datetime, timedelta
+from dataclasses import dataclass
+from datetime import datetime
 
 import polars as pl
 
 from _ivflow.config.schedule import duration
 from _ivflow.config.source import Source
 from _ivflow.tasks.sources.values.buckets import real_lengths
+from _ivflow.tasks.stages.aggregate.wild_times import MOST_SKEW, is_current, wild
 
 _LEAST_SHORTFALL = 0.02  # of a bucket
 _RARE = 0.05  # the share of buckets that may start as late, or end as early, as a complete one still can
+_SPAN = (pl.min("first"), pl.max("last"), pl.sum("records"))
 
 
-def complete_buckets(times: pl.DataFrame, source: Source) -> pl.Series:
-    """Their starts in order, including those in which no record fell. `times` is ingest's table."""
-    seen = times.group_by("bucket").agg(pl.min("first"), pl.max("last"), pl.sum("records")).sort("bucket")
-    end = pl.col("bucket").dt.offset_by(source.every)
-    seen = seen.with_columns(end=end, length=(end - pl.col("bucket")).dt.total_seconds())
-    first = _first_complete(seen, _is_short(seen, pl.col("first") - pl.col("bucket")), late=False)
-    last = _first_complete(
-        seen.reverse(), _is_short(seen, pl.col("end") - pl.col("last")).reverse(), late=True
-    )
-    if first is None or last is None or first > last:
-        return seen["bucket"].clear()
-    buckets = pl.datetime_range(first, last, source.every, time_unit="us", eager=True)
+@dataclass(frozen=True)
+class Coverage:
+    """How far the records go."""
+
+    spans: pl.DataFrame
+    """entity, bucket, the `first` and `last` time and the number of its `records`, `wild` and `complete`."""
+    reached: dict[str, datetime]
+    """The newest bucket that each entity has finished."""
+    through: datetime
+    """The same for the source: the median among the entities that are current."""
+    newest: datetime
+    """The newest bucket with records, finished or not, leaving out the entities that are ahead."""
+    buckets: pl.Series
+    """All that any entity has finished, in order, including those in which no record fell."""
+
+
+def coverage(times: pl.DataFrame, source: Source, now: datetime | None = None) -> Coverage:
+    """`times` is ingest's table. Given the time `now`, records from the future are wild too."""
+    every, bucket = source.every, pl.col("bucket")
+    spans = times.group_by("entity", "bucket").agg(*_SPAN).sort("entity", "bucket")
+    spans = spans.with_columns(wild=wild(spans, every))
+    if now and not (future := spans["wild"] | (spans["bucket"] > now + MOST_SKEW)).all():
+        spans = spans.with_columns(wild=future)
+    sound = spans.filter(~pl.col("wild"))
+    ends = _ends(sound, every)
+    newest = _median(ends.filter(is_current())["bucket"])
+    in_step = sound.join(ends.filter(bucket <= newest), "entity", "semi")
+
+    # An entity with few records shows little by itself, so its ends are also judged by the source's.
+    pooled = pl.concat([_pooled_ends(each, every) for each in (sound, in_step)])
+    late_start = pl.col("late_start") | pl.col("start").is_in(pooled.filter("late_start")["start"].implode())
+    early_end = pl.col("early_end") | bucket.is_in(pooled.filter("early_end")["bucket"].implode())
+    reached = pl.when(early_end).then(bucket.dt.offset_by(f"-{every}")).otherwise(bucket)
     if source.delay != "0m":
-        newest = seen.filter(pl.col("bucket") <= buckets.dt.offset_by(source.every)[-1])["last"][-1]
-        buckets = buckets.filter(buckets.dt.offset_by(source.every) + duration(source.delay) <= newest)
-    return buckets.filter(
-        buckets.is_in(seen["bucket"].implode()) | ~_skipped_by_clocks(buckets, seen, source)
+        waited = pl.max_horizontal("last", pl.lit(in_step["last"].max())) - duration(source.delay)
+        reached = pl.min_horizontal(reached, waited.dt.truncate(every).dt.offset_by(f"-{every}"))
+    ends = ends.with_columns(reached=reached, late_start=late_start)
+    through = _median(ends.filter(is_current())["reached"])
+
+    # The last bucket of an entity that stopped long ago will get no more records.
+    is_abandoned = bucket < through - max(2 * MOST_SKEW, 3 * duration(every))
+    is_begun = (bucket > pl.col("start")) | ~pl.col("late_start")
+    spans = spans.join(ends.select("entity", "start", "late_start", "reached"), "entity", "left").select(
+        *spans.columns, complete=~pl.col("wild") & is_begun & ((bucket <= pl.col("reached")) | is_abandoned)
+    )
+    buckets = spans.filter("complete")["bucket"].sort()
+    if len(buckets):
+        last = max(buckets[-1], ends["reached"].sort()[-1])
+        buckets = pl.datetime_range(buckets[0], last, every, time_unit="us", eager=True)
+        is_seen = buckets.is_in(sound["bucket"].unique().implode())
+        buckets = buckets.filter(is_seen | ~_skipped_by_clocks(buckets, sound, source))
+    return Coverage(spans, dict(ends.select("entity", "reached").rows()), through, newest, buckets)
+
+
+def _median(times: pl.Series) -> datetime:
+    """Of two, the earlier."""
+    median: datetime = times.sort()[(len(times) - 1) // 2]
+    return median
+
+
+def _ends(spans: pl.DataFrame, every: str) -> pl.DataFrame:
+    """Each entity's first bucket `start` and last `bucket`, and whether clearly more of them is uncovered
+    than is usual."""
+    end = pl.col("bucket").dt.offset_by(every)
+    spans = spans.with_columns(
+        before=(pl.col("first") - pl.col("bucket")).dt.total_seconds(),
+        after=(end - pl.col("last")).dt.total_seconds(),
+        least=(end - pl.col("bucket")).dt.total_seconds() * _LEAST_SHORTFALL,
+    )
+
+    def most(name: str) -> pl.Expr:
+        usual, rare = (_inner(name).quantile(level, "lower") for level in (0.5, 1 - _RARE))
+        return rare + pl.max_horizontal(pl.col("least").last(), (rare - usual) / 2)
+
+    has_spans = (pl.col("first") < pl.col("last")).any()
+    return spans.group_by("entity").agg(
+        pl.col("bucket", "last").last(),
+        start=pl.col("bucket").first(),
+        late_start=(has_spans & (pl.col("before").first() > most("before"))).fill_null(False),
+        early_end=(has_spans & (pl.col("after").last() > most("after"))).fill_null(False),
     )
 
 
-def _is_short(seen: pl.DataFrame, uncovered: pl.Expr) -> pl.Series:
-    """Whether clearly more of each bucket is uncovered at one of its ends than is usual."""
-    if seen.height < 3:
-        return pl.repeat(False, seen.height, eager=True)
+def _inner(name: str) -> pl.Expr:
+    """A column without its first and last value."""
+    return pl.col(name).shift(1).shift(-2)
+
+
+def _pooled_ends(spans: pl.DataFrame, every: str) -> pl.DataFrame:
+    """`_ends` for all entities as one."""
+    seen = spans.group_by("bucket").agg(*_SPAN).sort("bucket").with_columns(entity=pl.lit(""))
+    ends = _ends(seen, every)
     if (seen["first"] == seen["last"]).all():  # as with dates by the day: only the count can tell
-        return seen["records"] < (seen["records"][1:-1].quantile(_RARE) or 0) / 2
-    gaps = seen.select(uncovered.dt.total_seconds()).to_series()
-    usual, rare = (gaps[1:-1].quantile(level, "lower") or 0 for level in (0.5, 1 - _RARE))
-    return gaps > rare + (seen["length"] * _LEAST_SHORTFALL).clip(lower_bound=(rare - usual) / 2)
-
-
-def _first_complete(seen: pl.DataFrame, short: pl.Series, *, late: bool) -> datetime | None:
-    """From one end of the data. A stray record from another age, as of a wrong clock, is passed over."""
-    starts: list[datetime] = seen["bucket"].to_list()
-    far = timedelta(seconds=seen["length"][0]) * max(len(starts) // 2, 14)
-    for place, start in enumerate(starts):
-        if place + 1 == len(starts):
-            return None if short[place] else start
-        if abs(start - starts[place + 1]) > far and (short[place] or seen["records"][place] == 1):
-            continue
-        if not short[place]:
-            return start
-        # The buckets beside an unfinished one are complete, even if they are empty.
-        return start - timedelta(microseconds=1) if late else starts[place + 1]
-    return None
+        short = seen["records"] < (seen["records"][1:-1].quantile(_RARE) or 0) / 2
+        return ends.with_columns(late_start=short[0], early_end=short[-1])
+    return ends
 
 
 def _skipped_by_clocks(buckets: pl.Series, seen: pl.DataFrame, source: Source) -> pl.Series:

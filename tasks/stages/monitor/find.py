@@ -10,6 +10,7 @@ from _ivflow.config.alerts import Alerts, VariableRule
 from _ivflow.config.schedule import duration
 from _ivflow.errors import InputError, suggest
 from _ivflow.tasks.context import Context
+from _ivflow.tasks.stages.aggregate.completeness import Coverage
 from _ivflow.tasks.stages.monitor.window import Window
 from _ivflow.tasks.store.results import SILENT, Results
 from _ivflow.tasks.wording.facts import Bounds, means, runners_up
@@ -133,14 +134,14 @@ def _passes(bounds: Bounds, rule: VariableRule | None) -> bool:
     )
 
 
-def stale_source(results: Results, window: Window, fresh_within: str | None, now: datetime) -> str | None:
+def stale_source(covered: Coverage, window: Window, fresh_within: str | None, now: datetime) -> str | None:
     """A sentence on why a source with a time column is stale, or None if it is not."""
     if window.newest < window.newest_before:
         return (
             f"It has shrunk: its buckets are complete up to {window.newest:%Y-%m-%d %H:%M}, and were up to"
             f" {window.newest_before:%Y-%m-%d %H:%M}."
         )
-    times = results.table("times", "last")["last"]
+    times = covered.spans.filter(~pl.col("wild"))["last"]
     # A wrong clock can date a record in the future. That must not make the source look fresh.
     newest = max(times.filter(times <= now + duration("1d")).to_list(), default=None)
     if fresh_within and newest and now - newest > duration(fresh_within):

@@ -1,12 +1,21 @@
-"""Which buckets count as recent. The other steps take this from here, for each entity by `Window.of`."""
+"""Which buckets count as recent. The other steps take this from here, for each entity by `Window.of`.
 
-from dataclasses import dataclass, field
+An entity's records may come later than the source's, or its clock may be ahead. One set of records cannot
+tell that from a silence, so each entity's lag is learnt from run to run.
+"""
+
+from bisect import bisect_right
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from datetime import datetime
+from statistics import median_low
 
 import polars as pl
 
 from _ivflow.config.schedule import duration
-from _ivflow.schemas.notes import MonitorNotes
+from _ivflow.schemas.notes import MonitorNotes, Progress
+from _ivflow.tasks.stages.aggregate.completeness import Coverage
+from _ivflow.tasks.stages.aggregate.wild_times import FEW_RECORDS, MOST_SKEW
 
 # Late records and a refit may still change the verdicts of this many buckets.
 _RECENT_BUCKETS = 3
@@ -17,7 +26,7 @@ class Window:
     every: str
     """The size of a bucket."""
     newest: datetime
-    """The newest complete bucket."""
+    """The newest bucket that is complete, or whose records are due."""
     newest_before: datetime
     """The newest that an earlier alerting run has seen. On the first run, this is `newest`."""
     open_from: datetime
@@ -27,32 +36,134 @@ class Window:
     taken_over: datetime
     """The last bucket that an earlier version of the method had judged, or `datetime.min`."""
     entities: dict[str, "Window"] = field(default_factory=dict)
+    progress: dict[str, Progress] = field(default_factory=dict)
+    """What the next run must know of each entity."""
 
     def of(self, entity: str | None) -> "Window":
         """The entity's own window, or the source's if it has none."""
         return self.entities.get(entity or "", self)
 
     def is_taken_over(self, kind: str, bucket: datetime) -> bool:
-        """Silence does not depend on the method, so this holds only for outliers."""
-        return kind == "outlier" and bucket <= self.taken_over
+        return kind in ("outlier", "silent") and bucket <= self.taken_over
 
 
-def alert_window(units: pl.DataFrame, every: str, last_run: MonitorNotes, limit: str | None) -> Window:
-    """Alerts may come from the buckets that are new since `last_run`, and from the three before them.
+@dataclass(frozen=True)
+class _Buckets:
+    """The complete buckets in order, so that time can be counted in places."""
+
+    starts: list[datetime]
+
+    def place(self, time: datetime) -> int:
+        return bisect_right(self.starts, time) - 1
+
+    def at(self, place: int) -> datetime:
+        return self.starts[min(max(place, 0), len(self.starts) - 1)]
+
+
+def healed(last_run: MonitorNotes, covered: Coverage) -> MonitorNotes:
+    """Moves back a `through` that a wild time has pushed past all records, to where that run's records ended.
+
+    Otherwise the source would seem to have shrunk, and no fault would be told until that time.
+    """
+    through = last_run.through
+    if not through or through <= max(covered.reached.values()):
+        return last_run
+    counts = covered.spans.filter(~pl.col("wild")).group_by("bucket").agg(pl.sum("records")).sort("bucket")
+    is_future = last_run.at and through > last_run.at + MOST_SKEW
+    has_lost_none = covered.spans["records"].sum() >= last_run.records - FEW_RECORDS
+    if not (is_future or (has_lost_none and not last_run.entities)):
+        return last_run
+    had = counts.filter(pl.col("records").cum_sum() <= last_run.records)["bucket"].to_list()
+    through = min([covered.through, *had[-1:]])
+    taken_over = last_run.taken_over and min(last_run.taken_over, through)
+    return last_run.model_copy(update={"through": through, "taken_over": taken_over, "entities": {}})
+
+
+def alert_window(covered: Coverage, every: str, last_run: MonitorNotes, limit: str | None) -> Window:
+    """Alerts may come from an entity's buckets that are new since `last_run`, and from the three before them.
 
     `limit`, which is `alerts.window`, can shorten that.
     """
-    buckets: list[datetime] = units["bucket"].drop_nulls().unique().sort().to_list()
-    newest, newest_before = buckets[-1], last_run.through or buckets[-1]
-    seen = sum(bucket <= newest_before for bucket in buckets)
-    alert_from = buckets[max(seen - _RECENT_BUCKETS, 0)]
-    if limit:
-        alert_from = max(alert_from, next(bucket for bucket in buckets if bucket > newest - duration(limit)))
-    return Window(
-        every,
-        newest,
-        newest_before,
-        buckets[-_RECENT_BUCKETS:][0],
-        alert_from,
-        last_run.taken_over or datetime.min,
+    buckets, known = _Buckets(covered.buckets.to_list()), last_run.entities
+    reached = {entity: buckets.place(time) for entity, time in covered.reached.items()}
+    now, has_shrunk = _source_clock(covered, buckets, reached, last_run)
+    before = buckets.place(last_run.through) if last_run.through else now
+    delivered = _delivered_late(covered, buckets, reached, known, before)
+    is_lateness_rare = 2 * sum(place >= now for place in reached.values()) >= sum(
+        buckets.at(now) - time <= MOST_SKEW for time in covered.reached.values()
     )
+
+    def window(newest: int, seen: int, first: int) -> Window:
+        alert_from = buckets.at(min(first, seen - _RECENT_BUCKETS + 1))
+        if limit:
+            alert_from = max(alert_from, buckets.at(buckets.place(buckets.at(newest) - duration(limit)) + 1))
+        open_from, taken_over = buckets.at(newest - _RECENT_BUCKETS + 1), last_run.taken_over or datetime.min
+        return Window(every, buckets.at(newest), buckets.at(seen), open_from, alert_from, taken_over)
+
+    entities, progress = {}, {}
+    for entity, place in reached.items():
+        earlier, behind, first = known.get(entity), now - place, len(buckets.starts)
+        if earlier is None:  # the next run will show whether it is late or has stopped
+            may_be_late = is_lateness_rare and buckets.at(now) - covered.reached[entity] <= MOST_SKEW
+            lag = behind if may_be_late or behind < 0 else 0
+        elif entity in delivered:
+            first = buckets.place(earlier.reached) + 1
+            lag = behind if behind < 0 else before - first + 1
+        else:
+            lag = min(max(earlier.lag, 0), behind)
+        due = max(place, now - max(lag, 0))
+        if earlier:
+            seen = buckets.place(earlier.seen)
+        elif last_run.through and not known:  # that run had one clock for all entities
+            seen = min(before, max(place, now))
+        else:
+            seen = min(before, due) if known else due
+        entities[entity] = window(due, seen, first)
+        seen = due if earlier and covered.reached[entity] < earlier.reached else max(seen, due)
+        progress[entity] = Progress(reached=covered.reached[entity], seen=buckets.at(seen), lag=lag)
+
+    whole = replace(window(now, before, before), entities=entities, progress=progress)
+    if has_shrunk and last_run.through:
+        return replace(whole, newest_before=last_run.through, progress=known)
+    return replace(whole, newest_before=min(whole.newest_before, whole.newest))
+
+
+def _source_clock(
+    covered: Coverage, buckets: _Buckets, reached: Mapping[str, int], last_run: MonitorNotes
+) -> tuple[int, bool]:
+    """The place that the source has reached, and whether that is earlier than in the last run.
+
+    It is the median among the entities that have new records, once their usual lags are allowed for.
+    """
+    known, unaided = last_run.entities, buckets.place(covered.through)
+    if not last_run.through:
+        return unaided, False
+    lags = {entity: known[entity].lag if entity in known else 0 for entity in reached}
+    furthest = max(place + min(lags[entity], 0) for entity, place in reached.items())
+    if max(covered.reached.values()) < last_run.through:
+        return unaided, True
+    if not known:
+        return unaided, False
+    moved = [each for each, time in covered.reached.items() if each not in known or time > known[each].reached]
+    places = [buckets.place(last_run.through), median_low(reached.values())]
+    if moved:
+        places.append(min(median_low(reached[each] + lags[each] for each in moved), furthest))
+        places.append(buckets.place(median_low(covered.reached[each] for each in moved) - MOST_SKEW))
+    return max(places), False
+
+
+def _delivered_late(
+    covered: Coverage, buckets: _Buckets, reached: Mapping[str, int], known: Mapping[str, Progress], before: int
+) -> set[str]:
+    """The entities that now have records for most of the buckets that they had been behind in the last run."""
+    owed = {
+        entity: range(buckets.place(known[entity].reached) + 1, min(before, place) + 1)
+        for entity, place in reached.items()
+        if entity in known
+    }
+    spans = covered.spans.filter(pl.col("entity").is_in([each for each in owed if owed[each]]), "complete")
+    return {
+        entity
+        for entity, starts in spans.group_by("entity").agg("bucket").rows()
+        if 2 * sum(buckets.place(start) in owed[entity] for start in starts) > len(owed[entity])
+    }

@@ -4,6 +4,7 @@ import polars as pl
 
 from _ivflow.errors import listed
 from _ivflow.tasks.context import Context, Result
+from _ivflow.tasks.stages.aggregate.completeness import coverage
 from _ivflow.tasks.stages.monitor.window import alert_window
 from _ivflow.tasks.stages.segments.columns import segment_columns
 from _ivflow.tasks.stages.segments.questions import questions_about, variables_of
@@ -37,9 +38,11 @@ def run(context: Context) -> Result:
 def _newest_and_farthest(context: Context, flagged: pl.DataFrame, units: pl.DataFrame) -> pl.Series:
     """Taken in turns from both orders, so that neither tonight's alerts nor the worst faults go without."""
     if context.run:  # a backtest shows only alerts, so it need not search old buckets night after night
-        every, last_run = context.settings.source.every, context.run.history.last_run
-        window = alert_window(units.filter("complete"), every, last_run, None)
-        flagged = flagged.filter(pl.col("bucket") >= window.alert_from)
+        source = context.settings.source
+        covered = coverage(context.results.table("times"), source, context.run.now)
+        window = alert_window(covered, source.every, context.run.history.last_run, None)
+        earliest = min(each.alert_from for each in (window, *window.entities.values()))
+        flagged = flagged.filter(pl.col("bucket") >= earliest)
     newest = flagged.sort("bucket", "rank", descending=[True, False], nulls_last=True).with_row_index("age")
     turn = pl.min_horizontal("age", pl.col("rank").rank("ordinal") - 1)
     return newest.sort(turn, "age")["unit"].head(MOST_UNITS)
