@@ -88,6 +88,6 @@ QUANTILE_ERROR = 1.5
 
 # Silence
 CHANCE_GAP = 1e-5
-"""A gap is a silence if the entity's habits would start one as long after fewer than this share of buckets."""
+"""A gap is a silence if, by the entity's habits, less than this share of buckets would start one as long."""
 MOST_GAPS = 0.01
 """Two earlier gaps, and this many for each bucket with records, may have been faults. More are a habit."""

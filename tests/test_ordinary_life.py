@@ -19,6 +19,8 @@ LIFE = {
     "flatstep": (f"--unit disk {HOURLY}", ("logs", datetime(2025, 7, 24, 13), 3)),
     "angles": (HOURLY, ("all", datetime(2025, 10, 22, 9), 4)),
     "holidays": (f"{DAILY} --holidays US", ("all", datetime(2024, 3, 13), 1)),
+    "onchange": (f"--unit room {HOURLY}", ("lab", datetime(2025, 1, 17, 6), 14)),
+    "events": (f"--unit kiosk {HOURLY}", ("k2", datetime(2025, 6, 12, 4), 16)),
 }
 
 

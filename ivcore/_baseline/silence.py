@@ -68,7 +68,9 @@ def _unlikely_gaps(places: Ints, present: Ints, records: Ints) -> Ints:
         missing = lengths.sum() - lengths
         start = max(start, others / count)
         go_on = np.maximum(start, (missing - others + 1) / (missing + 2))
-    return np.asarray(places[absent][np.repeat(start * go_on ** (lengths - 1) < constants.CHANCE_GAP, lengths)])
+    return np.asarray(
+        places[absent][np.repeat(start * go_on ** (lengths - 1) < constants.CHANCE_GAP, lengths)]
+    )
 
 
 def _chance_of_none(records: Ints) -> float:

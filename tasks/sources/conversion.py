@@ -183,7 +183,9 @@ def convert(settings: Source, conversion: Conversion, folder: Path, number: int,
     if conversion.notes_times:
         time = pl.col("time")
         entity = pl.concat_str(named[:-1], separator=" / ") if conversion.unit else pl.lit("all")
-        kept = frame.with_columns(time=moments[0].cast(pl.Datetime("us")), entity=entity, kept=has_unit & wanted)
+        kept = frame.with_columns(
+            time=moments[0].cast(pl.Datetime("us")), entity=entity, kept=has_unit & wanted
+        )
         spans = kept.filter("kept").group_by("entity", bucket=time.dt.truncate(settings.every))
         draft.write(
             "times", spans.agg(first=time.min(), last=time.max(), records=pl.len().cast(pl.Int64)), number

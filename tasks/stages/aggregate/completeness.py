@@ -1,7 +1,7 @@
 """Which buckets are finished, for each entity by its own records."""
 
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import polars as pl
 
@@ -9,6 +9,7 @@ from _ivflow.config.schedule import duration
 from _ivflow.config.source import Source
 from _ivflow.tasks.sources.values.buckets import real_lengths
 from _ivflow.tasks.stages.aggregate.wild_times import MOST_SKEW, is_current, wild
+from ivcore._baseline.calendar import window_seconds
 
 _LEAST_SHORTFALL = 0.02  # of a bucket
 _RARE = 0.05  # the share of buckets that may start as late, or end as early, as a complete one still can
@@ -55,7 +56,7 @@ def coverage(times: pl.DataFrame, source: Source, now: datetime | None = None) -
     through = _median(ends.filter(is_current())["reached"])
 
     # The last bucket of an entity that stopped long ago will get no more records.
-    is_abandoned = bucket < through - max(2 * MOST_SKEW, 3 * duration(every))
+    is_abandoned = bucket < through - max(2 * MOST_SKEW, 3 * timedelta(seconds=window_seconds(every)))
     is_begun = (bucket > pl.col("start")) | ~pl.col("late_start")
     spans = spans.join(ends.select("entity", "start", "late_start", "reached"), "entity", "left").select(
         *spans.columns, complete=~pl.col("wild") & is_begun & ((bucket <= pl.col("reached")) | is_abandoned)

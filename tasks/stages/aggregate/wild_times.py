@@ -4,7 +4,7 @@ from datetime import timedelta
 
 import polars as pl
 
-from _ivflow.config.schedule import duration
+from ivcore._baseline.calendar import window_seconds
 
 FEW_RECORDS = 3
 _FEW_OF_ALL = 0.01  # as a share of the source's records
@@ -30,7 +30,9 @@ def _far_from_the_source(spans: pl.DataFrame, every: str) -> pl.Series:
     seen = spans.group_by("bucket").agg(pl.sum("records")).sort("bucket")
     total, records = int(seen["records"].sum()), pl.col("records")
     few = min(max(FEW_RECORDS, _FEW_OF_ALL * total), total / 4)
-    gap = pl.col("bucket").diff().abs() > duration(every) * max(seen.height // 2, _LONG_GAP)
+    gap = pl.col("bucket").diff().dt.total_seconds().abs() > window_seconds(every) * max(
+        seen.height // 2, _LONG_GAP
+    )
     is_cut = (gap & (records.cum_sum() - records <= few)).fill_null(False)
     outside = is_cut.shift(-1, fill_value=False).cum_sum(reverse=True) > 0
     return pl.concat([side.filter(outside)["bucket"] for side in (seen, seen.reverse())])
@@ -42,7 +44,7 @@ def _ahead_of_their_entity(spans: pl.DataFrame, every: str) -> pl.Series:
     They may also be the end of a silence. So they must fill less than half a bucket, or be later than the
     records of the other entities.
     """
-    records, step = pl.col("records"), pl.col("bucket").diff().dt.total_seconds() / duration(every).total_seconds()
+    records, step = pl.col("records"), pl.col("bucket").diff().dt.total_seconds() / window_seconds(every)
     jump = (step > 2 * step.quantile(0.95, "lower") - 0.5) & (records.cum_sum(reverse=True) <= FEW_RECORDS)
     spans = spans.with_columns(
         jumped=(jump.fill_null(False).cum_sum() > 0).over("entity"), usual=records.median().over("entity")

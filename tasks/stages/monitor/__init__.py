@@ -12,8 +12,9 @@ from _ivflow.method import MONITORING_METHOD
 from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import MonitorNotes
 from _ivflow.tasks.context import Context, Result
+from _ivflow.tasks.stages.aggregate.completeness import coverage
 from _ivflow.tasks.stages.monitor import decide, find, group, tell, upgrade
-from _ivflow.tasks.stages.monitor.window import alert_window
+from _ivflow.tasks.stages.monitor.window import alert_window, healed
 from _ivflow.tasks.store.journal import utc_now
 
 
@@ -21,20 +22,23 @@ def run(context: Context) -> Result:
     settings, source, this_run = context.settings.alerts, context.settings.source, context.run
     assert settings
     assert this_run
-    units, records = context.results.units().filter("complete"), context.inputs["ingest"].rows_out
+    units, records = context.results.units(), context.inputs["ingest"].rows_out
     bucketing = f"{source.every} {source.timezone or 'as written'}" if source.time else None
     history = this_run.history.for_buckets(bucketing)
-    last_run = history.last_run
+    covered = coverage(context.results.table("times"), source, this_run.now) if source.time else None
+    last_run = healed(history.last_run, covered) if covered else history.last_run
     if upgraded := upgrade.method_changed(context, last_run):
         last_run = last_run.model_copy(update={"taken_over": upgrade.last_seen_bucket(last_run, units)})
 
     # Find what is wrong with the units, and with the source as a whole.
-    anomalies = find.anomalies(context, settings, units)
-    window = alert_window(units, source.every, last_run, settings.window) if source.time else None
-    if window:
-        staleness = find.stale_source(context.results, window, settings.fresh_within, this_run.now)
+    window = None
+    if covered:
+        window = alert_window(covered, source.every, last_run, settings.window)
+        units = find.units_due(context, units, covered, window)
+        staleness = find.stale_source(covered, window, settings.fresh_within, this_run.now)
     else:
         staleness = find.lost_records(records, this_run.history.last_run.records)
+    anomalies = find.anomalies(context, settings, units)
 
     # Group it into incidents, which continue those of earlier runs.
     earlier = history.of_kind("outlier", "silent")
@@ -48,8 +52,10 @@ def run(context: Context) -> Result:
     # Decide which incidents need an alert now.
     if upgraded and window:
         for each in groups:
-            decide.take_over(each, window)
-    alerts = [decide.entity_alert(each, window, this_run) for each in groups]
+            decide.take_over(each, window.of(each.incident.entity))
+    alerts = [
+        decide.entity_alert(each, window and window.of(each.incident.entity), this_run) for each in groups
+    ]
     if upgraded and not window:  # their incidents now count as told, so later runs are silent too
         unchanged = upgrade.unchanged_units(context, last_run, units)
         alerts = [each for each in alerts if each and each.entity not in unchanged]
@@ -62,6 +68,7 @@ def run(context: Context) -> Result:
         at=utc_now(),
         buckets=bucketing,
         through=max(window.newest, window.newest_before) if window else None,
+        entities=window.progress if window else {},
         records=records,
         destinations=settings.destinations,
         method=MONITORING_METHOD,

@@ -8,11 +8,12 @@ import polars as pl
 
 from _ivflow.config.alerts import Alerts, VariableRule
 from _ivflow.config.schedule import duration
-from _ivflow.errors import InputError, suggest
+from _ivflow.errors import InputError, listed, suggest
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.stages.aggregate.completeness import Coverage
+from _ivflow.tasks.stages.aggregate.units import with_silences
 from _ivflow.tasks.stages.monitor.window import Window
-from _ivflow.tasks.store.results import SILENT, Results
+from _ivflow.tasks.store.results import SILENT
 from _ivflow.tasks.wording.facts import Bounds, means, runners_up
 from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS, described, usual_for
 
@@ -132,6 +133,16 @@ def _passes(bounds: Bounds, rule: VariableRule | None) -> bool:
     return any(
         sign * move >= max(rule.least_change(usual), largest / 2) for sign in signs for move, usual in moves
     )
+
+
+def units_due(context: Context, units: pl.DataFrame, covered: Coverage, window: Window) -> pl.DataFrame:
+    """The complete units, with each entity's silences up to the bucket that is due from it by now."""
+    future = units.join(covered.spans.filter("wild"), ["entity", "bucket"], "semi").filter("complete")["unit"]
+    if len(future):
+        context.warn(f"dated in the future, and so raising no alert: {listed(future)}")
+    heard = units.filter(~SILENT, ~pl.col("unit").is_in(future.implode()))
+    due = {entity: own.newest for entity, own in window.entities.items()}
+    return with_silences(context, heard, heard["unit"], covered.buckets, due).filter("complete")
 
 
 def stale_source(covered: Coverage, window: Window, fresh_within: str | None, now: datetime) -> str | None:

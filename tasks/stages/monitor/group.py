@@ -50,7 +50,7 @@ def by_adjacent_buckets(
             spanned = bisect_right(timeline, incident.through) - bisect_left(timeline, incident.started)
             incident.buckets = max(incident.buckets, spanned)
             has_later_unit = timeline and timeline[-1] > incident.through
-            is_over = has_later_unit or incident.through < window.open_from
+            is_over = has_later_unit or incident.through < window.of(entity).open_from
             incident.set_end(incident.through if is_over else None)
             if not (incident.told_through and window.is_taken_over(incident.kind, incident.through)):
                 _summarise(group)

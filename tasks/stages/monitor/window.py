@@ -140,11 +140,13 @@ def _source_clock(
         return unaided, False
     lags = {entity: known[entity].lag if entity in known else 0 for entity in reached}
     furthest = max(place + min(lags[entity], 0) for entity, place in reached.items())
-    if max(covered.reached.values()) < last_run.through:
+    if max(covered.reached.values()) < last_run.through or furthest < buckets.place(last_run.through):
         return unaided, True
     if not known:
         return unaided, False
-    moved = [each for each, time in covered.reached.items() if each not in known or time > known[each].reached]
+    moved = [
+        each for each, time in covered.reached.items() if each not in known or time > known[each].reached
+    ]
     places = [buckets.place(last_run.through), median_low(reached.values())]
     if moved:
         places.append(min(median_low(reached[each] + lags[each] for each in moved), furthest))
@@ -153,9 +155,13 @@ def _source_clock(
 
 
 def _delivered_late(
-    covered: Coverage, buckets: _Buckets, reached: Mapping[str, int], known: Mapping[str, Progress], before: int
+    covered: Coverage,
+    buckets: _Buckets,
+    reached: Mapping[str, int],
+    known: Mapping[str, Progress],
+    before: int,
 ) -> set[str]:
-    """The entities that now have records for most of the buckets that they had been behind in the last run."""
+    """The entities that now have records for most of the buckets that they lacked in the last run."""
     owed = {
         entity: range(buckets.place(known[entity].reached) + 1, min(before, place) + 1)
         for entity, place in reached.items()

@@ -1,6 +1,5 @@
 """The alerts for the end of an incident, and for incidents that start together."""
 
-
 import polars as pl
 import pytest
 
