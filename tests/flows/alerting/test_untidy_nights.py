@@ -92,6 +92,7 @@ def simulate(project, hook, nights, entities, seed):
                 alerts.remove(each)
                 return each
         wrong.append(f"not told on time: {wanted} of {fault}")
+        return None
 
     for fault in faults:
         opening = take(fault, fault.start, kind=fault.kind, entity=fault.entity)
