@@ -31,6 +31,11 @@ class Coverage:
     buckets: pl.Series
     """All that any entity has finished, in order, including those in which no record fell."""
 
+    def buckets_until(self, end: datetime, every: str) -> pl.Series:
+        """`buckets`, continued up to `end`."""
+        later = pl.datetime_range(self.buckets[-1], end, every, closed="right", time_unit="us", eager=True)
+        return pl.concat([self.buckets, later])
+
 
 def coverage(times: pl.DataFrame, source: Source, now: datetime | None = None) -> Coverage:
     """`times` is ingest's table. Given the time `now`, records from the future are wild too."""

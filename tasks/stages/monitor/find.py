@@ -142,7 +142,8 @@ def units_due(context: Context, units: pl.DataFrame, covered: Coverage, window: 
         context.warn(f"dated in the future, and so raising no alert: {listed(future)}")
     heard = units.filter(~SILENT, ~pl.col("unit").is_in(future.implode()))
     due = {entity: own.newest for entity, own in window.entities.items()}
-    return with_silences(context, heard, heard["unit"], covered.buckets, due).filter("complete")
+    buckets = covered.buckets_until(max(due.values()), window.every)
+    return with_silences(context, heard, heard["unit"], buckets, due).filter("complete")
 
 
 def stale_source(covered: Coverage, window: Window, fresh_within: str | None, now: datetime) -> str | None:

@@ -84,7 +84,8 @@ def alert_window(covered: Coverage, every: str, last_run: MonitorNotes, limit: s
 
     `limit`, which is `alerts.window`, can shorten that.
     """
-    buckets, known = _Buckets(covered.buckets.to_list()), last_run.entities
+    end = max(covered.reached.values()) + MOST_SKEW  # as far as a clock that is ahead may be due
+    buckets, known = _Buckets(covered.buckets_until(end, every).to_list()), last_run.entities
     reached = {entity: buckets.place(time) for entity, time in covered.reached.items()}
     now, has_shrunk = _source_clock(covered, buckets, reached, last_run)
     before = buckets.place(last_run.through) if last_run.through else now
@@ -110,8 +111,8 @@ def alert_window(covered: Coverage, every: str, last_run: MonitorNotes, limit: s
             first = buckets.place(earlier.reached) + 1
             lag = behind if behind < 0 else before - first + 1
         else:
-            lag = min(max(earlier.lag, 0), behind)
-        due = max(place, now - max(lag, 0))
+            lag = min(earlier.lag, behind) if behind > 0 else behind
+        due = max(place, now - lag)
         if earlier:
             seen = buckets.place(earlier.seen)
         elif last_run.through and not known:  # that run had one clock for all entities

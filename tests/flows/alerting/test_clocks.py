@@ -57,6 +57,16 @@ def test_a_clock_that_is_ahead_makes_no_other_silent_and_hides_no_fault(empty):
     assert empty.value("SELECT count(*) FROM units WHERE n_records = 0") == 0
 
 
+@pytest.mark.slow
+def test_a_clock_that_is_ahead_does_not_delay_the_news_of_its_own_silence(empty):
+    records = machines(16).filter(~during("web-0", 16 - 10 / 24))
+    stamp = time + pl.when(host="web-0").then(timedelta(hours=8)).otherwise(timedelta())
+    empty.configure(TWO_HOURLY)
+    assert told(empty, records.filter(time < day(15)).with_columns(stamp)) == []
+    assert [each[:2] for each in told(empty, records.with_columns(stamp))] == [("silent", "web-0")]
+    assert empty.value("SELECT buckets FROM incidents WHERE kind = 'silent'") == 5
+
+
 def test_a_late_entity_is_told_when_its_records_arrive_or_fail_to(empty):
     records = scaled(machines(17), during("web-0", 14, 1 / 12), 3).filter(~during("web-0", 15, 9))
     arrival = time + pl.when(host="web-0").then(timedelta(days=1)).otherwise(timedelta())
