@@ -131,4 +131,4 @@ class MonitorNotes(Notes):
     method: int = 1
     """The version of the monitoring method in the release that made the run."""
     taken_over: datetime | None = None
-    """The last bucket that an earlier method had judged. Outliers up to it raise no alert."""
+    """The last bucket that an earlier method had judged. Buckets up to it raise no alert."""
