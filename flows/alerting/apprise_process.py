@@ -1,58 +1,80 @@
-"""Sends one message through Apprise. The process ends after SECONDS at most, even if its parent has died.
+"""Sends one `Message` through Apprise, as a process that `sending.py` describes.
 
-python -m _ivflow.flows.alerting.apprise_process VARIABLE SECONDS
-
-It reads a pickled `Message`, and prints as JSON the cause of failure, or null. A cause quotes neither Apprise
-nor the server, since both may repeat the URL.
+A cause of failure quotes neither Apprise nor the server, since both may repeat the URL.
 """
 
-import json
 import logging
-import os
-import pickle
 import re
 import signal
-import smtplib
-import socket
-import ssl
 import sys
-from collections.abc import Callable
-from contextlib import redirect_stdout
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
+from _ivflow.flows.alerting import sending
 from _ivflow.flows.alerting.message import Message
+from _ivflow.flows.alerting.sending import LONGEST_PAUSE, Outcome, cause_of, retry_after
 
 LONGEST_BODY = 1800
 _APPRISE_1 = version("apprise").startswith("1.")  # which Prefect requires before its 3.9.4
-_READ_TIMEOUT = 15.0  # Apprise's 4 s would count a slow success as a failure, and the message would repeat
 _TITLE_MARKUP = 16  # room for what joins a title to its body, at most "<b></b><br />\r\n"
-_CAUSES = {
-    ConnectionRefusedError: "connection refused",
-    TimeoutError: "no answer",
-    socket.gaierror: "unknown host",
-    ssl.SSLCertVerificationError: "the server's certificate is not trusted",
-    ssl.SSLError: "TLS failed",
-    ConnectionError: "the connection was closed",
-    smtplib.SMTPRecipientsRefused: "the mail server refused the recipients",
-    smtplib.SMTPNotSupportedError: "the mail server offers no TLS or no login",
-}
+_TEAMS = ("NotifyWorkflows", "NotifyMSTeams")  # its cards show Markdown's backslashes
+# These open an alert for each message, and we keep no handle by which to close it.
+_PAGERS = ("NotifyOpsgenie", "NotifyJira", "NotifyPagerDuty", "NotifySplunk", "NotifyPagerTree")
+_LONGEST_PAGERDUTY_SUMMARY = 1024
 
 
-class _CauseFinder(logging.Handler):
-    """Finds why sending failed. Apprise returns only False, but logs while it handles the error."""
+class _Watcher(logging.Handler):
+    """Finds out how sending went. Apprise returns only False, but logs while it handles an error."""
 
     cause = "the destination did not take the message"
+    recipients = 0
+    """How many took it."""
+    retry_after: float | None = None
+    error_code: str | None = None
+    """From the body of an answer with status 200, which is how Slack's API reports errors."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        if status := re.search(r"\berror=([1-5]\d\d)\b", record.getMessage()):
-            self.cause = f"HTTP status {status[1]}"
-        error = sys.exception()
-        while error:
-            if isinstance(error, smtplib.SMTPResponseException):
-                self.cause = f"SMTP status {error.smtp_code}"
-            self.cause = next((text for kind, text in _CAUSES.items() if isinstance(error, kind)), self.cause)
-            error = error.__context__
+        text = record.getMessage()
+        self.recipients += record.levelno == logging.INFO and text.startswith("Sent ")
+        if status := re.search(r"\berror=([1-5]\d\d)\b", text):
+            refused = f"the service answered {self.error_code or 'with an error'}"
+            self.cause = refused if status[1] == "200" else f"HTTP status {status[1]}"
+        self.cause = cause_of(sys.exception()) or self.cause
+
+    @contextmanager
+    def watching(self, url: str, seconds: int) -> Iterator[None]:
+        """Apprise keeps the answers to itself, so this wraps the method by which it makes requests."""
+        import requests
+
+        original, logger = requests.Session.send, logging.getLogger("apprise")
+
+        def send(*arguments: Any, **options: Any) -> requests.Response:
+            answer = original(*arguments, **options)
+            wait = retry_after(answer.status_code, answer.headers)
+            if wait is not None and wait <= LONGEST_PAUSE and self.retry_after is None:
+                self.retry_after = 0  # only once, so that the process ends
+                signal.alarm(seconds + int(wait))
+                time.sleep(wait)
+                answer = original(*arguments, **options)
+                wait = retry_after(answer.status_code, answer.headers)
+            self.retry_after = self.retry_after if wait is None else wait
+            with suppress(ValueError, KeyError, TypeError):
+                code = answer.json()["error"]
+                self.error_code = code if re.fullmatch("[a-z_]{1,40}", code) and code not in url else None
+            return answer
+
+        logger.addHandler(self)
+        logger.setLevel(logging.DEBUG)  # Apprise logs a mail server's refusal at this level
+        requests.Session.send = send  # type: ignore[method-assign]
+        try:
+            yield
+        finally:
+            requests.Session.send = original  # type: ignore[method-assign]
+            logger.removeHandler(self)
 
 
 def _escaped(service: Any, text: str) -> str:
@@ -60,6 +82,8 @@ def _escaped(service: Any, text: str) -> str:
     from apprise import NotifyFormat
     from apprise.conversion import convert_between
 
+    if type(service).__name__ in _TEAMS:
+        return text
     if _APPRISE_1:
         return str(convert_between(NotifyFormat.TEXT, service.notify_format, text))
     target = service.resolve_format(NotifyFormat.TEXT)
@@ -73,6 +97,8 @@ def fit(service: Any, title: str, body: Callable[[int], str]) -> tuple[str, str]
         return len(_escaped(service, text).encode("utf-16-le", "replace")) // 2
 
     room = service.body_maxlen
+    if type(service).__name__ == "NotifyPagerDuty":
+        room = min(room, _LONGEST_PAGERDUTY_SUMMARY)
     if service.title_maxlen > 0:
         title = title[: service.title_maxlen]
     if service.title_maxlen <= 0 or service.overflow_amalgamate_title:
@@ -85,43 +111,50 @@ def fit(service: Any, title: str, body: Callable[[int], str]) -> tuple[str, str]
     return title, text
 
 
-def _deliver(url: str, message: Message) -> str | None:
+def deliver(url: str, message: Message, seconds: int) -> Outcome:
     import apprise
 
     # Delivery is recorded per variable, so a retry for one of its URLs would repeat the message to the rest.
     if re.search(r"[\s,;]\w+://", url):
-        return "the variable holds several URLs; give each its own"
+        return Outcome("the variable holds several URLs; give each its own")
     service: Any = apprise.Apprise.instantiate(url)
     if service is None:
         if plain := re.match(r"http(s?)://", url.lower()):
-            return f"not an Apprise URL; for a plain webhook, write json{plain[1]}:// in place of {plain[0]}"
-        return "not an Apprise URL"
+            advice = f"write json{plain[1]}:// in place of {plain[0]}"
+            return Outcome(f"not an Apprise URL; for a plain webhook, {advice}")
+        return Outcome("not an Apprise URL")
+    plugin = type(service).__name__
+    if plugin in _PAGERS:
+        message = replace(
+            message, paragraphs=[each for each in message.paragraphs if each.kind != "resolved"]
+        )
+        if not message.paragraphs:
+            return Outcome("an end would page someone; use alertmanager_env to resolve pages", final=True)
+    if plugin in ("NotifyOpsgenie", "NotifyJira") and message.level == "failure" and "priority=" not in url:
+        service.priority = 1  # sent as P1; the default is P3
     service.redirects = False  # a redirect can turn the POST into a GET, whose success delivers nothing
-    if "rto=" not in url:
-        service.socket_read_timeout = max(service.socket_read_timeout, _READ_TIMEOUT)
+    if (
+        "rto=" not in url
+    ):  # Apprise's 4 s would count a slow success as a failure, and the message would repeat
+        service.socket_read_timeout = seconds + 1
     if _APPRISE_1 and url.lower().startswith("mailto") and "format=" not in url:
         service.notify_format = apprise.NotifyFormat.TEXT  # it would send HTML
     title, text = fit(service, message.title, message.body)
     if _APPRISE_1:  # its services leave escaping to the caller
         title, text = title if service.title_maxlen > 0 else _escaped(service, title), _escaped(service, text)
-    failure = _CauseFinder()
-    logging.getLogger("apprise").addHandler(failure)
-    logging.getLogger("apprise").setLevel(logging.DEBUG)  # Apprise logs a mail server's refusal at this level
-    # Not through `Apprise.notify`, which replaces emoji codes and, with ?optional=yes, hides a failure.
-    taken = service.notify(body=text, title=title, body_format=apprise.NotifyFormat.TEXT)
-    return None if taken else failure.cause
-
-
-def main(variable: str, seconds: str) -> None:
-    signal.signal(signal.SIGALRM, signal.SIG_DFL)
-    signal.alarm(int(seconds))
-    try:
-        with redirect_stdout(sys.stderr):
-            cause = _deliver(os.environ[variable].strip(), pickle.load(sys.stdin.buffer))
-    except Exception as error:
-        cause = f"Apprise failed ({type(error).__name__})"
-    print(json.dumps(cause), flush=True)
+    given_as = apprise.NotifyFormat.MARKDOWN if plugin in _TEAMS else apprise.NotifyFormat.TEXT
+    level, watcher = apprise.NotifyType(message.level), _Watcher()
+    signal.alarm(seconds)
+    with watcher.watching(url, seconds):
+        # Not through `Apprise.notify`, which replaces emoji codes and, with ?optional=yes, hides a failure.
+        if service.notify(body=text, title=title, body_format=given_as, notify_type=level):
+            return Outcome()
+    if 0 < watcher.recipients < len(service):  # another try would repeat it to those
+        return Outcome(
+            f"only {watcher.recipients} of {len(service)} recipients took it ({watcher.cause})", True
+        )
+    return Outcome(watcher.cause, retry_after=watcher.retry_after or None)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    sending.main(lambda *job: [deliver(*job)], "Apprise")

@@ -1,70 +1,135 @@
 """Sends each destination the alerts that it has not taken yet, and records each attempt.
 
-There is no retry within a run: what a destination did not take is still pending for the next one.
+What a destination did not take is still pending for the next run, until it is given up.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from datetime import datetime, timedelta
 from functools import partial
 
 from filelock import FileLock, Timeout
 
 from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError, counted
-from _ivflow.flows.alerting.destinations import send
-from _ivflow.flows.alerting.message import compose
+from _ivflow.flows.alerting import alertmanager, spare, webhook
+from _ivflow.flows.alerting.destinations import post, send
+from _ivflow.flows.alerting.escaping import escape_markup
+from _ivflow.flows.alerting.links import link_of
+from _ivflow.flows.alerting.message import Message, Paragraph, compose
+from _ivflow.flows.alerting.sending import Outcome
 from _ivflow.flows.observer import Observer
 from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.folder import Folder
-from _ivflow.tasks.store.journal import Alert, Delivery, Entries
+from _ivflow.tasks.store.journal import Alert, Delivery, Entries, utc_now
 from _ivflow.tasks.store.session import open_catalog, open_session
 
 _WAIT = 120  # seconds, for another process that is sending
+_GIVE_UP_AFTER = timedelta(days=7)  # from an alert's first attempt
 
 
 def read_entries(settings: Settings) -> Entries:
     """All alerts, deliveries and mutes, whether or not a run is under way."""
-    waiting = journal.waiting(Folder.beside(settings.database_path))
+    waiting = spare.waiting(settings.database_path)
     with open_catalog(settings.database_path, wait=2) as catalog:
         return journal.read(catalog.connection, waiting)
 
 
 def deliver(settings: Settings, observer: Observer, unstored: Sequence[Alert] = ()) -> None:
     """A failing destination or disk raises no error. `unstored` are alerts that could not be saved."""
-    folder = Folder.beside(settings.database_path)
     with ExitStack() as stack:
         try:
-            stack.enter_context(FileLock(folder.root / "sending").acquire(_WAIT))
+            stack.enter_context(
+                FileLock(Folder.beside(settings.database_path).root / "sending").acquire(_WAIT)
+            )
         except Timeout:
             return
         except OSError:  # on a full or read-only disk, send without the lock
             pass
+        spare.bring_back(settings.database_path)
         try:
             entries = read_entries(settings)
         except (IvflowError, OSError):  # without the database, the journal is still worth sending
-            entries = journal.read(None, journal.waiting(folder))
+            entries = journal.read(None, spare.waiting(settings.database_path))
         entries.alerts += unstored
-        names = settings.alerts.notify_env if settings.alerts else []
-        due = {name: alerts for name in names if (alerts := entries.pending(name))}
-        with ThreadPoolExecutor(max(len(due), 1)) as threads:
-            errors = list(threads.map(partial(_send, settings), due, due.values()))
-    for (name, alerts), error in zip(due.items(), errors, strict=True):
-        if error:
-            observer.warn(
-                f"{name} did not take {counted(len(alerts), 'alert')}: {error}; the next run tries again"
-            )
-        else:
-            observer.notice(f"sent {counted(len(alerts), 'alert')} to {name}")
+        names = settings.alerts.destinations if settings.alerts else []
+        with ThreadPoolExecutor(max(len(names), 1)) as threads:
+            reports = list(threads.map(partial(_serve, settings, entries), names))
+    for notices, warnings in reports:
+        for text in notices:
+            observer.notice(text)
+        for text in warnings:
+            observer.warn(text)
     publish_journal(settings)
 
 
-def _send(settings: Settings, name: str, alerts: list[Alert]) -> str | None:
-    error = send(name, compose(settings.folder.name, alerts))
-    attempts = [Delivery(alert_id=each.alert_id, destination=name, error=error) for each in alerts]
-    with suppress(OSError):  # at worst they are sent again
-        journal.append(Folder.beside(settings.database_path), Entries(deliveries=attempts))
-    return error
+def _serve(settings: Settings, entries: Entries, name: str) -> tuple[list[str], list[str]]:
+    """Bring one destination up to date. Returns notices and warnings."""
+    assert settings.alerts
+    alerts, now = entries.pending(name), utc_now()
+    earlier = sorted(
+        (each for each in entries.deliveries if each.destination == name), key=lambda e: e.tried_at
+    )
+    first_tried = {each.alert_id: each.tried_at for each in reversed(earlier)}
+    if alerts and earlier and (until := earlier[-1].retry_at) and until > now:
+        return [], [
+            f"{name} asked for a pause until {until:%Y-%m-%d %H:%M} UTC, so alerts wait: {len(alerts):,}"
+        ]
+    if name in settings.alerts.alertmanager_env:
+        outcome = alertmanager.update(settings, name, entries.alerts, alerts)
+        if outcome.error and not alerts:
+            return [], [f"{name} did not take the open incidents: {outcome.error}; the next run tries again"]
+        outcomes = [outcome] * len(alerts)
+    elif not alerts:
+        outcomes = []
+    elif name in settings.alerts.webhook_env:
+        outcomes = post(name, [webhook.body(settings, each) for each in alerts])
+    else:
+        message = compose(settings.folder.name, alerts, first_tried, partial(link_of, settings))
+        outcomes = [send(name, message)] * len(alerts)
+    attempts = [
+        _attempt(alert, name, outcome, first_tried.get(alert.alert_id, now))
+        for alert, outcome in zip(alerts, outcomes, strict=True)
+    ]
+    if attempts:  # if this fails, they are sent again
+        spare.append(settings.database_path, Entries(deliveries=attempts))
+    counts = Counter((each.error, each.final) for each in attempts)
+    notices = [
+        f"sent {counted(count, 'alert')} to {name}" for (error, _), count in counts.items() if not error
+    ]
+    return notices, [
+        f"{name} did not take {counted(count, 'alert')}: {error}; "
+        + ("given up" if final else "the next run tries again")
+        for (error, final), count in counts.items()
+        if error
+    ]
+
+
+def _attempt(alert: Alert, name: str, outcome: Outcome, first_tried: datetime) -> Delivery:
+    now = utc_now()
+    return Delivery(
+        alert_id=alert.alert_id,
+        destination=name,
+        tried_at=now,
+        error=outcome.error,
+        final=bool(outcome.error) and (outcome.final or now - first_tried >= _GIVE_UP_AFTER),
+        retry_at=now + timedelta(seconds=outcome.retry_after) if outcome.retry_after else None,
+    )
+
+
+def send_trial(settings: Settings, name: str) -> Outcome:
+    """Nothing is stored."""
+    assert settings.alerts
+    trial = Alert(alert_id="test", kind="test", text="This is a test. Alerts will arrive here.")
+    if name in settings.alerts.alertmanager_env:
+        return alertmanager.send_trial(settings, name, trial)
+    if name in settings.alerts.webhook_env:
+        return post(name, [webhook.body(settings, trial)])[0]
+    return send(
+        name, Message(escape_markup(f"ivflow {settings.folder.name}: a test"), [Paragraph(trial.text)])
+    )
 
 
 def publish_journal(settings: Settings) -> None:

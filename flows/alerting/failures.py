@@ -8,12 +8,12 @@ from pathlib import Path
 from _ivflow.config.loading import alerting_settings
 from _ivflow.errors import IvflowError, described, plain_interrupts
 from _ivflow.fingerprints import fingerprint
+from _ivflow.flows.alerting import spare
 from _ivflow.flows.alerting.delivery import deliver
 from _ivflow.flows.observer import Observer
 from _ivflow.flows.request import Request
 from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.alert_history import last_alerting_run
-from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.journal import Alert, Entries
 from _ivflow.tasks.store.session import open_catalog
 
@@ -37,8 +37,7 @@ def send_failure_alert(config: Path, cause: str, observer: Observer) -> None:
     """Works with a config that is faulty elsewhere, and with a database that cannot be opened or written."""
     if not (settings := alerting_settings(config)) or not settings.alerts:
         return
-    folder = Folder.beside(settings.database_path)
-    waiting = journal.waiting(folder)
+    waiting = spare.waiting(settings.database_path)
     entries, last_success, run_id = journal.read(None, waiting), None, None
     with suppress(IvflowError, OSError), open_catalog(settings.database_path, wait=0) as catalog:
         entries = journal.read(catalog.connection, waiting)
@@ -50,15 +49,13 @@ def send_failure_alert(config: Path, cause: str, observer: Observer) -> None:
     has_recovered = last and last_success and last.raised_at < last_success
     if not last or has_recovered or _without_numbers(last.text) != _without_numbers(text):
         name = fingerprint([text, str(last_success), len(earlier)])[:12]
-        destinations = tuple(settings.alerts.notify_env)
+        destinations = tuple(settings.alerts.destinations)
         alert = Alert(alert_id=name, raised_in=run_id, kind="failed", text=text, destinations=destinations)
-        try:
-            journal.append(folder, Entries(alerts=[alert]))
-        except OSError:
+        if not spare.append(settings.database_path, Entries(alerts=[alert])):
             unstored = [alert]
     deliver(settings, observer, unstored)
 
 
 def _without_numbers(text: str) -> str:
-    """The same cause may quote other counts and process ids from one run to the next."""
-    return re.sub(r"\d[\d,.]*", "", text)
+    """The same cause may quote other counts, process ids and names of temporary files from one run to the next."""
+    return re.sub(r"[0-9a-f]{12,}|tmp\w{8}\b|\d[\d,.]*", "", text)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shlex
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -24,6 +24,7 @@ class Paragraph:
     text: str
     footer: str = ""
     kind: str = ""
+    is_critical: bool = False
 
     def shortened(self, longest: int = _LONGEST_TEXT) -> str:
         text = self.text if len(self.text) <= longest else self.text[: longest - 1] + "…"
@@ -34,6 +35,12 @@ class Paragraph:
 class Message:
     title: str
     paragraphs: list[Paragraph]
+
+    @property
+    def level(self) -> str:
+        """Apprise's type of notification. Never its default, `info`, for which some pagers open no alert."""
+        news = [each for each in self.paragraphs if each.kind != "resolved"]
+        return "failure" if any(each.is_critical for each in news) else "warning" if news else "success"
 
     def body(self, limit: int) -> str:
         """As many paragraphs as fit in `limit` characters, and a count of the others."""
@@ -50,18 +57,29 @@ class Message:
         return f"\n\nAnd {counts.total():,} more ({kinds}): ivflow alerts" if counts else ""
 
 
-def compose(project: str, alerts: Sequence[Alert]) -> Message:
-    """The most urgent alerts come first."""
-    ordered = sorted(
-        alerts, key=lambda each: (_KINDS_BY_URGENCY.index(each.kind), "extreme" not in each.text)
-    )
-    return Message(
-        escape_markup(f"ivflow {project[:40]}: {counted(len(alerts), 'alert')}"),
-        [
-            Paragraph(each.text, f"\nAlert {each.alert_id}; more: {_command(each)}", each.kind)
-            for each in ordered
-        ],
-    )
+def compose(
+    project: str,
+    alerts: Sequence[Alert],
+    delayed: Collection[str] = (),
+    link: Callable[[Alert], str | None] = lambda alert: None,
+) -> Message:
+    """New alerts come before those whose ids are `delayed`, and then the most urgent come first."""
+    critical = {each.alert_id for each in alerts if each.read_details().severity == "critical"}
+
+    def urgency(alert: Alert) -> tuple[bool, int, bool, bool]:
+        is_event = alert.entity is None and alert.bucket is not None
+        name = alert.alert_id
+        return name in delayed, _KINDS_BY_URGENCY.index(alert.kind), not is_event, name not in critical
+
+    def paragraph(alert: Alert) -> Paragraph:
+        age = f" raised {alert.raised_at:%Y-%m-%d %H:%M} UTC;" if alert.alert_id in delayed else ""
+        footer = "\n".join(
+            filter(None, [f"Alert {alert.alert_id};{age} more: {_command(alert)}", link(alert)])
+        )
+        return Paragraph(alert.text, f"\n{footer}", alert.kind, alert.alert_id in critical)
+
+    title = escape_markup(f"ivflow {project[:40]}: {counted(len(alerts), 'alert')}")
+    return Message(title, [paragraph(each) for each in sorted(alerts, key=urgency)])
 
 
 def _command(alert: Alert) -> str:

@@ -278,9 +278,9 @@ def alerts(
     config: Config = CONFIG,
 ) -> None:
     """List the alerts and their delivery."""
-    from ivflow._cli import monitoring
+    from ivflow._cli.alerts import list_alerts, send_trial
 
-    (monitoring.send_trial if test else monitoring.list_alerts)(_settings(config))
+    (send_trial if test else list_alerts)(_settings(config))
 
 
 @app.command()

@@ -8,11 +8,8 @@ from _ivflow import duck
 from _ivflow.config.baseline import period
 from _ivflow.config.schedule import duration
 from _ivflow.config.settings import Settings
-from _ivflow.errors import InputError, IvflowError, counted, suggest
+from _ivflow.errors import InputError, counted, suggest
 from _ivflow.flows.alerting.delivery import read_entries
-from _ivflow.flows.alerting.destinations import send
-from _ivflow.flows.alerting.escaping import escape_markup
-from _ivflow.flows.alerting.message import Message, Paragraph
 from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.alert_history import Incident
 from _ivflow.tasks.store.database import format_version
@@ -23,7 +20,6 @@ from _ivflow.tasks.wording.story import moment
 from ivflow._cli.terminal import print_table, say, warn
 
 _MOST_ROWS = 20
-_MOST_ALERTS = 50
 
 
 def read_incidents(
@@ -130,39 +126,3 @@ def unmute(settings: Settings, entity: str, variable: str | None) -> None:
 
 def _journal(settings: Settings, entry: Mute) -> None:
     journal.append(Folder.beside(settings.database_path), Entries(mutes=[entry]))
-
-
-def list_alerts(settings: Settings) -> None:
-    entries = read_entries(settings)
-    if not entries.alerts:
-        say("There have been no alerts.")
-        return
-    # The last attempt in this order counts: a success if there was one, else the latest failure.
-    attempts = sorted(entries.deliveries, key=lambda each: (not each.error, each.tried_at))
-    states = {(each.alert_id, each.destination): each.error or "delivered" for each in attempts}
-
-    def delivery(alert: journal.Alert) -> str:
-        parts = [f"{name}: {states.get((alert.alert_id, name), 'waiting')}" for name in alert.destinations]
-        return "; ".join(parts) or "no destination"
-
-    rows = [
-        (each.alert_id, each.raised_in, each.kind, delivery(each), each.text)
-        for each in entries.alerts[-_MOST_ALERTS:]
-    ]
-    print_table(("alert", "run", "kind", "delivery", "text"), rows)
-    if earlier := len(entries.alerts) - len(rows):
-        say(f'and {earlier:,} earlier: ivflow sql "from alerts"')
-
-
-def send_trial(settings: Settings) -> None:
-    if not settings.alerts or not settings.alerts.notify_env:
-        raise InputError(
-            "there is no destination", 'under [alerts], set notify_env = ["SLACK_URL"] or the like'
-        )
-    title, failed = escape_markup(f"ivflow {settings.folder.name}: a test"), 0
-    for name in settings.alerts.notify_env:
-        error = send(name, Message(title, [Paragraph("This is a test. Alerts will arrive here.")]))
-        say(f"{name}: {error or 'delivered'}")
-        failed += bool(error)
-    if failed:
-        raise IvflowError(f"{counted(failed, 'destination')} did not take the test")

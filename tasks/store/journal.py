@@ -15,6 +15,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from _ivflow import duck
 from _ivflow.tasks.store.access import restrict
+from _ivflow.tasks.store.alert_details import Details, severity_of
 from _ivflow.tasks.store.database import format_version
 from _ivflow.tasks.store.folder import Folder, sync
 
@@ -36,6 +37,12 @@ class Alert(BaseModel, frozen=True):
     """The names of environment variables, as the config had them then."""
     details: str | None = None
     """`Details` as JSON; None for a failed run, and for the alerts of format 2."""
+
+    def read_details(self) -> Details:
+        if self.details:
+            return Details.model_validate_json(self.details)
+        is_extreme = "(extreme)" in self.text or "has turned extreme" in self.text
+        return Details(severity=severity_of(self.kind, "extreme" if is_extreme else None))
 
 
 class Delivery(BaseModel, frozen=True):

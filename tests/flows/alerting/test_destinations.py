@@ -10,7 +10,7 @@ from aiosmtpd.controller import Controller
 from apprise import Apprise
 
 from _ivflow.flows.alerting import destinations
-from _ivflow.flows.alerting.apprise_process import _APPRISE_1, fit
+from _ivflow.flows.alerting.apprise_process import fit
 from _ivflow.flows.alerting.message import Message, Paragraph
 from tests.receiver import SECRET, http_server, receiver
 from tests.support import free_port
@@ -20,7 +20,8 @@ from tests.support import free_port
 def send(monkeypatch, caplog, capfd):
     def send(url, text="text", variable="HOOK"):
         monkeypatch.setenv(variable, url)
-        return destinations.send(variable, Message("são_paulo", [Paragraph("", footer=text)]))  # not escaped
+        message = Message("são_paulo", [Paragraph("", footer=text)])  # not escaped
+        return destinations.send(variable, message).error
 
     caplog.set_level(logging.NOTSET)
     yield send
@@ -110,7 +111,7 @@ def test_mail_is_plain_text_and_a_refusal_is_told(send):
     ("url", "character", "lengths"),
     [
         ("workflow://127.0.0.1/abc/def", "x", (250, 1000)),  # Teams
-        ("workflow://127.0.0.1/abc/def", "*", (250, 1000 if _APPRISE_1 else 500)),  # 1 escapes no Markdown
+        ("workflow://127.0.0.1/abc/def", "*", (250, 1000)),
         ("discord://1234/abcd", "x", (250, 1734)),
         ("slack://T1/B1/abc", "x", (250, 1800)),
         ("tgram://123456789:abcdefg/1", "&", (300, 756)),

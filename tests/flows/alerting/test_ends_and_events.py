@@ -1,8 +1,12 @@
 """The alerts for the end of an incident, and for incidents that start together."""
 
+from datetime import datetime
+
 import polars as pl
 import pytest
 
+from _ivflow.flows.backtest import backtest
+from _ivflow.flows.request import Request
 from _ivflow.tasks.stages.monitor import events
 from _ivflow.tasks.stages.monitor.find import Anomaly
 from _ivflow.tasks.stages.monitor.tell import final_alerts
@@ -107,3 +111,19 @@ def test_format_2_with_open_incidents_tells_nothing_until_one_ends(tmp_path):
     assert project.column("SELECT kind FROM alerts") == ["outlier"]
     project.write(machines(15, hosts=3, hours=4, seed=1).filter(pl.col("time") >= day(10)), "later.csv").run()
     assert project.column("SELECT entity FROM alerts WHERE kind = 'resolved'") == ["web-0"]
+
+
+@pytest.mark.slow
+def test_the_blizzard_is_one_alert_and_its_end_another(shared, empty):
+    flights = shared / "labelled/flights.parquet"
+    assert empty.cli("init", flights, "--unit", "carrier", "--time", "date", "--every", "1d").status == 0
+    where = "source.where=\"date < '2013-02-15'\""
+    nights = list(backtest(Request(empty.config, (where,)), datetime(2013, 2, 8), "1d"))
+    told = [(night.time.day, each) for night in nights[1:] for each in night.alerts]
+    for number, each in told:
+        print(number, each.text, each.read_details().event_id)
+    (start,) = [each for number, each in told if number in (9, 10) and each.kind != "resolved"]
+    assert len(start.read_details().incidents) >= 10
+    assert " of 15 entities are unusual (extreme) since 2013-02-08" in start.text
+    event = start.read_details().event_id
+    assert [each.kind for _, each in told if each.read_details().event_id == event] == ["outlier", "resolved"]

@@ -1,0 +1,158 @@
+"""Keeps an Alertmanager's alerts in step with the open incidents.
+
+It knows an alert by its labels, and resolves it at `endsAt`. So each run posts again all that is open, and
+ends the labels that it posted before and that no longer hold, such as those of an earlier severity.
+"""
+
+import json
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+
+from pydantic import BaseModel, ValidationError
+
+from _ivflow.config.settings import Settings
+from _ivflow.errors import IvflowError
+from _ivflow.flows.alerting import spare
+from _ivflow.flows.alerting.destinations import post
+from _ivflow.flows.alerting.links import link_to
+from _ivflow.flows.alerting.sending import Outcome
+from _ivflow.tasks.store.alert_details import severity_of
+from _ivflow.tasks.store.alert_history import AlertHistory, Incident, read_history
+from _ivflow.tasks.store.folder import Folder
+from _ivflow.tasks.store.journal import Alert
+from _ivflow.tasks.store.session import open_catalog
+
+_PATH = "/api/v2/alerts"
+_LEAST_HOLD = timedelta(days=8)  # outlasts the gap between weekly runs
+_BRIEFLY = timedelta(minutes=10)  # long enough to be routed, with Alertmanager's default waits
+_DAYS = {"d": 1, "w": 7, "mo": 31, "q": 92, "y": 366}
+
+
+class _Firing(BaseModel):
+    labels: dict[str, str]
+    annotations: dict[str, str]
+    link: str | None = None
+    since: datetime
+
+    @property
+    def key(self) -> tuple[tuple[str, str], ...]:
+        return tuple(sorted(self.labels.items()))
+
+    def until(self, end: datetime) -> dict[str, object]:
+        times = {"startsAt": min(self.since, end).isoformat(), "endsAt": end.isoformat()}
+        link = {"generatorURL": self.link} if self.link else {}
+        return {"labels": self.labels, "annotations": self.annotations, **times, **link}
+
+
+class _Posted(BaseModel):
+    """What may be firing there."""
+
+    at: datetime
+    firing: list[_Firing] = []
+
+
+def update(settings: Settings, name: str, alerts: Sequence[Alert], pending: Sequence[Alert]) -> Outcome:
+    """`alerts` are all there have been, and `pending` those that this destination has not taken."""
+    now = datetime.now(UTC)
+    posted = _read(settings, name) or _Posted(at=now)
+    before = {each.key: each for each in posted.firing}
+    try:
+        with open_catalog(settings.database_path, wait=2) as catalog:
+            history = read_history(catalog)
+        current = [
+            _of_incident(settings, each, now)
+            for each in history.incidents
+            if each.told_through and each.status == "open"
+        ]
+    except (IvflowError, OSError):  # incidents do not end because the database cannot be read
+        history, current = AlertHistory(), [each for each in posted.firing if "incident" in each.labels]
+    failures = [each for each in alerts if each.kind == "failed" and not each.incident_id]
+    if failures and failures[-1].raised_at > (history.last_run.at or datetime.min):
+        current.append(_of_failure(settings, failures[-1], now))
+    for each in current:
+        each.since = before.pop(each.key, each).since
+
+    # What was over before it could be posted fires briefly, or no one would hear of it.
+    news = [each for each in pending if each.kind != "resolved"]
+    missed = {one.incident_id for each in news for one in each.read_details().incidents}
+    brief = [
+        _of_incident(settings, each, now)
+        for each in history.incidents
+        if each.ended and each.incident_id in missed
+    ]
+    brief += [_of_failure(settings, each, now) for each in news if each in failures]
+    ends = {each.key: each.until(now) for each in before.values()}
+    ends |= {each.key: each.until(now + _BRIEFLY) for each in brief}
+    ends |= {each.key: each.until(now + _hold(settings, now - posted.at)) for each in current}
+    if not ends:
+        return Outcome()
+    _write(settings, name, _Posted(at=posted.at, firing=[*before.values(), *current]))  # in case of a kill
+    (outcome,) = post(name, [json.dumps(list(ends.values()))], _PATH)
+    if not outcome.error:
+        _write(settings, name, _Posted(at=now, firing=current))
+    return outcome
+
+
+def send_trial(settings: Settings, name: str, trial: Alert) -> Outcome:
+    now = datetime.now(UTC)
+    firing = _Firing(labels=_labels(settings, trial.kind), annotations={"summary": trial.text}, since=now)
+    return post(name, [json.dumps([firing.until(now + _BRIEFLY)])], _PATH)[0]
+
+
+def _hold(settings: Settings, last_gap: timedelta) -> timedelta:
+    """How long an alert fires if no run follows. It must outlast the gap to the next."""
+    size = re.fullmatch(r"(\d+)(\w+)", settings.source.every)
+    bucket = timedelta(days=int(size[1]) * _DAYS.get(size[2], 0) if size else 0)
+    return max(_LEAST_HOLD, 2 * bucket, 2 * last_gap)
+
+
+def _labels(settings: Settings, kind: str, verdict: str | None = None, **more: str | None) -> dict[str, str]:
+    labels = {"monitor": settings.folder.name, "kind": kind, "severity": severity_of(kind, verdict), **more}
+    return {"alertname": "ivflow"} | {name: value for name, value in labels.items() if value}
+
+
+def _of_incident(settings: Settings, incident: Incident, now: datetime) -> _Firing:
+    labels = _labels(
+        settings,
+        incident.kind,
+        incident.told_verdict,
+        entity=incident.entity,
+        incident=incident.incident_id,
+        event=incident.event_id if incident.told_in_event else None,
+    )
+    summary = f"{incident.entity}: {incident.text}" if incident.entity else incident.text
+    return _Firing(
+        labels=labels,
+        annotations={"summary": summary, "started": incident.started.isoformat()},
+        link=link_to(settings, incident.entity, incident.peak_unit),
+        since=now,
+    )
+
+
+def _of_failure(settings: Settings, alert: Alert, now: datetime) -> _Firing:
+    return _Firing(labels=_labels(settings, "failed"), annotations={"summary": alert.text}, since=now)
+
+
+def _read(settings: Settings, name: str) -> _Posted | None:
+    found = []
+    for folder in spare.folders(settings.database_path):
+        with suppress(OSError):
+            path = folder.root / f"firing-{name}.json"
+            found.append((path.stat().st_mtime_ns, path.read_bytes()))
+    with suppress(ValidationError):
+        return _Posted.model_validate_json(max(found)[1]) if found else None
+    return None
+
+
+def _write(settings: Settings, name: str, posted: _Posted) -> None:
+    """If this is lost, an alert whose incident has ended still resolves at its `endsAt`."""
+
+    def write(folder: Folder) -> None:
+        folder.root.mkdir(exist_ok=True)
+        draft = folder.root / f"firing-{name}.tmp"
+        draft.write_text(posted.model_dump_json(), "utf-8")
+        draft.replace(draft.with_suffix(".json"))
+
+    spare.write(settings.database_path, write)

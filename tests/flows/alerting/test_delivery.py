@@ -1,0 +1,158 @@
+"""Webhooks, Alertmanagers, and what becomes of alerts that cannot be delivered or recorded."""
+
+import json
+import logging
+import re
+from datetime import UTC, datetime, timedelta
+
+import polars as pl
+import pytest
+
+from _ivflow.config.loading import load_settings
+from _ivflow.flows.alerting import delivery
+from _ivflow.flows.alerting.failures import send_failure_alert
+from _ivflow.flows.observer import Observer
+from _ivflow.tasks.store import journal
+from _ivflow.tasks.store.folder import Folder
+from _ivflow.tasks.store.journal import Alert, Delivery, Entries, utc_now
+from tests import alertmanager
+from tests.fleet import MONITORED, day, during, machines, scaled
+from tests.manual import blocks
+from tests.receiver import SECRET, http_server, receiver
+
+
+def pending(project, names, tried=None, **attempt):
+    """Store alerts for HOOK, with a failed attempt at the time `tried`."""
+    alerts = [
+        Alert(alert_id=name, kind="silent", entity=name, text=name, destinations=("HOOK",)) for name in names
+    ]
+    failed = [
+        Delivery(alert_id=name, destination="HOOK", error="down", tried_at=tried, **attempt)
+        for name in names
+        if tried
+    ]
+    journal.append(Folder.beside(project.database), Entries(alerts=alerts, deliveries=failed))
+
+
+def deliver(project):
+    delivery.deliver(load_settings(project.config), Observer())
+
+
+@pytest.fixture
+def hook(empty, monkeypatch):
+    empty.configure(MONITORED + '[alerts]\nnotify_env = ["HOOK"]\n')
+    with receiver() as own:
+        monkeypatch.setenv("HOOK", own.url)
+        yield own
+
+
+def test_an_incident_fires_across_runs_and_resolves_and_a_webhook_gets_its_figures(
+    empty, hook, monkeypatch, caplog
+):
+    records = scaled(scaled(machines(70), during("web-0", 60), 1.07), during("web-0", 61, 2), 3)
+    empty.configure(
+        MONITORED + '[alerts]\nresolved = true\nlink = "https://example.org/r.html"\n'
+        'webhook_env = ["HOOK"]\nalertmanager_env = ["AM"]\n'
+    )
+    monkeypatch.setenv("HOOK", hook.url.replace("json", "http"))
+    caplog.set_level(logging.INFO)
+    with alertmanager.server() as url:
+        monkeypatch.setenv("AM", url)
+
+        def night(number):
+            empty.write(records.filter(pl.col("time") < day(number))).run()
+            return alertmanager.firing(url)
+
+        (mild,), (extreme,) = night(61), night(62)
+        name = hook.messages[0]["incident_id"]
+        labels = {"alertname": "ivflow", "monitor": "project", "entity": "web-0", "kind": "outlier"}
+        assert mild["labels"] == labels | {"incident": name, "severity": "warning"}
+        assert extreme["labels"] == mild["labels"] | {"severity": "critical"}
+        assert datetime.fromisoformat(extreme["endsAt"]) > datetime.now(UTC) + timedelta(days=7)
+
+        send_failure_alert(empty.config, "no disk", Observer())
+        renewed, failure = sorted(
+            alertmanager.firing(url), key=lambda each: each["labels"]["kind"] == "failed"
+        )
+        assert (renewed["fingerprint"], renewed["startsAt"]) == (extreme["fingerprint"], extreme["startsAt"])
+        assert renewed["endsAt"] > extreme["endsAt"]
+        assert failure["annotations"] == {"summary": "The run failed: no disk"}
+        assert night(70) == []
+
+    assert [(each["kind"], each["severity"]) for each in hook.messages] == [
+        ("outlier", "warning"),
+        ("outlier", "critical"),
+        ("failed", "critical"),
+        ("resolved", "critical"),
+    ]
+    body, documented = hook.messages[1], json.loads(*blocks("alerts.md", "json"))
+    (incident,) = body["incidents"]
+    cpu, readings = incident["variables"][0], records.filter(during("web-0", 61))["cpu"]
+    assert (incident["started"], incident["ended"]) == (day(60).isoformat(), None)
+    assert (cpu["variable"], cpu["direction"]) == ("cpu", "up")
+    assert (cpu["lower"], cpu["upper"]) == pytest.approx((readings.min(), readings.max()))
+    assert 18 < cpu["usual_lower"] < 20 < cpu["usual_upper"] < 22
+    assert body["link"] == "https://example.org/r.html#entity=web-0&unit=web-0%20%2F%202025-05-03"
+    (shown,) = documented["incidents"]
+    assert [set(body), set(incident), set(cpu)] == [set(documented), set(shown), set(shown["variables"][0])]
+    assert empty.value("SELECT bool_and(delivered) FROM alerts")
+    assert SECRET not in caplog.text
+    assert not any(SECRET.encode() in path.read_bytes() for path in empty.folder.rglob("*") if path.is_file())
+
+
+def test_a_webhook_that_refuses_one_alert_gets_the_others_once(empty, monkeypatch):
+    heard = []
+
+    def answer(request, content):
+        heard.append(json.loads(content)["alert_id"])
+        request.reply(400 if heard[-1] == "b" else 204)
+
+    empty.configure(MONITORED + '[alerts]\nwebhook_env = ["HOOK"]\n')
+    pending(empty, "abc")
+    with http_server(answer) as address:
+        monkeypatch.setenv("HOOK", f"http://{address}")
+        deliver(empty)
+        deliver(empty)
+    assert heard == list("abcb")
+
+
+def test_new_alerts_come_before_a_backlog_and_have_links(empty, hook):
+    empty.configure(empty.config.read_text() + 'link = "https://example.org/r.html"')
+    pending(empty, [f"old{number}" for number in range(9)], utc_now() - timedelta(days=1))
+    pending(empty, ["new_1"])
+    deliver(empty)
+    text = hook.messages[0]["message"].replace("\r", "")
+    assert text.startswith(
+        "new_1\nAlert new_1; more: ivflow explain new_1\nhttps://example.org/r.html#entity=new%5F1\n"
+    )
+    assert re.search(r"Alert old0; raised \S+ \S+ UTC;", text)
+
+
+def test_an_alert_is_given_up_after_a_week_and_a_pause_is_kept(empty, hook, caplog):
+    hook.down = True
+    pending(empty, ["old"], utc_now() - timedelta(days=7))
+    pending(empty, ["young"], utc_now() - timedelta(days=6))
+    deliver(empty)
+    assert "HOOK did not take 1 alert: HTTP status 503; given up" in caplog.text
+    assert re.search("old .*HOOK: given up: HTTP status 503", empty.cli("alerts").out)
+    assert [each.alert_id for each in delivery.read_entries(load_settings(empty.config)).pending("HOOK")] == [
+        "young"
+    ]
+    hook.down = False
+    pending(empty, ["paused"], utc_now(), retry_at=utc_now() + timedelta(hours=1))
+    deliver(empty)
+    assert hook.messages == []
+    assert "HOOK asked for a pause until" in caplog.text
+
+
+def test_a_failure_is_sent_once_though_the_folder_cannot_be_written(empty, hook, monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    folder = Folder.beside(empty.database).root
+    folder.write_text("")  # unlike permissions, this stops root too
+    for draft in ("0a1b2c3d4e5f6a7b", "ffeeddccbbaa0011"):
+        send_failure_alert(empty.config, f"cannot write {draft}.tmp", Observer())
+    folder.unlink()
+    deliver(empty)
+    assert len(hook.messages) == 1
+    assert not list((tmp_path / "state").rglob("*.json"))
+    assert "HOOK: delivered" in empty.cli("alerts").out
