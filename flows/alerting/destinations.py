@@ -1,8 +1,8 @@
 """Sends to a destination: a URL, held in an environment variable.
 
 The sending is done in a process of its own, for two reasons. Apprise, urllib3 and HTTPX log URLs with their
-secrets. And their time-outs apply to each read, so a server that sends a byte now and then could hold a thread
-for ever.
+secrets. And their time-outs apply to each read, so a server that sends a byte now and then could hold
+a thread for ever.
 """
 
 import json

@@ -57,5 +57,5 @@ def send_failure_alert(config: Path, cause: str, observer: Observer) -> None:
 
 
 def _without_numbers(text: str) -> str:
-    """The same cause may quote other counts, process ids and names of temporary files from one run to the next."""
+    """The same cause may quote other counts, process ids and temporary files from one run to the next."""
     return re.sub(r"[0-9a-f]{12,}|tmp\w{8}\b|\d[\d,.]*", "", text)

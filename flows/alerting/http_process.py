@@ -14,7 +14,7 @@ _UNAVAILABLE = (429, 502, 503, 504)  # any other status may concern just one bod
 
 
 def _deliver(url: str, job: tuple[str, list[str]], seconds: int) -> Iterator[Outcome]:
-    """The job has a path that the URL must end in, and the bodies. The last outcome holds for any not sent."""
+    """The job has a path that the URL must end in, and the bodies. The last outcome holds for the rest."""
     path, bodies = job
     if not url.lower().startswith(("http://", "https://")):
         yield Outcome("not a URL that starts with https:// or http://")

@@ -17,8 +17,9 @@ from _ivflow.tasks.store.journal import Entries
 
 def folders(database: Path) -> list[Folder]:
     """The project's own folder, then one in the user's state folder, and a temporary one."""
-    state = Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"))
-    parents = [state / "ivflow"] if state.is_absolute() else []
+    parents = []
+    with suppress(RuntimeError):  # the user has no home
+        parents.append(Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "ivflow")
     with suppress(OSError):
         parents.append(Path(tempfile.gettempdir()) / f"ivflow-alerts-{os.geteuid()}")
     name = fingerprint([str(database.absolute())])[:16]

@@ -84,6 +84,7 @@ def run(context: Context) -> Result:
         anomalies,
         units,
         source.every if source.time else None,
+        unit_columns=source.unit,
         tell_ends=settings.resolved and not (is_unchanged and last_run.method != MONITORING_METHOD),
     )
     _write(context, "incidents", incidents)

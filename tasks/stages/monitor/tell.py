@@ -1,5 +1,6 @@
 """Step 4: add the alerts for incidents that ended, join those of an event, and give each its details."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -40,6 +41,7 @@ def final_alerts(
     every: str | None,
     *,
     tell_ends: bool,
+    unit_columns: Sequence[str] = (),
 ) -> list[Alert]:
     """`alerts` has one for each incident that needs it. `every` is None without a time column."""
     entities: dict[datetime, int] = {}
@@ -59,14 +61,16 @@ def final_alerts(
             alert, incident, _details(incident, found.get((alert.kind, alert.entity, alert.bucket)))
         )
 
-    final = []
+    final, noun = [], _plural(unit_columns)
     for event, drafts in _by_event([draft(each) for each in alerts]).items():
         if event and every:
-            drafts = [each for each in drafts if not _absorb(each, before.get(event, []))]
+            told = before.get(event, [])
+            variables = _told_variables(told, anomalies)
+            drafts = [each for each in drafts if not _absorb(each, told, variables)]
             if len(drafts) >= _LEAST_TO_JOIN:
                 for each in drafts:
                     each.incident.told_in_event = True
-                final.append(_joined(drafts, _opening(drafts, members[event], entities, every)))
+                final.append(_joined(drafts, _opening(drafts, members[event], entities, every, noun)))
                 continue
         final += map(_single, drafts)
 
@@ -79,7 +83,7 @@ def final_alerts(
         for incident in closed:
             incident.awaits_end = False
         if tell_ends and event and every and len(drafts) > 1:
-            final.append(_joined(drafts, _closing(closed, ongoing, every)))
+            final.append(_joined(drafts, _closing(closed, ongoing, every, noun)))
         elif tell_ends:
             final += map(_single, drafts)
     return final
@@ -97,10 +101,20 @@ def _by_event(drafts: list[_Draft]) -> dict[str | None, list[_Draft]]:
     return found
 
 
-def _absorb(draft: _Draft, told: Sequence[Incident]) -> bool:
-    """Count an incident as told with its event, if that alert had one of its variables, and was as severe."""
-    incident, names = draft.incident, {each.variable for each in draft.details.variables}
-    is_alike = incident.kind == "silent" or any(each.told_variable in names for each in told)
+def _told_variables(told: Sequence[Incident], anomalies: Sequence[Anomaly]) -> set[str | None]:
+    """The main variables of these incidents, in the buckets that their alerts covered."""
+    covered = {each.entity: (each.started, each.told_through or each.started) for each in told}
+    names = {each.told_variable for each in told}
+    for each in anomalies if told else ():
+        if each.bucket and (span := covered.get(each.entity)) and span[0] <= each.bucket <= span[1]:
+            names.update(each.reasons)
+    return names
+
+
+def _absorb(draft: _Draft, told: Sequence[Incident], variables: set[str | None]) -> bool:
+    """Count an incident as told with its event, if that alert had its main variable, and was as severe."""
+    incident = draft.incident
+    is_alike = incident.kind == "silent" or incident.told_variable in variables
     is_worse = incident.told_verdict == "extreme" and all(each.told_verdict != "extreme" for each in told)
     if not told or not is_alike or is_worse:
         return False
@@ -157,12 +171,14 @@ def _as_json(drafts: list[_Draft]) -> str:
     ).model_dump_json()
 
 
-def _opening(drafts: list[_Draft], members: list[Incident], entities: dict[datetime, int], every: str) -> str:
-    """As in "12 of 15 entities are unusual (extreme) since 2013-02-08: cancelled up in 11"."""
+def _opening(
+    drafts: list[_Draft], members: list[Incident], entities: dict[datetime, int], every: str, noun: str
+) -> str:
+    """As in "12 of 15 carriers are unusual (extreme) since 2013-02-08: cancelled up in 11"."""
     incidents, first = [each.incident for each in drafts], drafts[0].incident
     start, count = _start(members), len({each.entity for each in incidents})
     is_over = all(each.ended for each in incidents)
-    subject = f"{count:,} of {max(entities.get(start, 0), count):,} entities {'were' if is_over else 'are'}"
+    subject = f"{count:,} of {max(entities.get(start, 0), count):,} {noun} {'were' if is_over else 'are'}"
     period = f"from {moment(start, every)}, now over" if is_over else f"since {moment(start, every)}"
     if first.kind == "silent":
         return f"{subject} silent {period}: {_names(incidents)}."
@@ -171,13 +187,21 @@ def _opening(drafts: list[_Draft], members: list[Incident], entities: dict[datet
     return f"{subject} unusual ({first.told_verdict}) {period}: {causes}. They are {_names(incidents)}."
 
 
-def _closing(ended: list[Incident], ongoing: list[Incident], every: str) -> str:
+def _closing(ended: list[Incident], ongoing: list[Incident], every: str, noun: str) -> str:
     state = "silent" if ended[0].kind == "silent" else "unusual"
     start, end = moment(_start(ended), every), moment(max(each.through for each in ended), every)
     period = f"at {start}" if start == end else f"from {start} to {end}"
     rest = f" Still open: {counted(len(ongoing), 'incident')}, of {_names(ongoing)}." if ongoing else ""
     count = len({each.entity for each in ended})
-    return f"Resolved: {count:,} entities were {state} {period}: {_names(ended)}.{rest}"
+    return f"Resolved: {count:,} {noun} were {state} {period}: {_names(ended)}.{rest}"
+
+
+def _plural(unit_columns: Sequence[str]) -> str:
+    """What to call the entities: the plural of their column's name, if that is a plain word."""
+    word = unit_columns[0].lower() if len(unit_columns) == 1 else ""
+    if not re.fullmatch("[a-z]{3,20}", word) or word.endswith(("s", "x", "z", "ch", "sh")):
+        return "entities"
+    return re.sub("(?<=[^aeiou])y$", "ie", word) + "s"
 
 
 def _start(incidents: list[Incident]) -> datetime:

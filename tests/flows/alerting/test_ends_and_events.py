@@ -120,10 +120,8 @@ def test_the_blizzard_is_one_alert_and_its_end_another(shared, empty):
     where = "source.where=\"date < '2013-02-15'\""
     nights = list(backtest(Request(empty.config, (where,)), datetime(2013, 2, 8), "1d"))
     told = [(night.time.day, each) for night in nights[1:] for each in night.alerts]
-    for number, each in told:
-        print(number, each.text, each.read_details().event_id)
-    (start,) = [each for number, each in told if number in (9, 10) and each.kind != "resolved"]
+    (start,) = [each for number, each in told if number in (9, 10) and each.kind == "outlier"]
     assert len(start.read_details().incidents) >= 10
-    assert " of 15 entities are unusual (extreme) since 2013-02-08" in start.text
+    assert " of 15 carriers are unusual (extreme) since 2013-02-08" in start.text
     event = start.read_details().event_id
     assert [each.kind for _, each in told if each.read_details().event_id == event] == ["outlier", "resolved"]

@@ -244,7 +244,7 @@ def test_a_thousand_incidents_make_one_short_message_in_which_labels_stay_text(e
     empty.run()
     (message,) = hook.messages
     assert len(message["message"]) < 1800
-    assert "1,000 of 1,001 entities are silent since 2025-03-14: " in message["message"]
+    assert "1,000 of 1,001 hosts are silent since 2025-03-14: " in message["message"]
     assert not re.search(r"<!|@all|\]\(|://", message["message"])
     assert empty.value("SELECT count(*) FROM alerts WHERE delivered AND kind = 'silent'") == 1
     name = re.search(r"ivflow explain (\w+)", message["message"])[1]
