@@ -112,9 +112,11 @@ def _told_variables(told: Sequence[Incident], anomalies: Sequence[Anomaly]) -> s
 
 
 def _absorb(draft: _Draft, told: Sequence[Incident], variables: set[str | None]) -> bool:
-    """Count an incident as told with its event, if that alert had its main variable, and was as severe."""
+    """Count an incident as told with its event, if that alert had one of its variables, and was as severe."""
     incident = draft.incident
-    is_alike = incident.kind == "silent" or incident.told_variable in variables
+    is_alike = incident.kind == "silent" or any(
+        each.variable in variables for each in draft.details.variables
+    )
     is_worse = incident.told_verdict == "extreme" and all(each.told_verdict != "extreme" for each in told)
     if not told or not is_alike or is_worse:
         return False
