@@ -79,8 +79,8 @@ def initialise(
             raise InputError(error.message, f"{error.hint}\n  {how}") from None
         if not no_baseline and (found.layout.time or not found.intervals):
             document.setdefault("baseline", {})
-        if found.layout.time and not no_alerts:
-            document["alerts"] = {"resolved": True} | document.get("alerts", {})
+        if found.layout.time and not no_alerts and isinstance(document.setdefault("alerts", {}), dict):
+            document["alerts"].setdefault("resolved", True)
         if found.segment_columns and not no_segments and "segments" not in document:
             document["segments"] = {"columns": found.segment_columns}
             say(f"segments, to say which part of a unit changed: {listed(found.segment_columns, 20)}")

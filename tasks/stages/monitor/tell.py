@@ -52,7 +52,7 @@ def final_alerts(
         last_values = dict(units.filter(~SILENT).group_by("entity").agg(pl.col("bucket").max()).rows())
         events.assign(incidents, entities, every)
     by_id, members = {each.incident_id: each for each in incidents}, events.by_event(incidents)
-    found = {(each.kind, each.entity, each.bucket): each for each in anomalies}
+    found: dict[tuple[object, ...], Anomaly] = {(one.kind, one.entity, one.bucket): one for one in anomalies}
     before = events.by_event(each for each in earlier if each.told_in_event)
 
     def draft(alert: Alert) -> _Draft:

@@ -15,6 +15,7 @@ from _ivflow.flows.observer import Observer
 from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.journal import Alert, Delivery, Entries, utc_now
+from ivflow import InputError
 from tests import alertmanager
 from tests.fleet import MONITORED, day, during, machines, scaled
 from tests.manual import blocks
@@ -156,3 +157,12 @@ def test_a_failure_is_sent_once_though_the_folder_cannot_be_written(empty, hook,
     assert len(hook.messages) == 1
     assert not list((tmp_path / "state").rglob("*.json"))
     assert "HOOK: delivered" in empty.cli("alerts").out
+
+
+@pytest.mark.parametrize("key", ["webhook_env", "alertmanager_env"])
+@pytest.mark.parametrize("value", ['"{}"', '["{}"]', '{{ url = "{}" }}'])
+def test_a_url_in_place_of_a_name_is_refused_and_not_quoted(empty, key, value):
+    empty.configure(f"{MONITORED}[alerts]\n{key} = {value.format(f'https://example.org/{SECRET}')}")
+    with pytest.raises(InputError, match=key) as refusal:
+        load_settings(empty.config)
+    assert SECRET not in str(refusal.value)
