@@ -13,6 +13,8 @@ from _ivflow.flows.alerting import delivery
 from _ivflow.flows.alerting.failures import send_failure_alert
 from _ivflow.flows.observer import Observer
 from _ivflow.tasks.store import journal
+from _ivflow.tasks.store.alert_details import Details, IncidentDetails
+from _ivflow.tasks.store.alert_history import AlertHistory, Incident
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.journal import Alert, Delivery, Entries, utc_now
 from ivflow import InputError
@@ -47,6 +49,45 @@ def hook(empty, monkeypatch):
         yield own
 
 
+def test_alertmanager_follows_severity_and_ends_and_hears_of_what_was_over_at_once(empty, monkeypatch):
+    empty.configure(MONITORED + '[alerts]\nalertmanager_env = ["HOOK"]\n')
+    times = dict.fromkeys(("started", "through", "told_through"), day(1))
+    lasting, brief = (Incident(incident_id=name, entity=name, kind="outlier", **times) for name in "ab")
+    brief.set_end(day(1))
+    monkeypatch.setattr(
+        delivery.alertmanager, "read_history", lambda _: AlertHistory(incidents=[lasting, brief])
+    )
+    details = Details(
+        severity="warning", incidents=[IncidentDetails(severity="warning", **brief.model_dump())]
+    )
+    missed = Alert(
+        alert_id="b", kind="outlier", text="", destinations=("HOOK",), details=details.model_dump_json()
+    )
+    journal.append(Folder.beside(empty.database), Entries(alerts=[missed]))
+
+    def firing():
+        """Each alert's entity, its severity, and the whole days for which it still fires."""
+        deliver(empty)
+        now = datetime.now(UTC)
+        return sorted(
+            (
+                each["labels"]["entity"],
+                each["labels"]["severity"],
+                (datetime.fromisoformat(each["endsAt"]) - now).days,
+            )
+            for each in alertmanager.firing(url)
+        )
+
+    with alertmanager.server() as url:
+        monkeypatch.setenv("HOOK", url)
+        assert firing() == [("a", "warning", 7), ("b", "warning", 0)]
+        lasting.told_verdict = "extreme"
+        assert firing() == [("a", "critical", 7), ("b", "warning", 0)]
+        lasting.set_end(day(2))
+        assert firing() == [("b", "warning", 0)]
+
+
+@pytest.mark.slow
 def test_an_incident_fires_across_runs_and_resolves_and_a_webhook_gets_its_figures(
     empty, hook, monkeypatch, caplog
 ):

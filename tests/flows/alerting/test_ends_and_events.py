@@ -104,6 +104,7 @@ def test_an_event_needs_more_incidents_than_chance_gives(count, entities, daily,
     assert not any(each.event_id for each in others)
 
 
+@pytest.mark.slow
 def test_format_2_with_open_incidents_tells_nothing_until_one_ends(tmp_path):
     project = Project(unpack(2, tmp_path).folder / "monitored")
     assert project.column("SELECT entity FROM incidents WHERE status = 'open'") == ["web-0"]
