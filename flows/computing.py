@@ -44,6 +44,7 @@ def compute(
         warnings,
         run_info,
         step.earlier,
+        step.marks,
     )
     try:
         with relayed(context.warn):

@@ -13,6 +13,7 @@ from _ivflow.flows.graph import STAGES, WITH_MEANS, Stage, holiday_keys, upstrea
 from _ivflow.flows.request import Request
 from _ivflow.schemas.notes import BaselineNotes
 from _ivflow.tasks.sources.files import SourceFile
+from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.model import Output
 
@@ -39,6 +40,8 @@ class Step:
     """For an incremental stage that can update its last output: that output, and the input it came from."""
     damaged: str | None = None
     """The stage whose stored files are damaged, if that is this one or one upstream."""
+    marks: Sequence[journal.Mark] = ()
+    """As they were when the plan was made, so that a stage uses those that its fingerprint stands for."""
 
 
 def pinned_outputs(settings: Settings, catalog: Catalog) -> dict[str, Output]:
@@ -51,6 +54,7 @@ def make_plan(
     request: Request, settings: Settings, sources: Sequence[SourceFile], catalog: Catalog
 ) -> list[Step]:
     pinned = pinned_outputs(settings, catalog)
+    marks = journal.read(catalog.connection, journal.waiting(catalog.folder)).active_marks()
     steps: dict[str, Step] = {}
     for stage in STAGES:
         keys = stage.keys(settings)
@@ -63,6 +67,8 @@ def make_plan(
             keys |= WITH_MEANS
         if stage.name == "baseline" and "baseline" in pinned:  # its list of holidays may have grown since
             keys |= holiday_keys(settings, pinned["baseline"].noted(BaselineNotes).holidays)
+        if stage.name == "baseline" and not pinned:
+            keys |= {f"the mark on {each.incident_id}": str(each) for each in marks if each.kind == "outlier"}
         inputs = {name: steps[name].fingerprint for name in upstream(stage.name) if steps[name].fingerprint}
         basis = {"stage": stage.name, "version": stage.version, "keys": keys, "inputs": inputs}
         if stage.reads_sources:
@@ -90,7 +96,7 @@ def make_plan(
             stage.incremental and action is Action.RUN and not request.forces(stage.name) and not damaged
         )
         earlier = _earlier(basis, catalog) if builds_on else {}
-        steps[stage.name] = Step(stage, action, fingerprint(basis), basis, stored, earlier, damaged)
+        steps[stage.name] = Step(stage, action, fingerprint(basis), basis, stored, earlier, damaged, marks)
     return list(steps.values())
 
 

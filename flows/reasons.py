@@ -55,6 +55,8 @@ def _differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
         for key in _changed(before["keys"], now["keys"]):
             if key.startswith("variables.") and (key in before["keys"]) != (key in now["keys"]):
                 found.append(f"{key} {'is new' if key in now['keys'] else 'is gone'}")
+            elif key.startswith("the mark"):
+                found.append(f"{key} is {now['keys'].get(key, 'gone')}")
             elif key.startswith("the order"):
                 if not found:  # a new or removed variable changes the order too, and is named already
                     found.append(f"{key} changed")

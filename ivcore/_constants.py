@@ -17,6 +17,8 @@ TREND_DAYS = 28
 """The level is the median of this many days."""
 TREND_BUCKETS = 12
 """That window is stretched to hold at least this many buckets."""
+NEW_LEVEL_DAYS = 14
+"""A change of level becomes usual once it has lasted this many days, and `TREND_BUCKETS` buckets."""
 FEWEST_IN_A_SLOT = 4
 """A slot of a season, such as Mondays, needs this many buckets."""
 EVIDENCE = 3.0

@@ -65,6 +65,15 @@ class SizeNotes(Notes):
     limits: tuple[float, float]
 
 
+class LevelChange(Notes):
+    """The buckets from a step in an entity's level until that level became usual, or until now."""
+
+    entity: str
+    started: datetime
+    through: datetime
+    is_settled: bool
+
+
 class BaselineNotes(Notes):
     by: list[str]
     step: int
@@ -77,6 +86,7 @@ class BaselineNotes(Notes):
     size: str = "auto"
     holidays: list[str] = []
     """This and `size` are the settings that it was learnt with."""
+    level_changes: list[LevelChange] = []
 
 
 class Flat(Notes):

@@ -15,6 +15,15 @@ FROM _store.alerts
 LEFT JOIN (SELECT alert_id, list(destination) AS taken FROM _store.deliveries WHERE error IS NULL GROUP BY 1) USING (alert_id)
 ORDER BY raised_at, alert_id;
 
+CREATE OR REPLACE VIEW _store.active_marks AS
+SELECT incident_id, entity, mark, note, marked_at, started, through FROM _store.marks
+QUALIFY row_number() OVER (PARTITION BY incident_id ORDER BY marked_at DESC) = 1 AND mark IS NOT NULL;
+
+CREATE OR REPLACE VIEW main.marks AS FROM _store.active_marks ORDER BY marked_at;
+
+CREATE OR REPLACE VIEW history.incidents AS
+SELECT i.*, mark FROM $incidents i LEFT JOIN _store.active_marks USING (incident_id);
+
 CREATE OR REPLACE VIEW history.warnings AS
 SELECT run_id, stage, message FROM _store.run_outputs JOIN _store.warnings USING (output_id);
 

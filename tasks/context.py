@@ -20,6 +20,7 @@ from _ivflow.tasks.sources.inference.layout import Layout
 from _ivflow.tasks.store.alert_history import AlertHistory
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.draft import Draft
+from _ivflow.tasks.store.journal import Mark
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.results import Results
 from ivcore import DataError, DataWarning
@@ -60,6 +61,7 @@ class Context:
     run: RunInfo | None = None
     earlier: Mapping[str, Output] = field(default_factory=dict)
     """This stage's last output and its inputs, if they differ in the sources alone and may be built on."""
+    marks: Sequence[Mark] = ()
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:

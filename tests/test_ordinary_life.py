@@ -18,6 +18,7 @@ LIFE = {
     "monthly": (DAILY, ("all", datetime(2025, 2, 1), 1)),
     "flatstep": (f"--unit disk {HOURLY}", ("logs", datetime(2025, 7, 24, 13), 3)),
     "angles": (HOURLY, ("all", datetime(2025, 10, 22, 9), 4)),
+    "newnormal": (f"--unit server {HOURLY}", ("db2", datetime(2025, 3, 31, 10), 14 * 24)),
     "holidays": (f"{DAILY} --holidays US", ("all", datetime(2024, 3, 13), 1)),
     "onchange": (f"--unit room {HOURLY}", ("lab", datetime(2025, 1, 17, 6), 14)),
     "events": (f"--unit kiosk {HOURLY}", ("k2", datetime(2025, 6, 12, 4), 16)),

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ivcore._baseline import calendar
+from ivcore._baseline.expected import expect
 from ivcore._baseline.fitted import FittedBaseline, Units, for_lengths, scored_residuals
 from ivcore._baseline.history import History
 from ivcore._baseline.profile import learn
 from ivcore._baseline.residuals import Residuals, Usual
 from ivcore._intervals.data import IntervalData
-from ivcore._support.arrays import Floats, Ints, as_floats
+from ivcore._support.arrays import Floats, Ints, Mask, as_floats
 from ivcore._support.errors import DataError, warn
 from ivcore._support.estimator import Estimator
 from ivcore._support.frames import plain_labels
@@ -60,6 +61,8 @@ class Baseline(Estimator):
         exclude: ArrayLike | None = None,
         lengths: ArrayLike | None = None,
         totals: Iterable[str] = (),
+        expected: ArrayLike | None = None,
+        new_normal: ArrayLike | None = None,
     ) -> Self:
         """Learn from `data`. The other arguments but `totals` have one value for each unit.
 
@@ -70,6 +73,8 @@ class Baseline(Estimator):
             exclude: A mask of the units that are scored but not learnt from.
             lengths: Each bucket's length relative to the nominal one, such as 25/24.
             totals: Variables that count or sum records: they grow with `lengths`, and ignore `size`.
+            expected: A mask of the units that are regular, as are their entity's later units like them.
+            new_normal: A mask of the units that show a new level, which is usual from the first of them on.
         """
         self._check(timed=time is not None)
         sizes = n_records if self.size == "auto" else None
@@ -83,8 +88,11 @@ class Baseline(Estimator):
         order = np.argsort(codes, kind="stable") if moments is None else np.lexsort((moments, codes))
         codes, moments = codes[order], None if moments is None else moments[order]
         self.step_ = 0 if moments is None else calendar.step_of(moments)
-        excluded = np.zeros(n, dtype=bool) if exclude is None else _each(exclude, n, "exclude").astype(bool)
-        learnt = ~excluded[order]
+        excluded, examples = _mask(exclude, n, "exclude"), _mask(expected, n, "expected")
+        learnt, restarts = ~excluded[order], _mask(new_normal, n, "new_normal")[order]
+        if moments is None and (examples.any() or restarts.any()):
+            raise DataError("expected and new_normal need the time of each unit")
+        self._changing, self._settled = np.zeros((2, n), dtype=bool)  # see `Steps`
 
         holidays = dict(self.holidays or {})
         history = History.of(codes, moments, self.step_, self.season, self.trend, holidays)
@@ -95,7 +103,10 @@ class Baseline(Estimator):
             if is_total and units.lengths is not None:
                 cells /= units.lengths[order]
             log_size = np.full(n, np.nan) if is_total else units.log_size[order, j]
-            own, profiles[name] = learn(history, cells, learnt, log_size, is_total=is_total)
+            own, profiles[name], steps = learn(history, cells, learnt, log_size, restarts, is_total=is_total)
+            excluded[order] |= steps.held
+            self._changing[order] |= steps.changing
+            self._settled[order] |= steps.settled
             usual.put((order, j), own)
         found = {name.removesuffix("_end") for profile in profiles.values() for name in profile.tables}
         if self.season not in ("auto", "none", *found):
@@ -105,6 +116,8 @@ class Baseline(Estimator):
             warn(f'{cause} for the season "{self.season}", which needs four of each')
         self._fitted = FittedBaseline(list(self.entities_), self.step_, profiles, holidays)
         usual = for_lengths(usual, data, units)
+        if units.time is not None:
+            expect(usual, data, codes[np.argsort(order)], units.time, examples)
         self.residuals_, self.too_new_ = scored_residuals(data, usual, labels, excluded)
         return self
 
@@ -158,6 +171,10 @@ def _each(values: ArrayLike, n: int, name: str) -> np.ndarray:
     if len(array := np.atleast_1d(np.asarray(values))) != n:
         raise DataError(f"{name} needs a value for each of the {n} units, got {len(array)}")
     return array
+
+
+def _mask(values: ArrayLike | None, n: int, name: str) -> Mask:
+    return np.zeros(n, dtype=bool) if values is None else _each(values, n, name).astype(bool)
 
 
 def _labels(entity: Iterable[Hashable] | None, n: int) -> list[Hashable]:

@@ -24,7 +24,7 @@ class History:
     """
 
     entities: Grouping
-    has_time: bool
+    time: Ints | None
     seasons: Mapping[str, Grouping]
     special_days: Mapping[str, tuple[Ints, Grouping]]
     trend: Trailing | None
@@ -39,7 +39,7 @@ class History:
     ) -> Self:
         entities = Grouping(entity)
         if time is None:
-            return cls(entities, False, {}, {}, None, None, np.zeros(len(entity), bool), False, False)
+            return cls(entities, None, {}, {}, None, None, np.zeros(len(entity), bool), False, False)
         base, by_month = entity * calendar.SLOTS, season in ("auto", "month")
         seasons = {
             name: Grouping(base + calendar.slots(name, time, step))
@@ -60,7 +60,11 @@ class History:
             drift = Trailing(entity, *calendar.periods(time, step, calendar.DAY, 24))
         changes = np.diff(entity) != 0
         partial = np.r_[True, changes] | (np.r_[changes, True] & (time < time.max()))
-        return cls(entities, True, seasons, special_days, level, drift, partial, by_month, trend == "auto")
+        return cls(entities, time, seasons, special_days, level, drift, partial, by_month, trend == "auto")
+
+    @property
+    def has_time(self) -> bool:
+        return self.time is not None
 
     @property
     def fewest(self) -> int:

@@ -11,6 +11,7 @@ from ivcore._baseline import calendar, effects, scales
 from ivcore._baseline.history import History
 from ivcore._baseline.residuals import ROUNDING, Usual, parts_of
 from ivcore._baseline.shape import SizeEffect, knees
+from ivcore._baseline.steps import Steps
 from ivcore._support.arrays import Floats, Ints, Mask
 
 
@@ -109,18 +110,22 @@ class Profile:
             scale = np.fmax(scale, np.isnan(knee) * reach / 2 * np.exp(-terms.log_size / 2))
         scale[1] = np.maximum(scale[1], constants.LEAST_RANGE_SCALE * scale[0])
         if self.never_negative:
-            below = np.minimum(value[0] - value[1] / 2, 0)
-            value[1] = np.maximum(value[1] + below, 0)
-            value[0] = np.maximum(value[0] - below / 2, value[1] / 2)
-            value[2:] = np.maximum(value[2:], 0)
+            _cut_at_zero(value)
         ordinary = self.scale[:, entity]
         season = terms.base - self.level[:, entity] + terms.season
         return Usual(value, scale, season / np.where(ordinary > 0, ordinary, np.inf), knee)
 
 
+def _cut_at_zero(value: Floats) -> None:
+    below = np.minimum(value[0] - value[1] / 2, 0)
+    value[1] = np.maximum(value[1] + below, 0)
+    value[0] = np.maximum(value[0] - below / 2, value[1] / 2)
+    value[2:] = np.maximum(value[2:], 0)
+
+
 def learn(
-    history: History, cells: Floats, learnt: Mask, log_size: Floats, *, is_total: bool
-) -> tuple[Usual, Profile]:
+    history: History, cells: Floats, learnt: Mask, log_size: Floats, new_normal: Mask, *, is_total: bool
+) -> tuple[Usual, Profile, Steps]:
     """What is usual for each of the history's own units, as far as possible without that unit.
 
     `cells` has the lower bounds, the upper bounds and, if they are known, the means.
@@ -139,10 +144,19 @@ def learn(
     shift, factor = size.at(relative_size)
     values -= shift * spread[:, entity]
 
-    ordinary = values.copy()
-    if "holiday" in history.special_days:
-        ordinary[:, history.special_days["holiday"][0]] = np.nan
+    steps, ordinary = Steps.none(values), _without_holidays(history, values)
     level, last, season, tables = _level_and_season(history, ordinary)
+    if new_normal.any():
+        steps.restart(history, season, new_normal)
+        level, last, season, tables = _level_and_season(
+            history, ordinary := _without_holidays(history, values)
+        )
+    if history.trend:
+        steps.find(history, level[0], season, scales.noisy_digit(cells, np.where(np.isnan(knee), last[0], 0)))
+    if steps.held.any():
+        level, last, season, tables = _level_and_season(
+            history, ordinary := _without_holidays(history, values)
+        )
     magnitude = entities.means(np.where(learnt, np.abs(level + season)[:1], np.nan))[0]
     unit = _unit((level + season)[0], magnitude[entity], knee[entity])
     residuals = values - level - season
@@ -185,10 +199,24 @@ def learn(
     usual = profile.combine(Terms(entity, log_size, level, season, special, seen, scale))
     if is_total:
         usual.scale[0] = np.hypot(usual.scale[0], history.partial * constants.HOLIDAY_DOUBT * unit)
-    if len(cells) > 2 and not (values[1] > 0).any():  # single numbers, whose mean says nothing new
+    if (moved := steps.offset.any(axis=0) | (steps.gain != 1)).any():
+        value = steps.offset[:, moved] + steps.gain[moved] * usual.value[:, moved]
+        value[1] = np.maximum(value[1], 0)
+        if profile.never_negative:
+            _cut_at_zero(value)
+        usual.value[:, moved] = value
+        usual.scale[:, moved] *= steps.gain[moved]
+    if len(cells) > 2 and not (cells[1] > cells[0]).any():  # single numbers, whose mean says nothing new
         usual.value[2] = usual.season[2] = np.nan
         profile = replace(profile, level=np.vstack([last[:2], np.full(len(entities), np.nan)]))
-    return usual, profile
+    return usual, profile, steps
+
+
+def _without_holidays(history: History, values: Floats) -> Floats:
+    ordinary = values.copy()
+    if "holiday" in history.special_days:
+        ordinary[:, history.special_days["holiday"][0]] = np.nan
+    return ordinary
 
 
 def _level_and_season(history: History, values: Floats) -> tuple[Floats, Floats, Floats, effects.Tables]:

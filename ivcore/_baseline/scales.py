@@ -137,9 +137,12 @@ def least(cells: Floats, residuals: Floats, level: Floats, entities: Grouping) -
     sizes = np.abs(residuals[:2])
     step = entities.quantiles(np.where(sizes > 0, sizes, np.nan), 0.1)
     step = np.where(entities.means(np.sign(sizes)) >= constants.FLAT_SHARE, step, 0).max(axis=0)
-    # A digit is fine enough to be noise only if it is small beside the level: 1 against 0 is a signal.
-    digit = np.minimum(_last_digit(cells[:2]), constants.LEAST_SHARE * np.abs(np.nan_to_num(level)))
-    return np.asarray(np.maximum(constants.STEP_SHARE * step, digit))
+    return np.asarray(np.maximum(constants.STEP_SHARE * step, noisy_digit(cells, level)))
+
+
+def noisy_digit(cells: Floats, level: Floats) -> Floats:
+    """(entities,) a last digit is noise only if it is small beside the level: 1 against 0 is a signal."""
+    return np.minimum(_last_digit(cells[:2]), constants.LEAST_SHARE * np.abs(np.nan_to_num(level)))
 
 
 def _last_digit(values: Floats) -> float:

@@ -1,11 +1,14 @@
 """`ivflow backtest`."""
 
+import polars as pl
 from rich.status import Status
 
 from _ivflow.config.source import bucket_size
-from _ivflow.errors import InputError, counted
-from _ivflow.flows.backtest import backtest
+from _ivflow.errors import InputError, counted, listed
+from _ivflow.flows.alerting.delivery import read_entries
+from _ivflow.flows.backtest import Night, backtest
 from _ivflow.flows.request import Request
+from _ivflow.tasks.store.journal import MARKS, Mark
 from _ivflow.tasks.wording.story import moment
 from ivflow._cli.monitoring import parse_time
 from ivflow._cli.terminal import console, print_table, say, warn
@@ -36,3 +39,29 @@ def print_backtest(request: Request, start: str | None, step: str) -> None:
         print_table(("run at", "alert", "kind", "text"), rows)
     messages = counted(sum(bool(night.alerts) for night in nights), "message")
     say(f"{counted(len(nights), 'run')} would have sent {counted(len(rows), 'alert')} in {messages}.")
+    _print_marked(read_entries(request.settings()).active_marks(), nights, step)
+
+
+def _print_marked(marks: list[Mark], nights: list[Night], step: str) -> None:
+    """A marked incident is kept if the replay told of its entity in any of its buckets."""
+    told = next(night.incidents for night in reversed(nights) if not night.error)
+    start = pl.Series([nights[0].time]).dt.offset_by(f"-{step}")[0]
+    marks = [each for each in marks if each.entity is not None]
+    for finding in MARKS:
+        if marked := [each for each in marks if each.mark == finding and each.through >= start]:
+            lost = [
+                mark.incident_id
+                for mark in marked
+                if not any(
+                    (each.entity, each.kind) == (mark.entity, mark.kind)
+                    and each.started <= mark.through
+                    and mark.started <= each.through
+                    for each in told
+                )
+            ]
+            say(
+                f"Of {counted(len(marked), 'incident')} marked {finding},"
+                f" it keeps {len(marked) - len(lost):,} and loses {len(lost):,}{f': {listed(lost)}' if lost else ''}."
+            )
+    if earlier := sum(each.through < start for each in marks):
+        say(f"Before these runs, and not counted: {counted(earlier, 'marked incident')}.")

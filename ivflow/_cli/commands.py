@@ -35,6 +35,7 @@ To = Annotated[str | None, Option("--to", metavar="STAGE", help="Run no stage li
 Only = Annotated[str | None, Option("--only", metavar="STAGE", help="Rerun this stage and run no other.")]
 Run = Annotated[int | None, Option("--run", metavar="N", help="Default: the latest successful run.")]
 Force = Annotated[bool, Option("--force", help="Rerun stages even if they are up to date.")]
+Incident = Annotated[str, Argument(metavar="INCIDENT", help="Its id, or that of one of its alerts.")]
 Entity = Annotated[str, Argument(metavar="ENTITY", help="As in the view units.")]
 Variable = Annotated[str | None, Option("--variable", metavar="NAME", help="Only for this variable.")]
 
@@ -258,7 +259,7 @@ def mute(
     note: Annotated[str | None, Option(metavar="TEXT", help="Why.")] = None,
     config: Config = CONFIG,
 ) -> None:
-    """Send no alerts about an entity."""
+    """Send no alerts about an entity, or with `all` about any."""
     from ivflow._cli import monitoring
 
     monitoring.mute(_settings(config), entity, variable, until, note)
@@ -270,6 +271,27 @@ def unmute(entity: Entity, variable: Variable = None, config: Config = CONFIG) -
     from ivflow._cli import monitoring
 
     monitoring.unmute(_settings(config), entity, variable)
+
+
+@app.command()
+def mark(
+    incident: Incident,
+    finding: Annotated[str, Argument(metavar="real|expected|new-normal", help="What it turned out to be.")],
+    note: Annotated[str | None, Option(metavar="TEXT", help="What was found.")] = None,
+    config: Config = CONFIG,
+) -> None:
+    """Say what an incident turned out to be."""
+    from ivflow._cli import marks
+
+    marks.mark(_settings(config), incident, finding, note)
+
+
+@app.command()
+def unmark(incident: Incident, config: Config = CONFIG) -> None:
+    """Take an incident's mark back."""
+    from ivflow._cli import marks
+
+    marks.unmark(_settings(config), incident)
 
 
 @app.command()

@@ -1,7 +1,8 @@
 """The commands about incidents and alerts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
+from itertools import product
 from pathlib import Path
 
 from _ivflow import duck
@@ -14,7 +15,7 @@ from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.alert_history import Incident
 from _ivflow.tasks.store.database import format_version
 from _ivflow.tasks.store.folder import Folder
-from _ivflow.tasks.store.journal import Entries, Mute
+from _ivflow.tasks.store.journal import EVERYTHING, Entries, Mute
 from _ivflow.tasks.store.reader import open_reader, scored_run
 from _ivflow.tasks.wording.story import moment
 from ivflow._cli.terminal import print_table, say, warn
@@ -36,7 +37,9 @@ def read_incidents(
     return list(map(Incident.model_validate_json, duck.column(connection, query, [run_id, *values])))
 
 
-def print_incidents(incidents: Sequence[Incident], settings: Settings) -> None:
+def print_incidents(
+    incidents: Sequence[Incident], settings: Settings, marks: Mapping[str, str | None] | None = None
+) -> None:
     every = settings.source.every if settings.source.time else None
     rows = [
         (
@@ -45,7 +48,12 @@ def print_incidents(incidents: Sequence[Incident], settings: Settings) -> None:
             each.verdict or each.kind,
             moment(each.started, every),
             each.buckets,
-            each.status,
+            ", ".join(
+                filter(
+                    None,
+                    ["new level" if each.new_level else each.status, (marks or {}).get(each.incident_id)],
+                )
+            ),
             each.text,
         )
         for each in incidents[:_MOST_ROWS]
@@ -55,28 +63,38 @@ def print_incidents(incidents: Sequence[Incident], settings: Settings) -> None:
         say(f'and {len(incidents) - _MOST_ROWS:,} more: ivflow sql "from incidents"')
 
 
-def _require_alerts(settings: Settings) -> None:
+def require_alerts(settings: Settings) -> None:
     if not settings.alerts:
         raise InputError("the config has no [alerts]", "add that section, even empty, and run again")
 
 
 def list_incidents(settings: Settings) -> None:
-    _require_alerts(settings)
+    require_alerts(settings)
     now = settings.source.now()
-    mutes = [each for each in read_entries(settings).active_mutes() if not each.until or each.until > now]
+    entries = read_entries(settings)
+    marks = {each.incident_id: each.mark for each in entries.active_marks()}
+    mutes = [each for each in entries.active_mutes() if not each.until or each.until > now]
     with open_reader(settings.database_path) as connection:
         incidents = read_incidents(connection, scored_run(connection, None))
     muted = {(each.entity, each.variable) for each in mutes}
     for each in (each for each in incidents if not each.ended):  # mutes may have changed since the run
-        each.status = "muted" if muted & {(each.entity, None), (each.entity, each.top_variable)} else "open"
+        covering = product((each.entity, EVERYTHING), (None, each.top_variable))
+        each.status = "open" if muted.isdisjoint(covering) else "muted"
     still_open = sum(each.status == "open" for each in incidents)
     say(f"{counted(len(incidents), 'incident')}, {still_open:,} open.")
+    told = {each.incident_id for each in incidents if each.told_through}
+    if found := [mark for name, mark in marks.items() if name in told]:
+        real = found.count("real")
+        say(
+            f"Marked real: {real:,} of {counted(len(told), 'told incident')} ({real / len(told):.0%});"
+            f" {len(told) - len(found):,} not marked."
+        )
     if incidents:
-        print_incidents(incidents, settings)
+        print_incidents(incidents, settings, marks)
     if mutes:
         say("")
         rows = [
-            (each.entity, each.variable or "all", each.until and moment(each.until, None), each.note)
+            (_muted(each.entity), each.variable or "all", each.until and moment(each.until, None), each.note)
             for each in mutes
         ]
         print_table(("muted", "variable", "until", "note"), rows)
@@ -92,36 +110,46 @@ def parse_time(text: str, flag: str) -> tuple[datetime, datetime]:
 def mute(
     settings: Settings, entity: str, variable: str | None, until: str | None, remark: str | None
 ) -> None:
-    _require_alerts(settings)
+    require_alerts(settings)
     try:
         end = settings.source.now() + duration(until) if until else None
     except ValueError:
         end = parse_time(str(until), "--until")[0]
-    if settings.database_path.exists():
-        _check_names(settings.database_path, entity, variable)
+    entities = _known_entities(settings.database_path, variable) if settings.database_path.exists() else []
+    if entity == "all" and not ("all" in entities and len(entities) > 1):
+        entity = EVERYTHING
+    elif entities and entity not in (*entities, EVERYTHING):  # it may be about to appear, so this is no error
+        warn(f'there is no entity "{entity}" so far; {suggest(entity, entities[:5000], "entities")}')
     _journal(settings, Mute(entity=entity, variable=variable, until=end, note=remark))
     scope = f", for {variable}" if variable else ""
     ending = f", until {moment(end, None)}" if end else ""
-    say(f"Muted {entity}{scope}{ending}.")
+    say(f"Muted {_muted(entity)}{scope}{ending}.")
 
 
-def _check_names(database: Path, entity: str, variable: str | None) -> None:
+def _muted(entity: str) -> str:
+    return "everything" if entity == EVERYTHING else entity
+
+
+def _known_entities(database: Path, variable: str | None) -> list[str]:
+    """Also checks that there is such a variable."""
     with open_reader(database) as connection:
         variables = duck.column(connection, "SELECT variable FROM variables")
         has_units = format_version(connection) >= 2
         entities = duck.column(connection, "SELECT DISTINCT entity FROM _store.units") if has_units else []
     if variable and variables and variable not in variables:
         raise InputError(f'there is no variable "{variable}"', suggest(variable, variables, "variables"))
-    if entities and entity not in entities:  # it may be about to appear, so this is no error
-        warn(f'there is no entity "{entity}" so far; {suggest(entity, entities[:5000], "entities")}')
+    return entities
 
 
 def unmute(settings: Settings, entity: str, variable: str | None) -> None:
     mutes = read_entries(settings).active_mutes()
-    if not any(each.entity == entity and variable in (None, each.variable) for each in mutes):
+    names = (entity, EVERYTHING) if entity == "all" else (entity,)
+    lifted = {each.entity for each in mutes if each.entity in names and variable in (None, each.variable)}
+    if not lifted:
         raise InputError(f'"{entity}" has no such mute', "`ivflow incidents` lists the mutes")
-    _journal(settings, Mute(entity=entity, variable=variable, lifted=True))
-    say(f"Unmuted {entity}.")
+    for name in sorted(lifted):
+        _journal(settings, Mute(entity=name, variable=variable, lifted=True))
+        say(f"Unmuted {_muted(name)}.")
 
 
 def _journal(settings: Settings, entry: Mute) -> None:

@@ -19,7 +19,9 @@ TABLES = {
             ),
             "ended": Column("TIMESTAMP", "Its last bucket; NULL while it goes on.", nullable=True),
             "buckets": Column("BIGINT", "How many buckets it spans."),
-            "peak_unit": Column("VARCHAR", "Its farthest unit.", nullable=True),
+            "peak_unit": Column(
+                "VARCHAR", "Its farthest unit, as of its latest alert if it has had one.", nullable=True
+            ),
             "top_variable": Column("VARCHAR", "That unit's top variable.", nullable=True),
             "status": Column("VARCHAR", "open, closed, or muted if it is open and muted."),
             "verdict": Column("VARCHAR", "The verdict on its farthest unit.", nullable=True),
@@ -31,6 +33,10 @@ TABLES = {
             "event_id": Column(
                 "VARCHAR", "Shared by the incidents of many entities that start together.", nullable=True
             ),
+            "new_level": Column(
+                "BOOLEAN", "Whether it closed because its level had lasted, and became usual.", nullable=True
+            ),
+            "moves": _OPTIONAL,
             "through": _TIME,
             # As of its last alert; NULL if it has had none.
             "told_through": _TIME,

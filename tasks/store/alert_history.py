@@ -31,6 +31,9 @@ class Incident(BaseModel):
     text: str = ""
     segment: str | None = None
     event_id: str | None = None
+    new_level: bool | None = False
+    moves: str | None = None
+    """As JSON, how far the bounds of that unit's main variables are from the usual ones."""
     through: datetime
     """Its last bucket so far."""
     told_through: datetime | None = None

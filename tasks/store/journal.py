@@ -1,4 +1,4 @@
-"""Alerts, delivery attempts and mutes, which cannot wait for a run to publish them.
+"""Alerts, delivery attempts, mutes and marks, which cannot wait for a run to publish them.
 
 Any process may add a file of entries at any time, without the run lock. The next publish moves them into
 the database.
@@ -18,6 +18,10 @@ from _ivflow.tasks.store.access import restrict
 from _ivflow.tasks.store.alert_details import Details, severity_of
 from _ivflow.tasks.store.database import format_version
 from _ivflow.tasks.store.folder import Folder, sync
+
+MARKS = ("real", "expected", "new-normal")
+EVERYTHING = "*"
+"""As the entity of a mute, this stands for all entities and for the source itself."""
 
 
 def utc_now() -> datetime:
@@ -67,12 +71,40 @@ class Mute(BaseModel, frozen=True):
     """An unmute. Without a variable it lifts all of the entity's mutes."""
 
 
+class Mark(BaseModel, frozen=True):
+    """What a person found an incident to be. The other fields are the incident's, as they were then."""
+
+    incident_id: str
+    entity: str | None
+    kind: str
+    started: datetime
+    through: datetime
+    moves: str | None = None
+    mark: str | None
+    """One of `MARKS`, or None to take the mark back."""
+    note: str | None = None
+    marked_at: datetime = Field(default_factory=utc_now)
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether it declares flagged buckets to be no fault."""
+        return self.kind == "outlier" and self.mark != "real"
+
+    def __str__(self) -> str:
+        return f"{self.mark} ({self.entity}, {self.started} to {self.through})"
+
+
 class Entries(BaseModel):
     """Each field is a table of the store."""
 
     alerts: list[Alert] = []
     deliveries: list[Delivery] = []
     mutes: list[Mute] = []
+    marks: list[Mark] = []
+
+    def active_marks(self) -> list[Mark]:
+        latest = {each.incident_id: each for each in sorted(self.marks, key=lambda each: each.marked_at)}
+        return [each for each in latest.values() if each.mark]
 
     def active_mutes(self) -> list[Mute]:
         active: dict[tuple[str, str | None], Mute] = {}
@@ -94,7 +126,7 @@ class Entries(BaseModel):
         ]
 
 
-_KINDS: dict[str, type[BaseModel]] = {"alerts": Alert, "deliveries": Delivery, "mutes": Mute}
+_KINDS: dict[str, type[BaseModel]] = {"alerts": Alert, "deliveries": Delivery, "mutes": Mute, "marks": Mark}
 
 
 def _folder(folder: Folder) -> Path:
@@ -128,7 +160,7 @@ def read(connection: duck.Connection | None, journal: Mapping[Path, Entries]) ->
     tables = {}
     for name, kind in _KINDS.items():
         rows = [row for entries in journal.values() for row in getattr(entries, name)]
-        if connection and format_version(connection) >= 2:
+        if connection and format_version(connection) >= (3 if kind is Mark else 2):
             stored = duck.column(connection, f"SELECT to_json(t) FROM _store.{name} t")
             rows = [*map(kind.model_validate_json, stored), *rows]
         tables[name] = list(dict.fromkeys(rows))

@@ -19,7 +19,7 @@ from _ivflow.schemas.tables import UNIT_TABLES
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.source_views import RECORD_VIEWS, UNIT_COLUMNS, record_views, unit_views
 
-_WITHOUT_HISTORY = ("runs", "stage_runs", "alerts")
+_WITHOUT_HISTORY = ("runs", "stage_runs", "alerts", "marks")
 _WITH_SOURCE_COLUMNS = (*RECORD_VIEWS, "units")
 
 

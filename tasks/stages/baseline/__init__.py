@@ -12,7 +12,7 @@ from _ivflow.config.baseline import period
 from _ivflow.config.source import bucket_size
 from _ivflow.errors import InputError, listed, suggest
 from _ivflow.method import MONITORING_METHOD
-from _ivflow.schemas.notes import AggregateNotes, BaselineNotes
+from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, LevelChange
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.sources.values.buckets import real_lengths
@@ -56,7 +56,7 @@ def _learnt(
     settings, layout = context.settings.baseline, context.layout
     assert settings
     by = settings.by if settings.by is not None else layout.unit if layout.time else []
-    excluded = _excluded(context, settings, units)
+    excluded = _excluded(context, settings, units) | _marked(context, "real", units)
     whose = _whose(by, layout.unit, units)
     if by and whose.filter(~excluded).unique_counts().to_numpy().max(initial=0) < FEWEST_UNITS:
         context.warn(
@@ -65,7 +65,11 @@ def _learnt(
         )
         by, whose = [], _whose([], layout.unit, units)
     baseline = Baseline(season=settings.season, trend=settings.trend, size=settings.size, holidays=holidays)
-    baseline.fit(data, exclude=excluded, **_about(context, units, whose, sizes))
+    about = _about(context, units, whose, sizes)
+    if about["time"] is not None:
+        about["expected"] = _marked(context, "expected", units)
+        about["new_normal"] = _marked(context, "new-normal", units)
+    baseline.fit(data, exclude=excluded, **about)
     store_baseline(context.draft, baseline._fitted)
     return baseline.residuals_, BaselineNotes(
         by=by,
@@ -75,7 +79,32 @@ def _learnt(
         has_means=data.mean is not None,
         size=settings.size,
         holidays=settings.holidays,
+        level_changes=_level_changes(baseline, units),
     )
+
+
+def _marked(context: Context, finding: str, units: pl.DataFrame) -> NDArray[np.bool_]:
+    """The units of the outlier incidents that have this mark."""
+    mask = np.zeros(units.height, dtype=bool)
+    for mark in context.marks:
+        if (mark.mark, mark.kind) == (finding, "outlier"):
+            within = units["bucket"].is_between(mark.started, mark.through).fill_null(True)
+            mask |= ((units["entity"] == mark.entity) & within).to_numpy()
+    return mask
+
+
+def _level_changes(baseline: Baseline, units: pl.DataFrame) -> list[LevelChange]:
+    if not baseline._changing.any():
+        return []
+    changes = (
+        units.select("entity", "bucket", changing=baseline._changing, is_settled=baseline._settled)
+        .sort("entity", "bucket")
+        .with_columns(run=pl.struct("entity", "changing").rle_id())
+        .filter("changing")
+        .group_by("run", maintain_order=True)
+        .agg(pl.last("entity", "is_settled"), started=pl.first("bucket"), through=pl.last("bucket"))
+    )
+    return [LevelChange(**row) for row in changes.drop("run").to_dicts()]
 
 
 def _frozen(

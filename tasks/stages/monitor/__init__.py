@@ -13,7 +13,7 @@ from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import MonitorNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.stages.aggregate.completeness import coverage
-from _ivflow.tasks.stages.monitor import decide, find, group, tell, upgrade
+from _ivflow.tasks.stages.monitor import decide, find, group, marks, tell, upgrade
 from _ivflow.tasks.stages.monitor.window import alert_window, healed
 from _ivflow.tasks.store.journal import utc_now
 
@@ -39,11 +39,15 @@ def run(context: Context) -> Result:
     else:
         staleness = find.lost_records(records, this_run.history.last_run.records)
     anomalies = find.anomalies(context, settings, units)
+    anomalies = marks.without_expected(anomalies, context.marks, has_time=bool(source.time))
 
     # Group it into incidents, which continue those of earlier runs.
     earlier = history.of_kind("outlier", "silent")
     if window:
-        groups = group.by_adjacent_buckets(anomalies, earlier, units, window, str(bucketing))
+        course = group.Course(
+            find.lingering(context.results, units), find.level_changes(context), context.marks
+        )
+        groups = group.by_adjacent_buckets(anomalies, earlier, units, window, str(bucketing), course)
     else:
         groups = group.by_entity(anomalies, earlier, this_run, keep_open=bool(staleness))
     of_source = group.stale_source(staleness, history.of_kind("stale"), this_run)
@@ -59,7 +63,7 @@ def run(context: Context) -> Result:
     if upgraded and not window:  # their incidents now count as told, so later runs are silent too
         unchanged = upgrade.unchanged_units(context, last_run, units)
         alerts = [each for each in alerts if each and each.entity not in unchanged]
-    alerts += [decide.source_alert(each) for each in of_source]
+    alerts += [decide.source_alert(each, this_run) for each in of_source]
 
     incidents = [each.incident for each in groups] + of_source
     notes = MonitorNotes(

@@ -9,19 +9,21 @@ from datetime import datetime
 from _ivflow.errors import counted
 from _ivflow.tasks.context import RunInfo
 from _ivflow.tasks.stages.monitor.find import Anomaly
-from _ivflow.tasks.stages.monitor.group import Group, short_id
+from _ivflow.tasks.stages.monitor.group import Group, describe, short_id
 from _ivflow.tasks.stages.monitor.window import Window
 from _ivflow.tasks.store.alert_history import Incident
-from _ivflow.tasks.store.journal import Alert
+from _ivflow.tasks.store.journal import EVERYTHING, Alert
 from _ivflow.tasks.wording.story import moment
 
 _SOURCE_HEADLINES = {"stale": "The source is stale.", "failed": "A file was skipped:"}
 _BUCKETS_TO_TAKE_OVER = 3  # another variable must lead for this many buckets before it gets its own alert
 
 
-def source_alert(incident: Incident) -> Alert | None:
-    """A stale source or a skipped file gets one alert, and cannot be muted."""
-    if incident.told_through or incident.ended:
+def source_alert(incident: Incident, run: RunInfo) -> Alert | None:
+    """A stale source or a skipped file gets one alert. Only a mute of everything holds that back."""
+    if not incident.ended:
+        incident.status = "muted" if None in _muted_variables(None, None, run) else "open"
+    if incident.told_through or incident.status != "open":
         return None
     return _raise_alert(incident, f"{_SOURCE_HEADLINES[incident.kind]} {incident.text}")
 
@@ -46,6 +48,8 @@ def entity_alert(group: Group, window: Window | None, run: RunInfo) -> Alert | N
     else:
         return None
 
+    if incident.told_through:
+        describe(incident, anomaly)
     subject = "The source" if incident.entity == "all" and window else incident.entity
     period = f" {_period(incident, window.every)}" if window else ""
     first, *others = anomaly.reasons
@@ -89,7 +93,7 @@ def _muted_variables(entity: str | None, bucket: datetime | None, run: RunInfo) 
     return {
         mute.variable
         for mute in run.history.mutes
-        if mute.entity == entity and (not mute.until or time < mute.until)
+        if mute.entity in (entity, EVERYTHING) and (not mute.until or time < mute.until)
     }
 
 

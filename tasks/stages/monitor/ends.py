@@ -49,5 +49,7 @@ def _sentence(incident: Incident, every: str | None, last_values: Mapping[str, d
     subject = "the source" if incident.entity == "all" else incident.entity
     state = "silent" if incident.kind == "silent" else "unusual"
     period = f"{counted(incident.buckets, 'bucket')} from {moment(incident.started, every)}"
+    if incident.new_level:
+        return f"{subject} has been at a new level for {period}, which now counts as usual."
     is_back = last_values.get(incident.entity, datetime.min) > incident.through
     return f"{subject} was {state} for {period}.{'' if is_back else ' It has had no values since.'}"

@@ -2,22 +2,26 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any
+from typing import Any, TypeAlias
 
 import polars as pl
 
 from _ivflow.config.alerts import Alerts, VariableRule
 from _ivflow.config.schedule import duration
 from _ivflow.errors import InputError, listed, suggest
+from _ivflow.schemas.notes import BaselineNotes, LevelChange
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.stages.aggregate.completeness import Coverage
 from _ivflow.tasks.stages.aggregate.units import with_silences
 from _ivflow.tasks.stages.monitor.window import Window
-from _ivflow.tasks.store.results import SILENT
+from _ivflow.tasks.store.results import SILENT, Results
 from _ivflow.tasks.wording.facts import Bounds, means, runners_up
 from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS, described, usual_for
 
 _LEAST_SHARE_OF_RECORDS = 0.75  # a source without times is stale if it keeps less of the last run's records
+
+Moves: TypeAlias = dict[str, list[float]]
+"""For each variable, its lower and upper bound less the usual ones."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,13 @@ class Anomaly:
     def with_segment(self, name: str) -> str:
         """The phrase of a driver or a reason, and any sentence on its segments."""
         return ". ".join([(self.drivers | self.reasons)[name], *self.segments.get(name, ())[:1]])
+
+    @property
+    def moves(self) -> Moves:
+        return {
+            name: [own - usual for own, usual in zip(each.own, each.typical, strict=True)]
+            for name, each in self.bounds.items()
+        }
 
     @property
     def top_variable(self) -> str | None:
@@ -94,6 +105,21 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
             Anomaly(unit, entity, bucket, "outlier", verdict, distance2, drivers, reasons, segments, figures)
         )
     return found
+
+
+def lingering(results: Results, units: pl.DataFrame) -> pl.Series:
+    """The units that are not flagged, but are nearer to the cutoff than to their entity's median distance."""
+    scores = results.table("distances", "unit", "distance2").join(
+        results.table("verdicts", "unit", "verdict"), "unit"
+    )
+    distance, cutoff = pl.col("distance2").sqrt(), results.thresholds().mild.other ** 0.5
+    is_near = distance > (distance.median().over("entity") + cutoff) / 2
+    return scores.join(units, "unit").filter(pl.col("verdict") == "regular").filter(is_near)["unit"]
+
+
+def level_changes(context: Context) -> list[LevelChange]:
+    baseline = context.inputs.get("baseline")
+    return baseline.noted(BaselineNotes).level_changes if baseline else []
 
 
 def _main_cells(context: Context, units: pl.Series) -> dict[Any, list[dict[str, Any]]]:

@@ -1,18 +1,23 @@
 """Step 2: group anomalies into incidents. Each function updates the `earlier` incidents that it is given."""
 
+import json
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 
 import polars as pl
 
 from _ivflow.fingerprints import fingerprint
-from _ivflow.schemas.notes import SkippedFile
+from _ivflow.schemas.notes import LevelChange, SkippedFile
 from _ivflow.tasks.context import RunInfo
 from _ivflow.tasks.stages.monitor.find import Anomaly
 from _ivflow.tasks.stages.monitor.window import Window
 from _ivflow.tasks.store.alert_history import Incident
+from _ivflow.tasks.store.journal import Mark
+
+_FIRST_BUCKETS = 4  # a change of level is an incident if one of its first buckets is in one
 
 
 @dataclass
@@ -23,12 +28,37 @@ class Group:
     anomalies: list[Anomaly] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class Course:
+    """What decides how long an outlier's incident lasts, beside which buckets are flagged."""
+
+    lingering: pl.Series
+    """Units that are just under the cutoff. They neither prolong an incident nor end it."""
+    level_changes: Sequence[LevelChange]
+    """Each is one incident, flagged throughout or not."""
+    marks: Sequence[Mark]
+
+    def last_buckets(self) -> dict[str | None, set[datetime]]:
+        """For each entity, the buckets after which the usual has changed, so that no incident goes on."""
+        found = defaultdict[str | None, set[datetime]](set)
+        for change in (each for each in self.level_changes if each.is_settled):
+            found[change.entity].add(change.through)
+        for mark in (each for each in self.marks if each.is_regular):
+            found[mark.entity].add(mark.through)
+        return found
+
+
 def short_id(*basis: object) -> str:
     return fingerprint(list(map(str, basis)))[:12]
 
 
 def by_adjacent_buckets(
-    anomalies: list[Anomaly], earlier: list[Incident], units: pl.DataFrame, window: Window, bucketing: str
+    anomalies: list[Anomaly],
+    earlier: list[Incident],
+    units: pl.DataFrame,
+    window: Window,
+    bucketing: str,
+    course: Course,
 ) -> list[Group]:
     """With a time column, an incident is a run of anomalies of one kind in an entity's successive units."""
     series: dict[tuple[str | None, str], list[Group]] = defaultdict(list)
@@ -42,26 +72,48 @@ def by_adjacent_buckets(
     affected = units.filter(pl.col("entity").is_in([entity for entity, _ in series])).drop_nulls("bucket")
     timelines = dict(affected.group_by("entity").agg(pl.col("bucket").sort()).rows())
 
+    lingering = set(
+        affected.filter(pl.col("unit").is_in(course.lingering.implode())).select("entity", "bucket").rows()
+    )
+    for change in course.level_changes:
+        own, timeline = series.get((change.entity, "outlier"), []), timelines.get(change.entity, [])
+        early = timeline[bisect_left(timeline, change.started) :][:_FIRST_BUCKETS]
+        if early and any(
+            each.incident.started <= early[-1] and each.incident.through >= change.started for each in own
+        ):
+            name = short_id("outlier", change.entity, bucketing, change.started)
+            own.append(Group(_new_incident(name, "outlier", change.entity, change.started)))
+            own[-1].incident.through = change.through
+    settled = {(each.entity, each.through) for each in course.level_changes if each.is_settled}
+    last_buckets = course.last_buckets()
+
     groups = []
-    for (entity, _), own in series.items():
-        timeline = timelines.get(entity, [])
-        for group in _merge_adjacent(own, timeline, window):
+    for (entity, kind), own in series.items():
+        decisive = timeline = timelines.get(entity, [])
+        ends = last_buckets[entity] if kind == "outlier" else set()
+        if kind == "outlier":
+            decisive = [bucket for bucket in timeline if (entity, bucket) not in lingering]
+        for group in _merge_adjacent(own, decisive, window, ends):
             incident = group.incident
             spanned = bisect_right(timeline, incident.through) - bisect_left(timeline, incident.started)
             incident.buckets = max(incident.buckets, spanned)
-            has_later_unit = timeline and timeline[-1] > incident.through
-            is_over = has_later_unit or incident.through < window.of(entity).open_from
+            has_later_unit = decisive and decisive[-1] > incident.through
+            latest = max([incident.through, *timeline[-1:]])
+            is_over = has_later_unit or latest < window.of(entity).open_from or incident.through in ends
+            if kind == "outlier" and (entity, incident.through) in settled:
+                incident.new_level = True
             incident.set_end(incident.through if is_over else None)
-            if not (incident.told_through and window.is_taken_over(incident.kind, incident.through)):
-                _summarise(group)
+            _summarise(group)
             groups.append(group)
     return groups
 
 
-def _merge_adjacent(groups: list[Group], timeline: list[datetime], window: Window) -> list[Group]:
-    """Merge groups that have no bucket of `timeline` between them.
+def _merge_adjacent(
+    groups: list[Group], timeline: list[datetime], window: Window, ends: set[datetime]
+) -> list[Group]:
+    """Merge groups that have no bucket of `timeline` between them, unless the first stops at one of `ends`.
 
-    An incident that has had an alert keeps its id and its buckets, so two of those are never merged.
+    An incident that has had an alert keeps its id and its start, and two of those are never merged.
     """
     merged: list[Group] = []
     for group in sorted(groups, key=lambda each: (each.incident.started, not each.incident.told_through)):
@@ -69,6 +121,7 @@ def _merge_adjacent(groups: list[Group], timeline: list[datetime], window: Windo
         if (
             not last
             or bisect_left(timeline, incident.started) > bisect_right(timeline, last.through)
+            or any(last.through == end < incident.started for end in ends)
             or _stay_apart(last, incident, window)
         ):
             merged.append(group)
@@ -76,8 +129,8 @@ def _merge_adjacent(groups: list[Group], timeline: list[datetime], window: Windo
             last.through = max(last.through, incident.through)
             merged[-1].anomalies += group.anomalies
         elif not last.told_through:
-            incident.started = last.started
-            merged[-1].incident = incident
+            incident.through = max(last.through, incident.through)
+            merged[-1] = group
         else:
             merged.append(group)
     return merged
@@ -143,17 +196,17 @@ def _new_incident(name: str, kind: str, entity: str | None, start: datetime, tex
 
 
 def _summarise(group: Group) -> None:
-    """Describe the incident by its farthest unit. If it has none in this run, its description stays."""
+    """Describe the incident by its farthest unit. Once told, only another alert changes its description."""
     incident = group.incident
     if incident.kind == "silent":
         incident.text = "No values where it usually has some."
-    elif group.anomalies:
-        peak = max(group.anomalies, key=lambda each: each.distance2 or 0)
-        top = peak.top_variable
-        is_same = (incident.peak_unit, incident.top_variable) == (peak.unit, top)
-        incident.peak_unit, incident.verdict, incident.distance2 = peak.unit, peak.verdict, peak.distance2
-        incident.top_variable = top
-        if is_same and incident.segment and top not in peak.segments:
-            return  # the unit is too old to be searched again, so what was found in it stays
-        incident.text = "" if top is None else f"{peak.with_segment(top)}."
-        incident.segment = peak.segments[top][1] if top in peak.segments else None
+    elif group.anomalies and not incident.told_through:
+        describe(incident, max(group.anomalies, key=lambda each: each.distance2 or 0))
+
+
+def describe(incident: Incident, peak: Anomaly) -> None:
+    top = peak.top_variable
+    incident.peak_unit, incident.verdict, incident.distance2 = peak.unit, peak.verdict, peak.distance2
+    incident.top_variable, incident.moves = top, json.dumps(peak.moves)
+    incident.text = "" if top is None else f"{peak.with_segment(top)}."
+    incident.segment = peak.segments[top][1] if top in peak.segments else None

@@ -1,0 +1,40 @@
+"""What a mark does to alerts: nothing like an incident that was found regular raises one.
+
+A baseline that is learnt takes marks into account itself. This also holds without one, with a pinned one, and
+after the marked records have left the source.
+"""
+
+import json
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from math import dist, hypot
+
+from _ivflow.tasks.stages.monitor.find import Anomaly, Moves
+from _ivflow.tasks.store.journal import Mark
+
+
+def without_expected(anomalies: list[Anomaly], marks: Sequence[Mark], *, has_time: bool) -> list[Anomaly]:
+    """The anomalies, of which those like a marked one have no reason for an alert."""
+    by_entity: dict[str | None, list[Anomaly]] = defaultdict(list)
+    for each in anomalies:
+        by_entity[each.entity].append(each)
+    quiet = set()
+    for mark in (each for each in marks if each.is_regular):
+        later = [
+            each
+            for each in by_entity[mark.entity]
+            if not has_time or (each.bucket or mark.started) >= mark.started
+        ]
+        marked = [each for each in later if has_time and each.bucket and each.bucket <= mark.through]
+        examples = [json.loads(mark.moves or "{}"), *(each.moves for each in marked)]
+        quiet |= {each.unit for each in later if any(_is_like(each.moves, other) for other in examples)}
+    return [replace(each, reasons={}) if each.unit in quiet else each for each in anomalies]
+
+
+def _is_like(moves: Moves, example: Moves) -> bool:
+    """Whether each main variable has moved as in the example, give or take half of that move."""
+    return bool(moves) and all(
+        name in example and dist(move, example[name]) <= hypot(*example[name]) / 2
+        for name, move in moves.items()
+    )
