@@ -60,17 +60,17 @@ class Steps:
             own.move(start, after[(after < end) | (away < np.linalg.norm(new - old) / 2)], start)
 
     def find(self, history: History, level: Floats, season: Floats, least: Floats) -> None:
-        """A step is where nearly all centres come to lie on one side of the earlier ones, and far from them.
+        """A step is where nearly all values come to lie on one side of the earlier ones, and far from them.
 
-        Steps are sought only at the ends of runs that are far from the (n,) `level` for a day or more.
-        `least` is each entity's least scale.
+        Steps are sought only at the ends of runs that stay away from the `level` for a day or more. A step
+        widens the scale, so half the usual distance is enough for that. `least` is each entity's least scale.
         """
         assert history.time is not None
         entities, entity = history.entities, history.entities.codes
-        residuals = self.values[0] - season[0] - level
+        residuals = _location(self.values - season - level)
         scale = np.fmax(entities.quantiles(np.abs(residuals)[None])[0] / NORMAL_MEDIAN, least)
         rows = np.flatnonzero(~np.isnan(residuals))
-        is_far = np.abs(residuals) > constants.FAR_SCALES * scale[entity]
+        is_far = np.abs(residuals) > constants.FAR_SCALES / 2 * scale[entity]
         first, stop = _runs((np.sign(residuals) * is_far)[rows], entity[rows])
         is_long = stop - first >= constants.FEWEST_IN_A_SLOT
         first, last = rows[first[is_long]], rows[stop[is_long] - 1]
@@ -110,11 +110,11 @@ class _Series:
 
     def step_near(self, near: int, earliest: int, least: float) -> int | None:
         before, stop = self.before(near), self.settling(near)
-        old, new = (np.median(self.plain(each)[0]) for each in (before, slice(near, stop)))
+        old, new = (np.median(_location(self.plain(each))) for each in (before, slice(near, stop)))
         first = max(before.start, earliest)
-        centers = self.plain(slice(first, stop))[0]
+        values = _location(self.plain(slice(first, stop)))
         # The cut that leaves the fewest units on the side of the level that they are farther from.
-        is_old = np.abs(centers - old) <= np.abs(centers - new)
+        is_old = np.abs(values - old) <= np.abs(values - new)
         start = first + int(np.r_[0, np.cumsum(2 * is_old - 1)][:-1].argmax())
         stop = self.settling(start)
         if (
@@ -124,9 +124,9 @@ class _Series:
             return None
         if stop - start > start:  # a short first level is more likely a fault than the usual one
             return None
-        earlier = self.plain(self.before(start))[:1]
-        moves = (self.plain(slice(start, stop))[0] - np.median(earlier)) * np.sign(new - old)
-        is_far = moves > constants.FAR_SCALES * max(_spread(earlier)[0], least)
+        earlier = _location(self.plain(self.before(start)))
+        moves = (_location(self.plain(slice(start, stop))) - np.median(earlier)) * np.sign(new - old)
+        is_far = moves > constants.FAR_SCALES * max(_spread(earlier[None])[0], least)
         latest = moves[-1:] if stop == len(self.rows) else moves[-constants.FEWEST_IN_A_SLOT :]
         has_returned = latest.max() < np.median(moves) / 2
         return start if is_far.mean() >= constants.BULK and not has_returned else None
@@ -158,6 +158,11 @@ class _Series:
         steps.values[:, moved] = new + gain * (steps.values[:, moved] - old)
         steps.offset[:, judged] += steps.gain[judged] * (old - new / gain)
         steps.gain[judged] /= gain
+
+
+def _location(values: Floats) -> Floats:
+    """The means if they are known, as they stray less than the centres."""
+    return np.asarray(values[2 if len(values) > 2 else 0])
 
 
 def _spread(values: Floats) -> Floats:

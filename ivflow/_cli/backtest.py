@@ -59,9 +59,10 @@ def _print_marked(marks: list[Mark], nights: list[Night], step: str) -> None:
                     for each in told
                 )
             ]
+            names = f": {listed(lost)}" if lost else ""
             say(
                 f"Of {counted(len(marked), 'incident')} marked {finding},"
-                f" it keeps {len(marked) - len(lost):,} and loses {len(lost):,}{f': {listed(lost)}' if lost else ''}."
+                f" it keeps {len(marked) - len(lost):,} and loses {len(lost):,}{names}."
             )
     if earlier := sum(each.through < start for each in marks):
         say(f"Before these runs, and not counted: {counted(earlier, 'marked incident')}.")
