@@ -152,7 +152,7 @@ def learn(
             history, ordinary := _without_holidays(history, values)
         )
     if history.trend:
-        steps.find(history, level, season, scales.noisy_digit(cells, np.where(np.isnan(knee), last[0], 0)))
+        steps.find(history, season, scales.noisy_digit(cells, np.where(np.isnan(knee), last[0], 0)))
     if steps.held.any():
         level, last, season, tables = _level_and_season(
             history, ordinary := _without_holidays(history, values)

@@ -59,15 +59,17 @@ class Steps:
             away = np.linalg.norm(own.plain(after).T - new, axis=1)
             own.move(start, after[(after < end) | (away < np.linalg.norm(new - old) / 2)], start)
 
-    def find(self, history: History, level: Floats, season: Floats, least: Floats) -> None:
+    def find(self, history: History, season: Floats, least: Floats) -> None:
         """A step is where nearly all values come to lie on one side of the earlier ones, and far from them.
 
-        Steps are sought only at the ends of runs that stay away from the `level` for a day or more. A step
+        Steps are sought only at the ends of runs that stay away from the trailing median for a day. A step
         widens the scale, so half the usual distance is enough for that. `least` is each entity's least scale.
         """
         assert history.time is not None
+        assert history.trend
         entities, entity = history.entities, history.entities.codes
-        residuals = _location(self.values - season - level)
+        values = _location(self.values - season)
+        residuals = values - history.trend.of(values[None])[0][0]
         scale = np.fmax(entities.quantiles(np.abs(residuals)[None])[0] / NORMAL_MEDIAN, least)
         rows = np.flatnonzero(~np.isnan(residuals))
         is_far = np.abs(residuals) > constants.FAR_SCALES / 2 * scale[entity]
@@ -129,7 +131,8 @@ class _Series:
         is_far = moves > constants.FAR_SCALES * max(_spread(earlier[None])[0], least)
         latest = moves[-1:] if stop == len(self.rows) else moves[-constants.FEWEST_IN_A_SLOT :]
         has_returned = latest.max() < np.median(moves) / 2
-        return start if is_far.mean() >= constants.BULK and not has_returned else None
+        is_level = np.median(moves) > constants.FAR_SCALES * _spread(moves[None])[0]
+        return start if is_far.mean() >= constants.BULK and is_level and not has_returned else None
 
     def hold(self, start: int, stop: int) -> None:
         """Judge these units by the level before them, and any later ones by theirs."""
