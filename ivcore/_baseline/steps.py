@@ -126,13 +126,21 @@ class _Series:
             return None
         if stop - start > start:  # a short first level is more likely a fault than the usual one
             return None
-        earlier = _location(self.plain(self.before(start)))
-        moves = (_location(self.plain(slice(start, stop))) - np.median(earlier)) * np.sign(new - old)
+        before, after = self.before(start), slice(start, stop)
+        earlier = self._deseasoned(before, before)
+        moves = (self._deseasoned(after, before) - np.median(earlier)) * np.sign(new - old)
         is_far = moves > constants.FAR_SCALES * max(_spread(earlier[None])[0], least)
         latest = moves[-1:] if stop == len(self.rows) else moves[-constants.FEWEST_IN_A_SLOT :]
         has_returned = latest.max() < np.median(moves) / 2
-        is_level = np.median(moves) > constants.FAR_SCALES * _spread(moves[None])[0]
+        is_level = np.median(moves) > constants.FAR_SCALES * _spread(self._deseasoned(after, after)[None])[0]
         return start if is_far.mean() >= constants.BULK and is_level and not has_returned else None
+
+    def _deseasoned(self, places: slice, like: slice) -> Floats:
+        """Without the season, at the size that it has in the units `like`: a step may have changed that."""
+        season = _location(self._season[:, self.rows[like]])
+        season = season - season.mean()
+        excess = season @ _location(self.plain(like)) / (season @ season) if np.ptp(season) else 0.0
+        return _location(self.plain(places) - excess * self._season[:, self.rows[places]])
 
     def hold(self, start: int, stop: int) -> None:
         """Judge these units by the level before them, and any later ones by theirs."""
