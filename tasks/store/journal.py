@@ -16,7 +16,6 @@ from pydantic import BaseModel, Field, ValidationError
 from _ivflow import duck
 from _ivflow.tasks.store.access import restrict
 from _ivflow.tasks.store.alert_details import Details, severity_of
-from _ivflow.tasks.store.database import format_version
 from _ivflow.tasks.store.folder import Folder, sync
 
 MARKS = ("real", "expected", "new-normal")
@@ -127,6 +126,7 @@ class Entries(BaseModel):
 
 
 _KINDS: dict[str, type[BaseModel]] = {"alerts": Alert, "deliveries": Delivery, "mutes": Mute, "marks": Mark}
+_IS_STORED = "SELECT 1 FROM duckdb_tables() WHERE schema_name = '_store' AND table_name = '{}'"
 
 
 def _folder(folder: Folder) -> Path:
@@ -160,7 +160,7 @@ def read(connection: duck.Connection | None, journal: Mapping[Path, Entries]) ->
     tables = {}
     for name, kind in _KINDS.items():
         rows = [row for entries in journal.values() for row in getattr(entries, name)]
-        if connection and format_version(connection) >= (3 if kind is Mark else 2):
+        if connection and duck.column(connection, _IS_STORED.format(name)):
             stored = duck.column(connection, f"SELECT to_json(t) FROM _store.{name} t")
             rows = [*map(kind.model_validate_json, stored), *rows]
         tables[name] = list(dict.fromkeys(rows))

@@ -48,16 +48,11 @@ def test_the_first_run_tells_a_new_fault_but_not_that_an_old_one_is_rated_higher
     lasting, ended, unseen = during("web-0", 37, 4), during("web-1", 37), during("web-1", 38, 2)
     records = scaled(scaled(machines(41), lasting | ended | during("web-1", 40), 30), unseen, 1.5)
     records = scaled(records, during("web-2", 39), 1.5)
-    # The earlier method rates nothing as extreme, and does not see the faults of half.
+    # The earlier method rates nothing as extreme, and takes the faults of half for ordinary.
     empty.configure(with_cutoffs(ALERTING, 1e8, 1e9)).write(records.filter(pl.col("time") < day(40)))
     empty.run(alerts=False)
-    small, large = (
-        empty.value(f"SELECT distance2 FROM scores WHERE unit = 'web-1 / {day(number):%Y-%m-%d}'")
-        for number in (38, 37)
-    )
-    level = (small * large) ** 0.5 / empty.value(
-        "SELECT distance2 / level FROM cutoffs WHERE verdict = 'mild'"
-    )
+    large = empty.value(f"SELECT distance2 FROM scores WHERE unit = 'web-1 / {day(37):%Y-%m-%d}'")
+    level = 0.7 * large / empty.value("SELECT distance2 / level FROM cutoffs WHERE verdict = 'mild'")
     empty.configure(with_cutoffs(ALERTING, level, 1e9)).run()
     assert empty.column("SELECT entity FROM alerts WHERE text LIKE '%(mild)%' ORDER BY 1") == [
         "web-0",
