@@ -41,7 +41,7 @@ def entity_alert(group: Group, window: Window | None, run: RunInfo) -> Alert | N
     anomaly = max(candidates, key=lambda each: (each.verdict == "extreme", each.distance2 or 0))
     if not incident.told_through:
         change = "is silent" if anomaly.kind == "silent" else f"is unusual ({anomaly.verdict})"
-    elif anomaly.verdict == "extreme" and incident.told_verdict == "mild":
+    elif anomaly.verdict == "extreme" and incident.told_verdict == "mild" and _is_worse(group, anomaly):
         change = "has turned extreme"
     elif _has_new_driver(group, candidates[-1], _BUCKETS_TO_TAKE_OVER if window else 1):
         change, anomaly = "is now unusual in another way", candidates[-1]
@@ -113,6 +113,11 @@ def _is_muted(group: Group, run: RunInfo) -> bool:
     latest = group.anomalies[-1] if group.anomalies else None
     muted = _muted_variables(group.incident.entity, latest.bucket if latest else group.incident.through, run)
     return None in muted or bool(latest and latest.drivers and latest.drivers.keys() <= muted)
+
+
+def _is_worse(group: Group, anomaly: Anomaly) -> bool:
+    """A lasting level may cross the extreme cutoff by chance, so it must be twice as far as was told."""
+    return not group.is_step or (anomaly.distance2 or 0) > 2**2 * (group.incident.distance2 or 0)
 
 
 def _has_new_driver(group: Group, latest: Anomaly, count: int) -> bool:

@@ -26,6 +26,8 @@ class Group:
 
     incident: Incident
     anomalies: list[Anomaly] = field(default_factory=list)
+    is_step: bool = False
+    """Whether it ends where a change of level does, or has got to."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,7 @@ def by_adjacent_buckets(
             name = short_id("outlier", change.entity, bucketing, change.started)
             own.append(Group(_new_incident(name, "outlier", change.entity, change.started)))
             own[-1].incident.through = change.through
+    steps = {(each.entity, each.through) for each in course.level_changes}
     settled = {(each.entity, each.through) for each in course.level_changes if each.is_settled}
     last_buckets = course.last_buckets()
 
@@ -100,6 +103,7 @@ def by_adjacent_buckets(
             has_later_unit = decisive and decisive[-1] > incident.through
             latest = max([incident.through, *timeline[-1:]])
             is_over = has_later_unit or latest < window.of(entity).open_from or incident.through in ends
+            group.is_step = (entity, incident.through) in steps
             if kind == "outlier" and (entity, incident.through) in settled:
                 incident.new_level = True
             incident.set_end(incident.through if is_over else None)
