@@ -14,11 +14,9 @@ LEAST_SIZE_SPREAD = 0.2
 FEWEST_UNITS = 7
 """An entity needs this many units for a baseline, and a regression as many for each coefficient."""
 TREND_DAYS = 28
-"""The level is the median of this many days."""
+"""The level is the median of this many days. A step becomes the new level after half as many."""
 TREND_BUCKETS = 12
 """That window is stretched to hold at least this many buckets."""
-NEW_LEVEL_DAYS = 14
-"""A change of level becomes usual once it has lasted this many days, and `TREND_BUCKETS` buckets."""
 FEWEST_IN_A_SLOT = 4
 """A slot of a season, such as Mondays, needs this many buckets."""
 EVIDENCE = 3.0

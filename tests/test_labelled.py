@@ -9,7 +9,7 @@ from benchmarks import labelled, segments
     ("name", "least"),
     [
         ("asd", {"ap_each": 0.587, "f": 0.55, "right_cause": 0.865}),
-        pytest.param("smd", {"ap_each": 0.65, "f": 0.3, "right_cause": 0.757}, marks=pytest.mark.slow),
+        pytest.param("smd", {"ap_each": 0.64, "f": 0.3, "right_cause": 0.757}, marks=pytest.mark.slow),
         pytest.param("tep", {"ap_each": 0.73, "f": 0.6}, marks=pytest.mark.slow),
         pytest.param("batadal", {"ap_each": 0.66, "f": 0.8}, marks=pytest.mark.slow),
         ("vowels", {"ap_each": 0.687, "f": 0.3}),

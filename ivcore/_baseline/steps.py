@@ -107,7 +107,7 @@ class _Series:
 
     def settling(self, start: int) -> int:
         """Where a level that starts here becomes usual, or the number of units if that is yet to come."""
-        stop = np.searchsorted(self._time, self._time[start] + constants.NEW_LEVEL_DAYS * calendar.DAY)
+        stop = np.searchsorted(self._time, self._time[start] + constants.TREND_DAYS * calendar.DAY // 2)
         return min(max(int(stop), start + constants.TREND_BUCKETS), len(self.rows))
 
     def step_near(self, near: int, earliest: int, least: float) -> int | None:
