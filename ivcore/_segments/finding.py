@@ -99,7 +99,8 @@ def find_segments(
     Args:
         records: A pandas or polars frame, or a dict of arrays.
         columns: Those that conditions may be on. A missing value is a value like any other.
-        by, unit: The column that says which unit a record is of, and the unit to explain.
+        by: The column that says which unit a record is of.
+        unit: The one to explain.
         statistic: "count"; the "sum", "mean", "lower" bound or "upper" bound of `value`; or a function from
             the positions of some records to a number. `value` then says where to look.
         per: With "mean", a column of weights: the statistic is sum(value) / sum(per).
