@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from itertools import accumulate
 from typing import Any, TypeAlias
 
@@ -186,13 +187,17 @@ class _Measure:
 
     def share(self, mask: Mask, beside: Mask | None = None) -> float:
         """Where shares do not add up, one cause can hide another, so the records `beside` are left out."""
-        nothing = np.zeros(len(mask), dtype=bool)
         if self.adds_up:
-            comparison, rows = self._comparison(self.statistic, self.coded.codes)
+            comparison, rows = self._unpooled
             return float(comparison.share(comparison.sums(np.flatnonzero(mask[rows]))))
+        nothing = np.zeros(len(mask), dtype=bool)
         beside = nothing if beside is None else beside
         gone = self.move(beside) - np.nan_to_num(self.move(beside | mask))
         return float(gone / whole) if (whole := self.move(nothing)) else np.nan
+
+    @cached_property
+    def _unpooled(self) -> tuple[Comparison, Ints]:
+        return self._comparison(self.statistic, self.coded.codes)
 
     def segments(self) -> Segments:
         found = self._search(self.statistic) if self.adds_up else self._by_leaving_out()
