@@ -125,8 +125,10 @@ def execute(
     sources: Sources,
     observer: Observer,
     wrap: Wrapper = lambda step, work: work(),
+    *,
+    publish: bool = True,
 ) -> Run:
-    """Run what is out of date. A failure is recorded, then raised."""
+    """Run what is out of date. A failure is recorded, then raised. Only `publish` stores a success."""
     with open_session(settings.database_path, settings.store.wait, observer.notice) as session:
         run = Run(
             run_id=session.next_run_id(),
@@ -145,7 +147,7 @@ def execute(
         except BaseException:
             session.folder.note(run)  # interrupted: publishing is slow, so leave it to the next run
             raise
-        if not request.is_trial:
+        if publish:
             _publish(session, settings, run, observer)
     if settings.alerts and request.is_alerting:
         deliver(settings, observer)

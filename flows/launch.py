@@ -32,6 +32,13 @@ def launch(request: Request, *, direct: bool, observer: Observer, frame: Any = N
             return settings, run_as_flow(request, sources, observer, temporary)
 
 
+def trial_run(request: Request) -> None:
+    """Raise what a direct run would raise. A run that succeeds writes no database."""
+    observer = Observer()
+    with alert_on_failure(request, observer), Sources() as sources:
+        execute(request, request.settings(), sources, observer, publish=False)
+
+
 def preview(request: Request) -> list[tuple[Step, str]]:
     """Each stage's step and the reason for it. Nothing is written."""
     settings = request.settings()

@@ -234,7 +234,6 @@ def run_as_flow(request: Request, sources: Sources, observer: Observer, temporar
         "overrides": list(request.overrides),
         "retry": False,
     }
-    del parameters["is_trial"]  # a trial is always direct
     with _called_by(_Caller(observer, sources)) as caller:
         try:
             run: Run = pipeline(**parameters)

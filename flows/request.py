@@ -21,8 +21,6 @@ class Request:
     """Rerun this stage and run no other."""
     force: bool = False
     alerts: bool = True
-    is_trial: bool = False
-    """The caller only wants to know whether the run fails, so a run that succeeds writes no database."""
 
     def __post_init__(self) -> None:
         for name in filter(None, (self.from_stage, self.to_stage, self.only)):

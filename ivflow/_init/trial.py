@@ -6,8 +6,7 @@ from tempfile import NamedTemporaryFile, TemporaryDirectory
 
 from _ivflow.config.templates import assignment
 from _ivflow.errors import InputError
-from _ivflow.flows.launch import launch
-from _ivflow.flows.observer import Observer
+from _ivflow.flows.launch import trial_run
 from _ivflow.flows.request import Request
 
 
@@ -28,9 +27,9 @@ def try_out(text: str, config: Path) -> None:
         document["database"] = str(Path(scratch, "trial.duckdb"))
         file.write("\n".join(assignment(key, value) for key, value in document.items()))
         file.flush()
-        request = Request(Path(file.name), to_stage="aggregate" if is_pinned else "detect", is_trial=True)
+        request = Request(Path(file.name), to_stage="aggregate" if is_pinned else "detect")
         try:
-            launch(request, direct=True, observer=Observer())
+            trial_run(request)
         except InputError as error:
             how = "a run would fail like this, so no config was written; init takes --set KEY=VALUE"
             raise InputError(
