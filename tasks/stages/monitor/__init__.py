@@ -39,7 +39,7 @@ def run(context: Context) -> Result:
     else:
         staleness = find.lost_records(records, this_run.history.last_run.records)
     anomalies = find.anomalies(context, settings, units)
-    anomalies = marks.without_expected(anomalies, context.marks, has_time=bool(source.time))
+    anomalies = marks.without_expected(anomalies, context)
 
     # Group it into incidents, which continue those of earlier runs.
     earlier = history.of_kind("outlier", "silent")
