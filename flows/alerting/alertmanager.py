@@ -50,6 +50,7 @@ class _Posted(BaseModel):
     """What may be firing there."""
 
     at: datetime
+    """When it was last brought up to date, even if there was nothing to post."""
     firing: list[_Firing] = []
 
 
@@ -86,10 +87,8 @@ def update(settings: Settings, name: str, alerts: Sequence[Alert], pending: Sequ
     ends = {each.key: each.until(now) for each in before.values()}
     ends |= {each.key: each.until(now + _BRIEFLY) for each in brief}
     ends |= {each.key: each.until(now + _hold(settings, now - posted.at)) for each in current}
-    if not ends:
-        return Outcome()
     _write(settings, name, _Posted(at=posted.at, firing=[*before.values(), *current]))  # in case of a kill
-    (outcome,) = post(name, [json.dumps(list(ends.values()))], _PATH)
+    outcome = post(name, [json.dumps(list(ends.values()))], _PATH)[0] if ends else Outcome()
     if not outcome.error:
         _write(settings, name, _Posted(at=now, firing=current))
     return outcome
