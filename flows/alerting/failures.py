@@ -14,7 +14,7 @@ from _ivflow.flows.observer import Observer
 from _ivflow.flows.request import Request
 from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.alert_history import last_alerting_run
-from _ivflow.tasks.store.journal import Alert, Entries
+from _ivflow.tasks.store.journal import Alert, Entries, utc_now
 from _ivflow.tasks.store.session import open_catalog
 
 _LAST_RUN = (
@@ -48,7 +48,8 @@ def send_failure_alert(config: Path, cause: str, observer: Observer) -> None:
     last, unstored = earlier[-1] if earlier else None, []
     has_recovered = last and last_success and last.raised_at < last_success
     if not last or has_recovered or _without_numbers(last.text) != _without_numbers(text):
-        name = fingerprint([text, str(last_success), len(earlier)])[:12]
+        # Without the database, only the time tells this failure from an earlier one with the same cause.
+        name = fingerprint([text, str(last_success or utc_now()), len(earlier)])[:12]
         destinations = tuple(settings.alerts.destinations)
         alert = Alert(alert_id=name, raised_in=run_id, kind="failed", text=text, destinations=destinations)
         if not spare.append(settings.database_path, Entries(alerts=[alert])):
