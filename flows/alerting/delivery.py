@@ -45,6 +45,7 @@ def deliver(settings: Settings, observer: Observer, unstored: Sequence[Alert] = 
                 FileLock(Folder.beside(settings.database_path).root / "sending").acquire(_WAIT)
             )
         except Timeout:
+            observer.warn("another process is still sending, so any new alerts wait for the next run")
             return
         except OSError:  # on a full or read-only disk, send without the lock
             pass

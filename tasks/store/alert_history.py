@@ -70,7 +70,7 @@ class AlertHistory:
 
 
 def read_history(catalog: Catalog) -> AlertHistory:
-    """The caller must hold the run lock."""
+    """Without the run lock, a mute that a run is just publishing may be missed."""
     connection = catalog.connection
     mutes = journal.read(connection, journal.waiting(catalog.folder)).active_mutes()
     if not connection or format_version(connection) < 2:
