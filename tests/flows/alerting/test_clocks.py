@@ -37,13 +37,16 @@ def dated(records, *moments):
     ids=["five days ahead and 1970", "2038"],
 )
 def test_wild_times_are_named_and_move_nothing(empty, config, moments, labels):
-    records = scaled(machines(16), during("web-1", 15), 3).filter(~during("web-0", 15))
+    longer = scaled(machines(17), during("web-1", 15) | during("web-2", 16), 3)
+    longer = longer.filter(~during("web-0", 15, 2))
+    records = longer.filter(time < day(16))
     assert told(empty.configure(config), dated(records.filter(time < day(15)), *moments)) == []
     assert f"set aside: {', '.join(f'web-0 / {each}' for each in labels)}" in empty.warnings()
     alerts = told(empty, dated(records, *moments))
     assert [each[:2] for each in alerts] == [("silent", "web-0"), ("outlier", "web-1")]
     nights = list(backtest(Request(empty.config), day(15), "1d"))
     assert [(each.time, len(each.alerts)) for each in nights] == [(day(15), 0), (day(16), 2)]
+    assert [each[:2] for each in told(empty, longer)] == [("outlier", "web-2")]  # the wild records are gone
 
 
 def test_a_clock_that_is_ahead_makes_no_other_silent_and_hides_no_fault(empty):

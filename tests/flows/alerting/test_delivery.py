@@ -111,13 +111,15 @@ def test_an_incident_fires_across_runs_and_resolves_and_a_webhook_gets_its_figur
         assert mild["labels"] == labels | {"incident": name, "severity": "warning"}
         assert extreme["labels"] == mild["labels"] | {"severity": "critical"}
         assert datetime.fromisoformat(extreme["endsAt"]) > datetime.now(UTC) + timedelta(days=7)
+        (same,) = night(63)
+        assert (same["fingerprint"], same["startsAt"]) == (extreme["fingerprint"], extreme["startsAt"])
 
         send_failure_alert(empty.config, "no disk", Observer())
         renewed, failure = sorted(
             alertmanager.firing(url), key=lambda each: each["labels"]["kind"] == "failed"
         )
         assert (renewed["fingerprint"], renewed["startsAt"]) == (extreme["fingerprint"], extreme["startsAt"])
-        assert renewed["endsAt"] > extreme["endsAt"]
+        assert renewed["endsAt"] > same["endsAt"] > extreme["endsAt"]
         assert failure["annotations"] == {"summary": "The run failed: no disk"}
         assert night(70) == []
 
@@ -140,6 +142,17 @@ def test_an_incident_fires_across_runs_and_resolves_and_a_webhook_gets_its_figur
     assert empty.value("SELECT bool_and(delivered) FROM alerts")
     assert SECRET not in caplog.text
     assert not any(SECRET.encode() in path.read_bytes() for path in empty.folder.rglob("*") if path.is_file())
+
+
+def test_a_quiet_spell_is_no_gap_between_runs_for_alertmanager(empty, hook, monkeypatch):
+    empty.configure(MONITORED + '[alerts]\nalertmanager_env = ["HOOK"]\n')
+    monkeypatch.setenv("HOOK", hook.url.replace("json", "http"))
+    long_ago = delivery.alertmanager._Posted(at=datetime.now(UTC) - timedelta(days=100))
+    delivery.alertmanager._write(load_settings(empty.config), "HOOK", long_ago)
+    deliver(empty)
+    send_failure_alert(empty.config, "no disk", Observer())
+    ((firing,),) = hook.messages
+    assert (datetime.fromisoformat(firing["endsAt"]) - datetime.now(UTC)).days == 7
 
 
 def test_a_webhook_that_refuses_one_alert_gets_the_others_once(empty, monkeypatch):
@@ -198,6 +211,26 @@ def test_a_failure_is_sent_once_though_the_folder_cannot_be_written(empty, hook,
     assert len(hook.messages) == 1
     assert not list((tmp_path / "state").rglob("*.json"))
     assert "HOOK: delivered" in empty.cli("alerts").out
+
+
+def test_runs_that_cannot_write_send_their_failure_once(empty, hook, monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    Folder.beside(empty.write(machines(12)).database).root.write_text("")
+    assert all(empty.cli("run", "--direct").status for _ in range(2))
+    (message,) = hook.messages
+    assert message["message"].startswith("The run failed: ")
+
+
+@pytest.mark.slow
+def test_a_failure_that_returns_while_the_database_cannot_be_read_has_an_id_of_its_own(empty):
+    empty.configure(MONITORED + "[alerts]\n").write(machines(12)).run()
+    for _ in range(2):
+        intact = empty.database.read_bytes()
+        empty.database.write_text("damaged")
+        send_failure_alert(empty.config, "cannot open the database", Observer())
+        empty.database.write_bytes(intact)
+        empty.run()
+    assert empty.rows("SELECT count(*), count(DISTINCT alert_id) FROM alerts") == [(2, 2)]
 
 
 @pytest.mark.parametrize("key", ["webhook_env", "alertmanager_env"])

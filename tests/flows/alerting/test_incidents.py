@@ -1,17 +1,36 @@
 """How long an incident lasts, and what mutes and marks do."""
 
 import re
-from unittest.mock import patch
+import signal
+import subprocess
+import sys
 
 import polars as pl
 import pytest
 
 from _ivflow.flows.backtest import backtest
 from _ivflow.flows.request import Request
+from _ivflow.tasks.store import journal
+from _ivflow.tasks.store.folder import Folder
 from tests.fleet import MONITORED, SOURCE, day, during, machines, scaled
 
 ALERTING = MONITORED + "[alerts]\n"
 time = pl.col("time")
+# The command line, which halts just before it does an operation to a file whose path matches a pattern.
+HALTING = """
+import os, re, sys
+from ivflow.__main__ import main
+
+operation, pattern = sys.argv.pop(1), sys.argv.pop(1)
+
+def halt(event, arguments):
+    if event == operation and re.search(pattern, str(arguments[0])):
+        os.write(1, b"halted\\n")
+        os.read(0, 1)
+
+sys.addaudithook(halt)
+main()
+"""
 
 
 def night(project, records, number):
@@ -86,8 +105,7 @@ def monthly_job():
 def test_after_expected_the_next_job_is_regular_and_other_faults_are_told(empty):
     records = monthly_job()
     assert night(empty.configure(ALERTING + "[store]\nkeep_runs = 1"), records, 60) == [("web-0", day(59))]
-    with patch("ivflow._cli.marks.publish_journal"):  # as if killed before the database is updated
-        name = mark(empty, "expected", "--note", "billing's job")
+    name = mark(empty, "expected", "--note", "billing's job")
     assert f"the mark on {name} is expected" in " ".join(empty.cli("plan").out.split())
     assert sorted(night(empty, records, 95)) == [("web-0", day(92)), ("web-0", day(94))]
     assert empty.column("SELECT bucket FROM outliers ORDER BY 1") == [day(92), day(94)]
@@ -101,6 +119,39 @@ def test_after_expected_the_next_job_is_regular_and_other_faults_are_told(empty)
     assert "has no mark" in empty.cli("unmark", name).err
     assert "there is no incident" in empty.cli("mark", "nothing", "real").err
     assert "there is no mark" in empty.cli("mark", name, "true").err
+
+
+def kill_before(project, operation, pattern, *arguments):
+    command = [sys.executable, "-c", HALTING, operation, pattern, *arguments]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command, cwd=project.folder, text=True, **pipes) as process:
+        assert any(line.endswith("halted\n") for line in process.stdout)
+        process.kill()
+        assert process.wait() == -signal.SIGKILL
+
+
+@pytest.mark.slow
+def test_a_mark_survives_kills_on_its_way_into_the_database(empty):
+    records = monthly_job().filter(host="web-0")
+    assert night(empty.configure(ALERTING), records, 60) == [("web-0", day(59))]
+    name = empty.value("SELECT incident_id FROM alerts")
+
+    def copies():
+        """How many the journal has, and how many the database."""
+        waiting = journal.waiting(Folder.beside(empty.database)).values()
+        return sum(len(each.marks) for each in waiting), empty.value("SELECT count(*) FROM _store.marks")
+
+    publishing, clearing = ("os.rename", r"\.duckdb$"), ("os.remove", r"/journal/\w+\.json$")
+    kill_before(empty, *publishing, "mark", name, "expected")
+    assert copies() == (1, 0)
+    assert f"the mark on {name} is expected" in " ".join(empty.cli("plan").out.split())
+    kill_before(empty, *publishing, "run", "--direct")
+    assert copies() == (1, 0)
+    kill_before(empty, *clearing, "run", "--direct")
+    assert copies() == (1, 1)
+    assert sorted(night(empty, records, 95)) == [("web-0", day(92)), ("web-0", day(94))]
+    assert copies() == (0, 1)
+    assert empty.rows("SELECT incident_id, mark FROM marks") == [(name, "expected")]
 
 
 @pytest.mark.slow
@@ -128,6 +179,15 @@ def test_after_new_normal_the_next_bucket_is_regular_and_a_return_is_told(empty,
     mark(empty, "new-normal")
     assert night(empty, records, back + 3) == [("web-0", day(back))]
     assert empty.column("SELECT bucket FROM outliers ORDER BY 1") == [day(back + k) for k in range(3)]
+
+
+@pytest.mark.parametrize("pin", ["", pytest.param("from_run = 1\n", marks=pytest.mark.slow)])
+def test_after_new_normal_a_second_step_of_the_same_size_is_told(empty, pin):
+    records = scaled(scaled(machines(50), during("web-0", 40, 9), 2), during("web-0", 46, 3), 1.5)
+    assert night(empty.configure(ALERTING), records, 41) == [("web-0", day(40))]
+    mark(empty, "new-normal")
+    empty.configure(ALERTING.replace("[fit]\n", f"[fit]\n{pin}")).write(records.filter(time < day(47))).run()
+    assert empty.column("SELECT bucket FROM alerts") == [day(40), day(46)]
 
 
 @pytest.mark.slow

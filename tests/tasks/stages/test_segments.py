@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 from _ivflow import duck
 from _ivflow.config.loading import load_settings
+from _ivflow.flows.alerting import delivery, webhook
 from _ivflow.tasks.stages import segments as stage
 from _ivflow.tasks.stages.aggregate.variables import choose_variables
 from _ivflow.tasks.stages.segments import gathering
@@ -61,6 +62,14 @@ def video(tmp_path_factory):
     project = Project(tmp_path_factory.mktemp("video")).configure(CONFIG).write(plays(), "data.parquet")
     project.run()
     return project
+
+
+def test_a_webhook_gets_the_segment_as_a_field(video):
+    settings = load_settings(video.config)
+    (alert,) = [each for each in delivery.read_entries(settings).alerts if each.entity == "north"]
+    (incident,) = json.loads(webhook.body(settings, alert))["incidents"]
+    best = video.value(f"SELECT segment FROM segments WHERE unit = '{FAULT}' AND rank = 1")
+    assert [(each["variable"], each["segment"]) for each in incident["variables"]] == [("rate", best)]
 
 
 def asked(project, unit, *flags):
