@@ -125,7 +125,7 @@ def _of_incident(settings: Settings, incident: Incident, now: datetime) -> _Firi
     return _Firing(
         labels=labels,
         annotations={"summary": summary, "started": incident.started.isoformat()},
-        link=link_to(settings, incident.entity, incident.peak_unit),
+        link=link_to(settings, incident.entity, incident.peak_unit, incident.incident_id),
         since=now,
     )
 

@@ -21,7 +21,7 @@ const link = (place, text) => element("a", { href: fragmentOf(place) }, text);
 
 /** The address of `{ unit }`, `{ entity }` or `{ entity, unit }`. */
 function fragmentOf(place) {
-  const parts = ["entity", "unit"].filter((key) => place[key] != null);
+  const parts = ["entity", "unit", "incident"].filter((key) => place[key] != null);
   return `#${parts.map((key) => `${key}=${encodeURIComponent(place[key])}`).join("&")}`;
 }
 
@@ -33,8 +33,9 @@ function placeOf(fragment) {
       return text; // typed by hand, with a bare %
     }
   };
-  const [, entity, unit] = /^#(?:entity=(.*?)(?:&(?=unit=)|$))?(?:unit=(.*))?$/.exec(fragment) ?? [];
-  return { entity: decoded(entity), unit: decoded(unit) };
+  const [, entity, unit, incident] = /^#(?:entity=(.*?)(?:&(?=unit=|incident=)|$))?(?:unit=(.*)|incident=(.*))?$/.exec(fragment) ?? [];
+  const [, event] = /^#event=(\w+)$/.exec(fragment) ?? [];
+  return { entity: decoded(entity), unit: decoded(unit), incident: decoded(incident), event };
 }
 
 // A time is in minutes since 1970 on the clock of the buckets, so it is always written as if in UTC.

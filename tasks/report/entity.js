@@ -98,8 +98,8 @@ class EntityPage {
   }
 
   /** The unit to show when the address names none. */
-  defaultUnit(entity) {
-    return this.incidents.find((incident) => incident.entity === entity)?.peak_unit ?? undefined;
+  defaultUnit(entity, id) {
+    return this.incidents.find((each) => each.entity === entity && (!id || each.incident_id === id))?.peak_unit ?? undefined;
   }
 
   /** The units before and after this one. */
@@ -108,10 +108,11 @@ class EntityPage {
     return [own[own.indexOf(unit) - 1], own[own.indexOf(unit) + 1]];
   }
 
-  async show(entity, unit) {
+  async show(entity, unit, id) {
     const isNew = entity !== this.#now.entity;
     const incidents = this.incidents.filter((incident) => incident.entity === entity);
     const lasting = incidents.find((incident) => incident.status !== "closed");
+    const named = incidents.find((incident) => incident.incident_id === id);
     const isKnown = this.unitsOf.has(entity) || this.series.has(entity) || incidents.length;
     const since = lasting && moment(lasting.started, this.overTime.every);
     const state = lasting ? `${lasting.kind === "silent" ? "Silent" : "Unusual"} since ${since}` : "Nothing is open";
@@ -123,11 +124,12 @@ class EntityPage {
       const row = this.kind.row(incident);
       row.cells[0].replaceChildren(link(this.kind.place(incident), row.cells[2].textContent));
       row.cells[2].remove();
+      row.ariaCurrent = incident === named ? "true" : null;
       return row;
     }));
     const series = isNew ? this.#read(entity, unit) : this.#now.series;
-    this.#now = { entity, incidents, chosen: unit?.bucket, isKnown, series };
-    if (isNew) byId("close-up").checked = Boolean(unit ?? lasting) && (await series)[0]?.points.length > 0.3 * byId("series").clientWidth;
+    this.#now = { entity, incidents, chosen: unit?.bucket ?? named?.started, isKnown, series };
+    if (isNew) byId("close-up").checked = Boolean(unit ?? named ?? lasting) && (await series)[0]?.points.length > 0.3 * byId("series").clientWidth;
     await this.#draw();
   }
 

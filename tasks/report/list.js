@@ -66,6 +66,13 @@ class List {
     });
   }
 
+  /** Shows only what these words find. */
+  find(words) {
+    this.form.reset();
+    this.search.value = words;
+    this.#select();
+  }
+
   #filters() {
     const distinct = (pick) => [...new Set(this.rows.flatMap(pick))].filter((each) => each != null);
     const entities = distinct((row) => row.entity);
@@ -109,7 +116,7 @@ class List {
     // The whole name of an entity means that entity: web-1 is not web-12.
     const word = (text) => (this.entityKeys.has(text)
       ? (row) => row.entity != null && (row.entityKey ??= folded(row.entity)) === text
-      : (row) => key(row).includes(text));
+      : (row) => key(row).includes(text) || row.incident_id === text || row.event_id === text);
     return [
       entity && ((row) => row.entity === entity),
       verdict && ((row) => this.kind.verdicts(row).includes(verdict)),

@@ -1,12 +1,12 @@
 "use strict";
 
-/** Shows what the address names: the whole run, a unit, or an entity with or without one of its units. */
+/** Shows what the address names: the whole run, a unit, an event, or an entity, perhaps at one of its units or incidents. */
 async function start() {
   const data = await unpack(byId("data").textContent);
   const [units, colors, panel] = [readUnits(data), new Map(data.colors), byId("unit")];
   const plots = new Plots(data.charts, (unit) => go({ unit }));
   const list = new List(byId("units"), [...units.values()], unitKind(data), go);
-  const entities = data.overTime && startOverTime(data.overTime, units, go);
+  const [entities, incidentList] = data.overTime ? startOverTime(data.overTime, units, go) : [];
   let latest;
   let homeScroll = 0;
 
@@ -48,8 +48,13 @@ async function start() {
     if (!stays) panel.focus({ preventScroll: true });
   }
 
+  function showEvent(id) {
+    incidentList.find(id);
+    byId("incidents").scrollIntoView();
+  }
+
   async function route() {
-    const { entity, unit } = placeOf(location.hash);
+    const { entity, unit, incident, event } = placeOf(location.hash);
     const [wasHome, isHome] = [!byId("home").hidden, !entities || entity === undefined];
     const isSame = !wasHome && byId("entity-name").textContent === entity;
     if (wasHome) homeScroll = scrollY;
@@ -60,14 +65,15 @@ async function start() {
     if (isHome) {
       if (unit !== undefined || !location.hash || !wasHome || latest === undefined) await showUnit(unit ?? data.index.unit[0]);
       if (unit !== undefined) reveal();
+      else if (event && incidentList) showEvent(event);
       else if (!wasHome && byId(location.hash.slice(1))) byId(location.hash.slice(1)).scrollIntoView();
       else if (!wasHome) scrollTo(0, homeScroll);
       return;
     }
-    const name = unit ?? entities.defaultUnit(entity);
+    const name = unit ?? entities.defaultUnit(entity, incident);
     if (!isSame) byId("series").replaceChildren();
     if (name === undefined) panel.hidden = true;
-    const shown = Promise.all([entities.show(entity, units.get(name)), name !== undefined && showUnit(name, entity)]);
+    const shown = Promise.all([entities.show(entity, units.get(name), incident), name !== undefined && showUnit(name, entity)]);
     if (!isSame) {
       scrollTo(0, 0);
       byId("entity-name").focus();
@@ -83,12 +89,12 @@ async function start() {
 function startOverTime(overTime, units, go) {
   const [incidents, kind] = [readIncidents(overTime, units), incidentKind(overTime)];
   const page = new EntityPage(overTime, units, incidents, kind, go);
-  new List(byId("incidents"), incidents, kind, go);
+  const list = new List(byId("incidents"), incidents, kind, go);
   drawMap(overTime, (...where) => page.flaggedNear(...where), go);
   showAge();
   byId("to-incidents").hidden = false;
   byId("search").placeholder = "Find by entity, month, variable or verdict";
-  return page;
+  return [page, list];
 }
 
 start();

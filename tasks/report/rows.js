@@ -57,7 +57,7 @@ function readIncidents({ incidents }, units) {
 }
 
 function incidentKind({ every }) {
-  const place = (incident) => ({ entity: incident.entity, unit: incident.peak_unit });
+  const place = ({ entity, peak_unit: unit, incident_id: incident }) => (unit || entity === null ? { entity, unit } : { entity, incident });
   return {
     noun: "incident",
     verdicts: (incident) => [incident.sign, incident.status],

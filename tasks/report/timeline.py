@@ -12,7 +12,7 @@ FLAGGED = pl.col("state").is_in(["extreme", "mild"])
 _RECENT = 3  # buckets, as in the monitor stage
 _INCIDENT = (
     *("incident_id", "entity", "kind", "started", "through", "buckets"),
-    *("status", "verdict", "distance2", "peak_unit", "text"),
+    *("status", "verdict", "distance2", "peak_unit", "text", "event_id"),
 )
 
 
@@ -46,7 +46,7 @@ def read_timeline(results: Results, scores: pl.DataFrame, every: str) -> Timelin
     if units.is_empty():
         return None
     is_monitored = results.has("incidents")
-    incidents = results.table("incidents", *_INCIDENT) if is_monitored else _streaks(units)
+    incidents = _stored(results) if is_monitored else _streaks(units)
     lasting = pl.col("status") != "closed"
     incidents = incidents.with_columns(end=pl.col("through").dt.offset_by(every)).sort(
         *(lasting, pl.col("status") == "open", pl.when(~lasting).then("through"), "distance2", "entity"),
@@ -55,6 +55,13 @@ def read_timeline(results: Results, scores: pl.DataFrame, every: str) -> Timelin
     entities = pl.concat([incidents["entity"].drop_nulls(), units["entity"]]).unique(maintain_order=True)
     newest = results.table("times", "last").max().item() if results.has("times") else None
     return Timeline(every, units, incidents, entities, is_monitored, newest)
+
+
+def _stored(results: Results) -> pl.DataFrame:
+    incidents = results.table("incidents")
+    if "event_id" not in incidents.columns:  # an older format has no events
+        incidents = incidents.with_columns(event_id=pl.lit(None, pl.String))
+    return incidents.select(_INCIDENT)
 
 
 def _streaks(units: pl.DataFrame) -> pl.DataFrame:
@@ -76,6 +83,7 @@ def _streaks(units: pl.DataFrame) -> pl.DataFrame:
         .rename({"unit": "peak_unit", "state": "verdict"})
         .with_columns(
             incident_id=pl.lit(None, pl.String),
+            event_id=pl.lit(None, pl.String),
             text=pl.lit(None, pl.String),
             kind=pl.lit("outlier"),
             status=pl.when(lasting).then(pl.lit("open")).otherwise(pl.lit("closed")),
