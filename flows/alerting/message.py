@@ -78,14 +78,26 @@ def compose(
         )
         return Paragraph(alert.text, f"\n{footer}", alert.kind, alert.alert_id in critical)
 
-    title = escape_markup(f"ivflow {project[:40]}: {counted(len(alerts), 'alert')}")
+    title = escape_markup(f"ivflow {project[:40]}: {tally(alerts)}")
     return Message(title, [paragraph(each) for each in sorted(alerts, key=urgency)])
+
+
+def tally(alerts: Sequence[Alert]) -> str:
+    """As in "1 alert and 2 resolved": the end of an incident is not one more thing that is wrong."""
+    ends = sum(each.kind == "resolved" for each in alerts)
+    news = counted(len(alerts) - ends, "alert")
+    if not ends:
+        return news
+    return f"{ends:,} resolved" if ends == len(alerts) else f"{news} and {ends:,} resolved"
 
 
 def _command(alert: Alert) -> str:
     """The command that says more. It names the incident if the entity's name is not safe to paste."""
     if alert.entity is None:  # only the alert of an event has a bucket
-        return f"ivflow explain {alert.incident_id}" if alert.bucket else "ivflow runs"
+        event = alert.read_details().event_id or alert.incident_id
+        return f"ivflow explain {event}" if alert.bucket else "ivflow runs"
+    if alert.kind == "resolved":  # the entity's name would lead to any later incident
+        return f"ivflow explain {alert.incident_id}"
     name = shlex.quote(alert.entity)
     is_plain = escape_markup(name) == name and len(name) <= 40 and not name.startswith("-")
     return f"ivflow explain {name if is_plain else alert.incident_id}"

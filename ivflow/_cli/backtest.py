@@ -6,6 +6,7 @@ from rich.status import Status
 from _ivflow.config.source import bucket_size
 from _ivflow.errors import InputError, counted, listed
 from _ivflow.flows.alerting.delivery import read_entries
+from _ivflow.flows.alerting.message import tally
 from _ivflow.flows.backtest import Night, backtest
 from _ivflow.flows.request import Request
 from _ivflow.tasks.store.journal import MARKS, Mark
@@ -38,7 +39,8 @@ def print_backtest(request: Request, start: str | None, step: str) -> None:
     if rows:
         print_table(("run at", "alert", "kind", "text"), rows)
     messages = counted(sum(bool(night.alerts) for night in nights), "message")
-    say(f"{counted(len(nights), 'run')} would have sent {counted(len(rows), 'alert')} in {messages}.")
+    sent = tally([each for night in nights for each in night.alerts])
+    say(f"{counted(len(nights), 'run')} would have sent {sent} in {messages}.")
     _print_marked(read_entries(request.settings()).active_marks(), nights, step)
 
 

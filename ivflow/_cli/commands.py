@@ -35,7 +35,7 @@ To = Annotated[str | None, Option("--to", metavar="STAGE", help="Run no stage li
 Only = Annotated[str | None, Option("--only", metavar="STAGE", help="Rerun this stage and run no other.")]
 Run = Annotated[int | None, Option("--run", metavar="N", help="Default: the latest successful run.")]
 Force = Annotated[bool, Option("--force", help="Rerun stages even if they are up to date.")]
-Incident = Annotated[str, Argument(metavar="INCIDENT", help="Its id, or that of one of its alerts.")]
+Incident = Annotated[str, Argument(metavar="INCIDENT", help="Its id, or that of its alert or event.")]
 Entity = Annotated[str, Argument(metavar="ENTITY", help="As in the view units.")]
 Variable = Annotated[str | None, Option("--variable", metavar="NAME", help="Only for this variable.")]
 

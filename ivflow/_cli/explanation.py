@@ -1,5 +1,6 @@
 """`ivflow explain`."""
 
+import re
 import shutil
 import sys
 import textwrap
@@ -9,23 +10,26 @@ from rich.cells import cell_len
 from _ivflow import duck
 from _ivflow.config.settings import Settings
 from _ivflow.errors import counted
+from _ivflow.flows.alerting.delivery import read_entries
 from _ivflow.tasks.store.reader import open_reader, scored_run
 from _ivflow.tasks.wording.lookup import find_entity, find_unit
 from _ivflow.tasks.wording.stored import read_stories
 from _ivflow.tasks.wording.story import Story, amount
-from ivflow._cli.monitoring import print_incidents, read_incidents
+from ivflow._cli.monitoring import incident_ids, named_incidents, print_incidents, read_incidents
 from ivflow._cli.terminal import print_table, say, visible
 
 _WIDEST_NAME = 24
 _MOST_ROWS = 10
+_ID = re.compile("[0-9a-f]{12}")
 
 
 def explain(settings: Settings, name: str, run_id: int | None) -> None:
+    ids = incident_ids(read_entries(settings), name) if _ID.fullmatch(name) else [name]
     with open_reader(settings.database_path) as connection:
         run_id = scored_run(connection, run_id)
         entity = find_entity(connection, run_id, name)
-        condition = "(entity = ? OR incident_id = ?)"
-        if incidents := read_incidents(connection, run_id, condition, entity, name):
+        incidents = read_incidents(connection, run_id, "entity = ?", entity)
+        if incidents := incidents or named_incidents(connection, run_id, ids):
             print_incidents(incidents, settings)
             flagged = "SELECT 1 FROM history.outliers WHERE run_id = ? AND unit = ?"
             if (peak := incidents[0].peak_unit) and duck.scalar(connection, flagged, [run_id, peak]):

@@ -1,5 +1,6 @@
 """The commands about incidents and alerts."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from itertools import product
@@ -37,6 +38,21 @@ def read_incidents(
     return list(map(Incident.model_validate_json, duck.column(connection, query, [run_id, *values])))
 
 
+def incident_ids(entries: Entries, name: str) -> list[str]:
+    """If `name` is the id of an alert, the incidents that it told of; otherwise that name."""
+    alert = next((each for each in entries.alerts if each.alert_id == name and each.incident_id), None)
+    if not alert:
+        return [name]
+    return [each.incident_id for each in alert.read_details().incidents] or [str(alert.incident_id)]
+
+
+def named_incidents(connection: duck.Connection, run_id: int, names: list[str]) -> list[Incident]:
+    """The incidents that have one of these ids, or whose event has."""
+    # An older format has no column for the event.
+    condition = "list_has_any(?, [incident_id, to_json(t) ->> 'event_id'])"
+    return read_incidents(connection, run_id, condition, names)
+
+
 def print_incidents(
     incidents: Sequence[Incident], settings: Settings, marks: Mapping[str, str | None] | None = None
 ) -> None:
@@ -61,6 +77,10 @@ def print_incidents(
     print_table(("incident", "entity", "kind", "since", "buckets", "status", "what"), rows)
     if len(incidents) > _MOST_ROWS:
         say(f'and {len(incidents) - _MOST_ROWS:,} more: ivflow sql "from incidents"')
+    sizes = Counter(each.event_id for each in incidents)
+    for event in dict.fromkeys(each.event_id for each in incidents[:_MOST_ROWS]):
+        if event and sizes[event] > 1:
+            say(f"{sizes[event]:,} of these started together, as event {event}.")
 
 
 def require_alerts(settings: Settings) -> None:
@@ -81,7 +101,9 @@ def list_incidents(settings: Settings) -> None:
         covering = product((each.entity, EVERYTHING), (None, each.top_variable))
         each.status = "open" if muted.isdisjoint(covering) else "muted"
     still_open = sum(each.status == "open" for each in incidents)
-    say(f"{counted(len(incidents), 'incident')}, {still_open:,} open.")
+    held = sum(each.status == "muted" and not each.ended for each in incidents)
+    also = f", {held:,} muted" if held else ""
+    say(f"{counted(len(incidents), 'incident')}, {still_open:,} open{also}.")
     told = {each.incident_id for each in incidents if each.told_through}
     if found := [mark for name, mark in marks.items() if name in told]:
         real = found.count("real")
@@ -124,6 +146,8 @@ def mute(
     scope = f", for {variable}" if variable else ""
     ending = f", until {moment(end, None)}" if end else ""
     say(f"Muted {_muted(entity)}{scope}{ending}.")
+    if end and end <= settings.source.now():
+        say("That time has passed, so this holds back only the buckets before it.")
 
 
 def _muted(entity: str) -> str:
@@ -146,7 +170,10 @@ def unmute(settings: Settings, entity: str, variable: str | None) -> None:
     names = (entity, EVERYTHING) if entity == "all" else (entity,)
     lifted = {each.entity for each in mutes if each.entity in names and variable in (None, each.variable)}
     if not lifted:
-        raise InputError(f'"{entity}" has no such mute', "`ivflow incidents` lists the mutes")
+        hint = "`ivflow incidents` lists the mutes"
+        if EVERYTHING not in names and entity != "all" and any(each.entity == EVERYTHING for each in mutes):
+            hint = "there is a mute on all entities, which `ivflow unmute all` ends"
+        raise InputError(f'"{entity}" has no such mute', hint)
     for name in sorted(lifted):
         _journal(settings, Mute(entity=name, variable=variable, lifted=True))
         say(f"Unmuted {_muted(name)}.")

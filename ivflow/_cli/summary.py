@@ -28,12 +28,15 @@ def print_summary(settings: Settings, run: Run) -> dict[str, int]:
         with open_reader(settings.database_path) as connection:
             raised = f"FROM _store.alerts WHERE raised_in = {run.run_id}"
             counts["alerts"] = duck.scalar(connection, f"SELECT count(*) {raised} AND kind <> 'resolved'")
+            ends = duck.scalar(connection, f"SELECT count(*) {raised} AND kind = 'resolved'")
             condition = f"ended IS NULL OR incident_id IN (SELECT incident_id {raised})"
             incidents = read_incidents(connection, run.run_id, condition)
     if monitored and settings.source.time:
-        news = counted(counts["alerts"], "new alert")
-        still_open = sum(not each.ended for each in incidents)
+        news = counted(counts["alerts"], "new alert") + (f" and {ends:,} resolved" if ends else "")
+        still_open = sum(each.status == "open" for each in incidents)
         state = f"{counted(still_open, 'incident')} open" if still_open else "nothing is open"
+        if muted := sum(each.status == "muted" and not each.ended for each in incidents):
+            state = f"{counted(still_open, 'incident')} open, {muted:,} muted"
         say(
             f"Run {run.run_id}: {state}; {news}. In all, {counted(outliers, 'outlier')} among"
             f" {counted(found.units, 'unit')}."
