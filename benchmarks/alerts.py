@@ -27,14 +27,21 @@ def _replay(folder):
     told = set(ivflow.sql("SELECT alert_id, text FROM alerts", config).rows())
     print("they match:", told == {(each.alert_id, each.text) for night in nights for each in night.alerts})
 
-    incidents = pl.DataFrame([each.model_dump() for each in nights[-1].incidents]).filter(
+    _score("init's config", nights[-1], first, labels)
+    for level in (0.8, 0.6):
+        *_, last = backtest(Request(config, (setting := f"detect.mild={level}",)), first, "1d")
+        _score(setting, last, first, labels)
+
+
+def _score(name, night, first, labels):
+    incidents = pl.DataFrame([each.model_dump() for each in night.incidents]).filter(
         pl.col("through") >= first
     )
     events = labels.drop_nulls("event")
     hits = incidents.join(events, "entity").filter(pl.col("bucket").is_between("started", "through"))
-    weeks = labels["entity"].n_unique() * (nights[-1].time - first) / timedelta(weeks=1)
+    weeks = labels["entity"].n_unique() * (night.time - first) / timedelta(weeks=1)
     print(
-        f"{incidents.height} incidents, {incidents.height / weeks:.1f} per server-week;"
+        f"{name}: {incidents.height} incidents, {incidents.height / weeks:.1f} per server-week;"
         f" real: {hits['incident_id'].n_unique() / incidents.height:.0%};"
         f" events found: {hits['event'].n_unique() / events['event'].n_unique():.0%}",
         flush=True,
