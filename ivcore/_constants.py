@@ -71,6 +71,9 @@ MOST_CANDIDATES = 2000
 """They are sought among at most this many units of its entity, drawn at random."""
 NEIGHBOUR_WEIGHT = 0.65
 """The weight of that view against the first, once each is divided by the edge of its own bulk."""
+USUAL_WEIGHT = 2.0
+"""That view is at most this many times the squared distance from what is usual: two units have twice the
+noise of one."""
 
 # The rule `alert`
 FALSE_RUNS = 0.03

@@ -62,20 +62,22 @@ class Neighbours:
     def distance2(self, data: Residuals) -> Floats:
         """(n,) the mean squared distance to the nearest units; NaN if there are none to compare with."""
         found = np.full(data.n_units, np.nan)
-        for rows, _, forms in self._nearest(data):
-            found[rows] = np.mean([form.distance2() for form in forms], axis=0)
+        for rows, _, forms, usual in self._nearest(data):
+            found[rows] = np.minimum(_mean_distance2(forms), usual.distance2())
         return found
 
     def shapley_parts(self, data: Residuals) -> Floats:
         found = np.full((3, *data.lower.shape), np.nan)
-        for rows, _, forms in self._nearest(data):
-            found[:, rows] = np.mean([form.shapley_parts() for form in forms], axis=0)
+        for rows, _, forms, usual in self._nearest(data):
+            parts = np.mean([form.shapley_parts() for form in forms], axis=0)
+            is_nearer = usual.distance2() < _mean_distance2(forms)
+            found[:, rows] = np.where(is_nearer[:, None], usual.shapley_parts(), parts)
         return found
 
     def most_alike(self, data: Residuals) -> Alike:
         shape = data.n_units, constants.NEIGHBOURS
         found = Alike(np.full(shape, None), np.full(shape, np.nan))
-        for rows, nearest, forms in self._nearest(data):
+        for rows, nearest, forms, _ in self._nearest(data):
             distance2 = np.column_stack([form.distance2() for form in forms])
             order = distance2.argsort(axis=1)
             found.units[rows] = self.units[np.take_along_axis(nearest, order, axis=1)]
@@ -90,9 +92,14 @@ class Neighbours:
     def _row_of(self) -> dict[str, int]:
         return {unit: row for row, unit in enumerate(self.units.tolist())}
 
-    def _nearest(self, data: Residuals) -> Iterator[tuple[Ints, Ints, list[Form]]]:
-        """For batches of units: their rows, their neighbours' rows, and the difference from each of those."""
+    def _nearest(self, data: Residuals) -> Iterator[tuple[Ints, Ints, list[Form], Form]]:
+        """For batches of units: their rows, their neighbours' rows, and the difference from each of those.
+
+        Last comes the difference from what is usual, which bounds the view: in a short history, a state that
+        the season predicts, such as Tuesdays, has too few units to be a unit's only neighbours.
+        """
         points, members = _points(data), self._members
+        residuals = np.nan_to_num(columns_of(data)) * np.sqrt(constants.USUAL_WEIGHT)
         groups = [each if each in members else _SHARED for each in _entities(data).tolist()]
         itself = np.array([self._row_of.get(unit, -1) for unit in _labels(data).tolist()])
         for group, rows in _rows_by_label(groups).items():
@@ -105,7 +112,8 @@ class Neighbours:
                 for piece in chunks(len(same), size, values=1 << 20):
                     some = same[piece]
                     nearest, forms = space.nearest(points[some], own == itself[some, None])
-                    yield some, own[nearest], forms
+                    usual = Form(residuals[some] / space.scale.reshape(points[0].shape), forms[0].matrix)
+                    yield some, own[nearest], forms, usual
 
 
 class _Space:
@@ -113,14 +121,14 @@ class _Space:
 
     def __init__(self, points: NDArray[np.float32]) -> None:
         x = points.reshape(len(points), -1).astype(np.float64)
-        self._mean, self._scale = x.mean(axis=0), np.maximum(x.std(axis=0), 1)
-        self._x = x = (x - self._mean) / self._scale
+        self._mean, self.scale = x.mean(axis=0), np.maximum(x.std(axis=0), 1)
+        self._x = x = (x - self._mean) / self.scale
         # With few units for their columns, a direction in which they happen not to vary means nothing.
         ridge = constants.LEAST_RIDGE + (np.count_nonzero(x.any(axis=0)) / len(x)) ** 3
         # Blips that recur, but lie outside the bulk, would get no variance at all from the weights below.
         moving = np.count_nonzero(points, axis=0).ravel() / len(x)
         is_flat = (moving >= (1 - constants.BULK) ** 2) & (moving < 1 - constants.BULK)
-        added, weights = np.diag(ridge + is_flat / self._scale**2), np.ones(len(x))
+        added, weights = np.diag(ridge + is_flat / self.scale**2), np.ones(len(x))
         for _ in range(3):
             centred = x - weights @ x / weights.sum()
             self._covariance = (centred.T * weights) @ centred / weights.sum() + added
@@ -132,7 +140,7 @@ class _Space:
 
     def nearest(self, points: Floats, barred: Mask) -> tuple[Ints, list[Form]]:
         """`barred` says for each unit which of the group's units cannot be its neighbour."""
-        x = (points.reshape(len(points), -1) - self._mean) / self._scale
+        x = (points.reshape(len(points), -1) - self._mean) / self.scale
         present, x = ~np.isnan(x), np.nan_to_num(x)
         precision, filled = self._precision, x
         if not present.all():  # for the search, a missing cell takes the value that the others suggest
@@ -147,6 +155,10 @@ class _Space:
             ranking[rows, column] = np.inf
         differences = (((x - self._x[column]) * present).reshape(points.shape) for column in nearest.T)
         return nearest, [Form(each, precision) for each in differences]
+
+
+def _mean_distance2(forms: list[Form]) -> Floats:
+    return np.asarray(np.mean([form.distance2() for form in forms], axis=0))
 
 
 def columns_of(data: Residuals, parts: int = 3) -> Floats:

@@ -131,3 +131,10 @@ def test_a_fault_between_two_states_is_flagged(fault):
 def test_where_nothing_has_moved_yet_all_is_regular():
     found = alerts(numbers(np.tile([41.2, 63.5], 100)), **calendar(200, 2))
     assert (found.distance2.max(), found.outliers) == (0, [])
+
+
+def test_a_nightly_job_is_regular_before_it_has_as_many_like_it_as_a_unit_has_neighbours():
+    rng, units = np.random.default_rng(0), calendar(7 * 24, 1, hours=1)
+    values = rng.normal(100, 1, (7 * 24, 2))
+    values[3::24, 0] += 60
+    assert not flagged(numbers(values), **units).any()

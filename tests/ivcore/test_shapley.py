@@ -77,7 +77,7 @@ def test_with_means_and_neighbours_they_equal_enumeration_too_and_add_up(row):
     space, alike = _Space(model.neighbours.points), model.most_alike(data)
     for unit, distance2 in zip(alike.units[row], alike.distance2[row], strict=True):
         other = model.neighbours.points[model.neighbours.units == unit][0]
-        v = quadratic_worths((_points(data)[row] - other) / space._scale.reshape(3, p), space._covariance)
+        v = quadratic_worths((_points(data)[row] - other) / space.scale.reshape(3, p), space._covariance)
         assert model.weights[1] * v[frozenset(range(p))] == pytest.approx(distance2)
         values += model.weights[1] * enumerated(v, p)[0] / alike.units.shape[1]
 
