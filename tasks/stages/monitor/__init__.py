@@ -58,7 +58,10 @@ def run(context: Context) -> Result:
         for each in groups:
             decide.take_over(each, window.of(each.incident.entity))
     alerts = [
-        decide.entity_alert(each, window and window.of(each.incident.entity), this_run) for each in groups
+        decide.entity_alert(
+            each, window and window.of(each.incident.entity), this_run, tells_ends=settings.resolved
+        )
+        for each in groups
     ]
     if upgraded and not window:  # their incidents now count as told, so later runs are silent too
         unchanged = upgrade.unchanged_units(context, last_run, units)

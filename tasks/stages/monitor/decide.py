@@ -28,7 +28,7 @@ def source_alert(incident: Incident, run: RunInfo) -> Alert | None:
     return _raise_alert(incident, f"{_SOURCE_HEADLINES[incident.kind]} {incident.text}")
 
 
-def entity_alert(group: Group, window: Window | None, run: RunInfo) -> Alert | None:
+def entity_alert(group: Group, window: Window | None, run: RunInfo, *, tells_ends: bool) -> Alert | None:
     """The alert that is due, if any. `window` is None for a source without a time column."""
     incident = group.incident
     if not incident.ended and _is_muted(group, run):
@@ -37,10 +37,12 @@ def entity_alert(group: Group, window: Window | None, run: RunInfo) -> Alert | N
     if not candidates:
         return None
 
-    # Deduplicate: after its first alert, an incident needs another only if it has changed in one of two ways.
+    # Deduplicate: after its first alert, an incident needs another only if it has changed in these ways.
     anomaly = max(candidates, key=lambda each: (each.verdict == "extreme", each.distance2 or 0))
     if not incident.told_through:
         change = "is silent" if anomaly.kind == "silent" else f"is unusual ({anomaly.verdict})"
+    elif tells_ends and incident.awaits_end is False and not incident.ended:  # its end has been told
+        change = f"is {'silent' if anomaly.kind == 'silent' else 'unusual'} after all"
     elif anomaly.verdict == "extreme" and incident.told_verdict == "mild" and _is_worse(group, anomaly):
         change = "has turned extreme"
     elif _has_new_driver(group, candidates[-1], _BUCKETS_TO_TAKE_OVER if window else 1):

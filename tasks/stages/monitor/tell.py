@@ -21,6 +21,7 @@ from _ivflow.tasks.wording.story import moment
 
 _LEAST_TO_JOIN = 3  # fewer alerts of an event are clearer by themselves
 _MOST_NAMED = 3
+_DESCRIPTION = ("peak_unit", "verdict", "distance2", "top_variable", "moves", "text", "segment")
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,9 @@ def _absorb(draft: _Draft, told: Sequence[Incident], variables: set[str | None])
     if not told or not is_alike or is_worse:
         return False
     incident.told_in_event = True
+    for before in (each for each in told if each.incident_id == incident.incident_id):
+        for name in _DESCRIPTION:  # no alert is sent, so it stays as it was told
+            setattr(incident, name, getattr(before, name))
     return True
 
 

@@ -43,6 +43,7 @@ class Nights:
         for number in opens:
             own = self.incidents.setdefault(f"i{number}", incident(number, bucket))
             own.told_through, own.told_verdict, own.told_variable = day(bucket), verdict, variable
+            own.text = f"{variable} on day {bucket}"
             place = {"kind": "outlier", "entity": own.entity, "bucket": day(bucket)}
             alerts.append(Alert(alert_id=f"a{number}", incident_id=own.incident_id, text=own.entity, **place))
             bounds = {variable: Bounds((8, 9), (1, 2), 1)}
@@ -126,3 +127,10 @@ def test_the_blizzard_is_one_alert_and_its_end_another(shared, empty):
     assert " of 15 carriers are unusual (extreme) since 2013-02-08" in start.text
     event = start.read_details().event_id
     assert [each.kind for _, each in told if each.read_details().event_id == event] == ["outlier", "resolved"]
+
+
+def test_an_incident_keeps_its_words_when_its_event_stands_for_a_second_alert():
+    nights = Nights()
+    assert len(nights.run(5, opens=range(12))) == 1
+    assert nights.run(6, opens=[3]) == []
+    assert nights.incidents["i3"].text == "cpu on day 5"

@@ -207,3 +207,14 @@ def test_real_is_never_learnt_from_and_is_a_label_for_a_backtest(empty):
     assert "keeps 0 and loses 1: " in empty.cli(*replay, "--set", 'alerts.variables.cpu.min_change="50%"').out
     night(empty, scaled(records, during("web-1", 39), 0.1), 40)
     assert empty.rows(usual) == before
+
+
+def test_an_incident_that_goes_on_after_its_end_was_told_is_told_again(empty):
+    records = scaled(machines(43), during("web-0", 40, 3), 2)
+    night(empty.configure(MONITORED + "[alerts]\nresolved = true\n"), records, 41)
+    mark(empty, "new-normal")
+    night(empty, records, 42)
+    assert empty.cli("unmark", empty.value("SELECT incident_id FROM marks")).status == 0
+    night(empty, records, 43)
+    assert empty.column("SELECT kind FROM alerts") == ["outlier", "resolved", "outlier"]
+    assert "web-0 is unusual after all since" in empty.column("SELECT text FROM alerts")[-1]
