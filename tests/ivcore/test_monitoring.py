@@ -137,4 +137,4 @@ def test_a_nightly_job_is_regular_before_it_has_as_many_like_it_as_a_unit_has_ne
     rng, units = np.random.default_rng(0), calendar(7 * 24, 1, hours=1)
     values = rng.normal(100, 1, (7 * 24, 2))
     values[3::24, 0] += 60
-    assert not flagged(numbers(values), **units).any()
+    assert not flagged(Baseline(season="day").fit_transform(numbers(values), **units)).any()
