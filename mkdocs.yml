@@ -30,6 +30,7 @@ nav:
   - tutorial.md
   - The pipeline:
       - sources.md
+      - databases.md
       - config.md
       - monitoring.md
       - runs.md
