@@ -14,7 +14,7 @@ from typing import Any
 from duckdb import DuckDBPyRelation
 
 from _ivflow.tasks.store.reader import distinct_names
-from ivflow._cli.terminal import note, print_table
+from ivflow._cli.terminal import note, print_table, visible, visible_json
 
 _MOST_TABLE_ROWS = 10_000
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -44,10 +44,16 @@ def _csv_cell(value: object) -> object:
     return str(value).lower() if isinstance(value, bool) else value
 
 
+def _terminal_cell(value: object) -> object:
+    return None if value is None else visible(str(_csv_cell(value)))
+
+
 def _csv(header: list[str], rows: Rows) -> None:
+    """A terminal gets control characters as escapes; a file or a pipe gets them as they are."""
+    cell = _terminal_cell if sys.stdout.isatty() else _csv_cell
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(map(_csv_cell, header))
-    writer.writerows(map(_csv_cell, row) for row in rows)
+    writer.writerow(map(cell, header))
+    writer.writerows(map(cell, row) for row in rows)
 
 
 def _json_value(value: object) -> object:
@@ -71,5 +77,5 @@ def _json(header: list[str], rows: Rows) -> None:
         text = json.dumps(
             dict(zip(keys, map(_json_value, row), strict=True)), ensure_ascii=False, default=str
         )
-        sys.stdout.write(f"{',' if number else ''}\n  {text}")
+        sys.stdout.write(f"{',' if number else ''}\n  {visible_json(text)}")
     sys.stdout.write("\n]\n")

@@ -3,6 +3,7 @@
 import re
 import signal
 import sys
+import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
@@ -35,6 +36,11 @@ def visible(text: str) -> str:
     return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
+def visible_json(text: str) -> str:
+    """The same for JSON, whose value stays as it is."""
+    return _CONTROL.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
+
+
 def note(message: str, label: str = "", style: str = "") -> None:
     console(stderr=True).print(Text.assemble((label, style), visible(message)))
 
@@ -45,6 +51,11 @@ def warn(message: str) -> None:
 
 def print_error(error: IvflowError) -> None:
     note(str(error), "error: ", "bold red")
+
+
+def print_traceback(kind: type[BaseException], error: BaseException, trace: object) -> None:
+    """For `sys.excepthook`: an unexpected error may quote a label."""
+    note("".join(traceback.format_exception(error)).rstrip())
 
 
 def say(message: str) -> None:
