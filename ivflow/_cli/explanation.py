@@ -1,6 +1,5 @@
 """`ivflow explain`."""
 
-import re
 import shutil
 import sys
 import textwrap
@@ -20,17 +19,17 @@ from ivflow._cli.terminal import print_table, say, visible
 
 _WIDEST_NAME = 24
 _MOST_ROWS = 10
-_ID = re.compile("[0-9a-f]{12}")
 
 
 def explain(settings: Settings, name: str, run_id: int | None) -> None:
-    ids = incident_ids(read_entries(settings), name) if _ID.fullmatch(name) else [name]
+    entries = read_entries(settings)
+    ids = incident_ids(entries, name)
     with open_reader(settings.database_path) as connection:
         run_id = scored_run(connection, run_id)
         entity = find_entity(connection, run_id, name)
         incidents = read_incidents(connection, run_id, "entity = ?", entity)
         if incidents := incidents or named_incidents(connection, run_id, ids):
-            print_incidents(incidents, settings)
+            print_incidents(incidents, settings, entries.active_marks())
             flagged = "SELECT 1 FROM history.outliers WHERE run_id = ? AND unit = ?"
             if (peak := incidents[0].peak_unit) and duck.scalar(connection, flagged, [run_id, peak]):
                 say("")

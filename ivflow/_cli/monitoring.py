@@ -1,7 +1,7 @@
 """The commands about incidents and alerts."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from datetime import datetime
 from itertools import product
 from pathlib import Path
@@ -16,7 +16,7 @@ from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.alert_history import Incident
 from _ivflow.tasks.store.database import format_version
 from _ivflow.tasks.store.folder import Folder
-from _ivflow.tasks.store.journal import EVERYTHING, Entries, Mute
+from _ivflow.tasks.store.journal import EVERYTHING, Entries, Mark, Mute
 from _ivflow.tasks.store.reader import open_reader, scored_run
 from _ivflow.tasks.wording.story import moment
 from ivflow._cli.terminal import print_table, say, warn
@@ -53,9 +53,23 @@ def named_incidents(connection: duck.Connection, run_id: int, names: list[str]) 
     return read_incidents(connection, run_id, condition, names)
 
 
-def print_incidents(
-    incidents: Sequence[Incident], settings: Settings, marks: Mapping[str, str | None] | None = None
-) -> None:
+def current_incidents(connection: duck.Connection, settings: Settings, entries: Entries) -> list[Incident]:
+    """Those of the latest successful run, muted as they are now."""
+    incidents = read_incidents(connection, scored_run(connection, None))
+    muted = {(each.entity, each.variable) for each in _mutes_in_force(settings, entries)}
+    for each in (each for each in incidents if not each.ended):
+        covering = product((each.entity, EVERYTHING), (None, each.top_variable))
+        each.status = "open" if muted.isdisjoint(covering) else "muted"
+    return incidents
+
+
+def _mutes_in_force(settings: Settings, entries: Entries) -> list[Mute]:
+    now = settings.source.now()
+    return [each for each in entries.active_mutes() if not each.until or each.until > now]
+
+
+def print_incidents(incidents: Sequence[Incident], settings: Settings, marks: Sequence[Mark] = ()) -> None:
+    findings = {each.incident_id: str(each.mark) + (f" ({each.note})" if each.note else "") for each in marks}
     every = settings.source.every if settings.source.time else None
     rows = [
         (
@@ -67,7 +81,7 @@ def print_incidents(
             ", ".join(
                 filter(
                     None,
-                    ["new level" if each.new_level else each.status, (marks or {}).get(each.incident_id)],
+                    ["new level" if each.new_level else each.status, findings.get(each.incident_id)],
                 )
             ),
             each.text,
@@ -90,16 +104,11 @@ def require_alerts(settings: Settings) -> None:
 
 def list_incidents(settings: Settings) -> None:
     require_alerts(settings)
-    now = settings.source.now()
     entries = read_entries(settings)
     marks = {each.incident_id: each.mark for each in entries.active_marks()}
-    mutes = [each for each in entries.active_mutes() if not each.until or each.until > now]
+    mutes = _mutes_in_force(settings, entries)
     with open_reader(settings.database_path) as connection:
-        incidents = read_incidents(connection, scored_run(connection, None))
-    muted = {(each.entity, each.variable) for each in mutes}
-    for each in (each for each in incidents if not each.ended):  # mutes may have changed since the run
-        covering = product((each.entity, EVERYTHING), (None, each.top_variable))
-        each.status = "open" if muted.isdisjoint(covering) else "muted"
+        incidents = current_incidents(connection, settings, entries)
     still_open = sum(each.status == "open" for each in incidents)
     held = sum(each.status == "muted" and not each.ended for each in incidents)
     also = f", {held:,} muted" if held else ""
@@ -112,7 +121,7 @@ def list_incidents(settings: Settings) -> None:
             f" {len(told) - len(found):,} not marked."
         )
     if incidents:
-        print_incidents(incidents, settings, marks)
+        print_incidents(incidents, settings, entries.active_marks())
     if mutes:
         say("")
         rows = [
