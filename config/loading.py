@@ -22,7 +22,7 @@ DEFAULT_CONFIG = "ivflow.toml"
 def load_settings(path: str | Path, overrides: Sequence[str] = ()) -> Settings:
     """Read `path` and apply overrides of the form `detect.mild=0.8`."""
     path = Path(path)
-    document = _read(path)
+    document = read_document(path)
     for override in overrides:
         apply_override(override, document)
     return validate(document, path, f"{path} with --set" if overrides else None)
@@ -33,7 +33,7 @@ def alerting_settings(path: Path) -> Settings | None:
     with suppress(InputError):
         return load_settings(path)
     with suppress(InputError, KeyError, TypeError):
-        document = _read(path)
+        document = read_document(path)
         least = {
             "alerts": {key: document["alerts"][key] for key in DESTINATION_KEYS if key in document["alerts"]}
         }
@@ -55,10 +55,11 @@ def validate(document: dict[str, Any], path: Path, origin: str | None = None) ->
         message, hint = _describe(first)
         raise InputError(f"{origin or path}: {message}", hint) from None
     settings._folder = path.absolute().parent
+    settings._own_file = None if path.name == DEFAULT_CONFIG else path.name
     return settings
 
 
-def _read(path: Path) -> dict[str, Any]:
+def read_document(path: Path) -> dict[str, Any]:
     try:
         content = path.read_bytes()
         wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))

@@ -1,5 +1,6 @@
 """Every config key, with its type, default and limits."""
 
+import os
 import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -100,6 +101,7 @@ class Settings(Section):
     store: Store = Store()
 
     _folder: Path = PrivateAttr(default_factory=Path)
+    _own_file: str | None = PrivateAttr(None)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -123,6 +125,23 @@ class Settings(Section):
     def folder(self) -> Path:
         """The config file's folder, which relative paths start from."""
         return self._folder
+
+    @property
+    def own_file(self) -> str | None:
+        """The config file's name, unless that is the default."""
+        return self._own_file
+
+    @property
+    def name(self) -> str:
+        """The monitor's name in alerts: `sales` for sales/ivflow.toml, and else as in `sales/orders`."""
+        folder = Path(os.path.normpath(self._folder)).name
+        return f"{folder}/{Path(self.own_file).stem}" if self.own_file else folder
+
+    @property
+    def report_path(self) -> Path:
+        """Where `ivflow report` writes by default."""
+        prefix = f"{Path(self.own_file).stem}-" if self.own_file else ""
+        return self.path(self.report.path or f"{prefix}report.html")
 
     def path(self, relative: str) -> Path:
         return self._folder / Path(relative).expanduser()

@@ -108,7 +108,7 @@ def _hold(settings: Settings, last_gap: timedelta) -> timedelta:
 
 
 def _labels(settings: Settings, kind: str, verdict: str | None = None, **more: str | None) -> dict[str, str]:
-    labels = {"monitor": settings.folder.name, "kind": kind, "severity": severity_of(kind, verdict), **more}
+    labels = {"monitor": settings.name, "kind": kind, "severity": severity_of(kind, verdict), **more}
     return {"alertname": "ivflow"} | {name: value for name, value in labels.items() if value}
 
 

@@ -16,7 +16,7 @@ from typing import Any
 
 from _ivflow.flows.alerting import sending
 from _ivflow.flows.alerting.message import Message
-from _ivflow.flows.alerting.sending import LONGEST_PAUSE, Outcome, cause_of, retry_after
+from _ivflow.flows.alerting.sending import END_FOR_PAGER, LONGEST_PAUSE, Outcome, cause_of, retry_after
 
 LONGEST_BODY = 1800
 _APPRISE_1 = version("apprise").startswith("1.")  # which Prefect requires before its 3.9.4
@@ -129,7 +129,7 @@ def deliver(url: str, message: Message, seconds: int) -> Outcome:
             message, paragraphs=[each for each in message.paragraphs if each.kind != "resolved"]
         )
         if not message.paragraphs:
-            return Outcome("an end would page someone; use alertmanager_env to resolve pages", final=True)
+            return Outcome(END_FOR_PAGER, final=True)
     if plugin in ("NotifyOpsgenie", "NotifyJira") and message.level == "failure" and "priority=" not in url:
         service.priority = 1  # sent as P1; the default is P3
     service.redirects = False  # a redirect can turn the POST into a GET, whose success delivers nothing

@@ -19,7 +19,7 @@ from _ivflow.flows.alerting.destinations import post, send
 from _ivflow.flows.alerting.escaping import escape_markup
 from _ivflow.flows.alerting.links import link_of
 from _ivflow.flows.alerting.message import Message, Paragraph, compose
-from _ivflow.flows.alerting.sending import Outcome
+from _ivflow.flows.alerting.sending import END_FOR_PAGER, Outcome
 from _ivflow.flows.observer import Observer
 from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.folder import Folder
@@ -88,7 +88,7 @@ def _serve(settings: Settings, entries: Entries, name: str) -> tuple[list[str], 
     elif name in settings.alerts.webhook_env:
         outcomes = post(name, [webhook.body(settings, each) for each in alerts])
     else:
-        message = compose(settings.folder.name, alerts, first_tried, partial(link_of, settings))
+        message = compose(settings.name, alerts, first_tried, partial(link_of, settings), settings.own_file)
         outcomes = [send(name, message)] * len(alerts)
     attempts = [
         _attempt(alert, name, outcome, first_tried.get(alert.alert_id, now))
@@ -104,7 +104,7 @@ def _serve(settings: Settings, entries: Entries, name: str) -> tuple[list[str], 
         f"{name} did not take {counted(count, 'alert')}: {error}; "
         + ("given up" if final else "the next run tries again")
         for (error, final), count in counts.items()
-        if error
+        if error and error != END_FOR_PAGER
     ]
 
 
@@ -128,9 +128,7 @@ def send_trial(settings: Settings, name: str) -> Outcome:
         return alertmanager.send_trial(settings, name, trial)
     if name in settings.alerts.webhook_env:
         return post(name, [webhook.body(settings, trial)])[0]
-    return send(
-        name, Message(escape_markup(f"ivflow {settings.folder.name}: a test"), [Paragraph(trial.text)])
-    )
+    return send(name, Message(escape_markup(f"ivflow {settings.name}: a test"), [Paragraph(trial.text)]))
 
 
 def publish_journal(settings: Settings) -> None:

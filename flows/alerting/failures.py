@@ -34,7 +34,17 @@ def alert_on_failure(request: Request, observer: Observer) -> Iterator[None]:
 
 
 def send_failure_alert(config: Path, cause: str, observer: Observer) -> None:
-    """Works with a config that is faulty elsewhere, and with a database that cannot be opened or written."""
+    """Works with a config that is faulty elsewhere, and with a database that cannot be opened or written.
+
+    It raises no error, which would hide the first one or stop other monitors.
+    """
+    try:
+        _send(config, cause, observer)
+    except Exception as error:
+        observer.warn(f"could not send the alert that {config} failed: {described(error)}")
+
+
+def _send(config: Path, cause: str, observer: Observer) -> None:
     if not (settings := alerting_settings(config)) or not settings.alerts:
         return
     waiting = spare.waiting(settings.database_path)

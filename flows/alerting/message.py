@@ -35,6 +35,7 @@ class Paragraph:
 class Message:
     title: str
     paragraphs: list[Paragraph]
+    config_flag: str = ""
 
     @property
     def level(self) -> str:
@@ -54,7 +55,7 @@ class Message:
     def _rest(self, shown: int) -> str:
         counts = Counter(each.kind for each in self.paragraphs[shown:])
         kinds = ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
-        return f"\n\nAnd {counts.total():,} more ({kinds}): ivflow alerts" if counts else ""
+        return f"\n\nAnd {counts.total():,} more ({kinds}): ivflow alerts{self.config_flag}" if counts else ""
 
 
 def compose(
@@ -62,8 +63,13 @@ def compose(
     alerts: Sequence[Alert],
     delayed: Collection[str] = (),
     link: Callable[[Alert], str | None] = lambda alert: None,
+    config: str | None = None,
 ) -> Message:
-    """New alerts come before those whose ids are `delayed`, and then the most urgent come first."""
+    """New alerts come before those whose ids are `delayed`, and then the most urgent come first.
+
+    `config` is the file that commands must name, if any.
+    """
+    flag = escape_markup(config_flag(config))
     critical = {each.alert_id for each in alerts if each.read_details().severity == "critical"}
 
     def urgency(alert: Alert) -> tuple[bool, int, bool, bool]:
@@ -74,12 +80,18 @@ def compose(
     def paragraph(alert: Alert) -> Paragraph:
         age = f" raised {alert.raised_at:%Y-%m-%d %H:%M} UTC;" if alert.alert_id in delayed else ""
         footer = "\n".join(
-            filter(None, [f"Alert {alert.alert_id};{age} more: {_command(alert)}", link(alert)])
+            filter(None, [f"Alert {alert.alert_id};{age} more: {_command(alert)}{flag}", link(alert)])
         )
         return Paragraph(alert.text, f"\n{footer}", alert.kind, alert.alert_id in critical)
 
-    title = escape_markup(f"ivflow {project[:40]}: {tally(alerts)}")
-    return Message(title, [paragraph(each) for each in sorted(alerts, key=urgency)])
+    name = "/".join(part[:40] for part in project.split("/"))
+    title = escape_markup(f"ivflow {name}: {tally(alerts)}")
+    return Message(title, [paragraph(each) for each in sorted(alerts, key=urgency)], flag)
+
+
+def config_flag(config: str | None) -> str:
+    """What to add to a command so that it reads the file `config`."""
+    return f" -c {shlex.quote(config)}" if config else ""
 
 
 def tally(alerts: Sequence[Alert]) -> str:

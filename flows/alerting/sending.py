@@ -22,6 +22,8 @@ from email.utils import parsedate_to_datetime
 from typing import Any
 
 LONGEST_PAUSE = 10  # seconds; a longer Retry-After is left to a later run
+END_FOR_PAGER = "an end would page someone; use alertmanager_env to resolve pages"
+"""Why a pager is not sent a message that holds only ends. That is as intended, so it needs no warning."""
 _LONGEST_RETRY_AFTER = 86_400
 _CAUSES = {
     ConnectionRefusedError: "connection refused",

@@ -12,7 +12,7 @@ def body(settings: Settings, alert: Alert) -> str:
     return json.dumps(
         {
             "version": 1,
-            "monitor": settings.folder.name,
+            "monitor": settings.name,
             **alert.model_dump(
                 mode="json", include={"alert_id", "incident_id", "kind", "entity", "bucket", "text"}
             ),

@@ -3,6 +3,7 @@
 from _ivflow import duck
 from _ivflow.config.settings import Settings
 from _ivflow.errors import counted
+from _ivflow.flows.alerting.message import config_flag
 from _ivflow.flows.graph import STAGES
 from _ivflow.tasks.store.model import Run, RunStatus, StageStatus
 from _ivflow.tasks.store.reader import open_reader
@@ -44,7 +45,8 @@ def print_summary(settings: Settings, run: Run) -> dict[str, int]:
         if incidents:
             print_incidents(incidents, settings)
         if outliers or counts["alerts"]:
-            say("more: ivflow incidents, ivflow alerts")
+            flag = config_flag(settings.own_file)
+            say(f"more: ivflow incidents{flag}, ivflow alerts{flag}")
     elif found.units:
         _print_outliers(run, found)
     return counts

@@ -11,11 +11,13 @@ import pytest
 import requests
 from apprise.plugins import opsgenie, pagerduty, slack
 
+from _ivflow.config.loading import load_settings
+from _ivflow.flows.alerting import delivery
 from _ivflow.flows.alerting.apprise_process import deliver
 from _ivflow.flows.alerting.message import compose
 from _ivflow.flows.alerting.sending import Outcome, retry_after
 from _ivflow.tasks.store.alert_details import Details
-from _ivflow.tasks.store.journal import Alert
+from _ivflow.tasks.store.journal import Alert, Entries
 from tests.receiver import http_server
 
 
@@ -62,6 +64,14 @@ def test_pagers_open_an_alert_of_the_right_severity_and_none_for_an_end(monkeypa
     genie, duty = bodies
     assert (genie["priority"], genie["description"][:16]) == (priority, "web-1 is unusual")
     assert (duty["event_action"], duty["payload"]["severity"]) == ("trigger", severity)
+
+
+def test_an_end_that_a_pager_is_spared_gives_no_warning_and_is_not_tried_again(empty, monkeypatch):
+    settings = load_settings(empty.configure('[alerts]\nnotify_env = ["PAGER"]').config)
+    end = Alert(alert_id="a", kind="resolved", entity="web-1", text="It is over.", destinations=("PAGER",))
+    monkeypatch.setattr(delivery, "send", lambda name, text: deliver("pagerduty://route@key", text, 30))
+    assert delivery._serve(settings, Entries(alerts=[end]), "PAGER") == ([], [])
+    assert [each.final for each in delivery.read_entries(settings).deliveries] == [True]
 
 
 def test_slack_names_its_error_and_a_dead_channel_does_not_repeat_the_message_to_others(monkeypatch):
