@@ -36,6 +36,7 @@ nav:
       - runs.md
       - alerts.md
       - scheduling.md
+      - team.md
       - scale.md
   - Results:
       - explanations.md

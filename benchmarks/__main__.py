@@ -16,6 +16,7 @@ ALL = [
     "fit",
     "recurring",
     "nightly",
+    "monitors",
     "explain",
     "scale",
     "simulation",

@@ -2,8 +2,10 @@
 
 import os
 import sys
+from contextlib import ExitStack, nullcontext
 from typing import Any
 
+from _ivflow.config.monitors import warn_of_shared_database
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError, TransientError
 from _ivflow.flows.alerting.failures import alert_on_failure
@@ -19,17 +21,42 @@ from _ivflow.tasks.store.session import open_catalog
 _NEEDED_BY_A_RUN = ["_ivflow.flows.pipeline", "scipy.special", "_ivflow.tasks.stages.ingest"]
 
 
-def launch(request: Request, *, direct: bool, observer: Observer, frame: Any = None) -> tuple[Settings, Run]:
-    with alert_on_failure(request, observer), Sources(frame) as sources:
-        settings = request.settings()
-        if direct or not (_user_has_prefect() or _has_work(request, settings, sources)):
-            return settings, execute(request, settings, sources, observer)
+class SharedServer(ExitStack):
+    """The Prefect API for any number of runs. Our own server starts for the first that needs it."""
+
+    is_temporary: bool | None = None
+
+    def start(self, observer: Observer) -> bool:
+        """Returns whether the server is our own."""
         from _ivflow.flows.server import prefect_api  # imported late, since Prefect is slow to load
 
-        with prefect_api(observer.notice, preload=_NEEDED_BY_A_RUN) as temporary:
-            from _ivflow.flows.pipeline import run_as_flow
+        if self.is_temporary is None:
+            self.is_temporary = self.enter_context(prefect_api(observer.notice, preload=_NEEDED_BY_A_RUN))
+        return self.is_temporary
 
-            return settings, run_as_flow(request, sources, observer, temporary)
+
+def launch(
+    request: Request,
+    *,
+    direct: bool,
+    observer: Observer,
+    frame: Any = None,
+    server: SharedServer | None = None,
+) -> tuple[Settings, Run]:
+    with (
+        alert_on_failure(request, observer),
+        Sources(frame) as sources,
+        nullcontext(server) if server else SharedServer() as api,
+    ):
+        settings = request.settings()
+        warn_of_shared_database(request.config, settings, observer.warn)
+        is_users = not api.is_temporary and _user_has_prefect()
+        if direct or not (is_users or _has_work(request, settings, sources)):
+            return settings, execute(request, settings, sources, observer)
+        temporary = api.start(observer)
+        from _ivflow.flows.pipeline import run_as_flow
+
+        return settings, run_as_flow(request, sources, observer, temporary)
 
 
 def trial_run(request: Request) -> None:

@@ -20,6 +20,7 @@ from prefect.client.schemas.objects import State
 from prefect.flow_engine import run_flow
 from prefect.states import Completed
 
+from _ivflow.config.monitors import warn_of_shared_database
 from _ivflow.config.schedule import Retrying, duration
 from _ivflow.config.settings import Settings
 from _ivflow.errors import TransientError, described, plain_interrupts
@@ -161,6 +162,8 @@ def _execute(request: Request, caller: _Caller, retry: bool) -> tuple[Settings, 
     attempts = count(1)
     while True:
         settings, attempt = request.settings(), next(attempts)
+        if attempt == 1 and not caller.sources:  # `launch`, which passes sources, has warned already
+            warn_of_shared_database(request.config, settings, caller.log.warn)
         try:
             with Sources() as fresh:
                 sources = caller.sources or fresh

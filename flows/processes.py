@@ -51,6 +51,11 @@ def stop_with_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+def cause_of_death(status: int) -> str | None:
+    """The signal that ended a process with this exit status, in words."""
+    return f"its process got {signal.Signals(-status).name}" if status < 0 else None
+
+
 def last_line(log: IO[str]) -> str:
     log.seek(0)
     return log.read().strip().rpartition("\n")[2]

@@ -1,5 +1,6 @@
 """A project's deployment on a Prefect server, and the flow runs that the server makes for it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -116,3 +117,13 @@ class Deployment:
         )
         for run in self.client.read_flow_runs(flow_run_filter=unfinished):
             self.client.set_flow_run_state(run.id, Crashed(message="Its process ended early."), force=True)
+
+
+def with_runs_due(deployments: Sequence[Deployment]) -> list[UUID]:
+    """The ids of those that have a flow run due, starting with the one that has waited longest."""
+    if not deployments:
+        return []
+    ids, now = [each.id for each in deployments], datetime.now(UTC)
+    due = deployments[0].client.get_scheduled_flow_runs_for_deployments(ids, now)
+    due.sort(key=lambda run: run.next_scheduled_start_time or now)
+    return list(dict.fromkeys(run.deployment_id for run in due if run.deployment_id))

@@ -1,86 +1,137 @@
-"""`ivflow serve`: carries out the runs that Prefect's scheduler makes, one at a time.
-
-Prefect's own runner needs a concurrency slot on the server to keep runs apart, and a killed run holds
-that slot for minutes. A single loop needs no slot. Each run has its own process, so that its memory is
-freed afterwards and a crash does not end the schedule.
-"""
+"""`ivflow serve`: gives each monitor a deployment on one Prefect server, and pauses them at the end."""
 
 import signal
-import subprocess
-import tempfile
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from uuid import UUID
 from zoneinfo import ZoneInfo
 
 import httpx
 from filelock import FileLock, Timeout
 from prefect.client.orchestration import get_client
-from prefect.exceptions import ObjectNotFound
-from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, get_current_settings, temporary_settings
+from prefect.settings import get_current_settings
 
 from _ivflow.config.loading import load_settings
+from _ivflow.config.monitors import list_monitors, warn_of_shared_database
+from _ivflow.config.schedule import Schedule
 from _ivflow.errors import InputError, IvflowError
 from _ivflow.flows.alerting.failures import send_failure_alert
 from _ivflow.flows.observer import Observer
 from _ivflow.flows.pipeline import cause
-from _ivflow.flows.processes import last_line, start_module, stop
 from _ivflow.flows.project import project_name
 from _ivflow.flows.serve.deployment import Deployment, next_time
+from _ivflow.flows.serve.loop import (
+    API_FAULTS,
+    POLL_SECONDS,
+    Notice,
+    Served,
+    client_retries,
+    serve_until_interrupted,
+)
 from _ivflow.flows.server import prefect_api, without_password
 
-Notice = Callable[[str], None]
-
-_POLL_SECONDS = 1.0
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
-_API_FAULTS = (httpx.HTTPError, ObjectNotFound)
+_ADD_SCHEDULE = 'add one, with cron = "0 6 * * *" or interval = "1h"'
 
 
 def serve_schedule(config: Path, notice: Notice) -> None:
     """Run `config` on its schedule until SIGINT or SIGTERM."""
-    schedule = load_settings(config).schedule
-    if schedule is None:
-        raise InputError(f"{config} has no [schedule]", 'add one, with cron = "0 6 * * *" or interval = "1h"')
-    next_time(schedule, datetime.now(UTC))  # refuses a bad schedule before a server starts
-    config = config.absolute()
+    settings = load_settings(config)
+    if settings.schedule is None:
+        raise InputError(f"{config} has no [schedule]", _ADD_SCHEDULE)
+    next_time(settings.schedule, datetime.now(UTC))  # refuses a bad schedule before a server starts
+    warn_of_shared_database(config, settings, lambda message: notice(f"warning: {message}"))
+    with _project_lock(config):
+        _serve({config: settings.schedule}, notice)
 
-    def log(message: str) -> None:
-        notice(f"{datetime.now(ZoneInfo(schedule.timezone)):%Y-%m-%d %H:%M:%S}  {message}")
 
-    with (
-        _until_signal(),
-        _project_lock(config),
-        prefect_api(notice, full=True) as own_server,
-        get_client(sync_client=True) as client,
-    ):
-        try:
-            deployment = Deployment.register(client, config, schedule)
-        except httpx.HTTPError as error:
-            raise IvflowError(f"the Prefect server did not take the deployment: {cause(error)}") from error
-        try:
-            notice(f"Prefect's UI is at {without_password(get_current_settings().ui_url or '')}")
-            first = f"{next_time(schedule, datetime.now(UTC)):%Y-%m-%d %H:%M:%S} {schedule.timezone}"
-            notice(f"serving ivflow/{project_name(config)}; the next run is at {first}; Ctrl-C stops")
-            _serve(config, deployment, own_server, log)
-        finally:
-            _leave(deployment, notice)
+def serve_folder(folder: Path, notice: Notice) -> None:
+    """The same for each monitor in `folder`. One that is broken sends its alert, and is left out."""
+    schedules = {}
+    with ExitStack() as locks:
+        for each in list_monitors(folder, notice):
+            if each.settings and not each.settings.schedule:
+                notice(f"warning: {each.config} is not served, as it has no [schedule]; {_ADD_SCHEDULE}")
+                continue
+            is_broken = True
+            try:
+                if each.error:
+                    raise each.error
+                assert each.settings
+                assert each.settings.schedule
+                next_time(each.settings.schedule, datetime.now(UTC))
+                is_broken = False
+                locks.enter_context(_project_lock(each.config))
+                schedules[each.config] = each.settings.schedule
+            except InputError as error:
+                notice(f"error: {each.config} is not served: {error}")
+                if is_broken:
+                    send_failure_alert(each.config, error.message, Observer())
+        if not schedules:
+            raise InputError(f"no monitor in {folder} can be served")
+        _serve(schedules, notice, labelled=True)
+
+
+def _serve(schedules: Mapping[Path, Schedule], notice: Notice, *, labelled: bool = False) -> None:
+    """If `labelled`, each line of a run starts with its config's path."""
+    zones = {each.timezone for each in schedules.values()}
+    zone = ZoneInfo(zones.pop() if len(zones) == 1 else "UTC")
+
+    def log(label: str = "") -> Notice:
+        return lambda message: notice(f"{datetime.now(zone):%Y-%m-%d %H:%M:%S}  {label}{message}")
+
+    with _until_signal():
+        _wait_for_server(log())
+        with prefect_api(notice, full=True) as own_server, get_client(sync_client=True) as client:
+            served: list[Served] = []
+            try:
+                notice(f"Prefect's UI is at {without_password(get_current_settings().ui_url or '')}")
+                for config, schedule in schedules.items():
+                    deployment = Deployment.register(client, config.absolute(), schedule)
+                    served.append(Served(config.absolute(), deployment, log(f"{config}: " * labelled)))
+                    first = f"{next_time(schedule, datetime.now(UTC)):%Y-%m-%d %H:%M:%S} {schedule.timezone}"
+                    ending = "; Ctrl-C stops" if len(served) == len(schedules) else ""
+                    notice(f"serving ivflow/{project_name(config)}; the next run is at {first}{ending}")
+                serve_until_interrupted(served, own_server, log())
+            except httpx.HTTPError as error:  # the loop handles its own
+                message = f"the Prefect server did not take the deployment: {cause(error)}"
+                raise IvflowError(message) from error
+            finally:
+                for each in served:
+                    if not _leave(each.deployment, notice):
+                        break
     notice("stopped")
 
 
-def _leave(deployment: Deployment, notice: Notice) -> None:
-    """Pause the deployment and close its open runs."""
+def _wait_for_server(log: Notice) -> None:
+    """Wait while the configured server is down. A wrong address, or a refusal, is left to `prefect_api`."""
+    url, is_told = get_current_settings().api.url, False
+    while url:
+        with client_retries(0), get_client(sync_client=True) as client:
+            failure = client.api_healthcheck()
+        is_down = isinstance(failure, httpx.NetworkError | httpx.TimeoutException | httpx.RemoteProtocolError)
+        if not (is_down or (isinstance(failure, httpx.HTTPStatusError) and failure.response.is_server_error)):
+            return
+        assert failure
+        if not is_told:
+            log(f"waiting for the Prefect server at {without_password(url)}: {cause(failure)}")
+        is_told = True
+        time.sleep(POLL_SECONDS)
+
+
+def _leave(deployment: Deployment, notice: Notice) -> bool:
+    """Pause the deployment and close its open runs. Returns whether the server is still worth asking."""
     steps = {"pause the deployment": deployment.pause, "close its open runs": deployment.close_abandoned}
-    with _client_retries(2):  # a few seconds: enough to outlast the 503 of a server whose database is busy
+    with client_retries(2):  # a few seconds: enough to outlast the 503 of a server whose database is busy
         for what, step in steps.items():
             try:
                 step()
-            except _API_FAULTS as error:
+            except API_FAULTS as error:
                 notice(f"could not {what} on the Prefect server: {cause(error)}")
-                return
+                return not isinstance(error, httpx.TransportError)
+    return True
 
 
 @contextmanager
@@ -104,79 +155,3 @@ def _project_lock(config: Path) -> Iterator[None]:
         raise InputError(f"another `ivflow serve` is running {config}", "stop that one first") from None
     with lock:
         yield
-
-
-def _client_retries(most: int) -> AbstractContextManager[object]:
-    """Limit the retries of Prefect's client, which by default spends a minute on a server that is down."""
-    return temporary_settings({PREFECT_CLIENT_MAX_RETRIES: most})
-
-
-def _serve(config: Path, deployment: Deployment, own_server: bool, log: Notice) -> None:
-    all_closed = False  # whether we know that no earlier flow run is left open
-    answering = True
-    while True:
-        try:
-            with _client_retries(0):
-                if not all_closed:
-                    deployment.close_abandoned()
-                flow_run_id = deployment.claim_next()
-            if not answering:
-                log("the Prefect server answers again")
-            all_closed, answering = flow_run_id is None, True
-            if flow_run_id:
-                _carry_out(config, deployment, flow_run_id, log)
-                continue
-        except _API_FAULTS as error:
-            if own_server and isinstance(error, httpx.ConnectError):
-                raise IvflowError(
-                    "the local Prefect server has ended", "start `ivflow serve` again"
-                ) from None
-            if answering:
-                log(f"waiting for the Prefect server: {cause(error)}")
-            all_closed = answering = False
-        time.sleep(_POLL_SECONDS)
-
-
-def _carry_out(config: Path, deployment: Deployment, flow_run_id: UUID, log: Notice) -> None:
-    cancelled = False
-    with tempfile.TemporaryFile("w+", errors="replace") as errors:
-        process = start_module(
-            "serve.run_process",
-            str(flow_run_id),
-            variables={"PYTHONIOENCODING": "utf-8:replace"},
-            stdout=subprocess.PIPE,
-            stderr=errors,
-        )
-        relay = threading.Thread(target=_relay, args=(process, log), daemon=True)
-        try:
-            relay.start()
-            while not cancelled and not _has_ended(process):
-                with suppress(httpx.HTTPError), _client_retries(0):
-                    cancelled = deployment.is_cancelled(flow_run_id)
-        except KeyboardInterrupt:
-            log("stopping the run; the next one goes on from its last finished stage")
-            raise
-        finally:
-            stop(process)
-        relay.join()
-        if cancelled:
-            log("run cancelled")
-            with suppress(ObjectNotFound):
-                deployment.confirm_cancelled(flow_run_id)
-        elif process.returncode:
-            killer = process.returncode < 0 and f"its process got {signal.Signals(-process.returncode).name}"
-            log(f"run crashed: {(why := killer or last_line(errors) or 'its process was stopped')}")
-            send_failure_alert(config, why, Observer())
-
-
-def _has_ended(process: subprocess.Popen[str]) -> bool:
-    with suppress(subprocess.TimeoutExpired):
-        process.wait(_POLL_SECONDS)
-    return process.returncode is not None
-
-
-def _relay(process: subprocess.Popen[str], log: Notice) -> None:
-    assert process.stdout
-    with process.stdout as lines:
-        for line in lines:
-            log(line.rstrip())

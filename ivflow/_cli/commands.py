@@ -1,6 +1,7 @@
 """The commands and their flags. Each imports what it needs when it runs, so that `--help` is instant."""
 
 import os
+import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
+from _ivflow.errors import InputError
 from _ivflow.flows.graph import NAMES
-from ivflow._cli.terminal import ending_at_once, note, print_table, say
+from ivflow._cli.terminal import ending_at_once, note, print_table, print_traceback, say
 
 if TYPE_CHECKING:
     from _ivflow.config.settings import Settings
@@ -24,6 +26,7 @@ app = typer.Typer(
 STAGE_LIST = f"The stages, in order: {', '.join(NAMES)}."
 CONFIG = Path("ivflow.toml")
 Config = Annotated[Path, Option("--config", "-c", metavar="FILE", help="The config file.")]
+All = Annotated[Path | None, Option("--all", metavar="FOLDER", help="Every config in this folder and below.")]
 Direct = Annotated[bool, Option("--direct", help="Run the same stages without Prefect, which is quicker.")]
 Overrides = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a setting, as in detect.mild=0.8.")
@@ -60,6 +63,11 @@ def _settings(config: Path, overrides: list[str] | None = None) -> "Settings":
     return load_settings(config, overrides or ())
 
 
+def _refuse_both(config: Path, folder: Path | None) -> None:
+    if folder and config != CONFIG:
+        raise InputError("--all cannot be combined with --config")
+
+
 def _print_version(wanted: bool) -> None:
     if wanted:
         from importlib.metadata import version
@@ -76,6 +84,7 @@ def _main(
 ) -> None:
     # Prefect still stores its logs. On the terminal they would repeat ours, with tracebacks.
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    sys.excepthook = print_traceback
 
 
 @app.command()
@@ -157,18 +166,18 @@ def run(
         list[FailOn] | None, Option(help="Exit with status 3 if there are any; may be repeated.")
     ] = None,
     no_alerts: Annotated[bool, Option("--no-alerts", help="Neither send alerts nor use them up.")] = False,
+    folder: All = None,
 ) -> None:
     """Run the stages that are out of date, and list the outliers."""
-    from _ivflow.flows.launch import launch
     from _ivflow.flows.request import Request
     from ivflow._cli.progress import Progress
-    from ivflow._cli.summary import print_summary
+    from ivflow._cli.running import Job, run_all, run_one
 
+    _refuse_both(config, folder)
     request = Request(config, tuple(overrides or ()), from_stage, to_stage, only, force, not no_alerts)
-    settings, done = launch(request, direct=direct, observer=(progress := Progress()))
-    counts = print_summary(settings, done) | {"warnings": progress.warnings}
-    if any(counts[condition] for condition in fail_on or ()):
-        raise typer.Exit(3)
+    job = Job(request=request, direct=direct, fail_on=list(fail_on or ()))
+    if exit_status := run_all(folder, job) if folder else run_one(job, Progress()):
+        raise typer.Exit(exit_status)
 
 
 @app.command(epilog=STAGE_LIST)
@@ -221,7 +230,7 @@ def segments(
 def report(
     output: Annotated[
         Path | None,
-        Option("--output", "-o", metavar="FILE", help="Default: report.path, or else report.html."),
+        Option("--output", "-o", metavar="FILE", help="Default: report.path, or else [NAME-]report.html."),
     ] = None,
     run: Run = None,
     config: Config = CONFIG,
@@ -230,17 +239,32 @@ def report(
     from _ivflow.tasks.report import write_report
 
     settings = _settings(config)
-    target = output or settings.path(settings.report.path or "report.html")
+    target = output or settings.report_path
     write_report(settings.database_path, target, run)
     say(f"wrote {os.path.relpath(target)}")
 
 
 @app.command()
-def serve(config: Config = CONFIG) -> None:
+def serve(config: Config = CONFIG, folder: All = None) -> None:
     """Run on the config's schedule, until stopped."""
-    from _ivflow.flows.serve.serving import serve_schedule
+    from _ivflow.flows.serve.serving import serve_folder, serve_schedule
 
-    serve_schedule(config, note)
+    _refuse_both(config, folder)
+    if folder:
+        serve_folder(folder, note)
+    else:
+        serve_schedule(config, note)
+
+
+@app.command()
+def status(
+    folder: Annotated[Path, Argument(metavar="[FOLDER]", help="Its subfolders count too.")] = Path(),
+    output: Annotated[Format, Option("--format", help="json is one array of objects.")] = Format.TABLE,
+) -> None:
+    """Give a line for each monitor in a folder. Exit with status 1 if one is broken."""
+    from ivflow._cli.status import print_status
+
+    print_status(folder, output)
 
 
 @app.command()

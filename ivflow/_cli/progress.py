@@ -10,7 +10,7 @@ from _ivflow.errors import counted
 from _ivflow.flows.graph import Stage
 from _ivflow.flows.observer import Observer
 from _ivflow.tasks.store.model import StageRun, StageStatus
-from ivflow._cli.terminal import console, note, warn
+from ivflow._cli.terminal import console, note, visible, warn
 
 _SECONDS_BETWEEN_LINES = 10  # in a log, where a line cannot be rewritten
 _STYLES = {StageStatus.RAN: "green", StageStatus.FAILED: "red"}
@@ -19,7 +19,8 @@ _STYLES = {StageStatus.RAN: "green", StageStatus.FAILED: "red"}
 class Progress(Observer):
     prints = True
 
-    def __init__(self) -> None:
+    def __init__(self, *, lists_stages: bool = True) -> None:
+        self._lists_stages = lists_stages
         self._console = console(stderr=True)
         self._status = Status("", console=self._console)
         self.warnings = 0
@@ -47,7 +48,7 @@ class Progress(Observer):
             left = spent * (total - done) / done
             line += f", about {left / 60:.0f} min left" if left > 100 else f", about {left:.0f} s left"
         if self._console.is_terminal:
-            self._status.update(Text(line))
+            self._status.update(Text(visible(line)))
         elif 0 < done < total and now - self._last_line >= _SECONDS_BETWEEN_LINES:
             self._last_line = now
             note(f"  {line}")
@@ -57,6 +58,7 @@ class Progress(Observer):
         rows = "" if result.rows_out is None else counted(result.rows_out, stage.rows)
         seconds = f"{result.seconds:7.1f} s" if result.status is StageStatus.RAN else ""
         status = (f"{result.status:<8}", _STYLES.get(result.status, "dim"))
-        self._console.print(Text.assemble(f"  {stage.name:<10}", status, f"{rows:>20}{seconds}".rstrip()))
+        if self._lists_stages:
+            self._console.print(Text.assemble(f"  {stage.name:<10}", status, f"{rows:>20}{seconds}".rstrip()))
         for warning in warnings:
             self.warn(warning)

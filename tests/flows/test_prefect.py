@@ -283,6 +283,20 @@ def test_a_schedule_outlives_a_kill_and_failed_runs_and_never_piles_up(project, 
     assert read(api, "deployments", deployments=own)[0]["paused"]
 
 
+def test_a_folder_is_served_though_one_monitor_is_broken_and_another_hangs(project, api):
+    project.configure(OFTEN + "[store]\nwait = 600\n").write('database = "b.duckdb"\n' + OFTEN, "b.toml")
+    project.write("[source", "broken.toml").write('database = "c.duckdb"\n' + BASIC, "unscheduled.toml")
+    names = {"name": {"any_": [project_name(project.folder / each) for each in ("ivflow.toml", "b.toml")]}}
+    with store_lock(project), serving(project, "--all", ".", PREFECT_API_URL=api) as serve:
+        serve.expect("error: broken.toml is not served: .* not valid TOML")
+        serve.expect("warning: unscheduled.toml is not served")
+        serve.expect("b.toml: run 1 succeeded")
+        wait_for(lambda: "ivflow.toml: another run is using" in "".join(serve.lines))
+        assert serve.end(signal.SIGTERM) == 0
+    assert [each["paused"] for each in read(api, "deployments", deployments=names)] == [True, True]
+    assert project.processes() == []
+
+
 def test_a_local_dask_cluster_runs_partitions_as_tasks_and_leaves_no_process(project, finished, api):
     project.write("raise SystemExit", "tasks.py")
     done = project.shell(
@@ -297,6 +311,7 @@ def test_a_local_dask_cluster_runs_partitions_as_tasks_and_leaves_no_process(pro
 def test_projects_in_folders_of_one_name_have_their_own_deployments(tmp_path):
     configs = ("a/Sales/ivflow.toml", "b/Sales/ivflow.toml", "a/Sales/other.toml")
     assert len({project_name(tmp_path / config) for config in configs}) == 3
+    assert [project_name(tmp_path / each)[:-9] for each in configs] == ["sales", "sales", "sales-other"]
 
 
 def test_bad_input_inside_the_flow_shows_no_traceback(project, api):

@@ -6,7 +6,7 @@ import signal
 import socket
 import sqlite3
 import threading
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from datetime import datetime
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
@@ -15,11 +15,12 @@ from uuid import uuid4
 import httpx
 import pytest
 from prefect.client.orchestration import SyncPrefectClient
+from prefect.settings import PREFECT_API_URL, temporary_settings
 
 from _ivflow.config.schedule import Schedule
 from _ivflow.flows.serve.deployment import Deployment, next_time
-from _ivflow.flows.serve.serving import _leave
-from tests.support import BASIC, readings, wait_for
+from _ivflow.flows.serve.serving import _leave, _wait_for_server
+from tests.support import BASIC, free_port, readings, wait_for
 
 OFTEN = BASIC + '[schedule]\ninterval = "1s"\nretry_delay = "1s"\n'
 
@@ -53,8 +54,8 @@ class Serving:
 
 
 @contextmanager
-def serving(project, **environment):
-    with project.spawn("serve", **environment) as process:
+def serving(project, *flags, **environment):
+    with project.spawn("serve", *flags, **environment) as process:
         serve = Serving(process)
         try:
             yield serve
@@ -174,3 +175,24 @@ def test_stopping_outlasts_a_busy_server_or_says_what_it_left_undone(refusals, t
         server.shutdown()
     assert asked == ["PATCH"] * refusals + taken
     assert [notice.partition(" on ")[0] for notice in notices] == said
+
+
+def test_a_server_that_is_down_at_the_start_is_waited_for(monkeypatch):
+    monkeypatch.setattr("_ivflow.flows.serve.serving.POLL_SECONDS", 0.01)
+    port, answers, said = free_port(), [503, 502, 200], []
+
+    class Starting(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(answers.pop(0) if self.path == "/api/health" else 404)
+            self.end_headers()
+
+    def start(message):
+        said.append(message)
+        server = stack.enter_context(HTTPServer(("127.0.0.1", port), Starting))
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        stack.callback(server.shutdown)
+
+    with ExitStack() as stack, temporary_settings({PREFECT_API_URL: f"http://127.0.0.1:{port}/api"}):
+        _wait_for_server(start)
+    assert answers == []
+    assert [each.partition(" at ")[0] for each in said] == ["waiting for the Prefect server"]
