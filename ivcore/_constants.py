@@ -21,6 +21,8 @@ FEWEST_IN_A_SLOT = 4
 """A slot of a season, such as Mondays, needs this many buckets."""
 EVIDENCE = 3.0
 """A trend or a finer season is used if it predicts better by this many standard errors."""
+RECURRING = 0.75
+"""A single slot or special day has an effect if it stood out the same way this share of the times."""
 EFFECT_DOUBT = 0.07
 """The effect of a season or a special day is taken to vary by this share of itself."""
 HOLIDAY_DOUBT = 0.5

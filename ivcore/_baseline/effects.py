@@ -5,10 +5,10 @@ from typing import TypeAlias
 import numpy as np
 
 from ivcore import _constants as constants
-from ivcore._baseline import calendar
+from ivcore._baseline import calendar, scales
 from ivcore._baseline.history import History
 from ivcore._baseline.medians import Grouping
-from ivcore._support.arrays import EPSILON, Floats, Ints
+from ivcore._support.arrays import EPSILON, Floats, Ints, Mask
 
 Tables: TypeAlias = dict[str, tuple[Ints, Floats]]
 """For each season or kind of special day, the sorted keys of its slots, and their (parts, slots) effects."""
@@ -42,11 +42,22 @@ def season_of(history: History, values: Floats) -> tuple[Floats, Tables]:
         if history.choose_season:
             finer = np.where(used[slots.codes], others, effect)
             better = _evidence(entities, values - effect, values - finer) > constants.EVIDENCE
-            used &= better[slots.keys // calendar.SLOTS]
+            used &= better[slots.keys // calendar.SLOTS] | _recurs(entities, slots, values - effect)
         if used.any():
             effect = np.where(used[slots.codes], others, effect)
             tables[name] = slots.keys[used], whole[:, used]
     return effect, tables
+
+
+def _recurs(entities: Grouping, slots: Grouping, residuals: Floats) -> Mask:
+    """The slots that stood out in the same direction nearly every time, as that of a weekly job does.
+
+    One slot among many says too little for the season as a whole until it has come ten times.
+    """
+    bar = constants.FAR_SCALES * scales.among_peers(residuals, entities)[:, entities.codes]
+    count = slots.sums(~np.isnan(residuals[:1]))[0]
+    times = slots.sums(np.vstack([residuals > bar, residuals < -bar])).max(axis=0)
+    return np.asarray(times >= np.maximum(constants.RECURRING * count, constants.FEWEST_IN_A_SLOT))
 
 
 def growth_of_season(entities: Grouping, residuals: Floats, season: Floats, level: Floats) -> Floats:
@@ -75,7 +86,7 @@ def special_days_of(history: History, shares: Floats, noise: Floats) -> tuple[Fl
             used, counts = count > 0, count[count > 0]
             seen[rows] = count[slots.codes] - ~np.isnan(own[0])
         elif (used := count >= constants.FEWEST_IN_A_SLOT).any():
-            used &= slots.sums(np.vstack([own > bar, own < -bar])).max(axis=0) >= 0.75 * count
+            used &= slots.sums(np.vstack([own > bar, own < -bar])).max(axis=0) >= constants.RECURRING * count
         if used.any():
             others, whole = slots.medians_of_others(own)
             effect[:, rows] = np.where(used[slots.codes] & (seen[rows] > 0), others, effect[:, rows])

@@ -138,3 +138,10 @@ def test_a_nightly_job_is_regular_before_it_has_as_many_like_it_as_a_unit_has_ne
     values = rng.normal(100, 1, (7 * 24, 2))
     values[3::24, 0] += 60
     assert not flagged(Baseline(season="day").fit_transform(numbers(values), **units)).any()
+
+
+def test_a_weekly_job_is_regular_after_five_weeks_and_its_absence_is_not():
+    rng, units = np.random.default_rng(0), calendar(6 * 168, 1, hours=1)
+    values = rng.normal(100, 1, (6 * 168, 2))
+    values[3 : 5 * 168 : 168, 0] += 40
+    assert np.flatnonzero(flagged(numbers(values), **units)).tolist() == [5 * 168 + 3]
