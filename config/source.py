@@ -4,19 +4,17 @@ import codecs
 import re
 from datetime import datetime
 from typing import Annotated, Any, Literal, Self
-from urllib.parse import unquote
 from zoneinfo import ZoneInfo
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from _ivflow.config.address import holds_a_secret
 from _ivflow.config.schedule import duration
 from _ivflow.config.section import Names, Section, TimeZone
 
 _EVERY = re.compile(
     r"([1-9]\d{0,3})?\s*(m|mins?|minutes?|h|hours?|d|days?|w|weeks?|mo|months?|q|quarters?|y|years?)"
 )
-_PASSWORD = re.compile(r"://[^/]*:.*@")
-_SECRET_OPTION = re.compile(r"(password|client_secret|scram_\w+_key)\s*=", re.IGNORECASE)
 
 
 def bucket_size(every: str) -> tuple[int, str]:
@@ -107,8 +105,10 @@ class Source(Section):
     @field_validator("database")
     @classmethod
     def _has_no_password(cls, address: str) -> str:
-        if _PASSWORD.search(address) or _SECRET_OPTION.search(unquote(address)):  # libpq decodes %70 to p
-            raise ValueError("take the password out, and name its variable in source.password_env")
+        if holds_a_secret(address):
+            raise ValueError(
+                "take the password out, and name its variable in source.password_env or as ${NAME}"
+            )
         return address
 
     @field_validator("every")

@@ -1,5 +1,7 @@
 """Read-only queries on DuckDB and SQLite files."""
 
+import glob
+import re
 import sqlite3
 import time
 from contextlib import closing
@@ -8,12 +10,18 @@ from pathlib import Path
 import duckdb
 
 from _ivflow import duck
+from _ivflow.config.address import split_password
+from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError, TransientError
-from _ivflow.tasks.sources.databases.spool import Kind, Spool, connect
+from _ivflow.tasks.sources.databases.spool import Kind, Spool
 from _ivflow.tasks.store.database import HELD
 
 LOCK_SECONDS = 5.0
 _HINT = "source.query is one SELECT on the tables of source.database"
+_FORMS = "source.database is a DuckDB or SQLite file, or a URL such as postgresql://user@host:port/name"
+_FILE = re.compile(
+    r"""(?i)(['"])((?:(?!\1).)*?(?:\.(?:parquet|pq|[ct]sv|\w*jsonl?)(?:\.gz|\.zst)?|/\*+))\1"""
+)
 _READS = {sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE}
 _KINDS = {
     **dict.fromkeys(("decimal", "hugeint", "uhugeint", "bignum"), Kind.NUMBER),
@@ -25,16 +33,39 @@ _NATIVE = {sign + size for sign in ("", "u") for size in ("tinyint", "smallint",
 _NATIVE |= {"boolean", "float", "double"} | {name for name, kind in _KINDS.items() if kind is not Kind.NUMBER}
 
 
+def from_file(settings: Settings, location: str, query: str, spool: Spool) -> None:
+    path, own = settings.path(location), settings.database_path
+    written = split_password(settings.source.database or "")[0]  # it may be a URL that is misspelt
+    try:
+        # Before opening it: closing any handle on a file drops the locks that this process holds on it.
+        if path.resolve() == own or (own.exists() and path.samefile(own)):
+            raise InputError(
+                f"{path.name} is where ivflow keeps its results, so it cannot also be the source",
+                "set database, at the top of the config, to another file",
+            )
+        with path.open("rb") as file:
+            start = file.read(16)
+    except OSError as error:
+        raise InputError(f"{written}: {error.strerror}", _FORMS) from None
+    if start == b"SQLite format 3\0":
+        _from_sqlite(path, query, spool)
+    elif start[8:12] == b"DUCK":
+        _from_duckdb(path, query, spool, [settings.folder, path.parent])
+    else:
+        raise InputError(f"{written} is neither a DuckDB nor a SQLite database", _FORMS)
+
+
 def _locked(path: Path) -> TransientError:
     return TransientError(
         f"{path.name} is locked by a program that is writing to it", "close it, or try later"
     )
 
 
-def from_duckdb(path: Path, query: str, spool: Spool) -> None:
+def _from_duckdb(path: Path, query: str, spool: Spool, folders: list[Path]) -> None:
     try:
-        with connect(spool.folder) as connection:
+        with spool.connect() as connection:
             _attach(connection, path)
+            _allow_files_of_views(connection, folders)
             connection.execute(f"SET allowed_directories = [{duck.text(spool.folder)}]")
             connection.execute("SET enable_external_access = false; SET lock_configuration = true")
             if [s.type for s in connection.extract_statements(query)] != [duckdb.StatementType.SELECT]:
@@ -46,6 +77,20 @@ def from_duckdb(path: Path, query: str, spool: Spool) -> None:
             rows.project(", ".join(columns)).write_parquet(str(spool.new_part()))
     except duckdb.Error as error:
         raise InputError(f"{path.name}: {duck.reason(error)}", _HINT) from None
+
+
+def _allow_files_of_views(connection: duck.Connection, folders: list[Path]) -> None:
+    """The query may read the files that the database's views name, and no others."""
+    views = duck.column(connection, "SELECT sql FROM duckdb_views() WHERE NOT internal")
+    named = {name for view in views for _, name in _FILE.findall(view)}
+    found = [
+        str(at / each)
+        for at in folders
+        for name in named
+        for each in glob.glob(name, root_dir=at, recursive=True)
+    ]
+    connection.execute("SET file_search_path = ?", [",".join(map(str, folders))])
+    connection.execute("SET allowed_paths = ?::VARCHAR[]", [[*named, *found]])
 
 
 def _unterminated(query: str) -> str:
@@ -74,21 +119,14 @@ def _attach(connection: duck.Connection, path: Path) -> None:
         time.sleep(0.1)
 
 
-def from_sqlite(path: Path, query: str, spool: Spool) -> None:
+def _from_sqlite(path: Path, query: str, spool: Spool) -> None:
     uri = f"{path.resolve().as_uri()}?mode=ro"
     try:
         with closing(sqlite3.connect(uri, uri=True, timeout=LOCK_SECONDS)) as connection:
             # Even a read-only connection could write other files, by ATTACH or VACUUM INTO.
             connection.set_authorizer(_authorize)
             cursor = connection.execute(query)
-            names = [column[0] for column in cursor.description or ()]
-            spool.start(names, [Kind.NUMBER] * len(names))
-            while rows := cursor.fetchmany(spool.batch_rows):
-                columns = list(zip(*rows, strict=True))
-                for position, cells in enumerate(columns):
-                    if {str, bytes} & set(map(type, cells)):
-                        spool.kinds[position] = Kind.AS_IS
-                spool.add([[_text(cell) for cell in cells] for cells in columns])
+            spool.fill([column[0] for column in cursor.description or ()], cursor.fetchmany)
     except (sqlite3.Error, ValueError) as error:
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
         if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
@@ -100,7 +138,3 @@ def _authorize(action: int, table: str | None, *_: str | None) -> int:
     # SQLite asks for this update when it sets up a function such as json_each; the file stays read-only.
     allowed = action in _READS or (action == sqlite3.SQLITE_UPDATE and table == "sqlite_master")
     return sqlite3.SQLITE_OK if allowed else sqlite3.SQLITE_DENY
-
-
-def _text(cell: object) -> str | None:
-    return None if cell is None else f"\\x{cell.hex()}" if isinstance(cell, bytes) else str(cell)

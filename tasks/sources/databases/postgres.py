@@ -1,9 +1,9 @@
-"""A read-only query on PostgreSQL. The password is read here, and goes no further than libpq."""
+"""A read-only query on PostgreSQL, by psycopg itself, so that every URL that libpq takes will do."""
 
-import os
 import re
 
-from _ivflow.errors import InputError, IvflowError, TransientError
+from _ivflow.config.address import Address
+from _ivflow.errors import InputError, TransientError
 from _ivflow.tasks.sources.databases.spool import Kind, Spool
 
 _KINDS = {
@@ -31,56 +31,38 @@ _REFUSED = re.compile(r"FATAL|password|authentication|invalid|certificate|SSL wa
 _BUSY = re.compile(r"the database system is|too many|connection slots|terminating connection")
 
 
-def display_name(url: str) -> str:
-    """Without the user and the options."""
-    return "postgresql://" + url.partition("://")[2].partition("?")[0].rpartition("@")[2]
-
-
-def from_postgres(url: str, query: str, password_env: str | None, spool: Spool) -> None:
+def from_postgres(address: Address, query: str, spool: Spool) -> None:
     try:
         import psycopg
     except ImportError:
         raise InputError("reading PostgreSQL needs psycopg", 'pip install "ivflow[postgres]"') from None
-    if password_env and not os.environ.get(password_env):
-        # The message leaves out the variable's name, in case the password itself was given by mistake.
-        raise InputError(
-            "the environment variable that source.password_env names is not set",
-            "set it to the database's password, where ivflow runs",
-        )
     try:
-        _fetch(url, query, password_env, spool)
+        _fetch(address, query, spool)
         return
     except (psycopg.Error, UnicodeError) as error:
-        cause = " ".join(str(error).split("\nLINE ")[0].split("\nMultiple connection")[0].split())
+        cause = address.describe(str(error).split("\nLINE ")[0].split("\nMultiple connection")[0])
         state = getattr(error, "sqlstate", None)
         unreached = isinstance(error, psycopg.OperationalError) and not state
+        down = unreached and (_BUSY.search(str(error)) or not _REFUSED.search(str(error)))
     # Out here, so that the driver's error, which holds the connection's settings, is not chained to ours.
-    raise _failure(display_name(url), cause, state, password_env, unreached=unreached)
-
-
-def _failure(
-    name: str, cause: str, state: str | None, variable: str | None, *, unreached: bool
-) -> IvflowError:
-    down = unreached and (_BUSY.search(cause) or not _REFUSED.search(cause))
-    if os.environ.get(variable or "PGPASSWORD"):
-        cause = cause.replace(" ".join(os.environ[variable or "PGPASSWORD"].split()), "***")
     if state in _TIME_OUTS:
         hint = f"try later, make source.query quicker, or raise {_TIME_OUTS[state]} for this user"
-        return TransientError(f"{name}: {cause}", hint)
+        raise TransientError(cause, hint)
     if down or (state or "").startswith(_TRANSIENT_STATES):
-        return TransientError(f"{name}: {cause}", "check that the server is running, or try later")
+        raise TransientError(cause, "check that the server is running, or try later")
     hint = "source.query is one SELECT" if state else "check source.database and source.password_env"
-    return InputError(f"{name}: {cause}", hint)
+    raise InputError(cause, hint)
 
 
-def _fetch(url: str, query: str, password_env: str | None, spool: Spool) -> None:
+def _fetch(address: Address, query: str, spool: Spool) -> None:
     import psycopg
     from psycopg.conninfo import conninfo_to_dict
     from psycopg.types.string import TextLoader
 
+    url = "postgresql://" + address.location.partition("://")[2]  # without SQLAlchemy's name of a driver
     connection = psycopg.connect(
         url,
-        password=os.environ[password_env] if password_env else None,
+        password=address.password,
         connect_timeout=conninfo_to_dict(url).get("connect_timeout", 10),
         client_encoding="utf8",
         fallback_application_name="ivflow",
@@ -96,8 +78,7 @@ def _fetch(url: str, query: str, password_env: str | None, spool: Spool) -> None
         with connection.cursor("ivflow") as cursor:
             cursor.execute(query.encode())
             columns = cursor.description or []
-            spool.start([c.name for c in columns], [_KINDS.get(c.type_code, Kind.AS_IS) for c in columns])
-            while rows := cursor.fetchmany(spool.batch_rows):
-                spool.add(list(zip(*rows, strict=True)))
+            kinds = [_KINDS.get(column.type_code, Kind.AS_IS) for column in columns]
+            spool.fill([column.name for column in columns], cursor.fetchmany, kinds)
     finally:
         connection.close()

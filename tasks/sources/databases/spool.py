@@ -1,9 +1,14 @@
 """A query's rows wait on disk until all are seen, since a column's type comes from all of it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import date, datetime
+from decimal import Decimal
 from enum import Enum
 from pathlib import Path
+from typing import Any
+
+import polars as pl
 
 from _ivflow import duck
 from _ivflow.errors import InputError
@@ -22,11 +27,11 @@ class Kind(Enum):
     INSTANT = "if(isfinite(try_cast({0} AS TIMESTAMPTZ)), try_cast({0} AS TIMESTAMPTZ), NULL)"
 
 
-def connect(folder: Path) -> duck.Connection:
-    """On one thread and in UTC, so that row order, sums and bytes do not depend on the machine."""
-    connection = duck.connect(threads=1, memory_limit="1GB", temp_directory=str(folder / "spill"))
-    connection.execute("SET TimeZone = 'UTC'")
-    return connection
+_KINDS = {int: Kind.NUMBER, float: Kind.NUMBER, Decimal: Kind.NUMBER, bool: Kind.BOOLEAN}
+_KINDS |= {date: Kind.DATE, datetime: Kind.TIMESTAMP}
+Fetch = Callable[[int], Sequence[Any]]
+Readers = Mapping[int, Callable[[Any], object]]
+_LEAST_MEMORY = 256_000_000  # DuckDB needs some room to spill to disk at all
 
 
 @dataclass
@@ -34,9 +39,17 @@ class Spool:
     """Parquet parts whose columns are named by position: c0, c1, and so on."""
 
     folder: Path
+    memory: int
     names: Sequence[str] = ()
     kinds: list[Kind] = field(default_factory=list)
     parts: list[Path] = field(default_factory=list)
+
+    def connect(self) -> duck.Connection:
+        """On one thread and in UTC, so that row order, sums and bytes do not depend on the machine."""
+        limit, spill = f"{max(self.memory, _LEAST_MEMORY)}B", str(self.folder / "spill")
+        return duck.connect(threads=1, memory_limit=limit, temp_directory=spill).execute(
+            "SET TimeZone = 'UTC'"
+        )
 
     def start(self, names: Sequence[str], kinds: Sequence[Kind]) -> None:
         if not 0 < len(names) <= MOST_COLUMNS:
@@ -51,18 +64,30 @@ class Spool:
         self.parts.append(self.folder / f"{len(self.parts)}.parquet")
         return self.parts[-1]
 
-    def add(self, columns: Sequence[Sequence[str | None]]) -> None:
-        import polars as pl
-
-        frame = pl.DataFrame([pl.Series(f"c{i}", cells, pl.String) for i, cells in enumerate(columns)])
-        frame.write_parquet(self.new_part())
+    def fill(
+        self, names: list[str], fetch: Fetch, kinds: Sequence[Kind] = (), readers: Readers | None = None
+    ) -> None:
+        """Takes all rows. Without `kinds`, the values tell. `readers` maps a position to its own decoder."""
+        self.start(names, kinds)
+        seen: list[set[Kind]] = [set() for _ in names]
+        while (rows := fetch(self.batch_rows)) or not self.parts:
+            columns: list[Sequence[Any]] = list(zip(*rows, strict=True)) or [()] * len(names)
+            for i, cells in enumerate(columns):
+                examples = dict(zip(map(type, cells), cells, strict=True))
+                seen[i] |= {_kind(cell) for cell in examples.values() if cell is not None}
+                if examples.keys() - {str, type(None)}:
+                    read = (readers or {}).get(i, _readable)
+                    columns[i] = [None if cell is None else str(read(cell)) for cell in cells]
+            frame = pl.DataFrame([pl.Series(f"c{i}", cells, pl.String) for i, cells in enumerate(columns)])
+            frame.write_parquet(self.new_part())
+        self.kinds = self.kinds or [
+            Kind.AS_IS if len(each) > 1 else next(iter(each), Kind.NUMBER) for each in seen
+        ]
 
     def finish(self, target: Path) -> int:
         """Writes `target`, and returns how many rows it has."""
-        if not self.parts:
-            return 0
         rows = duck.parquet(self.parts)
-        with connect(self.folder) as connection:
+        with self.connect() as connection:
             values = [
                 _number(connection, rows, f"c{i}") if kind is Kind.NUMBER else kind.value.format(f"c{i}")
                 for i, kind in enumerate(self.kinds)
@@ -75,6 +100,14 @@ class Spool:
             options = f"FORMAT parquet, ROW_GROUP_SIZE {max(2048, 4 * self.batch_rows)}"
             [(count,)] = connection.execute(f"COPY ({select}) TO {duck.text(target)} ({options})").fetchall()
         return int(count)
+
+
+def _kind(cell: object) -> Kind:
+    return Kind.INSTANT if isinstance(cell, datetime) and cell.tzinfo else _KINDS.get(type(cell), Kind.AS_IS)
+
+
+def _readable(cell: object) -> object:
+    return f"\\x{cell.hex()}" if isinstance(cell, bytes | bytearray | memoryview) else cell
 
 
 def _number(connection: duck.Connection, rows: str, column: str) -> str:

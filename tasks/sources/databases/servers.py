@@ -1,0 +1,86 @@
+"""A query on MySQL, MariaDB, or any other database that SQLAlchemy has a dialect for."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import sqlalchemy as sa
+
+from _ivflow.config.address import Address
+from _ivflow.errors import InputError, TransientError
+from _ivflow.tasks.sources.databases.spool import Kind, Readers, Spool
+
+MYSQL = ("mysql", "mariadb")
+_PACKAGES = {"pymysql": '"ivflow[mysql]"', "psycopg": '"ivflow[postgres]"', "MySQLdb": "mysqlclient"}
+_PACKAGES |= {"mysql": "mysql-connector-python", "snowflake": "snowflake-sqlalchemy"}
+_SELECT = re.compile(
+    r"(?is)(?>\s|\(|(--|#)[^\n]*|/\*(?!M?!).*?\*/)*(select|with)\b(?!.*\binto\s+(out|dump)file)"
+)
+_SESSION = ("SET SESSION TRANSACTION READ ONLY", "SET time_zone = '+00:00', lock_wait_timeout = 10")
+_KINDS = dict.fromkeys((0, 1, 2, 3, 8, 9, 13, 16, 246), Kind.NUMBER)  # integers, YEAR, BIT and DECIMAL
+_KINDS |= {4: Kind.FLOAT, 5: Kind.FLOAT, 7: Kind.INSTANT, 10: Kind.DATE, 12: Kind.TIMESTAMP}
+_BIT, _IN_DIGITS = 16, 128  # a type, and the flag that it has if it is computed, as by max()
+# MySQL's codes for too many connections, shutdown, locks, KILL, time-outs, and no or a lost connection.
+_TRANSIENT = (1040, 1053, 1203, 1205, 1213, 1317, 1927, 1969, 3024, 2002, 2003, 2006, 2013)
+
+
+@contextmanager
+def connected(address: Address) -> Iterator[sa.Connection]:
+    """A connection that is never committed. Whatever goes wrong on it is raised without the password."""
+    connection = None
+    try:
+        with _engine(address).connect() as connection:
+            yield connection
+        return
+    except ImportError as error:
+        package = _PACKAGES.get(module := str(error.name).partition(".")[0], module)
+        raise InputError(f"reading {address.name} needs {module}", f"pip install {package}") from None
+    except sa.exc.NoSuchModuleError:
+        package = _PACKAGES.get(address.kind, f"sqlalchemy-{address.kind}")
+        hint = f"check the URL's start, or install its SQLAlchemy dialect, usually by: pip install {package}"
+        raise InputError(f'"{address.kind}" is not a kind of database that ivflow reads', hint) from None
+    except (sa.exc.SQLAlchemyError, ValueError, TypeError, RuntimeError, OSError) as error:
+        code, *words = getattr(error, "orig", error).args or [type(error).__name__]
+        cause = address.describe(str(words[0] if words and isinstance(code, int) else code))
+        may_pass = code in _TRANSIENT or getattr(error, "connection_invalidated", False)
+    # Out here, so that the driver's error, which holds the connection's settings, is not chained to ours.
+    if may_pass:
+        raise TransientError(cause, "check that the server is running, or try later")
+    hint = "source.query is one SELECT" if connection else "check source.database and source.password_env"
+    raise InputError(cause, hint)
+
+
+def _engine(address: Address) -> sa.Engine:
+    try:
+        url = sa.make_url(address.location).set(password=address.password)
+    except (sa.exc.ArgumentError, ValueError):  # whose message quotes the URL
+        raise InputError("source.database is not a URL such as mysql://user@host:3306/name") from None
+    options = {}
+    if url.drivername in (*MYSQL, "mysql+pymysql", "mariadb+pymysql"):
+        url = url.set(drivername="mysql+pymysql")
+        options = {"password": address.password.encode()} if address.password else {}  # not Latin-1
+    return sa.create_engine(url, poolclass=sa.NullPool, connect_args=options)
+
+
+def from_server(address: Address, query: str, spool: Spool) -> None:
+    if not _SELECT.match(query):
+        raise InputError(f"{address.name}: the query is not a single SELECT", "source.query may only read")
+    with connected(address) as connection:
+        for statement in _SESSION if address.kind in MYSQL else ():
+            connection.exec_driver_sql(statement)
+        driver: Any = connection.connection.driver_connection
+        if as_text := connection.dialect.driver == "pymysql":
+            driver.decoders = {}  # every value as the server writes it: Python's types cannot hold them all
+        result = connection.execution_options(stream_results=True, no_parameters=True).exec_driver_sql(query)
+        names, stream = list(result.keys()), driver._result if as_text else None
+        fields = stream.fields if stream else []  # PyMySQL has the flags nowhere else
+        kinds = [_KINDS.get(each.type_code, Kind.AS_IS) for each in fields]
+        bits = {i: each.flags & _IN_DIGITS for i, each in enumerate(fields) if each.type_code == _BIT}
+        readers: Readers = {i: int if in_digits else int.from_bytes for i, in_digits in bits.items()}
+        try:
+            spool.fill(names, result.fetchmany, kinds, readers)
+        finally:
+            if stream and stream.unbuffered_active:  # hang up, or PyMySQL would read all the remaining rows
+                stream.unbuffered_active = False
+                connection.invalidate()
