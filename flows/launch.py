@@ -59,10 +59,10 @@ def launch(
         return settings, run_as_flow(request, sources, observer, temporary)
 
 
-def trial_run(request: Request) -> None:
+def trial_run(request: Request, sources: Sources) -> None:
     """Raise what a direct run would raise. A run that succeeds writes no database."""
     observer = Observer()
-    with alert_on_failure(request, observer), Sources() as sources:
+    with alert_on_failure(request, observer):
         execute(request, request.settings(), sources, observer, publish=False)
 
 

@@ -116,8 +116,13 @@ def demo(
 @app.command()
 def init(
     files: Annotated[
-        list[str], Argument(metavar="FILE", help="The source files, a quoted glob or a folder.")
+        list[str],
+        Argument(
+            metavar="FILE", help="The source files, a quoted glob, a folder, or a database's file or URL."
+        ),
     ],
+    table: Annotated[str | None, Option(metavar="NAME", help="The database's table or view to read.")] = None,
+    query: Annotated[str | None, Option(metavar="SQL", help="A SELECT to run on the database.")] = None,
     unit: Annotated[
         list[str] | None, Option(metavar="COL", help="The column that names a unit; repeat it for several.")
     ] = None,
@@ -147,9 +152,24 @@ def init(
     """Look at your data, and write a config for it."""
     from ivflow._init import initialise
 
-    given = {"unit": unit, "time": time[0] if time and len(time) == 1 else time, "every": every}
+    given = {
+        "query": query,
+        "unit": unit,
+        "time": time[0] if time and len(time) == 1 else time,
+        "every": every,
+    }
     given = {key: value for key, value in given.items() if value}
-    initialise(config, files, given, overrides or [], recipe, holidays=holidays or [], force=force, say=note)
+    initialise(
+        config,
+        files,
+        given,
+        overrides or [],
+        recipe,
+        holidays=holidays or [],
+        table=table,
+        force=force,
+        say=note,
+    )
     note(f"wrote {config}; next: ivflow run" + ("" if config == CONFIG else f" -c {config}"))
 
 

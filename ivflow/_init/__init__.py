@@ -10,6 +10,9 @@ from typing import Any
 from _ivflow.config import loading, templates
 from _ivflow.errors import InputError, listed
 from _ivflow.tasks.sources.files import matching_files
+from _ivflow.tasks.sources.finder import Sources
+from ivflow._init import database
+from ivflow._init.store_name import store_name
 
 _TRIM = [0.001, 0.999]  # ranks are rounded inwards, so at least one record goes at each end
 _FEWEST_TO_TRIM = 100  # in smaller units, a fault is often in just the records that trimming would take
@@ -23,6 +26,7 @@ def initialise(
     recipe: str | None,
     *,
     holidays: Sequence[str] = (),
+    table: str | None = None,
     force: bool,
     say: Callable[[str], None],
 ) -> None:
@@ -33,69 +37,94 @@ def initialise(
         hint = "replace it with --force, or name another file with --config"
         raise InputError(f"{config} exists already", hint)
     config.parent.mkdir(parents=True, exist_ok=True)
-    patterns = [templates.relative_pattern(file, config) for file in files]
-    if recipe:
-        if source or overrides or holidays:
-            raise InputError(
-                "--recipe cannot be combined with --unit, --time, --every, --holidays or --set",
-                "edit the config afterwards",
-            )
-        text = templates.recipe(recipe, patterns)
-        matching_files(loading.validate(tomllib.loads(text), config))
-    else:
-        from ivflow._init.inspection import inspect
-        from ivflow._init.writing import config_text, summary
-
-        document: dict[str, Any] = {"source": {"paths": patterns, **source}}
-        for override in overrides:
-            loading.apply_override(override, document)
-        # Before the settings are checked, since the rule decides what detect.mild may be.
-        for section, key, value in (
-            ("fit", "shrinkage", "auto"),
-            ("detect", "rule", "alert"),
-            ("store", "keep_full_runs", 3),
-        ):
-            if isinstance(keys := document.setdefault(section, {}), dict):
-                keys.setdefault(key, value)
-        if no_baseline := document.get("baseline") is False:
-            del document["baseline"]
-        if no_alerts := document.get("alerts") is False:
-            del document["alerts"]
-        if no_segments := document.get("segments") is False:
-            del document["segments"]
-        default = config.with_name(loading.DEFAULT_CONFIG)
-        if default != config and default.exists():  # or the two would share one history
-            document.setdefault("database", f"{config.stem}.duckdb")
-        try:
-            found = inspect(document, config)
-            for line in summary(found):
-                say(line)
-        except InputError as error:
-            if "source." not in error.hint:
-                raise
-            how = (
-                """give init a setting as in --set source.decimal=, or --set 'source.missing=["ND", -999]'"""
-            )
-            raise InputError(error.message, f"{error.hint}\n  {how}") from None
-        if not no_baseline and (found.layout.time or not found.intervals):
-            document.setdefault("baseline", {})
-        if found.layout.time and not no_alerts and isinstance(document.setdefault("alerts", {}), dict):
-            document["alerts"].setdefault("resolved", True)
-        if found.segment_columns and not no_segments and "segments" not in document:
-            document["segments"] = {"columns": found.segment_columns}
-            say(f"segments, to say which part of a unit changed: {listed(found.segment_columns, 20)}")
-        if found.usual_size >= _FEWEST_TO_TRIM and "trim" not in document.get("aggregate", {}):
-            document.setdefault("aggregate", {})["trim"] = _TRIM
-            say(
-                f"the median unit has {found.usual_size:,.0f} records; so aggregate.trim = {_TRIM},"
-                " which keeps the most extreme one in a thousand, and at least one, out of each bound"
-            )
-        if holidays:
-            _add_holidays(document, holidays, config)
-        text = config_text(document, found)
-    try_out(text, config)
+    with Sources() as sources:
+        document: dict[str, Any] = {"source": _location(files, config, source, table) | source}
+        store = store_name(config, document["source"].get("database"))
+        if recipe:
+            if "database" in document["source"]:
+                raise InputError("--recipe reads files, and not a database")
+            if source or overrides or holidays:
+                raise InputError(
+                    "--recipe cannot be combined with --unit, --time, --every, --holidays or --set",
+                    "edit the config afterwards",
+                )
+            text = f"{templates.assignment('database', store)}\n\n" if store else ""
+            text += templates.recipe(recipe, document["source"]["paths"])
+            matching_files(loading.validate(tomllib.loads(text), config))
+        else:
+            document |= {"database": store} if store else {}
+            for override in overrides:
+                loading.apply_override(override, document)
+            if "database" in document["source"]:
+                # This runs the query. Every later step gets the same rows, and needs no password.
+                sources.find(database.reading(document, config, table, say))
+            text = _inspected(document, config, sources, holidays, say)
+        try_out(text, config, sources)
     with config.open("w" if force else "x", encoding="utf-8") as file:
         file.write(text)
+
+
+def _location(
+    files: Sequence[str], config: Path, source: dict[str, Any], table: str | None
+) -> dict[str, Any]:
+    """The key that says where the records are."""
+    if not (table or "query" in source or any(map(database.is_database, files))):
+        return {"paths": [templates.relative_pattern(file, config) for file in files]}
+    if len(files) > 1 or (table and "query" in source):
+        raise InputError("init takes one database, with either --table or --query")
+    return {"database": database.from_config_folder(files[0], config)}
+
+
+def _inspected(
+    document: dict[str, Any],
+    config: Path,
+    sources: Sources,
+    holidays: Sequence[str],
+    say: Callable[[str], None],
+) -> str:
+    """The config's text, with what the data suggest added to `document`."""
+    from ivflow._init.inspection import inspect
+    from ivflow._init.writing import config_text, summary
+
+    # Before the settings are checked, since the rule decides what detect.mild may be.
+    for section, key, value in (
+        ("fit", "shrinkage", "auto"),
+        ("detect", "rule", "alert"),
+        ("store", "keep_full_runs", 3),
+    ):
+        if isinstance(keys := document.setdefault(section, {}), dict):
+            keys.setdefault(key, value)
+    if no_baseline := document.get("baseline") is False:
+        del document["baseline"]
+    if no_alerts := document.get("alerts") is False:
+        del document["alerts"]
+    if no_segments := document.get("segments") is False:
+        del document["segments"]
+    try:
+        found = inspect(document, config, sources)
+        for line in summary(found):
+            say(line)
+    except InputError as error:
+        if "source." not in error.hint:
+            raise
+        how = """give init a setting as in --set source.decimal=, or --set 'source.missing=["ND", -999]'"""
+        raise InputError(error.message, f"{error.hint}\n  {how}") from None
+    if not no_baseline and (found.layout.time or not found.intervals):
+        document.setdefault("baseline", {})
+    if found.layout.time and not no_alerts and isinstance(document.setdefault("alerts", {}), dict):
+        document["alerts"].setdefault("resolved", True)
+    if found.segment_columns and not no_segments and "segments" not in document:
+        document["segments"] = {"columns": found.segment_columns}
+        say(f"segments, to say which part of a unit changed: {listed(found.segment_columns, 20)}")
+    if found.usual_size >= _FEWEST_TO_TRIM and "trim" not in document.get("aggregate", {}):
+        document.setdefault("aggregate", {})["trim"] = _TRIM
+        say(
+            f"the median unit has {found.usual_size:,.0f} records; so aggregate.trim = {_TRIM},"
+            " which keeps the most extreme one in a thousand, and at least one, out of each bound"
+        )
+    if holidays:
+        _add_holidays(document, holidays, config)
+    return config_text(document, found)
 
 
 def _add_holidays(document: dict[str, Any], given: Sequence[str], config: Path) -> None:

@@ -72,14 +72,14 @@ class Inspection:
     """If buckets hold one record each, a size that would hold several."""
 
 
-def inspect(document: dict[str, Any], config: Path) -> Inspection:
+def inspect(document: dict[str, Any], config: Path, sources: Sources) -> Inspection:
     """Adds to `document` the [source] keys that it has found."""
     untimed = {
         key: value for key, value in document["source"].items() if key not in ("every", "timezone", "delay")
     }
     settings = validate(document if "time" in untimed else document | {"source": untimed}, config, "init")
     engine = Engine(settings.execution, lambda *progress: None)
-    with Sources() as sources, TemporaryDirectory(prefix="ivflow-") as scratch:
+    with TemporaryDirectory(prefix="ivflow-") as scratch:
         files = sources.find(settings)
         choices = Choices(
             document["source"],

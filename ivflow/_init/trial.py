@@ -8,9 +8,10 @@ from _ivflow.config.templates import assignment
 from _ivflow.errors import InputError
 from _ivflow.flows.launch import trial_run
 from _ivflow.flows.request import Request
+from _ivflow.tasks.sources.finder import Sources
 
 
-def try_out(text: str, config: Path) -> None:
+def try_out(text: str, config: Path, sources: Sources) -> None:
     """Run as far as the verdicts, on this machine and in a database that is then thrown away."""
     document = tomllib.loads(text)
     for section in ("report", "schedule"):
@@ -29,7 +30,7 @@ def try_out(text: str, config: Path) -> None:
         file.flush()
         request = Request(Path(file.name), to_stage="aggregate" if is_pinned else "detect")
         try:
-            trial_run(request)
+            trial_run(request, sources)
         except InputError as error:
             how = "a run would fail like this, so no config was written; init takes --set KEY=VALUE"
             raise InputError(

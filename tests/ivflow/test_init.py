@@ -5,6 +5,7 @@ import fastexcel
 import polars as pl
 import pytest
 
+from ivflow._init.store_name import store_name
 from tests.support import readings
 
 
@@ -109,3 +110,16 @@ def test_it_leaves_out_a_numbering_and_points_out_a_code_and_says_how_to_give_a_
     assert "left out: Beleg-Nr. (an id), PLZ (a code)" in said
     assert "one value within each unit: area;" in said
     assert 'database = "second.duckdb"' in (project.folder / "second.toml").read_text()
+
+
+def test_the_database_is_named_after_the_config_unless_it_has_a_history(empty):
+    config = empty.folder / "orders.toml"
+    assert store_name(empty.config) is None
+    assert store_name(config, "orders.duckdb") == "orders_results.duckdb"
+    config.write_text('[source]\ndatabase = "shop.db"')
+    assert store_name(config) == "orders.duckdb"
+    empty.database.touch()
+    assert store_name(config) == "ivflow.duckdb"
+    empty.write(readings()).write(b"", "old.duckdb").configure('database = "old.duckdb"\nbroken')
+    assert empty.cli("init", "data.csv", "--unit", "site", "--force").status == 0
+    assert 'database = "old.duckdb"' in empty.config.read_text()

@@ -1,19 +1,27 @@
+import gc
+import os
 import socket
 import sqlite3
 import subprocess
 import sys
-from contextlib import closing
+import threading
+import tomllib
+from contextlib import closing, contextmanager, suppress
 from datetime import UTC, date, datetime
+from pathlib import Path
+from urllib.parse import quote
 
 import duckdb
 import polars as pl
 import pytest
+import sqlalchemy
 
+from _ivflow.config.address import resolve
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError, TransientError
 from _ivflow.tasks.sources.databases import database_files, snapshot
-from tests import postgres
-from tests.support import Project
+from tests import mariadb, postgres
+from tests.support import Project, results
 
 TABLE = """CREATE TABLE t AS WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 600)
 SELECT i, '00' || (i % 30) AS u, (i * i * 37 % 1009) / 8.0 AS x, (i * i * 53 % 997) / 4.0 AS y FROM n"""
@@ -29,8 +37,18 @@ def url():
         yield url
 
 
-@pytest.fixture(params=["duckdb", "sqlite", "postgres"])
+@pytest.fixture(scope="module")
+def maria():
+    with mariadb.server() as (url, root):
+        root.execute(TABLE.replace("'00' || (i % 30)", "concat('00', i % 30)"))
+        root.execute("CREATE SEQUENCE s")
+        yield url, root
+
+
+@pytest.fixture(params=["duckdb", "sqlite", "postgres", "mariadb"])
 def address(request, tmp_path):
+    if request.param == "mariadb":
+        return request.getfixturevalue("maria")[0]
     if request.param == "postgres":
         return request.getfixturevalue("url")
     path = tmp_path / "it's #1.db"
@@ -50,10 +68,11 @@ def read(tmp_path, monkeypatch):
     monkeypatch.setenv("SOURCE_PASSWORD", postgres.PASSWORD)
     (tmp_path / "[a]").mkdir()
 
-    def read(address, query):
+    def read(address, query, since=None, memory=None, **keys):
         source = {"database": address, "query": query, "password_env": "SOURCE_PASSWORD", "unit": "u"}
         read.target = tmp_path / "[a]" / "rows.parquet"
-        snapshot(Settings(database=str(tmp_path / "own.duckdb"), source=source), read.target)
+        own, execution = str(tmp_path / "own.duckdb"), {"memory_limit": memory} if memory else {}
+        snapshot(Settings(database=own, source=source | keys, execution=execution), read.target, since)
         return pl.read_parquet(read.target.read_bytes())
 
     return read
@@ -76,6 +95,8 @@ def test_a_query_that_is_bad_or_empty_or_writes_is_refused(address, read, tmp_pa
     queries = ["SELECT nope FROM t", "SELECT * FROM t WHERE i < 0", "", "DELETE FROM t RETURNING i"]
     queries += ["SELECT 1; COMMIT; DROP TABLE t", f"VACUUM INTO '{tmp_path}/copy'", "SELECT nextval('s')"]
     queries += ["WITH gone AS (DELETE FROM t RETURNING i) SELECT * FROM gone"]
+    queries += ["SELECT nextval(s)", f"SELECT 1 INTO OUTFILE '{tmp_path}/copy'", "/* a */ TRUNCATE t"]
+    queries += ["SELECT 1 INTO @a"]
     for query in queries:
         with pytest.raises(InputError):
             read(address, query)
@@ -123,11 +144,12 @@ def test_what_is_no_source_is_refused(read, tmp_path):
             read(str(tmp_path / name), "SELECT 1")
 
 
-def test_a_server_that_is_down_may_pass(read, url):
+@pytest.mark.parametrize("kind", ["postgresql", "mysql"])
+def test_a_server_that_is_down_may_pass(read, kind):
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
         with pytest.raises(TransientError, match="Connection refused"):
-            read(f"postgresql://analyst@127.0.0.1:{ours.getsockname()[1]}/postgres", "SELECT 1")
+            read(f"{kind}://analyst@127.0.0.1:{ours.getsockname()[1]}/postgres", "SELECT 1")
 
 
 def test_a_time_out_may_pass_and_names_its_setting(read, url):
@@ -135,7 +157,9 @@ def test_a_time_out_may_pass_and_names_its_setting(read, url):
         read(f"{url}?options=-c%20statement_timeout%3D200", "SELECT pg_sleep(5)")
 
 
-@pytest.mark.parametrize("option", ["%70assword", "pass%57ord", "ssl%70assword", "oauth_client_secret"])
+@pytest.mark.parametrize(
+    "option", ["%70assword", "pass%57ord", "ssl%70assword", "oauth_client_secret", "passwd"]
+)
 def test_a_password_in_the_address_is_refused_however_it_is_spelt(empty, option):
     empty.configure(f'[source]\ndatabase = "sqlite:///own.db?{option}=heron"\nquery = "SELECT 1"')
     refused = empty.cli("run", "--direct")
@@ -144,17 +168,19 @@ def test_a_password_in_the_address_is_refused_however_it_is_spelt(empty, option)
     assert not empty.database.exists()
 
 
-def test_a_wrong_password_is_named_but_not_shown(read, url, monkeypatch):
+@only("postgres", "mariadb")
+def test_a_wrong_password_is_named_but_not_shown(read, address, monkeypatch):
     monkeypatch.setenv("SOURCE_PASSWORD", "wrong-heron")
-    with pytest.raises(InputError, match="password authentication failed") as caught:
-        read(url, "SELECT 1")
+    with pytest.raises(InputError, match=r"password authentication failed|Access denied") as caught:
+        read(address, "SELECT 1")
     assert "heron" not in repr(caught.value)
     assert caught.value.__context__ is None
     monkeypatch.delenv("SOURCE_PASSWORD")
     with pytest.raises(InputError, match="is not set"):
-        read(url, "SELECT 1")
+        read(address, "SELECT 1")
 
 
+@only("duckdb", "postgres")
 def test_a_run_reads_the_query_and_keeps_no_password(address, tmp_path, monkeypatch, capfd):
     monkeypatch.setenv("SOURCE_PASSWORD", postgres.PASSWORD)
     project = Project(tmp_path / "project").configure(
@@ -169,3 +195,225 @@ def test_a_run_reads_the_query_and_keeps_no_password(address, tmp_path, monkeypa
         project.run('source.query="SELECT nope FROM t"')
     assert "kestrel" not in str(capfd.readouterr()) + str(project.rows("FROM runs"))
     assert not [p for p in project.folder.rglob("*") if p.is_file() and b"kestrel" in p.read_bytes()]
+
+
+def test_mariadbs_types_keep_their_meaning(maria, read):
+    url, root = maria
+    cells = {
+        "DECIMAL(9, 2)": ("1.25", 1.25),
+        "DECIMAL(30)": ("12345678901234567890123", "12345678901234567890123"),
+        "BIGINT UNSIGNED": ("18446744073709551615", "18446744073709551615"),
+        "INT UNSIGNED": ("4294967295", 4294967295),
+        "BIT(1)": ("1", 1),
+        "BIT(16)": ("12594", 12594),  # whose bytes spell "12"
+        "TIME": ("'-100:30:00'", "-100:30:00"),
+        "DATE": ("'0000-00-00'", None),
+        "DATETIME": ("'2021-00-00 00:00:00'", None),
+        "DATETIME(6)": ("'2021-03-01 21:00:00.5'", datetime(2021, 3, 1, 21, 0, 0, 500_000)),
+        "TIMESTAMP": ("'2021-03-01 21:00:00'", datetime(2021, 3, 1, 12, tzinfo=UTC)),
+        "YEAR": ("2021", 2021),
+        "ENUM('007', 'b')": ("'007'", "007"),
+        "JSON": ("""'{"a": "é🙂"}'""", '{"a": "é🙂"}'),
+        "BLOB": ("x'ff00'", "\\xff00"),
+        "DOUBLE": ("0.1e0 + 0.2e0", 0.1 + 0.2),
+    }
+    root.execute(f"CREATE TABLE kinds ({', '.join(f'c{i} {kind}' for i, kind in enumerate(cells))})")
+    root.execute(f"INSERT INTO kinds VALUES ({', '.join(sql for sql, _ in cells.values())})")
+    assert read(url, "SELECT * FROM kinds").row(0) == tuple(value for _, value in cells.values())
+    computed = "# the greatest\nSELECT max(c4), max(c5), '5%s :a' FROM kinds"
+    assert read(url.replace("mysql", "mariadb"), computed).row(0) == (1, 12594, "5%s :a")
+
+
+def test_any_dialect_of_sqlalchemys_is_read(url, read):
+    sqlalchemy.dialects.registry.register(
+        "other", "sqlalchemy.dialects.postgresql.psycopg", "PGDialect_psycopg"
+    )
+    other = url.replace("postgresql", "other") + "?options=-cDateStyle%3DISO"
+    query = "SELECT 1.25, 2, true, '2021-03-01'::date, '2021-03-01 14:00+02'::timestamptz, '007', 'a'::bytea"
+    expected = (1.25, 2, True, date(2021, 3, 1), datetime(2021, 3, 1, 12, tzinfo=UTC), "007", "\\x61")
+    assert read(other, query).row(0) == expected
+    with pytest.raises(InputError, match="not a single SELECT"):
+        read(other, "DELETE FROM t RETURNING i")
+
+
+@pytest.mark.parametrize(
+    ("scheme", "command"),
+    [("mariadb", '"ivflow[mysql]"'), ("mssql+pymssql", "pymssql"), ("snowflake", "snowflake-sqlalchemy")],
+)
+def test_a_missing_driver_gives_the_command(read, monkeypatch, scheme, command):
+    for module in ("pymysql", "pymssql"):
+        monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(InputError) as caught:
+        read(f"{scheme}://analyst@127.0.0.1:1/shop", "SELECT 1")
+    assert caught.value.hint.endswith(f"pip install {command}")
+
+
+@pytest.mark.parametrize("password", [postgres.PASSWORD, "a%41 #?&é\n", "5432/x", "${A}"])
+def test_a_variable_may_hold_any_password(monkeypatch, password):
+    monkeypatch.setenv("PW", password)
+    monkeypatch.setenv("WHOLE", f"mysql://me:{quote(password, safe='')}@db:1/shop?user=a@b")
+    for written in ("mysql://me:${PW}@db:1/shop?user=a@b", "${WHOLE}"):
+        address = resolve(written, None, Path())
+        assert (address.location, address.password) == ("mysql://me@db:1/shop?user=a@b", password)
+        assert address.describe(f"no {password}!") == "mysql://db:1/shop: no ***!"
+    assert resolve("x://db/shop?token=${PW}", None, Path()).describe(password) == "x://db/shop: ***"
+
+
+def test_a_password_need_not_be_latin(maria, read, monkeypatch):
+    url, root = maria
+    root.execute("GRANT SELECT ON shop.* TO guest@'127.0.0.1' IDENTIFIED BY 'é€'")
+    monkeypatch.setenv("PW", "é€")
+    assert read(url.replace("analyst", "guest:${PW}"), "SELECT 1").item() == 1
+
+
+@contextmanager
+def cut_after(size, url):
+    """The URL of a proxy that passes on `size` bytes from the server, and then hangs up."""
+    port = int(url.rpartition(":")[2].partition("/")[0])
+
+    def pump(source, target, left):
+        with suppress(OSError):
+            while left > 0 and (data := source.recv(min(left, 65_536))):
+                target.sendall(data)
+                left -= len(data)
+            target.shutdown(socket.SHUT_RDWR)
+
+    def serve():
+        with listener.accept()[0] as client, socket.create_connection(("127.0.0.1", port)) as server:
+            threading.Thread(target=pump, args=(client, server, 10**9), daemon=True).start()
+            pump(server, client, size)
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=serve, daemon=True).start()
+        yield url.replace(str(port), str(listener.getsockname()[1]))
+
+
+@only("postgres", "mariadb")
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_a_connection_that_is_cut_may_pass(address, read, caplog):
+    with cut_after(1_000_000, address) as cut, pytest.raises(TransientError, match=r"(?i)lost|closed"):
+        read(cut, "SELECT a.u, b.x FROM t a, t b")
+    gc.collect()  # the driver's cursor must go quietly
+    assert not list(read.target.parent.iterdir())
+    assert not caplog.records
+
+
+def test_init_then_run_scores_as_a_file_does_and_keeps_no_password(maria, read, empty, tmp_path, monkeypatch):
+    url, root = maria
+    typed = url.replace("analyst", f"analyst:{postgres.PASSWORD}")
+    root.execute("CREATE TABLE `Order%` (PRIMARY KEY (i)) AS SELECT * FROM t")
+    local = Project(tmp_path / "local").write(read(url, "SELECT * FROM t"))
+    monkeypatch.delenv("SOURCE_PASSWORD")
+    flags = ["--unit", "u", "--set", "stability.refits=0"]
+    said = [empty.cli("init", typed), empty.cli("init", typed, "b.csv"), empty.cli("init", typed + "x")]
+    said.append(empty.cli("init", f"jdbc:{typed}"))
+    assert "has these tables: Order%" in said[0].err
+    assert "Unknown database" in said[2].err
+    root.execute("SET GLOBAL log_output = 'TABLE', general_log = 1")
+    said.append(empty.cli("init", typed, "--table", "order%", *flags))
+    root.execute("SET GLOBAL general_log = 0")
+    assert root.execute("SELECT 1 FROM mysql.general_log WHERE argument LIKE 'SELECT * FROM%Order%'") == 1
+    source = tomllib.loads(empty.config.read_text())["source"]
+    assert (source["database"], source["password_env"]) == (url, "SHOP_PASSWORD")
+    assert source["query"] == "SELECT * FROM `Order%` ORDER BY i"
+
+    monkeypatch.setenv("DATABASE_URL", typed)
+    said.append(empty.cli("init", typed, "--table", "Order%", "--force", *flags))
+    assert 'database = "${DATABASE_URL}"' in empty.config.read_text()
+    said.append(empty.shell("run", PREFECT_HOME=str(empty.folder / "prefect")))
+    assert local.cli("init", "data.csv", *flags).status == 0
+    local.run()
+    stored = results(empty)
+    assert stored["scores"] == results(local)["scores"] != []
+
+    def fails(address, cause, *arguments):
+        monkeypatch.setenv("DATABASE_URL", address)
+        said.append(empty.cli("run", "--direct", *arguments))
+        assert cause in said[-1].err
+        assert results(empty) == stored
+
+    fails(typed.replace("91@", "92@"), "Access denied")
+    fails(typed, "'shop.gone' doesn't exist", "--set", "source.query=SELECT * FROM gone")
+    fails(typed.replace("mysql://", "mysql:"), "${DATABASE_URL}: No such file")
+    with cut_after(10_000, typed) as cut:
+        fails(cut, "Lost connection")
+    written = [path for path in empty.folder.rglob("*") if path.is_file()]
+    assert [path for path in written if path.match("prefect-*.db")]
+    assert not [path for path in written if b"kestrel" in path.read_bytes()]
+    assert "kestrel" not in str(said) + str(empty.rows("FROM runs"))
+
+
+@only("duckdb", "sqlite", "postgres")
+def test_init_lists_tables_and_takes_one(address, empty, monkeypatch):
+    monkeypatch.setenv("PW", postgres.PASSWORD)
+    address = address.replace("analyst", "analyst:${PW}")
+    assert "has these tables: t\n" in empty.cli("init", address).err
+    assert 'did you mean "t"' in empty.cli("init", address, "--table", "tt").err
+    assert "600 records in 30 units" in empty.cli("init", address, "--table", "T", "--unit", "u").err
+    assert tomllib.loads(empty.config.read_text())["source"]["database"] == address
+
+
+def test_duckdb_has_the_memory_limit_and_the_files_of_its_views(read, tmp_path, monkeypatch):
+    (tmp_path / "parts").mkdir()
+    for name in ("parts/a.parquet", "parts/b.parquet", "private.parquet"):
+        pl.DataFrame({"x": [2]}).write_parquet(tmp_path / name)
+    monkeypatch.chdir(tmp_path)
+    with duckdb.connect("lake.duckdb") as connection:
+        connection.execute(f"CREATE VIEW a AS SELECT x, 'b' AS y FROM '{tmp_path}/parts/**/*.parquet'")
+        connection.execute("CREATE VIEW b AS FROM read_parquet(['parts/b.parquet'])")
+    os.chdir("parts")
+    lake = str(tmp_path / "lake.duckdb")
+    query = "SELECT (SELECT sum(x) FROM a), (FROM b), current_setting('memory_limit')"
+    assert read(lake, query, memory="3GiB").row(0) == (4, 2, "3.0 GiB")
+    with pytest.raises(InputError, match="Cannot access"):
+        read(lake, f"FROM '{tmp_path}/private.parquet'")
+
+
+SINCE = datetime(2024, 3, 10, 6)
+DAYS = ("2024-03-20", "2024-03-01", "2024-03-09", "2024-03-08")
+
+
+def rows_with(times):
+    """A query whose order is neither that of its rows nor that of their times."""
+    rows = " UNION ALL ".join(f'SELECT {i} AS i, {time} AS "Seen at"' for i, time in enumerate(times))
+    return f"SELECT * FROM ({rows}) AS days ORDER BY i DESC; -- all"
+
+
+def test_since_leaves_out_the_older_rows(address, read, request):
+    seconds = [int(datetime.fromisoformat(f"{day}T00:00Z").timestamp()) for day in DAYS]
+    spellings = [[f"'{day}T23:00:00-08:00'" for day in DAYS], seconds, [f"{each}000.5" for each in seconds]]
+    if "[sqlite" not in request.node.name:
+        spellings += [[f"DATE '{day}'" for day in DAYS], [f"TIMESTAMP '{day} 00:00:00'" for day in DAYS]]
+    for times in spellings:
+        query = rows_with([*times, "NULL"])
+        recent = read(address, query, SINCE, time="seen AT")
+        assert recent.rows() == read(address, query).filter(pl.col("i").is_in([0, 2])).rows() != []
+        assert read(address, query, datetime(2025, 1, 1), time="Seen at").shape == (0, 2)
+
+
+def test_since_reads_everything_where_it_could_lose_a_row(address, read):
+    iso = rows_with(f"'{day}'" for day in DAYS)
+    for query, keys in [
+        (rows_with(["'2024-03-01'", "'20/03/2024'"]), {}),
+        (rows_with([20240301, 20240320]), {}),
+        (rows_with([1709251200000, 1710892800]), {}),
+        (iso, {"time": ["Seen at", "i"]}),
+        (iso, {"time_format": "%Y-%d-%m"}),
+    ]:
+        assert read(address, query, SINCE, **{"time": "Seen at"} | keys).equals(read(address, query))
+    assert read(address, iso.replace("*", "days.*, i"), SINCE, time="Seen at").columns[2] == "i_2"
+    with pytest.raises(InputError, match="nope"):
+        read(address, "SELECT nope FROM t", SINCE, time="u")
+
+
+def test_since_uses_an_index(maria, read):
+    url, root = maria
+    root.execute(
+        "CREATE TABLE log (i INT PRIMARY KEY, seen TIMESTAMP, x INT, KEY (seen))"
+        " SELECT seq AS i, '2024-03-09 09:05:00' - INTERVAL seq MINUTE AS seen, 1 AS x FROM seq_1_to_5000"
+    )
+    root.execute("ANALYZE TABLE log")
+    root.execute("SET GLOBAL userstat = 1")
+    assert read(url, "SELECT * FROM log ORDER BY i", SINCE, time="seen")["i"].to_list() == [1, 2, 3, 4, 5]
+    root.execute("SELECT rows_read FROM information_schema.table_statistics WHERE table_name = 'log'")
+    assert root.fetchone()[0] < 20
