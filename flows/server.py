@@ -10,7 +10,7 @@ import subprocess
 import tempfile
 import time
 from base64 import b64encode
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
 from importlib import import_module
@@ -68,6 +68,23 @@ def prefect_api(
         notice(f"starting a {kind}")
         with _own_server(full, preload):
             yield True
+
+
+def own_access() -> dict[str, str]:
+    """What another process needs for `joining` the server that `prefect_api` has started."""
+    url, password = PREFECT_API_URL.value(), PREFECT_API_AUTH_STRING.value()
+    return {"url": url, "password": password, "no_proxy": os.environ.get("no_proxy") or "*"}
+
+
+@contextmanager
+def joining(access: Mapping[str, str]) -> Iterator[None]:
+    """Point Prefect's settings at a temporary server that another process holds."""
+    ours: dict[Any, str] = {PREFECT_API_URL: access["url"], PREFECT_API_AUTH_STRING: access["password"]}
+    with environment(dict.fromkeys(("no_proxy", "NO_PROXY"), access["no_proxy"])), temporary_settings(ours):
+        try:
+            yield
+        finally:
+            _flush_logs()
 
 
 def warn_of_old_server(warn: Callable[[str], None]) -> None:

@@ -187,16 +187,20 @@ def run(
     ] = None,
     no_alerts: Annotated[bool, Option("--no-alerts", help="Neither send alerts nor use them up.")] = False,
     folder: All = None,
+    jobs: Annotated[
+        int | None, Option(metavar="N", min=1, help="With --all: runs at once. Default: the cores, up to 4.")
+    ] = None,
 ) -> None:
     """Run the stages that are out of date, and list the outliers."""
     from _ivflow.flows.request import Request
     from ivflow._cli.progress import Progress
-    from ivflow._cli.running import Job, run_all, run_one
+    from ivflow._cli.run_all import run_all
+    from ivflow._cli.running import Job, run_one
 
     _refuse_both(config, folder)
     request = Request(config, tuple(overrides or ()), from_stage, to_stage, only, force, not no_alerts)
-    job = Job(request=request, direct=direct, fail_on=list(fail_on or ()))
-    if exit_status := run_all(folder, job) if folder else run_one(job, Progress()):
+    job = Job(request, direct, fail_on or ())
+    if exit_status := run_all(folder, job, jobs) if folder else run_one(job, Progress()):
         raise typer.Exit(exit_status)
 
 

@@ -19,23 +19,24 @@ _STYLES = {StageStatus.RAN: "green", StageStatus.FAILED: "red"}
 class Progress(Observer):
     prints = True
 
-    def __init__(self, *, lists_stages: bool = True) -> None:
-        self._lists_stages = lists_stages
+    def __init__(self, monitor: str = "") -> None:
+        """One of several monitors prints only its messages, each after its name."""
+        self._prefix = f"{monitor}: " if monitor else ""
         self._console = console(stderr=True)
         self._status = Status("", console=self._console)
         self.warnings = 0
         self._stage, self._step_began, self._last_line = "", 0.0, 0.0
 
     def notice(self, message: str) -> None:
-        note(message)
+        note(self._prefix + message)
 
     def warn(self, message: str) -> None:
         self.warnings += 1
-        warn(message)
+        warn(self._prefix + message)
 
     def started(self, stage: Stage) -> None:
         self._stage, self._last_line = stage.name, time.monotonic()
-        if self._console.is_terminal:
+        if self._console.is_terminal and not self._prefix:
             self._status.update(Text(stage.name))
             self._status.start()
 
@@ -51,14 +52,14 @@ class Progress(Observer):
             self._status.update(Text(visible(line)))
         elif 0 < done < total and now - self._last_line >= _SECONDS_BETWEEN_LINES:
             self._last_line = now
-            note(f"  {line}")
+            note(f"{self._prefix or '  '}{line}")
 
     def finished(self, stage: Stage, result: StageRun, warnings: Sequence[str]) -> None:
         self._status.stop()
         rows = "" if result.rows_out is None else counted(result.rows_out, stage.rows)
         seconds = f"{result.seconds:7.1f} s" if result.status is StageStatus.RAN else ""
         status = (f"{result.status:<8}", _STYLES.get(result.status, "dim"))
-        if self._lists_stages:
+        if not self._prefix:
             self._console.print(Text.assemble(f"  {stage.name:<10}", status, f"{rows:>20}{seconds}".rstrip()))
         for warning in warnings:
             self.warn(warning)

@@ -31,7 +31,7 @@ def test_the_others_finish_on_one_server_despite_a_bad_config_and_a_bad_source(p
     project.write(own("~no-such-user/a", BASIC + "[alerts]"), "a.toml")
     project.write(own("b", BASIC.replace("data", "gone")), "b.toml")
     project.write(own("c"), "c.toml").write("raise SystemExit('imported')", "socket.py")
-    done = project.shell("run", "--all", ".", "--fail-on", "outliers")
+    done = project.shell("run", "--all", ".", "--fail-on", "outliers", "--jobs", 2)
     assert done.out.endswith("2 of 4 monitors finished; failed: a.toml, b.toml\n"), done.err
     assert (done.status, done.err.count("starting a temporary Prefect server")) == (2, 1)
     assert "error: b.toml: " in done.err
@@ -48,9 +48,9 @@ def test_a_crash_is_told_and_stops_no_other_monitor(done):
     with (
         receiver() as hook,
         FileLock(done.folder / "a.duckdb.d/lock"),
-        done.spawn("run", "--all", ".", "--direct", HOOK=hook.url) as run,
+        done.spawn("run", "--all", ".", "--direct", "--jobs", 1, HOOK=hook.url) as run,
     ):
-        assert "another run is using" in run.stderr.readline()
+        assert run.stderr.readline().startswith("a.toml: another run is using")
         psutil.Process(run.pid).children()[0].kill()
         out, _ = run.communicate(timeout=120)
     assert (run.returncode, out.splitlines()[-1]) == (1, "1 of 2 monitors finished; failed: a.toml")
