@@ -1,16 +1,25 @@
-"""Parquet, which is read where it is: each piece is a range of the file's rows."""
+"""Parquet, which is read where it is unless a column needs converting: each piece is a range of rows."""
 
+import re
+from base64 import b64decode
 from collections.abc import Iterator
+from contextlib import suppress
+from datetime import datetime
 
 import duckdb
 import polars as pl
 
 from _ivflow import duck
+from _ivflow.errors import listed
+from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.records.parts import count_rows, scan
 from _ivflow.tasks.sources.formats.batches import CELLS_IN_A_PIECE, Batch, Piece, ReadJob
 from _ivflow.tasks.sources.formats.names import column_names
 
 _FRAMING_BYTES = 12  # PAR1 at each end, and the footer's length
+_BEYOND_POLARS = "converted_type = 'INTERVAL' OR precision > 38"
+_KIND = "CASE WHEN type = 'INT96' THEN type WHEN precision > 38 THEN 'wide' ELSE duckdb_type END"
+_ZONE = re.compile(rb"\0{3}([+-][01]\d:[0-5]\d|UTC|(?:A[a-z]+|Europe|Indian|Pacific|Etc)/[\w/+-]+)\0")
 
 
 def matches(head: bytes) -> bool:
@@ -19,23 +28,83 @@ def matches(head: bytes) -> bool:
 
 
 def read(job: ReadJob) -> Iterator[Batch | Piece]:
-    return _through_duckdb(job) if _has_intervals(job) else _in_place(job)
-
-
-def _has_intervals(job: ReadJob) -> bool:
-    """polars cannot open a file with a column of the type INTERVAL, even to read the others."""
     schema = f"parquet_schema({duck.literal_path(job.path)})"
-    return bool(duck.peek(f"SELECT count(*) FROM {schema} WHERE converted_type = 'INTERVAL'"))
+    odd = f"{_BEYOND_POLARS} OR type = 'INT96' OR duckdb_type IN ('UUID', 'BLOB')"
+    has_odd_types = duck.peek(f"SELECT count(*) FROM {schema} WHERE {odd}")
+    beyond = has_odd_types and duck.peek(f"SELECT count(*) FROM {schema} WHERE {_BEYOND_POLARS}")
+    zones = {zone.decode() for zone in _ZONE.findall(_arrow_schema(job))}
+    if beyond or any(re.search(":(?!00)", zone) for zone in zones):  # polars has whole hours only
+        batches = (_in_zone(job, frame, zones) for frame in _through_duckdb(job))
+    elif has_odd_types:
+        batches = (piece.whole() for piece in _in_place(job))
+    else:
+        return _in_place(job)
+    with duck.connect() as connection:
+        kinds = dict(connection.sql(f"SELECT name, {_KIND} FROM {schema}").fetchall())
+    kinds = {plain(name): kind for name, kind in kinds.items()}
+    return (
+        Batch(pl.DataFrame([_usable(job, each, kinds.get(plain(each.name))) for each in frame]))
+        for frame in batches
+    )
 
 
-def _through_duckdb(job: ReadJob) -> Iterator[Batch]:
+def _arrow_schema(job: ReadJob) -> bytes:
+    """Parquet itself has no zones. Arrow's writers note them in the footer."""
+    with job.path.open("rb") as file, suppress(ValueError):
+        return b64decode(pl.read_parquet_metadata(file).get("ARROW:schema", ""))
+    return b""
+
+
+def _usable(job: ReadJob, values: pl.Series, kind: str | None) -> pl.Series:
+    if kind == "INT96" and values.dtype == pl.Datetime and job.settings.timezone:  # Spark's, always in UTC
+        return values.dt.replace_time_zone("UTC")
+    if kind == "UUID" and values.dtype == pl.Binary:
+        return values.bin.encode("hex").str.replace("(.{8})(.{4})(.{4})(.{4})", "$1-$2-$3-$4-")
+    if values.dtype == pl.Binary:  # older writers do not mark text as such
+        try:
+            return values.cast(pl.String)
+        except pl.exceptions.PolarsError:
+            return pl.Series(
+                values.name, [(each and _text_or_hex(each)) or None for each in values], pl.String
+            )
+    is_label = kind == "wide" and plain(values.name) in map(plain, job.settings.labels)
+    if is_label and ((values.abs() >= 2**53) | (values % 1 != 0)).any():  # they were read as floats
+        raise job.error(
+            f'the decimals in column "{values.name}" are too long for labels', "store them as text"
+        )
+    return values
+
+
+def _text_or_hex(value: bytes) -> str:
+    with suppress(UnicodeDecodeError):
+        return value.decode()
+    return value.hex()
+
+
+def _in_zone(job: ReadJob, frame: pl.DataFrame, zones: set[str]) -> pl.DataFrame:
+    """Times as they were written, which DuckDB has forgotten."""
+    if not zones or job.settings.timezone:
+        return frame
+    if len(zones) > 1 and job.settings.time:
+        raise job.error(
+            f"its columns have several time zones: {listed(sorted(zones))}", "set source.timezone"
+        )
+    times = pl.selectors.datetime(time_zone="*").dt.convert_time_zone("UTC")
+    zone = min(zones) if len(zones) == 1 else "UTC"
+    if ":" not in zone:
+        return frame.with_columns(times.dt.convert_time_zone(zone))
+    offset = datetime.strptime(zone, "%z").utcoffset()
+    return frame.with_columns(times.dt.replace_time_zone(None) + offset)
+
+
+def _through_duckdb(job: ReadJob) -> Iterator[pl.DataFrame]:
     """Intervals become text, as they do in a query's result."""
     source = duck.parquet([job.path])
     try:
         with duck.connect() as connection:
             stored = connection.sql(f"FROM {source}")
             columns = [
-                f"#{place}{'::VARCHAR' if 'INTERVAL' in str(kind) else ''} AS {duck.name(name)}"
+                f"#{place}{'::VARCHAR' if re.search('INTERVAL|UUID', str(kind)) else ''} AS {duck.name(name)}"
                 for place, (name, kind) in enumerate(
                     zip(column_names(job, stored.columns), stored.types, strict=True), 1
                 )
@@ -46,7 +115,7 @@ def _through_duckdb(job: ReadJob) -> Iterator[Batch]:
             for offset in range(0, max(rows, 1), step):
                 query = f"SELECT {', '.join(columns)} FROM {source} LIMIT {step} OFFSET {offset}"
                 frame = duck.frame(connection, query).with_row_index("_row", offset + 1)
-                yield Batch(frame.select(pl.exclude("_row"), pl.col("_row").cast(pl.Int64)))
+                yield frame.select(pl.exclude("_row"), pl.col("_row").cast(pl.Int64))
     except duckdb.Error as error:
         raise job.error(duck.reason(error)) from None
 
