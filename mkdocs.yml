@@ -31,6 +31,7 @@ nav:
   - The pipeline:
       - sources.md
       - databases.md
+      - remote.md
       - config.md
       - monitoring.md
       - runs.md

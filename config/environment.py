@@ -28,3 +28,7 @@ def expanded(text: str, key: str, folder: Path | None = None) -> str:
         return os.environ[match[1]]
 
     return VARIABLE.sub(value, text)
+
+
+def is_url(text: str) -> bool:
+    return bool(re.match(r"[a-z][a-z0-9]+://", text))

@@ -9,6 +9,7 @@ from pydantic import Field, PrivateAttr, model_validator
 
 from _ivflow.config.alerts import Alerts
 from _ivflow.config.baseline import Baseline
+from _ivflow.config.environment import expanded
 from _ivflow.config.execution import Execution
 from _ivflow.config.latent import Latent
 from _ivflow.config.rules import Detect, Fit
@@ -72,6 +73,10 @@ class Report(Section):
     path: str | None = None
 
 
+class Export(Section):
+    path: Annotated[str, Field(min_length=1)] | None = None
+
+
 class Store(Section):
     keep_runs: Annotated[int, Field(ge=1)] = 100
     keep_full_runs: Annotated[int, Field(ge=1)] | None = None
@@ -97,6 +102,7 @@ class Settings(Section):
     alerts: Alerts | None = None
     execution: Execution = Execution()
     report: Report = Report()
+    export: Export = Export()
     schedule: Schedule | None = None
     store: Store = Store()
 
@@ -141,18 +147,19 @@ class Settings(Section):
     def report_path(self) -> Path:
         """Where `ivflow report` writes by default."""
         prefix = f"{Path(self.own_file).stem}-" if self.own_file else ""
-        return self.path(self.report.path or f"{prefix}report.html")
+        return self.path(self.report.path or f"{prefix}report.html", "report.path")
 
-    def path(self, relative: str) -> Path:
-        return self._folder / Path(relative).expanduser()
+    def path(self, relative: str, key: str | None = None) -> Path:
+        """With `key`, the name of the setting, `${NAME}` is taken from the environment."""
+        return self._folder / Path(expanded(relative, key, self._folder) if key else relative).expanduser()
 
     def holiday_file(self, entry: str) -> bytes | None:
         """The content of the file that an entry of `baseline.holidays` names; None if the entry is a code."""
         if re.fullmatch(r"[A-Z]{2,3}(-[^./]+)?", entry):
             return None
         try:
-            is_file = re.search(r"[./]", entry) or self.path(entry).is_file()
-            return self.path(entry).read_bytes() if is_file else None
+            path = self.path(entry, "baseline.holidays")
+            return path.read_bytes() if re.search(r"[./]", entry) or path.is_file() else None
         except OSError as error:
             raise InputError(
                 f"baseline.holidays: cannot read {entry}: {error.strerror}",
@@ -162,4 +169,4 @@ class Settings(Section):
     @property
     def database_path(self) -> Path:
         # Resolved, so that publishing replaces the file behind a link and not the link.
-        return self.path(self.database).resolve()
+        return self.path(self.database, "database").resolve()

@@ -12,6 +12,7 @@ from importlib.resources import files
 from pathlib import Path
 from string import Template
 
+from _ivflow.config.environment import VARIABLE, is_url
 from _ivflow.errors import InputError, suggest
 
 _NO_DATA = (".toml", ".duckdb", ".html", ".md", ".crc")
@@ -43,11 +44,16 @@ def comment(text: str) -> str:
 def relative_pattern(source: str, config: Path) -> str:
     """A file or glob from the command line, as `source.paths` in `config` should have it."""
     path = Path(source).expanduser()
+    if is_url(source) or (VARIABLE.match(source) and not path.exists()):
+        return source
     folder = config.absolute().parent
     if not path.is_absolute() or path.is_relative_to(folder):
         source = os.path.relpath(path, folder)
+    if (path / "_delta_log").is_dir():
+        return glob.escape(source)
     if path.is_dir():  # Spark and its kin leave markers and checksums beside the data
         files = (each for each in path.rglob("*") if each.is_file() and each.name[0] not in "._")
+        files = (each for each in files if not each.parent.name.startswith("ivflow-export-"))
         endings = Counter(each.suffix for each in files if each.suffix not in _NO_DATA)
         for ending, _ in endings.most_common(1):
             return f"{glob.escape(source)}/**/[!_]*{glob.escape(ending)}"

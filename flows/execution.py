@@ -7,6 +7,7 @@ from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
+from _ivflow.config.environment import expanded
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError, IvflowError, counted, described, listed, plain_interrupts
 from _ivflow.flows.alerting.delivery import deliver
@@ -49,6 +50,7 @@ class _Execution:
 
     def carry_out(self, sources: Sources, wrap: Wrapper) -> None:
         try:
+            _check_variables(self.settings)
             self.sources = sources.find(self.settings)
         except IvflowError:
             reader = next(stage for stage in STAGES if stage.reads_sources)
@@ -106,6 +108,12 @@ class _Execution:
         )
 
 
+def _check_variables(settings: Settings) -> None:
+    """These paths are used after the run is stored, when a fault is no more than a warning."""
+    for key, path in (("report.path", settings.report.path), ("export.path", settings.export.path)):
+        expanded(path or "", key, settings.folder)
+
+
 def _engine(settings: Settings, session: Session, observer: Observer) -> Engine:
     if settings.execution.engine == "local":
         return Engine(settings.execution, observer.advanced)
@@ -152,8 +160,20 @@ def execute(
     if settings.alerts and request.is_alerting:
         deliver(settings, observer)
     if settings.report.path and run.status is RunStatus.SUCCEEDED:
-        _report(settings.database_path, settings.path(settings.report.path), run, observer)
+        _report(settings.database_path, settings.report_path, run, observer)
+    if settings.export.path and publish and run.status is RunStatus.SUCCEEDED:
+        _export(settings, run, observer)
     return run
+
+
+def _export(settings: Settings, run: Run, observer: Observer) -> None:
+    from _ivflow.tasks.store.export import export
+
+    try:
+        with plain_interrupts():
+            export(settings)
+    except (IvflowError, OSError) as error:  # not raised, since the run itself is done
+        observer.warn(f"run {run.run_id} is stored, but its export failed; the next run tries again: {error}")
 
 
 def _report(database: Path, target: Path, run: Run, observer: Observer) -> None:

@@ -113,3 +113,26 @@ def done(finished, tmp_path):
     from tests.support import Project
 
     return Project(shutil.copytree(finished.folder, tmp_path / "moved"))
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    from tests.s3 import serving
+
+    with serving() as server:
+        yield server
+
+
+@pytest.fixture
+def s3(s3_server, monkeypatch):
+    """An empty bucket. Every address that a client might ask, for credentials too, is that server's."""
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name in ("AWS_ENDPOINT_URL", "AWS_METADATA_ENDPOINT", "AWS_EC2_METADATA_SERVICE_ENDPOINT"):
+        monkeypatch.setenv(name, s3_server.endpoint)
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "dummy-key")
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "dummy-secret")
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    s3_server.start_afresh()
+    return s3_server

@@ -9,8 +9,8 @@ from typing import Any
 
 from _ivflow.config import loading, templates
 from _ivflow.errors import InputError, listed
-from _ivflow.tasks.sources.files import matching_files
 from _ivflow.tasks.sources.finder import Sources
+from _ivflow.tasks.sources.matching import matching_files
 from ivflow._init import database
 from ivflow._init.store_name import store_name
 

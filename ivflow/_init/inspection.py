@@ -80,7 +80,7 @@ def inspect(document: dict[str, Any], config: Path, sources: Sources) -> Inspect
     settings = validate(document if "time" in untimed else document | {"source": untimed}, config, "init")
     engine = Engine(settings.execution, lambda *progress: None)
     with TemporaryDirectory(prefix="ivflow-") as scratch:
-        files = sources.find(settings)
+        files = engine.map("fetching", lambda file: file.on_disk(Path(scratch)), sources.find(settings))
         choices = Choices(
             document["source"],
             lambda: validate(document, config, "init").source,

@@ -1,13 +1,12 @@
-"""The files that a config names, and the hashes of their content."""
+"""A source file, and the hash of its content."""
 
-import glob
 import hashlib
-import os
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from uuid import uuid4
 
-from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError, TransientError
 
 _UNREAD = "0" * 64
@@ -43,6 +42,10 @@ class SourceFile:
     def size(self) -> int:
         return self.stamp[1]
 
+    def on_disk(self, scratch: Path) -> "SourceFile":
+        """Call this before reading `path`. A source that is elsewhere is copied to the folder `scratch`."""
+        return self
+
     def check_unchanged(self) -> None:
         """What was read must be what was hashed, or it would be stored under the wrong fingerprint."""
         if not self.path.exists() or _stamp(self.path) != self.stamp:
@@ -51,45 +54,21 @@ class SourceFile:
             )
 
 
-def matching_files(settings: Settings) -> dict[str, Path]:
-    """The files of `source.paths` by name, each once."""
-    matches = [match for pattern in settings.source.paths for match in _matches(settings, pattern)]
-    return dict({path.resolve(): (name, path) for name, path in sorted(matches, reverse=True)}.values())
+@dataclass(frozen=True)
+class DeferredFile(SourceFile):
+    """An object, or a file of a Delta table. It is told apart by its version, and copied only to be read."""
 
+    write: Callable[[Path], None]
 
-def _matches(settings: Settings, pattern: str) -> list[tuple[str, Path]]:
-    paths = [settings.path(pattern)]
-    if not paths[0].exists():
-        expanded = str(Path(pattern).expanduser())
-        paths = [
-            settings.folder / name for name in glob.glob(expanded, root_dir=settings.folder, recursive=True)
-        ]
-    elif paths[0].is_dir():
-        raise InputError(
-            f'source.paths: "{pattern}" is a folder', f'name its files, as in "{Path(pattern, "*.csv")}"'
+    @classmethod
+    def of(cls, name: str, size: int, version: object, write: Callable[[Path], None]) -> "DeferredFile":
+        return cls(
+            name, Path(name), hashlib.sha256(f"{size} {version}".encode()).hexdigest(), (0, size), write
         )
-    ours = [Path(f"{settings.database_path}{ending}") for ending in ("", ".wal", ".d")]
-    files = [
-        path
-        for path in paths
-        # Excel keeps a lock file, ~$name.xlsx, beside a workbook that is open.
-        if path.is_file()
-        and not any(map(path.resolve().is_relative_to, ours))
-        and not path.name.startswith("~$")
-    ]
-    if not files:
-        raise InputError(f'source.paths: no file matches "{pattern}"', f"paths start from {settings.folder}")
-    # Names must survive a move of the project: absolute for a file given so outside it, else relative.
-    rooted = Path(pattern).expanduser().is_absolute()
-    return [
-        (
-            str(path)
-            if rooted and not path.is_relative_to(settings.folder)
-            else os.path.relpath(path, settings.folder),
-            path,
-        )
-        for path in files
-    ]
+
+    def on_disk(self, scratch: Path) -> SourceFile:
+        self.write(path := scratch / f"{uuid4().hex}{self.path.suffix[:16]}")
+        return SourceFile(self.name, path, self.sha256, _stamp(path))
 
 
 def hashed(name: str, path: Path, known: SourceFile | None = None, *, skip: bool = False) -> SourceFile:

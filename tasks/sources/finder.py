@@ -10,7 +10,8 @@ from pydantic import TypeAdapter, ValidationError
 
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError
-from _ivflow.tasks.sources.files import SourceFile, hashed, matching_files
+from _ivflow.tasks.sources.files import SourceFile, hashed
+from _ivflow.tasks.sources.matching import matching_files
 from _ivflow.tasks.store.folder import Folder
 
 _KNOWN = TypeAdapter(list[SourceFile])
@@ -36,8 +37,12 @@ class Sources(ExitStack):
         known = self._stored(settings) if self._known is None else self._known
         files = matching_files(settings)
         skip = settings.source.on_bad_file == "skip"
-        self._known = {name: hashed(name, files[name], known.get(name), skip=skip) for name in sorted(files)}
-        return list(self._known.values())
+        self._known = {
+            name: hashed(name, file, known.get(name), skip=skip)
+            for name, file in files.items()
+            if isinstance(file, Path)
+        }
+        return [self._known[name] if isinstance(file, Path) else file for name, file in files.items()]
 
     def remember(self, settings: Settings) -> None:
         """Keep the hashes for the next run. Needs the run lock."""

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import SkippedFile, SourceNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.columns import plain
-from _ivflow.tasks.records.engine import R
+from _ivflow.tasks.records.engine import R, in_threads
 from _ivflow.tasks.records.parts import scan
 from _ivflow.tasks.sources.conversion import Conversion, convert, plan_conversion
 from _ivflow.tasks.sources.converted import TABLES, parts_in
@@ -36,13 +37,16 @@ from _ivflow.tasks.sources.where import FILTERED, nothing_left
 from _ivflow.tasks.store import sizes
 
 _MOST_FILE_WARNINGS = 20
-_READERS = 2  # raise this when a survey would come out differently, so that no stored one is used
+_DOWNLOADS = 8  # at a time
+_READERS = 3  # raise this when a survey would come out differently, so that no stored one is used
 
 
 @dataclass
 class _File:
     source: SourceFile
     cache: Path
+    local: SourceFile | None = None
+    """The source on this disk, once this run has had to read it."""
     pieces: list[Piece] | None = None
     found: FileSurvey | None = None
     fault: InputError | None = None
@@ -134,7 +138,11 @@ def _attempt(read: Callable[..., R], settings: Source, job: tuple[Any, ...]) -> 
 def _survey(context: Context, files: Sequence[_File]) -> None:
     folder = context.catalog.folder
     threads = context.engine.threads_for_each(files)
-    jobs = [(file.source, folder.scratch(), threads) for file in files]
+    # Fetched here and not by the workers, which then need no credentials. A fault is never skipped.
+    fetch = methodcaller("on_disk", folder.scratch())
+    for place, local in in_threads(fetch, [file.local or file.source for file in files], _DOWNLOADS):
+        files[place].local = local
+    jobs = [(file.local, folder.scratch(), threads) for file in files]
     results = context.engine.map("reading", partial(_attempt, survey_file, context.settings.source), jobs)
     for file, result in zip(files, results, strict=True):
         if isinstance(result, InputError):
@@ -164,7 +172,7 @@ def _convert(context: Context, todo: Sequence[tuple[_File, Conversion, Path]]) -
     _survey(context, [file for file, _, _ in todo if file.pieces is None])
     drafts = [folder.scratch() for _ in todo]
     jobs = [
-        (file.source, conversion, draft, number, piece)
+        (file.local or file.source, conversion, draft, number, piece)
         for (file, conversion, _), draft in zip(todo, drafts, strict=True)
         for number, piece in enumerate(file.pieces or ())
     ]

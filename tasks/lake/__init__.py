@@ -1,0 +1,1 @@
+"""Object storage and Delta tables, as places that hold files."""

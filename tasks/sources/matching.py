@@ -1,0 +1,103 @@
+"""What `source.paths` names: files, objects, and the current files of Delta tables."""
+
+import glob
+import os
+import re
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+from _ivflow.config.environment import expanded, is_url
+from _ivflow.config.settings import Settings
+from _ivflow.errors import InputError
+from _ivflow.tasks.lake import delta
+from _ivflow.tasks.lake.buckets import Bucket, bucket_and_key
+from _ivflow.tasks.lake.globs import holds_data, matches
+from _ivflow.tasks.sources.files import DeferredFile
+
+Found = dict[str, Path | DeferredFile]
+
+
+def matching_files(settings: Settings) -> Found:
+    """The files by name, in order and each once."""
+    every: Found = {}
+    for written in settings.source.paths:
+        pattern = expanded(written, "source.paths", settings.folder)
+        if not (found := _objects(pattern.rstrip("/")) if is_url(pattern) else _files(settings, pattern)):
+            hint = (
+                "for a folder, end it with /*" if is_url(pattern) else f"paths start from {settings.folder}"
+            )
+            raise InputError(f'source.paths: no file matches "{written}"', hint)
+        every |= found
+    places = {
+        name if is_url(name) else (settings.folder / name).resolve(): name
+        for name in sorted(every, reverse=True)
+    }
+    return {name: every[name] for name in sorted(places.values())}
+
+
+def _files(settings: Settings, pattern: str) -> Found:
+    # Names must survive a move of the project: absolute for a file given so outside it, else relative.
+    def name(path: Path) -> str:
+        is_outside = given.is_absolute() and not path.is_relative_to(settings.folder)
+        return str(path) if is_outside else os.path.relpath(path, settings.folder)
+
+    given, paths = Path(pattern).expanduser(), [settings.path(pattern)]
+    whole = glob.escape(str(paths[0]))
+    if not paths[0].exists():
+        whole = str(Path(glob.escape(str(settings.folder)), given))
+        paths = [Path(each) for each in glob.glob(whole, recursive=True)]
+    elif paths[0].is_dir() and not (paths[0] / delta.LOG).is_dir():
+        raise InputError(
+            f'source.paths: "{pattern}" is a folder', f'name its files, as in "{Path(pattern, "*.csv")}"'
+        )
+    ours = [Path(f"{settings.database_path}{ending}") for ending in ("", ".wal", ".d")]
+    paths = [path for path in paths if holds_data(str(path), whole)]
+    files = [path for path in paths if path.is_file() and not any(map(path.resolve().is_relative_to, ours))]
+    folders = {*paths, *(each for path in files if path.suffix == ".parquet" for each in path.parents)}
+    tables = [folder for folder in folders if (folder / delta.LOG).is_dir()]
+    found: Found = {name(path): path for path in files if not any(map(path.is_relative_to, tables))}
+    for table in tables:
+        found |= _of_table(str(table), name(table), whole, None)
+    return found
+
+
+def _objects(pattern: str) -> Found:
+    bucket, wanted = bucket_and_key(pattern, "source.paths")
+    folder = re.split(r"[*?\[]", wanted)[0].rpartition("/")[0]
+    is_deep = "**" in wanted or "/" in wanted.removeprefix(f"{folder}/")
+    listed = [] if not wanted or re.search(r"[*?]", wanted) else bucket.exactly(wanted)
+    if not listed and glob.has_magic(wanted):
+        listed = bucket.objects(folder, deep=is_deep)
+    found: Found = {}
+    for each in listed:
+        name, version = f"{bucket.url}/{each['path']}", each["e_tag"] or each["last_modified"]
+        is_folder = not each["size"] and not Path(name).suffix  # consoles make one as an empty object
+        if matches(name, pattern) and holds_data(name, pattern) and not is_folder:
+            fetch = partial(bucket.download, each["path"], each["e_tag"])
+            found[name] = DeferredFile.of(name, each["size"], version, fetch)
+    tables = {
+        each["path"].partition(f"/{delta.LOG}/")[0] for each in listed if f"/{delta.LOG}/" in each["path"]
+    }
+    if not listed and not glob.has_magic(wanted) and bucket.objects(f"{wanted}/{delta.LOG}", deep=False):
+        tables.add(wanted)
+    elif any(name.endswith(".parquet") for name in found):
+        tables |= _tables_around(bucket, folder)
+    for table in (f"{bucket.url}/{each}".rstrip("/") for each in tables):
+        inside = [name for name in found if name.startswith(f"{table}/")]
+        if matches(table, pattern) or any(name.endswith(".parquet") for name in inside):
+            found = {name: file for name, file in found.items() if not name.startswith(f"{table}/")}
+            found |= _of_table(table, table, pattern, bucket)
+    return found
+
+
+def _of_table(root: str, name: str, pattern: str, bucket: Bucket | None) -> Found:
+    return {each.name: DeferredFile.of(*each) for each in delta.current_files(root, name, pattern, bucket)}
+
+
+def _tables_around(bucket: Bucket, folder: str) -> set[str]:
+    with suppress(InputError):  # the credentials may reach no higher than the glob
+        for depth in range(folder.count("/") + bool(folder), -1, -1):
+            if bucket.objects("/".join([*(above := folder.split("/")[:depth]), delta.LOG]), deep=False):
+                return {"/".join(above)}
+    return set()
