@@ -9,7 +9,15 @@ from pathlib import Path
 
 from _ivflow.config.environment import expanded
 from _ivflow.config.settings import Settings
-from _ivflow.errors import InputError, IvflowError, counted, described, listed, plain_interrupts
+from _ivflow.errors import (
+    InputError,
+    IvflowError,
+    counted,
+    described,
+    listed,
+    of_the_system,
+    plain_interrupts,
+)
 from _ivflow.flows.alerting.delivery import deliver
 from _ivflow.flows.graph import STAGES, Stage
 from _ivflow.flows.observer import Observer
@@ -173,7 +181,8 @@ def _export(settings: Settings, run: Run, observer: Observer) -> None:
         with plain_interrupts():
             export(settings)
     except (IvflowError, OSError) as error:  # not raised, since the run itself is done
-        observer.warn(f"run {run.run_id} is stored, but its export failed; the next run tries again: {error}")
+        cause = of_the_system(error) if isinstance(error, OSError) else error
+        observer.warn(f"run {run.run_id} is stored, but its export failed; the next run tries again: {cause}")
 
 
 def _report(database: Path, target: Path, run: Run, observer: Observer) -> None:

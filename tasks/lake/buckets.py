@@ -61,7 +61,7 @@ def storage_error(error: Exception, url: str) -> IvflowError:
     cause = answer or (status[1] if status else re.sub(r"\?\S+", "", text.partition("\n")[0]))
     if status and status[2] == "412":
         return TransientError(f"{url} changed while it was being read", "run again when it is complete")
-    if "redirect" in text.lower() or (status and status[2] in ("400", "401", "403", "404")):
+    if re.search("AccessDenied|redirect", text) or (status and status[2] in ("400", "401", "403", "404")):
         hint = "check the name, the credentials and their permissions, the region and the endpoint"
         return InputError(f"{url}: {cause}", hint)
     return TransientError(f"{url}: {cause}", "check the network and the endpoint, and run again")

@@ -6,6 +6,7 @@ from datetime import UTC, date, datetime
 import polars as pl
 import pytest
 from deltalake import DeltaTable, write_deltalake
+from werkzeug.wrappers import Response
 
 from ivflow import InputError
 from tests.support import readings
@@ -67,6 +68,10 @@ def test_a_table_in_a_bucket_is_read_a_new_file_at_a_time(empty, s3, tmp_path):
     s3.requests.clear()
     assert records(empty, f"{s3.url}/lake/t") == [*CURRENT, CURRENT[-1]]
     assert len([key for key in s3.keys("GET") if "_delta_log" not in key]) == 1
+    denied = Response("<Error><Code>AccessDenied</Code></Error>", 403)
+    s3.interfere = lambda request: denied if request.path.endswith(".json") else None
+    with pytest.raises(InputError, match="_delta_log: AccessDenied"):
+        records(empty, f"{s3.url}/lake/t")
 
 
 def test_init_takes_the_tables_folder(empty):
