@@ -146,8 +146,7 @@ class Settings(Section):
     @property
     def report_path(self) -> Path:
         """Where `ivflow report` writes by default."""
-        prefix = f"{Path(self.own_file).stem}-" if self.own_file else ""
-        return self.path(self.report.path or f"{prefix}report.html", "report.path")
+        return self.path(self.report.path or "report.html", "report.path")
 
     def path(self, relative: str, key: str | None = None) -> Path:
         """With `key`, the name of the setting, `${NAME}` is taken from the environment."""

@@ -6,15 +6,12 @@ import re
 import socket
 from pathlib import Path
 
-from _ivflow.config.loading import DEFAULT_CONFIG
-
 
 def project_name(config: Path) -> str:
-    """The config's folder, its own name unless that is the default, and a hash that tells namesakes apart.
+    """The name of the config's folder, then a hash that tells projects in folders of one name apart.
 
     It has only the characters that Prefect allows in an artifact's key.
     """
     folder = config.absolute().parent.resolve()
     digest = hashlib.sha256(os.fsencode(f"{socket.gethostname()}:{folder / config.name}")).hexdigest()
-    name = folder.name if config.name == DEFAULT_CONFIG else f"{folder.name} {config.stem}"
-    return "-".join([*re.findall("[a-z0-9]+", name.lower()), digest[:8]])
+    return "-".join([*re.findall("[a-z0-9]+", folder.name.lower()), digest[:8]])

@@ -254,7 +254,7 @@ def segments(
 def report(
     output: Annotated[
         Path | None,
-        Option("--output", "-o", metavar="FILE", help="Default: report.path, or else [NAME-]report.html."),
+        Option("--output", "-o", metavar="FILE", help="Default: report.path, or else report.html."),
     ] = None,
     run: Run = None,
     config: Config = CONFIG,

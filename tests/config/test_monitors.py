@@ -48,7 +48,7 @@ def test_a_folder_without_monitors_is_an_error(empty):
 
 @pytest.mark.parametrize(
     ("file", "name", "report"),
-    [("ivflow.toml", "project", "report.html"), ("orders.toml", "project/orders", "orders-report.html")],
+    [("ivflow.toml", "project", "report.html"), ("orders.toml", "project/orders", "report.html")],
 )
 def test_a_monitors_name_and_report(empty, file, name, report):
     settings = load_settings(empty.write(BASIC, file).folder / file)

@@ -311,7 +311,7 @@ def test_a_local_dask_cluster_runs_partitions_as_tasks_and_leaves_no_process(pro
 def test_projects_in_folders_of_one_name_have_their_own_deployments(tmp_path):
     configs = ("a/Sales/ivflow.toml", "b/Sales/ivflow.toml", "a/Sales/other.toml")
     assert len({project_name(tmp_path / config) for config in configs}) == 3
-    assert [project_name(tmp_path / each)[:-9] for each in configs] == ["sales", "sales", "sales-other"]
+    assert [project_name(tmp_path / each)[:-9] for each in configs] == ["sales"] * 3
 
 
 def test_bad_input_inside_the_flow_shows_no_traceback(project, api):
