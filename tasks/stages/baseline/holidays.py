@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 from datetime import date
+from itertools import takewhile
 
 import polars as pl
 
@@ -14,7 +15,7 @@ from _ivflow.tasks.sources.values import times
 
 _UNNAMED = "holiday"
 _DATE = re.compile(
-    r"(?<!\w)(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d{8}"
+    r"(?<!\w)(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d{8}|^4\d{4}"
     r"|\d\d?[ .-]+[^\W\d]{3,9}[ .,-]+\d{4}|[^\W\d]{3,9}\.? \d\d?,? \d{4})"
     r"(?:[T ]\d\d?:\d\d[\d:.]*Z?)?(?!\w)"
 )
@@ -64,14 +65,15 @@ def public_holidays(code: str, first: date, last: date) -> dict[date, str]:
 
 
 def _listed_days(file: str, content: bytes, usual_order: str | None) -> dict[date, str]:
-    """Each line has a date and perhaps a name, in either order. The first line may be a header."""
+    """Each line has a date and perhaps a name, in either order. Titles and a header may come first."""
     lines = [
         (number, line.strip())
         for number, line in enumerate(_decoded(content).splitlines(), 1)
         if re.search(r"\w", line) and not re.match(r"\s*#|sep=.$", line)
     ]
-    has_header = bool(lines) and not re.search(r"\d", lines[0][1])
-    header = lines.pop(0)[1] if has_header else ""
+    undated = takewhile(lambda each: not _DATE.search(each[1]), lines)
+    headers = [place for place, (_, line) in enumerate(undated) if not re.search(r"\d", line)]
+    header, lines = (lines[headers[-1]][1], lines[headers[-1] + 1 :]) if headers else ("", lines)
     if not lines:
         raise InputError(f"baseline.holidays: {file} has no dates", "list one on each line, like 2025-12-25")
     written = [found[0] if len(found := _DATE.findall(line)) == 1 else None for _, line in lines]
