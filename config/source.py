@@ -82,11 +82,13 @@ class Source(Section):
     text: Names = []
     numbers: Names = []
     counters: Names = []
+    trim_labels: bool = False
 
     # How they were saved. What is not set is worked out for each file.
     sheet: str | Annotated[int, Field(ge=1)] | None = None
     member: str | None = None
     folders: bool | None = None
+    time_columns: bool = False
     encoding: str | None = None
     delimiter: Annotated[str, Field(pattern=r"^[\t -!#-~]$")] | None = None
     header_row: Annotated[int, Field(ge=1, le=1000)] | None = None

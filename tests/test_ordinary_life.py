@@ -22,12 +22,18 @@ LIFE = {
     "holidays": (f"{DAILY} --holidays US", ("all", datetime(2024, 3, 13), 1)),
     "onchange": (f"--unit room {HOURLY}", ("lab", datetime(2025, 1, 17, 6), 14)),
     "events": (f"--unit kiosk {HOURLY}", ("k2", datetime(2025, 6, 12, 4), 16)),
+    "site.log": ("--every 1d", ("all", datetime(2025, 4, 24), 1)),
+    "halfhours": ("--every 1d", ("all", datetime(2025, 3, 11), 1)),
+    "stacked": ("--time timestamp --every 1h", ("all", datetime(2025, 9, 9, 15), 3)),
+    "states": ("--every 1d", ("all", datetime(2025, 11, 18), 1)),
+    "range.json": ("--every 6h", ("n3:9100", datetime(2025, 8, 21, 12), 1)),
 }
 
 
 def run(project, name):
-    project.write((CASES / f"life/{name}.csv").read_bytes())
-    done = project.cli("init", "data.csv", *LIFE[name][0].split())
+    file = name if "." in name else f"{name}.csv"
+    project.write((CASES / "life" / file).read_bytes(), file)
+    done = project.cli("init", file, *LIFE[name][0].split())
     assert done.status == 0, done.err
     project.run()
 

@@ -14,7 +14,7 @@ from ivflow._init.sample import Sample, are_times
 from ivflow._init.suggestions import Keys, suggestions
 
 FEWEST_UNITS = 5
-_MOST_ROUNDS = 3  # one guess can bring another to light, as long form does a metric's unit
+_MOST_ROUNDS = 4  # one guess can bring another to light, as long form does a metric's unit
 
 
 class Choices:
@@ -45,13 +45,16 @@ class Choices:
         }
         sample = self._survey(self._source())
         for _ in range(_MOST_ROUNDS):
-            found = distinct(each for survey in sample.surveys for each in survey.findings.proposals)
+            seen = (each for survey in sample.surveys for each in survey.findings.proposals)
+            found = distinct([*guesses.prometheus_metrics(sample), *guesses.time_columns(sample), *seen])
             if not self.adopt([*found, *guesses.missing_words(sample)]):
                 break
             sample = self._survey(self._source())
         self._choose_bounds(sample)
         self._choose_units(sample, wants_time=bool(waiting))
         self._keys |= waiting
+        if self._keys.get("unit"):
+            self._keys.setdefault("trim_labels", True)
         if (source := self._source()).time_parts != sample.source.time_parts and len(source.time_parts) > 1:
             return self._survey(source)
         sample.regroup(source)

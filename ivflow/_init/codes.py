@@ -28,7 +28,7 @@ _CODE = re.compile(
     r"|(.* )?(flight|train|route|line|serial|order|invoice|account|ticket|phone|part|store|tail)"
     r" ?(num|number)"
 )
-CODE, COUNTER = "a code", "a counter"
+CODE, COUNTER, HTTP_STATUS = "a code", "a counter", "an HTTP status"
 _LEAST_REPEATS = 3
 _FEWEST_STEPS = 20
 
@@ -90,6 +90,8 @@ def _why_no_quantity(values: pl.Series, present: pl.Series, moments: pl.Series |
     for pattern, least, most in _CALENDAR:
         if re.fullmatch(pattern, "".join(parts)) and present.is_between(least, most).all():
             return "calendar"
+    if parts[-1] == "status" and present.is_between(100, 599).all() and (present == 200).any():
+        return HTTP_STATUS
     if _CODE.fullmatch(" ".join(parts)) and not present.is_in([0.0, 1.0]).all():
         return CODE
     if _is_time(parts, present):

@@ -9,31 +9,19 @@ from _ivflow.config.source import Source
 from _ivflow.errors import InputError, listed
 from _ivflow.tasks.records.columns import plain, words
 from _ivflow.tasks.sources.findings import Proposal
+from _ivflow.tasks.sources.formats import prometheus
 from _ivflow.tasks.sources.inference.column_types import Column
 from _ivflow.tasks.sources.tidying.time_parts import PARTS, joined_times, parts_named
 from _ivflow.tasks.sources.values import numbers
 from _ivflow.tasks.sources.values.stand_ins import could_stand_in, spelt, stand_ins
+from _ivflow.tasks.sources.values.times_of_day import times_of_day
 from ivflow._init.sample import Sample, are_times
 
 _CLOCK = r"(?i)^(\d{4}-\d\d-\d\d )?\d\d?[:.h]\d\d([:.]\d\d(\.\d+)?)? ?([ap]m|z|utc|[+-][\d:]+)?$"
 _LARGEST = {"year": 2100, "month": 12, "day": 366, "hour": 240_000, "minute": 59, "second": 60}
-_MISSING_WORDS = {
-    "m",
-    "mm",
-    "nd",
-    "n.d.",
-    "nr",
-    "nv",
-    "nodata",
-    "no data",
-    "*",
-    "**",
-    "***",
-    "****",
-    "/",
-    "//",
-    "///",
-}
+_NO_STATE = {"unavailable", "unknown"}  # a sensor that has been one will be the other some day
+_MISSING_WORDS = {"m", "mm", "nd", "n.d.", "nr", "nv", "nodata", "no data", "offline", *_NO_STATE}
+_MISSING_WORDS |= {"*", "**", "***", "****", "/", "//", "///"}
 _NUMBERED = re.compile(r"(.*?[^\W\d_]|.*\d(?=[._ ]))[._ ]?(\d)")
 
 
@@ -106,6 +94,43 @@ def _join_well(sample: Sample, names: Sequence[str]) -> bool:
         return False
 
 
+def time_columns(sample: Sample) -> Iterator[Proposal]:
+    """Columns such as 00:00 and 00:30, beside one of dates."""
+    names = [column.name for column in sample.columns]
+    if sample.source.time_columns or not (found := times_of_day(names)):
+        return
+    others = [name for at, name in enumerate(names) if at not in found]
+    if any("day" in parts_named(name) or are_times(sample.cells(name), sample.source) for name in others):
+        seen = f'the columns "{names[min(found)]}" to "{names[max(found)]}" seem to be times of day'
+        yield Proposal(seen=seen, key="time_columns", value=True, effect="makes a record of each cell")
+
+
+def series_labels(sample: Sample) -> tuple[list[str], list[str]]:
+    """The labels that tell Prometheus's series apart: those that all series have, and the others."""
+    found = (each.findings for each in sample.surveys if each.findings.format == prometheus.NAME)
+    names = sorted(set().union(*(each.text for each in found)))
+    if not names:
+        return [], []
+    series = pl.DataFrame([sample.all_cells(name).fill_null("") for name in ("metric", *names)]).unique()
+    for name in sorted(names, key=lambda name: ("" not in series[name], series[name].n_unique())):
+        if name != "instance" and series.drop(name).n_unique() == series.height:  # the others imply it
+            series = series.drop(name)
+    names = series.columns[1:]
+    return [name for name in names if "" not in series[name]], [name for name in names if "" in series[name]]
+
+
+def prometheus_metrics(sample: Sample) -> Iterator[Proposal]:
+    """A label that only some metrics have, as the mode of a CPU, is part of their names."""
+    if not sample.source.variable and any(each.findings.format == prometheus.NAME for each in sample.surveys):
+        parts = [name for name in series_labels(sample)[1] if name not in sample.source.unit]
+        yield Proposal(
+            seen="these are series from Prometheus",
+            key="variable",
+            value=["metric", *parts] if parts else "metric",
+            effect="makes a variable of each metric",
+        )
+
+
 def missing_words(sample: Sample) -> Iterator[Proposal]:
     """A short word, such as MM, in a column that otherwise holds numbers."""
     found = {
@@ -116,9 +141,10 @@ def missing_words(sample: Sample) -> Iterator[Proposal]:
         for example in column.examples.get(".", ())
         if example.text.strip().lower() in _MISSING_WORDS
     }
-    if found and not sample.source.missing:
+    if found:
+        missing = set(found) | (_NO_STATE if _NO_STATE & set(map(plain, found)) else set())
         seen = f'"{next(iter(found))}" stands among the numbers of "{next(iter(found.values()))}"'
-        yield Proposal(seen=seen, key="missing", value=sorted(found), effect="reads it as no value")
+        yield Proposal(seen=seen, key="missing", value=sorted(missing), effect="reads it as no value")
 
 
 def missing_numbers(records: pl.LazyFrame, names: Sequence[str], source: Source) -> Iterator[Proposal]:

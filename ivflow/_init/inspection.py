@@ -124,7 +124,8 @@ def inspect(document: dict[str, Any], config: Path, sources: Sources) -> Inspect
             source = validate(document, config).source
         _inspect_measures(found, records, [] if found.intervals else numeric, source, sample)
         if not found.intervals:
-            found.segment_columns = suitable_columns(records, layout, found.codes, source)
+            columns = suitable_columns(records, layout, found.codes, source)
+            found.segment_columns = [name for name in columns if plain(name) not in sample.metrics]
 
     if layout.pairs:
         document["source"]["kind"] = "intervals" if found.intervals else "records"
@@ -174,6 +175,9 @@ def _inspect_measures(
         .collect(engine="streaming")
     )
     found.codes = _codes(some, numeric, source, moments_of(some[time], source) if time else None)
+    if layout.is_long and numeric:  # such as a sensor that was unavailable throughout
+        counts = records.select(pl.col(name).count() for name in numeric).collect(engine="streaming")
+        found.codes |= {name: "no values" for name in numeric if not counts[name][0]}
     numeric = [name for name in numeric if name not in found.codes]
     levels = [name for name in numeric if plain(name) not in map(plain, source.counters)]
     found.bearings = {name: each for name in levels if (each := as_bearing(some[name]))}

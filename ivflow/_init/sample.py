@@ -44,16 +44,16 @@ class Sample:
     def cells(self, name: str) -> pl.Series:
         """A column's first cells, as text. In long form, only in the rows of one metric."""
         if name not in self._cells:
-            cells = self._all_cells(name)
+            cells = self.all_cells(name)
             self._cells[name] = cells.filter(self._of_one_metric) if self.metrics else cells
         return self._cells[name]
 
     @cached_property
     def _of_one_metric(self) -> pl.Series:
-        metric = self._all_cells(self.source.variable_parts[-1])
+        metric = self.all_cells(self.source.variable_parts[-1])
         return metric.eq_missing(str(metric.drop_nulls().mode().sort()[0]))
 
-    def _all_cells(self, name: str) -> pl.Series:
+    def all_cells(self, name: str) -> pl.Series:
         found: list[pl.Series] = []
         for piece in (piece for own in self.pieces for piece in own):
             spelling = next((each for each in piece.schema if plain(each) == plain(name)), name)

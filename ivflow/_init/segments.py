@@ -6,7 +6,7 @@ from _ivflow.config.source import Source
 from _ivflow.tasks.sources.inference.column_types import ID_NAME
 from _ivflow.tasks.sources.inference.layout import Layout
 from _ivflow.tasks.stages.segments.columns import can_serve
-from ivflow._init.codes import CODE, is_calendar_name
+from ivflow._init.codes import CODE, HTTP_STATUS, is_calendar_name
 from ivflow._init.sample import are_times
 
 _MOST_VALUES = 200
@@ -23,7 +23,7 @@ def suitable_columns(
     names = [
         name
         for name, kind in schema.items()
-        if (name in layout.left_out or codes.get(name) == CODE or kind == pl.Boolean)
+        if (name in layout.left_out or codes.get(name) in (CODE, HTTP_STATUS) or kind == pl.Boolean)
         and can_serve(kind)
         and kind != pl.Date
         and not (ID_NAME.search(name) or is_calendar_name(name))

@@ -10,15 +10,16 @@ from _ivflow.tasks.records.columns import plain, words
 from _ivflow.tasks.sources.inference.column_types import Kind
 from _ivflow.tasks.sources.tidying.time_parts import joined_times
 from _ivflow.tasks.sources.values.buckets import bucket_labels
+from _ivflow.tasks.sources.values.labels import trimmed
 from ivflow._init.codes import is_calendar_name
-from ivflow._init.guesses import times_in_parts
+from ivflow._init.guesses import series_labels, times_in_parts
 from ivflow._init.sample import Sample, are_times, moments_of
 
 _FEWEST_UNITS = 7
 _TIME_NAME = re.compile("time|date|day|stamp|epoch", re.IGNORECASE)
 _ENTITY_NAME = re.compile(
     "(entity|server|host|node|machine|device|sensor|meter|stn|station|site|plant|store|shop|branch|service"
-    "|ticker|symbol|origin|airport|region|city|country|location)(id|name|code|no|nr|number)?"
+    "|ticker|symbol|origin|airport|region|city|country|location|customer|household|building|mpan|nmi)(id|name|code|no|nr|number)?"
 )
 
 Keys = dict[str, Any]
@@ -36,6 +37,12 @@ class Entity:
 
 def suggestions(sample: Sample) -> list[Keys]:
     """[source] keys that would give enough units of several records each, the likeliest first."""
+    if all(survey.findings.format for survey in sample.surveys):  # a log's paths and clients are no entities
+        unit = series_labels(sample)[0]
+        moments = moments_of(sample.cells("time"), sample.source)
+        labels = pl.DataFrame([sample.cells(name) for name in unit]).to_struct() if unit else None
+        every = None if moments is None else bucket_size_for(moments, labels)
+        return [({"unit": unit} if unit else {}) | {"time": "time", "every": every or "1h"}]
     ranked: list[tuple[int, float, Keys]] = []
     in_parts = list(times_in_parts(sample))
     for names in in_parts:
@@ -83,9 +90,9 @@ def entities(sample: Sample, moments: pl.Series) -> list[Entity]:
         could_label = column.kind is not Kind.FLOAT and (is_named or bool(column.unfit))
         if sample.metrics and column.is_numeric:  # such as the number of a series, which differs by metric
             could_label &= is_named
-        if not could_label or column.name == moments.name:
+        if not could_label or column.name == moments.name or plain(column.name) in sample.metrics:
             continue
-        labels = sample.cells(column.name)
+        labels = trimmed(sample.cells(column.name))
         if len(labels) != len(moments) or _is_calendar(labels):
             continue
         table = pl.DataFrame({"label": labels, "time": moments}).drop_nulls()

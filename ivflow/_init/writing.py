@@ -12,9 +12,14 @@ from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.records.expressions import parse
 from _ivflow.tasks.stages.aggregate.variables import MOST_VARIABLES, check_count
 from ivflow._init.choices import FEWEST_UNITS
+from ivflow._init.codes import HTTP_STATUS
 from ivflow._init.inspection import Inspection
 
-_REMARKS = {"every": "such as 15m, 1h, 1d, 1w, 1mo, 1q or 1y", "date_order": "as the data show"}
+_REMARKS = {
+    "every": "such as 15m, 1h, 1d, 1w, 1mo, 1q or 1y",
+    "date_order": "as the data show",
+    "trim_labels": "a stray space makes no new label",
+}
 _TRIM = "# [aggregate]\n# trim = [0.01, 0.99]  # set aside each unit's most extreme values"
 _PAPER = "# For the paper's method, remove [alerts], [baseline], fit.shrinkage and detect.rule."
 _HINTS = {}
@@ -54,6 +59,8 @@ def _variables(found: Inspection) -> dict[str, str]:
         else:
             variables[name] = _expression(name)
     aggregates = {"records": "count(*)"} if found.count_varies else {}
+    for name in (name for name, why in found.codes.items() if why == HTTP_STATUS):
+        aggregates["server_errors"] = f"avg(({_expression(name)} >= 500)::int)"
     aggregates |= {f"{name}_missing": f"avg(({_expression(name)} IS NULL)::int)" for name in found.gaps}
     for stem, sql in list(aggregates.items())[: MOST_VARIABLES - len(variables)]:
         variables[_unused(stem, list(variables))] = sql

@@ -17,7 +17,7 @@ from _ivflow.tasks.sources.inference.layout import Layout, bound_names
 from _ivflow.tasks.sources.inference.survey import FileSurvey, is_text, missing_words
 from _ivflow.tasks.sources.values import cell_intervals, measures, numbers, times
 from _ivflow.tasks.sources.values.buckets import bucket_labels
-from _ivflow.tasks.sources.values.labels import as_text
+from _ivflow.tasks.sources.values.labels import as_text, trimmed
 from _ivflow.tasks.sources.where import FILTERED, passes
 from _ivflow.tasks.store.draft import Draft
 
@@ -151,6 +151,8 @@ def convert(settings: Source, conversion: Conversion, folder: Path, number: int,
     raw = piece.whole()
     converter = _Converter(raw, settings)
     frame = pl.DataFrame([series for target in conversion.targets for series in converter.columns(target)])
+    if settings.trim_labels:
+        frame = frame.with_columns(trimmed(frame[name]) for name in conversion.unit)
     parts = [frame[name] for name in conversion.unit]
     moments = [converter.moments(conversion.time, conversion.date_order)] if conversion.time else []
     parts += [bucket_labels(each, settings.every) for each in moments]
@@ -162,7 +164,10 @@ def convert(settings: Source, conversion: Conversion, folder: Path, number: int,
     named = [pl.lit(_label(part)) for part in parts]
     file_and_row = pl.format("{}:{}", pl.lit(conversion.file), pl.lit(raw["_row"]))
     unit = pl.concat_str(named, separator=" / ") if named else file_and_row
-    frame = frame.with_columns(_unit=unit, _file=pl.lit(conversion.file), _row=raw["_row"])
+    # Records need distinct numbers. Where a line holds many, 71024 is the 24th of line 71.
+    row, scale = pl.col("_row"), 1_000 if settings.time_columns else 1
+    rows = raw.select(row * scale + row.cum_count().over(row) if scale > 1 else row)["_row"]
+    frame = frame.with_columns(_unit=unit, _file=pl.lit(conversion.file), _row=rows)
 
     bad = pl.DataFrame(
         [(each.row, None, each.text, each.reason) for each in piece.bad_lines], _REJECTS, orient="row"
@@ -171,7 +176,7 @@ def convert(settings: Source, conversion: Conversion, folder: Path, number: int,
     dropped = [
         frame.filter(~has_unit).with_columns(pl.lit("no unit").alias(REASON)),
         frame.filter(has_unit & ~wanted).with_columns(pl.lit(FILTERED).alias(REASON)),
-        bad.select(reason.alias(REASON), _row="line", _file=pl.lit(conversion.file)),
+        bad.select(reason.alias(REASON), _row=pl.col("line") * scale, _file=pl.lit(conversion.file)),
     ]
     rejects = pl.concat([*converter.rejects, bad]).sort("line", maintain_order=True)
     rejects = rejects.select(pl.lit(conversion.file).alias("file"), pl.all()).with_columns(

@@ -33,6 +33,10 @@ class Findings(BaseModel):
     """What columns are measured in, by `plain(name)`."""
     metrics: set[str] = set()
     """The columns made from a source in long form, by `plain(name)`."""
+    text: set[str] = set()
+    """The columns that the format defines as text, whatever they hold."""
+    format: str | None = None
+    """The name of a format whose columns `init` knows."""
 
 
 def distinct(proposals: Iterable[Proposal]) -> list[Proposal]:

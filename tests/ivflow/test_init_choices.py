@@ -27,7 +27,13 @@ def initialised(project, records, *arguments):
 
 def test_the_entity_goes_beside_the_time_and_a_change_of_clocks_adds_no_count(empty):
     said, config = initialised(empty, hourly("Europe/Lisbon"))
-    assert config["source"] == {"paths": ["data.csv"], "unit": ["box"], "time": "t", "every": "1d"}
+    assert config["source"] == {
+        "paths": ["data.csv"],
+        "unit": ["box"],
+        "time": "t",
+        "every": "1d",
+        "trim_labels": True,
+    }
     assert config["variables"] == {"x": "x"}
     assert "source.timezone" in said
     assert sorted(path.name for path in empty.folder.iterdir()) == ["data.csv", "ivflow.toml"]

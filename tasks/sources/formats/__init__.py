@@ -7,7 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from _ivflow.tasks.records.columns import plain
-from _ivflow.tasks.sources.formats import delimited, excel, json_lines, parquet
+from _ivflow.tasks.sources.formats import access_log, delimited, excel, json_lines, parquet, prometheus
 from _ivflow.tasks.sources.formats.archives import unpacked
 from _ivflow.tasks.sources.formats.batches import Batch, Piece, ReadJob
 
@@ -20,7 +20,9 @@ Reader = Callable[[ReadJob], Iterator[Batch | Piece]]
 _FORMATS: list[tuple[Callable[[bytes], bool], Reader]] = [
     (parquet.matches, parquet.read),
     (excel.matches, excel.read),
+    (prometheus.matches, prometheus.read),
     (json_lines.matches, json_lines.read),
+    (access_log.matches, access_log.read),
     (lambda head: True, delimited.read),
 ]
 

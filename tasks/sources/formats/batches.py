@@ -1,7 +1,7 @@
 """What every format's reader is given, and what it yields."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from uuid import uuid4
 
@@ -35,6 +35,9 @@ class ReadJob:
     def propose(self, seen: str, key: str, value: object, effect: str) -> None:
         proposal = Proposal(seen=f"{self.name}: {seen}", key=key, value=value, effect=effect)
         self.findings.proposals.append(proposal)
+
+    def with_header(self, row: int) -> "ReadJob":
+        return replace(self, settings=self.settings.model_copy(update={"header_row": row}))
 
     def error(self, cause: str, hint: str = "", line: int | None = None) -> InputError:
         return InputError(f"{self.name}{f', line {line}' if line else ''}: {cause}", hint)

@@ -22,7 +22,7 @@ _TYPE = re.compile(
     r"|degrees?_\w+",
     re.IGNORECASE,
 )
-_TIME_NAME = re.compile("time|dat[eu]|day|stamp|zeit|fecha", re.IGNORECASE)
+TIME_NAME = re.compile("time|dat[eu]|day|stamp|zeit|fecha", re.IGNORECASE)
 _SHAPING_ROWS = 60
 
 
@@ -113,7 +113,7 @@ class Body:
         )
 
     def names_the_time(self, cells: Cells) -> bool:
-        return any(map(_TIME_NAME.search, self.at(cells, "time")))
+        return any(map(TIME_NAME.search, self.at(cells, "time")))
 
     def annotates(self, cells: Cells, share: float) -> bool:
         """Whether at least this share of the row's cells are units, types or widths."""

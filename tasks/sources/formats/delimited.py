@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import chain, groupby
 
 import numpy as np
 import polars as pl
@@ -18,6 +18,7 @@ from _ivflow.tasks.sources.formats.batches import (
 )
 from _ivflow.tasks.sources.formats.body import width
 from _ivflow.tasks.sources.formats.dialect import Dialect, sniff
+from _ivflow.tasks.sources.formats.stacked import cut
 from _ivflow.tasks.sources.formats.text import blocks
 
 _MOST_LINES_IN_A_RECORD = 1_000
@@ -26,12 +27,15 @@ _QUOTE, _NEWLINE = ord('"'), ord("\n")
 
 
 def read(job: ReadJob) -> Iterator[Batch]:
-    stream = blocks(job)
-    head = next(stream, b"\n")
-    dialect = sniff(job, head)
-    line = dialect.first_line
+    for start, parts in groupby(cut(job, blocks(job)), lambda part: part[0]):
+        yield from _table(job.with_header(1) if start > 1 else job, (block for _, block in parts), start)
+
+
+def _table(job: ReadJob, stream: Iterator[bytes], start: int) -> Iterator[Batch]:
+    dialect = sniff(job, head := next(stream))
+    line = start + dialect.first_line - 1
     rest = b""
-    after_header = head.split(b"\n", line - 1)[line - 1 :] or [b""]
+    after_header = head.split(b"\n", line - start)[line - start :] or [b""]
     for block in chain(after_header, stream, [None]):
         data = rest + (block or b"")
         if not data and block is None:
@@ -94,7 +98,7 @@ def careful_batch(dialect: Dialect, block: bytes, line: int, *, final: bool) -> 
         if cells is not None and dialect.least_fields <= len(cells) and width(cells) <= fields:
             records.append(cells[:fields] + [""] * (fields - len(cells)))
             rows.append(line + at)
-        elif dialect.has_comments and text.startswith("#"):
+        elif (dialect.has_comments and text.startswith("#")) or text == "```":
             bad.append(BadLine(line + at, text, COMMENT))
             used = 1
         elif cells is None or width(cells):

@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from datetime import datetime
+from itertools import pairwise
 from typing import BinaryIO
 from xml.etree.ElementTree import ParseError
 from zipfile import BadZipFile, ZipFile
@@ -20,6 +21,7 @@ from _ivflow.tasks.sources.formats.headers import find_header
 from _ivflow.tasks.sources.formats.mixed import EXACT, as_shown, number_writer
 from _ivflow.tasks.sources.formats.names import column_names
 from _ivflow.tasks.sources.formats.other_workbooks import OtherWorkbook
+from _ivflow.tasks.sources.formats.stacked import ROWS_SEEN, Stack
 from _ivflow.tasks.sources.formats.workbook import SAVE_AS, Sheet, Workbook
 
 MOST_CELLS = 100_000_000
@@ -48,7 +50,32 @@ def read(job: ReadJob) -> Iterator[Batch]:
         except _DAMAGE + _BAD_CONTENT as error:
             cause = str(error).partition("\n")[0][:100]
             raise job.error(f"the workbook is damaged, cut short or locked ({cause})", SAVE_AS) from None
-    header, names = _header(job, cells, sheet, book.epoch)
+    for start, end in pairwise([0, *_further_headers(job, cells, book.epoch), 2**31 - 1]):
+        own = cells.filter(_ROW.is_between(start, end, "left"))
+        is_title = (pl.len().over("row") == 1) & (_KIND == "text") & (end - ROWS_SEEN <= _ROW)
+        for row, title in own.filter(is_title).select("row", "value").rows():
+            job.warn(f'{job.name}: skipped "{title[:60]}" above line {end}')
+            own = own.filter(row != _ROW)
+        yield from _table(job.with_header(start) if start else job, own, sheet, book.epoch)
+
+
+def _further_headers(job: ReadJob, cells: pl.DataFrame, epoch: datetime) -> Iterator[int]:
+    is_word = (_KIND == "text") & ~_VALUE.str.contains(r"^\W*\d+(\W|$)")
+    wordy = cells.group_by("row").agg(is_word.all() & (pl.len() > 1)).filter("kind")["row"].sort()
+    stack, used = Stack(job), cells["column"].unique().sort().to_list()
+    for row in wordy.head(SAMPLE_ROWS):
+        texts = _texts(cells.filter(_ROW.is_between(row, row + ROWS_SEEN)), epoch)
+        rows = [[texts.get((row + n, at)) or "" for at in used] for n in range(ROWS_SEEN)]
+        if stack.starts_another(row, rows):
+            yield row
+
+
+def _texts(cells: pl.DataFrame, epoch: datetime) -> dict[tuple[int, ...], str]:
+    return dict(zip(cells.select("row", "column").rows(), _as_text(cells, epoch, as_shown), strict=True))
+
+
+def _table(job: ReadJob, cells: pl.DataFrame, sheet: Sheet, epoch: datetime) -> Iterator[Batch]:
+    header, names = _header(job, cells, sheet, epoch)
     cells = _fill_merged(job, cells.filter(header < _ROW), sheet, header)
     rows = cells["row"].unique().sort()
     by_column = cells.partition_by("column", as_dict=True)
@@ -56,7 +83,7 @@ def read(job: ReadJob) -> Iterator[Batch]:
     for place, name in names.items():
         own = by_column.pop((place,), cells.clear())
         aligned = rows.to_frame().join(own, on="row", how="left", maintain_order="left")
-        columns.append(_typed(job, name, aligned, book.epoch).alias(name))
+        columns.append(_typed(job, name, aligned, epoch).alias(name))
     table = pl.DataFrame([*columns, rows.cast(pl.Int64).alias("_row")])
     size = _BATCH_CELLS // table.width
     for start in range(0, max(table.height, 1), size):
@@ -146,8 +173,7 @@ def _header(job: ReadJob, cells: pl.DataFrame, sheet: Sheet, epoch: datetime) ->
     """The header's last row, and the names of the columns that hold something from there on."""
     numbers = cells["row"].unique().sort().head(SAMPLE_ROWS)
     top = cells.filter(numbers[-1] >= _ROW)
-    texts = dict(zip(top.select("row", "column").rows(), _as_text(top, epoch, as_shown), strict=True))
-    used = top["column"].unique().sort().to_list()
+    texts, used = _texts(top, epoch), top["column"].unique().sort().to_list()
     # Include the row above each, even if empty: a blank row helps to tell a title from a header.
     sample = sorted({*numbers, *(numbers - 1)} - {0})
     rows = [(row, [texts.get((row, column)) or "" for column in used]) for row in sample]

@@ -20,6 +20,7 @@ from _ivflow.tasks.sources.formats.body import (
 )
 from _ivflow.tasks.sources.formats.levels import find_levels
 from _ivflow.tasks.sources.values.measures import is_unit
+from _ivflow.tasks.sources.values.times_of_day import times_of_day
 
 _MOSTLY = 0.8
 _MOST_WORDS_IN_A_NAME = 4  # on average; more is a row of descriptions
@@ -53,7 +54,8 @@ def find_header(job: ReadJob, rows: Sequence[Row]) -> Header:
         last, cells = first, table[first]
     else:
         start = _first_record(body, table)
-        if (best := _best_fit(job, body, table[:start])) is None:
+        clocks = [place for place in filled[:12] if times_of_day(table[place])]  # in a timetable, most rows
+        if (best := clocks[0] if 0 < len(clocks) < 4 else _best_fit(job, body, table[:start])) is None:
             best = _most_words(job, table, filled)
         first, last, cells = find_levels(body, table[:start], best) or (best, best, table[best])
         if above := filled.index(first):

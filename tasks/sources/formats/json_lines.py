@@ -11,7 +11,7 @@ import polars as pl
 
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.sources.formats import text
-from _ivflow.tasks.sources.formats.batches import MOST_COLUMNS, BadLine, Batch, ReadJob
+from _ivflow.tasks.sources.formats.batches import COMMENT, MOST_COLUMNS, BadLine, Batch, ReadJob
 from _ivflow.tasks.sources.formats.mixed import EXACT, number_writer
 from _ivflow.tasks.sources.formats.names import column_names
 
@@ -62,7 +62,8 @@ def read(job: ReadJob) -> Iterator[Batch]:
         except ValueError:  # the text is not JSON
             if empty and line.rstrip().endswith(("{", "[")):
                 raise job.error("a JSON object spans several lines", _ONE_PER_LINE, row) from None
-            table.bad_lines.append(BadLine(row, line, "not valid JSON"))
+            is_comment = line.lstrip().startswith(("#", "//", "```"))
+            table.bad_lines.append(BadLine(row, line, COMMENT if is_comment else "not valid JSON"))
         empty = False
         if table.is_full():
             yield table.take()

@@ -22,7 +22,7 @@ _ENCODING_HINT = 'set source.encoding, such as "cp1250", "cp1251" or "shift_jis"
 def blocks(job: ReadJob) -> Iterator[bytes]:
     """Each block ends in a newline, and newlines are all `\\n`."""
     line, rest = 1, b""
-    for data in _decoded(job):
+    for data in decoded(job):
         data = rest + data
         end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1  # a last \r may be half of \r\n
         block, rest = _checked(job, data[:end], line), data[end:]
@@ -77,7 +77,7 @@ def _declared(head: bytes) -> str | None:
     return None
 
 
-def _decoded(job: ReadJob) -> Iterator[bytes]:
+def decoded(job: ReadJob) -> Iterator[bytes]:
     chunks = _chunks(job)
     head = next(chunks, b"")
     encoding = _declared(head) or job.settings.encoding

@@ -64,7 +64,8 @@ def decide_columns(surveys: Sequence[FileSurvey], settings: Source) -> list[Colu
     for file in surveys:
         for key, column in file.columns.items():
             found.setdefault(key, []).append((file, column))
-    roles = dict.fromkeys(map(plain, settings.text), "listed under source.text")
+    roles = {plain(name): "text" for file in surveys for name in file.findings.text}
+    roles |= dict.fromkeys(map(plain, settings.text), "listed under source.text")
     roles |= dict.fromkeys(map(plain, settings.time_parts), "part of the time")
     roles |= {
         plain(settings.record_id or ""): "the record's id",

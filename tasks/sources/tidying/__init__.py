@@ -4,11 +4,12 @@ from pathlib import Path
 
 from _ivflow.errors import InputError
 from _ivflow.tasks.sources.formats.batches import Piece, ReadJob
-from _ivflow.tasks.sources.tidying import folders, long_form, time_parts, totals
+from _ivflow.tasks.sources.tidying import folders, long_form, time_columns, time_parts, totals
 
 _STEPS = (
     totals.set_aside,  # first, so that no later step takes such a row's label for a time or a metric
     folders.add_columns,  # before the steps that may need one, as in year=2024/month=3
+    time_columns.lengthen,
     time_parts.join,
     long_form.widen,  # last, since it multiplies the columns
 )

@@ -29,6 +29,7 @@ _METRIC = re.compile(
 _MAYBE_METRIC = re.compile(
     "(name|tag|channel|signal|series|key|item|type|sensor|sensortype|attribute|property|entity)(name|id|key)?"
 )
+_DOMAIN = r"^[a-z_]+\.\w+$"
 _UNIT = re.compile("units?|uom|unitofmeasure(ment)?")
 
 
@@ -50,7 +51,7 @@ def _value_column(job: ReadJob, piece: Piece) -> str | None:
     settings, names = job.settings, list(piece.schema)
     if settings.value:
         return settings.value
-    found = _named(_VALUE, names)
+    found = _named(_VALUE, [name for name in names if name not in job.findings.text])
     if settings.kind == "intervals" or not (found or settings.variable) or find_pairs(names):
         return None
     if settings.variable:
@@ -84,8 +85,12 @@ def _propose(job: ReadJob, pieces: Sequence[Piece], value: str) -> None:
         for each in frames
     )
     frame = frame.with_columns(numbers.to_numbers(frame[value].str.replace(",", ".", literal=True), ".", ()))
-    if 2 * frame[value].count() <= frame.height:
+    if 10 * frame[value].count() <= frame.height:  # the others may be states, such as on and off
         return
+    # Home Assistant's ids, such as sensor.power, each name what is measured.
+    clear += [
+        name for name in vague if plain(name) == "entity_id" and frame[name].str.contains(_DOMAIN).all()
+    ]
     if chosen := [name for name in clear if frame[name].str.contains(r"\pL").any()]:
         chosen.sort(key=lambda name: (-frame[name].n_unique(), "field" not in name))
         # Where two groups share a field's name, as cpu.used and disk.used do, both columns are needed.
@@ -111,7 +116,8 @@ def _widened(job: ReadJob, piece: Piece, value: str, scratch: Path) -> Iterator[
         as_text(frame[find_column(name, piece.schema, "source.variable")])
         for name in job.settings.variable_parts
     ]
-    labels = pl.DataFrame(parts).select(pl.concat_str(pl.all(), separator="_"))[:, 0]
+    joined = pl.concat_str(pl.all().replace("", None), separator="_", ignore_nulls=True)
+    labels = pl.DataFrame(parts).select(pl.when(pl.all_horizontal(pl.all().is_not_null())).then(joined))[:, 0]
     taken = RESERVED | {plain(name) for name in piece.schema if name != value}
     spelling: dict[str, str] = {}
     columns = {}
@@ -127,9 +133,8 @@ def _widened(job: ReadJob, piece: Piece, value: str, scratch: Path) -> Iterator[
         )
     metric = labels.replace_strict(columns, default=None, return_dtype=pl.String).alias("_item")
     frame = frame.with_columns(metric)
-    for unit in _named(
-        _UNIT, [name for name in piece.schema if plain(name) not in map(plain, job.settings.labels)]
-    ):
+    used = set(map(plain, (*job.settings.labels, *job.findings.text)))
+    for unit in _named(_UNIT, [name for name in piece.schema if plain(name) not in used]):
         _note_units(job, frame.select("_item", as_text(frame[unit]).alias("unit")))
     nameless = frame.filter(pl.col("_item").is_null())
     aside = [BadLine(row, str(cell), NO_VARIABLE) for row, cell in nameless.select("_row", value).rows()]

@@ -10,6 +10,7 @@ from _ivflow.errors import InputError
 from _ivflow.tasks.records.columns import find_column, plain, words
 from _ivflow.tasks.sources.formats.batches import Piece, ReadJob
 from _ivflow.tasks.sources.values.labels import as_text
+from _ivflow.tasks.sources.values.times import EXCEL_1970
 
 PARTS = {
     "year": "y|yy|yyyy|yr|year|jahr|ann[eé]e|a[nñ]n?o",
@@ -94,7 +95,9 @@ def _padded(number: pl.Expr) -> pl.Expr:
 
 def _date(parts: dict[str, pl.Series]) -> pl.Expr:
     if "date" in parts:
-        return pl.col(parts["date"].name).str.replace(r"[T ]0?0:00(:00)?(\.0+)?Z?$", "")
+        date = pl.col(parts["date"].name).str.replace(r"[T ]0?0:00(:00)?(\.0+)?Z?$", "")
+        serial = date.str.extract(r"^([2-6]\d{4})$").cast(pl.Int32) - EXCEL_1970
+        return serial.cast(pl.Date).cast(pl.String).fill_null(date)
     year = _number(parts["year"])
     year = _padded(year + pl.when(year < 69).then(2000).when(year < 100).then(1900).otherwise(0))
     day = _padded(_number(parts["day"])) if "day" in parts else pl.lit("01")

@@ -1,4 +1,4 @@
-"""Cells of any type as text."""
+"""Cells of any type as text, and labels without their stray spaces."""
 
 import polars as pl
 
@@ -14,3 +14,11 @@ def as_text(values: pl.Series) -> pl.Series:
     if values.dtype == pl.Datetime:
         return values.cast(pl.String).str.replace(r"\.0+($|[+-])", "$1").str.strip_suffix(" 00:00:00")
     return values.cast(pl.String)
+
+
+def trimmed(labels: pl.Series) -> pl.Series:
+    """Without outer and invisible spaces, and with one plain space for any others."""
+    distinct = labels.drop_nulls().unique()
+    visible = distinct.str.replace_all(r"[\u{200b}\u{2060}\u{feff}]", "")
+    tidy = visible.str.replace_all(r"\s+", " ").str.strip_chars()
+    return labels if tidy.equals(distinct) else labels.replace(distinct, tidy)

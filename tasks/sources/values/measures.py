@@ -4,37 +4,17 @@ import re
 
 import polars as pl
 
+_POWERS = dict(zip("nµμumchkKMGT", (-9, -6, -6, -6, -3, -2, 2, 3, 3, 6, 9, 12), strict=True))
+
 
 def _prefixed(unit: str, prefixes: str) -> dict[str, float]:
-    powers = {
-        "n": -9,
-        "µ": -6,
-        "μ": -6,
-        "u": -6,
-        "m": -3,
-        "c": -2,
-        "h": 2,
-        "k": 3,
-        "K": 3,
-        "M": 6,
-        "G": 9,
-        "T": 12,
-    }
-    return {unit: 1.0} | {prefix + unit: 10.0 ** powers[prefix] for prefix in prefixes}
+    return {unit: 1.0} | {prefix + unit: 10.0 ** _POWERS[prefix] for prefix in prefixes}
 
 
 _BYTES = _prefixed("B", "kKMGT") | {f"{prefix}iB": 1024.0**power for power, prefix in enumerate("KMGTP", 1)}
 _BITS = _prefixed("b", "kKMGT") | _prefixed("bit", "kKMGT")
-_SECONDS: dict[str, float] = {
-    "sec": 1,
-    "min": 60,
-    "mins": 60,
-    "h": 3_600,
-    "hour": 3_600,
-    "hours": 3_600,
-    "day": 86_400,
-    "days": 86_400,
-}
+_SECONDS: dict[str, float] = {"sec": 1, "min": 60, "mins": 60, "h": 3_600, "hour": 3_600, "hours": 3_600}
+_SECONDS |= {"day": 86_400, "days": 86_400}
 # Each has the sizes of units that convert by a factor. Degrees Celsius and Fahrenheit do not.
 _FAMILIES: list[dict[str, float]] = [
     _prefixed("s", "nµμum") | _SECONDS,

@@ -21,7 +21,7 @@ _QUICK = {
     **{f"{_ISO}{gap}{_SECONDS}$": f"%Y-%m-%d{gap}%H:%M:%S%.f" for gap in "T "},
     f"{_ISO}T{_SECONDS}Z$": "%Y-%m-%dT%H:%M:%S%.fZ",
 }
-_EXCEL_1970 = 25_569
+EXCEL_1970 = 25_569
 
 
 class AmbiguousDates(ValueError):
@@ -195,7 +195,7 @@ def _from_numbers(text: pl.Series) -> pl.DataFrame:
         return within.round().cast(pl.Int64, strict=False).cast(NAIVE)
 
     # To the second: 01:00 is saved as .041666, which would otherwise fall in the hour before.
-    serial = since_1970(20_000, 73_050, ((number - _EXCEL_1970) * 86_400).round() * 1e6)
+    serial = since_1970(20_000, 73_050, ((number - EXCEL_1970) * 86_400).round() * 1e6)
     epochs = [since_1970(3e8 * per, 4.1e9 * per, number * (1e6 / per)) for per in (1, 1e3, 1e6, 1e9)]
     compact = [digits(6, "01000000"), digits(8, "000000"), digits(12, "00"), digits(14, "")]
     values = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False).to_frame("number")

@@ -10,8 +10,11 @@ from _ivflow.errors import listed
 def doubts(units: pl.Series) -> Iterator[str]:
     plain = pl.col("unit").str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s\u{200b}]+", "")
     table = units.to_frame("unit").with_columns(plain=plain)
+    # Without their buckets, since a label that is misspelt for a whole day has no twin on that day.
+    entities = units.str.replace(r" / \d{4}(-[\dQ][-\d: ]*)?$", "").unique().to_frame("unit")
     alike = (
-        table.filter(pl.col("plain").is_duplicated())
+        entities.with_columns(plain=plain.str.strip_chars_end("."))
+        .filter(pl.col("plain").is_duplicated())
         .sort("unit")
         .group_by("plain", maintain_order=True)
         .agg("unit")
@@ -19,8 +22,9 @@ def doubts(units: pl.Series) -> Iterator[str]:
     if alike.height:
         groups = (" and ".join(f'"{label}"' for label in labels[:3]) for labels in alike["unit"].to_list())
         yield (
-            f"labels that differ only in case or spacing are separate units: {listed(groups, 3)};"
-            " dedupe.rename joins them"
+            f"labels that differ only in case, spacing or a last full stop are separate units:"
+            f" {listed(groups, 3)};"
+            " source.trim_labels = true joins those with stray spaces, and dedupe.rename any others"
         )
     for label in table.filter(pl.col("plain").is_in(["total", "totals", "total:", "grandtotal"]))["unit"]:
         yield f'the unit "{label}" may be a row of totals, which is analysed like any other'
