@@ -60,7 +60,7 @@ def _variables(found: Inspection) -> dict[str, str]:
             variables[name] = _expression(name)
     aggregates = {"records": "count(*)"} if found.count_varies else {}
     for name in (name for name, why in found.codes.items() if why == HTTP_STATUS):
-        aggregates["server_errors"] = f"avg(({_expression(name)} >= 500)::int)"
+        aggregates.setdefault("server_errors", f"avg(({_expression(name)} >= 500)::int)")
     aggregates |= {f"{name}_missing": f"avg(({_expression(name)} IS NULL)::int)" for name in found.gaps}
     for stem, sql in list(aggregates.items())[: MOST_VARIABLES - len(variables)]:
         variables[_unused(stem, list(variables))] = sql

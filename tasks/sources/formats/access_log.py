@@ -52,6 +52,7 @@ def _further_fields(job: ReadJob, frame: pl.DataFrame) -> Iterator[pl.Series]:
     fields = frame.select("_row", field=pl.col("rest").str.extract_all(_FIELD)).explode("field").drop_nulls()
     place = pl.format("field{}", field.cum_count().over("_row"))
     value = field.str.replace(r"^\w+=", "").str.strip_chars('"').replace(["-", ""], None)
+    value = value.str.replace(r"^(?:[\d.-]+(?:,| :) )+", "")  # of several upstreams, the last has answered
     fields = fields.select("_row", name=pl.coalesce(field.str.extract(r"^(\w+)="), place), value=value)
     if fields["name"].n_unique() > _MOST_FIELDS:
         raise job.error(f"its lines end in more than the limit of {_MOST_FIELDS} further fields")

@@ -154,6 +154,7 @@ def _annotations(body: Body, table: Sequence[Cells], header: int) -> list[int]:
             continue
         is_timeless = "time" in body.kinds and not body.count_values(cells) and count_words(body.at(cells))
         is_remark = body.is_comment(cells) and (width(cells) < body.width or not body.count_values(cells))
+        is_remark |= not any(map(kind, cells))  # such as a dash for each column that has no unit
         if not (body.measured and (is_remark or is_timeless or body.annotates(cells, 0.5))):
             return found
         found.append(place)

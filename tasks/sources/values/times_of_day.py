@@ -30,7 +30,7 @@ def times_of_day(names: Sequence[str]) -> dict[int, int]:
     for at, name in enumerate(names):
         if (match := _CLOCK.fullmatch(name)) and (hour := int(match[1])) <= 24:
             clocks[at] = (hour % 12 + 12 * (match[3] == "pm") if match[3] else hour) * 60 + int(match[2] or 0)
-    if len(_steps(clocks)) > 1:  # such as sorted as text; otherwise 00:00 may be the last
+    if not _steps(clocks) <= _STEPS:  # out of order; in order, 00:00 may be the last
         clocks = dict(sorted(clocks.items(), key=lambda each: each[1]))
     if len(clocks) < _FEWEST or len(steps := _steps(clocks)) > 1 or not steps <= _STEPS:
         return {}
