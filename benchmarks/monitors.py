@@ -10,6 +10,7 @@ from benchmarks.measure import IVFLOW, measure, ratio
 
 MONITORS = 20
 MACHINES, DAYS = 5, 40
+MODES = {"with --direct": ["--direct"], "with Prefect": []}
 
 
 def write_day(folder, name, monitor, day):
@@ -38,13 +39,13 @@ def prepare(folder, names):
         (folder / f"{name}.toml").write_text((folder / f"{first}.toml").read_text().replace(first, name))
 
 
-def main(folder, count=MONITORS):
+def main(folder, count=MONITORS, modes=MODES):
     os.environ["PREFECT_HOME"] = str(folder / "prefect")
     names = [f"monitor{number:02}" for number in range(count)]
     prepare(folder / "fresh", names)
     # Not counted: this makes Prefect's database, and compiles the modules.
     measure([IVFLOW, "run", "-c", f"{names[0]}.toml"], shutil.copytree(folder / "fresh", folder / "warm"))
-    for mode, flags in {"with --direct": ["--direct"], "with Prefect": []}.items():
+    for mode, flags in modes.items():
         together, apart = (shutil.copytree(folder / "fresh", folder / f"{each} {mode}") for each in "ab")
         for night, what in enumerate(["from nothing", "one more day"]):
             for monitor, name in enumerate(names):
