@@ -13,6 +13,8 @@ from uuid import uuid4
 
 import duckdb
 
+from _ivflow import checksums
+
 if TYPE_CHECKING:
     import polars as pl
 
@@ -87,7 +89,8 @@ def literal_path(path: Path) -> str:
 
 
 def parquet(parts: Sequence[Path]) -> str:
-    """SQL that reads these files, whatever is in their paths."""
+    """SQL that reads these files, whatever is in their paths. Stored parts are verified first."""
+    checksums.verify(parts)
     paths = ", ".join(map(literal_path, parts))
     return f"read_parquet([{paths}], hive_partitioning = false)"
 

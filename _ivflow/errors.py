@@ -58,6 +58,14 @@ class TransientError(IvflowError):
     """
 
 
+class DamageError(IvflowError):
+    """A stored file is not as it was written."""
+
+    @classmethod
+    def of(cls, path: object) -> "DamageError":
+        return cls(f"the stored file {path} is damaged", "`ivflow check` says how to mend it")
+
+
 def described(error: Exception) -> str:
     """The cause, with its class unless it is one of ours."""
     return error.message if isinstance(error, IvflowError) else f"{type(error).__name__}: {error}"

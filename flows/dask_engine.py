@@ -16,6 +16,7 @@ from prefect.context import FlowRunContext
 from prefect.settings import get_current_settings
 from prefect_dask.task_runners import DaskTaskRunner
 
+from _ivflow import checksums
 from _ivflow.config.execution import Execution
 from _ivflow.errors import InputError, TransientError
 from _ivflow.flows.environment import environment
@@ -40,6 +41,7 @@ def _partition(call: _Call) -> Any:
 
 
 def _describe_worker(folder: Path) -> tuple[bool, dict[str, str]]:
+    checksums.forget()  # a worker outlives a run
     # The versions must match ours: polars's hash puts records into partitions, and differs between versions.
     return folder.is_dir(), {name: version(name) for name in ("ivflow", "polars")}
 

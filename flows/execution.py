@@ -10,6 +10,7 @@ from pathlib import Path
 from _ivflow.config.environment import expanded
 from _ivflow.config.settings import Settings
 from _ivflow.errors import (
+    DamageError,
     InputError,
     IvflowError,
     counted,
@@ -153,18 +154,29 @@ def execute(
             version=version("ivflow"),
             from_run=settings.fit.from_run,
         )
+
+        def attempt(run: Run, *, is_last: bool) -> Run:
+            try:
+                with plain_interrupts(), _engine(settings, session, observer) as engine:
+                    _Execution(request, settings, session, observer, run, engine).carry_out(sources, wrap)
+            except Exception as error:
+                if is_last or not isinstance(error, DamageError):
+                    run.error = described(disk_error(error, session.path) or error)
+                    _publish(session, settings, run, observer)
+                raise
+            except BaseException:
+                session.folder.note(run)  # interrupted: publishing is slow, so leave it to the next run
+                raise
+            if publish:
+                _publish(session, settings, run, observer)
+            return run
+
         try:
-            with plain_interrupts(), _engine(settings, session, observer) as engine:
-                _Execution(request, settings, session, observer, run, engine).carry_out(sources, wrap)
-        except Exception as error:
-            run.error = described(disk_error(error, session.path) or error)
-            _publish(session, settings, run, observer)
-            raise
-        except BaseException:
-            session.folder.note(run)  # interrupted: publishing is slow, so leave it to the next run
-            raise
-        if publish:
-            _publish(session, settings, run, observer)
+            run = attempt(run.model_copy(deep=True), is_last=False)
+        except DamageError as error:
+            observer.warn(f"{error.message}; checking the other files, and starting again without it")
+            session.folder.find_damage()  # the same bytes are usually linked into other folders
+            run = attempt(run, is_last=True)
     if settings.alerts and request.is_alerting:
         deliver(settings, observer)
     if settings.report.path and run.status is RunStatus.SUCCEEDED:

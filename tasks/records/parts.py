@@ -7,6 +7,7 @@ from uuid import uuid4
 
 import polars as pl
 
+from _ivflow import checksums
 from _ivflow.tasks.records.engine import checkpoint
 
 POSITION = "_position"
@@ -20,9 +21,10 @@ def write_parquet(frame: pl.DataFrame, path: Path, *, statistics: bool = False) 
 
 
 def scan(paths: Path | Sequence[Path]) -> pl.LazyFrame:
-    return pl.scan_parquet(
-        paths if isinstance(paths, Path) else list(paths), glob=False, hive_partitioning=False
-    )
+    """Stored parts are compared with their checksums first, so name only those that are needed."""
+    files = [paths] if isinstance(paths, Path) else list(paths)
+    checksums.verify(files)
+    return pl.scan_parquet(files, glob=False, hive_partitioning=False)
 
 
 def count_rows(path: Path) -> int:
@@ -67,7 +69,7 @@ class Records:
         for number, path in enumerate(paths):
             parts.append(Part(number, path, start, rows[number] if rows else count_rows(path)))
             start += parts[-1].rows
-        return cls(tuple(parts), scan(paths[0]).collect_schema(), scratch)
+        return cls(tuple(parts), scan(paths[-1]).collect_schema(), scratch)
 
     @property
     def rows(self) -> int:

@@ -48,11 +48,11 @@ class Sources(ExitStack):
         """Keep the hashes for the next run. Needs the run lock."""
         if self._known and self._known != self._stored(settings):
             folder = Folder.beside(settings.database_path)
-            folder.write(_hashes(settings), _KNOWN.dump_json(list(self._known.values())).decode())
+            folder.write_checked(_hashes(settings), _KNOWN.dump_json(list(self._known.values())).decode())
 
     def _stored(self, settings: Settings) -> dict[str, SourceFile]:
         with suppress(OSError, ValidationError):
-            return {file.name: file for file in _KNOWN.validate_json(_hashes(settings).read_bytes())}
+            return {file.name: file for file in _KNOWN.validate_json(Folder.read_checked(_hashes(settings)))}
         return {}
 
     def _take_snapshot(self, settings: Settings) -> SourceFile:

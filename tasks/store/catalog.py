@@ -104,10 +104,12 @@ class Catalog:
         """A unit-level table, or the rows of some of its `units`, in no particular order."""
         import polars as pl
 
+        from _ivflow.tasks.records.parts import scan
+
         number = self._id(output, table)
         is_made_anew = self.folder.output(output.fingerprint) and self.is_thin(output)
         if number is None or is_made_anew:
-            rows = pl.scan_parquet(self.folder.parts(output.fingerprint, table), glob=False)
+            rows = scan(self.folder.parts(output.fingerprint, table))
             rows = rows if units is None else rows.filter(pl.col("unit").is_in(units))
             return rows.select(columns or pl.all()).collect()
         assert self.connection

@@ -8,6 +8,7 @@ from uuid import uuid4
 
 import polars as pl
 
+from _ivflow import checksums
 from _ivflow.schemas.contracts import polars_schema, validate
 from _ivflow.schemas.tables import TABLES
 from _ivflow.tasks.records.parts import count_rows, write_parquet
@@ -37,12 +38,13 @@ class Draft:
         unfinished.replace(self.path(table, part))
 
     def link(self, table: str, source: Path, part: int, rows: int) -> None:
-        """Add a part that has passed its contract before."""
+        """Add a part that has passed its contract before. It keeps its checksum, and is not read."""
         self._linked[target := self.path(table, part)] = rows
         try:
             os.link(source, target)
         except OSError:  # a file system without hard links
             shutil.copyfile(source, target)
+        checksums.pass_on(source, target)
 
     def row_counts(self) -> dict[str, int]:
         return {
@@ -50,4 +52,5 @@ class Draft:
                 self._linked[part] if part in self._linked else count_rows(part) for part in table.iterdir()
             )
             for table in sorted(self.folder.iterdir())
+            if table.is_dir()
         }

@@ -12,6 +12,8 @@ from uuid import uuid4
 
 from pydantic import ValidationError
 
+from _ivflow import checksums
+from _ivflow.errors import DamageError
 from _ivflow.tasks.store import sizes
 from _ivflow.tasks.store.model import Output, Run
 
@@ -49,6 +51,7 @@ class Folder:
         for name in ("outputs", "sources", "runs", "scratch"):
             (self.root / name).mkdir(exist_ok=True)
         self.clear_scratch()
+        checksums.forget()
 
     def scratch(self) -> Path:
         """A new empty folder that lasts until the run ends at the latest."""
@@ -77,14 +80,26 @@ class Folder:
         sync(draft)
         draft.replace(path)
 
+    def write_checked(self, path: Path, text: str) -> None:
+        """Like `write`, for JSON that results depend on. It gets a checksum, which `read_checked` tests."""
+        self.write(path, checksums.wrap(text))
+
+    @staticmethod
+    def read_checked(path: Path) -> bytes:
+        """Empty, which is not valid JSON, if the file is missing or damaged."""
+        try:
+            return checksums.read(path)
+        except (FileNotFoundError, DamageError):
+            return b""
+
     def commit(self, draft: Path, output: Output) -> None:
         """Make the tables in `draft` the stored output of a stage, all at once."""
         (draft / _MANIFEST).write_text(output.model_dump_json(), "utf-8")
         self.keep(draft, self.outputs / output.fingerprint)
 
     def keep(self, draft: Path, target: Path) -> None:
-        """Flush the folder `draft` to the disk, and rename it to `target`."""
-        (draft / sizes.SIZES).write_text(sizes.measured(draft), "utf-8")
+        """List the files of the folder `draft` with their checksums, flush it, and rename it to `target`."""
+        (draft / sizes.SIZES).write_text(sizes.measured(draft, is_new=True), "utf-8")
         for path in (*draft.rglob("*"), draft):
             if path.is_dir() or path.stat().st_nlink == 1:  # a linked part is on the disk already
                 sync(path)
@@ -105,10 +120,15 @@ class Folder:
     def is_damaged(self, fingerprint: str) -> bool:
         return (self.outputs / fingerprint).exists() and not self.output(fingerprint)
 
+    def find_damage(self) -> list[Path]:
+        """Hash every listed file. Plans then take the folders of those that fail for damaged."""
+        lists = [*self.outputs.glob(f"*/{sizes.SIZES}"), *self.cache.rglob(sizes.SIZES)]
+        return [path for each in sorted(lists) for path in sizes.damaged_files(each.parent)]
+
     def list_sizes(self, whole: Path) -> None:
         """Give a folder of format 1 its list of sizes, so that the next check is quick."""
         if not (whole / sizes.SIZES).exists():
-            self.write(whole / sizes.SIZES, sizes.measured(whole))
+            self.write(whole / sizes.SIZES, sizes.measured(whole, is_new=False))
 
     def parts(self, fingerprint: str, table: str) -> list[Path]:
         """A table's Parquet files, in the order of its rows."""
@@ -116,7 +136,7 @@ class Folder:
 
     def note(self, run: Run) -> None:
         """Keep a run's progress, so that the next run can record it if this one is killed."""
-        self.write(self.root / "runs" / f"{run.run_id}.json", run.model_dump_json())
+        self.write_checked(self.root / "runs" / f"{run.run_id}.json", run.model_dump_json())
 
     def note_failure(self, run: Run) -> None:
         """Like `note`, on a disk that may be full. If there is no room for a copy, overwrite the old note."""
@@ -131,7 +151,7 @@ class Folder:
         runs = []
         for path in (self.root / "runs").glob("*.json"):
             with suppress(ValidationError):  # a damaged note must not stop every later run
-                runs.append(Run.model_validate_json(path.read_bytes()))
+                runs.append(Run.model_validate_json(self.read_checked(path)))
         return sorted(runs, key=lambda run: run.run_id)
 
     def forget_runs(self) -> None:

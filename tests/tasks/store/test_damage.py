@@ -6,6 +6,7 @@ import pytest
 from _ivflow.tasks.stages import ingest
 from _ivflow.tasks.store import publish
 from _ivflow.tasks.store.folder import Folder
+from tests.flips import flip
 from tests.support import BASIC, readings, results
 
 FROM_INGEST = ["ingest", "aggregate", "latent", "fit", "detect", "explain"]
@@ -89,12 +90,25 @@ def test_records_of_a_source_that_has_changed_are_said_to_be_gone(stored):
     assert stored.rows("SELECT run_id, count(*) FROM history.records GROUP BY ALL") == [(2, 1440)]
 
 
-def test_damage_that_keeps_the_size_names_the_repair(stored):
+def test_damage_that_keeps_the_size_of_a_part_without_a_checksum_names_the_repair(stored):
+    as_in_format_1(stored)
     part = files(stored, "outputs/*/records/*")[0]
     part.write_bytes(b"PAR1" + b"\xff" * 3000 + part.read_bytes()[3004:])
     assert "--force" in stored.cli("run", "--direct", "--from", "aggregate").err
     stored.run(force=True)
     assert stored.value("SELECT count(*) FROM records") == 1440
+
+
+def test_a_run_that_reads_a_flipped_bit_mends_the_part_and_its_links(stored):
+    before = results(stored)
+    flip(files(stored, "outputs/*/records/*")[0], 8 * 2000)
+    assert stored.ran() == []
+    ended = stored.cli("run", "--direct", "--from", "aggregate")
+    assert ended.status == 0
+    assert "000000000.parquet is damaged" in ended.err
+    assert stored.column("SELECT status FROM runs") == ["succeeded"] * 3
+    assert results(stored) == before
+    assert Folder.beside(stored.database).find_damage() == []
 
 
 def test_a_forced_run_replaces_stored_rows(done, finished):
