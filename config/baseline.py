@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
+from _ivflow.config.schedule import Duration
 from _ivflow.config.section import Names, Section
 
 
@@ -54,6 +55,7 @@ class Baseline(Section):
     size: Literal["auto", "none"] = "auto"
     holidays: Names = []
     exclude: list[Exclusion] = []
+    history: Duration | None = None
 
     @field_validator("trend")
     @classmethod
@@ -66,6 +68,6 @@ class Baseline(Section):
     def needs_time(self) -> str | None:
         """The first key, if any, that means nothing without a time column."""
         timed = {name: getattr(self, name) not in ("auto", "none") for name in ("season", "trend")}
-        timed["holidays"] = bool(self.holidays)
+        timed["holidays"], timed["history"] = bool(self.holidays), bool(self.history)
         timed["exclude"] = any(each.start or each.to for each in self.exclude)
         return next((name for name, is_set in timed.items() if is_set), None)

@@ -128,6 +128,11 @@ class Settings(Section):
         return bool(self.alerts and self.source.time)
 
     @property
+    def settles(self) -> bool:
+        """Whether old buckets are kept as they are, whatever becomes of their records."""
+        return bool(self.source.lookback or (self.baseline and self.baseline.history))
+
+    @property
     def folder(self) -> Path:
         """The config file's folder, which relative paths start from."""
         return self._folder

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from _ivflow.config.address import holds_a_secret
-from _ivflow.config.schedule import duration
+from _ivflow.config.schedule import Duration, duration
 from _ivflow.config.section import Names, Section, TimeZone
 
 _EVERY = re.compile(
@@ -74,6 +74,7 @@ class Source(Section):
     every: str = "1d"
     timezone: TimeZone | None = None
     delay: Annotated[str, BeforeValidator(_delay)] = "0m"
+    lookback: Duration | None = None
     where: str | None = None
     record_id: str | None = None
     variable: Columns = None
@@ -133,7 +134,7 @@ class Source(Section):
             raise ValueError("database and query go together")
         if self.database and self.paths:
             raise ValueError("set either paths, or database and query")
-        if not self.time and (needless := {"every", "timezone", "delay"} & self.model_fields_set):
+        if not self.time and (needless := {"every", "timezone", "delay", "lookback"} & self.model_fields_set):
             raise ValueError(f"{min(needless)} needs time, the column with the timestamps")
         if self.counters and self.kind == "intervals":
             raise ValueError("counters needs records, and not intervals")

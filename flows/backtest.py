@@ -1,7 +1,7 @@
 """Replays past runs, each on only the records that it would have had. Nothing is stored or sent."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -62,7 +62,7 @@ def backtest(
         open_catalog(settings.database_path, settings.store.wait) as stored,
         Engine(settings.execution, lambda what, done, total: None) as engine,
     ):
-        # Outputs go to a temporary folder. The real database is only read, for a pinned model.
+        # Outputs go to a temporary folder. The database is only read, for pins and settled buckets.
         catalog = Catalog(stored.connection, Folder(Path(scratch)))
         catalog.folder.prepare()
         files = sources.find(settings)
@@ -97,7 +97,8 @@ def backtest(
 
 def _renamed(step: Step, prefix: str) -> Step:
     """The step under a fingerprint that no stored output has, and that the next night will use again."""
-    return Step(step.stage, Action.RUN, f"{prefix}-{step.stage.name}", step.basis)
+    base = step.base and replace(step.base, rereads=True)  # the store stands in for records that are gone
+    return Step(step.stage, Action.RUN, f"{prefix}-{step.stage.name}", step.basis, base=base)
 
 
 def _run_times(buckets: pl.Series, settings: Settings, start: datetime | None, step: str) -> list[datetime]:

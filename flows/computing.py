@@ -45,6 +45,7 @@ def compute(
         run_info,
         step.earlier,
         step.marks,
+        step.base,
     )
     try:
         with relayed(context.warn):

@@ -24,6 +24,7 @@ from _ivflow.flows.graph import STAGES, Stage
 from _ivflow.flows.observer import Observer
 from _ivflow.flows.plan import Action, Step, make_plan, steps_taken
 from _ivflow.flows.request import Request
+from _ivflow.flows.settling import find_sources
 from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.sources.files import SourceFile
 from _ivflow.tasks.sources.finder import Sources
@@ -60,7 +61,7 @@ class _Execution:
     def carry_out(self, sources: Sources, wrap: Wrapper) -> None:
         try:
             _check_variables(self.settings)
-            self.sources = sources.find(self.settings)
+            self.sources = find_sources(self.request, self.settings, sources, self.session.catalog)
         except IvflowError:
             reader = next(stage for stage in STAGES if stage.reads_sources)
             self.run.stages.append(StageRun(stage=reader.name, status=StageStatus.FAILED))

@@ -57,8 +57,8 @@ def _section(settings: Settings, name: str, *leave_out: str) -> Keys:
 
 
 def _ingest(settings: Settings) -> Keys:
-    # Four keys only locate the data, whose names and content are hashed instead. Aggregate has `delay`.
-    keys = _section(settings, "source", "paths", "database", "query", "password_env", "delay")
+    # Four keys only locate the data, whose names and content are hashed instead. Aggregate has two more.
+    keys = _section(settings, "source", "paths", "database", "query", "password_env", "delay", "lookback")
     return keys | ({"[alerts]": True, "times by entity": True} if settings.watches_time else {})
 
 
@@ -76,6 +76,9 @@ def _aggregate(settings: Settings) -> Keys:
         variables["source.delay"] = settings.source.delay
     if settings.baseline:
         variables |= WITH_MEANS
+    if settings.settles:
+        history = settings.baseline and settings.baseline.history
+        variables |= {"source.lookback": settings.source.lookback, "baseline.history": history}
     return _section(settings, "aggregate") | variables | {"the order of variables": list(settings.variables)}
 
 
@@ -149,7 +152,16 @@ STAGES = (
         "aggregate",
         reads=("assign",),
         keys=_aggregate,
-        tables=("intervals", "variables", "latent_counts", "units", "renewed"),
+        tables=(
+            "intervals",
+            "variables",
+            "latent_counts",
+            "units",
+            "renewed",
+            "removed",
+            "horizons",
+            "readings",
+        ),
         version=1,
         incremental=True,
     ),

@@ -14,6 +14,7 @@ from _ivflow.flows.observer import Observer
 from _ivflow.flows.plan import Action, Step, make_plan
 from _ivflow.flows.reasons import reason
 from _ivflow.flows.request import Request
+from _ivflow.flows.settling import find_sources
 from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.store.model import Run
 from _ivflow.tasks.store.session import open_catalog
@@ -70,7 +71,7 @@ def preview(request: Request) -> list[tuple[Step, str]]:
     """Each stage's step and the reason for it. Nothing is written."""
     settings = request.settings()
     with Sources() as sources, open_catalog(settings.database_path, wait=0) as catalog:
-        steps = make_plan(request, settings, sources.find(settings), catalog)
+        steps = make_plan(request, settings, find_sources(request, settings, sources, catalog), catalog)
         return [(step, reason(step, request, catalog)) for step in steps]
 
 
@@ -88,7 +89,7 @@ def _has_work(request: Request, settings: Settings, sources: Sources) -> bool:
     """Whether a stage is out of date. If none is, or the input is bad, a server is not worth starting."""
     try:
         with open_catalog(settings.database_path, wait=0) as catalog:
-            steps = make_plan(request, settings, sources.find(settings), catalog)
+            steps = make_plan(request, settings, find_sources(request, settings, sources, catalog), catalog)
         return any(step.action is Action.RUN and not step.stage.every_run for step in steps)
     except InputError:
         return False

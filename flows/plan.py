@@ -1,5 +1,6 @@
 """Fingerprints, and from them what each stage has to do."""
 
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -11,9 +12,11 @@ from _ivflow.errors import InputError
 from _ivflow.fingerprints import fingerprint
 from _ivflow.flows.graph import STAGES, WITH_MEANS, Stage, holiday_keys, upstream
 from _ivflow.flows.request import Request
+from _ivflow.flows.settling import base_of
 from _ivflow.schemas.notes import BaselineNotes
 from _ivflow.tasks.sources.files import SourceFile
 from _ivflow.tasks.store import journal
+from _ivflow.tasks.store.archive import Base
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.model import Output
 
@@ -42,6 +45,8 @@ class Step:
     """The stage whose stored files are damaged, if that is this one or one upstream."""
     marks: Sequence[journal.Mark] = ()
     """As they were when the plan was made, so that a stage uses those that its fingerprint stands for."""
+    base: Base | None = None
+    """What the run builds on, if buckets can settle."""
 
 
 def pinned_outputs(settings: Settings, catalog: Catalog) -> dict[str, Output]:
@@ -55,6 +60,7 @@ def make_plan(
 ) -> list[Step]:
     pinned = pinned_outputs(settings, catalog)
     marks = journal.read(catalog.connection, journal.waiting(catalog.folder)).active_marks()
+    base = base_of(request, settings, catalog)
     steps: dict[str, Step] = {}
     for stage in STAGES:
         keys = stage.keys(settings)
@@ -69,6 +75,8 @@ def make_plan(
             keys |= holiday_keys(settings, pinned["baseline"].noted(BaselineNotes).holidays)
         if stage.name == "baseline" and not pinned:
             keys |= {f"the mark on {each.incident_id}": str(each) for each in marks if each.kind == "outlier"}
+        if stage.reads_sources and base:
+            keys |= {"times by entity": True}
         inputs = {name: steps[name].fingerprint for name in upstream(stage.name) if steps[name].fingerprint}
         basis = {"stage": stage.name, "version": stage.version, "keys": keys, "inputs": inputs}
         if stage.reads_sources:
@@ -77,8 +85,10 @@ def make_plan(
             basis["once"] = uuid4().hex
         if stage.name in pinned:
             basis["pinned"] = pinned[stage.name].fingerprint
-        stored = catalog.output(fingerprint(basis))
         damaged = next(filter(None, (steps[name].damaged for name in inputs)), None)
+        if stage.incremental and base:
+            basis = _on_base(basis, base, catalog, may_reuse=not (damaged or request.forces(stage.name)))
+        stored = catalog.output(fingerprint(basis))
         if not stored and catalog.folder.is_damaged(fingerprint(basis)):
             damaged = stage.name
         if _follows_left(stage, steps.values()):
@@ -95,9 +105,22 @@ def make_plan(
         builds_on = (
             stage.incremental and action is Action.RUN and not request.forces(stage.name) and not damaged
         )
-        earlier = _earlier(basis, catalog) if builds_on else {}
-        steps[stage.name] = Step(stage, action, fingerprint(basis), basis, stored, earlier, damaged, marks)
+        earlier = _earlier(basis, catalog) if builds_on and not base else {}
+        steps[stage.name] = Step(
+            stage, action, fingerprint(basis), basis, stored, earlier, damaged, marks, base
+        )
     return list(steps.values())
+
+
+def _on_base(basis: dict[str, Any], base: Base, catalog: Catalog, *, may_reuse: bool) -> dict[str, Any]:
+    """With settled buckets, an output also depends on the one before it, and must never replace that one."""
+    last, own = base.run.outputs.get("aggregate"), {"recipe": base.recipe}
+    query = "SELECT basis FROM _store.stage_runs WHERE run_id = ? AND stage = 'aggregate'"
+    if last and may_reuse and catalog.output(last.fingerprint):
+        before: dict[str, Any] = json.loads(catalog.scalar(query, base.run.run_id))
+        if (basis | own).items() <= before.items():
+            return before
+    return basis | own | {"base": last and last.fingerprint, "rereads": base.rereads}
 
 
 def _earlier(basis: dict[str, Any], catalog: Catalog) -> dict[str, Output]:

@@ -32,6 +32,8 @@ def reason(step: Step, request: Request, catalog: Catalog) -> str:
     if last is None:
         return "it has not run yet"
     why = listed(_differences(last, step.basis), 4) or "its output is no longer stored"
+    if step.stage.incremental and step.base and not step.base.rereads:
+        return f"{why}; it redoes only the buckets that are not settled"
     if step.earlier:
         return f"{why}; it redoes only the units that those files touch"
     if step.stage.rows == "record" and not step.stage.reads_sources:

@@ -51,6 +51,10 @@ class AggregateNotes(Notes):
     """The aggregates that grow with the number of records: counts and sums, but not their ratios."""
     base: str | None = None
     """The fingerprint of the output from which it took the units that no file had touched."""
+    recipe: str | None = None
+    """With settled buckets, a hash of the settings. A later run with the same takes those as they are."""
+    since: datetime | None = None
+    """Such a run needs no record before this time."""
 
 
 class LatentNotes(Notes):
@@ -87,6 +91,8 @@ class BaselineNotes(Notes):
     holidays: list[str] = []
     """This and `size` are the settings that it was learnt with."""
     level_changes: list[LevelChange] = []
+    old_units: int = 0
+    """How many of its units are older than `baseline.history`."""
 
 
 class Flat(Notes):

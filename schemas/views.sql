@@ -57,36 +57,3 @@ CREATE OR REPLACE VIEW history.explanations AS
 SELECT run_id, unit, verdict, text, rank, entity, bucket, * EXCLUDE (run_id, unit, verdict, text, rank, entity, bucket)
 FROM $explanations
 LEFT JOIN (SELECT run_id, unit, entity, bucket FROM $units) USING (run_id, unit);
-
--- Off the diagonal, Φ = 2 cc'∘Ω + ½ rr'∘E∘Ω + cr'∘ΩΨ + rc'∘ΨΩ, worked out on demand: it has n·p² rows.
--- For residuals with shrinkage, Ω has an entry for each pairing of centres, ranges and any means instead.
--- The diagonal has the rest of each Shapley value φ, which includes its share of the distance to the neighbours.
-CREATE OR REPLACE VIEW _store.deviations AS
-SELECT run_id, unit, variable, s.output_id, s.pattern, s.value AS phi, l.mean AS psi,
-       coalesce(u.residual_center, i.center) - b.center AS c, coalesce(u.residual_range, i.range) - b.range AS r,
-       u.residual_mean - b.mean AS m
-FROM (FROM _store.run_outputs JOIN _store.shapley USING (output_id)) s
-JOIN history.intervals i USING (run_id, unit, variable)
-LEFT JOIN (FROM _store.run_outputs JOIN _store.baseline USING (output_id)) u USING (run_id, unit, variable)
-JOIN (FROM _store.run_outputs JOIN _store.barycenter USING (output_id)) b USING (run_id, variable)
-JOIN history.latent l USING (run_id, variable);
-
-CREATE OR REPLACE VIEW history.interactions AS
-SELECT run_id, unit, variable_a, variable_b,
-       coalesce(pair, phi - coalesce(sum(pair ORDER BY variable_b) OVER (PARTITION BY run_id, unit, variable_a), 0)) AS value
-FROM (
-    SELECT a.run_id, a.unit, a.variable AS variable_a, b.variable AS variable_b, a.phi,
-           CASE WHEN a.variable <> b.variable THEN coalesce(
-               2 * (a.c * b.c * o.value + a.c * b.r * o.center_range + a.r * b.c * o.range_center + a.r * b.r * o.range_range
-                    + coalesce(a.m * (b.c * o.mean_center + b.r * o.mean_range + b.m * o.mean_mean)
-                               + b.m * (a.c * o.center_mean + a.r * o.range_mean), 0)),
-               o.value * (2 * a.c * b.c + a.r * b.r * e.moment / 2 + a.c * b.r * b.psi + a.r * b.c * a.psi)
-           ) END AS pair
-    FROM _store.deviations a
-    JOIN _store.deviations b ON b.run_id = a.run_id AND b.unit = a.unit
-    JOIN _store.precisions o
-      ON o.output_id = a.output_id AND o.pattern = a.pattern
-     AND o.variable_a = a.variable AND o.variable_b = b.variable
-    JOIN history.latent_cross e
-      ON e.run_id = a.run_id AND e.variable_a = a.variable AND e.variable_b = b.variable
-);

@@ -8,16 +8,18 @@ from datetime import datetime
 from functools import cached_property
 from typing import Any
 
+import polars as pl
 from pydantic import BaseModel
 
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError
 from _ivflow.schemas.notes import Notes
 from _ivflow.tasks.records.engine import Engine
-from _ivflow.tasks.records.parts import Records
+from _ivflow.tasks.records.parts import Part, Records
 from _ivflow.tasks.sources.files import SourceFile
 from _ivflow.tasks.sources.inference.layout import Layout
 from _ivflow.tasks.store.alert_history import AlertHistory
+from _ivflow.tasks.store.archive import Base
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.journal import Mark
@@ -62,6 +64,13 @@ class Context:
     earlier: Mapping[str, Output] = field(default_factory=dict)
     """This stage's last output and its inputs, if they differ in the sources alone and may be built on."""
     marks: Sequence[Mark] = ()
+    base: Base | None = None
+    """What the run builds on, if buckets can settle."""
+
+    @property
+    def needs_times(self) -> bool:
+        """Whether `ingest` must note how much of each bucket the records cover."""
+        return bool(self.settings.watches_time or self.base)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -84,6 +93,19 @@ class Context:
         if len(paths) == output.tables.get("parts"):
             rows = self.catalog.read(output, "parts").sort("number")["rows"].to_list()
         return Records.of(paths, self.catalog.folder.scratch(), rows)
+
+    def parts_with(self, records: Records, buckets: pl.Series) -> Sequence[Part]:
+        """Those that may hold records of these buckets. Only `ingest` notes the times in each part."""
+        output = [output for output in self.inputs.values() if "records" in output.tables][-1]
+        is_stored = records.parts[0].path.is_relative_to(self.catalog.folder.outputs)
+        if buckets.has_nulls() or not is_stored or output.tables.get("parts") != len(records.parts):
+            return records.parts
+        spans, buckets = self.catalog.read(output, "parts").sort("number"), buckets.unique().sort()
+        holds_some = buckets.search_sorted(spans["first"], "left") < buckets.search_sorted(
+            spans["last"], "right"
+        )
+        holds_some |= spans["first"].is_null() | spans["last"].is_null()
+        return [part for part, is_needed in zip(records.parts, holds_some, strict=True) if is_needed]
 
     @cached_property
     def layout(self) -> Layout:

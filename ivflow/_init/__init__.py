@@ -90,7 +90,7 @@ def _inspected(
     for section, key, value in (
         ("fit", "shrinkage", "auto"),
         ("detect", "rule", "alert"),
-        ("store", "keep_full_runs", 3),
+        ("store", "keep_full_runs", 1),
     ):
         if isinstance(keys := document.setdefault(section, {}), dict):
             keys.setdefault(key, value)
@@ -113,6 +113,11 @@ def _inspected(
         document.setdefault("baseline", {})
     if found.layout.time and not no_alerts and isinstance(document.setdefault("alerts", {}), dict):
         document["alerts"].setdefault("resolved", True)
+    if found.layout.time:
+        lookback, history = _settling(found.every)
+        document["source"].setdefault("lookback", lookback)
+        if isinstance(document.get("baseline"), dict):
+            document["baseline"].setdefault("history", history)
     if found.segment_columns and not no_segments and "segments" not in document:
         document["segments"] = {"columns": found.segment_columns}
         say(f"segments, to say which part of a unit changed: {listed(found.segment_columns, 20)}")
@@ -125,6 +130,16 @@ def _inspected(
     if holidays:
         _add_holidays(document, holidays, config)
     return config_text(document, found)
+
+
+def _settling(every: str) -> tuple[str, str]:
+    """`source.lookback` and `baseline.history` for buckets of this size."""
+    from ivcore._baseline.calendar import DAY, window_seconds
+
+    days = window_seconds(every) / DAY
+    # Hours need some months for their weekly season, days a year, and longer buckets several years.
+    history = 120 if days < 0.25 else 400 if days <= 1 else min(round(300 * days), 36_500)
+    return f"{max(7, round(4 * days))}d", f"{history}d"
 
 
 def _add_holidays(document: dict[str, Any], given: Sequence[str], config: Path) -> None:

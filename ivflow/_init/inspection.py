@@ -75,7 +75,9 @@ class Inspection:
 def inspect(document: dict[str, Any], config: Path, sources: Sources) -> Inspection:
     """Adds to `document` the [source] keys that it has found."""
     untimed = {
-        key: value for key, value in document["source"].items() if key not in ("every", "timezone", "delay")
+        key: value
+        for key, value in document["source"].items()
+        if key not in ("every", "timezone", "delay", "lookback")
     }
     settings = validate(document if "time" in untimed else document | {"source": untimed}, config, "init")
     engine = Engine(settings.execution, lambda *progress: None)

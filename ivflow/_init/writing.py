@@ -18,6 +18,8 @@ from ivflow._init.inspection import Inspection
 _REMARKS = {
     "every": "such as 15m, 1h, 1d, 1w, 1mo, 1q or 1y",
     "date_order": "as the data show",
+    "lookback": "older buckets are settled: kept as they are, even if their records go",
+    "history": "how much each run learns from and scores again",
     "trim_labels": "a stray space makes no new label",
 }
 _TRIM = "# [aggregate]\n# trim = [0.01, 0.99]  # set aside each unit's most extreme values"
@@ -148,13 +150,14 @@ def _expression(name: str) -> str:
     return name if bare else duck.name(name)
 
 
+def _remarked(key: str, value: Any, remarks: dict[str, str]) -> str:
+    return assignment(key, value) + (f"  # {remarks[key]}" if key in remarks else "")
+
+
 def config_text(document: dict[str, Any], found: Inspection) -> str:
     top = [assignment(key, value) for key, value in document.items() if not isinstance(value, dict)]
     remarks = _REMARKS | {each.key: f"a guess, which {each.effect}" for each in found.choices.adopted}
-    source = [
-        assignment(key, value) + (f"  # {remarks[key]}" if key in remarks else "")
-        for key, value in document["source"].items()
-    ]
+    source = [_remarked(key, value, remarks) for key, value in document["source"].items()]
     if found.has_offsets:
         source.append(
             '# timezone = "Europe/Lisbon"  # the times carry an offset; this sets the buckets\' clock'
@@ -175,7 +178,7 @@ def config_text(document: dict[str, Any], found: Inspection) -> str:
     ]
     for name, keys in sorted(document.items()):
         if isinstance(keys, dict) and name not in ("source", "variables"):
-            sections.append([f"[{name}]", *(assignment(key, value) for key, value in keys.items())])
+            sections.append([f"[{name}]", *(_remarked(key, value, _REMARKS) for key, value in keys.items())])
             if found.layout.time:
                 sections[-1] += [hint for key, hint in _HINTS.get(name, {}).items() if key not in keys]
     if "aggregate" not in document and not found.intervals:

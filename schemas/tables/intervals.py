@@ -33,6 +33,20 @@ TABLES = {
     ),
     # The units that aggregate worked out anew, if it took the others from an earlier output.
     "renewed": Table({"unit": Column("VARCHAR")}, ["unit"]),
+    # With settled buckets: the stored units that are not kept if aggregate's output lacks them,
+    "removed": Table({"unit": Column("VARCHAR")}, []),
+    # the times before which an entity's buckets are settled, and older than baseline.history,
+    "horizons": Table(
+        {
+            "entity": Column("VARCHAR"),
+            **dict.fromkeys(("settled_before", "learnt_from"), Column("TIMESTAMP", nullable=True)),
+        },
+        ["entity"],
+    ),
+    # and the readings that counters' next increases start from. Text holds any whole number exactly.
+    "readings": Table(
+        {**dict.fromkeys(("entity", "counter", "total"), Column("VARCHAR")), "time": Column("TIMESTAMP")}, []
+    ),
     # With [alerts]: how much of a bucket an entity's records cover, in each piece of a source.
     "times": Table(
         {
@@ -58,6 +72,10 @@ TABLES = {
             "complete": Column("BOOLEAN", "Whether the unit's bucket is finished."),
             # The values of the source's unit columns, which the view shows under their own names.
             "keys": Column("VARCHAR[]"),
+            # With settled buckets: the unit's row of `times`, and whether the source still has its records.
+            **dict.fromkeys(("first", "last"), Column("TIMESTAMP", nullable=True)),
+            "records": Column("BIGINT", nullable=True),
+            "has_records": Column("BOOLEAN", nullable=True),
         },
         ["unit"],
         lambda col: {"n_records ≥ 0": col("n_records") >= 0},
@@ -136,6 +154,7 @@ TABLES = {
         {
             **VARIABLE,
             "counts": Column("BIGINT[]"),
+            "settled": Column("BIGINT[]", nullable=True),  # the part of them from settled buckets
         },
         ["variable"],
         lambda col: {"counts ≥ 0": col("counts").list.min() >= 0},

@@ -4,13 +4,13 @@ SELECT unit, variable, s.rank, s.value, c.reading, c.partner, c.flagged, c.expec
        i.mean, i.second_lowest, i.second_highest,
        b.center - b.range / 2 AS typical_lower, b.center + b.range / 2 AS typical_upper,
        sqrt(v.covariance) AS deviation, x.expression, x.source_column, x.measured_in
-FROM (FROM _store.intervals WHERE output_id = {aggregate} AND unit {units}
+FROM (FROM {store}.intervals WHERE output_id = {aggregate} AND unit {units}
       UNION ALL BY NAME  -- formats 1 and 2 lack these
       SELECT NULL::DOUBLE AS mean, NULL::DOUBLE AS second_lowest, NULL::DOUBLE AS second_highest WHERE false) i
-JOIN (FROM _store.barycenter WHERE output_id = {fit}) b USING (variable)
-JOIN (FROM _store.variables WHERE output_id = {aggregate}
+JOIN (FROM {store}.barycenter WHERE output_id = {fit}) b USING (variable)
+JOIN (FROM {store}.variables WHERE output_id = {aggregate}
       UNION ALL BY NAME SELECT NULL::VARCHAR AS measured_in WHERE false) x USING (variable)  -- format 1 lacks it
-LEFT JOIN (FROM _store.shapley WHERE output_id = {explain} AND unit {units}) s USING (unit, variable)
-LEFT JOIN (FROM _store.cells WHERE output_id = {explain} AND unit {units}) c USING (unit, variable)
-JOIN _store.covariance v ON v.output_id = {fit} AND v.variable_a = variable AND v.variable_b = variable
+LEFT JOIN (FROM {store}.shapley WHERE output_id = {explain} AND unit {units}) s USING (unit, variable)
+LEFT JOIN (FROM {store}.cells WHERE output_id = {explain} AND unit {units}) c USING (unit, variable)
+JOIN {store}.covariance v ON v.output_id = {fit} AND v.variable_a = variable AND v.variable_b = variable
 ORDER BY s.rank, variable

@@ -1,1 +1,1 @@
-SELECT unit, neighbour FROM _store.neighbours WHERE output_id = {explain} AND unit {units} ORDER BY rank
+SELECT unit, neighbour FROM {store}.neighbours WHERE output_id = {explain} AND unit {units} ORDER BY rank

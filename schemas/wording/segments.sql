@@ -1,1 +1,1 @@
-SELECT unit, variable, text FROM _store.segment_summaries WHERE output_id = {segments} AND unit {units}
+SELECT unit, variable, text FROM {store}.segment_summaries WHERE output_id = {segments} AND unit {units}

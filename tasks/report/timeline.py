@@ -53,7 +53,7 @@ def read_timeline(results: Results, scores: pl.DataFrame, every: str) -> Timelin
         descending=[True, True, True, True, False],
     )
     entities = pl.concat([incidents["entity"].drop_nulls(), units["entity"]]).unique(maintain_order=True)
-    newest = results.table("times", "last").max().item() if results.has("times") else None
+    newest = results.times().select("last").max().item() if results.has("times") else None
     return Timeline(every, units, incidents, entities, is_monitored, newest)
 
 

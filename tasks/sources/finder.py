@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
+from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -24,9 +25,13 @@ class Sources(ExitStack):
         super().__init__()
         self._frame = frame
         self._snapshot: SourceFile | None = None
+        self._since: datetime | None = None
         self._known: Mapping[str, SourceFile] | None = None
 
-    def find(self, settings: Settings) -> list[SourceFile]:
+    def find(self, settings: Settings, since: datetime | None = None) -> list[SourceFile]:
+        """A query may leave out the rows before `since`."""
+        if since != self._since:  # another run has ended since the last call
+            self._snapshot, self._since = None, since
         if self._frame is not None or settings.source.query:
             self._snapshot = self._snapshot or self._take_snapshot(settings)
             return [self._snapshot]
@@ -61,7 +66,7 @@ class Sources(ExitStack):
         if self._frame is None:
             from _ivflow.tasks.sources.databases import snapshot
 
-            return hashed(snapshot(settings, path), path)
+            return hashed(snapshot(settings, path, self._since), path)
         from _ivflow.tasks.sources.frame import write_frame
 
         write_frame(self._frame, path)

@@ -96,9 +96,7 @@ def _ingest(context: Context, every: Sequence[_File]) -> Result:
     layout = find_layout(surveys, columns, settings)
 
     conversions = [plan_conversion(survey, columns, layout, settings) for survey in surveys]
-    conversions = [
-        each.model_copy(update={"notes_times": context.settings.watches_time}) for each in conversions
-    ]
+    conversions = [each.model_copy(update={"notes_times": context.needs_times}) for each in conversions]
     converted = [
         file.cache / fingerprint(each.model_dump(exclude={"notes_times"}))
         for file, each in zip(files, conversions, strict=True)

@@ -5,7 +5,7 @@ import json
 from _ivflow import duck
 from _ivflow.schemas import resource
 from _ivflow.schemas.tables import RECORD_TABLES
-from _ivflow.tasks.store import retention
+from _ivflow.tasks.store import archive, retention, views
 from _ivflow.tasks.store.alert_history import save_history
 from _ivflow.tasks.store.bounds import add_bounds
 from _ivflow.tasks.store.catalog import Catalog, record_table
@@ -30,7 +30,12 @@ def add_run(connection: duck.Connection, folder: Folder, run: Run) -> None:
     _add_missing_units(Catalog(connection, folder), run.run_id)
     if run.status is RunStatus.SUCCEEDED:
         save_history(connection, run)
-        _add_changes(connection, run)
+        catalog = Catalog(connection, folder)
+        previous, had_archive = archive.latest_run(catalog, run.run_id), archive.exists(connection)
+        _add_changes(connection, run, previous.run_id or None)
+        archive.update(catalog, run.run_id, previous)
+        if archive.exists(connection) and not had_archive:
+            views.create_fixed_views(connection)
 
 
 def _insert(connection: duck.Connection, table: str, row: dict[str, object]) -> None:
@@ -98,11 +103,9 @@ def _add_missing_units(catalog: Catalog, run_id: int) -> None:
     )
 
 
-def _add_changes(connection: duck.Connection, run: Run) -> None:
+def _add_changes(connection: duck.Connection, run: Run, previous: int | None) -> None:
     """Store how the outliers differ from the last successful run's, or that the run had nothing to do."""
     run_id = run.run_id
-    query = "SELECT max(run_id) FROM _store.runs WHERE status = 'succeeded' AND run_id < ?"
-    previous = duck.scalar(connection, query, [run_id])
     new_outputs = connection.execute(
         "SELECT output_id FROM _store.run_outputs WHERE run_id = ? AND stage <> 'monitor'"
         " EXCEPT SELECT output_id FROM _store.run_outputs WHERE run_id = ?",
@@ -113,6 +116,22 @@ def _add_changes(connection: duck.Connection, run: Run) -> None:
         connection.execute("UPDATE _store.runs SET idle = true WHERE run_id = ?", [run_id])
     if new_outputs:
         connection.execute(
-            f"INSERT INTO _store.changes SELECT {run_id}, * FROM ({resource('changes.sql')})",
+            f"INSERT INTO _store.changes SELECT {run_id}, * FROM ({_changes(connection, run_id, previous)})",
             {"before": previous, "after": run_id},
         )
+
+
+def _changes(connection: duck.Connection, run_id: int, previous: int | None) -> str:
+    """The query. With settled buckets, it leaves out the units that stay as they were in the archive."""
+    query = resource("changes.sql")
+    own = duck.scalar(
+        connection,
+        "SELECT output_id FROM _store.run_outputs WHERE run_id = ? AND stage = 'aggregate'",
+        [run_id],
+    )
+    if not duck.scalar(connection, f"SELECT 1 FROM _store.horizons WHERE output_id = {own} LIMIT 1"):
+        return query
+    taken = " UNION ALL ".join(
+        f"SELECT unit FROM _store.{each} WHERE output_id = {own}" for each in ("units", "removed")
+    )
+    return query.replace("history.scores", f"(FROM history.scores SEMI JOIN ({taken}) USING (unit))")

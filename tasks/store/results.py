@@ -24,6 +24,7 @@ from ivcore._models.choice import restore
 from ivcore._models.interface import Model
 from ivcore._models.metric import Metric
 
+UNIT_COLUMNS = ("unit", "entity", "bucket", "n_records", "complete", "keys")
 SILENT = pl.col("n_records").eq_missing(0)
 SCORED = pl.col("complete") & ~SILENT
 """Of the table `units`. An entity that is too new for a baseline is not scored either."""
@@ -57,13 +58,25 @@ class Results:
     def units(self) -> pl.DataFrame:
         """unit, entity, bucket, n_records, complete, and `keys`: the values of `source.unit`, as text."""
         if self.has("units"):
-            return self.by_unit("units")
+            return self.table("units", *UNIT_COLUMNS).sort("unit")
         # Format 1 stored no such table.
         last = [output for output in self.outputs.values() if "records" in output.tables][-1]
         parts = self.catalog.folder.parts(last.fingerprint, "records")
         cells = self.catalog.read(self.outputs["aggregate"], "intervals", ["unit", "n_records"])
         source = self.outputs["ingest"].noted(SourceNotes)
         return unit_table(cells.lazy(), parts, source)
+
+    def times(self) -> pl.DataFrame:
+        """The table `times`. With settled buckets, it is of this run's units and not of the source."""
+        if self.has("horizons"):
+            return self.table("units", "entity", "bucket", "first", "last", "records").drop_nulls()
+        return self.table("times")
+
+    def without_records(self) -> pl.Series:
+        """The settled units of which the source has lost some or all records."""
+        if not self.has("horizons"):
+            return pl.Series("unit", [], pl.String)
+        return self.table("units", "unit", "has_records").filter(~pl.col("has_records"))["unit"]
 
     def intervals(self, units: pl.Series | None = None, *, with_means: bool = False) -> IntervalData:
         """Of all units that can be scored, or of some, with the latent moments if there are any yet."""

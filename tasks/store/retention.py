@@ -14,6 +14,7 @@ from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.model import Output
 
 _FOR_PINNING = ("baseline_arrays", "model_arrays", "profiles", "seasons")
+_FOR_THE_NEXT_RUN = ("removed", "horizons", "readings")
 _MOST_FREE_SHARE = 0.3
 _MOST_FREE_IF_THINNING = 0.5  # each run then frees about as much as the next one fills
 
@@ -44,14 +45,14 @@ def _thin(connection: duck.Connection, output_id: int) -> None:
     names = [name for name in tables if "unit" in TABLES[name].columns or name in _FOR_PINNING]
     if "intervals" in names:
         bounds.borrow_own(connection, output_id)
-        names = ["units", "borrowed"]
+        names = ["units", "borrowed", *(name for name in _FOR_THE_NEXT_RUN if name in tables)]
     flagged = (
         "SELECT unit FROM _store.run_outputs JOIN _store.verdicts USING (output_id) WHERE"
         " verdict <> 'regular'"
         f" AND run_id IN (SELECT run_id FROM _store.run_outputs WHERE output_id = {output_id})"
     )
     for name in names:
-        others = "" if name in _FOR_PINNING else f"AND unit NOT IN ({flagged})"
+        others = "" if name in (*_FOR_PINNING, *_FOR_THE_NEXT_RUN) else f"AND unit NOT IN ({flagged})"
         connection.execute(f"DELETE FROM _store.{name} WHERE output_id = {output_id} {others}")
     connection.execute("UPDATE _store.outputs SET thin = true WHERE output_id = ?", [output_id])
 

@@ -10,6 +10,7 @@ from _ivflow import duck
 from _ivflow.schemas import resource
 from _ivflow.schemas.notes import RecordNotes
 from _ivflow.schemas.tables import UNIT_TABLES
+from _ivflow.tasks.store import archive
 from _ivflow.tasks.store.catalog import record_table
 from _ivflow.tasks.store.model import Output
 
@@ -105,7 +106,7 @@ def _columns(connection: duck.Connection, view: RecordView, output: Output, sour
 
 def unit_views(connection: duck.Connection, latest: int) -> list[str]:
     """The statements that make the view `units`, whose last columns are each run's unit columns."""
-    rows = "FROM _store.run_outputs JOIN _store.units USING (output_id)"
+    rows = f"FROM {archive.by_run('units', archive.exists(connection))}"
     selects, current = [], list(UNIT_COLUMNS)
     for names, has_time, runs in connection.sql(resource("unit_columns.sql")).fetchall():
         columns = [*UNIT_COLUMNS, *_key_columns(names, has_time)]

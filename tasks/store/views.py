@@ -16,6 +16,7 @@ from _ivflow.errors import InputError
 from _ivflow.fingerprints import fingerprint
 from _ivflow.schemas import resource
 from _ivflow.schemas.tables import UNIT_TABLES
+from _ivflow.tasks.store import archive
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.source_views import RECORD_VIEWS, UNIT_COLUMNS, record_views, unit_views
 
@@ -38,25 +39,27 @@ def _comments() -> dict[str, Any]:
 def create_fixed_views(connection: duck.Connection) -> None:
     """The views whose columns do not depend on the source, and any table or column that they lack."""
     script = ["CREATE MACRO IF NOT EXISTS _store.latest() AS 0", resource("run_outputs.sql")]
-    by_run = {}
+    by_run, has_archive = {}, archive.exists(connection)
+    archived = (*archive.OF_UNITS, *archive.OF_THE_MODEL) if has_archive else ()
+    script += [resource("archive.sql")] if has_archive else []
     for name, table in UNIT_TABLES.items():
         stored = table.stored_as or name
         script.append(f"CREATE TABLE IF NOT EXISTS _store.{stored} (output_id INTEGER NOT NULL)")
         script += (
-            f"ALTER TABLE _store.{stored} ADD COLUMN IF NOT EXISTS {duck.name(each)} {column.type}"
+            f"ALTER TABLE {place} ADD COLUMN IF NOT EXISTS {duck.name(each)} {column.type}"
+            for place in (f"_store.{stored}", f"_archive.{name}")[: 1 + (name in archived)]
             for each, column in table.columns.items()
         )
         shown = ", ".join(f"t.{duck.name(own)} AS {duck.name(each)}" for each, own in table.shown.items())
         if not shown:
             continue
-        by_run[name] = (
-            f"(SELECT run_id, {shown} FROM _store.run_outputs JOIN _store.{name} t USING (output_id))"
-        )
+        by_run[name] = f"(SELECT run_id, {shown} FROM {archive.by_run(name, has_archive)} t)"
         if table.about:
             script.append(f"CREATE OR REPLACE VIEW history.{name} AS {by_run[name]}")
     script.append(resource("alert_columns.sql"))
     script.append(resource("intervals.sql"))
     script.append(Template(resource("views.sql")).substitute(by_run))
+    script += _interactions(has_archive)
     views = {name: about for name, about in _comments()["views"].items() if name not in _WITH_SOURCE_COLUMNS}
     for name, about in views.items():
         if name not in _WITHOUT_HISTORY:
@@ -66,6 +69,20 @@ def create_fixed_views(connection: duck.Connection) -> None:
                 f" SELECT * EXCLUDE (run_id) FROM history.{name} WHERE run_id = _store.latest(){order}"
             )
     _create(connection, _state(connection), "fixed", list(views), script, lambda column: True)
+
+
+def _interactions(has_archive: bool) -> list[str]:
+    """An archived unit's are worked out with the model that scored it."""
+    query = Template(resource("interactions.sql"))
+    script = [query.substitute(schema="_store", outputs="_store.run_outputs")]
+    rows = "FROM _store.interactions"
+    if has_archive:
+        script.append(query.substitute(schema="_archive", outputs="_archive.run_outputs"))
+        rows += (
+            " UNION ALL SELECT s.run_id, i.* EXCLUDE (run_id)"
+            " FROM _archive.shown s JOIN _archive.interactions i ON i.run_id = s.output_id"
+        )
+    return [*script, f"CREATE OR REPLACE VIEW history.interactions AS {rows}"]
 
 
 def show_latest_run(connection: duck.Connection, folder: Folder) -> None:

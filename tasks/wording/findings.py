@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from _ivflow.tasks.store import archive
 from _ivflow.tasks.store.reader import open_reader
 from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS, amount
 
@@ -32,7 +33,7 @@ def read_findings(database: Path, run_id: int, most: int) -> Findings:
     with open_reader(database) as connection:
         counts = dict(
             connection.sql(
-                "SELECT verdict, count(*) FROM _store.run_outputs JOIN _store.verdicts USING (output_id)"
+                f"SELECT verdict, count(*) FROM {archive.by_run('verdicts', archive.exists(connection))}"
                 f" WHERE run_id = {run_id} GROUP BY 1 UNION ALL"
                 f" SELECT 'new', count(*) FROM history.changes WHERE run_id = {run_id} AND change = 'new'"
             ).fetchall()

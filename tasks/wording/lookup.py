@@ -8,20 +8,22 @@ from _ivflow.config.baseline import period
 from _ivflow.config.source import bucket_size
 from _ivflow.errors import InputError
 from _ivflow.tasks.records.columns import plain
+from _ivflow.tasks.store import archive
 from _ivflow.tasks.store.database import format_version
 
 _INTERVALS = {"m": "minute", "h": "hour", "d": "day", "w": "week", "mo": "month", "q": "quarter", "y": "year"}
 
 
-def _units(run_id: int) -> str:
-    return f"FROM _store.run_outputs JOIN _store.units USING (output_id) WHERE run_id = {run_id}"
+def _rows(connection: duck.Connection, table: str, run_id: int) -> str:
+    return f"FROM {archive.by_run(table, archive.exists(connection))} WHERE run_id = {run_id}"
 
 
 def find_entity(connection: duck.Connection, run_id: int, name: str) -> str | None:
     """The entity with buckets that `name` means, whatever its letter case."""
     if format_version(connection) < 2:
         return None
-    query = f"SELECT DISTINCT entity {_units(run_id)} AND bucket NOT NULL AND lower(entity) = lower(?)"
+    units = _rows(connection, "units", run_id)
+    query = f"SELECT DISTINCT entity {units} AND bucket NOT NULL AND lower(entity) = lower(?)"
     found: list[str] = [entity for (entity,) in connection.execute(query, [name]).fetchall()]
     return name if name in found else found[0] if len(found) == 1 else None
 
@@ -38,7 +40,7 @@ def bucket_holding(connection: duck.Connection, run_id: int, name: str) -> str |
         ).fetchall()
         count, unit = bucket_size(every)
         found = connection.execute(
-            f"SELECT unit FROM (SELECT unit, bucket {_units(run_id)} AND entity = $1)"
+            f"SELECT unit FROM (SELECT unit, bucket {_rows(connection, 'units', run_id)} AND entity = $1)"
             f" LEFT JOIN (FROM history.scores WHERE run_id = {run_id}) s USING (unit, bucket)"
             f" WHERE bucket + INTERVAL {count} {_INTERVALS[unit]} > $2 AND (bucket < $3 OR bucket <= $2)"
             " ORDER BY rank LIMIT 1",
@@ -54,7 +56,7 @@ def _refuse_unscored(connection: duck.Connection, run_id: int, unit: str) -> Non
     if format_version(connection) < 2:
         return
     for complete, count in connection.execute(
-        f"SELECT complete, n_records {_units(run_id)} AND unit = ?", [unit]
+        f"SELECT complete, n_records {_rows(connection, 'units', run_id)} AND unit = ?", [unit]
     ).fetchall():
         why = "it is silent, with no values" if count == 0 else "its entity is too new for a baseline"
         why = why if complete else "its bucket is not complete"
@@ -63,7 +65,7 @@ def _refuse_unscored(connection: duck.Connection, run_id: int, unit: str) -> Non
 
 def find_unit(connection: duck.Connection, run_id: int, name: str) -> str:
     """The unit that `name` means: itself, the bucket that holds its time, or the only one spelt alike."""
-    units = f"FROM _store.run_outputs JOIN _store.verdicts USING (output_id) WHERE run_id = {run_id}"
+    units = _rows(connection, "verdicts", run_id)
     if connection.sql(f"SELECT 1 {units} AND unit = {duck.text(name)}").fetchall():
         return name
     _refuse_unscored(connection, run_id, name)

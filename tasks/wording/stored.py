@@ -12,6 +12,7 @@ from _ivflow.errors import InputError
 from _ivflow.schemas import resource
 from _ivflow.schemas.notes import BaselineNotes, SourceNotes, StabilityNotes
 from _ivflow.tasks.records.columns import plain
+from _ivflow.tasks.store import archive
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.source_views import record_id, record_source
 from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, means, runners_up
@@ -27,15 +28,28 @@ Row = dict[str, Any]
 class _Run:
     """Queries on one run's outputs, about some of its units."""
 
-    def __init__(self, connection: duck.Connection, run_id: int, units: Sequence[str]) -> None:
-        self.connection, self.run_id = connection, run_id
-        outputs = connection.sql(
-            "SELECT o.stage, output_id, manifest, records_in FROM _store.run_outputs JOIN _store.outputs o"
-            f" USING (output_id) WHERE run_id = {run_id} ORDER BY position"
-        ).fetchall()
-        self.outputs = {
-            stage: (number, Output.model_validate_json(text), where) for stage, number, text, where in outputs
-        }
+    def __init__(
+        self, connection: duck.Connection, run_id: int, units: Sequence[str], *, is_archived: bool
+    ) -> None:
+        self.connection = connection
+        if is_archived:
+            (run,) = archive.archived_runs(connection, run_id)
+            self.config, self.outputs = (
+                run.config,
+                {stage: (run_id, each, "pruned") for stage, each in run.outputs.items()},
+            )
+        else:
+            self.config = json.loads(
+                duck.scalar(connection, f"SELECT config FROM runs WHERE run_id = {run_id}")
+            )
+            outputs = connection.sql(
+                "SELECT o.stage, output_id, manifest, records_in FROM _store.run_outputs"
+                f" JOIN _store.outputs o USING (output_id) WHERE run_id = {run_id} ORDER BY position"
+            ).fetchall()
+            self.outputs = {
+                stage: (number, Output.model_validate_json(text), where)
+                for stage, number, text, where in outputs
+            }
         if "explain" not in self.outputs:
             raise InputError(f"run {run_id} stopped before the explain stage", "`ivflow run` completes it")
         # Literals let DuckDB skip most of a table of millions of cells, and `=` does so through joins too.
@@ -45,7 +59,10 @@ class _Run:
             for stage in ("aggregate", "baseline", "fit", "detect", "explain", "stability", "segments")
         }
         self._names |= {
+            "store": "_archive" if is_archived else "_store",
+            "interactions": "_archive.interactions" if is_archived else "history.interactions",
             "run": run_id,
+            "from_run": self.config["fit"]["from_run"] or "NULL",
             "units": f"= {listed}" if len(units) == 1 else f"IN ({listed})",
             "earlier": _EARLIER_RUNS,
         }
@@ -62,8 +79,23 @@ class _Run:
 
 
 def read_stories(connection: duck.Connection, run_id: int, units: Sequence[str]) -> list[Story]:
-    """In the order of `units`, which must all be in the run."""
-    run = _Run(connection, run_id, units)
+    """In the order of `units`, which the run must show. An archived one is told as it was scored."""
+    archived = {}
+    if archive.exists(connection):
+        query = (
+            "SELECT output_id, list(unit) FROM _archive.shown JOIN _archive.units USING (output_id)"
+            " WHERE run_id = ? AND unit IN (SELECT unnest(?::VARCHAR[])) GROUP BY 1"
+        )
+        archived = dict(connection.execute(query, [run_id, list(units)]).fetchall())
+    stories = {}
+    for scorer, own in archived.items():
+        stories |= _stories(_Run(connection, scorer, own, is_archived=True), own)
+    if (own := [unit for unit in units if unit not in stories]) or not units:
+        stories |= _stories(_Run(connection, run_id, own, is_archived=False), own)
+    return [stories[unit] for unit in units]
+
+
+def _stories(run: _Run, units: Sequence[str]) -> dict[str, Story]:
     scores, cells, pairs, earlier = map(run.by_unit, ("scores", "cells", "interaction", "earlier"))
     refits = run.outputs["stability"][1].noted(StabilityNotes).refits if "stability" in run.outputs else 0
     records = _describe_records(run, [row for rows in cells.values() for row in rows if row["rank"]])
@@ -71,7 +103,7 @@ def read_stories(connection: duck.Connection, run_id: int, units: Sequence[str])
         _compare_with_usual(run, cells)
     neighbours = _neighbours(run)
     segments = run.by_unit("segments") if "segments" in run.outputs else None
-    stories = []
+    stories = {}
     for unit in units:
         score, own = scores[unit][0], [row for row in cells[unit] if row["rank"]]
         facts = Facts(
@@ -94,7 +126,7 @@ def read_stories(connection: duck.Connection, run_id: int, units: Sequence[str])
             neighbours.get(unit, []),
             None if segments is None else {row["variable"]: row["text"] for row in segments[unit]},
         )
-        stories.append(tell(facts, records))
+        stories[unit] = tell(facts, records)
     return stories
 
 
@@ -143,9 +175,6 @@ def _describe_records(run: _Run, cells: Sequence[Row]) -> dict[str, str]:
     """What names a record to a person: its item, or its time. Large tables are not searched for that."""
     number, ingest, where = run.outputs["ingest"]
     layout = ingest.noted(SourceNotes)
-    config = json.loads(
-        run.connection.sql(f"SELECT config FROM runs WHERE run_id = {run.run_id}").fetchall()[0][0]
-    )
     ids = {
         row[side] for row in cells if row["rank"] <= MOST_DRIVERS for side in ("lower_record", "upper_record")
     } - {None}
@@ -158,7 +187,7 @@ def _describe_records(run: _Run, cells: Sequence[Row]) -> dict[str, str]:
         return {}
     texts = [name for name, why in layout.left_out.items() if why == "text"]
     names = [
-        spelling[plain(name)] for name in config["dedupe"]["key"] or filter(None, [layout.time])
+        spelling[plain(name)] for name in run.config["dedupe"]["key"] or filter(None, [layout.time])
     ] or texts
     if not names:
         return {}

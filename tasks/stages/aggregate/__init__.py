@@ -4,40 +4,72 @@ from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from _ivflow.errors import listed
 from _ivflow.schemas.contracts import polars_schema
-from _ivflow.schemas.notes import AggregateNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.parts import Records, write_parquet
-from _ivflow.tasks.stages.aggregate import given_intervals, numbers
+from _ivflow.tasks.stages.aggregate import carrying, given_intervals, numbers, settling
 from _ivflow.tasks.stages.aggregate.bounds import Totals, write_intervals
+from _ivflow.tasks.stages.aggregate.completeness import coverage
 from _ivflow.tasks.stages.aggregate.counters import Increased, with_increases
 from _ivflow.tasks.stages.aggregate.increment import Increment, find_increment
 from _ivflow.tasks.stages.aggregate.labels import doubts
 from _ivflow.tasks.stages.aggregate.odd_values import odd_values
-from _ivflow.tasks.stages.aggregate.units import cells_of, units_of, write_units
+from _ivflow.tasks.stages.aggregate.units import cells_of, units_of, watched
 from _ivflow.tasks.stages.aggregate.variables import Variable, choose_variables, describe
 from _ivflow.tasks.store.draft import Draft
-
-_LAST_PART = 999_999_999
+from _ivflow.tasks.store.results import UNIT_COLUMNS
+from ivcore._intervals.aggregation import BINS
 
 
 def run(context: Context) -> Result:
     records = context.records()
-    heard: Sequence[str] = ()
-    if given_intervals.holds_intervals(context, records):
-        result = given_intervals.run(context, records)
-        units = units_of(context, context.draft, records)
+    has_intervals = given_intervals.holds_intervals(context, records)
+    variables = (given_intervals.variables_of if has_intervals else _variables)(context, records)
+    notes = describe(context, variables)
+    settlement = settling.settle(context, records, notes) if context.base else None
+    if settlement:
+        increased = carrying.fresh_records(context, records, [] if has_intervals else variables, settlement)
     else:
-        variables = _variables(context, records)
         increased = with_increases(context, records, variables)
-        result, units = _from_records(context, increased, variables)
-        heard = increased.heard
+
+    units, counts = (
+        polars_schema("units").to_frame().select(UNIT_COLUMNS),
+        np.zeros((len(variables), BINS), np.int64),
+    )
+    if increased and has_intervals:
+        given_intervals.write_intervals(context, increased.records, variables)
+        units = units_of(context, context.draft, increased.records)
+    elif increased:
+        units, counts, base = _from_records(context, increased, variables)
+        notes = notes.model_copy(update={"base": base})
+    histograms = {"counts": counts}
+    if settlement:
+        units, notes = carrying.add_settled(context, units, notes, settlement)
+        if not has_intervals:
+            histograms = carrying.latent_counts(context, increased, variables, counts, settlement)
+    if not has_intervals:
+        # Counted here, while the values are at hand, so that `latent` need not read the records again.
+        columns = {name: each.tolist() for name, each in histograms.items()}
+        context.draft.write("latent_counts", pl.DataFrame({"variable": notes.variables} | columns))
+
+    result = Result(increased.records.rows if increased else 0, units.height, notes)
     for doubt in (*doubts(units["unit"]), *odd_values(context, cells_of(context.draft), units)):
         context.warn(doubt)
-    assert isinstance(result.notes, AggregateNotes)
-    write_units(context, units, result.notes, heard)
+    if context.settings.watches_time:
+        covered = (
+            settlement.covered
+            if settlement
+            else coverage(context.results.table("times"), context.settings.source)
+        )
+        settled = settlement.carried if settlement else units.clear()
+        units = watched(context, units, notes, increased.heard if increased else (), covered, settled)
+    if settlement:
+        carrying.write_units(context, units, settlement)
+    else:
+        context.draft.write("units", units)
     return result
 
 
@@ -60,21 +92,17 @@ def _variables(context: Context, records: Records) -> list[Variable]:
 
 def _from_records(
     context: Context, increased: Increased, variables: Sequence[Variable]
-) -> tuple[Result, pl.DataFrame]:
-    """Also gives the table `units`."""
+) -> tuple[pl.DataFrame, NDArray[np.int64], str | None]:
+    """Writes the intervals. Gives the table `units`, the latent counts, and any output that was built on."""
     records = increased.records
-    names, notes = [variable.name for variable in variables], describe(context, variables)
+    names, base = [variable.name for variable in variables], None
     if increment := find_increment(context, records, names):
         totals, units = _updated(context, increment, variables)
-        notes = notes.model_copy(update={"base": context.earlier["aggregate"].fingerprint})
+        base = context.earlier["aggregate"].fingerprint
     else:
         totals = write_intervals(context, context.draft, records, variables)
         units = units_of(context, context.draft, records)
 
-    # Counted here, while the values are at hand, so that `latent` need not read the records again.
-    context.draft.write(
-        "latent_counts", pl.DataFrame({"variable": names, "counts": totals.latent_counts.tolist()})
-    )
     told = [
         increased.unknown.get(each.columns[0], 0) if each.expression.is_column else 0 for each in variables
     ]
@@ -89,7 +117,7 @@ def _from_records(
             "every unit has one record, so no interval has a width; if cells like 2,9 are intervals,"
             ' set source.kind = "intervals"'
         )
-    return Result(records.rows, totals.units, notes), units
+    return units, totals.latent_counts, base
 
 
 def _updated(
@@ -112,6 +140,8 @@ def _updated(
         units = pl.concat([units, units_of(context, context.draft, increment.now)]).sort("unit")
     # An output of an earlier format lacks some columns, which are empty for the configs that may build on it.
     cells = pl.concat([polars_schema("intervals").to_frame(), cells], how="diagonal")
-    write_parquet(cells, context.draft.path("intervals", _LAST_PART))  # these have passed their contract
+    write_parquet(
+        cells, context.draft.path("intervals", carrying.LAST_PART)
+    )  # these have passed their contract
     context.draft.write("renewed", increment.units.to_frame("unit"))
     return totals, units

@@ -1,16 +1,18 @@
 """The aggregate stage for a source that holds intervals already."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 
 from _ivflow.errors import InputError, listed
-from _ivflow.tasks.context import Context, Result
+from _ivflow.tasks.context import Context
 from _ivflow.tasks.records.expressions import parse
 from _ivflow.tasks.records.partitions import Partition
 from _ivflow.tasks.records.parts import Records
 from _ivflow.tasks.sources.inference.layout import Layout
 from _ivflow.tasks.sources.pairs import Pair
-from _ivflow.tasks.stages.aggregate.variables import Variable, check_count, choose_variables, describe
+from _ivflow.tasks.stages.aggregate.variables import Variable, check_count, choose_variables
 from _ivflow.tasks.store.matrices import cell_table, unit_chunks
 
 _ENDS = ("lower", "upper", "source_lower", "source_upper")
@@ -42,7 +44,7 @@ def _key(layout: Layout) -> list[str]:
     return ["_unit", layout.variable] if layout.variable else ["_unit"]
 
 
-def run(context: Context, records: Records) -> Result:
+def variables_of(context: Context, records: Records) -> list[Variable]:
     layout, configured = context.layout, context.settings.variables
     if context.settings.aggregate.trim != [0, 1]:
         raise InputError("aggregate.trim needs records, and the source holds intervals", "remove the key")
@@ -54,6 +56,15 @@ def run(context: Context, records: Records) -> Result:
                 f"variables.{name}: an aggregate needs records, and the source holds intervals",
                 'remove the variable, or set source.kind = "records"',
             )
+    names = list(layout.pairs)
+    if layout.variable:
+        named = Partition.whole(records).read([layout.variable])[layout.variable].drop_nulls()
+        names = named.unique(maintain_order=True).cast(pl.String).to_list()
+    return choose_variables(configured, names, names)
+
+
+def write_intervals(context: Context, records: Records, variables: Sequence[Variable]) -> None:
+    layout, configured = context.layout, context.settings.variables
     paired = [name for pair in layout.pairs.values() for name in (pair.first, pair.second)]
     unused = [name for name in (*layout.measures, *layout.left_out) if name not in paired]
     if not configured:
@@ -65,12 +76,6 @@ def run(context: Context, records: Records) -> Result:
     frame = Partition.whole(records).read([*_key(layout), "_file", "_row", *paired])
     _check_rows(frame, layout)
 
-    names = (
-        frame[layout.variable].unique(maintain_order=True).cast(pl.String).to_list()
-        if layout.variable
-        else list(layout.pairs)
-    )
-    variables = choose_variables(configured, names, names)
     needed = list(dict.fromkeys(name for variable in variables for name in variable.columns))
     check_count(len(needed))
     units = frame["_unit"].unique(maintain_order=True)
@@ -94,7 +99,6 @@ def run(context: Context, records: Records) -> Result:
             n_records=pl.lit(None, pl.Int64), lower_record=nothing, upper_record=nothing
         )
         context.draft.write("intervals", table, number)
-    return Result(frame.height, len(units), describe(context, variables))
 
 
 def _is_broken(layout: Layout, name: str) -> bool:

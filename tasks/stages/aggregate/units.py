@@ -10,7 +10,7 @@ from _ivflow.schemas.notes import AggregateNotes, SourceNotes
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.records.parts import Records, scan
 from _ivflow.tasks.sources.values.buckets import bucket_labels
-from _ivflow.tasks.stages.aggregate.completeness import coverage
+from _ivflow.tasks.stages.aggregate.completeness import Coverage
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.units import unit_table
 from ivcore._baseline.silence import silent_buckets
@@ -26,29 +26,32 @@ def units_of(context: Context, draft: Draft, records: Records) -> pl.DataFrame:
     return unit_table(cells_of(draft), [part.path for part in records.parts], source)
 
 
-def write_units(context: Context, units: pl.DataFrame, notes: AggregateNotes, heard: Sequence[str]) -> None:
-    """The units in `heard` are not silent, whatever their cells hold."""
-    if context.settings.watches_time:
-        # A count has a value even where every record is blank.
-        measured = [name for name in notes.variables if name not in notes.aggregates] or notes.variables
-        filled = cells_of(context.draft).filter(
-            pl.col("variable").is_in(measured), pl.col("lower").is_not_null()
-        )
-        labels = filled.select("unit").unique().collect(engine="streaming")["unit"]
-        units = _watched(context, units, pl.concat([labels, pl.Series(heard, dtype=pl.String)]))
-    context.draft.write("units", units)
+def watched(
+    context: Context,
+    units: pl.DataFrame,
+    notes: AggregateNotes,
+    heard: Sequence[str],
+    covered: Coverage,
+    settled: pl.DataFrame,
+) -> pl.DataFrame:
+    """With the unfinished buckets marked, and a unit without records for each silence.
 
-
-def _watched(context: Context, units: pl.DataFrame, filled: pl.Series) -> pl.DataFrame:
-    """With the unfinished buckets marked, and a unit without records for each silence."""
+    The units in `heard` are not silent, whatever their cells hold.
+    The `settled` ones stay as complete as they were.
+    """
     source = context.settings.source
-    covered = coverage(context.results.table("times"), source)
+    # A count has a value even where every record is blank.
+    measured = [name for name in notes.variables if name not in notes.aggregates] or notes.variables
+    cells = cells_of(context.draft).filter(pl.col("variable").is_in(measured), pl.col("lower").is_not_null())
+    labels = cells.select("unit").unique().collect(engine="streaming")["unit"]
+    filled = pl.concat([labels, pl.Series(heard, dtype=pl.String)])
     spans = covered.spans.select("entity", "bucket", "wild", finished="complete")
     # A unit that `assign` has made need not be among the spans.
     elsewhere = pl.col("bucket").is_in(spans.filter("finished")["bucket"].unique().implode())
     marked = units.join(spans, ["entity", "bucket"], "left", maintain_order="left").with_columns(
         pl.col("wild").fill_null(False), complete=pl.coalesce("finished", elsewhere, True)
     )
+    marked = marked.update(settled.select("unit", "complete"), "unit")
     if len(wild := marked.filter("wild")["unit"]):
         context.warn(f"dated far from the other records, and so set aside: {listed(wild)}")
     if len(unfinished := marked.filter(~pl.col("complete"), ~pl.col("wild"))["bucket"].unique().sort()):

@@ -17,6 +17,7 @@ from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.sources.values.buckets import real_lengths
 from _ivflow.tasks.stages.baseline.holidays import holiday_names
+from _ivflow.tasks.stages.baseline.periods import Learnt, Sample, learn_by_period, with_all_years
 from _ivflow.tasks.stages.baseline.profiles import load_baseline, store_baseline
 from _ivflow.tasks.store.matrices import cell_matrices, cell_table, unit_chunks
 from _ivflow.tasks.store.results import SCORED
@@ -36,8 +37,14 @@ def run(context: Context) -> Result:
     cells = results.table("intervals", "unit", "variable", "n_records").cast({"n_records": pl.Float64})
     (sizes,) = cell_matrices(cells, units["unit"], data.variables, "n_records")
     del cells
-    holidays = _holidays(context, units["bucket"])
-    residuals, notes = (_frozen if context.pinned else _learnt)(context, data, units, sizes, holidays)
+    sample = Sample(data, units, sizes)
+    years = None if context.pinned else with_all_years(context, sample)
+    holidays = _holidays(context, (years or sample).units["bucket"])
+    residuals, notes = (
+        _frozen(context, data, units, sizes, holidays)
+        if context.pinned
+        else _learnt(context, sample, years, holidays)
+    )
     buckets = units.filter(pl.col("unit").is_in(list(residuals.units)))["bucket"]
     names = _holiday_of(buckets, notes.step, holidays)
     for number, rows in enumerate(unit_chunks(residuals.n_units, data.n_variables)):
@@ -48,15 +55,17 @@ def run(context: Context) -> Result:
 
 def _learnt(
     context: Context,
-    data: IntervalData,
-    units: pl.DataFrame,
-    sizes: NDArray[np.float64],
+    sample: Sample,
+    years: Sample | None,
     holidays: dict[date, str],
 ) -> tuple[Residuals, BaselineNotes]:
-    settings, layout = context.settings.baseline, context.layout
+    """`years` has the archived units too, if holidays or a yearly season need them."""
+    settings, layout, units = context.settings.baseline, context.layout, sample.units
     assert settings
     by = settings.by if settings.by is not None else layout.unit if layout.time else []
     excluded = _excluded(context, settings, units) | _marked(context, "real", units)
+    if unknown := {name for each in settings.exclude for name in each.entity} - set(units["entity"].unique()):
+        context.warn(f"baseline.exclude names no entity of these data: {listed(sorted(unknown))}")
     whose = _whose(by, layout.unit, units)
     if by and whose.filter(~excluded).unique_counts().to_numpy().max(initial=0) < FEWEST_UNITS:
         context.warn(
@@ -64,22 +73,33 @@ def _learnt(
             " so all units share one"
         )
         by, whose = [], _whose([], layout.unit, units)
-    baseline = Baseline(season=settings.season, trend=settings.trend, size=settings.size, holidays=holidays)
-    about = _about(context, units, whose, sizes)
-    if about["time"] is not None:
-        about["expected"] = _marked(context, "expected", units)
-        about["new_normal"] = _marked(context, "new-normal", units)
-    baseline.fit(data, exclude=excluded, **about)
+
+    def fit(some: Sample) -> Baseline:
+        own = some.units
+        about = _about(context, own, _whose(by, layout.unit, own), some.sizes)
+        if about["time"] is not None:
+            about["expected"] = _marked(context, "expected", own)
+            about["new_normal"] = _marked(context, "new-normal", own)
+        baseline = Baseline(
+            season=settings.season, trend=settings.trend, size=settings.size, holidays=holidays
+        )
+        return baseline.fit(
+            some.data, exclude=_excluded(context, settings, own) | _marked(context, "real", own), **about
+        )
+
+    learnt = learn_by_period(context, sample, years, whose, fit)
+    baseline = learnt.baseline
     store_baseline(context.draft, baseline._fitted)
-    return baseline.residuals_, BaselineNotes(
+    return learnt.residuals, BaselineNotes(
         by=by,
         step=baseline.step_,
         every=context.settings.source.every if layout.time else None,
         method=MONITORING_METHOD,
-        has_means=data.mean is not None,
+        has_means=sample.data.mean is not None,
         size=settings.size,
         holidays=settings.holidays,
-        level_changes=_level_changes(baseline, units),
+        level_changes=_level_changes(learnt, units),
+        old_units=learnt.old_units,
     )
 
 
@@ -93,11 +113,11 @@ def _marked(context: Context, finding: str, units: pl.DataFrame) -> NDArray[np.b
     return mask
 
 
-def _level_changes(baseline: Baseline, units: pl.DataFrame) -> list[LevelChange]:
-    if not baseline._changing.any():
+def _level_changes(learnt: Learnt, units: pl.DataFrame) -> list[LevelChange]:
+    if not learnt.changing.any():
         return []
     changes = (
-        units.select("entity", "bucket", changing=baseline._changing, is_settled=baseline._settled)
+        units.select("entity", "bucket", changing=learnt.changing, is_settled=learnt.settled)
         .sort("entity", "bucket")
         .with_columns(run=pl.struct("entity", "changing").rle_id())
         .filter("changing")
@@ -206,8 +226,6 @@ def _excluded(context: Context, settings: BaselineSettings, units: pl.DataFrame)
             start, end = period(each.to)
             tests.append(pl.col("bucket") < end if end > start else pl.col("bucket") <= end)
         mask |= units.select(pl.all_horizontal(tests)).to_series().to_numpy()
-        if unknown := set(each.entity) - set(units["entity"].unique()):
-            context.warn(f"baseline.exclude names no entity of these data: {listed(sorted(unknown))}")
     return mask
 
 

@@ -25,7 +25,7 @@ def run(context: Context) -> Result:
     units, records = context.results.units(), context.inputs["ingest"].rows_out
     bucketing = f"{source.every} {source.timezone or 'as written'}" if source.time else None
     history = this_run.history.for_buckets(bucketing)
-    covered = coverage(context.results.table("times"), source, this_run.now) if source.time else None
+    covered = coverage(context.results.times(), source, this_run.now) if source.time else None
     last_run = healed(history.last_run, covered) if covered else history.last_run
     if upgraded := upgrade.method_changed(context, last_run):
         last_run = last_run.model_copy(update={"taken_over": upgrade.last_seen_bucket(last_run, units)})
@@ -50,6 +50,8 @@ def run(context: Context) -> Result:
         groups = group.by_adjacent_buckets(anomalies, earlier, units, window, str(bucketing), course)
     else:
         groups = group.by_entity(anomalies, earlier, this_run, keep_open=bool(staleness))
+    old = group.too_old(context, units, bucketing)
+    groups = group.apart_from(groups, old)
     of_source = group.stale_source(staleness, history.of_kind("stale"), this_run)
     of_source += group.skipped_files(context.layout.skipped, history.of_kind("failed"), this_run)
 
@@ -94,7 +96,7 @@ def run(context: Context) -> Result:
         unit_columns=source.unit,
         tell_ends=settings.resolved and not (is_unchanged and last_run.method != MONITORING_METHOD),
     )
-    _write(context, "incidents", incidents)
+    _write(context, "incidents", incidents + old)
     _write(context, "raised", final if this_run.alerting else [])
     return Result(units.height, sum(each.status == "open" for each in incidents), notes)
 

@@ -54,21 +54,10 @@ def gather(
         records = with_increases(quiet, Records.of(paths, records.scratch), variables, names).records
         parts: Sequence[Part] = records.parts
     else:
-        parts = _parts_with(context, records, wanted["bucket"])
+        parts = context.parts_with(records, wanted["bucket"])
     copied = _copied(context, records, parts, names, [each.units for each in batches])
     for batch, files in zip(batches, copied, strict=True):
         batch.files = files
-
-
-def _parts_with(context: Context, records: Records, buckets: pl.Series) -> Sequence[Part]:
-    """Those that may hold records of these buckets. Only `ingest` notes the times in each part."""
-    output = [output for output in context.inputs.values() if "records" in output.tables][-1]
-    if buckets.has_nulls() or output.tables.get("parts") != len(records.parts):
-        return records.parts
-    spans, buckets = context.catalog.read(output, "parts").sort("number"), buckets.unique().sort()
-    holds_some = buckets.search_sorted(spans["first"], "left") < buckets.search_sorted(spans["last"], "right")
-    holds_some |= spans["first"].is_null() | spans["last"].is_null()
-    return [part for part, is_needed in zip(records.parts, holds_some, strict=True) if is_needed]
 
 
 def _copied(

@@ -52,6 +52,11 @@ def segments_of(
         if units["n_records"].has_nulls():
             raise InputError(NEEDS_RECORDS)
         _require_records(catalog, run_id, outputs)
+        if unit not in units["unit"] or unit in Results(catalog, outputs).without_records():
+            raise InputError(
+                f'no segments for "{unit}": it is older than baseline.history, or its records are gone',
+                "the view segments has any that were found at the time",
+            )
         config = json.loads(catalog.scalar("SELECT config FROM _store.runs WHERE run_id = ?", run_id))
         then = {"aggregate": Aggregate(**config["aggregate"])} | {
             key: config[key] for key in ("variables", "seed")

@@ -22,6 +22,7 @@ def usual_units(results: Results, units: pl.DataFrame, chosen: pl.Series, seed: 
     peers = "entity" if is_timed else "whose"
     own = units.filter(pl.col("unit").is_in(chosen.implode()))
     others = units.filter(SCORED, pl.col(peers).is_in(own[peers].implode()))
+    others = others.filter(~pl.col("unit").is_in(results.without_records().implode()))
     if is_timed:
         others = others.drop_nulls("bucket").sort("bucket")
     else:

@@ -1,0 +1,33 @@
+"""What a run builds on when `source.lookback` or `baseline.history` lets buckets settle."""
+
+from _ivflow.config.settings import Settings
+from _ivflow.fingerprints import fingerprint
+from _ivflow.flows.graph import STAGES, upstream
+from _ivflow.flows.request import Request
+from _ivflow.tasks.sources.files import SourceFile
+from _ivflow.tasks.sources.finder import Sources
+from _ivflow.tasks.store.archive import Base, latest_run
+from _ivflow.tasks.store.catalog import Catalog
+
+
+def base_of(request: Request, settings: Settings, catalog: Catalog) -> Base | None:
+    """None if no bucket is settled. Without the keys, those that the source lacks stay settled."""
+    if not settings.source.time:
+        return None
+    run = latest_run(catalog)
+    earlier = run.notes.recipe if run.notes else None
+    if not (settings.settles or earlier):
+        return None
+    stages = [each for each in STAGES if each.name in (*upstream("aggregate"), "aggregate")]
+    source = settings.source
+    place = [source.paths, source.database, source.query, settings.fit.from_run]
+    recipe = fingerprint([place, [[each.version, each.keys(settings)] for each in stages]])
+    return Base(run, recipe, recipe != earlier or not settings.settles or bool(request.forces("aggregate")))
+
+
+def find_sources(
+    request: Request, settings: Settings, sources: Sources, catalog: Catalog
+) -> list[SourceFile]:
+    """A database is asked only for the rows that are not settled."""
+    base = base_of(request, settings, catalog) if settings.source.query else None
+    return sources.find(settings, base.since() if base else None)

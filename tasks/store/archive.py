@@ -1,0 +1,150 @@
+"""The archive: the rows of settled units that no run works out any more.
+
+A run's outputs hold the units of its `baseline.history`. When a unit drops out of them, its rows are copied
+from the run before to the schema `_archive`, with that run's model, and the views go on showing them. The
+tables there are those of `_store`, and their `output_id` is that run's id. Retention never touches them.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from _ivflow import duck
+from _ivflow.schemas.notes import AggregateNotes
+from _ivflow.tasks.store.catalog import Catalog
+from _ivflow.tasks.store.model import Output
+
+OF_UNITS = (
+    *("units", "intervals", "baseline", "distances", "verdicts", "stability"),
+    *("shapley", "cells", "neighbours", "explanations", "segments", "segment_summaries"),
+)
+OF_THE_MODEL = ("variables", "latent", "latent_cross", "barycenter", "covariance", "cutoffs", "precisions")
+_OUTPUTS = TypeAdapter(dict[str, Output])
+
+
+@dataclass(frozen=True)
+class ScoringRun:
+    """A run that some stored units have their rows from."""
+
+    run_id: int = 0
+    config: Mapping[str, Any] = field(default_factory=dict)
+    outputs: Mapping[str, Output] = field(default_factory=dict)
+
+    @property
+    def notes(self) -> AggregateNotes | None:
+        return self.outputs["aggregate"].noted(AggregateNotes) if self.outputs else None
+
+
+@dataclass(frozen=True)
+class Base:
+    """What a run with settled buckets builds on."""
+
+    run: ScoringRun
+    """The latest successful run. It has no outputs if there is none."""
+    recipe: str
+    """A hash of all settings that this run's intervals depend on."""
+    rereads: bool
+    """Whether settled buckets are worked out again, as far as the source still has their records."""
+
+    def since(self) -> datetime | None:
+        """The earliest time whose records are needed, or None for all."""
+        notes = self.run.notes
+        return notes.since if notes and not self.rereads else None
+
+
+def latest_run(catalog: Catalog, before: int | None = None) -> ScoringRun:
+    """The latest successful one."""
+    found = catalog.rows(
+        "SELECT run_id, config FROM _store.runs WHERE status = 'succeeded'"
+        " AND run_id < coalesce(?, run_id + 1) ORDER BY run_id DESC LIMIT 1",
+        before,
+    )
+    return next(
+        (ScoringRun(run, json.loads(text), catalog.outputs_of(run)) for run, text in found), ScoringRun()
+    )
+
+
+def exists(connection: duck.Connection | None) -> bool:
+    """It is made when it is first needed, so that other databases have plain views."""
+    query = "SELECT 1 FROM duckdb_schemas() WHERE database_name = 'ivflow' AND schema_name = '_archive'"
+    return bool(connection and duck.scalar(connection, query))
+
+
+def archived_runs(connection: duck.Connection, run_id: int | None = None) -> list[ScoringRun]:
+    """All of them, or the one with that id."""
+    query = "SELECT output_id, config, outputs FROM _archive.runs WHERE output_id = coalesce(?, output_id)"
+    rows = connection.execute(query, [run_id]).fetchall() if exists(connection) else []
+    return [ScoringRun(run, json.loads(config), _OUTPUTS.validate_json(text)) for run, config, text in rows]
+
+
+def by_run(table: str, has_archive: bool) -> str:
+    """SQL for a table's rows in each run, with `run_id`, and for one of units with the archived rows too."""
+    rows = f"FROM _store.run_outputs JOIN _store.{table} USING (output_id)"
+    if has_archive and table in OF_UNITS:
+        rows += f" UNION ALL BY NAME FROM _archive.shown JOIN _archive.{table} USING (output_id)"
+    return f"({rows})"
+
+
+def update(catalog: Catalog, run_id: int, previous: ScoringRun) -> None:
+    """Archive the units that `previous` had and the run has not, unless the run removed them on purpose.
+
+    An archived unit leaves the archive only if the run has it again, or removed it.
+    """
+    connection, outputs = catalog.connection, catalog.outputs_of(run_id)
+    assert connection
+    now, before = ScoringRun(run_id, {}, outputs).notes, previous.notes
+    assert now
+    is_same = before and previous.outputs["aggregate"].fingerprint == outputs["aggregate"].fingerprint
+    if not before or is_same or not (now.recipe or before.recipe):
+        return
+    query = "SELECT stage, output_id FROM _store.run_outputs WHERE run_id = ?"
+    own, ids = dict(catalog.rows(query, run_id))["aggregate"], dict(catalog.rows(query, previous.run_id))
+    taken = " UNION ALL ".join(
+        f"SELECT unit FROM _store.{table} WHERE output_id = {own}" for table in ("units", "removed")
+    )
+    if (
+        now.recipe
+        and exists(connection)
+        and _choose(connection, f"_archive.units SEMI JOIN ({taken}) USING (unit)")
+    ):
+        for table in OF_UNITS:
+            connection.execute(f"DELETE FROM _archive.{table} WHERE unit IN (FROM chosen)")
+        for table in (*OF_THE_MODEL, "runs"):
+            connection.execute(
+                f"DELETE FROM _archive.{table} WHERE output_id NOT IN (SELECT output_id FROM _archive.units)"
+            )
+    had = f"(FROM _store.units WHERE output_id = {ids['aggregate']} AND bucket NOT NULL)"
+    if _choose(connection, f"{had} ANTI JOIN ({taken}) USING (unit)"):
+        _add(connection, previous, ids)
+
+
+def _choose(connection: duck.Connection, rows: str) -> bool:
+    """Puts the labels of these rows in the table `chosen`, and says if there are any."""
+    return bool(duck.scalar(connection, f"CREATE OR REPLACE TEMP TABLE chosen AS SELECT unit FROM {rows}"))
+
+
+def _add(connection: duck.Connection, run: ScoringRun, ids: Mapping[str, int]) -> None:
+    if not exists(connection):
+        connection.execute(
+            "CREATE SCHEMA _archive;"
+            " CREATE TABLE _archive.runs (output_id INTEGER NOT NULL, config JSON, outputs JSON)"
+        )
+        for table in (*OF_UNITS, *OF_THE_MODEL):
+            connection.execute(f"CREATE TABLE _archive.{table} AS FROM _store.{table} LIMIT 0")
+    connection.execute(
+        "INSERT INTO _archive.runs VALUES (?, ?, ?)",
+        [run.run_id, json.dumps(run.config), _OUTPUTS.dump_json(dict(run.outputs)).decode()],
+    )
+    for stage, output in run.outputs.items():
+        for table in output.tables.keys() & {*OF_UNITS, *OF_THE_MODEL} | (
+            {"units"} if stage == "aggregate" else set()
+        ):
+            among = "AND unit IN (FROM chosen)" if table in OF_UNITS else ""
+            connection.execute(
+                f"INSERT INTO _archive.{table} BY NAME SELECT * REPLACE ({run.run_id} AS output_id)"
+                f" FROM _store.{table} WHERE output_id = {ids[stage]} {among}"
+            )
