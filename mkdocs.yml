@@ -35,6 +35,7 @@ nav:
       - config.md
       - monitoring.md
       - runs.md
+      - settled.md
       - alerts.md
       - scheduling.md
       - team.md

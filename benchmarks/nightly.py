@@ -30,6 +30,7 @@ def write_day(folder, number):
 
 
 def nights(folder, days, count):
+    """The median seconds of the last three nights."""
     folder.mkdir()
     for number in range(days):
         write_day(folder, number)
@@ -38,20 +39,37 @@ def nights(folder, days, count):
                 [IVFLOW, "init", "*.parquet", "--unit", "machine", "--time", "time", "--every", "1d"], folder
             )
     print(f"{days} days from nothing: {measure(RUN, folder).seconds:.1f} s", flush=True)
-    ours, peer, sizes = [], [], []
+    seconds, sizes = [], [_megabytes(folder)]
     for night in range(count):
         write_day(folder, days + night)
-        ours.append(measure(RUN, folder).seconds)
-        sizes.append((folder / "ivflow.duckdb").stat().st_size / 1e6)
-        if night >= count - 3:
-            peer.append(measure([*RUN, "--from", "latent"], folder).seconds)
-    ratio(f"one more day on {days}", statistics.median(ours[-3:]), statistics.median(peer), "--from latent")
-    growth = (
-        f"{sizes[0]:.0f} MB after one night, {sizes[-1]:.0f} MB after {count}, at most {max(sizes):.0f} MB"
+        seconds.append(measure(RUN, folder).seconds)
+        sizes.append(_megabytes(folder))
+    print(f"its nights: {', '.join(f'{each:.1f}' for each in seconds)} s")
+    print(
+        f"the database: {sizes[0]:.0f} MB at first, and at most {max(sizes):.0f} MB in {count} nights;"
+        f" ratio {max(sizes) / sizes[0]:.2f}",
+        flush=True,
     )
-    print(f"the database: {growth}", flush=True)
+    return statistics.median(seconds[-3:])
+
+
+def _megabytes(folder):
+    return (folder / "ivflow.duckdb").stat().st_size / 1e6
+
+
+def half_a_year(folder):
+    night = nights(folder, 180, 30)
+    for stage in ("baseline", "latent"):  # neither reads a record, and the second reuses the baseline too
+        rerun = statistics.median(measure([*RUN, "--from", stage], folder).seconds for _ in range(3))
+        ratio("one more day on 180", night, rerun, f"--from {stage}")
+
+
+def five_years(folder):
+    folder.mkdir()
+    long, short = (nights(folder / str(days), days, 4) for days in (1800, 450))
+    ratio("one more day on 1,800", long, short, "on 450")
 
 
 def main(folder):
-    nights(folder / "half a year", 180, 30)
-    nights(folder / "five years", 1800, 3)
+    half_a_year(folder / "half a year")
+    five_years(folder / "five years")

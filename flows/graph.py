@@ -71,7 +71,9 @@ def _dedupe(settings: Settings) -> Keys | None:
 def _aggregate(settings: Settings) -> Keys:
     from _ivflow.tasks.records.expressions import parse
 
-    variables = {f"variables.{name}": parse(name, text).sql for name, text in settings.variables.items()}
+    variables: Keys = {
+        f"variables.{name}": parse(name, text).sql for name, text in settings.variables.items()
+    }
     if settings.watches_time:
         variables["source.delay"] = settings.source.delay
     if settings.baseline:

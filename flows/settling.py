@@ -15,14 +15,15 @@ def base_of(request: Request, settings: Settings, catalog: Catalog) -> Base | No
     if not settings.source.time:
         return None
     run = latest_run(catalog)
-    earlier = run.notes.recipe if run.notes else None
-    if not (settings.settles or earlier):
+    if not (settings.settles or run.recipe):
         return None
     stages = [each for each in STAGES if each.name in (*upstream("aggregate"), "aggregate")]
     source = settings.source
     place = [source.paths, source.database, source.query, settings.fit.from_run]
     recipe = fingerprint([place, [[each.version, each.keys(settings)] for each in stages]])
-    return Base(run, recipe, recipe != earlier or not settings.settles or bool(request.forces("aggregate")))
+    return Base(
+        run, recipe, recipe != run.recipe or not settings.settles or bool(request.forces("aggregate"))
+    )
 
 
 def find_sources(

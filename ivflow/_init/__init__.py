@@ -90,7 +90,6 @@ def _inspected(
     for section, key, value in (
         ("fit", "shrinkage", "auto"),
         ("detect", "rule", "alert"),
-        ("store", "keep_full_runs", 1),
     ):
         if isinstance(keys := document.setdefault(section, {}), dict):
             keys.setdefault(key, value)
@@ -113,6 +112,9 @@ def _inspected(
         document.setdefault("baseline", {})
     if found.layout.time and not no_alerts and isinstance(document.setdefault("alerts", {}), dict):
         document["alerts"].setdefault("resolved", True)
+    if isinstance(store := document.setdefault("store", {}), dict):
+        # A night scores its whole history again, so each run that is kept in full doubles the file.
+        store.setdefault("keep_full_runs", 1 if found.layout.time else 3)
     if found.layout.time:
         lookback, history = _settling(found.every)
         document["source"].setdefault("lookback", lookback)

@@ -36,7 +36,12 @@ class ScoringRun:
 
     @property
     def notes(self) -> AggregateNotes | None:
-        return self.outputs["aggregate"].noted(AggregateNotes) if self.outputs else None
+        return self.outputs["aggregate"].noted(AggregateNotes) if "aggregate" in self.outputs else None
+
+    @property
+    def recipe(self) -> str | None:
+        """None unless it had settled buckets."""
+        return self.notes.recipe if self.notes else None
 
 
 @dataclass(frozen=True)
@@ -89,36 +94,31 @@ def by_run(table: str, has_archive: bool) -> str:
     return f"({rows})"
 
 
-def update(catalog: Catalog, run_id: int, previous: ScoringRun) -> None:
-    """Archive the units that `previous` had and the run has not, unless the run removed them on purpose.
-
-    An archived unit leaves the archive only if the run has it again, or removed it.
-    """
-    connection, outputs = catalog.connection, catalog.outputs_of(run_id)
-    assert connection
-    now, before = ScoringRun(run_id, {}, outputs).notes, previous.notes
-    assert now
-    is_same = before and previous.outputs["aggregate"].fingerprint == outputs["aggregate"].fingerprint
-    if not before or is_same or not (now.recipe or before.recipe):
-        return
-    query = "SELECT stage, output_id FROM _store.run_outputs WHERE run_id = ?"
-    own, ids = dict(catalog.rows(query, run_id))["aggregate"], dict(catalog.rows(query, previous.run_id))
-    taken = " UNION ALL ".join(
-        f"SELECT unit FROM _store.{table} WHERE output_id = {own}" for table in ("units", "removed")
+def replaced_units(run_id: int) -> str:
+    """SQL for the units whose earlier rows a run does not keep: it has them again, or removed them."""
+    outputs = f"(FROM _store.run_outputs WHERE run_id = {run_id})"
+    return " UNION ALL ".join(
+        f"SELECT unit FROM _store.{table} SEMI JOIN {outputs} USING (output_id)"
+        for table in ("units", "removed")
     )
-    if (
-        now.recipe
-        and exists(connection)
-        and _choose(connection, f"_archive.units SEMI JOIN ({taken}) USING (unit)")
-    ):
+
+
+def update(connection: duck.Connection, run: ScoringRun, previous: ScoringRun) -> None:
+    """Archive the units of `previous` that `run` has not replaced, and take out those that it has."""
+    if run.outputs["aggregate"].fingerprint == previous.outputs["aggregate"].fingerprint:
+        return
+    replaced = f"JOIN ({replaced_units(run.run_id)}) USING (unit)"
+    if run.recipe and exists(connection) and _choose(connection, f"_archive.units SEMI {replaced}"):
         for table in OF_UNITS:
             connection.execute(f"DELETE FROM _archive.{table} WHERE unit IN (FROM chosen)")
         for table in (*OF_THE_MODEL, "runs"):
             connection.execute(
                 f"DELETE FROM _archive.{table} WHERE output_id NOT IN (SELECT output_id FROM _archive.units)"
             )
+    query = "SELECT stage, output_id FROM _store.run_outputs WHERE run_id = ?"
+    ids = dict(connection.execute(query, [previous.run_id]).fetchall())
     had = f"(FROM _store.units WHERE output_id = {ids['aggregate']} AND bucket NOT NULL)"
-    if _choose(connection, f"{had} ANTI JOIN ({taken}) USING (unit)"):
+    if _choose(connection, f"{had} ANTI {replaced}"):
         _add(connection, previous, ids)
 
 

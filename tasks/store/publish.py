@@ -32,8 +32,10 @@ def add_run(connection: duck.Connection, folder: Folder, run: Run) -> None:
         save_history(connection, run)
         catalog = Catalog(connection, folder)
         previous, had_archive = archive.latest_run(catalog, run.run_id), archive.exists(connection)
-        _add_changes(connection, run, previous.run_id or None)
-        archive.update(catalog, run.run_id, previous)
+        now = archive.ScoringRun(run.run_id, run.config, catalog.outputs_of(run.run_id))
+        _add_changes(connection, run, previous.run_id or None, is_settling=bool(now.recipe))
+        if previous.outputs and (now.recipe or previous.recipe):
+            archive.update(connection, now, previous)
         if archive.exists(connection) and not had_archive:
             views.create_fixed_views(connection)
 
@@ -103,7 +105,7 @@ def _add_missing_units(catalog: Catalog, run_id: int) -> None:
     )
 
 
-def _add_changes(connection: duck.Connection, run: Run, previous: int | None) -> None:
+def _add_changes(connection: duck.Connection, run: Run, previous: int | None, *, is_settling: bool) -> None:
     """Store how the outliers differ from the last successful run's, or that the run had nothing to do."""
     run_id = run.run_id
     new_outputs = connection.execute(
@@ -115,23 +117,11 @@ def _add_changes(connection: duck.Connection, run: Run, previous: int | None) ->
     if not new_outputs and not ran:
         connection.execute("UPDATE _store.runs SET idle = true WHERE run_id = ?", [run_id])
     if new_outputs:
+        query = resource("changes.sql")
+        if is_settling:  # the units that stay in the archive, or go there, have not changed
+            among = f"(FROM history.scores SEMI JOIN ({archive.replaced_units(run_id)}) USING (unit))"
+            query = query.replace("history.scores", among)
         connection.execute(
-            f"INSERT INTO _store.changes SELECT {run_id}, * FROM ({_changes(connection, run_id, previous)})",
+            f"INSERT INTO _store.changes SELECT {run_id}, * FROM ({query})",
             {"before": previous, "after": run_id},
         )
-
-
-def _changes(connection: duck.Connection, run_id: int, previous: int | None) -> str:
-    """The query. With settled buckets, it leaves out the units that stay as they were in the archive."""
-    query = resource("changes.sql")
-    own = duck.scalar(
-        connection,
-        "SELECT output_id FROM _store.run_outputs WHERE run_id = ? AND stage = 'aggregate'",
-        [run_id],
-    )
-    if not duck.scalar(connection, f"SELECT 1 FROM _store.horizons WHERE output_id = {own} LIMIT 1"):
-        return query
-    taken = " UNION ALL ".join(
-        f"SELECT unit FROM _store.{each} WHERE output_id = {own}" for each in ("units", "removed")
-    )
-    return query.replace("history.scores", f"(FROM history.scores SEMI JOIN ({taken}) USING (unit))")

@@ -54,7 +54,7 @@ class _Run:
             raise InputError(f"run {run_id} stopped before the explain stage", "`ivflow run` completes it")
         # Literals let DuckDB skip most of a table of millions of cells, and `=` does so through joins too.
         listed = ", ".join(map(duck.text, units)) or "NULL"
-        self._names = {
+        self._names: dict[str, object] = {
             stage: self.outputs.get(stage, (0,))[0]
             for stage in ("aggregate", "baseline", "fit", "detect", "explain", "stability", "segments")
         }
@@ -87,7 +87,7 @@ def read_stories(connection: duck.Connection, run_id: int, units: Sequence[str])
             " WHERE run_id = ? AND unit IN (SELECT unnest(?::VARCHAR[])) GROUP BY 1"
         )
         archived = dict(connection.execute(query, [run_id, list(units)]).fetchall())
-    stories = {}
+    stories: dict[str, Story] = {}
     for scorer, own in archived.items():
         stories |= _stories(_Run(connection, scorer, own, is_archived=True), own)
     if (own := [unit for unit in units if unit not in stories]) or not units:

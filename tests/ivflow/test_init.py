@@ -67,7 +67,13 @@ def test_a_unit_is_suggested_and_what_is_left_out_is_said(empty):
 def test_a_time_column_is_suggested_with_the_order_that_it_shows(empty):
     days = pl.date(2024, 1, 1) + pl.duration(days=pl.col("site").str.slice(1).cast(int))
     _, config = start(empty.write(readings().with_columns(site=days.dt.strftime("%d.%m.%Y"))), "data.csv")
-    assert config["source"] == {"paths": ["data.csv"], "time": "site", "every": "1d", "date_order": "dmy"}
+    assert config["source"] == {
+        "paths": ["data.csv"],
+        "time": "site",
+        "every": "1d",
+        "date_order": "dmy",
+        "lookback": "7d",
+    }
     assert empty.value("SELECT unit FROM scores WHERE rank = 1") == "2024-01-01"
 
 

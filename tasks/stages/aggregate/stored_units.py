@@ -53,7 +53,7 @@ def of_last_run(context: Context) -> pl.DataFrame:
     assert context.base
     run, units = context.base.run, polars_schema("units").to_frame()
     results = Results(context.catalog, run.outputs)
-    if run.notes and run.notes.recipe:
+    if run.recipe:
         units = pl.concat([units, results.table("units")], how="diagonal")
     elif run.notes and run.config["source"]["time"]:  # it was made before any bucket could settle
         units = pl.concat([units, results.units().drop_nulls("bucket")], how="diagonal")
