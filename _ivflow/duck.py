@@ -13,7 +13,7 @@ from uuid import uuid4
 
 import duckdb
 
-from _ivflow import checksums
+from _ivflow import checksums, limits
 
 if TYPE_CHECKING:
     import polars as pl
@@ -36,6 +36,8 @@ def connect(**options: Any) -> Connection:
         "preserve_insertion_order": True,  # stored tables are read back in the order they were written
         "temp_directory": str(Path(gettempdir(), f"ivflow-{uuid4().hex}")),  # made only if a query spills
     }
+    if limits.address_space():  # DuckDB does not see this limit
+        defaults |= {"threads": limits.cores(), "memory_limit": f"{limits.memory() // 2}B"}
     connection = duckdb.connect(":memory:", config=defaults | options)
     with suppress(duckdb.InvalidInputException):  # a notebook without ipywidgets, which has no bar anyway
         connection.execute("SET enable_progress_bar = false")

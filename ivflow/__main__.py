@@ -5,12 +5,17 @@ import io
 import os
 import sys
 
+from _ivflow import limits
 from _ivflow.errors import IvflowError, of_the_system, plain_interrupts
 
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")  # or its idle threads spin on polars's cores
     gc.set_threshold(100_000)  # imports make many objects and little garbage
+    try:
+        limits.fit_address_space()
+    except IvflowError as error:  # there may be no room for the libraries that print errors
+        sys.exit(f"error: {error}")
     try:
         _run_command()
     except KeyboardInterrupt:
@@ -36,6 +41,11 @@ def _run_command() -> None:
         sys.exit(error.exit_status)
     except OSError as error:
         print_error(of_the_system(error))
+        sys.exit(1)
+    except Exception as error:
+        if not limits.is_out_of_memory(error):
+            raise
+        print_error(limits.out_of_memory())
         sys.exit(1)
 
 

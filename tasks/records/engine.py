@@ -1,13 +1,12 @@
 """Runs a function over parts or partitions, within a memory budget."""
 
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence, Sized
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
-from contextlib import ExitStack, suppress
-from pathlib import Path
+from contextlib import ExitStack
 from typing import TypeVar
 
+from _ivflow import limits
 from _ivflow.config.execution import Execution, size_in_bytes
 
 T = TypeVar("T")
@@ -26,17 +25,8 @@ def checkpoint() -> None:
         raise CancelledError
 
 
-def _machine_memory() -> int:
-    """The machine's memory, or the container's if that is less."""
-    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            sizes.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(sizes)
-
-
 def memory_limit(settings: Execution) -> int:
-    return size_in_bytes(settings.memory_limit) if settings.memory_limit else _machine_memory() // 2
+    return size_in_bytes(settings.memory_limit) if settings.memory_limit else limits.memory() // 2
 
 
 class Engine(ExitStack):
@@ -47,8 +37,7 @@ class Engine(ExitStack):
 
     def __init__(self, settings: Execution, progress: Callable[[str, int, int], None]) -> None:
         super().__init__()
-        limit = memory_limit(settings)
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        limit, cores = memory_limit(settings), limits.cores()
         self.workers = settings.workers or max(min(cores, _MOST_THREADS, limit // _LEAST_BYTES_PER_WORKER), 1)
         self.budget = max(int(limit * _WORKING_FRACTION / (1 if settings.address else self.workers)), 1)
         """The bytes that one call may use."""
