@@ -21,6 +21,7 @@ ALL = [
     "scale",
     "simulation",
     "kills",
+    "damage",
 ]
 
 names = sys.argv[1:] or ALL

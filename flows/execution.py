@@ -29,7 +29,7 @@ from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.sources.files import SourceFile
 from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.store.alert_history import read_history
-from _ivflow.tasks.store.journal import utc_now
+from _ivflow.tasks.store.journal import faults, utc_now
 from _ivflow.tasks.store.model import Output, Run, RunStatus, StageRun, StageStatus
 from _ivflow.tasks.store.session import Session, disk_error, open_session
 
@@ -82,6 +82,7 @@ class _Execution:
             self.session.folder.note(self.run)  # if the process is killed, the next run records this one
             if step.damaged == step.stage.name:
                 self.observer.warn(f"the stored files of {step.damaged} are damaged, so they are made again")
+                self.session.folder.find_damage()  # or the stage may link the same bytes from its cache
             self.observer.started(step.stage)
         try:
             output = self._compute(step, warnings) if step.action is Action.RUN else step.stored
@@ -155,6 +156,8 @@ def execute(
             version=version("ivflow"),
             from_run=settings.fit.from_run,
         )
+        for fault in faults(session.folder):
+            observer.warn(str(fault))
 
         def attempt(run: Run, *, is_last: bool) -> Run:
             try:

@@ -400,6 +400,14 @@ def prune(config: Config = CONFIG, overrides: Overrides = None) -> None:
 
 
 @app.command()
+def check(config: Config = CONFIG) -> None:
+    """Look for damage in the database and its folder. The exit status is 1 if there is any."""
+    from ivflow._cli.check import check_store
+
+    check_store(_settings(config))
+
+
+@app.command()
 def sql(
     query: Annotated[str, Argument(metavar="QUERY", help='For example "from outliers".')],
     output: Annotated[Format, Option("--format", help="json is one array of objects.")] = Format.TABLE,

@@ -1,6 +1,8 @@
 """How a run went: its stages, what they removed, its warnings, settings and changes."""
 
 import json
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -10,6 +12,7 @@ import duckdb
 from _ivflow import duck
 from _ivflow.tasks.report.files import resource
 from _ivflow.tasks.store.model import Output
+from _ivflow.tasks.store.reader import are_intact, warn_of_damage
 
 
 @dataclass(frozen=True)
@@ -48,14 +51,21 @@ class Account:
 
 def read_account(connection: duck.Connection, run_id: int) -> Account:
     def rows(query: str) -> list[Any]:
-        try:
+        if not (table := re.search(r"FROM history\.(dropped|rejects)", query)):
             return connection.execute(query, {"run": run_id}).fetchall()
-        except (duckdb.IOException, duckdb.PermissionException):  # missing or damaged records count as pruned
-            lost.append(query)
-            return []
+        if are_intact(connection, table[1]):
+            with suppress(duckdb.IOException, duckdb.PermissionException):  # missing ones count as pruned
+                return connection.execute(query, {"run": run_id}).fetchall()
+        else:
+            damaged.append(query)
+        lost.append(query)
+        return []
 
     lost: list[str] = []
+    damaged: list[str] = []
     run, changes, stages, dropped, rejects, warnings = map(rows, resource("account.sql").split(";\n"))
+    if damaged:
+        warnings.append(("report", warn_of_damage("the counts of dropped records and rejects are left out")))
     started_at, status, version, from_run, config, previous_run, none_pruned, later_failure = run[0]
     gone = ("pruned", "parquet") if lost else ("pruned",)
     return Account(

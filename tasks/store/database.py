@@ -2,17 +2,42 @@
 
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import duckdb
 
 from _ivflow import duck
-from _ivflow.errors import InputError, IvflowError, TransientError
+from _ivflow.errors import InputError, IvflowError, TransientError, listed
 from _ivflow.schemas import migrations
 
 HELD = re.compile(r"Could not set lock(?:.*lock is held in (.*?\(PID \d+\)))?|handle conflict")
+_CORRUPT = re.compile("Corrupt database file|Could not read (enough|all) bytes")
+
+
+def is_corrupt(error: BaseException | None) -> bool:
+    """Whether DuckDB met a block that fails its checksum, or the end of a file that was cut."""
+    return isinstance(error, duckdb.Error) and bool(_CORRUPT.search(str(error)))
+
+
+def damaged(path: Path, tables: Sequence[str] = ()) -> IvflowError:
+    return IvflowError(
+        f"the database {path} is damaged" + (f": {listed(tables)} cannot be read" if tables else ""),
+        "restore it from a backup, or set `database` to another path to start from the sources;"
+        " keep this file, which may hold results that the sources no longer give",
+    )
+
+
+@contextmanager
+def naming_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except duckdb.Error as error:
+        if is_corrupt(error):
+            raise damaged(path) from None
+        raise
 
 
 def attach(path: Path, *, read_only: bool, **options: Any) -> duck.Connection:
@@ -40,6 +65,8 @@ def open_read_only(
             connection = attach(path, read_only=True)
             break
         except duckdb.Error as error:
+            if is_corrupt(error):
+                raise damaged(path) from None
             if not (held := HELD.search(str(error))):
                 raise InputError(
                     f"cannot open {path} as an ivflow database: {duck.reason(error)}",
@@ -56,7 +83,8 @@ def open_read_only(
                 has_warned = True
             time.sleep(0.2)
     try:
-        _check_format(connection, path)
+        with naming_damage(path):
+            _check_format(connection, path)
     except BaseException:
         connection.close()
         raise

@@ -79,7 +79,7 @@ def _destination(settings: Settings) -> Iterator[tuple[ObjectStore, str]]:
 
 def _write_views(path: Path, wait: float, folder: Path) -> int:
     """One connection sees one run, since a later run replaces the file and does not write to it."""
-    with database.open_read_only(path, wait) as connection:
+    with database.naming_damage(path), database.open_read_only(path, wait) as connection:
         connection.execute(f"SET VARIABLE ivflow_folder = {duck.literal_path(Folder.beside(path).root)}")
         taken = duck.column(connection, "FROM _store.taken")
         for view in VIEWS:

@@ -1,10 +1,12 @@
 """Alerts, delivery attempts, mutes and marks, which cannot wait for a run to publish them.
 
 Any process may add a file of entries at any time, without the run lock. The next publish moves them into
-the database.
+the database. A file's name ends in its checksum.
 """
 
 import json
+import re
+import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -14,6 +16,7 @@ from uuid import uuid4
 from pydantic import BaseModel, Field, ValidationError
 
 from _ivflow import duck
+from _ivflow.errors import IvflowError
 from _ivflow.tasks.store.access import restrict
 from _ivflow.tasks.store.alert_details import Details, severity_of
 from _ivflow.tasks.store.folder import Folder, sync
@@ -136,9 +139,10 @@ def _folder(folder: Folder) -> Path:
 def append(folder: Folder, entries: Entries) -> None:
     _folder(folder).mkdir(parents=True, exist_ok=True)
     restrict(folder.root, folder.root.with_suffix(""))
-    draft = _folder(folder) / f"{uuid4().hex}.tmp"
+    data = entries.model_dump_json().encode()
+    draft = _folder(folder) / f"{uuid4().hex}_{zlib.crc32(data):08x}.tmp"
     try:
-        draft.write_text(entries.model_dump_json(), "utf-8")
+        draft.write_bytes(data)
         sync(draft)
         draft.rename(draft.with_suffix(".json"))
     finally:
@@ -146,13 +150,32 @@ def append(folder: Folder, entries: Entries) -> None:
     sync(_folder(folder))
 
 
-def waiting(folder: Folder) -> dict[Path, Entries]:
-    """The entries that are not in the database yet, by file."""
-    found = {}
+def _files(folder: Folder) -> dict[Path, Entries | None]:
+    """None for a damaged file. Those of format 2 have no checksum."""
+    found: dict[Path, Entries | None] = {}
     for path in _folder(folder).glob("*.json"):
         with suppress(FileNotFoundError, ValidationError):  # a run has just published it; or it is not ours
-            found[path] = Entries.model_validate_json(path.read_bytes())
+            data, ours = path.read_bytes(), re.fullmatch("[0-9a-f]{32}(?:_([0-9a-f]{8}))?", path.stem)
+            if ours:
+                found[path] = None
+            if not ours or ours[1] in (None, f"{zlib.crc32(data):08x}"):
+                found[path] = Entries.model_validate_json(data)
     return found
+
+
+def waiting(folder: Folder) -> dict[Path, Entries]:
+    """The entries that are not in the database yet, by file."""
+    return {path: entries for path, entries in _files(folder).items() if entries is not None}
+
+
+def faults(folder: Folder) -> list[IvflowError]:
+    """Nothing can make a damaged file again, so it stays until a person has seen it."""
+    hint = "read it as text, repeat any mute or mark in it, and remove it; an alert in it may be sent twice"
+    return [
+        IvflowError(f"{path} is damaged, and its alerts, deliveries, mutes or marks are left out", hint)
+        for path, entries in _files(folder).items()
+        if entries is None
+    ]
 
 
 def read(connection: duck.Connection | None, journal: Mapping[Path, Entries]) -> Entries:

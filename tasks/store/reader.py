@@ -1,5 +1,6 @@
 """Queries that cannot change anything."""
 
+import logging
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -8,9 +9,9 @@ from typing import TYPE_CHECKING
 
 import duckdb
 
-from _ivflow import duck
-from _ivflow.errors import InputError
-from _ivflow.tasks.store import database
+from _ivflow import checksums, duck
+from _ivflow.errors import InputError, IvflowError
+from _ivflow.tasks.store import database, sizes
 from _ivflow.tasks.store.folder import Folder
 
 if TYPE_CHECKING:
@@ -22,41 +23,71 @@ _FOR_POLARS = {"interval": "epoch_us({})", "union": "{}::VARCHAR"}
 
 
 @contextmanager
-def open_reader(path: Path) -> Iterator[duck.Connection]:
-    """A read-only connection that reaches no files but the store's own."""
+def open_reader(path: Path, only: Sequence[Path] | None = None) -> Iterator[duck.Connection]:
+    """A read-only connection that reaches no files but the store's own, or `only` those in some folders.
+
+    DuckDB knows nothing of our checksums, so call `are_intact` before a query on records.
+    """
     if not path.exists():
         raise InputError(f"there are no results yet: {path} does not exist", "make them with `ivflow run`")
-    with database.open_read_only(path, _WAIT) as connection:
-        folder = Folder.beside(path)
-        allowed = (
-            f"{duck.text(duck.reachable(each))}, {duck.literal_path(each)}"
-            for each in _readable(connection, folder)
-        )
-        connection.execute(
-            f"SET VARIABLE ivflow_folder = {duck.literal_path(folder.root)};"
-            f" SET allowed_directories = [{', '.join(allowed)}];"
-            " SET enable_external_access = false; SET lock_configuration = true"
-        )
+    checksums.forget()
+    with database.naming_damage(path), database.open_read_only(path, _WAIT) as connection:
         try:
+            folder = Folder.beside(path)
+            allowed = (
+                f"{duck.text(duck.reachable(each))}, {duck.literal_path(each)}"
+                for each in (_readable(connection, folder) if only is None else only)
+            )
+            connection.execute(
+                f"SET VARIABLE ivflow_folder = {duck.literal_path(folder.root)};"
+                f" SET VARIABLE ivflow_outputs = {duck.text(folder.outputs)};"
+                f" SET allowed_directories = [{', '.join(allowed)}];"
+                " SET enable_external_access = false; SET lock_configuration = true"
+            )
             yield connection
         except (duckdb.IOException, duckdb.PermissionException) as error:
             raise _explained(error, path) from None
 
 
+def _in_parquet(connection: duck.Connection) -> list[str]:
+    return duck.column(connection, "SELECT fingerprint FROM _store.outputs WHERE records_in = 'parquet'")
+
+
 def _readable(connection: duck.Connection, folder: Folder) -> list[Path]:
     """The folders of records. A damaged one is left out, so that a query fails rather than miss rows."""
-    stored = duck.column(connection, "SELECT fingerprint FROM _store.outputs WHERE records_in = 'parquet'")
     try:
-        return [folder.outputs / name for name in stored if not folder.is_damaged(name)]
+        return [folder.outputs / name for name in _in_parquet(connection) if not folder.is_damaged(name)]
     except PermissionError:  # this user may read the database, but not its folder
         return [folder.outputs]
 
 
-def _explained(error: duckdb.Error, path: Path) -> InputError:
+def are_intact(connection: duck.Connection, table: str, fingerprint: str | None = None) -> bool:
+    """Whether the Parquet parts of a record-level table pass their checksums, in one output or in all."""
+    folder = Folder(Path(duck.scalar(connection, "SELECT getvariable('ivflow_outputs')")).parent)
+    try:
+        return not any(
+            folder.is_damaged(name) or sizes.damaged_files(folder.outputs / name, table)
+            for name in _in_parquet(connection)
+            if fingerprint in (None, name)
+        )
+    except PermissionError:  # then DuckDB cannot read them either
+        return True
+
+
+def warn_of_damage(left_out: str) -> str:
+    """For a reader that can do without the records. Returns the message."""
+    message = f"stored records are damaged, so {left_out}; `ivflow check` says how to mend them"
+    logging.getLogger("ivflow").warning(f"warning: {message}")
+    return message
+
+
+def _explained(error: duckdb.Error, path: Path) -> IvflowError:
+    if database.is_corrupt(error):
+        return database.damaged(path)
     if isinstance(error, duckdb.PermissionException) and re.search(r"/outputs/\w+/\w+/\*", str(error)):
         return InputError(
             f"the records stored in {Folder.beside(path).root} are damaged",
-            "`ivflow run` rebuilds them if the source is unchanged",
+            "`ivflow run` rebuilds them if the source is unchanged; `ivflow check` says more",
         )
     if "No files found" not in str(error):
         return InputError(duck.reason(error))
@@ -68,24 +99,51 @@ def _explained(error: duckdb.Error, path: Path) -> InputError:
 
 @contextmanager
 def user_query(path: Path, query: str) -> Iterator[duckdb.DuckDBPyRelation]:
-    """The relation for a user's query. DuckDB's errors, also while it is read, become ours."""
-    with open_reader(path) as connection:
-        try:
-            statements = connection.extract_statements(query)
-            if len(statements) != 1 or not _only_reads(connection, statements[0].query):
-                raise InputError(
-                    "only a single query that reads is allowed here",
-                    "to add tables or views of your own, open the file in a DuckDB client",
-                )
-            yield connection.sql(query)
-        except duckdb.Error as error:
-            if _NEW_IN_FORMAT_2.search(duck.reason(error)) and database.format_version(connection) < 2:
-                raise InputError(
-                    duck.reason(error),
-                    f"{path.name} is from an earlier ivflow; the next `ivflow run` upgrades it,"
-                    " and adds units, entity and bucket",
-                ) from None
-            raise _explained(error, path) from None
+    """The relation for a user's query. DuckDB's errors, also while it is read, become ours.
+
+    The query starts without access to any records. Each refusal names a table that it reads, through
+    whatever views, and it gets that table once the parts have passed their checksums.
+    """
+    verified: list[Path] = []
+    while True:
+        with open_reader(path, verified) as connection:
+            try:
+                try:
+                    relation = _relation(connection, query)
+                except duckdb.PermissionException as error:
+                    table = _refused_table(connection, Folder.beside(path), error)
+                    if not table or table in verified:
+                        raise
+                    verified.append(table)
+                    continue
+                yield relation
+                return
+            except duckdb.Error as error:
+                if _NEW_IN_FORMAT_2.search(duck.reason(error)) and database.format_version(connection) < 2:
+                    raise InputError(
+                        duck.reason(error),
+                        f"{path.name} is from an earlier ivflow; the next `ivflow run` upgrades it,"
+                        " and adds units, entity and bucket",
+                    ) from None
+                raise _explained(error, path) from None
+
+
+def _relation(connection: duck.Connection, query: str) -> duckdb.DuckDBPyRelation:
+    statements = connection.extract_statements(query)
+    if len(statements) != 1 or not _only_reads(connection, statements[0].query):
+        raise InputError(
+            "only a single query that reads is allowed here",
+            "to add tables or views of your own, open the file in a DuckDB client",
+        )
+    return connection.sql(query)
+
+
+def _refused_table(connection: duck.Connection, folder: Folder, error: duckdb.Error) -> Path | None:
+    """The folder of the stored table that a query was kept from, if that table is intact."""
+    named = re.search(r'/outputs/(\w+)/(\w+)/[^/"]*"', str(error))
+    if named and named[1] in _in_parquet(connection) and are_intact(connection, named[2], named[1]):
+        return folder.outputs / named[1] / named[2]
+    return None
 
 
 def _only_reads(connection: duck.Connection, statement: str) -> bool:

@@ -23,7 +23,7 @@ from _ivflow import duck
 from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError, TransientError
 from _ivflow.tasks.records.engine import memory_limit
-from _ivflow.tasks.store import access, database, journal, retention, views
+from _ivflow.tasks.store import access, blocks, database, journal, retention, views
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.folder import Folder, sync
 from _ivflow.tasks.store.model import Run
@@ -111,6 +111,7 @@ class Session:
             _keep_writers_out(original)
             with draft.open("wb") as copy:
                 shutil.copyfileobj(original, copy, 1 << 22)
+            blocks.verify_copy(draft, self.path)
             if _write_ahead_log(self.path).exists():  # rows that a client committed before it was killed
                 shutil.copyfile(_write_ahead_log(self.path), _write_ahead_log(draft))
         return draft
@@ -150,7 +151,8 @@ def open_catalog(
     path: Path, wait: float, on_wait: Callable[[str], None] = lambda message: None
 ) -> Iterator[Catalog]:
     """What is stored at `path`, which need not exist. While it is open, no client can write to the file."""
-    with database.open_read_only(path, wait, on_wait) if path.exists() else nullcontext() as connection:
+    opened = database.open_read_only(path, wait, on_wait) if path.exists() else nullcontext()
+    with database.naming_damage(path), opened as connection:
         yield Catalog(connection, Folder.beside(path))
 
 
@@ -167,6 +169,8 @@ def disk_error(error: Exception, path: Path) -> IvflowError | None:
             f"cannot write beside {path}: the file system is read-only",
             "mount it for writing, or set `database` to a path elsewhere",
         )
+    if database.is_corrupt(error):
+        return database.damaged(path)
     if isinstance(error, PermissionError | duckdb.IOException):
         return IvflowError(f"cannot update {path}: {duck.reason(error)}", "nothing stored was lost")
     return None

@@ -14,6 +14,7 @@ from _ivflow.schemas.notes import BaselineNotes, SourceNotes, StabilityNotes
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.store import archive
 from _ivflow.tasks.store.model import Output
+from _ivflow.tasks.store.reader import are_intact, warn_of_damage
 from _ivflow.tasks.store.source_views import record_id, record_source
 from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, means, runners_up
 from _ivflow.tasks.wording.story import MOST_DRIVERS, Story, tell, usual_for
@@ -180,10 +181,13 @@ def _describe_records(run: _Run, cells: Sequence[Row]) -> dict[str, str]:
     } - {None}
     if where == "pruned" or ingest.rows_out > _MOST_SEARCHED or not ids:
         return {}
+    if not are_intact(run.connection, "records", ingest.fingerprint):
+        warn_of_damage("records are named by their ids alone")
+        return {}
     table = record_source("records", number, ingest.fingerprint, where)
     try:
         spelling = {plain(name): name for name in run.connection.sql(f"FROM {table}").columns}
-    except (duckdb.IOException, duckdb.PermissionException):  # missing or damaged; the ids will do
+    except (duckdb.IOException, duckdb.PermissionException):  # missing; the ids will do
         return {}
     texts = [name for name, why in layout.left_out.items() if why == "text"]
     names = [

@@ -1,12 +1,13 @@
-"""Stored files that were deleted or cut."""
+"""Stored files that were deleted or cut, or had a bit flipped."""
 
 import duckdb
 import pytest
 
+from _ivflow import checksums
 from _ivflow.tasks.stages import ingest
-from _ivflow.tasks.store import publish
+from _ivflow.tasks.store import blocks, journal, publish
 from _ivflow.tasks.store.folder import Folder
-from tests.flips import flip
+from tests.flips import flip, flip_repeatedly
 from tests.support import BASIC, readings, results
 
 FROM_INGEST = ["ingest", "aggregate", "latent", "fit", "detect", "explain"]
@@ -109,6 +110,95 @@ def test_a_run_that_reads_a_flipped_bit_mends_the_part_and_its_links(stored):
     assert stored.column("SELECT status FROM runs") == ["succeeded"] * 3
     assert results(stored) == before
     assert Folder.beside(stored.database).find_damage() == []
+
+
+def test_no_flipped_bit_changes_a_result_silently(tmp_path):
+    outcomes = flip_repeatedly(tmp_path, 6, seed=0)
+    assert outcomes.total() == 6
+    assert {outcome for _, outcome in outcomes} <= {"mended", "refused"}
+
+
+def test_a_run_hashes_no_stored_part_that_it_does_not_use(stored, monkeypatch):
+    stored.write(readings(seed=3), "3.csv").run()
+    old, hashed, of_file = (
+        {part.stat().st_ino for part in files(stored, "**/records/*")},
+        set(),
+        checksums.of_file,
+    )
+    monkeypatch.setattr(
+        checksums, "of_file", lambda path, **how: hashed.add(path.stat().st_ino) or of_file(path, **how)
+    )
+    stored.write(readings(seed=4), "4.csv").run(to_stage="ingest")
+    assert stored.value("SELECT count(*) FROM scores") == 40
+    assert hashed
+    assert not hashed & old
+
+
+def test_readers_refuse_a_flipped_bit_or_say_what_they_leave_out(stored, caplog):
+    with duckdb.connect(stored.database) as writer:
+        writer.execute("CREATE VIEW mine AS FROM history.records")
+    before = stored.cli("explain", "s00").out
+    flip(part := files(stored, "outputs/*/records/*")[0], 8 * 2000)
+    assert stored.value("SELECT count(*) FROM dropped") == 0
+    assert stored.value("SELECT count(*) FROM duckdb_columns() WHERE table_name = 'mine'") == 9
+    assert "are damaged" in stored.cli("sql", "SELECT sum(x) FROM mine").err
+    assert stored.cli("explain", "s00").out == before
+    assert "records are named by their ids alone" in caplog.text
+    flip(part, 8 * 2000)  # as if it were restored from a backup
+    assert stored.value("SELECT count(*) FROM mine") == 1440
+    flip(files(stored, "outputs/*/dropped/*")[0], 8 * 20)
+    assert stored.cli("report", "-o", "page.html").status == 0
+    assert "the counts of dropped records and rejects are left out" in caplog.text
+
+
+def test_check_names_the_damage_and_the_next_run_mends_it(stored):
+    assert stored.cli("check").out.startswith("Found no damage in ivflow.duckdb and the ")
+    flip(part := files(stored, "outputs/*/records/*")[0], 8 * 2000)
+    checked = stored.shell("check", PYTHONPROFILEIMPORTTIME="1")
+    assert checked.status == 1
+    assert f"{part.name} is damaged\n  `ivflow run` makes it again" in checked.out
+    assert " prefect" not in checked.err
+    assert stored.ran() == FROM_INGEST
+    assert stored.cli("check").status == 0
+
+
+def test_check_finds_a_flipped_bit_in_any_file_and_a_missing_folder(stored):
+    journal.append(Folder.beside(stored.database), journal.Entries(mutes=[journal.Mute(entity="s00")]))
+    for pattern in ("outputs/*/output.json", "outputs/*/sizes.json", "sources/**/sizes.json", "*/*.json"):
+        path = files(stored, pattern)[0]
+        flip(path, bit := 8 * (path.stat().st_size // 2))
+        assert f"{path.name} is damaged" in stored.cli("check").out
+        flip(path, bit)
+    assert stored.cli("check").status == 0
+    files(stored, "outputs/*")[0].rename(stored.folder / "elsewhere")
+    assert "is missing" in stored.cli("check").out
+
+
+def test_a_damaged_mute_is_not_taken_for_another_entity(done):
+    journal.append(Folder.beside(done.database), journal.Entries(mutes=[journal.Mute(entity="s00")]))
+    (path,) = files(done, "journal/*")
+    flip(path, 8 * (path.read_bytes().index(b"s00") + 2))
+    assert f"{path.name} is damaged" in done.cli("run", "--direct").err
+    assert done.value("SELECT count(*) FROM _store.mutes") == 0
+    assert path.exists()
+
+
+def test_a_run_does_not_publish_a_damaged_database(done):
+    with duckdb.connect(done.database) as writer:  # a table that no run reads
+        writer.execute("CREATE TABLE mine AS SELECT hash(range) AS n FROM range(200000); CHECKPOINT")
+        block = writer.sql("SELECT max(block_id) FROM pragma_storage_info('mine')").fetchall()[0][0]
+    assert blocks.blocks_match(done.database)
+    flip(done.database, 8 * (3 * 4096 + block * 2**18 + 100))
+    before = done.database.read_bytes()
+    for command in (["run", "--direct"], ["prune"], ["check"], ["sql", "SELECT sum(n) FROM mine"]):
+        ended = done.cli(*command)
+        assert ended.status == 1
+        assert "ivflow.duckdb is damaged" in ended.out + ended.err
+    assert "main.mine cannot be read" in done.cli("check").out
+    assert done.database.read_bytes() == before
+    done.database.write_bytes(before[: 3 * 4096 + block * 2**18])
+    assert not blocks.blocks_match(done.database)
+    assert "ivflow.duckdb is damaged" in done.cli("check").out
 
 
 def test_a_forced_run_replaces_stored_rows(done, finished):
