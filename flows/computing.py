@@ -1,6 +1,7 @@
 """Runs one stage's function, and commits what it wrote."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 
 import polars as pl
@@ -48,7 +49,9 @@ def compute(
         step.base,
     )
     try:
-        with relayed(context.warn):
+        with relayed(context.warn), ThreadPoolExecutor(1) as aside:
+            if step.stage.reads_sources:  # every fit needs it, and reading leaves the interpreter idle
+                aside.submit(import_module, "scipy.special")
             result = import_module(f"_ivflow.tasks.stages.{step.stage.name}").run(context)
     except pl.exceptions.ComputeError as error:
         if "parquet" not in str(error).lower():

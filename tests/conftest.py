@@ -4,7 +4,6 @@ import os
 import shutil
 import signal
 from pathlib import Path
-from unittest.mock import patch
 
 import pytest
 from hypothesis import settings
@@ -49,35 +48,6 @@ def prefect_home(tmp_path_factory):
 def tmp_path(tmp_path_factory):
     """A folder that is not named after the test, whose words a message with a path in it would match."""
     return tmp_path_factory.mktemp("test")
-
-
-@pytest.fixture(scope="session")
-def blank_database(tmp_path_factory):
-    """A database with our tables and views, and no run."""
-    from _ivflow.tasks.store import database, views
-
-    path = tmp_path_factory.mktemp("blank") / "blank.duckdb"
-    with database.attach(path, read_only=False) as connection:
-        database.migrate(connection)
-        views.create_fixed_views(connection)
-    return path
-
-
-@pytest.fixture(autouse=True)
-def ready_schema(blank_database):
-    """Start each new database as a copy of the blank one, which saves a fifth of a small run.
-
-    `finished`, the fixtures of modules and all runs in other processes still make theirs from nothing.
-    """
-    from _ivflow.tasks.store import database
-
-    def attach(path, *, read_only, attach=database.attach, **options):
-        if not read_only and not path.exists():
-            shutil.copyfile(blank_database, path)
-        return attach(path, read_only=read_only, **options)
-
-    with patch.object(database, "attach", attach):
-        yield
 
 
 @pytest.fixture

@@ -19,7 +19,8 @@ class Draft:
     """The tables of a stage that is still running. Any worker may add a part."""
 
     folder: Path
-    _linked: dict[Path, int] = field(default_factory=dict)
+    _rows: dict[Path, int] = field(default_factory=dict)
+    """Those of the parts that this process has added."""
 
     def path(self, table: str, part: int) -> Path:
         (self.folder / table).mkdir(exist_ok=True)
@@ -35,11 +36,11 @@ class Draft:
         validate(table, frame)
         # Written under another name first, since a worker may die halfway and another may take over.
         write_parquet(frame, unfinished := self.folder.with_name(uuid4().hex))
-        unfinished.replace(self.path(table, part))
+        self._rows[unfinished.replace(self.path(table, part))] = frame.height
 
     def link(self, table: str, source: Path, part: int, rows: int) -> None:
         """Add a part that has passed its contract before. It keeps its checksum, and is not read."""
-        self._linked[target := self.path(table, part)] = rows
+        self._rows[target := self.path(table, part)] = rows
         try:
             os.link(source, target)
         except OSError:  # a file system without hard links
@@ -49,7 +50,7 @@ class Draft:
     def row_counts(self) -> dict[str, int]:
         return {
             table.name: sum(
-                self._linked[part] if part in self._linked else count_rows(part) for part in table.iterdir()
+                self._rows[part] if part in self._rows else count_rows(part) for part in table.iterdir()
             )
             for table in sorted(self.folder.iterdir())
             if table.is_dir()

@@ -24,6 +24,7 @@ from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError, TransientError
 from _ivflow.tasks.records.engine import memory_limit
 from _ivflow.tasks.store import access, blocks, database, journal, retention, views
+from _ivflow.tasks.store.blank import blank_database
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.folder import Folder, sync
 from _ivflow.tasks.store.model import Run
@@ -102,7 +103,7 @@ class Session:
         return removed
 
     def _copy(self) -> Path:
-        """The path for a writable copy of the database. On the first run, no file is there yet."""
+        """The path for a writable copy of the database, or on the first run of a blank one."""
         draft = self.folder.scratch() / "draft.duckdb"
         if "?" in str(draft):  # DuckDB cannot write there: it takes the rest of the path for a URL's query
             draft = Path(self._stack.enter_context(TemporaryDirectory(prefix="ivflow-")), draft.name)
@@ -114,6 +115,8 @@ class Session:
             blocks.verify_copy(draft, self.path)
             if _write_ahead_log(self.path).exists():  # rows that a client committed before it was killed
                 shutil.copyfile(_write_ahead_log(self.path), _write_ahead_log(draft))
+        elif not blank_database().exception():  # as without a temporary folder: `publish` then does it all
+            draft.write_bytes(blank_database().result())
         return draft
 
     def _replace(self, draft: Path) -> None:
