@@ -38,13 +38,12 @@ def medians(columns: Iterable[Floats], codes: NDArray[Any], n_units: int) -> tup
         if groups is None:
             own[:, 0] = _median(values)
             continue
-        for unit, positions in groups.large_units:
-            own[:, unit] = _median(values[positions])
-        for units, positions in groups.blocks:
-            block, count = (
-                np.sort(np.where(positions < 0, np.inf, values[positions])),
-                (positions >= 0).sum(1),
-            )
+        slots = groups.arranged([values])
+        for unit, stretch in groups.large_units(slots):
+            own[:, unit] = _median(stretch)
+        for units, block in groups.blocks(slots):
+            block.sort()
+            count = groups.sizes[units]
             rows = np.arange(len(units))
             median = (block[rows, (count - 1) // 2] + block[rows, count // 2]) / 2
             own[:, units] = median, (block == median[:, None]).sum(axis=1)

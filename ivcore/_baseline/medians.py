@@ -23,9 +23,10 @@ class Grouping:
     def __init__(self, keys: Ints) -> None:
         self.keys, self.codes = np.unique(keys, return_inverse=True)
         groups = Groups(self.codes, len(self.keys))
+        positions = groups.arranged([np.arange(len(keys))], padding=-1)
         self._blocks = [
-            *groups.blocks,
-            *((np.array([code]), rows[None]) for code, rows in groups.large_units),
+            *groups.blocks(positions),
+            *((np.array([code]), rows[None]) for code, rows in groups.large_units(positions)),
         ]
 
     def __len__(self) -> int:

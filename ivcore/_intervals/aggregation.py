@@ -22,7 +22,6 @@ BINS = 4096
 Trim: TypeAlias = tuple[float, float]
 Positions: TypeAlias = NDArray[np.signedinteger[Any]]
 
-_PADDING = -1
 _SIZE_CLASS_RATIO = 1.125  # limits the padding in a block to an eighth
 _LEAST_FOLDED_WIDTH = 64
 _LEAST_FOLDS = 4  # a row that cannot be folded this often is quicker to sort
@@ -57,8 +56,9 @@ class Bounds:
 class Groups:
     """Which records belong to which unit, laid out once for all the variables of a batch.
 
-    Units of like size share a block, a matrix of record positions with one padded row each, which
-    NumPy handles as a whole. A unit too large for a block is read in pieces instead.
+    Each record has a slot in one array, where a unit's records lie side by side in their order. Units of
+    like size share a block of it, a matrix with one padded row each, which NumPy handles as a whole.
+    A unit too large for a block has a stretch to itself.
 
     Args:
         codes: Each record's unit, as an integer from 0 to `n_units` − 1, in any order.
@@ -73,18 +73,48 @@ class Groups:
             raise ValueError(f"codes must be from 0 to {n_units - 1}")
         self.n_records = len(codes)
         self.n_units = n_units
-        self.blocks: list[tuple[Ints, Positions]] = []
-        self.large_units: list[tuple[int, Positions]] = []
+        self._blocks: list[tuple[Ints, slice]] = []
+        self._large_units: list[tuple[int, slice]] = []
 
-        order, sizes = _order_by_unit(codes, n_units)
-        starts = np.cumsum(sizes) - sizes
-        for unit in np.flatnonzero(sizes > CHUNK_VALUES):
-            self.large_units.append((int(unit), order[starts[unit] : starts[unit] + sizes[unit]]))
-        for units in _units_of_like_size(sizes):
-            columns = np.arange(sizes[units].max())
-            positions = order.take(starts[units, None] + columns, mode="clip")
-            positions[columns >= sizes[units, None]] = _PADDING
-            self.blocks.append((units, positions))
+        self._order, self.sizes = _order_by_unit(codes, n_units)
+        self._starts = np.cumsum(self.sizes) - self.sizes
+        first_slots, end = np.zeros(n_units, np.intp), 0
+        for unit in np.flatnonzero(self.sizes > CHUNK_VALUES).tolist():
+            first_slots[unit] = end
+            self._large_units.append((unit, slice(end, end := end + int(self.sizes[unit]))))
+        for units in _units_of_like_size(self.sizes):
+            width = int(self.sizes[units].max())
+            first_slots[units] = end + width * np.arange(len(units))
+            self._blocks.append((units, slice(end, end := end + width * len(units))))
+        self._n_slots, self._slots = end, np.empty(len(codes), np.intp)
+        shifts = np.repeat((first_slots - self._starts).astype(self._order.dtype), self.sizes)
+        for piece in chunks(len(codes)):
+            self._slots[self._order[piece]] = shifts[piece] + np.arange(piece.start, piece.stop)
+
+    def arranged(self, pieces: Iterable[NDArray[Any]], padding: float = np.inf) -> NDArray[Any]:
+        """The records' values, given in consecutive pieces, in their slots, with the type of `padding`.
+
+        Writing each value to its slot is several times quicker than fetching a value for each slot.
+        """
+        slots, start = np.empty(self._n_slots, type(padding)), 0
+        if self._n_slots > self.n_records:
+            slots.fill(padding)
+        for values in pieces:
+            slots[self._slots[start : (start := start + len(values))]] = values
+        return slots
+
+    def blocks(self, slots: NDArray[Any]) -> Iterator[tuple[Ints, NDArray[Any]]]:
+        """The units of each block, and their rows of `slots`."""
+        return ((units, slots[own].reshape(len(units), -1)) for units, own in self._blocks)
+
+    def large_units(self, slots: NDArray[Any]) -> Iterator[tuple[int, NDArray[Any]]]:
+        return ((unit, slots[own]) for unit, own in self._large_units)
+
+    def positions(self, places: Ints) -> Ints:
+        """The position among all records of each unit's record at a place from 0; -1 for the place -1."""
+        found, has_one = np.full(self.n_units, -1), places >= 0
+        found[has_one] = self._order[(self._starts + places)[has_one]]
+        return found
 
 
 def trimmed_bounds(
@@ -100,9 +130,14 @@ def trimmed_bounds(
         raise DataError(f"expected one value for each of {groups.n_records} records, got {values.shape}")
     if len(trim) != 2 or not 0 <= trim[0] < trim[1] <= 1:
         raise ValueError(f"trim must be two increasing quantile levels between 0 and 1, got {trim}")
+    if groups.n_units == 1 and len(values) > CHUNK_VALUES:  # they are in order, and need no copy
+        return streamed_bounds(lambda: [values], trim, inside=inside)
+    return bounds_of_pieces([values], groups, trim, inside=inside)
 
-    values = np.ascontiguousarray(values)  # `take` would copy a strided array on every call
-    n = groups.n_units
+
+def bounds_of_pieces(pieces: Iterable[Floats], groups: Groups, trim: Trim, *, inside: bool) -> Bounds:
+    """`trimmed_bounds` for values that come in consecutive pieces."""
+    slots, n = groups.arranged(pieces), groups.n_units
     bounds = Bounds(
         lower=np.full(n, np.nan),
         upper=np.full(n, np.nan),
@@ -114,21 +149,22 @@ def trimmed_bounds(
         second_lowest=np.full(n, np.nan),
         second_highest=np.full(n, np.nan),
     )
-    for units, positions in groups.blocks:
-        _fill_block(bounds, units, positions, values, trim, inside)
-    for unit, positions in groups.large_units:
-        _fill_large_unit(bounds, unit, positions, values, trim, inside)
+    for units, block in groups.blocks(slots):
+        _fill_block(bounds, units, block, trim, inside)
+    for unit, values in groups.large_units(slots):
+        _fill_large_unit(bounds, unit, values, trim, inside)
 
     empty = bounds.count == 0
     bounds.lower[empty] = bounds.upper[empty] = np.nan
-    bounds.lower_index[empty] = bounds.upper_index[empty] = -1
+    for places in (bounds.lower_index, bounds.upper_index):  # so far, within each unit
+        places[:] = groups.positions(np.where(empty, -1, places))
     return bounds
 
 
 def _order_by_unit(codes: NDArray[Any], n_units: int) -> tuple[Positions, Ints]:
     """The records' positions sorted by unit and then by position, and each unit's size."""
     n = len(codes)
-    position_type = np.int32 if n < 2**31 else np.int64
+    position_type = np.int32 if n < 2**30 else np.int64
     if np.all(codes[:-1] <= codes[1:]):
         sizes = np.zeros(n_units, dtype=np.int64)
         for piece in chunks(n):
@@ -171,17 +207,14 @@ def _latent_counts(values: Floats, lower: Floats | float, upper: Floats | float)
     with np.errstate(all="ignore"):  # missing values and zero ranges, which `inside` leaves out
         share = values - lower
         share /= upper - lower
-    share = share[inside]
-    share *= BINS
+        share *= BINS
     np.fmin(share, BINS - 1, out=share)  # a value just under the upper bound can round up to it
-    return np.bincount(share.astype(np.int64), minlength=BINS)
+    np.putmask(share, ~inside, BINS)
+    return np.bincount(share.astype(np.int64).ravel(), minlength=BINS)[:BINS]
 
 
-def _fill_block(
-    bounds: Bounds, units: Ints, positions: Positions, values: Floats, trim: Trim, inside: bool
-) -> None:
-    block = values.take(positions)
-    missing = ~np.isfinite(block) | (positions == _PADDING)
+def _fill_block(bounds: Bounds, units: Ints, block: Floats, trim: Trim, inside: bool) -> None:
+    missing = ~np.isfinite(block)
     count = np.full(len(units), block.shape[1])
     if missing.any():
         np.putmask(block, missing, np.inf)  # sorts last
@@ -193,10 +226,9 @@ def _fill_block(
         whole = _kept_ranks(count[emptied], (0.0, 1.0))
         lower[emptied], upper[emptied] = _at_ranks(block[emptied], count[emptied], *whole)
 
-    rows = np.arange(len(units))
     bounds.lower[units], bounds.upper[units], bounds.count[units] = lower, upper, count
-    bounds.lower_index[units] = positions[rows, (block == lower[:, None]).argmax(axis=1)]
-    bounds.upper_index[units] = positions[rows, (block == upper[:, None]).argmax(axis=1)]
+    bounds.lower_index[units] = (block == lower[:, None]).argmax(axis=1)
+    bounds.upper_index[units] = (block == upper[:, None]).argmax(axis=1)
     bounds.latent_counts[:] += _latent_counts(block, lower[:, None], upper[:, None])
     if inside:
         found = look_inside([block], lower, upper)
@@ -238,17 +270,10 @@ def _at_low_rank(block: Floats, rank: Ints, folded_width: int) -> Floats:
     return tail[rows, rank]
 
 
-def _fill_large_unit(
-    bounds: Bounds, unit: int, positions: Positions, values: Floats, trim: Trim, inside: bool
-) -> None:
-    own = streamed_bounds(
-        lambda: (values.take(positions[piece]) for piece in chunks(len(positions))), trim, inside=inside
-    )
+def _fill_large_unit(bounds: Bounds, unit: int, values: Floats, trim: Trim, inside: bool) -> None:
+    own = streamed_bounds(lambda: [values], trim, inside=inside)
     bounds.lower[unit], bounds.upper[unit], bounds.count[unit] = own.lower[0], own.upper[0], own.count[0]
-    bounds.lower_index[unit], bounds.upper_index[unit] = (
-        positions[own.lower_index[0]],
-        positions[own.upper_index[0]],
-    )
+    bounds.lower_index[unit], bounds.upper_index[unit] = own.lower_index[0], own.upper_index[0]
     bounds.latent_counts[:] += own.latent_counts
     bounds.mean[unit] = own.mean[0]
     bounds.second_lowest[unit], bounds.second_highest[unit] = own.second_lowest[0], own.second_highest[0]

@@ -1,6 +1,6 @@
 """Works out the intervals of some records, a partition at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,7 +17,7 @@ from _ivflow.tasks.stages.aggregate import numbers
 from _ivflow.tasks.stages.aggregate.variables import Variable
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.matrices import cell_table, unit_chunks
-from ivcore._intervals.aggregation import Bounds, Groups, Trim, streamed_bounds, trimmed_bounds
+from ivcore._intervals.aggregation import Bounds, Groups, Trim, bounds_of_pieces, streamed_bounds
 
 _PARTS_PER_PARTITION = 100_000
 _INSIDE = ("mean", "second_lowest", "second_highest")
@@ -87,14 +87,12 @@ def _bounds(job: _Job, partition: Partition) -> tuple[pl.Series, list[Bounds]]:
         units = pl.Series([partition.giant])
 
     def of(variable: Variable) -> Bounds:
+        def pieces() -> Iterator[NDArray[np.float64]]:
+            return map(variable.values, partition.pieces(variable.columns))
+
         if partition.giant is not None:
-            return streamed_bounds(
-                lambda: map(variable.values, partition.pieces(variable.columns)), job.trim, inside=job.inside
-            )
-        values, filled = np.empty(groups.n_records), 0
-        for piece in partition.pieces(variable.columns):
-            values[filled : (filled := filled + piece.height)] = variable.values(piece)
-        return trimmed_bounds(values, groups, job.trim, inside=job.inside)
+            return streamed_bounds(pieces, job.trim, inside=job.inside)
+        return bounds_of_pieces(pieces(), groups, job.trim, inside=job.inside)
 
     spans = [each for each in job.variables if not each.is_aggregate]
     found = {spans[place].name: bounds for place, bounds in in_threads(of, spans, job.threads)}
@@ -152,7 +150,7 @@ def _records_at(
     partition: Partition, places: NDArray[np.int64], names: Sequence[str]
 ) -> tuple[pl.DataFrame, NDArray[np.int64]]:
     """The distinct records at `places` under a row of NULLs, and each place's row there; 0 for place -1."""
-    if partition.giant is None:  # marking is quicker than sorting, but takes memory for every record
+    if 20 * places.size > partition.rows:  # marking is then quicker than sorting
         marked = np.zeros(partition.rows + 1, bool)
         marked[0] = marked[places + 1] = True
         wanted, rows = np.flatnonzero(marked) - 1, np.cumsum(marked)[places + 1] - 1
