@@ -17,8 +17,14 @@ def has_key(key: Sequence[str]) -> pl.Expr:
     return pl.any_horizontal(part.is_not_null() for part in columns(key))
 
 
+def may_repeat(frame: pl.DataFrame, key: Sequence[str]) -> pl.DataFrame:
+    """The records whose key has the hash of another's. Comparing only those is several times quicker."""
+    return frame.filter(frame.select(columns(key)).hash_rows().is_duplicated())
+
+
 def outranked(frame: pl.DataFrame, key: Sequence[str], highest: str | None) -> pl.Series:
     """The positions of all but each key's best record: highest in `highest`, then first in the source."""
+    frame = may_repeat(frame, key)
     if highest:
         rank = pl.col(highest).fill_nan(None) if frame.schema[highest].is_float() else pl.col(highest)
         frame = frame.sort(rank, descending=True, nulls_last=True, maintain_order=True)
@@ -38,7 +44,8 @@ def keep_best(
     """Keep one record for each value of `key`, of those that meet the condition `among`."""
     names = [*key, POSITION, *([highest] if highest else [])]
     partitions = by_key(records, key, names, engine, among=among, repeats=repeats)
-    step = partial(_mark_outranked, names, key, among, highest, reason, rows_that_fit(records, names, engine))
+    capacity = records.rows if partitions[0].files is None else rows_that_fit(records, names, engine)
+    step = partial(_mark_outranked, names, key, among, highest, reason, capacity)
     marks = engine.map("comparing", step, partitions)
     discard(partitions)
     return records.without(marks)

@@ -1,8 +1,10 @@
 """Rows that sum up others: subtotals, totals and footers. A label suggests one, and arithmetic proves it."""
 
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence, Set
 from functools import cache, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +40,8 @@ _STATISTICS: dict[str, tuple[Callable[[Floats], Any], ...]] = {
     ),
 }
 _WORDS = "|".join(_STATISTICS)
-_LABEL = rf"(?i)^\W*({_WORDS})(?:[\s:.(].*|\W*)$|\s({_WORDS})\W*$"
+_ENDS = (rf"(?i)^\W*({_WORDS})(?:[\s:.(].*|\W*)$", rf"(?i)\s({_WORDS})\W*$")
+_LABEL = "|".join(_ENDS)  # slower to search for than each, which is tied to one end of the cell
 _LEADING_COLUMNS, _MOST_LABEL_COLUMNS, _MOST_NUMBER_COLUMNS = 2, 5, 12
 _MOST_TESTED = 9  # rows of one kind; if most of those add up, so do the others
 _PLAIN_TOTAL = rf"(?i)^\W*(?:{next(iter(_STATISTICS))})\W*$"
@@ -104,7 +107,8 @@ def _numbers(job: ReadJob, pieces: Sequence[Piece], name: str) -> Floats:
 def _are_labelled(labels: pl.DataFrame) -> pl.Series:
     """Unless it is a bare "Total", a label has one other text beside it at most: All of Me is a song."""
     is_bare = pl.any_horizontal(pl.all().str.contains(_PLAIN_TOTAL))
-    found = labels.select(pl.any_horizontal(pl.all().str.contains(_LABEL))).to_series().fill_null(False)
+    has_word = pl.any_horizontal(pl.all().str.contains(pattern) for pattern in _ENDS)
+    found = labels.select(has_word).to_series().fill_null(False)
     is_sparse = pl.sum_horizontal(pl.all().str.contains(r"\pL")) <= 2
     return found.scatter(
         found.arg_true(), labels.filter(found).select(is_bare | is_sparse).to_series().fill_null(False)
@@ -141,14 +145,17 @@ def _proven(
     breaks = np.unique([0, *np.searchsorted(records, np.flatnonzero(~is_record)), len(records)])
     for kind, rows in ((kind, rows) for kind, rows in kinds.items() if kind in tested):
         own = np.unique([0, *np.searchsorted(records, rows), len(records)])
-        fits = [
-            any(
+        tried = rows[:: 1 + len(rows) // (_MOST_TESTED + 1)]
+        failures = (
+            row
+            for row in tried
+            if not any(
                 _sums_up(kind, ((column()[row], column()[group]) for column in values))
                 for group in _groups(row, records, (breaks, own), kind, labels)
             )
-            for row in rows[:: 1 + len(rows) // (_MOST_TESTED + 1)]
-        ]
-        if 2 * sum(fits) > len(fits):
+        )
+        half = math.ceil(len(tried) / 2)
+        if len(list(islice(failures, half))) < half:
             proven.add(kind)
     return proven
 

@@ -18,6 +18,8 @@ _CURRENCY_CODES = "USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|BRL|MXN|SEK|NOK|DKK|PLN|C
 _CURRENCY = rf"(?:US|[RCA])\$|\p{{Sc}}|{_CURRENCY_CODES}"
 _GAP = r"[ '’\u{a0}\u{202f}\u{2009}]"
 _AMBIGUOUS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1,234 and 1.234: both marks fit, and disagree
+# A quick sieve that every number passes, and that keeps most labels and clocks from slower patterns.
+_MAY_BE_NUMBER = rf"^(?:[^A-Za-z:]|[eE]|{_CURRENCY}|(?i:inf|infinity))+$"
 _LONG_OR_PADDED = r"^[+-]?(?:0[0-9]+|[0-9]{19,})$"
 
 
@@ -88,9 +90,9 @@ def survey(text: pl.Series, missing: Sequence[str]) -> Counter[str]:
         bare, fractional = bare.filter(~pointed), pointed.sum()
     else:
         # Most cells of text have a word, which is quicker to see than that they are not missing or numbers.
-        is_word = text.str.contains(r"\pL{4}") & ~text.str.contains(_words_with_a_meaning(missing))
+        is_word = text.str.contains("[A-Za-z]{4}") & ~text.str.contains(_words_with_a_meaning(missing))
         filled = present(text.filter(~is_word), missing).drop_nulls()
-        written = filled.filter(~filled.str.contains(r"\pL{4}") | filled.str.contains("(?i)^[+-]?infinity$"))
+        written = filled.filter(filled.str.contains(_MAY_BE_NUMBER))
         bare = _bare(written)
         dot, comma = (_valid(bare, mark) for mark in MARKS)
         written, bare = written.filter(dot | comma), bare.filter(dot | comma)

@@ -12,7 +12,7 @@ from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.columns import find_columns
 from _ivflow.tasks.records.partitions import Partition, by_key, by_unit, discard
 from _ivflow.tasks.records.parts import POSITION, columns
-from _ivflow.tasks.records.removal import has_key, keep_best
+from _ivflow.tasks.records.removal import has_key, keep_best, may_repeat
 from _ivflow.tasks.stages.assign.unit_models import UnitModels, describe, numbers
 from _ivflow.tasks.stages.dedupe import item_columns, store_records
 from _ivflow.tasks.store.draft import Draft
@@ -72,7 +72,7 @@ def _is_shared(key: Sequence[str]) -> pl.Expr:
 
 def _mark_shared(key: Sequence[str], partition: Partition) -> tuple[list[Path], pl.Series]:
     """Marks on the records of shared items, and the units that they are in."""
-    shared = partition.read([*key, "_unit", POSITION]).filter(_is_shared(key))
+    shared = may_repeat(partition.read([*key, "_unit", POSITION]), key).filter(_is_shared(key))
     return partition.records.mark(shared[POSITION], "shared"), shared["_unit"].unique()
 
 
@@ -95,7 +95,7 @@ def _decide(
     draft: Draft, key: Sequence[str], names: Sequence[str], models: UnitModels, partition: Partition
 ) -> tuple[list[Path], int]:
     """Marks on the records that lose, and the number of items for which no unit could compete."""
-    shared = partition.read([*key, *names, "_unit", POSITION]).filter(_is_shared(key))
+    shared = may_repeat(partition.read([*key, *names, "_unit", POSITION]), key).filter(_is_shared(key))
     candidates = choose(shared, key, names, models)
     draft.write("assignments", candidates.drop(POSITION), partition.number)
     marks = partition.records.mark(
