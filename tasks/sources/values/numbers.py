@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+import numpy as np
 import polars as pl
 
 MISSING = frozenset(
@@ -90,14 +91,18 @@ def survey(text: pl.Series, missing: Sequence[str]) -> Counter[str]:
         bare, fractional = bare.filter(~pointed), pointed.sum()
     else:
         # Most cells of text have a word, which is quicker to see than that they are not missing or numbers.
-        is_word = text.str.contains("[A-Za-z]{4}") & ~text.str.contains(_words_with_a_meaning(missing))
-        filled = present(text.filter(~is_word), missing).drop_nulls()
-        written = filled.filter(filled.str.contains(_MAY_BE_NUMBER))
+        is_word = text.str.contains("[A-Za-z]{4}").fill_null(False)
+        if is_word.any():
+            is_word &= ~text.str.contains(_words_with_a_meaning(missing)).fill_null(False)
+        others, repeats = text.filter(~is_word).alias("cell").value_counts()  # each is looked at once
+        others = present(others, missing)
+        copies = repeats * others.str.contains(_MAY_BE_NUMBER).fill_null(False)
+        written = others.gather(np.repeat(np.arange(len(others)), copies))
         bare = _bare(written)
         dot, comma = (_valid(bare, mark) for mark in MARKS)
         written, bare = written.filter(dot | comma), bare.filter(dot | comma)
         counts = {
-            "filled": len(filled) + int(is_word.sum()),
+            "filled": repeats.filter(others.is_not_null()).sum() + int(is_word.sum()),
             ".": dot.sum(),
             ",": comma.sum(),
             "both": (dot & comma).sum(),
