@@ -12,6 +12,8 @@ from _ivflow.errors import InputError, listed
 from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.sources.matching import matching_files
 from ivflow._init import database
+from ivflow._init.excerpt import Excerpt
+from ivflow._init.fetching import FetchedSources
 from ivflow._init.store_name import store_name
 
 _TRIM = [0.001, 0.999]  # ranks are rounded inwards, so at least one record goes at each end
@@ -37,7 +39,8 @@ def initialise(
         hint = "replace it with --force, or name another file with --config"
         raise InputError(f"{config} exists already", hint)
     config.parent.mkdir(parents=True, exist_ok=True)
-    with Sources() as sources:
+    with FetchedSources() as sources:
+        excerpt = None
         document: dict[str, Any] = {"source": _location(files, config, source, table) | source}
         store = store_name(config, document["source"].get("database"))
         if recipe:
@@ -58,8 +61,8 @@ def initialise(
             if "database" in document["source"]:
                 # This runs the query. Every later step gets the same rows, and needs no password.
                 sources.find(database.reading(document, config, table, say))
-            text = _inspected(document, config, sources, holidays, say)
-        try_out(text, config, sources)
+            text, excerpt = _inspected(document, config, sources, holidays, say)
+        try_out(text, config, sources, excerpt)
     with config.open("w" if force else "x", encoding="utf-8") as file:
         file.write(text)
 
@@ -81,11 +84,13 @@ def _inspected(
     sources: Sources,
     holidays: Sequence[str],
     say: Callable[[str], None],
-) -> str:
-    """The config's text, with what the data suggest added to `document`."""
+) -> tuple[str, Excerpt | None]:
+    """The config's text, with what the data suggest added to `document`, and any excerpt to try it on."""
     from ivflow._init.inspection import inspect
     from ivflow._init.writing import config_text, summary
 
+    # What the user has set for later stages, such as an expression, may fail on any one record.
+    is_ours = document.keys() <= {"source", "database"}
     # Before the settings are checked, since the rule decides what detect.mild may be.
     for section, key, value in (
         ("fit", "shrinkage", "auto"),
@@ -131,7 +136,7 @@ def _inspected(
         )
     if holidays:
         _add_holidays(document, holidays, config)
-    return config_text(document, found)
+    return config_text(document, found), found.excerpt if is_ours else None
 
 
 def _settling(every: str) -> tuple[str, str]:

@@ -31,6 +31,7 @@ _CODE = re.compile(
 CODE, COUNTER, HTTP_STATUS = "a code", "a counter", "an HTTP status"
 _LEAST_REPEATS = 3
 _FEWEST_STEPS = 20
+_LEAST_TIME = 10_000  # no smaller number is read as a time
 
 
 def is_calendar_name(name: str) -> bool:
@@ -55,7 +56,8 @@ def _is_second_time(values: pl.Series, moments: pl.Series) -> bool:
     values, moments = values.cast(pl.Float64).gather_every(step), moments.gather_every(step)
     if moments.n_unique() < _FEWEST_STEPS:
         return False
-    if (other := moments_of(values, Source())) is not None and other.n_unique() > 2:
+    other = moments_of(values, Source()) if (values >= _LEAST_TIME).any() else None
+    if other is not None and other.n_unique() > 2:
         apart = (other - moments).drop_nulls().abs()
         if (apart <= timedelta(days=31)).sum() > 0.9 * max(values.count(), _FEWEST_STEPS):
             return True

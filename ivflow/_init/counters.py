@@ -19,10 +19,19 @@ def running_totals(
     records: pl.DataFrame, names: Sequence[str], moments: pl.Series, entities: pl.Series
 ) -> list[str]:
     """`records` must be consecutive: taken far enough apart, any growing level only ever rises."""
+    early = moments.rank("min") <= len(moments) // 16
+
+    def slips_early(values: pl.Series) -> bool:
+        """Most columns fall so often that their first records rule them out, which is quick to see."""
+        _, steps = _steps(values.filter(early), moments.filter(early), entities.filter(early))
+        return bool(steps["slipped"].sum() > _MOST_SLIPS * len(values))
+
     return [
         name
         for name in names
-        if words(name)[-1] not in _NUMBERING and _is_running_total(records[name], moments, entities)
+        if words(name)[-1] not in _NUMBERING
+        and not slips_early(records[name])
+        and _is_running_total(records[name], moments, entities)
     ]
 
 
@@ -36,8 +45,9 @@ def proposed(names: list[str]) -> list[Proposal]:
     )
 
 
-def _is_running_total(values: pl.Series, moments: pl.Series, entities: pl.Series) -> bool:
-    total, rise = pl.col("total"), pl.col("rise")
+def _steps(values: pl.Series, moments: pl.Series, entities: pl.Series) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The readings in the order of time, and the steps from each to its entity's next."""
+    total = pl.col("total")
     table = pl.DataFrame({"total": values.cast(pl.Float64), "time": moments, "entity": entities})
     table = table.filter(total.is_finite()).drop_nulls().sort("time", "total")
     steps = table.with_columns(
@@ -45,10 +55,16 @@ def _is_running_total(values: pl.Series, moments: pl.Series, entities: pl.Series
         seconds=pl.col("time").diff().over("entity").dt.total_microseconds() / 1e6,
     ).drop_nulls()
     steps = steps.with_columns(rise=total - pl.col("before"), fell=falls(total, pl.col("before")))
+    is_reset = total.is_between(0, pl.col("before") / 2)
+    return table, steps.with_columns(slipped=pl.col("fell") & ~is_reset)
+
+
+def _is_running_total(values: pl.Series, moments: pl.Series, entities: pl.Series) -> bool:
+    table, steps = _steps(values, moments, entities)
     # Records of one time were sorted by value, so a rise among them shows nothing.
-    rises = steps.filter(rise > 0, pl.col("seconds") > 0).height
-    resets = steps.filter("fell", total.is_between(0, pl.col("before") / 2)).height
-    slips = steps["fell"].sum() - resets
+    rises = steps.filter(pl.col("rise") > 0, pl.col("seconds") > 0).height
+    slips = steps["slipped"].sum()
+    resets = steps["fell"].sum() - slips
     if rises < _FEWEST_RISES or resets > _MOST_RESETS * rises or slips > _MOST_SLIPS * rises:
         return False
     return not (_is_clock(steps.filter(~pl.col("fell"))) or _numbers_records(table))

@@ -26,6 +26,7 @@ from ivflow._init.choices import Choices
 from ivflow._init.codes import COUNTER, why_no_measurement
 from ivflow._init.counters import proposed, running_totals
 from ivflow._init.counts import count_varies, unevenly_missing
+from ivflow._init.excerpt import Excerpt, excerpt_of
 from ivflow._init.guesses import missing_numbers
 from ivflow._init.sample import SAMPLE, Sample, moments_of
 from ivflow._init.segments import suitable_columns
@@ -70,10 +71,12 @@ class Inspection:
     """Whether times carry an offset, and no time zone is set."""
     wider: str | None = None
     """If buckets hold one record each, a size that would hold several."""
+    excerpt: Excerpt | None = None
+    """Records that can stand in for all in a trial, since no later step can fail on one of the others."""
 
 
 def inspect(document: dict[str, Any], config: Path, sources: Sources) -> Inspection:
-    """Adds to `document` the [source] keys that it has found."""
+    """Adds to `document` the [source] keys that it has found. The `sources` must be on this disk."""
     untimed = {
         key: value
         for key, value in document["source"].items()
@@ -82,7 +85,7 @@ def inspect(document: dict[str, Any], config: Path, sources: Sources) -> Inspect
     settings = validate(document if "time" in untimed else document | {"source": untimed}, config, "init")
     engine = Engine(settings.execution, lambda *progress: None)
     with TemporaryDirectory(prefix="ivflow-") as scratch:
-        files = engine.map("fetching", lambda file: file.on_disk(Path(scratch)), sources.find(settings))
+        files = sources.find(settings)
         choices = Choices(
             document["source"],
             lambda: validate(document, config, "init").source,
@@ -128,6 +131,9 @@ def inspect(document: dict[str, Any], config: Path, sources: Sources) -> Inspect
         if not found.intervals:
             columns = suitable_columns(records, layout, found.codes, source)
             found.segment_columns = [name for name in columns if plain(name) not in sample.metrics]
+        # Records without a unit may have bad times, and it is for ingest to say whether they are too many.
+        if not found.intervals and found.set_aside <= source.max_bad_share * found.rows:
+            found.excerpt = excerpt_of(records, found.rows, layout)
 
     if layout.pairs:
         document["source"]["kind"] = "intervals" if found.intervals else "records"
@@ -207,11 +213,18 @@ def _counters(records: pl.LazyFrame, names: Sequence[str], time: str, source: So
     head = records.select("_unit", time, *names).head(min(4 * SAMPLE // len(names), SAMPLE)).collect()
     if (moments := moments_of(head[time], source)) is None:
         return []
-    entity = head["_unit"].str.replace("[^/]*$", "")
+    entity = _entities(head["_unit"], is_timed=True)
     totals = running_totals(head, names, moments, entity)
     return proposed(
         [name for name in totals if why_no_measurement(head[name], moments, entity) in (None, COUNTER)]
     )
+
+
+def _entities(units: pl.Series, *, is_timed: bool) -> pl.Series:
+    """A number for each record's entity, which is quicker to group by than its label."""
+    labels = units.unique()
+    names = labels.str.replace("[^/]*$", "") if is_timed else labels
+    return units.replace_strict(labels, names.rank("dense"))
 
 
 def _usual_size(records: pl.LazyFrame, names: Sequence[str]) -> float:
@@ -242,7 +255,7 @@ def _codes(
 ) -> dict[str, str]:
     """Reasons by column. `source.numbers` overrules them."""
     forced = set(map(plain, (*source.numbers, *source.counters)))
-    entity = head["_unit"] if moments is None else head["_unit"].str.replace("[^/]*$", "")
+    entity = _entities(head["_unit"], is_timed=moments is not None)
     reasons = {
         name: why_no_measurement(head[name], moments, entity) for name in names if plain(name) not in forced
     }

@@ -1,19 +1,31 @@
 """Tries a config before it is written, so that `init` leaves none that cannot run."""
 
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from tempfile import NamedTemporaryFile, TemporaryDirectory
+from typing import Any
 
 from _ivflow.config.templates import assignment
 from _ivflow.errors import InputError
 from _ivflow.flows.launch import trial_run
 from _ivflow.flows.request import Request
 from _ivflow.tasks.sources.finder import Sources
+from ivflow._init.excerpt import Excerpt
 
 
-def try_out(text: str, config: Path, sources: Sources) -> None:
+def try_out(text: str, config: Path, sources: Sources, excerpt: Excerpt | None = None) -> None:
+    """A config that fails on the `excerpt` may only need more records, so the whole source then decides."""
+    if excerpt:
+        document = tomllib.loads(text)
+        document["source"] = excerpt.source(document["source"])
+        with suppress(InputError), Sources(excerpt.records) as some:
+            return _run(document, config, some)
+    return _run(tomllib.loads(text), config, sources)
+
+
+def _run(document: dict[str, Any], config: Path, sources: Sources) -> None:
     """Run as far as the verdicts, on this machine and in a database that is then thrown away."""
-    document = tomllib.loads(text)
     for section in ("report", "schedule"):
         document.pop(section, None)
     document.get("execution", {}).pop("address", None)

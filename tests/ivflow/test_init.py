@@ -5,6 +5,7 @@ import fastexcel
 import polars as pl
 import pytest
 
+from ivflow._init import excerpt, trial
 from ivflow._init.store_name import store_name
 from tests.support import readings
 
@@ -129,3 +130,39 @@ def test_the_database_is_named_after_the_config_unless_it_has_a_history(empty):
     empty.write(readings()).write(b"", "old.duckdb").configure('database = "old.duckdb"\nbroken')
     assert empty.cli("init", "data.csv", "--unit", "site", "--force").status == 0
     assert 'database = "old.duckdb"' in empty.config.read_text()
+
+
+@pytest.fixture
+def small_excerpts(monkeypatch):
+    """Sources of over 200 records count as large. Gives the number of records in each trial."""
+    tried = []
+
+    def trial_run(request, sources, run=trial.trial_run):
+        (file,) = sources.find(request.settings())
+        tried.append((pl.read_csv if file.path.suffix == ".csv" else pl.read_parquet)(file.path).height)
+        run(request, sources)
+
+    monkeypatch.setattr(excerpt, "_MOST_RECORDS", 100)
+    monkeypatch.setattr(trial, "trial_run", trial_run)
+    return tried
+
+
+def test_a_large_source_is_counted_whole_and_tried_in_part(empty, small_excerpts):
+    empty.write(readings())
+    said, _ = start(empty, "data.csv")
+    assert "480 records in 40 units" in said
+    assert small_excerpts == [96]
+
+
+def test_the_whole_source_decides_if_its_excerpt_fails(empty, small_excerpts, monkeypatch):
+    monkeypatch.setattr(excerpt, "_MOST_UNITS", 2)
+    assert empty.write(readings()).cli("init", "data.csv").status == 0
+    assert small_excerpts == [24, 480]
+
+
+def test_bad_times_outside_an_excerpt_stop_init(empty, small_excerpts):
+    times = [f"2025-03-{1 + row // 16:02} {row % 16:02}:00" for row in range(460)] + ["soon"] * 20
+    empty.write(readings().drop("site").with_columns(time=pl.Series(times)))
+    done = empty.cli("init", "data.csv", "--time", "time")
+    assert '"soon" in column "time" is not a time' in done.err
+    assert not empty.config.exists()

@@ -34,7 +34,9 @@ def test_init_and_run_give_the_scores_of_the_local_file(s3, empty, tmp_path, mon
     for project, source in ((empty, "${LAKE}/in/*.csv"), (local, "data.csv")):
         made = project.cli("init", source, "--unit", "site")
         assert made.status == 0, made.err
+        assert s3.keys("GET") == (["in/data.csv"] if project is empty else [])
         project.run()
+        s3.requests.clear()
     assert empty.rows(SCORES) == local.rows(SCORES)
     assert s3.bucket not in empty.config.read_text() + empty.value("SELECT config::VARCHAR FROM runs")
 
