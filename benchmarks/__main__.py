@@ -1,4 +1,4 @@
-"""python -m benchmarks [NAME]..."""
+"""python -m benchmarks [NAME]..., where a name such as scale.spotify runs one part of a benchmark."""
 
 import os
 import platform
@@ -18,6 +18,7 @@ ALL = [
     "nightly",
     "monitors",
     "explain",
+    "first_look",
     "scale",
     "simulation",
     "kills",
@@ -33,4 +34,5 @@ else:
     machine = f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}"
     print(f"\n## {names[0]}\n\n{machine}\n", flush=True)
     with tempfile.TemporaryDirectory() as folder:
-        import_module(f"benchmarks.{names[0]}").main(Path(folder))
+        module, _, part = names[0].partition(".")
+        getattr(import_module(f"benchmarks.{module}"), part or "main")(Path(folder))

@@ -100,6 +100,9 @@ def five_million(folder):
 def fifty_million(folder, five):
     generate(folder, 50_000_000, 1_000)
     ratio("50 million records", fresh_run("50 million records", folder, CONFIG).seconds, five, "5 million")
+
+
+def dedupe_and_assign(folder):
     generate(folder, 50_000_000, 1_000, giant=True, items=True)
     without = fresh_run("half of them in one unit", folder, CONFIG).seconds
     both = fresh_run("and with dedupe and assign", folder, CONFIG + ITEMS).seconds
@@ -118,3 +121,4 @@ def main(folder):
     five = five_million(folder)
     million_units(folder, five)
     fifty_million(folder, five)
+    dedupe_and_assign(folder)
