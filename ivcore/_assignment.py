@@ -66,6 +66,11 @@ def covariances(pieces: Iterable[Floats], codes: NDArray[Any], median: Floats, c
     (n_units, q), start = median.shape, 0
     sums, products = np.zeros((n_units, q)), np.zeros((n_units, q, q))
     for values in pieces:
+        if n_units == 1:
+            deviation = values - median
+            sums += deviation.sum(axis=0)
+            products += deviation.T @ deviation
+            continue
         own = codes[start : (start := start + len(values))].astype(np.intp)
         deviation = median.take(own, axis=0)
         np.subtract(values, deviation, out=deviation)
@@ -90,6 +95,7 @@ def distance2(values: Floats, codes: Ints, center: Floats, covariance: Floats) -
     order = np.argsort(pattern, kind="stable")
     for present, rows in zip(distinct, np.split(order, np.cumsum(np.bincount(pattern))), strict=False):
         on, known = np.flatnonzero(present), rows[codes[rows] >= 0]
+        known = known[np.argsort(codes[known])]  # so that a unit is in few pieces, and seldom whitened again
         for piece in chunks(len(known) if len(on) else 0, values=1 << 14):
             some = known[piece]
             units, inverse = np.unique(codes[some], return_inverse=True)
