@@ -2,8 +2,10 @@
 
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
@@ -62,7 +64,10 @@ class _Execution:
     def carry_out(self, sources: Sources, wrap: Wrapper) -> None:
         try:
             _check_variables(self.settings)
-            self.sources = find_sources(self.request, self.settings, sources, self.session.catalog)
+            with ThreadPoolExecutor(1) as aside:
+                if self.settings.source.paths and not self.session.catalog.connection:
+                    aside.submit(import_module, "_ivflow.flows.computing")  # while the files are hashed
+                self.sources = find_sources(self.request, self.settings, sources, self.session.catalog)
         except IvflowError:
             reader = next(stage for stage in STAGES if stage.reads_sources)
             self.run.stages.append(StageRun(stage=reader.name, status=StageStatus.FAILED))

@@ -10,6 +10,7 @@ from uuid import uuid4
 from _ivflow.errors import InputError, TransientError
 
 _UNREAD = "0" * 64
+_BLOCK = 16 << 20  # after each, hashing waits its turn if another thread is busy in the interpreter
 
 
 def _stamp(path: Path) -> tuple[int, ...]:
@@ -80,8 +81,11 @@ def hashed(name: str, path: Path, known: SourceFile | None = None, *, skip: bool
         stamp = _settled_stamp(path)
         if known and known.stamp == stamp and known.sha256 != _UNREAD:
             return SourceFile(name, path, known.sha256, stamp)
-        with path.open("rb") as file:
-            return SourceFile(name, path, hashlib.file_digest(file, "sha256").hexdigest(), stamp)
+        digest = hashlib.sha256()
+        with path.open("rb", buffering=0) as file:
+            while block := file.read(min(stamp[1] + 1, _BLOCK)):
+                digest.update(block)
+        return SourceFile(name, path, digest.hexdigest(), stamp)
     except OSError as error:
         if skip and isinstance(error, PermissionError):
             return SourceFile(name, path, _UNREAD, _stamp(path))

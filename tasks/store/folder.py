@@ -5,6 +5,7 @@ Whatever appears here under its final name is complete, because it got that name
 
 import os
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -99,10 +100,14 @@ class Folder:
 
     def keep(self, draft: Path, target: Path) -> None:
         """List the files of the folder `draft` with their checksums, flush it, and rename it to `target`."""
-        (draft / sizes.SIZES).write_text(sizes.measured(draft, is_new=True), "utf-8")
-        for path in (*draft.rglob("*"), draft):
-            if path.is_dir() or path.stat().st_nlink == 1:  # a linked part is on the disk already
-                sync(path)
+        # A linked part is on the disk already.
+        parts = [path for path in draft.glob("*/*") if path.stat().st_nlink == 1]
+        with ThreadPoolExecutor(1) as aside:
+            flushed = aside.map(sync, parts)
+            (draft / sizes.SIZES).write_text(sizes.measured(draft, is_new=True), "utf-8")
+            list(flushed)
+        for path in (*draft.iterdir(), draft):
+            sync(path)
         if target.exists():  # a forced rerun, which may be mending damaged files
             target.rename(self.scratch())
         draft.rename(target)
