@@ -63,8 +63,8 @@ def _is_running_total(values: pl.Series, moments: pl.Series, entities: pl.Series
     table, steps = _steps(values, moments, entities)
     # Records of one time were sorted by value, so a rise among them shows nothing.
     rises = steps.filter(pl.col("rise") > 0, pl.col("seconds") > 0).height
-    slips = steps["slipped"].sum()
-    resets = steps["fell"].sum() - slips
+    slips = int(steps["slipped"].sum())
+    resets = int(steps["fell"].sum()) - slips
     if rises < _FEWEST_RISES or resets > _MOST_RESETS * rises or slips > _MOST_SLIPS * rises:
         return False
     return not (_is_clock(steps.filter(~pl.col("fell"))) or _numbers_records(table))

@@ -20,7 +20,7 @@ _CURRENCY = rf"(?:US|[RCA])\$|\p{{Sc}}|{_CURRENCY_CODES}"
 _GAP = r"[ '’\u{a0}\u{202f}\u{2009}]"
 _AMBIGUOUS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1,234 and 1.234: both marks fit, and disagree
 # A quick sieve that every number passes, and that keeps most labels and clocks from slower patterns.
-_MAY_BE_NUMBER = rf"^(?:[^A-Za-z:]|[eE]|{_CURRENCY}|(?i:inf|infinity))+$"
+_MAY_BE_NUMBER = rf"^(?:[^A-Za-z:]|[eE]|{_CURRENCY}|(?i:inf))+$|(?i)^[+-]?infinity$"
 _LONG_OR_PADDED = r"^[+-]?(?:0[0-9]+|[0-9]{19,})$"
 
 
