@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 
 from _ivflow.errors import IvflowError
 
-LEAST_ADDRESS_SPACE = 1_280_000_000
+LEAST_ADDRESS_SPACE = 1_024_000_000
 """What the libraries map on one thread, with room for a small run."""
 _LIBRARIES = 800_000_000
 _ADDRESS_SPACE_PER_THREAD = 1_000_000_000

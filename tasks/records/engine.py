@@ -26,7 +26,10 @@ def checkpoint() -> None:
 
 
 def memory_limit(settings: Execution) -> int:
-    return size_in_bytes(settings.memory_limit) if settings.memory_limit else limits.memory() // 2
+    if not settings.memory_limit:
+        return limits.memory() // 2
+    limit = size_in_bytes(settings.memory_limit)
+    return min(limit, limits.memory() // 2) if limits.address_space() and not settings.address else limit
 
 
 class Engine(ExitStack):
