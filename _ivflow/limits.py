@@ -13,7 +13,7 @@ LEAST_ADDRESS_SPACE = 1_024_000_000
 """What the libraries map on one thread, with room for a small run."""
 _LIBRARIES = 800_000_000
 _ADDRESS_SPACE_PER_THREAD = 1_000_000_000
-_M_ARENA_MAX = -8  # from glibc's malloc.h
+_M_MMAP_THRESHOLD, _M_ARENA_MAX = -3, -8  # from glibc's malloc.h
 _LIMIT_FILES = {"cgroup2": ("memory.max", "memory.high"), "cgroup": ("memory.limit_in_bytes",)}
 
 
@@ -79,13 +79,15 @@ def fit_address_space() -> None:
         )
     for name in ("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, str(cores()))
-    os.environ.setdefault("_RJEM_MALLOC_CONF", "narenas:1,retain:false")  # polars's allocator
+    for name in ("_RJEM_MALLOC_CONF", "DUCKDB_JE_MALLOC_CONF"):  # polars and DuckDB then unmap what they free
+        os.environ.setdefault(name, "narenas:1,retain:false,dirty_decay_ms:0,muzzy_decay_ms:0")
     # glibc reserves 64 MiB for each thread that allocates. The variable is for the processes that we start.
     os.environ["MALLOC_ARENA_MAX"] = "1"
     import ctypes
 
     with suppress(AttributeError):  # another C library
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 1 << 20)
 
 
 def is_out_of_memory(error: Exception) -> bool:
@@ -98,6 +100,6 @@ def out_of_memory() -> IvflowError:
     if space := address_space():
         return IvflowError(
             f"out of memory: ulimit -v allows {space // 1024} KiB of address space",
-            "raise it, or lower execution.memory_limit",
+            "finished stages are kept, so the next run may fit; if not, raise the limit",
         )
     return IvflowError("out of memory", "lower execution.memory_limit")
