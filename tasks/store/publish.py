@@ -15,9 +15,12 @@ from _ivflow.tasks.store.model import Output, Run, RunStatus, StageStatus
 # Larger record-level outputs stay in Parquet, because loading them takes a quarter of a run,
 # and every later run copies the database file.
 MOST_RECORDS_IN_DATABASE = 50_000
+_LOADED_LAST = ("baseline", "cells")  # the largest tables, which publishing itself does not read
+_MANY_ROWS = 20_000
 
 
-def add_run(connection: duck.Connection, folder: Folder, run: Run) -> None:
+def add_run(connection: duck.Connection, folder: Folder, run: Run, later: list[str] | None = None) -> None:
+    """Given the list `later`, the statements that load the largest tables are put there and not run."""
     row = run.model_dump(exclude={"stages"}) | {"config": json.dumps(run.config, ensure_ascii=False)}
     _insert(connection, "runs", row | {"idle": False})
     for position, stage in enumerate(run.stages):
@@ -26,7 +29,7 @@ def add_run(connection: duck.Connection, folder: Folder, run: Run) -> None:
         if stage.fingerprint and (output := folder.output(stage.fingerprint)):
             if stage.status is StageStatus.RAN:
                 retention.remove_output(connection, output.fingerprint)
-            _add_output(connection, folder, output)
+            _add_output(connection, folder, output, later)
     _add_missing_units(Catalog(connection, folder), run.run_id)
     if run.status is RunStatus.SUCCEEDED:
         save_history(connection, run)
@@ -45,7 +48,7 @@ def _insert(connection: duck.Connection, table: str, row: dict[str, object]) -> 
     connection.execute(f"INSERT INTO _store.{table} ({columns}) VALUES ({places})", list(row.values()))
 
 
-def _add_output(connection: duck.Connection, folder: Folder, output: Output) -> None:
+def _add_output(connection: duck.Connection, folder: Folder, output: Output, later: list[str] | None) -> None:
     retention.forget_if_thin(connection, output.fingerprint)
     known = connection.execute(
         "SELECT output_id, records_in FROM _store.outputs WHERE fingerprint = ?", [output.fingerprint]
@@ -68,9 +71,11 @@ def _add_output(connection: duck.Connection, folder: Folder, output: Output) -> 
             add_bounds(connection, folder, output, output_id)
         for table in output.tables.keys() - RECORD_TABLES - {"intervals", "renewed"}:
             source = duck.parquet(folder.parts(output.fingerprint, table))
-            connection.execute(
-                f"INSERT INTO _store.{table} BY NAME SELECT {output_id} AS output_id, * FROM {source}"
-            )
+            load = f"INSERT INTO _store.{table} BY NAME SELECT {output_id} AS output_id, * FROM {source}"
+            if later is not None and table in _LOADED_LAST and output.tables[table] > _MANY_ROWS:
+                later.append(load)
+            else:
+                connection.execute(load)
     tables = [table for table in RECORD_TABLES if table in output.tables]
     if tables and records_in == "pruned":
         small = sum(output.tables[table] for table in tables) <= MOST_RECORDS_IN_DATABASE

@@ -27,7 +27,7 @@ from _ivflow.tasks.store import access, blocks, database, journal, retention, vi
 from _ivflow.tasks.store.blank import blank_database
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.folder import Folder, sync
-from _ivflow.tasks.store.model import Run
+from _ivflow.tasks.store.model import Run, RunStatus
 from _ivflow.tasks.store.publish import add_run
 from _ivflow.tasks.store.sizes import SIZES
 
@@ -72,8 +72,13 @@ class Session:
             database.migrate(connection)
             views.create_fixed_views(connection)
             self.lost = retention.forget_lost_records(connection, self.folder)
+            # The newest run's largest tables wait for the room that thinning an older run frees.
+            later: list[str] = []
+            may_wait = (
+                run and run.status is RunStatus.SUCCEEDED and settings.store.keep_full_runs and self._last_run
+            )
             for each in noted.values():
-                add_run(connection, self.folder, each)
+                add_run(connection, self.folder, each, later if may_wait and each is run else None)
             journal.store(connection, journal.read(None, entries))
             removed = retention.remove_old_runs(connection, settings.store, settings.fit.from_run)
             views.show_latest_run(connection, self.folder)
@@ -83,6 +88,8 @@ class Session:
             if not removed and not settings.store.keep_full_runs and draft.stat().st_size > _LARGE_FILE:
                 connection.execute("SET max_vacuum_tasks = 0")
             connection.execute("COMMIT; CHECKPOINT")
+            if later:
+                connection.execute(";".join([*later, "CHECKPOINT"]))
             # Parquet files stay even if their records are in the database too, since DuckDB would give
             # durations and time zones back as other types.
             query = "SELECT fingerprint FROM _store.outputs WHERE records_in <> 'pruned'"
