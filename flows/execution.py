@@ -31,7 +31,6 @@ from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.sources.files import SourceFile
 from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.store.alert_history import read_history
-from _ivflow.tasks.store.blank import blank_database
 from _ivflow.tasks.store.journal import faults, utc_now
 from _ivflow.tasks.store.model import Output, Run, RunStatus, StageRun, StageStatus
 from _ivflow.tasks.store.session import Session, disk_error, open_session
@@ -155,8 +154,8 @@ def execute(
 ) -> Run:
     """Run what is out of date. A failure is recorded, then raised. Only `publish` stores a success."""
     with open_session(settings.database_path, settings.store.wait, observer.notice) as session:
-        if publish and not session.catalog.connection:
-            blank_database()
+        if publish:
+            session.start_draft()
         run = Run(
             run_id=session.next_run_id(),
             started_at=utc_now(),

@@ -23,6 +23,7 @@ OF_UNITS = (
     *("shapley", "cells", "neighbours", "explanations", "segments", "segment_summaries"),
 )
 OF_THE_MODEL = ("variables", "latent", "latent_cross", "barycenter", "covariance", "cutoffs", "precisions")
+IF_SHOWN = "WHERE NOT thin OR unit IN (SELECT unit FROM _archive.explanations)"
 _OUTPUTS = TypeAdapter(dict[str, Output])
 
 
@@ -90,7 +91,7 @@ def by_run(table: str, has_archive: bool) -> str:
     """SQL for a table's rows in each run, with `run_id`, and for one of units with the archived rows too."""
     rows = f"FROM _store.run_outputs JOIN _store.{table} USING (output_id)"
     if has_archive and table in OF_UNITS:
-        rows += f" UNION ALL BY NAME FROM _archive.shown JOIN _archive.{table} USING (output_id)"
+        rows += f" UNION ALL BY NAME FROM _archive.shown JOIN _archive.{table} USING (output_id) {IF_SHOWN}"
     return f"({rows})"
 
 

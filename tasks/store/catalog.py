@@ -107,8 +107,9 @@ class Catalog:
         from _ivflow.tasks.records.parts import scan
 
         number = self._id(output, table)
-        is_made_anew = self.folder.output(output.fingerprint) and self.is_thin(output)
-        if number is None or is_made_anew:
+        # The database has only some rows of a thin output, and may have only the newest of `times`.
+        is_partial = table == "times" or self.is_thin(output)
+        if number is None or (is_partial and self.folder.parts(output.fingerprint, table)):
             rows = scan(self.folder.parts(output.fingerprint, table))
             rows = rows if units is None else rows.filter(pl.col("unit").is_in(units))
             return rows.select(columns or pl.all()).collect()

@@ -4,6 +4,7 @@ import json
 
 from _ivflow import duck
 from _ivflow.schemas import resource
+from _ivflow.schemas.notes import AggregateNotes
 from _ivflow.schemas.tables import RECORD_TABLES
 from _ivflow.tasks.store import archive, retention, views
 from _ivflow.tasks.store.alert_history import save_history
@@ -36,7 +37,7 @@ def add_run(connection: duck.Connection, folder: Folder, run: Run, later: list[s
         catalog = Catalog(connection, folder)
         previous, had_archive = archive.latest_run(catalog, run.run_id), archive.exists(connection)
         now = archive.ScoringRun(run.run_id, run.config, catalog.outputs_of(run.run_id))
-        _add_changes(connection, run, previous.run_id or None, is_settling=bool(now.recipe))
+        _add_changes(connection, run, previous.run_id or None, now.notes)
         if previous.outputs and (now.recipe or previous.recipe):
             archive.update(connection, now, previous)
         if archive.exists(connection) and not had_archive:
@@ -72,13 +73,16 @@ def _add_output(connection: duck.Connection, folder: Folder, output: Output, lat
         for table in output.tables.keys() - RECORD_TABLES - {"intervals", "renewed"}:
             source = duck.parquet(folder.parts(output.fingerprint, table))
             load = f"INSERT INTO _store.{table} BY NAME SELECT {output_id} AS output_id, * FROM {source}"
+            if table == "times" and not _has_few_records(output):
+                # It is read from the folder, as those records are. Here it need only say how far they go.
+                load += f' WHERE "last" = (SELECT max("last") FROM {source})'
             if later is not None and table in _LOADED_LAST and output.tables[table] > _MANY_ROWS:
                 later.append(load)
             else:
                 connection.execute(load)
     tables = [table for table in RECORD_TABLES if table in output.tables]
     if tables and records_in == "pruned":
-        small = sum(output.tables[table] for table in tables) <= MOST_RECORDS_IN_DATABASE
+        small = _has_few_records(output)
         for table in tables if small else ():
             source = duck.parquet(folder.parts(output.fingerprint, table))
             connection.execute(f"CREATE TABLE {record_table(table, output_id)} AS FROM {source}")
@@ -86,6 +90,10 @@ def _add_output(connection: duck.Connection, folder: Folder, output: Output, lat
             "UPDATE _store.outputs SET records_in = ? WHERE output_id = ?",
             ["database" if small else "parquet", output_id],
         )
+
+
+def _has_few_records(output: Output) -> bool:
+    return sum(output.tables.get(table, 0) for table in RECORD_TABLES) <= MOST_RECORDS_IN_DATABASE
 
 
 def _add_missing_units(catalog: Catalog, run_id: int) -> None:
@@ -110,7 +118,9 @@ def _add_missing_units(catalog: Catalog, run_id: int) -> None:
     )
 
 
-def _add_changes(connection: duck.Connection, run: Run, previous: int | None, *, is_settling: bool) -> None:
+def _add_changes(
+    connection: duck.Connection, run: Run, previous: int | None, notes: AggregateNotes | None
+) -> None:
     """Store how the outliers differ from the last successful run's, or that the run had nothing to do."""
     run_id = run.run_id
     new_outputs = connection.execute(
@@ -123,8 +133,10 @@ def _add_changes(connection: duck.Connection, run: Run, previous: int | None, *,
         connection.execute("UPDATE _store.runs SET idle = true WHERE run_id = ?", [run_id])
     if new_outputs:
         query = resource("changes.sql")
-        if is_settling:  # the units that stay in the archive, or go there, have not changed
-            among = f"(FROM history.scores SEMI JOIN ({archive.replaced_units(run_id)}) USING (unit))"
+        if notes and notes.recipe:  # the units that stay in the archive, or go there, have not changed
+            # Only a run that reads everything again can score an archived unit anew.
+            scores = f"({resource('own_scores.sql')})" if notes.base else "history.scores"
+            among = f"(FROM {scores} SEMI JOIN ({archive.replaced_units(run_id)}) USING (unit))"
             query = query.replace("history.scores", among)
         connection.execute(
             f"INSERT INTO _store.changes SELECT {run_id}, * FROM ({query})",

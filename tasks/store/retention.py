@@ -16,7 +16,7 @@ from _ivflow.tasks.store.model import Output
 _FOR_PINNING = ("baseline_arrays", "model_arrays", "profiles", "seasons")
 _FOR_THE_NEXT_RUN = ("removed", "horizons", "readings")
 _MOST_FREE_SHARE = 0.3
-_MOST_FREE_IF_THINNING = 0.5  # each run then frees about as much as the next one fills
+_MOST_FREE_IF_THINNING = 0.4  # each run then frees about as much as the next one fills
 
 
 def remove_old_runs(connection: duck.Connection, store: Store, pinned: int | None) -> int:

@@ -6,11 +6,13 @@ kill at any moment leaves either the old file or the new one.
 """
 
 import fcntl
+import os
 import re
 import shutil
 import struct
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -32,6 +34,7 @@ from _ivflow.tasks.store.publish import add_run
 from _ivflow.tasks.store.sizes import SIZES
 
 _LARGE_FILE = 1 << 28
+_SLOW_TO_COPY = 1 << 25
 _LEAST_MEMORY = 1 << 30  # below this, DuckDB cannot load wide tables
 
 
@@ -43,7 +46,20 @@ class Session:
         self.lost: list[int] = []
         """The runs whose records the last publish found missing or damaged."""
         self._stack = stack
+        self._early_copy: Future[Path] | None = None
         self._last_run = int(catalog.scalar("SELECT max(run_id) FROM _store.runs") or 0)
+
+    def start_draft(self) -> None:
+        """Make the file that `publish` will change while the stages work, since that takes a while."""
+        if not self.catalog.connection:
+            blank_database()
+        elif self.path.stat().st_size > _SLOW_TO_COPY and "?" not in str(self.path):
+            self.folder.drafts.mkdir()
+            self._stack.callback(shutil.rmtree, self.folder.drafts, ignore_errors=True)
+            original, draft = self._original(), self.folder.drafts / "draft.duckdb"
+            self._early_copy = self._stack.enter_context(ThreadPoolExecutor(1)).submit(
+                self._copy_to, draft, original, flush=True
+            )
 
     def next_run_id(self) -> int:
         return max([self._last_run, *(run.run_id for run in self.folder.noted_runs())]) + 1
@@ -85,7 +101,8 @@ class Session:
             # At a checkpoint DuckDB "vacuums": it rewrites tables to merge row groups that are partly empty.
             # That keeps a small file small, and frees the space of removed runs. In a large file with nothing
             # removed, it would only write the new tables a second time.
-            if not removed and not settings.store.keep_full_runs and draft.stat().st_size > _LARGE_FILE:
+            has_freed = removed or (settings.store.keep_full_runs and self._last_run)
+            if not has_freed and draft.stat().st_size > _LARGE_FILE:
                 connection.execute("SET max_vacuum_tasks = 0")
             connection.execute("COMMIT; CHECKPOINT")
             if later:
@@ -111,19 +128,35 @@ class Session:
 
     def _copy(self) -> Path:
         """The path for a writable copy of the database, or on the first run of a blank one."""
+        if early := self._early_copy:
+            self._early_copy = None
+            return early.result()
         draft = self.folder.scratch() / "draft.duckdb"
         if "?" in str(draft):  # DuckDB cannot write there: it takes the rest of the path for a URL's query
             draft = Path(self._stack.enter_context(TemporaryDirectory(prefix="ivflow-")), draft.name)
         if self.catalog.connection:
-            original = self._stack.enter_context(self.path.open("rb"))
-            _keep_writers_out(original)
-            with draft.open("wb") as copy:
-                shutil.copyfileobj(original, copy, 1 << 22)
-            blocks.verify_copy(draft, self.path)
-            if _write_ahead_log(self.path).exists():  # rows that a client committed before it was killed
-                shutil.copyfile(_write_ahead_log(self.path), _write_ahead_log(draft))
+            self._copy_to(draft, self._original())
         elif not blank_database().exception():  # as without a temporary folder: `publish` then does it all
             draft.write_bytes(blank_database().result())
+        return draft
+
+    def _original(self) -> BinaryIO:
+        _keep_writers_out(original := self._stack.enter_context(self.path.open("rb")))
+        return original
+
+    def _copy_to(self, draft: Path, original: BinaryIO, *, flush: bool = False) -> Path:
+        with draft.open("wb") as copy:
+            # Linux copies within the kernel, or shares the blocks. Whatever that leaves is copied here.
+            with suppress(AttributeError, OSError):
+                while os.copy_file_range(original.fileno(), copy.fileno(), 1 << 30):
+                    pass
+            original.seek(copy.seek(0, os.SEEK_END))
+            shutil.copyfileobj(original, copy, 1 << 22)
+        blocks.verify_copy(draft, self.path)
+        if _write_ahead_log(self.path).exists():  # rows that a client committed before it was killed
+            shutil.copyfile(_write_ahead_log(self.path), _write_ahead_log(draft))
+        if flush:
+            sync(draft)
         return draft
 
     def _replace(self, draft: Path) -> None:

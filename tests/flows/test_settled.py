@@ -169,6 +169,28 @@ def test_a_rerun_has_nothing_to_do_and_a_failed_one_loses_nothing(rotated):
     assert rotated.value("SELECT count(*) FROM scores") == 156
 
 
+def test_older_runs_show_their_archived_outliers_so_that_a_diff_finds_none_new(rotated):
+    holding(rotated, 36, 52).run()
+    assert rotated.rows("SELECT run_id, count(*) FROM history.scores GROUP BY 1 ORDER BY 1") == [
+        (1, 2),
+        (2, 2),
+        (3, 156),
+    ]
+    assert "web-1" not in rotated.cli("diff").out
+
+
+def test_a_large_database_is_copied_beside_the_stages_and_loaded_in_two_steps(rotated, tmp_path, monkeypatch):
+    plain = Project(shutil.copytree(rotated.folder, tmp_path / "plain"))
+    holding(plain, 36, 52).run()
+    for name in ("session._SLOW_TO_COPY", "publish._MANY_ROWS", "publish.MOST_RECORDS_IN_DATABASE"):
+        monkeypatch.setattr(f"_ivflow.tasks.store.{name}", 0)
+    holding(rotated, 36, 52).run()
+    assert_same(views(rotated, 0, 52), views(plain, 0, 52))
+    assert not (rotated.folder / "ivflow.duckdb.d/drafts").exists()
+    rotated.run(from_stage="aggregate")  # which reads the times that the database no longer holds
+    assert_same(views(rotated, 0, 52), views(plain, 0, 52))
+
+
 def test_a_source_that_only_ever_has_one_day_builds_a_history_and_its_counters_go_on(empty, tmp_path):
     config = SETTLING.replace("[baseline]", 'counters = ["total"]\n[baseline]') + 'total = "total"\n'
     records = RECORDS.with_columns(total=(pl.col("cpu") * 100).cast(pl.Int64).cum_sum().over("host") + 2**60)
