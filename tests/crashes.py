@@ -1,57 +1,74 @@
 """Kills nightly runs at random moments, and checks the store after each. See also `benchmarks/kills.py`."""
 
 import random
-import subprocess
 import time
+from multiprocessing import get_context
 
 import polars as pl
 
+import ivflow
 from tests.fleet import MONITORED, day, machines
 from tests.support import Project, results
 
 DAYS = 14  # each night brings a file, and the oldest goes
+ATTEMPTS = 8  # a night's run is killed up to this many times
+SETTLING = MONITORED.replace("[baseline]\n", 'lookback = "4d"\n[baseline]\nhistory = "10d"\n')
+_STAGES = ("ingest", "aggregate", "latent", "baseline", "fit", "detect", "explain")
 
 
-def kill_repeatedly(folder, kills, seed=0):
-    """Returns the nights that so many kills took, and the stages that later runs took over."""
-    project = Project(folder / "killed").configure(
-        MONITORED + "[store]\nkeep_runs = 1000\nkeep_full_runs = 2"
+def kill_repeatedly(folder, kills, seed=0, *, settling=False):
+    """Returns the nights that so many kills took, and the stages that later runs took over.
+
+    The results must be those of a twin that is never killed. With `settling`, the store has the only copy of
+    the deleted days; without, the twin builds on nothing earlier.
+    """
+    config = SETTLING if settling else MONITORED
+    project = Project(folder / "killed").configure(config + "[store]\nkeep_runs = 1000\nkeep_full_runs = 1")
+    twin = Project(folder / "twin").configure(config + "[store]\nkeep_runs = 1")
+    processes = get_context("forkserver")  # so that the kills fall in the work and not in the imports
+    processes.set_forkserver_preload(
+        ["_ivflow.flows.launch", "scipy.special", *(f"_ivflow.tasks.stages.{each}" for each in _STAGES)]
     )
-    fresh = Project(folder / "fresh").configure(MONITORED + "[store]\nkeep_runs = 1")
 
     def arrive(number):
         records = machines(1, seed=number).with_columns(pl.col("time") + (day(number) - day(0)))
-        for each in (project, fresh):
+        for each in (project, twin):
             each.write(records, f"{number:04}.csv")
             (each.folder / f"{number - DAYS:04}.csv").unlink(missing_ok=True)
 
+    def run_for(seconds):
+        """How long it took, or None if it was killed."""
+        process = processes.Process(target=ivflow.run, args=[project.config], kwargs={"direct": True})
+        process.start()
+        started = time.monotonic()
+        process.join(seconds)
+        process.kill()
+        process.join()
+        assert process.exitcode in (0, -9)
+        return None if process.exitcode else time.monotonic() - started
+
     for number in range(DAYS):
         arrive(number)
-    started = time.monotonic()
-    assert project.shell("run", "--direct").status == 0
-    duration = time.monotonic() - started
+    duration, expected = run_for(240), twin.run() and results(twin)
     chance = random.Random(seed)
     nights = killed = resumed = 0
     while killed < kills:
-        runs, before = project.rows("FROM runs"), results(project)
+        runs, before = project.rows("FROM runs"), expected
         arrive(DAYS + nights)
         nights += 1
-        started, process = time.monotonic(), project.spawn("run", "--direct")
-        try:
-            process.communicate(timeout=chance.uniform(0.4, 1.05) * duration)  # the start is only imports
-            assert process.returncode == 0
-            duration = time.monotonic() - started
-        except subprocess.TimeoutExpired:
-            process.kill()
-            process.communicate()
-            killed, duration = killed + 1, duration * 1.02  # or the kills might never reach the publishing
-        fresh.run(from_stage="aggregate")  # a forced stage builds on nothing earlier
-        expected = results(fresh)
-        assert project.rows("FROM runs")[: len(runs)] == runs
+        twin.run(from_stage=None if settling else "aggregate")
+        expected, left = results(twin), duration
+        for _ in range(min(ATTEMPTS, kills - killed)):
+            if run_for(seconds := chance.uniform(0.05, 0.9) * left):
+                break
+            # The stages that were finished are not run again, so the next attempt is shorter.
+            killed, left = killed + 1, max(left - seconds / 2, duration / 3)
+            now = project.rows("FROM runs")
+            assert now[: len(runs)] == runs
+            assert results(project) == (before if now == runs else expected)
         published = project.rows("FROM runs") != runs
-        assert published or process.returncode != 0
-        assert results(project) == (expected if published else before)
         stages = project.run().stages
         resumed += 0 if published else list(stages.values()).count("reused")
         assert results(project) == expected
+    assert project.cli("check").status == 0
     return nights, resumed

@@ -80,7 +80,8 @@ def _interactions(has_archive: bool) -> list[str]:
         script.append(query.substitute(schema="_archive", outputs="_archive.run_outputs"))
         rows += (
             " UNION ALL SELECT s.run_id, i.* EXCLUDE (run_id)"
-            f" FROM _archive.shown s JOIN _archive.interactions i ON i.run_id = s.output_id {archive.IF_SHOWN}"
+            " FROM _archive.shown s JOIN _archive.interactions i ON i.run_id = s.output_id"
+            f" {archive.IF_SHOWN}"
         )
     return [*script, f"CREATE OR REPLACE VIEW history.interactions AS {rows}"]
 

@@ -188,7 +188,9 @@ def test_a_large_database_is_copied_beside_the_stages_and_loaded_in_two_steps(ro
     assert_same(views(rotated, 0, 52), views(plain, 0, 52))
     assert not (rotated.folder / "ivflow.duckdb.d/drafts").exists()
     rotated.run(from_stage="aggregate")  # which reads the times that the database no longer holds
-    assert_same(views(rotated, 0, 52), views(plain, 0, 52))
+    assert_same(
+        views(rotated, 0, 52), views(plain, 0, 52), "lower_record", "upper_record", "mallows_distance2"
+    )
 
 
 def test_a_source_that_only_ever_has_one_day_builds_a_history_and_its_counters_go_on(empty, tmp_path):

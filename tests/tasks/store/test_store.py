@@ -126,8 +126,9 @@ print(len(seen))
     assert int(seen) > runs / 2
 
 
-def test_killed_runs_lose_nothing_and_need_no_repair(tmp_path):
-    kill_repeatedly(tmp_path, kills=3)  # checks the store after each
+@pytest.mark.parametrize("settling", [False, True])
+def test_killed_runs_lose_nothing_and_need_no_repair(tmp_path, settling):
+    kill_repeatedly(tmp_path, kills=4, settling=settling)  # checks the store after each
 
 
 def test_an_interrupted_run_is_recorded_and_the_next_goes_on_from_it(project, monkeypatch):
