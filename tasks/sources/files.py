@@ -72,7 +72,16 @@ class DeferredFile(SourceFile):
         return SourceFile(self.name, path, self.sha256, _stamp(path))
 
 
-def hashed(name: str, path: Path, known: SourceFile | None = None, *, skip: bool = False) -> SourceFile:
+@dataclass(frozen=True)
+class KnownHash:
+    """What is kept of a `SourceFile` from one run to the next."""
+
+    name: str
+    sha256: str
+    stamp: tuple[int, ...]
+
+
+def hashed(name: str, path: Path, known: KnownHash | None = None, *, skip: bool = False) -> SourceFile:
     """Reuses the hash of `known` if the stamp is the same. That is safe: every write changes the ctime.
 
     With `skip`, a file that we may not read gets a hash of zeros, and is left for ingest to skip.

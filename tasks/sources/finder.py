@@ -11,11 +11,11 @@ from pydantic import TypeAdapter, ValidationError
 
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError
-from _ivflow.tasks.sources.files import SourceFile, hashed
+from _ivflow.tasks.sources.files import KnownHash, SourceFile, hashed
 from _ivflow.tasks.sources.matching import matching_files
 from _ivflow.tasks.store.folder import Folder
 
-_KNOWN = TypeAdapter(list[SourceFile])
+_KNOWN = TypeAdapter(list[KnownHash])
 
 
 class Sources(ExitStack):
@@ -26,7 +26,8 @@ class Sources(ExitStack):
         self._frame = frame
         self._snapshot: SourceFile | None = None
         self._since: datetime | None = None
-        self._known: Mapping[str, SourceFile] | None = None
+        self._known: Mapping[str, KnownHash] | None = None
+        self._has_news = False
 
     def find(self, settings: Settings, since: datetime | None = None) -> list[SourceFile]:
         """A query may leave out the rows before `since`."""
@@ -42,20 +43,22 @@ class Sources(ExitStack):
         known = self._stored(settings) if self._known is None else self._known
         files = matching_files(settings)
         skip = settings.source.on_bad_file == "skip"
-        self._known = {
+        local = {
             name: hashed(name, file, known.get(name), skip=skip)
             for name, file in files.items()
             if isinstance(file, Path)
         }
-        return [self._known[name] if isinstance(file, Path) else file for name, file in files.items()]
+        self._known = {name: KnownHash(name, file.sha256, file.stamp) for name, file in local.items()}
+        self._has_news |= self._known != known
+        return [local[name] if isinstance(file, Path) else file for name, file in files.items()]
 
     def remember(self, settings: Settings) -> None:
         """Keep the hashes for the next run. Needs the run lock."""
-        if self._known and self._known != self._stored(settings):
+        if self._known and self._has_news:
             folder = Folder.beside(settings.database_path)
             folder.write_checked(_hashes(settings), _KNOWN.dump_json(list(self._known.values())).decode())
 
-    def _stored(self, settings: Settings) -> dict[str, SourceFile]:
+    def _stored(self, settings: Settings) -> dict[str, KnownHash]:
         with suppress(OSError, ValidationError):
             return {file.name: file for file in _KNOWN.validate_json(Folder.read_checked(_hashes(settings)))}
         return {}

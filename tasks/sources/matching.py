@@ -3,8 +3,9 @@
 import glob
 import os
 import re
+from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 from _ivflow.config.environment import expanded, is_url
@@ -29,36 +30,58 @@ def matching_files(settings: Settings) -> Found:
             )
             raise InputError(f'source.paths: no file matches "{written}"', hint)
         every |= found
+    real, top = _resolver(), str(settings.folder)
     places = {
-        name if is_url(name) else (settings.folder / name).resolve(): name
+        name if is_url(name) else real(os.path.join(top, name)): name  # noqa: PTH118
         for name in sorted(every, reverse=True)
     }
     return {name: every[name] for name in sorted(places.values())}
 
 
-def _files(settings: Settings, pattern: str) -> Found:
-    # Names must survive a move of the project: absolute for a file given so outside it, else relative.
-    def name(path: Path) -> str:
-        is_outside = given.is_absolute() and not path.is_relative_to(settings.folder)
-        return str(path) if is_outside else os.path.relpath(path, settings.folder)
+def _resolver() -> Callable[[str], str]:
+    """Like `os.path.realpath`, but it resolves each folder once."""
+    of_folder = cache(os.path.realpath)
 
-    given, paths = Path(pattern).expanduser(), [settings.path(pattern)]
-    whole = glob.escape(str(paths[0]))
-    if not paths[0].exists():
+    def real(path: str) -> str:
+        folder, _, name = path.rpartition("/")
+        is_link = os.path.islink(path)  # noqa: PTH114
+        return os.path.realpath(path) if is_link else f"{of_folder(folder or '/').rstrip('/')}/{name}"
+
+    return real
+
+
+def _files(settings: Settings, pattern: str) -> Found:
+    """Paths are mostly text here: with thousands of files, pathlib would take most of the time."""
+
+    # Names must survive a move of the project: absolute for a file given so outside it, else relative.
+    @cache
+    def name(path: str) -> str:
+        is_outside = given.is_absolute() and not Path(path).is_relative_to(settings.folder)
+        return str(Path(path)) if is_outside else os.path.relpath(path, settings.folder)
+
+    given, named = Path(pattern).expanduser(), settings.path(pattern)
+    whole, paths = glob.escape(str(named)), [str(named)]
+    if not named.exists():
         whole = str(Path(glob.escape(str(settings.folder)), given))
-        paths = [Path(each) for each in glob.glob(whole, recursive=True)]
-    elif paths[0].is_dir() and not (paths[0] / delta.LOG).is_dir():
+        paths = glob.glob(whole, recursive=True)
+    elif named.is_dir() and not (named / delta.LOG).is_dir():
         raise InputError(
             f'source.paths: "{pattern}" is a folder', f'name its files, as in "{Path(pattern, "*.csv")}"'
         )
-    ours = [Path(f"{settings.database_path}{ending}") for ending in ("", ".wal", ".d")]
-    paths = [path for path in paths if holds_data(str(path), whole)]
-    files = [path for path in paths if path.is_file() and not any(map(path.resolve().is_relative_to, ours))]
-    folders = {*paths, *(each for path in files if path.suffix == ".parquet" for each in path.parents)}
-    tables = [folder for folder in folders if (folder / delta.LOG).is_dir()]
-    found: Found = {name(path): path for path in files if not any(map(path.is_relative_to, tables))}
+    ours, real = tuple(f"{settings.database_path}{ending}/" for ending in ("", ".wal", ".d")), _resolver()
+    is_file = {path: os.path.isfile(path) for path in paths if holds_data(path, whole)}  # noqa: PTH113
+    files = [path for path in is_file if is_file[path] and not f"{real(path)}/".startswith(ours)]
+    nearest = {path.rpartition("/")[0] for path in files if path.endswith(".parquet")}
+    folders = {Path(path) for path in is_file if not is_file[path]}
+    folders.update(each for folder in nearest for each in Path(folder, "file").parents)
+    tables = [str(folder) for folder in folders if (folder / delta.LOG).is_dir()]
+    found: Found = {}
+    for path in files:
+        if not path.startswith(tuple(f"{table}/" for table in tables)):
+            folder, _, last = path.rpartition("/")
+            found[f"{name(folder or '/').rstrip('/')}/{last}".removeprefix("./")] = Path(path)
     for table in tables:
-        found |= _of_table(str(table), name(table), whole, None)
+        found |= _of_table(table, name(table), whole, None)
     return found
 
 
