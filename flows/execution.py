@@ -100,7 +100,7 @@ class _Execution:
                 rows_in=output.rows_in if output else None,
                 rows_out=output.rows_out if output else None,
                 seconds=time.perf_counter() - started,
-                basis=step.basis,
+                basis=step.recorded_basis,
             )
             self.run.stages.append(result)
             self.observer.finished(step.stage, result, output.warnings if output else warnings)

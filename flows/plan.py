@@ -48,6 +48,13 @@ class Step:
     base: Base | None = None
     """What the run builds on, if buckets can settle."""
 
+    @property
+    def recorded_basis(self) -> dict[str, Any] | None:
+        """With one hash in place of the sources, which may be many, and are in the stage's table."""
+        if self.basis and "sources" in self.basis:
+            return self.basis | {"sources": fingerprint(self.basis["sources"])}
+        return self.basis
+
 
 def pinned_outputs(settings: Settings, catalog: Catalog) -> dict[str, Output]:
     """The outputs that hold the model of `fit.from_run`; none if that is not set."""

@@ -26,11 +26,13 @@ def reason(step: Step, request: Request, catalog: Catalog) -> str:
         return "its stored files are damaged" if own else f"the stored files of {step.damaged} are damaged"
     last = catalog.last_basis(step.stage.name)
     if step.action is Action.REUSE:
-        return "up to date" if last == step.basis else "stored by an earlier run"
+        return "up to date" if last in (step.basis, step.recorded_basis) else "stored by an earlier run"
     if step.stored:
         return f"up to date, but {request.forces(step.stage.name)} asks for it"
     if last is None:
         return "it has not run yet"
+    if isinstance(last.get("sources"), str):  # formats 1 and 2 have the sources themselves here
+        last["sources"] = _last_sources(step.stage.name, catalog)
     why = listed(_differences(last, step.basis), 4) or "its output is no longer stored"
     if step.stage.incremental and step.base and not step.base.rereads:
         return f"{why}; it redoes only the buckets that are not settled"
@@ -39,6 +41,22 @@ def reason(step: Step, request: Request, catalog: Catalog) -> str:
     if step.stage.rows == "record" and not step.stage.reads_sources:
         return f"{why}; it compares all records, so aggregate redoes all units"
     return why
+
+
+def _last_sources(stage: str, catalog: Catalog) -> dict[str, str]:
+    """The hash of each, skipped ones included, when the stage last had an output."""
+    last = catalog.rows(
+        "SELECT output_id, manifest -> '$.notes.skipped' FROM _store.stage_runs s JOIN _store.outputs"
+        " USING (fingerprint) WHERE s.stage = ? AND status IN ('ran', 'reused') ORDER BY run_id DESC LIMIT 1",
+        stage,
+    )
+    found: dict[str, str] = {}
+    for output_id, skipped in last:
+        found |= catalog.rows(
+            "SELECT path, sha256 FROM _store.all_sources WHERE output_id = ? ORDER BY 1", output_id
+        )
+        found |= {each["name"]: each["sha256"] for each in json.loads(skipped or "[]")}
+    return found
 
 
 def _changed(before: dict[str, Any], now: dict[str, Any]) -> list[str]:

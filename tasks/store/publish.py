@@ -12,6 +12,7 @@ from _ivflow.tasks.store.bounds import add_bounds
 from _ivflow.tasks.store.catalog import Catalog, record_table
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.model import Output, Run, RunStatus, StageStatus
+from _ivflow.tasks.store.source_lists import add_sources
 
 # Larger record-level outputs stay in Parquet, because loading them takes a quarter of a run,
 # and every later run copies the database file.
@@ -70,7 +71,9 @@ def _add_output(connection: duck.Connection, folder: Folder, output: Output, lat
         )
         if "intervals" in output.tables:
             add_bounds(connection, folder, output, output_id)
-        for table in output.tables.keys() - RECORD_TABLES - {"intervals", "renewed"}:
+        if "sources" in output.tables:
+            add_sources(connection, folder, output, output_id)
+        for table in output.tables.keys() - RECORD_TABLES - {"intervals", "renewed", "sources"}:
             source = duck.parquet(folder.parts(output.fingerprint, table))
             load = f"INSERT INTO _store.{table} BY NAME SELECT {output_id} AS output_id, * FROM {source}"
             if table == "times" and not _has_few_records(output):

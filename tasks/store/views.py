@@ -57,6 +57,7 @@ def create_fixed_views(connection: duck.Connection) -> None:
         if table.about:
             script.append(f"CREATE OR REPLACE VIEW history.{name} AS {by_run[name]}")
     script.append(resource("alert_columns.sql"))
+    script.append(resource("sources.sql"))
     script.append(resource("intervals.sql"))
     script.append(Template(resource("views.sql")).substitute(by_run))
     script += _interactions(has_archive)
