@@ -16,6 +16,7 @@ ALL = [
     "fit",
     "recurring",
     "nightly",
+    "small_files",
     "monitors",
     "explain",
     "first_look",

@@ -56,7 +56,7 @@ TABLES = {
             "text": Column("VARCHAR"),
             "reason": Column("VARCHAR"),
         },
-        ["line", "column"],
+        ["file", "line", "column"],
         lambda col: {"lines count from 1": col("line") >= 1},
     ),
 }

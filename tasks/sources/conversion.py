@@ -11,7 +11,7 @@ from _ivflow.errors import InputError
 from _ivflow.tasks.records.columns import entry_for, plain
 from _ivflow.tasks.records.parts import COUNTER_TIME, REASON
 from _ivflow.tasks.sources.formats import Piece
-from _ivflow.tasks.sources.formats.batches import NOT_RECORDS
+from _ivflow.tasks.sources.formats.batches import NOT_RECORDS, ROWS_IN_A_FILE
 from _ivflow.tasks.sources.inference.column_types import Column, Kind
 from _ivflow.tasks.sources.inference.layout import Layout, bound_names
 from _ivflow.tasks.sources.inference.survey import FileSurvey, is_text, missing_words
@@ -182,6 +182,10 @@ def convert(settings: Source, conversion: Conversion, folder: Path, number: int,
     rejects = rejects.select(pl.lit(conversion.file).alias("file"), pl.all()).with_columns(
         pl.col("text").str.head(_LONGEST_REJECT)
     )
+    set_aside = pl.concat(dropped, how="diagonal").sort("_row")
+    if piece.files:
+        frame, set_aside = (_by_file(each, piece.files, "_file", "_row") for each in (frame, set_aside))
+        rejects = _by_file(rejects, piece.files, "file", "line")
     draft = Draft(folder)
     timed = [each.cast(pl.Datetime("us")).alias(COUNTER_TIME) for each in moments if settings.counters]
     draft.write("records", frame.with_columns(timed).filter(has_unit & wanted), number)
@@ -195,8 +199,14 @@ def convert(settings: Source, conversion: Conversion, folder: Path, number: int,
         draft.write(
             "times", spans.agg(first=time.min(), last=time.max(), records=pl.len().cast(pl.Int64)), number
         )
-    draft.write("dropped", pl.concat(dropped, how="diagonal").sort("_row"), number)
+    draft.write("dropped", set_aside, number)
     draft.write("rejects", rejects, number)
+
+
+def _by_file(frame: pl.DataFrame, files: Sequence[str], file: str, row: str) -> pl.DataFrame:
+    """Give the rows of joined files the name of their own file, and their line in it."""
+    names = pl.Series(file, files).gather(frame[row] // ROWS_IN_A_FILE)
+    return frame.with_columns(names, frame[row] % ROWS_IN_A_FILE)
 
 
 def _label(text: pl.Series) -> pl.Series:

@@ -1,41 +1,213 @@
-"""What one source's converted parts hold, noted once so that later runs need not open them."""
+"""Converted sources, kept in groups of consecutive files so that a run's work hardly grows with their number.
 
+A group is a folder with its files' tables, their surveys, and a summary of those. While all its files are
+unchanged, only the summary is used. Otherwise the group is made anew from the rows that it has stored.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from datetime import datetime
+from itertools import groupby
 from pathlib import Path
+from uuid import uuid4
 
 import polars as pl
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
+from _ivflow.config.source import Source
+from _ivflow.fingerprints import fingerprint
 from _ivflow.schemas.notes import SourceNotes
-from _ivflow.tasks.records.parts import count_rows, scan
+from _ivflow.tasks.records.parts import REASON, count_rows, scan, write_parquet
+from _ivflow.tasks.sources.formats.batches import CELLS_IN_A_PIECE
+from _ivflow.tasks.sources.inference.summary import summarised
+from _ivflow.tasks.sources.inference.survey import FileSurvey
+from _ivflow.tasks.store import sizes
+from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.units import bucket_of
 
 TABLES = ("records", "dropped", "rejects", "times")
+MOST_MEMBERS, _MOST_FILES = 128, 1_024  # in a group
+MERGED_ROWS = 50_000  # the most in a merged part; a part with under half as many is small
+FEWEST_TO_MERGE = 16  # small parts of records; not at once, since aggregate redoes a merged part's units
 
 
-class ConvertedPart(BaseModel):
-    table: str
-    file: str
+class Part(BaseModel):
+    name: str
+    """Stands for its content."""
     rows: int
     first: datetime | None = None
     """The earliest bucket of its records."""
     last: datetime | None = None
+    reasons: dict[str, int] = {}
+    """In `dropped` and `rejects`, the number of rows with each reason."""
 
 
-_PARTS = TypeAdapter(list[ConvertedPart])
+class Contents(BaseModel):
+    """What is noted of a group, or of one of its members: a file, or small files that were read together."""
+
+    files: list[tuple[str, str]]
+    """Their names and hashes."""
+    surveys: list[FileSurvey] = []
+    conversions: dict[str, str] = {}
+    """The fingerprint of each survey's conversion, by its name. Files that are left out have none."""
+    rows: dict[str, int] = {}
+    """In each table."""
 
 
-def parts_in(converted: Path, source: SourceNotes, folder: Folder) -> list[ConvertedPart]:
-    noted = converted / "parts.json"
-    with suppress(FileNotFoundError, ValidationError):  # not noted yet, or damaged
-        return _PARTS.validate_json(noted.read_bytes())
-    parts = []
-    for table, path in ((name, each) for name in TABLES for each in sorted((converted / name).glob("*"))):
-        parts.append(part := ConvertedPart(table=table, file=path.name, rows=count_rows(path)))
-        if table == "records" and source.time:
-            bucket = bucket_of(pl.col("_unit").unique(), source)
-            part.first, part.last = scan(path).select(first=bucket.min(), last=bucket.max()).collect().row(0)
-    folder.write(noted, _PARTS.dump_json(parts).decode())
-    return parts
+class _Index(BaseModel):
+    contents: Contents
+    members: int
+    parts: dict[str, list[Part]]
+
+
+_MEMBERS = TypeAdapter(list[Contents])
+
+
+@dataclass
+class Converted:
+    """Consecutive sources, and where their rows are: a group, a member of one, or what was just converted."""
+
+    contents: Contents
+    folder: Path = Path()
+    parts: Mapping[str, Sequence[Part]] = field(default_factory=dict)
+    """All those in `folder`, by table."""
+    starts: Mapping[str, int] = field(default_factory=dict)
+    """The rows before its own, in each table."""
+    size: int | None = None
+    """The number of members, if this is a whole group."""
+
+    def path(self, table: str, number: int) -> Path:
+        return self.folder / f"{table}/{number:09d}.parquet"
+
+    def members(self) -> list["Converted"]:
+        if self.size is None:
+            return [self]
+        found, starts = [], Counter[str]()
+        for each in _MEMBERS.validate_json((self.folder / "members.json").read_bytes()):
+            found.append(Converted(each, self.folder, self.parts, dict(starts)))
+            starts.update(each.rows)
+        return found
+
+
+def stored_groups(home: Path) -> list[Converted]:
+    """Those that are whole."""
+    found = []
+    for folder in home.iterdir() if home.exists() else ():
+        with suppress(FileNotFoundError, NotADirectoryError, ValidationError):
+            index = _Index.model_validate_json((folder / "group.json").read_bytes())
+            if sizes.is_whole(folder, lambda: False):
+                found.append(Converted(index.contents, folder, index.parts, size=index.members))
+    return found
+
+
+def just_converted(contents: Contents, folder: Path, definition: str, source: SourceNotes) -> Converted:
+    """Of the tables that `convert` has written to `folder`."""
+    origin, parts = fingerprint([definition, contents.files, contents.conversions]), {}
+    for table in TABLES:
+        paths = sorted((folder / table).glob("*"))
+        parts[table] = [_part(path, fingerprint([origin, path.name]), source) for path in paths]
+    rows = {table: sum(part.rows for part in each) for table, each in parts.items()}
+    return Converted(contents.model_copy(update={"rows": rows}), folder, parts)
+
+
+def _part(path: Path, name: str, source: SourceNotes) -> Part:
+    part = Part(name=name, rows=count_rows(path))
+    if path.parent.name == "records" and source.time:
+        bucket = bucket_of(pl.col("_unit").unique(), source)
+        part.first, part.last = scan(path).select(first=bucket.min(), last=bucket.max()).collect().row(0)
+    if part.rows and (reason := {"dropped": REASON, "rejects": "reason"}.get(path.parent.name)):
+        part.reasons = dict(scan(path).group_by(reason).len().collect().rows())
+    return part
+
+
+def grouped(sources: Sequence[Converted]) -> list[list[Converted]]:
+    """Consecutive sources, cut into what fits in a group."""
+    groups: list[list[Converted]] = []
+    members = files = 0
+    for each in sources:
+        members, files = members + (each.size or 1), files + len(each.contents.files)
+        if not groups or members > MOST_MEMBERS or files > _MOST_FILES:
+            groups.append([])
+            members, files = each.size or 1, len(each.contents.files)
+        groups[-1].append(each)
+    return groups
+
+
+def store(
+    sources: Sequence[Converted], folder: Folder, home: Path, settings: Source, notes: SourceNotes
+) -> Converted:
+    """Keep the sources as one group under `home`, unless they are one already."""
+    if len(sources) == 1 and sources[0].size:
+        return sources[0]
+    members = [member.contents for each in sources for member in each.members()]
+    surveys = summarised([survey for each in members for survey in each.surveys], settings)
+    conversions = {name: value for each in members for name, value in each.conversions.items()}
+    width = len({key for survey in surveys for key in survey.columns})
+    most, draft, parts = min(MERGED_ROWS, CELLS_IN_A_PIECE // max(width, 1)), Draft(folder.scratch()), {}
+    for table in TABLES:
+        fewest = FEWEST_TO_MERGE if table == "records" and len(members) < MOST_MEMBERS else 2
+        merged = _merged(_slices(sources, table), most, fewest)
+        parts[table] = [_write(draft, table, number, each, notes) for number, each in enumerate(merged)]
+    contents = Contents(
+        files=[file for each in members for file in each.files],
+        surveys=surveys,
+        conversions={each.name: conversions[each.name] for each in surveys if each.name in conversions},
+        rows={table: sum(part.rows for part in each) for table, each in parts.items()},
+    )
+    index = _Index(contents=contents, members=len(members), parts=parts)
+    (draft.folder / "group.json").write_text(index.model_dump_json(exclude_defaults=True), "utf-8")
+    (draft.folder / "members.json").write_bytes(_MEMBERS.dump_json(members, exclude_defaults=True))
+    home.mkdir(exist_ok=True)
+    folder.keep(draft.folder, target := home / uuid4().hex)
+    return Converted(contents, target, parts, size=len(members))
+
+
+@dataclass
+class _Slice:
+    path: Path
+    part: Part
+    offset: int
+    rows: int
+
+
+def _slices(sources: Sequence[Converted], table: str) -> list[_Slice]:
+    """The sources' rows of a table. If they have none, one empty slice gives the table's columns."""
+    found: list[_Slice] = []
+    for each in sources:
+        start, rows = each.starts.get(table, 0), each.contents.rows.get(table, 0)
+        for number, part in enumerate(each.parts.get(table, ()) if rows else ()):
+            if (count := min(start + rows, part.rows) - (offset := max(start, 0))) > 0:
+                path = each.path(table, number)
+                if found and (found[-1].path, found[-1].offset + found[-1].rows) == (path, offset):
+                    found[-1].rows += count
+                else:
+                    found.append(_Slice(path, part, offset, count))
+            start -= part.rows
+    typed = (each for each in sources if each.contents.conversions and each.parts.get(table))
+    return found or [_Slice(each.path(table, 0), each.parts[table][0], 0, 0) for each in typed][:1]
+
+
+def _merged(slices: Sequence[_Slice], most: int, fewest: int) -> Iterator[list[_Slice]]:
+    """The slices of each new part. Small ones are merged where at least `fewest` follow each other."""
+    for is_small, run in groupby(slices, lambda each: 2 * each.rows < most):
+        following = list(run)
+        limit = most if is_small and len(following) >= fewest else 0
+        part: list[_Slice] = []
+        for each in following:
+            if part and sum(other.rows for other in part) + each.rows > limit:
+                yield part
+                part = []
+            part.append(each)
+        yield part
+
+
+def _write(draft: Draft, table: str, number: int, slices: Sequence[_Slice], notes: SourceNotes) -> Part:
+    if len(slices) == 1 and slices[0].rows == slices[0].part.rows:
+        draft.link(table, slices[0].path, number, slices[0].rows)
+        return slices[0].part
+    rows = pl.concat(scan(each.path).slice(each.offset, each.rows) for each in slices).collect()
+    write_parquet(rows.rechunk(), path := draft.path(table, number))
+    return _part(path, fingerprint([(each.part.name, each.offset, each.rows) for each in slices]), notes)

@@ -1,5 +1,6 @@
 """Tells a source's format from its content, and cuts it into pieces that can be read in any order."""
 
+from codecs import BOM_UTF8
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,7 @@ from _ivflow.tasks.sources.formats import access_log, delimited, excel, json_lin
 from _ivflow.tasks.sources.formats.archives import unpacked
 from _ivflow.tasks.sources.formats.batches import Batch, Piece, ReadJob
 
-__all__ = ["Piece", "pieces"]
+__all__ = ["Piece", "pieces", "reader_of"]
 
 Reader = Callable[[ReadJob], Iterator[Batch | Piece]]
 """Yields batches, which are then saved as pieces, or the pieces themselves if the file needs no copy."""
@@ -37,19 +38,25 @@ def pieces(job: ReadJob, scratch: Path) -> Iterator[Piece]:
             yield (piece := _moved_down(piece, before, scratch) if before else piece)
             if table.name != job.name:
                 lines = max([lines, *piece.load([])["_row"].tail(1), *(each.row for each in piece.bad_lines)])
-        if columns and 2 * len(own & columns) <= len(own | columns):
+        if columns and own and 2 * len(own & columns) <= len(own | columns):
             raise job.error(
                 f"it holds tables with different columns, such as {first} and {table.name}",
                 'name those to read in source.member, as in "data*.csv"',
             )
-        first, columns = first or table.name, columns or own
+        first, columns = first if columns else table.name, columns or own
+
+
+def reader_of(head: bytes) -> Reader:
+    return next(reader for matches, reader in _FORMATS if matches(head))
 
 
 def _pieces_of(job: ReadJob, scratch: Path) -> Iterator[Piece]:
     with job.path.open("rb") as file:
         head = file.read(4096)
-    read = next(reader for matches, reader in _FORMATS if matches(head))
-    for found in read(job):
+    if len(head) < 4096 and not head.removeprefix(BOM_UTF8).strip():  # as a log is just after rotation
+        job.warn(f"{job.name}: it is empty")
+        return
+    for found in reader_of(head)(job):
         yield found.save(scratch) if isinstance(found, Batch) else found
 
 

@@ -16,6 +16,7 @@ from _ivflow.tasks.sources.values.labels import as_text
 MOST_COLUMNS = 5_000
 CELLS_IN_A_PIECE = 6_000_000
 LONGEST_LINE = 4 << 20
+ROWS_IN_A_FILE = 1 << 32
 REPEATED_HEADER, COMMENT, TOTAL, NO_VARIABLE = "repeated header", "comment", "a total", "no variable"
 NOT_RECORDS = (REPEATED_HEADER, COMMENT, TOTAL, NO_VARIABLE)
 """Reasons to set a line aside that do not count towards `source.max_bad_share`."""
@@ -64,6 +65,8 @@ class Piece:
     """The rows before it in a Parquet source. None for a saved batch, which has a `_row` column."""
     bad_lines: Sequence[BadLine] = ()
     decimal: str | None = None
+    files: Sequence[str] = ()
+    """The small files that were joined, if any. `_row` then has ROWS_IN_A_FILE added for each earlier one."""
 
     def load(self, names: Sequence[str], most: int | None = None) -> pl.DataFrame:
         count = self.rows if most is None else min(most, self.rows)

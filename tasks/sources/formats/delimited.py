@@ -46,7 +46,7 @@ def _table(job: ReadJob, stream: Iterator[bytes], start: int) -> Iterator[Batch]
         if batch is None:
             batch, rest = careful_batch(dialect, data, line, final=block is None)
         line += data.count(b"\n") - rest.count(b"\n")
-        yield _finished(dialect, batch)
+        yield finished(dialect, batch)
 
 
 def regular_batch(dialect: Dialect, block: bytes, line: int) -> Batch | None:
@@ -142,7 +142,7 @@ def _quoted_record(dialect: Dialect, lines: Sequence[str], at: int) -> tuple[lis
         return (None, used) if cells[-1].endswith("\n") else (cells, 1)
 
 
-def _finished(dialect: Dialect, batch: Batch) -> Batch:
+def finished(dialect: Dialect, batch: Batch) -> Batch:
     """Give the columns their names, make empty cells NULL, and take out the lines that are not records."""
     cells = pl.exclude("_row")
     frame = batch.frame.with_columns(cells.str.strip_chars()) if dialect.padded else batch.frame

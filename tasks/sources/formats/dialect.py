@@ -11,7 +11,7 @@ from _ivflow.tasks.sources.formats.body import SAMPLE_ROWS, Row, kind, starts_wi
 from _ivflow.tasks.sources.formats.headers import find_header
 from _ivflow.tasks.sources.formats.names import column_names, is_rsda
 
-_DELIMITERS = "\t;|,"  # on a tie the earlier wins: commas also stand in numbers and names
+DELIMITERS = "\t;|,"  # on a tie the earlier wins: commas also stand in numbers and names
 _LONE_HASH = re.compile("^#+ +")
 _SAMPLE_BYTES = 1 << 20
 _DECLARED = re.compile(r'"?sep=([\t -!#-~])"?[\t,;]*', re.IGNORECASE)  # a first line such as sep=; for Excel
@@ -61,7 +61,7 @@ def sniff(job: ReadJob, block: bytes) -> Dialect:
     end = block.find(b"\n", _SAMPLE_BYTES)
     lines = block[: end if end > 0 else -1].decode().split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS]
     declared = _DECLARED.fullmatch(lines[0])
-    choices = job.settings.delimiter or (declared[1] if declared else _DELIMITERS)
+    choices = job.settings.delimiter or (declared[1] if declared else DELIMITERS)
     parsed = {delimiter: _rows(lines, delimiter, int(bool(declared))) for delimiter in choices}
     best = max(map(_regularity, parsed.values()))
     # Take the first that is nearly the best. In 1,5;2,5 commas split lines as evenly as semicolons do, and

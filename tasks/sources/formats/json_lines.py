@@ -51,10 +51,10 @@ def matches(head: bytes) -> bool:
 
 
 def read(job: ReadJob) -> Iterator[Batch]:
-    table, empty = _Table(job), True
-    for row, line in _entries(job):
+    table, empty = Table(job), True
+    for row, line in entries(job):
         try:
-            table.add(row, _record(line))
+            table.add(row, record_in(line))
         except RecursionError:
             raise job.error(f"it is nested deeper than the limit of {DEEPEST} levels", line=row) from None
         except _NoRecordError as error:
@@ -75,7 +75,7 @@ def read(job: ReadJob) -> Iterator[Batch]:
         yield table.take()
 
 
-def _entries(job: ReadJob) -> Iterator[tuple[int, str]]:
+def entries(job: ReadJob) -> Iterator[tuple[int, str]]:
     """The text of each record, and the line on which it starts."""
     blocks, start, begun = text.blocks(job), 1, False
     for block in blocks:
@@ -119,7 +119,7 @@ def _array(job: ReadJob, blocks: Iterable[bytes], start: int) -> Iterator[tuple[
         raise job.error("there is more after the JSON array", _ONE_PER_LINE, line)
 
 
-def _record(line: str) -> Record:
+def record_in(line: str) -> Record:
     record = _DECODER.decode(line)
     if "\\u" in line and _SURROGATE.search(line):
         json.dumps(record, ensure_ascii=False).encode()  # raises a ValueError on half a surrogate pair
@@ -138,7 +138,7 @@ def _flat(record: Record, prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
             yield prefix + key, json.dumps(value, ensure_ascii=False) if isinstance(value, list) else value
 
 
-class _Table:
+class Table:
     """Gathers records into batches, in which a key always has the same column."""
 
     def __init__(self, job: ReadJob) -> None:
@@ -147,6 +147,8 @@ class _Table:
         """Each column's name; until a batch is taken, its key as first spelled."""
         self.rows: list[int] = []
         self.bad_lines: list[BadLine] = []
+        self.has_mixed_columns = False
+        """Whether numbers have been written as text, since their column has other values too."""
         self._places: dict[str, int] = {}
         self._alike: dict[str, int] = {}
         self._values: list[list[Any]] = []
@@ -213,6 +215,7 @@ class _Table:
             if largest <= EXACT:
                 floats = pl.Series(name, values, pl.Float64, strict=False)
                 return floats.set(floats.is_infinite().fill_null(False), None)
+        self.has_mixed_columns |= bool(types & {int, float})
         write = number_writer(self.job.settings, name)
 
         def as_text(value: Any) -> str | None:

@@ -75,10 +75,7 @@ def decide_columns(surveys: Sequence[FileSurvey], settings: Source) -> list[Colu
     if metrics:
         roles |= dict.fromkeys(map(plain, settings.variable_parts), "names the metric")
     roles |= dict.fromkeys(map(plain, settings.unit), "the unit")
-    majorities = {
-        file.name: sum(map(_point_majority, (each.counts for each in file.columns.values())))
-        for file in surveys
-    }
+    majorities = {file.name: _file_majority(file) for file in surveys if not file.is_empty}
     columns = []
     for key, each in found.items():
         name = each[0][1].name
@@ -91,6 +88,17 @@ def decide_columns(surveys: Sequence[FileSurvey], settings: Source) -> list[Colu
             if metrics and key not in metrics:
                 columns[-1].unfit = columns[-1].unfit or "beside the values"
     return columns
+
+
+def decimal_marks(file: FileSurvey, settings: Source) -> list[str | None]:
+    """For each column, that of its numbers and that of its intervals' bounds."""
+    majority = _file_majority(file)
+    counts = (each for column in file.columns.values() for each in (column.counts, column.bounds))
+    return [_decimal_mark(file, each, majority, settings) if each else "." for each in counts]
+
+
+def _file_majority(file: FileSurvey) -> int:
+    return sum(_point_majority(each.counts) for each in file.columns.values())
 
 
 def _point_majority(counts: Counter[str]) -> int:
@@ -199,7 +207,7 @@ def _too_many_bad(
     name: str, found: Found, marks: dict[str, str | None], intervals: bool, how_many: str
 ) -> Problem:
     examples = [
-        (file.name, example)
+        (example.file or file.name, example)
         for file, column in found
         for example in column.examples.get("interval" if intervals else marks[file.name] or ".", ())
     ]
@@ -226,9 +234,8 @@ def _ambiguity(
             example = next(iter(column.examples.get("ambiguous", ())), None)
             place, cell = (f", line {example.line}", f'"{example.text}"') if example else ("", "a cell")
             return Problem(
-                message=f'{file.name}{place}: {cell} in column "{name}" may have a decimal'
-                " mark or a thousands"
-                " separator, and no other number in the file shows which",
+                message=f'{(example and example.file) or file.name}{place}: {cell} in column "{name}" may'
+                " have a decimal mark or a thousands separator, and no other number in the file shows which",
                 hint='set source.decimal to "." or ","',
             )
     numbers = total["typed"] + total["."] + total[","] - total["both"]

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError, counted
@@ -21,20 +21,22 @@ from _ivflow.tasks.sources.formats.batches import MOST_COLUMNS, NOT_RECORDS, TOT
 from _ivflow.tasks.sources.tidying import tidied
 from _ivflow.tasks.sources.values import cell_intervals, measures, numbers, times
 
-_EXAMPLES = 3
+EXAMPLES = 3
 _EARLY_CHECK = 10_000  # past this many bad lines, check source.max_bad_share before the file ends
 
 
 class Example(BaseModel):
     line: int
     text: str
+    file: str | None = None
+    """In a survey of several files, the one that has it."""
 
 
 class ColumnSurvey(BaseModel):
     name: str
-    counts: Counter[str] = Counter()
+    counts: Counter[str] = Field(default_factory=Counter)
     """Those of `numbers.survey`, or of `times.survey` for the time column."""
-    bounds: Counter[str] = Counter()
+    bounds: Counter[str] = Field(default_factory=Counter)
     """The same for the halves of the cells that hold an interval."""
     types: set[str] = set()
     """The types it comes in, besides numbers and text."""
@@ -50,12 +52,23 @@ class ColumnSurvey(BaseModel):
 
 class FileSurvey(BaseModel):
     name: str
+    others: list[str] = []
+    """The files after it, if the survey is of several that are read alike."""
     rows: int = 0
     decimal: str | None = None
     columns: dict[str, ColumnSurvey] = {}
     """By `plain(name)`, which ignores case and spacing."""
     warnings: list[str] = []
-    findings: Findings = Findings()
+    findings: Findings = Field(default_factory=Findings)
+
+    @property
+    def names(self) -> list[str]:
+        return [self.name, *self.others]
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether it has not even a header."""
+        return not self.columns and not self.rows
 
 
 @contextmanager
@@ -84,7 +97,7 @@ def survey_file(
             checkpoint()
             found.rows += piece.rows
             found.decimal = piece.decimal
-            _add_piece(job, found, piece, threads)
+            add_piece(job, found, piece, threads)
     lines = sorted((line for piece in read for line in piece.bad_lines), key=lambda line: line.row)
     totals = [line for line in lines if line.reason == TOTAL]
     for bad, view in (([line for line in lines if line.reason != TOTAL], "rejects"), (totals, "dropped")):
@@ -103,7 +116,7 @@ def survey_as_time(settings: Source, found: FileSurvey, read: list[Piece]) -> No
         found.columns[key] = ColumnSurvey(name=found.columns[key].name)
     for piece in read:
         own = replace(piece, schema={name: each for name, each in piece.schema.items() if plain(name) == key})
-        _add_piece(ReadJob(piece.path, found.name, settings, found.warnings.append), found, own, 1)
+        add_piece(ReadJob(piece.path, found.name, settings, found.warnings.append), found, own, 1)
 
 
 def _read(job: ReadJob, scratch: Path) -> list[Piece]:
@@ -127,7 +140,7 @@ def _read(job: ReadJob, scratch: Path) -> list[Piece]:
 def _check_ragged(job: ReadJob, ragged: list[BadLine], rows: int) -> None:
     limit = job.settings.max_bad_share
     if len(ragged) > limit * (rows + len(ragged)):
-        others = "".join(f"line {line.row}: {line.text[:80]}\n  " for line in ragged[:_EXAMPLES])
+        others = "".join(f"line {line.row}: {line.text[:80]}\n  " for line in ragged[:EXAMPLES])
         raise job.error(
             f"{ragged[0].reason} ({share_of(len(ragged), rows + len(ragged), limit, 'the lines are')})",
             f"{others}fix the lines, set source.delimiter or source.header_row, or raise"
@@ -148,7 +161,7 @@ def missing_words(settings: Source, column: str) -> list[str]:
     return [*settings.missing, *(entry_for(column, settings.missing_in) or ())]
 
 
-def _add_piece(job: ReadJob, found: FileSurvey, piece: Piece, threads: int) -> None:
+def add_piece(job: ReadJob, found: FileSurvey, piece: Piece, threads: int) -> None:
     settings = job.settings
     time = plain(settings.time_column or "")
     labels = set(map(plain, settings.labels)) - set(map(plain, settings.variable_parts))
@@ -236,10 +249,10 @@ def _add_text(job: ReadJob, column: ColumnSurvey, text: pl.Series, lines: pl.Ser
 
     def note(kind: str, places: pl.Series) -> None:
         kept = column.examples.setdefault(kind, [])
-        kept += [Example(line=lines[at], text=text[at][:80]) for at in places.head(_EXAMPLES - len(kept))]
+        kept += [Example(line=lines[at], text=text[at][:80]) for at in places.head(EXAMPLES - len(kept))]
 
     def wanted(kind: str) -> bool:
-        return len(column.examples.get(kind, ())) < _EXAMPLES
+        return len(column.examples.get(kind, ())) < EXAMPLES
 
     if counts["ambiguous"] and wanted("ambiguous") and counts["both"] == max(counts["."], counts[","]):
         note("ambiguous", numbers.ambiguous(text).arg_true())

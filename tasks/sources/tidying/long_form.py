@@ -41,7 +41,8 @@ def widen(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
     if not pieces or not (value := _value_column(job, pieces[0])):
         return pieces
     if not job.settings.variable:
-        _propose(job, pieces, value)
+        if may_propose(job, pieces[0]):
+            _propose(job, pieces, value)
         return pieces
     return [each for piece in pieces for each in _widened(job, piece, value, scratch)]
 
@@ -70,13 +71,18 @@ def _value_column(job: ReadJob, piece: Piece) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
+def may_propose(job: ReadJob, piece: Piece) -> bool:
+    """Whether the columns' names suggest a long form that the config does not know of."""
+    names = list(piece.schema)
+    found = _named(_METRIC, names) or _named(_MAYBE_METRIC, names)
+    is_used = set(map(plain, job.settings.labels)) & set(map(plain, found))
+    return bool(found and not is_used and _value_column(job, piece))
+
+
 def _propose(job: ReadJob, pieces: Sequence[Piece], value: str) -> None:
     """A vague name, such as `tag`, counts only if its labels have values of plainly different sizes."""
     names = list(pieces[0].schema)
     clear, vague = _named(_METRIC, names), _named(_MAYBE_METRIC, names)
-    used = set(map(plain, job.settings.labels))
-    if not (clear or vague) or used & set(map(plain, clear or vague)):
-        return
     frames = (
         each.load([value, *clear, *vague]) for each in (pieces[0], pieces[-1]) if list(each.schema) == names
     )

@@ -69,6 +69,10 @@ def set_aside(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
     return kept
 
 
+def has_label(cells: pl.Series) -> bool:
+    return bool(cells.str.contains(_LABEL).any())
+
+
 def _totals(job: ReadJob, pieces: Sequence[Piece]) -> list[int]:
     if not pieces:
         return []

@@ -15,6 +15,7 @@ import pytest
 from _ivflow.flows.launch import launch
 from _ivflow.flows.observer import Observer
 from _ivflow.flows.request import Request
+from _ivflow.tasks.stages import ingest
 from _ivflow.tasks.stages.aggregate import bounds
 from tests.support import BASIC, Project, free_port, readings, results, wait_for
 
@@ -124,6 +125,7 @@ def test_a_scheduler_with_two_workers_gives_the_same_when_one_is_killed(tmp_path
 
 @pytest.mark.parametrize("files", [12, pytest.param(100, marks=pytest.mark.slow)])
 def test_adding_one_file_to_many_reads_only_that_file(empty, tmp_path, monkeypatch, files):
+    monkeypatch.setattr(ingest, "LARGEST_FILE", 0)  # smaller files are read together, and again together
     fresh = Project(tmp_path / "fresh").configure(
         BASIC.replace("data.csv", "in/*") + "[stability]\nrefits = 0"
     )
@@ -148,9 +150,7 @@ def test_adding_one_file_to_many_reads_only_that_file(empty, tmp_path, monkeypat
     (empty.folder / "in/7.csv").unlink()
     empty.run()
     assert set(read) == {"5.csv"}
-    assert (
-        len([each for each in (empty.folder / "ivflow.duckdb.d/sources").iterdir() if each.is_dir()]) == files
-    )
+    assert len(list((empty.folder / "ivflow.duckdb.d/sources").glob("*/*"))) == 1
     (fresh.folder / "in/7.csv").unlink()
     fresh.run()
     assert results(empty) == results(fresh)

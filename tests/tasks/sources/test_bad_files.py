@@ -22,7 +22,7 @@ def parquet_with_a_bad_page():
 
 
 @pytest.mark.parametrize(
-    "content", [CUT, b"", b"a,b\n1,2\n", parquet_with_a_bad_page()], ids=["cut", "empty", "other", "page"]
+    "content", [CUT, b"a,b\n1,2\n", parquet_with_a_bad_page()], ids=["cut", "other", "page"]
 )
 def test_a_bad_file_stops_the_run_unless_it_is_skipped(empty, content):
     empty.configure(SKIP).write(readings(), "in/good").write(content, "in/bad").run(to_stage="ingest")
@@ -32,6 +32,15 @@ def test_a_bad_file_stops_the_run_unless_it_is_skipped(empty, content):
     assert "in/bad" in empty.warnings()
     with pytest.raises(InputError, match="in/bad"):
         empty.configure(CONFIG).run()
+
+
+@pytest.mark.parametrize("content", [b"", b"\n", gzip.compress(b"")], ids=["nothing", "newline", "packed"])
+def test_an_empty_file_among_good_ones_is_a_warning(empty, content):
+    with pytest.raises(InputError, match="in/new: it is empty"):
+        empty.configure(CONFIG).write(content, "in/new").run()
+    empty.write(readings(), "in/old").run(to_stage="ingest")
+    assert empty.rows("SELECT _file, count(*) FROM history.records GROUP BY ALL") == [("in/old", 480)]
+    assert empty.warnings() == "in/new: it is empty"
 
 
 def test_skipping_hides_neither_a_wrong_config_nor_a_source_that_is_all_bad(empty):

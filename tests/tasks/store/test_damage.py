@@ -4,7 +4,6 @@ import duckdb
 import pytest
 
 from _ivflow import checksums
-from _ivflow.tasks.stages import ingest
 from _ivflow.tasks.store import blocks, journal, publish
 from _ivflow.tasks.store.folder import Folder
 from tests.flips import flip, flip_repeatedly
@@ -66,11 +65,10 @@ def test_a_damaged_output_is_rebuilt_with_what_came_from_it(stored, damage, old)
     assert stored.value("SELECT max(rows_in) FROM stage_runs WHERE run_id = 3") == 1440
 
 
-def test_whole_files_without_sizes_are_reused_and_get_sizes(stored, monkeypatch):
+def test_whole_files_without_sizes_are_reused_and_get_sizes(stored):
     as_in_format_1(stored)
     assert stored.ran() == []
     assert files(stored, "outputs/*/sizes.json")
-    monkeypatch.setattr(ingest, "convert", None)
     (stored.folder / "2.csv").unlink()
     stored.run()
     assert stored.value("SELECT count(*) FROM records") == 960
