@@ -11,6 +11,9 @@ from _ivflow.errors import IvflowError, of_the_system, plain_interrupts
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")  # or its idle threads spin on polars's cores
+    sys.setswitchinterval(
+        0.0002
+    )  # or each call into a library ends by waiting 5 ms for a thread that imports
     gc.set_threshold(100_000)  # imports make many objects and little garbage
     try:
         limits.fit_address_space()
