@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+from polars.exceptions import PanicException, PolarsError
 
 from _ivflow.errors import InputError
 from _ivflow.tasks.records.columns import plain
@@ -23,6 +24,7 @@ from _ivflow.tasks.sources.formats.dialect import DELIMITERS, Dialect, sniff
 
 LARGEST_FILE = 512 << 10
 """In bytes. Beyond this, what a file costs by itself matters little beside what its records cost."""
+_FAULTS = (InputError, OSError, ValueError, RecursionError, csv.Error, PolarsError, PanicException)
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Opener:
         try:
             table = next(unpacked(replace(job, warn=warnings.append), self._scratch))
             found = self._open(table) if table.name == job.name else None
-        except (InputError, OSError, ValueError, RecursionError, csv.Error):
+        except _FAULTS:
             return None
         return None if warnings else found
 
@@ -65,7 +67,7 @@ class Opener:
                 return None
         read = reader_of(head)
         if read is parquet.read:
-            return SmallFile(job, "parquet")
+            return SmallFile(job, tuple(pl.read_parquet_schema(job.path.read_bytes()).items()))
         if read is json_lines.read and (entries := list(json_lines.entries(job))):
             records = [json_lines.record_in(line) for _, line in entries]
             keys = frozenset(chain.from_iterable(records))
@@ -139,7 +141,6 @@ def _json(job: ReadJob, files: Sequence[SmallFile]) -> Batch | None:
 
 
 def _parquet(job: ReadJob, files: Sequence[SmallFile]) -> Batch | None:
-    """polars refuses to join files whose columns or types differ."""
     first = next(parquet.read(replace(job, path=files[0].job.path)))
     if not isinstance(first, Piece) or not first.schema:
         return None

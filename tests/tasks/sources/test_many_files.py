@@ -137,6 +137,7 @@ ODD_FILES = {
     "a total": with_cells(site=["a", "b", "c", "Total"], x=[1.5, 2.5, 3.5, 7.5], count=[1, 2, 3, 6]),
     "another column": with_cells(extra=[1, 2, 3, 4]),
     "no unit": lambda number, form: as_bytes(hour(number).drop("site"), form),
+    "another order": lambda number, form: as_bytes(hour(number).select(hour(0).columns[::-1]), form),
     "no records": lambda number, form: as_bytes(hour(number).clear(), form),
     "a title": edited(lambda data: b"Hourly export\n" + data),
     "a blank line": edited(lambda data: data.replace(b"\n", b"\n\n", 2)),
@@ -174,6 +175,14 @@ def test_an_odd_file_among_plain_ones_is_read_as_if_alone(empty, monkeypatch, re
 @pytest.mark.parametrize("odd", ODD_FILES)
 def test_so_it_is_in_other_formats(empty, monkeypatch, read_alone, odd, form):
     check_odd_file(empty, monkeypatch, odd, form, KEYS[1] + KEYS[2])
+
+
+@pytest.mark.parametrize("zone", [None, "Asia/Kolkata"])
+def test_parquet_files_keep_their_own_time_zones(empty, monkeypatch, read_alone, zone):
+    for number, own in enumerate(("UTC", zone)):
+        times = pl.col("time").str.to_datetime(time_zone=own)
+        empty.configure(CONFIG).write(hour(number).with_columns(times), f"in/{number}.parquet")
+    assert_as_if_each_were_read_alone(ingested(empty, "together")[0], empty, monkeypatch)
 
 
 def test_files_that_come_and_go_give_what_a_first_run_gives(empty, monkeypatch, read_alone):
