@@ -3,9 +3,9 @@
 These columns may differ from run to run, so each output's records are a table of their own.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, partial
 
 from _ivflow import duck
 from _ivflow.schemas import resource
@@ -69,16 +69,10 @@ def record_views(connection: duck.Connection, latest: int) -> dict[str, list[str
         " JOIN _store.outputs USING (output_id) WHERE records_in <> 'pruned' GROUP BY ALL ORDER BY output_id"
     ).fetchall()
     selects: dict[tuple[str, str], list[str]] = {}
-
-    @cache
-    def names_in(source: str) -> list[str]:
-        """One part shows the columns, and listing thousands is slow."""
-        return connection.sql(f"FROM {source.replace('/*.parquet', '/000000000.parquet')}").columns
-
     for name, output_id, manifest, records_in, is_current in outputs:
         view, output = RECORD_VIEWS[name], Output.model_validate_json(manifest)
         source = record_source(view.table, output_id, output.fingerprint, records_in)
-        select = f"SELECT {_columns(view, output, partial(names_in, source))} FROM {source}"
+        select = f"SELECT {_columns(connection, view, output, source)} FROM {source}"
         runs = f"SELECT run_id FROM ({view.shown}) WHERE output_id = {output_id}"
         selects.setdefault(("history", name), []).append(f"SELECT * FROM ({runs}), ({select})")
         if is_current:
@@ -97,16 +91,25 @@ def record_source(table: str, output_id: int, fingerprint: str, records_in: str)
     """SQL that reads a stored record-level table, also from a folder that has been moved."""
     if records_in == "database":
         return record_table(table, output_id)
-    pattern = duck.text(f"/outputs/{fingerprint}/{table}/*.parquet")
-    return f"read_parquet(_store.folder() || {pattern}, hive_partitioning = false)"
+    folder = duck.text(f"/outputs/{fingerprint}/{table}/")
+    parts = "coalesce(getvariable('ivflow_part'), '*.parquet')"
+    return f"read_parquet(_store.folder() || {folder} || {parts}, hive_partitioning = false)"
 
 
-def _columns(view: RecordView, output: Output, stored: Callable[[], list[str]]) -> str:
+@contextmanager
+def first_parts_only(connection: duck.Connection) -> Iterator[None]:
+    """For making views. One part shows the columns, and DuckDB would list thousands for each statement."""
+    connection.execute("SET VARIABLE ivflow_part = '000000000.parquet'")
+    yield
+    connection.execute("RESET VARIABLE ivflow_part")
+
+
+def _columns(connection: duck.Connection, view: RecordView, output: Output, source: str) -> str:
     if "_record" not in view.columns:
         return ", ".join(map(duck.name, view.columns))
     ours = [f"{duck.text(output.stage)} AS stage", "_reason AS reason"] if view.table == "dropped" else []
     reserved = {"run_id", "stage", "reason"} if ours else {"run_id"}
-    names = [name for name in stored() if name != "_reason"]
+    names = [name for name in connection.sql(f"FROM {source}").columns if name != "_reason"]
     ours += [f"{duck.name(name)} AS {alias(name, names, reserved)}" for name in names]
     return ", ".join([*ours, f"{record_id(output.noted(RecordNotes).record_id)} AS _record"])
 

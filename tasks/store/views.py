@@ -18,7 +18,13 @@ from _ivflow.schemas import resource
 from _ivflow.schemas.tables import UNIT_TABLES
 from _ivflow.tasks.store import archive
 from _ivflow.tasks.store.folder import Folder
-from _ivflow.tasks.store.source_views import RECORD_VIEWS, UNIT_COLUMNS, record_views, unit_views
+from _ivflow.tasks.store.source_views import (
+    RECORD_VIEWS,
+    UNIT_COLUMNS,
+    first_parts_only,
+    record_views,
+    unit_views,
+)
 
 _WITHOUT_HISTORY = ("runs", "stage_runs", "alerts", "marks")
 _WITH_SOURCE_COLUMNS = (*RECORD_VIEWS, "units")
@@ -97,8 +103,9 @@ def show_latest_run(connection: duck.Connection, folder: Folder) -> None:
     connection.execute(f"SET VARIABLE ivflow_folder = {duck.literal_path(folder.root)}")
     connection.execute(f"CREATE OR REPLACE MACRO _store.folder() AS {here}")
     state = _state(connection)
-    for name, script in record_views(connection, latest).items():
-        _create(connection, state, name, [name], script, RECORD_VIEWS[name].is_ours)
+    with first_parts_only(connection):
+        for name, script in record_views(connection, latest).items():
+            _create(connection, state, name, [name], script, RECORD_VIEWS[name].is_ours)
     script = unit_views(connection, latest)
     _create(connection, state, "units", ["units"], script, lambda column: column in UNIT_COLUMNS)
 
