@@ -52,7 +52,7 @@ def plan_conversion(
     file: FileSurvey, columns: Sequence[Column], layout: Layout, settings: Source
 ) -> Conversion:
     for name in filter(None, (*layout.unit, layout.time)):
-        if plain(name) not in file.columns:
+        if plain(name) not in file.columns and not file.is_empty:
             raise InputError(
                 f'{file.name} has no column "{name}", which the other sources have and the unit needs'
             )
@@ -63,7 +63,7 @@ def plan_conversion(
         targets.append(
             Target(name=column.name, kind=kind, mark=column.marks.get(file.name, "."), bounds=bounds)
         )
-    order = _date_order(file, layout.time, settings) if layout.time else None
+    order = _date_order(file, layout.time, settings) if layout.time and not file.is_empty else None
     return Conversion(file=file.name, targets=targets, unit=layout.unit, time=layout.time, date_order=order)
 
 

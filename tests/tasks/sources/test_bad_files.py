@@ -43,6 +43,12 @@ def test_an_empty_file_among_good_ones_is_a_warning(empty, content):
     assert empty.warnings() == "in/new: it is empty"
 
 
+def test_init_passes_over_an_empty_file(empty):
+    made = empty.write(b"", "in/a.csv").write(readings(), "in/b.csv").cli("init", "in/*.csv")
+    assert made.status == 0, made.err
+    assert 'unit = ["site"]' in empty.config.read_text()
+
+
 def test_skipping_hides_neither_a_wrong_config_nor_a_source_that_is_all_bad(empty):
     empty.configure(SKIP).write(CUT, "in/bad")
     with pytest.raises(InputError, match="in/bad"):
