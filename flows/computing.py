@@ -9,6 +9,7 @@ import polars as pl
 from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError, listed
 from _ivflow.flows.graph import upstream
+from _ivflow.flows.periods import history_of
 from _ivflow.flows.plan import Step, pinned_outputs
 from _ivflow.tasks.context import Context, RunInfo, relayed
 from _ivflow.tasks.records.engine import Engine
@@ -71,7 +72,11 @@ def compute(
     )
     if undeclared := [table for table in output.tables if table not in step.stage.tables]:
         raise IvflowError(f"the stage {output.stage} wrote tables it does not declare: {listed(undeclared)}")
+    whole = output.notes.get("with_old_units")
+    output = output.model_copy(update={"fingerprint": whole}) if whole else output
     folder.commit(context.draft.folder, output)
     catalog.remade.add(output.fingerprint)
+    if whole:
+        output = history_of(output, step.fingerprint, catalog, settings)
     folder.clear_scratch()
     return output

@@ -59,6 +59,7 @@ class _Execution:
     engine: Engine
     sources: Sequence[SourceFile] = ()
     outputs: dict[str, Output] = field(default_factory=dict)
+    steps: Sequence[Step] = ()
 
     def carry_out(self, sources: Sources, wrap: Wrapper) -> None:
         try:
@@ -72,7 +73,7 @@ class _Execution:
             self.run.stages.append(StageRun(stage=reader.name, status=StageStatus.FAILED))
             raise
         sources.remember(self.settings)
-        steps = make_plan(self.request, self.settings, self.sources, self.session.catalog)
+        self.steps = steps = make_plan(self.request, self.settings, self.sources, self.session.catalog)
         taken = steps_taken(steps)
         for step in taken:
             wrap(step, partial(self._step, step))
@@ -110,6 +111,7 @@ class _Execution:
     def _compute(self, step: Step, warnings: list[str]) -> Output:
         # Imported here: a run with nothing to do needs none of the data libraries.
         from _ivflow.flows.computing import compute
+        from _ivflow.flows.periods import score_old_units
         from _ivflow.tasks.context import RunInfo
 
         catalog, run_info = self.session.catalog, None
@@ -117,11 +119,27 @@ class _Execution:
             catalog.folder.forget_sources()
         if step.stage.every_run:
             run_info = RunInfo(
-                self.run.run_id, self.settings.source.now(), self.request.is_alerting, read_history(catalog)
+                self.run.run_id,
+                self.settings.source.now(),
+                self.request.is_alerting,
+                read_history(catalog),
+                self.run.periods,
             )
-        return compute(
+        output = compute(
             step, self.settings, self.sources, self.outputs, catalog, self.engine, warnings, run_info
         )
+        if output.notes.get("with_old_units") and all(each.action is not Action.LEAVE for each in self.steps):
+            self.run.periods = score_old_units(
+                self.outputs | {step.stage.name: output},
+                self.steps,
+                self.settings,
+                catalog,
+                lambda each, settings, inputs, info: compute(
+                    each, settings, (), inputs, catalog, self.engine, [], info
+                ),
+                self.observer.warn,
+            )
+        return output
 
 
 def _check_variables(settings: Settings) -> None:

@@ -10,7 +10,7 @@ from uuid import uuid4
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError
 from _ivflow.fingerprints import fingerprint
-from _ivflow.flows.graph import STAGES, WITH_MEANS, Stage, holiday_keys, upstream
+from _ivflow.flows.graph import NAMES, STAGES, WITH_MEANS, Stage, holiday_keys, upstream
 from _ivflow.flows.request import Request
 from _ivflow.flows.settling import base_of
 from _ivflow.schemas.notes import BaselineNotes
@@ -96,6 +96,8 @@ def make_plan(
         if stage.incremental and base:
             basis = _on_base(basis, base, catalog, may_reuse=not (damaged or request.forces(stage.name)))
         stored = catalog.output(fingerprint(basis))
+        if stored and _awaits_archive(stored, base) and all(map(request.allows, NAMES)):
+            stored = None
         if not stored and catalog.folder.is_damaged(fingerprint(basis)):
             damaged = stage.name
         if _follows_left(stage, steps.values()):
@@ -117,6 +119,11 @@ def make_plan(
             stage, action, fingerprint(basis), basis, stored, earlier, damaged, marks, base
         )
     return list(steps.values())
+
+
+def _awaits_archive(output: Output, base: Base | None) -> bool:
+    """Whether it came with old units, which were lost because its run did not succeed."""
+    return bool(base and output.notes.get("with_old_units") and output != base.run.outputs.get(output.stage))
 
 
 def _on_base(basis: dict[str, Any], base: Base, catalog: Catalog, *, may_reuse: bool) -> dict[str, Any]:

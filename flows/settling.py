@@ -19,7 +19,8 @@ def base_of(request: Request, settings: Settings, catalog: Catalog) -> Base | No
         return None
     stages = [each for each in STAGES if each.name in (*upstream("aggregate"), "aggregate")]
     source = settings.source
-    place = [source.paths, source.database, source.query, settings.fit.from_run]
+    # Without [baseline], a pinned model decides whether means are needed.
+    place = [source.paths, source.database, source.query, not settings.baseline and settings.fit.from_run]
     recipe = fingerprint([place, [[each.version, each.keys(settings)] for each in stages]])
     return Base(
         run, recipe, recipe != run.recipe or not settings.settles or bool(request.forces("aggregate"))

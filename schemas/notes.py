@@ -55,6 +55,8 @@ class AggregateNotes(Notes):
     """With settled buckets, a hash of the settings. A later run with the same takes those as they are."""
     since: datetime | None = None
     """Such a run needs no record before this time."""
+    with_old_units: str | None = None
+    """If it made units older than `baseline.history`, the name of a temporary output that has them too."""
 
 
 class LatentNotes(Notes):
@@ -91,8 +93,6 @@ class BaselineNotes(Notes):
     holidays: list[str] = []
     """This and `size` are the settings that it was learnt with."""
     level_changes: list[LevelChange] = []
-    old_units: int = 0
-    """How many of its units are older than `baseline.history`."""
 
 
 class Flat(Notes):

@@ -44,6 +44,8 @@ class RunInfo:
     """In the time zone of the buckets."""
     alerting: bool
     history: AlertHistory
+    periods: Sequence[Mapping[str, Output]] = ()
+    """As in `Run`."""
 
 
 @dataclass(frozen=True)

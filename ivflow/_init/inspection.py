@@ -47,6 +47,8 @@ class Inspection:
     warnings: list[str]
     rows: int = 0
     units: int = 0
+    entities: float = 1
+    """With a time column, the mean number of units in a bucket."""
     set_aside: int = 0
     """The number of rows that had no unit or were ragged."""
     filtered: int = 0
@@ -196,7 +198,9 @@ def _inspect_measures(
         found.gaps = unevenly_missing(records, levels)
     if not time:
         return
-    found.count_varies = not found.intervals and count_varies(_sizes(records, time, source), source.every)
+    sizes = _sizes(records, time, source)
+    found.entities = sizes.height / sizes["start"].n_unique()
+    found.count_varies = not found.intervals and count_varies(sizes, source.every)
     found.has_offsets = not source.timezone and some[time].head(1000).str.contains(_OFFSET).any()
     is_thin = found.rows < 2 * found.units and not found.intervals
     if (is_thin or not layout.unit) and (moments := moments_of(sample.cells(time), source)) is not None:

@@ -5,7 +5,7 @@ WITH runs AS (
 SELECT unit, run_id, verdict FROM _store.run_outputs JOIN _store.verdicts USING (output_id)
 WHERE unit {units} AND run_id IN (
     SELECT run_id FROM runs
-    WHERE status = 'succeeded' AND run_id < {run} AND buckets = (SELECT buckets FROM runs WHERE run_id = {run})
+    WHERE status = 'succeeded' AND run_id < {shown_in} AND buckets = (SELECT buckets FROM runs WHERE run_id = {shown_in})
     ORDER BY run_id DESC LIMIT {earlier}
 )
 ORDER BY run_id

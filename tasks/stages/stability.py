@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import polars as pl
 
-from _ivflow.schemas.notes import BaselineNotes, FitNotes, StabilityNotes
+from _ivflow.schemas.notes import FitNotes, StabilityNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.stages.fit import fit_settings
 from ivcore import DataWarning
@@ -22,8 +22,7 @@ def run(context: Context) -> Result:
     results, detect = context.results, context.settings.detect
     model = results.model()
     data = results.data().take(variables=model.variables)
-    old = context.inputs["baseline"].noted(BaselineNotes).old_units if "baseline" in context.inputs else 0
-    refits = context.settings.stability.refits or default_refits(data.n_units - old)
+    refits = context.settings.stability.refits or default_refits(data.n_units)
     _, core, distance2 = (each.to_numpy() for each in results.by_unit("distances", "in_core", "distance2"))
     notes, settings = context.inputs["fit"].noted(FitNotes), fit_settings(context.settings)
     how = Refits(

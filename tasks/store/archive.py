@@ -2,12 +2,12 @@
 
 A run's outputs hold the units of its `baseline.history`. When a unit drops out of them, its rows are copied
 from the run before to the schema `_archive`, with that run's model, and the views go on showing them. The
-tables there are those of `_store`, and their `output_id` is that run's id. Retention never touches them.
+tables there are those of `_store`, and their `output_id` stands for that run. Retention never touches them.
 """
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any
 
@@ -16,6 +16,7 @@ from pydantic import TypeAdapter
 from _ivflow import duck
 from _ivflow.schemas.notes import AggregateNotes
 from _ivflow.tasks.store.catalog import Catalog
+from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.model import Output
 
 OF_UNITS = (
@@ -32,6 +33,7 @@ class ScoringRun:
     """A run that some stored units have their rows from."""
 
     run_id: int = 0
+    """In the archive, its `output_id` there."""
     config: Mapping[str, Any] = field(default_factory=dict)
     outputs: Mapping[str, Output] = field(default_factory=dict)
 
@@ -104,11 +106,28 @@ def replaced_units(run_id: int) -> str:
     )
 
 
-def update(connection: duck.Connection, run: ScoringRun, previous: ScoringRun) -> None:
-    """Archive the units of `previous` that `run` has not replaced, and take out those that it has."""
-    if run.outputs["aggregate"].fingerprint == previous.outputs["aggregate"].fingerprint:
+def units_of_periods(folder: Folder, periods: Sequence[Mapping[str, Output]]) -> str:
+    """SQL for their own units."""
+    parts = [part for each in periods for part in folder.parts(each["aggregate"].fingerprint, "renewed")]
+    return f"SELECT unit FROM {duck.parquet(parts)}" if parts else "SELECT '' AS unit WHERE false"
+
+
+def update(
+    connection: duck.Connection,
+    folder: Folder,
+    run: ScoringRun,
+    previous: ScoringRun,
+    periods: Sequence[Mapping[str, Output]],
+) -> None:
+    """Add the run's old `periods`, and the units of `previous` that it has not replaced.
+
+    Archived units that it has replaced are taken out.
+    """
+    if run.outputs["aggregate"] == previous.outputs.get("aggregate"):
         return
-    replaced = f"JOIN ({replaced_units(run.run_id)}) USING (unit)"
+    replaced = (
+        f"JOIN ({replaced_units(run.run_id)} UNION ALL {units_of_periods(folder, periods)}) USING (unit)"
+    )
     if run.recipe and exists(connection) and _choose(connection, f"_archive.units SEMI {replaced}"):
         for table in OF_UNITS:
             connection.execute(f"DELETE FROM _archive.{table} WHERE unit IN (FROM chosen)")
@@ -118,9 +137,18 @@ def update(connection: duck.Connection, run: ScoringRun, previous: ScoringRun) -
             )
     query = "SELECT stage, output_id FROM _store.run_outputs WHERE run_id = ?"
     ids = dict(connection.execute(query, [previous.run_id]).fetchall())
-    had = f"(FROM _store.units WHERE output_id = {ids['aggregate']} AND bucket NOT NULL)"
+    had = f"(FROM _store.units WHERE output_id = {ids.get('aggregate', 0)} AND bucket NOT NULL)"
     if _choose(connection, f"{had} ANTI {replaced}"):
-        _add(connection, previous, ids)
+        rows = "(SELECT * EXCLUDE (output_id) FROM _store.{} WHERE output_id = {})"
+        _add(connection, previous, run.run_id, lambda output, table: rows.format(table, ids[output.stage]))
+    for outputs in periods:
+        _choose(connection, f"({units_of_periods(folder, [outputs])})")
+        _add(
+            connection,
+            replace(run, outputs=outputs),
+            run.run_id,
+            lambda output, table: duck.parquet(folder.parts(output.fingerprint, table)),
+        )
 
 
 def _choose(connection: duck.Connection, rows: str) -> bool:
@@ -128,24 +156,28 @@ def _choose(connection: duck.Connection, rows: str) -> bool:
     return bool(duck.scalar(connection, f"CREATE OR REPLACE TEMP TABLE chosen AS SELECT unit FROM {rows}"))
 
 
-def _add(connection: duck.Connection, run: ScoringRun, ids: Mapping[str, int]) -> None:
+def _add(
+    connection: duck.Connection, run: ScoringRun, since: int, rows: Callable[[Output, str], str]
+) -> None:
+    """Copy the chosen units, which the runs from `since` on will show. `rows` gives the SQL for a table."""
     if not exists(connection):
         connection.execute(
             "CREATE SCHEMA _archive;"
-            " CREATE TABLE _archive.runs (output_id INTEGER NOT NULL, config JSON, outputs JSON)"
+            " CREATE TABLE _archive.runs (output_id INTEGER, since_run INTEGER, config JSON, outputs JSON)"
         )
         for table in (*OF_UNITS, *OF_THE_MODEL):
             connection.execute(f"CREATE TABLE _archive.{table} AS FROM _store.{table} LIMIT 0")
+    number = duck.scalar(connection, "SELECT coalesce(max(output_id), 0) + 1 FROM _archive.runs")
     connection.execute(
-        "INSERT INTO _archive.runs VALUES (?, ?, ?)",
-        [run.run_id, json.dumps(run.config), _OUTPUTS.dump_json(dict(run.outputs)).decode()],
+        "INSERT INTO _archive.runs VALUES (?, ?, ?, ?)",
+        [number, since, json.dumps(run.config), _OUTPUTS.dump_json(dict(run.outputs)).decode()],
     )
     for stage, output in run.outputs.items():
-        for table in output.tables.keys() & {*OF_UNITS, *OF_THE_MODEL} | (
-            {"units"} if stage == "aggregate" else set()
-        ):
-            among = "AND unit IN (FROM chosen)" if table in OF_UNITS else ""
+        # An output of format 1 does not list its units.
+        tables = {*output.tables, *(["units"] if stage == "aggregate" else [])}
+        for table in sorted(tables & {*OF_UNITS, *OF_THE_MODEL}):
+            among = "WHERE unit IN (FROM chosen)" if table in OF_UNITS else ""
             connection.execute(
-                f"INSERT INTO _archive.{table} BY NAME SELECT * REPLACE ({run.run_id} AS output_id)"
-                f" FROM _store.{table} WHERE output_id = {ids[stage]} {among}"
+                f"INSERT INTO _archive.{table} BY NAME SELECT {number} AS output_id, *"
+                f" FROM {rows(output, table)} {among}"
             )

@@ -4,7 +4,7 @@ from datetime import datetime
 from enum import StrEnum
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, JsonValue
+from pydantic import BaseModel, ConfigDict, Field, JsonValue
 
 N = TypeVar("N", bound=BaseModel)
 
@@ -64,6 +64,8 @@ class Run(BaseModel):
     version: str
     from_run: int | None = None
     stages: list[StageRun] = []
+    periods: list[dict[str, Output]] = Field([], exclude=True)
+    """For each period of units that are too old for the run's own outputs, its outputs by stage."""
     finished_at: datetime | None = None
     status: RunStatus = RunStatus.FAILED
     error: str | None = "interrupted before its results were stored"

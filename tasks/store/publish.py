@@ -38,9 +38,9 @@ def add_run(connection: duck.Connection, folder: Folder, run: Run, later: list[s
         catalog = Catalog(connection, folder)
         previous, had_archive = archive.latest_run(catalog, run.run_id), archive.exists(connection)
         now = archive.ScoringRun(run.run_id, run.config, catalog.outputs_of(run.run_id))
-        _add_changes(connection, run, previous.run_id or None, now.notes)
-        if previous.outputs and (now.recipe or previous.recipe):
-            archive.update(connection, now, previous)
+        _add_changes(connection, folder, run, previous.run_id or None, now.notes)
+        if now.recipe or previous.recipe:
+            archive.update(connection, folder, now, previous, run.periods)
         if archive.exists(connection) and not had_archive:
             views.create_fixed_views(connection)
 
@@ -122,7 +122,7 @@ def _add_missing_units(catalog: Catalog, run_id: int) -> None:
 
 
 def _add_changes(
-    connection: duck.Connection, run: Run, previous: int | None, notes: AggregateNotes | None
+    connection: duck.Connection, folder: Folder, run: Run, previous: int | None, notes: AggregateNotes | None
 ) -> None:
     """Store how the outliers differ from the last successful run's, or that the run had nothing to do."""
     run_id = run.run_id
@@ -139,7 +139,8 @@ def _add_changes(
         if notes and notes.recipe:  # the units that stay in the archive, or go there, have not changed
             # Only a run that reads everything again can score an archived unit anew.
             scores = f"({resource('own_scores.sql')})" if notes.base else "history.scores"
-            among = f"(FROM {scores} SEMI JOIN ({archive.replaced_units(run_id)}) USING (unit))"
+            among = f"(FROM {scores} SEMI JOIN ({archive.replaced_units(run_id)}) USING (unit)"
+            among += f" ANTI JOIN ({archive.units_of_periods(folder, run.periods)}) USING (unit))"
             query = query.replace("history.scores", among)
         connection.execute(
             f"INSERT INTO _store.changes SELECT {run_id}, * FROM ({query})",

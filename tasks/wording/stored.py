@@ -63,6 +63,7 @@ class _Run:
             "store": "_archive" if is_archived else "_store",
             "interactions": "_archive.interactions" if is_archived else "history.interactions",
             "run": run_id,
+            "shown_in": 0 if is_archived else run_id,
             "from_run": self.config["fit"]["from_run"] or "NULL",
             "units": f"= {listed}" if len(units) == 1 else f"IN ({listed})",
             "earlier": _EARLIER_RUNS,

@@ -246,6 +246,25 @@ def test_old_buckets_are_judged_against_their_own_time(empty):
     ]
 
 
+def test_old_buckets_get_a_model_of_their_own_time_too(empty):
+    """At first temp fell as cpu rose, and later it rose with it."""
+    records = machines(90, hosts=3, hours=4)
+    swing = (pl.col("cpu") / pl.col("cpu").mean().over("host") - 1) * 1000
+    records = records.with_columns(pl.col("temp") + swing * pl.when(time < day(60)).then(-1).otherwise(1))
+    assert holding(empty.configure(SETTLING), 0, 90, records).run().outliers.is_empty()
+    assert empty.value("SELECT count(*) FROM scores") == 270
+
+
+def test_old_buckets_reach_the_archive_after_a_run_that_stopped_early(empty):
+    holding(empty.configure(SETTLING), 0, 50).run(to_stage="fit")
+    empty.run()
+    assert empty.value("SELECT count(*) FROM scores") == 150
+    assert empty.rows("SELECT entity, started FROM incidents") == [("web-1", day(8))]
+    empty.run(force=True)
+    assert empty.rows("SELECT entity, started FROM incidents") == [("web-1", day(8))]
+    assert empty.rows("FROM changes") == []
+
+
 def test_a_holiday_is_learnt_from_years_that_are_archived(empty):
     dates = pl.date_range(date(2019, 6, 1), date(2023, 12, 26), eager=True)
     is_quiet = (dates.dt.month() == 12) & (dates.dt.day() == 25) & (dates.dt.year() < 2023)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from uuid import uuid4
 
 import numpy as np
 import polars as pl
@@ -65,6 +66,9 @@ def add_settled(
     is_over = not context.settings.settles and settlement.settled.is_empty()
     update = {
         "recipe": None if is_over else context.base.recipe,
+        "with_old_units": uuid4().hex
+        if is_before(settlement.fresh, settlement.horizons, "learnt_from").any()
+        else None,
         "since": needed_since(settlement.horizons),
         "base": None if settlement.rereads or not last else last.fingerprint,
     }

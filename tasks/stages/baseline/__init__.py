@@ -17,8 +17,8 @@ from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.sources.values.buckets import real_lengths
 from _ivflow.tasks.stages.baseline.holidays import holiday_names
-from _ivflow.tasks.stages.baseline.periods import Learnt, Sample, learn_by_period, with_all_years
 from _ivflow.tasks.stages.baseline.profiles import load_baseline, store_baseline
+from _ivflow.tasks.stages.baseline.years import Learnt, Sample, learn, with_all_years
 from _ivflow.tasks.store.matrices import cell_matrices, cell_table, unit_chunks
 from _ivflow.tasks.store.results import SCORED
 from ivcore import Baseline, IntervalData, Residuals
@@ -87,7 +87,7 @@ def _learnt(
             some.data, exclude=_excluded(context, settings, own) | _marked(context, "real", own), **about
         )
 
-    learnt = learn_by_period(context, sample, years, whose, fit)
+    learnt = learn(context, sample, years, whose, fit)
     baseline = learnt.baseline
     store_baseline(context.draft, baseline._fitted)
     return learnt.residuals, BaselineNotes(
@@ -99,7 +99,6 @@ def _learnt(
         size=settings.size,
         holidays=settings.holidays,
         level_changes=_level_changes(learnt, units),
-        old_units=learnt.old_units,
     )
 
 

@@ -13,7 +13,7 @@ from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import MonitorNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.stages.aggregate.completeness import coverage
-from _ivflow.tasks.stages.monitor import decide, find, group, marks, tell, upgrade
+from _ivflow.tasks.stages.monitor import decide, find, group, marks, old, tell, upgrade
 from _ivflow.tasks.stages.monitor.window import alert_window, healed
 from _ivflow.tasks.store.journal import utc_now
 
@@ -50,8 +50,8 @@ def run(context: Context) -> Result:
         groups = group.by_adjacent_buckets(anomalies, earlier, units, window, str(bucketing), course)
     else:
         groups = group.by_entity(anomalies, earlier, this_run, keep_open=bool(staleness))
-    old = group.too_old(context, units, bucketing)
-    groups = group.apart_from(groups, old)
+    archived = old.incidents(context, units, bucketing, history.incidents)
+    groups = old.apart_from(groups, archived)
     of_source = group.stale_source(staleness, history.of_kind("stale"), this_run)
     of_source += group.skipped_files(context.layout.skipped, history.of_kind("failed"), this_run)
 
@@ -96,7 +96,7 @@ def run(context: Context) -> Result:
         unit_columns=source.unit,
         tell_ends=settings.resolved and not (is_unchanged and last_run.method != MONITORING_METHOD),
     )
-    _write(context, "incidents", incidents + old)
+    _write(context, "incidents", incidents + archived)
     _write(context, "raised", final if this_run.alerting else [])
     return Result(units.height, sum(each.status == "open" for each in incidents), notes)
 

@@ -10,8 +10,8 @@ from datetime import datetime
 import polars as pl
 
 from _ivflow.fingerprints import fingerprint
-from _ivflow.schemas.notes import LevelChange, MonitorNotes, SkippedFile
-from _ivflow.tasks.context import Context, RunInfo
+from _ivflow.schemas.notes import LevelChange, SkippedFile
+from _ivflow.tasks.context import RunInfo
 from _ivflow.tasks.stages.monitor.find import Anomaly
 from _ivflow.tasks.stages.monitor.window import Window
 from _ivflow.tasks.store.alert_history import Incident
@@ -147,33 +147,6 @@ def _stay_apart(first: Incident, second: Incident, window: Window) -> bool:
     """
     is_told = bool(first.told_through or second.told_through)
     return is_told and second.started > first.through and window.is_taken_over(second.kind, second.started)
-
-
-def too_old(context: Context, units: pl.DataFrame, bucketing: str | None) -> list[Incident]:
-    """The last run's untold incidents that began in archived buckets, and so cannot be found again."""
-    last = context.base.run.outputs.get("monitor") if context.base else None
-    if not last or last.noted(MonitorNotes).buckets != bucketing:
-        return []
-    assert context.run
-    told = [each.incident_id for each in context.run.history.incidents]
-    starts = units.group_by("entity").agg(start=pl.min("bucket"))
-    found = context.catalog.read(last, "incidents").join(starts, "entity", "left", maintain_order="left")
-    found = found.filter(
-        pl.col("entity").is_not_null() & pl.col("ended").is_not_null() & ~pl.col("incident_id").is_in(told),
-        (pl.col("started") < pl.col("start")).fill_null(True),
-    )
-    return [Incident(**row) for row in found.drop("start").to_dicts()]
-
-
-def apart_from(groups: list[Group], old: Sequence[Incident]) -> list[Group]:
-    """Without what is left of an `old` incident, which would seem a new one as its first buckets go."""
-    ends = {(each.entity, each.kind): each.through for each in sorted(old, key=lambda each: each.through)}
-    return [
-        each
-        for each in groups
-        if each.incident.told_through
-        or each.incident.started > ends.get((each.incident.entity, each.incident.kind), datetime.min)
-    ]
 
 
 def by_entity(
