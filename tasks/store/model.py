@@ -64,7 +64,7 @@ class Run(BaseModel):
     version: str
     from_run: int | None = None
     stages: list[StageRun] = []
-    periods: list[dict[str, Output]] = Field([], exclude=True)
+    periods: list[dict[str, Output]] = Field(default=[], exclude=True)
     """For each period of units that are too old for the run's own outputs, its outputs by stage."""
     finished_at: datetime | None = None
     status: RunStatus = RunStatus.FAILED
