@@ -37,7 +37,8 @@ class Entity:
 
 def suggestions(sample: Sample) -> list[Keys]:
     """[source] keys that would give enough units of several records each, the likeliest first."""
-    if all(survey.findings.format for survey in sample.surveys):  # a log's paths and clients are no entities
+    # A log's paths and clients are no entities.
+    if all(survey.findings.format for survey in sample.surveys if not survey.is_empty):
         unit = series_labels(sample)[0]
         moments = moments_of(sample.cells("time"), sample.source)
         labels = pl.DataFrame([sample.cells(name) for name in unit]).to_struct() if unit else None
