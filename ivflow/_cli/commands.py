@@ -90,7 +90,7 @@ def _main(
 @app.command()
 def demo(
     folder: Annotated[
-        Path | None, Argument(metavar="[DIR]", help="Default: ivflow-demo, or ivflow-fleet.")
+        Path | None, Argument(metavar="[DIR]", help="Default: ivflow-demo, ivflow-fleet or ivflow-shops.")
     ] = None,
     config: Annotated[
         Path, Option("--config", "-c", metavar="FILE", help="The config's name in DIR.")
@@ -99,11 +99,17 @@ def demo(
     fleet: Annotated[
         bool, Option("--fleet", help="A year of 200 servers, in place of the catalogue.")
     ] = False,
+    shops: Annotated[
+        bool, Option("--shops", help="Five shops' payments, with an alert for the webhook in $HOOK.")
+    ] = False,
 ) -> None:
-    """Generate a music catalogue or a fleet's metrics with planted oddities, and find them."""
-    from ivflow._demo import FLEET, MUSIC
+    """Generate data with planted oddities, by default a music catalogue, and find them."""
+    from ivflow._demo import FLEET, MUSIC, SHOPS
 
-    chosen, folder = FLEET if fleet else MUSIC, folder or Path("ivflow-fleet" if fleet else "ivflow-demo")
+    if fleet and shops:
+        raise InputError("--fleet cannot be combined with --shops")
+    chosen, name = (FLEET, "fleet") if fleet else (SHOPS, "shops") if shops else (MUSIC, "demo")
+    folder = folder or Path(f"ivflow-{name}")
     path = chosen.write(folder, config)
     note(chosen.describe(folder))
     run(config=path, direct=direct)

@@ -6,7 +6,7 @@ from datetime import date
 from pathlib import Path
 
 from _ivflow.errors import InputError
-from ivflow._demo import fleet, music
+from ivflow._demo import fleet, music, shops
 
 _MARK = "# Written by `ivflow demo`."
 
@@ -59,4 +59,13 @@ FLEET = Demo(
     fleet.PLANTED,
     "db-07",
     "Among 73,000 days, a few ordinary ones are mild outliers by chance.\n",
+)
+SHOPS = Demo(
+    "six made-up weeks of five shops' payments",
+    "payments.csv",
+    lambda path: shops.payments().write_csv(path, datetime_format="%Y-%m-%d %H:%M:%S"),
+    shops.CONFIG,
+    shops.PLANTED,
+    "lisbon",
+    "The alert goes to the webhook whose URL is in the environment variable HOOK.\n",
 )

@@ -70,3 +70,7 @@ def test_one_demo_does_not_take_the_folder_of_the_other(empty):
     done = empty.cli("demo", ".", "--direct")
     assert done.status == 2
     assert "is not this demo's" in done.err
+
+
+def test_two_demos_cannot_be_asked_for_at_once(empty):
+    assert "cannot be combined" in empty.cli("demo", "--fleet", "--shops").err
