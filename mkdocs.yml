@@ -26,33 +26,37 @@ plugins:
             preload_modules: [_ivflow]
 
 nav:
-  - Home: README.md
-  - tutorial.md
-  - The pipeline:
+  - Learn:
+      - Home: README.md
+      - tutorial.md
+  - Bring data in:
       - sources.md
       - databases.md
       - remote.md
-      - config.md
-      - monitoring.md
-      - runs.md
-      - settled.md
-      - alerts.md
-      - scheduling.md
-      - team.md
       - scale.md
-  - Results:
+  - Be alerted:
+      - alerts.md
+      - tuning.md
+      - scheduling.md
+  - Find the cause:
       - explanations.md
       - segments.md
       - report.md
-      - sql.md
-  - From Python:
+  - Keep it running:
+      - runs.md
+      - store.md
+      - team.md
+  - Work in Python:
       - library.md
-      - plots.md
       - aida.md
+  - Look up:
+      - config.md
+      - sql.md
       - api.md
-  - Background:
-      - rules.md
+  - Understand:
       - method.md
+      - monitoring.md
+      - rules.md
       - benchmarks.md
       - architecture.md
       - CONTRIBUTING.md

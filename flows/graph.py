@@ -244,9 +244,3 @@ def upstream(name: str) -> list[str]:
 def downstream(name: str) -> list[str]:
     """The stages that read this one, directly or not, in the order of `STAGES`."""
     return [stage.name for stage in STAGES if name in upstream(stage.name)]
-
-
-def picture() -> str:
-    """The graph as a Mermaid flowchart."""
-    edges = [f"    {parent} --> {stage.name}" for stage in STAGES for parent in stage.reads]
-    return "\n".join(["flowchart LR", *edges])

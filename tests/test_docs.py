@@ -1,19 +1,16 @@
 """The manual's examples work, and it names everything that users can use."""
 
 import re
-import shlex
 import tomllib
 
 import numpy as np
-import polars as pl
 import pytest
 import typer
 
 from _ivflow.config.loading import all_keys, validate
-from _ivflow.flows.graph import picture
 from ivflow._cli.commands import app
+from tests import stage_picture
 from tests.manual import PAGES, ROOT, blocks
-from tests.support import readings
 from tests.surface import views
 
 
@@ -33,23 +30,11 @@ def test_the_config_examples_are_valid(text):
     assert settings.model_fields_set >= set(example) != set()
 
 
-def test_the_readmes_commands_work_in_order(empty):
-    records = readings().rename({"site": "station"}).with_columns(pl.col("station").replace("s00", "north"))
-    empty.write(records, "readings.csv")
-    lines = [line for block in blocks("README.md", "sh") for line in block.splitlines()]
-    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("ivflow ")]
-    assert len(commands) > 4
-    for command in commands:
-        done = empty.cli(*command, *["--direct"] * (command[0] == "run"))  # other tests start servers
-        assert done.status == 0, done.err
-    assert (empty.folder / "report.html").exists()
-
-
 @pytest.mark.parametrize("page", PAGES)
 def test_the_commands_flags_and_links_in_the_text_exist(page):
     text, known = PAGES[page].read_text(), typer.main.get_command(app).commands
     for name, rest in re.findall(r"(?:`|\$ |/)ivflow ([a-z]+)([^`\n]*)", text):
-        flags = {flag for each in known[name].params for flag in each.opts}
+        flags = {"--help", *(flag for each in known[name].params for flag in each.opts)}
         assert set(re.findall(r"(?<=[ \[])--?[a-z][a-z-]*", rest)) <= flags
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         path = PAGES[page].parent / target if target else PAGES[page]
@@ -60,7 +45,7 @@ def test_the_commands_flags_and_links_in_the_text_exist(page):
 
 
 def test_the_picture_of_the_stages_is_the_graph():
-    assert blocks("architecture.md", "mermaid") == [picture() + "\n"]
+    assert stage_picture.PATH.read_text() == stage_picture.picture(), "run: python -m tests.stage_picture"
 
 
 def table_rows(text):
@@ -100,12 +85,8 @@ def test_the_library_examples_run(done, monkeypatch):
     names = run_examples("library.md", done, monkeypatch)
     assert names["found"].outliers[0] == "site 7"
     assert names["result"].outliers["unit"][0] == "s00"
-
-
-def test_the_plot_example_writes_its_pictures(empty, monkeypatch):
-    run_examples("plots.md", empty, monkeypatch)
-    assert (empty.folder / "distances.png").read_bytes().startswith(b"\x89PNG")
-    assert "site 7" in (empty.folder / "site-7.svg").read_text()
+    assert (done.folder / "distances.png").read_bytes().startswith(b"\x89PNG")
+    assert "site 7" in (done.folder / "site-7.svg").read_text()
 
 
 def test_both_cars_examples_flag_the_papers_five(empty, shared, monkeypatch):
@@ -116,9 +97,7 @@ def test_both_cars_examples_flag_the_papers_five(empty, shared, monkeypatch):
         "MercedesSL": 22.25,
         "HondaNSK": 17.69,
     }
-    empty.write((shared / "data/cars.csv").read_bytes(), "cars.csv").configure(
-        blocks("config.md", "toml")[-1]
-    )
+    empty.write((shared / "data/cars.csv").read_bytes(), "cars.csv").configure(*blocks("aida.md", "toml"))
     assert dict(empty.run().outliers.select("unit", "distance2").rows()) == pytest.approx(five, abs=0.005)
     found = run_examples("aida.md", empty, monkeypatch)["found"]
     assert found.outliers == list(five)

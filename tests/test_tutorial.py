@@ -1,47 +1,23 @@
-"""The tutorial and the README's first screen print what they show, and the manual's service works."""
+"""The tutorial prints what it shows, and the manual's service works."""
 
 import configparser
-import shlex
 import shutil
 import signal
 import subprocess
-import sys
 from pathlib import Path
 
-from tests.manual import blocks, transcript
+from tests.manual import blocks, follow, steps
 from tests.needs import lacking
 from tests.receiver import receiver
 from tests.support import IVFLOW, wait_for
 
 
-def follow(project, command, shown=()):
-    program, *arguments = shlex.split(command)
-    if program == "ivflow":
-        needs_flag = arguments == ["run"]  # other tests start Prefect's temporary server
-        done = project.cli(*arguments, *["--direct"] * needs_flag)
-        assert done.status == 0, done.err
-        printed = done.err + done.out
-    else:
-        program = sys.executable if program == "python" else program
-        printed = subprocess.check_output([program, *arguments], cwd=project.folder, text=True)
-    assert [line for line in shown if line not in printed.splitlines()] == [], printed
-
-
-def test_the_readmes_first_screen_is_what_the_tutorials_files_give(empty):
-    empty.write(blocks("tutorial.md", "python")[0], "export.py")
-    follow(empty, "python export.py 1 22")
-    steps = list(transcript("README.md"))
-    assert len(steps) == 3
-    for step in steps:
-        follow(empty, *step)
-
-
 def test_the_tutorial_ends_in_one_message_from_a_service_that_stops_cleanly(empty, monkeypatch):
     empty.write(blocks("tutorial.md", "python")[0], "export.py")
     alerts, schedule = blocks("tutorial.md", "toml")
-    *steps, (serve, _) = transcript("tutorial.md")
+    *first, (serve, _) = steps("tutorial.md")
     with receiver() as hook:
-        for command, shown in steps:
+        for command, shown in first:
             if command.startswith("export HOOK="):
                 monkeypatch.setenv("HOOK", hook.url)
                 config = empty.config.read_text().replace("[alerts]\n", alerts)

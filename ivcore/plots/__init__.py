@@ -2,6 +2,23 @@
 
 Every function takes `width`, the whole picture's width in pixels. A mark that stands for a unit has the
 unit's label, as text, in the field `unit`.
+
+A plot that leaves something out keeps the farthest units, and says so under its title. The limits are:
+
+| function | at most |
+|---|---|
+| `distances`, `over_time`, `classical_against_robust` | 2,000 units |
+| `shapley_bars` | 100 units; 12 variables and "others" |
+| `heat_map`, `correlations` | 100 units, 30 variables |
+| `radar`, `parts`, `interactions`, `unit_intervals` | 12 units, 12 variables |
+| `beeswarm` | 4,000 dots, 20 variables |
+| `across_runs` | 60 runs |
+| `rectangles` | 400 units |
+| `latent_densities` | 24 variables |
+
+"Distance" is always the squared distance. Axes turn logarithmic when a few values would squash the rest, and
+values over a million times the usual are drawn at the axis's end. Long names are shortened. Tooltips have the
+true figure and the full name. In a notebook, Altair's default renderer may fetch its script from the web.
 """
 
 from ivcore.plots._contributions import beeswarm, shapley_bars

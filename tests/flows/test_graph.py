@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from _ivflow.flows import execution, graph, plan, request
-from _ivflow.flows.graph import NAMES, STAGES, Stage, downstream, picture, upstream
+from _ivflow.flows.graph import NAMES, STAGES, Stage, downstream, upstream
 from _ivflow.tasks.context import Result
 from _ivflow.tasks.stages import stability
 from ivflow import InputError, IvflowError
@@ -44,12 +44,9 @@ def test_each_stage_is_declared_after_those_that_it_reads():
         assert set(stage.reads) <= set(NAMES[:place]), stage.name
 
 
-def test_a_diamonds_relatives_and_picture(diamond):
+def test_a_diamonds_relatives(diamond):
     assert (upstream("join"), upstream("right")) == (["ingest", "left", "right"], ["ingest"])
     assert (downstream("ingest"), downstream("left")) == (["left", "right", "join"], ["join"])
-    assert picture() == (
-        "flowchart LR\n    ingest --> left\n    ingest --> right\n    right --> join\n    left --> join"
-    )
 
 
 def test_the_sides_of_a_diamond_rerun_apart(project, diamond):

@@ -1,7 +1,6 @@
 """`run --all`, `status`, and the manual's page on them."""
 
 import json
-import shlex
 import shutil
 import subprocess
 import sys
@@ -11,7 +10,7 @@ import pytest
 from filelock import FileLock
 
 from tests.fleet import MONITORED, during, machines, scaled
-from tests.manual import blocks
+from tests.manual import follow, steps
 from tests.receiver import http_server, receiver
 from tests.support import BASIC, Project
 
@@ -113,21 +112,16 @@ def test_webhooks_and_alertmanagers_get_the_monitors_name_and_status_counts_what
 
 
 def test_the_manuals_commands_carry_the_stores_to_another_checkout(empty, tmp_path):
-    def follow(block, project):
-        for line in block.splitlines():
-            if line.startswith("ivflow "):
-                done = project.cli(*shlex.split(line)[1:])
-                assert done.status == 0, done.err
-            else:
-                subprocess.run(line, shell=True, cwd=project.folder, check=True)
-
     records = FAULTY.rename({"host": "shop"})
-    start, save, restore = blocks("team.md", "sh")
-    follow(start + save, empty.write(records, "orders.csv").write(records, "visits.csv"))
+    *first_job, restore, run = steps("team.md")
+    empty.write(records, "orders.csv").write(records, "visits.csv")
+    for step in first_job:
+        follow(empty, *step)
     stores = shutil.ignore_patterns("*.duckdb*")
     checkout = Project(shutil.copytree(empty.folder, tmp_path / "next job", ignore=stores))
     shutil.rmtree(empty.folder)
-    follow(restore, checkout)
+    follow(checkout, *restore)
+    follow(checkout, *run)
     for name in ("orders", "visits"):
         query = (
             "SELECT (SELECT list(stage) FROM stage_runs WHERE run_id = 2 AND status = 'ran') AS ran,"

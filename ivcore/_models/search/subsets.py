@@ -2,6 +2,9 @@
 
 As in FastMCD, many starts get a few concentration steps on a sample, and ever fewer of the best get
 more steps on ever more units. The last few are then improved by swapping single units.
+
+Among more than `FEW_UNITS`, late steps measure only the units near the subset's edge, and a pass over all
+units confirms the result. That, the robust starts, the batching and the swaps are ours, not the papers'.
 """
 
 import math

@@ -1,4 +1,9 @@
-"""Describes each unit by its own items, and measures how far a shared item is from it."""
+"""Describes each unit by its own items, and measures how far a shared item is from it.
+
+A shared item stands for the medians of its records, and the sort order of the labels breaks a tie. With
+`tied = "lose"`, a unit cannot compete if ⌊(k + q + 1)/2⌋ of its k own items agree in one of the q columns.
+An MCD's random numbers come from `seed` and the unit's label, so batching does not affect them.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
