@@ -7,6 +7,7 @@ validation:
   anchors: warn
 hooks: [docs/root_pages.py]
 exclude_docs: "*.py*"
+extra_css: [tables.css]
 
 theme:
   name: readthedocs
