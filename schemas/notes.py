@@ -58,6 +58,10 @@ class AggregateNotes(Notes):
     with_old_units: str | None = None
     """If it made units older than `baseline.history`, the name of a temporary output that has them too."""
 
+    def is_trimmed(self, variable: str) -> bool:
+        """Whether its bounds are other than its extremes."""
+        return self.definitions.trim != [0, 1] and variable not in self.aggregates
+
 
 class LatentNotes(Notes):
     definitions: Definitions

@@ -112,9 +112,7 @@ def unit_intervals_chart(rows: Sequence[Row], *, width: int = WIDTH, unit: Hasha
         height=12 * (lines + 1),
     )
     norm = "usual" if any(row["kind"] == "usual" for row in rows) else "typical"
-    meaning = (
-        "what its entity shows at such a time" if norm == "usual" else "the average of the units in the fit"
-    )
+    meaning = "what the baseline has learnt" if norm == "usual" else "the average of the units in the fit"
     how = f"Expected is what the unit's other variables suggest; {norm} is {meaning}."
     notes = [how, "Each variable has its own scale.", leading_note(rows)]
     return framed(chart, f"Own, expected and {norm} intervals", notes, width, unit)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from _ivflow.schemas.notes import BaselineNotes
+from _ivflow.schemas.notes import AggregateNotes, BaselineNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.engine import in_threads
 from _ivflow.tasks.store.matrices import cell_table, pair_table, ranks, unit_chunks
@@ -110,6 +110,7 @@ def _against_usual(context: Context, facts: list[Facts], top: pl.DataFrame) -> l
     )
     variables = results.table("variables").rows_by_key("variable", named=True, unique=True)
     every = context.inputs["baseline"].noted(BaselineNotes).every
+    notes = context.inputs["aggregate"].noted(AggregateNotes)
     return [
         replace(
             each,
@@ -122,6 +123,7 @@ def _against_usual(context: Context, facts: list[Facts], top: pl.DataFrame) -> l
                     measured_in=variables[row["variable"]].get("measured_in"),
                     runners_up=runners_up(row),
                     means=means(row),
+                    is_trimmed=notes.is_trimmed(row["variable"]),
                 )
                 for row in by_unit.get(each.unit, ())
             },

@@ -1,6 +1,6 @@
 """The stored numbers that a unit's explanation is made from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,6 +43,7 @@ class Bounds:
     """The second lowest and second highest value; only with a baseline, and for three records or more."""
     means: tuple[float, float] | None = None
     """Its own mean and the usual one; only if the mean is what stands out."""
+    is_trimmed: bool = False
 
 
 @dataclass(frozen=True)
@@ -64,10 +65,11 @@ class Facts:
     earlier: list[tuple[int, str]] = field(default_factory=list)
     """Its verdicts in the last few runs before this one, oldest first."""
     n_records: int | None = None
-    neighbours: list[str] = field(default_factory=list)
-    """What to call the units that are most like it, the nearest first."""
+    neighbours: dict[str, str] = field(default_factory=dict)
+    """The units that are most like it, the nearest first, and what to call each."""
     segments: dict[str, str] | None = None
     """A sentence for each variable whose segments were searched; None without [segments]."""
+    trim: Sequence[float] = (0, 1)
 
 
 def means(cell: Mapping[str, Any]) -> tuple[float, float] | None:

@@ -10,7 +10,7 @@ import duckdb
 from _ivflow import duck
 from _ivflow.errors import InputError
 from _ivflow.schemas import resource
-from _ivflow.schemas.notes import BaselineNotes, SourceNotes, StabilityNotes
+from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, SourceNotes, StabilityNotes
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.store import archive
 from _ivflow.tasks.store.model import Output
@@ -105,6 +105,7 @@ def _stories(run: _Run, units: Sequence[str]) -> dict[str, Story]:
         _compare_with_usual(run, cells)
     neighbours = _neighbours(run)
     segments = run.by_unit("segments") if "segments" in run.outputs else None
+    notes = run.outputs["aggregate"][1].noted(AggregateNotes)
     stories = {}
     for unit in units:
         score, own = scores[unit][0], [row for row in cells[unit] if row["rank"]]
@@ -117,7 +118,7 @@ def _stories(run: _Run, units: Sequence[str]) -> dict[str, Story]:
                 Cell(row["variable"], row["value"], row["reading"], row["partner"], row["flagged"])
                 for row in own
             ],
-            {row["variable"]: _bounds(row) for row in own},
+            {row["variable"]: _bounds(row, notes) for row in own},
             [row["variable"] for row in cells[unit] if not row["rank"]],
             score["apart"],
             (score["stability"], refits) if refits else None,
@@ -125,8 +126,9 @@ def _stories(run: _Run, units: Sequence[str]) -> dict[str, Story]:
             next(((row["variable_a"], row["variable_b"], row["value"]) for row in pairs[unit]), None),
             [(row["run_id"], row["verdict"]) for row in earlier[unit]],
             max(row["n_records"] or 0 for row in cells[unit]),
-            neighbours.get(unit, []),
+            neighbours.get(unit, {}),
             None if segments is None else {row["variable"]: row["text"] for row in segments[unit]},
+            notes.definitions.trim,
         )
         stories[unit] = tell(facts, records)
     return stories
@@ -140,20 +142,20 @@ def _compare_with_usual(run: _Run, cells: dict[str, list[Row]]) -> None:
         row |= own | {"norm": usual_for(own["whose"], own["bucket"], every, own["holiday"])}
 
 
-def _neighbours(run: _Run) -> dict[str, list[str]]:
-    """The labels of each unit's neighbours; of one with the unit's own entity, only the bucket."""
+def _neighbours(run: _Run) -> dict[str, dict[str, str]]:
+    """Each unit's neighbours. One with the unit's own entity is called by its bucket alone."""
     if "neighbours" not in run.outputs["explain"][1].tables:
         return {}
     has_time = run.outputs["ingest"][1].noted(SourceNotes).time
-    names = defaultdict(list)
+    names: dict[str, dict[str, str]] = defaultdict(dict)
     for row in run.rows("neighbours"):
         entity, _, bucket = row["neighbour"].rpartition(" / ")
         is_own = has_time and entity == row["unit"].rpartition(" / ")[0]
-        names[row["unit"]].append(bucket if is_own else row["neighbour"])
+        names[row["unit"]][row["neighbour"]] = bucket if is_own else row["neighbour"]
     return names
 
 
-def _bounds(row: Row) -> Bounds:
+def _bounds(row: Row, notes: AggregateNotes) -> Bounds:
     def pair(first: str, second: str) -> Any:
         return None if row[first] is None else (row[first], row[second])
 
@@ -170,6 +172,7 @@ def _bounds(row: Row) -> Bounds:
         row["measured_in"],
         runners_up(row),
         means(row),
+        notes.is_trimmed(row["variable"]),
     )
 
 

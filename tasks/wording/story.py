@@ -1,10 +1,10 @@
 """From a unit's facts to sentences."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime
-from itertools import groupby
+from itertools import groupby, islice
 
 from _ivflow.errors import counted, listed
 from _ivflow.tasks.wording.facts import COMBINATION, TYPICAL, USUAL, Bounds, Cell, Facts, Span
@@ -31,6 +31,10 @@ class Story:
     summary: str
     lines: list[Line]
     notes: list[str]
+    lead: str = ""
+    """Its top variable's figures and segment, as an incident would give them."""
+    neighbours: dict[str, str] = field(default_factory=dict)
+    """The units that a note names as most like it, and what it calls each."""
 
 
 def amount(value: float, sign: str = "") -> str:
@@ -70,8 +74,8 @@ def usual_for(whose: str, bucket: datetime | None, every: str | None, holiday: s
     return f"usual{'' if whose == 'all' else f' for {whose}'}{when}"
 
 
-def compared(variable: str, bounds: Bounds) -> str:
-    """As in "cpu spans 61 to 93; usual for web-1 at 03:00 is 20 to 35"."""
+def compared(variable: str, bounds: Bounds, *, has_note: bool = False) -> str:
+    """As in "cpu spans 61 to 93; usual for web-1 at 03:00 is 20 to 35". A story `has_note` on trimming."""
     own, typical = (_span(span, bounds.deviation) for span in (bounds.own, bounds.typical))
     could_vary = bounds.records or " to " in typical  # unlike an aggregate, which is one number
     verb = "spans" if " to " in own else "is always" if could_vary else "is"
@@ -80,7 +84,8 @@ def compared(variable: str, bounds: Bounds) -> str:
         deviation = min(bounds.deviation, abs(bounds.means[0] - bounds.means[1]))
         mean, usual = (_span((each, each), deviation) for each in bounds.means)
         verb = f"averages {mean}{measure}, against a usual {usual}, and {verb}"
-    return f"{variable} {verb} {own}{measure}; {bounds.norm} is {typical}".lstrip()
+    trimmed = " after trimming" if bounds.is_trimmed and (" to " not in own or not has_note) else ""
+    return f"{variable} {verb} {own}{measure}{trimmed}; {bounds.norm} is {typical}".lstrip()
 
 
 def described(variable: str, bounds: Bounds) -> str:
@@ -104,6 +109,7 @@ def _one_record(variable: str, bounds: Bounds) -> str | None:
             value = " ".join(
                 filter(None, [_span((runner_up, runner_up), bounds.deviation), bounds.measured_in])
             )
+            value += " after trimming" * bounds.is_trimmed
             return f"One record accounts for this: without it, {variable} {verb} {value}"
     return None
 
@@ -123,7 +129,18 @@ def tell(facts: Facts, records: Mapping[str, str]) -> Story:
         replace(line, text=f"{line.text} {sentences[line.variable]}.") if line.variable in sentences else line
         for line in lines
     ]
-    return Story(facts.unit, headline + ".", _summary(facts), lines, _notes(facts, shown))
+    lead = ""
+    if main:
+        top = main[0].variable
+        lead = ". ".join(filter(None, [described(top, facts.bounds[top]), sentences.get(top)])) + "."
+    neighbours = dict(islice(facts.neighbours.items(), _MOST_NEIGHBOURS))
+    notes = _notes(replace(facts, neighbours=neighbours), shown)
+    return Story(facts.unit, headline + ".", _summary(facts), lines, notes, lead, neighbours)
+
+
+def most_like(names: Iterable[str]) -> str:
+    *others, last = names
+    return f"Most like: {', '.join(others)} and {last}." if others else f"Most like: {last}."
 
 
 def _verdict(facts: Facts) -> str:
@@ -139,11 +156,10 @@ def _summary(facts: Facts) -> str:
     if not facts.cells:
         return "It has no values, so nothing can be said of it."
     regular = facts.verdict == "regular"
-    main = (
-        [cell for cell in facts.cells if cell.flagged][:MOST_DRIVERS]
-        if regular
-        else drivers(facts.cells, facts.distance2)
-    )
+    main = drivers(facts.cells, facts.distance2)
+    if regular:  # those whose lines say that they are off
+        off = [cell for cell in main if cell.value >= 0 and cell.reading not in (TYPICAL, USUAL)]
+        main = [cell for cell in facts.cells if cell.flagged or cell in off][:MOST_DRIVERS]
     if not main:
         return "No variable stands out."
     clauses: list[str] = []
@@ -169,7 +185,7 @@ def _span(span: Span, deviation: float) -> str:
 
 
 def _line(cell: Cell, bounds: Bounds, records: Mapping[str, str] | None) -> Line:
-    text = compared("", bounds)
+    text = compared("", bounds, has_note=True)
     if cell.value < 0 and not cell.flagged:
         return Line(cell.variable, cell.value, f"makes it less unusual. It {text}.", [])
     reading = _reading(cell)
@@ -204,6 +220,10 @@ def _notes(facts: Facts, shown: Sequence[Cell]) -> list[str]:
         notes.append(f"{subject} {amount(sum(rest), '+')}.")
     if facts.n_records:
         notes.append(f"It has {counted(facts.n_records, 'record')}.")
+    if any(facts.bounds[cell.variable].is_trimmed for cell in shown):
+        shares = {"lowest": facts.trim[0], "highest": 1 - facts.trim[1]}
+        ends = " and ".join(f"the {end} {100 * share:.6g}%" for end, share in shares.items() if share)
+        notes.append(f"Its bounds are not its extremes: trimming sets aside {ends} of the values.")
     if facts.missing and facts.cells:
         notes.append(
             f"It has no values for {listed(facts.missing, 10)}; with them, its distance could only be larger."
@@ -217,8 +237,7 @@ def _notes(facts: Facts, shown: Sequence[Cell]) -> list[str]:
         effect = "add more together than apart" if value > 0 else "partly account for each other"
         notes.append(f"Strongest interaction: {first} and {second} ({amount(value, '+')}), which {effect}.")
     if facts.neighbours:
-        *others, last = facts.neighbours[:_MOST_NEIGHBOURS]
-        notes.append(f"Most like: {', '.join(others)} and {last}." if others else f"Most like: {last}.")
+        notes.append(most_like(facts.neighbours.values()))
     if facts.segments == {} and facts.n_records and facts.verdict != "regular":
         notes.append("The run did not search its segments; `ivflow segments` does that for any unit.")
     if facts.from_run:

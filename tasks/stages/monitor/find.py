@@ -9,7 +9,7 @@ import polars as pl
 from _ivflow.config.alerts import Alerts, VariableRule
 from _ivflow.config.schedule import duration
 from _ivflow.errors import InputError, listed, suggest
-from _ivflow.schemas.notes import BaselineNotes, LevelChange
+from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, LevelChange
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.stages.aggregate.completeness import Coverage
 from _ivflow.tasks.stages.aggregate.units import with_silences
@@ -72,6 +72,7 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
     flagged = results.table("explanations", "unit", "verdict").join(units, "unit")
     cells = _main_cells(context, flagged["unit"]) if flagged.height else {}
     measured_in = {row["variable"]: row.get("measured_in") for row in results.table("variables").to_dicts()}
+    notes = context.inputs["aggregate"].noted(AggregateNotes)
     searched = (
         results.table("segment_summaries").rows_by_key("unit", named=True)
         if "segments" in context.inputs
@@ -95,6 +96,7 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
                 measured_in=measured_in[name],
                 runners_up=runners_up(cell),
                 means=means(cell),
+                is_trimmed=notes.is_trimmed(name),
             )
             drivers[name], figures[name] = described(name, bounds), bounds
             if settings.at_least in ("mild", verdict) and _passes(bounds, settings.variables.get(name)):
