@@ -19,6 +19,7 @@ ALL = [
     "small_files",
     "monitors",
     "explain",
+    "report",
     "first_look",
     "scale",
     "simulation",
