@@ -143,3 +143,12 @@ def all_keys() -> list[str]:
         section = _model(field.annotation)
         keys += [f"{name}.{key}" for key in section.model_fields] if section else [name]
     return keys
+
+
+def with_defaults(stored: dict[str, Any]) -> dict[str, Any]:
+    """A run's stored config, with the defaults of the keys that its release did not have."""
+    config = Settings.model_construct().model_dump(mode="json") | stored
+    for name, field in Settings.model_fields.items():
+        if (section := _model(field.annotation)) and config[name] is not None:
+            config[name] = section.model_construct().model_dump(mode="json") | config[name]
+    return config

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from importlib import import_module
 from importlib.metadata import version
-from pathlib import Path
 
 from _ivflow.config.environment import expanded
 from _ivflow.config.settings import Settings
@@ -209,7 +208,7 @@ def execute(
     if settings.alerts and request.is_alerting:
         deliver(settings, observer)
     if settings.report.path and run.status is RunStatus.SUCCEEDED:
-        _report(settings.database_path, settings.report_path, run, observer)
+        _report(settings, run, observer)
     if settings.export.path and publish and run.status is RunStatus.SUCCEEDED:
         _export(settings, run, observer)
     return run
@@ -226,11 +225,11 @@ def _export(settings: Settings, run: Run, observer: Observer) -> None:
         observer.warn(f"run {run.run_id} is stored, but its export failed; the next run tries again: {cause}")
 
 
-def _report(database: Path, target: Path, run: Run, observer: Observer) -> None:
+def _report(settings: Settings, run: Run, observer: Observer) -> None:
     from _ivflow.tasks.report import write_report
 
     try:
-        write_report(database, target, run.run_id)
+        write_report(settings.database_path, settings.report_path, run.run_id, settings.own_file)
     except (IvflowError, OSError) as error:  # not raised, since the run itself is done
         observer.warn(f"run {run.run_id} is stored, but its report was not written: {error}")
 

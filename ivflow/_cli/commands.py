@@ -260,17 +260,29 @@ def segments(
 def report(
     output: Annotated[
         Path | None,
-        Option("--output", "-o", metavar="FILE", help="Default: report.path, or else report.html."),
+        Option(
+            "--output",
+            "-o",
+            metavar="PATH",
+            help="Default: report.path, or else report.html; with --all, the folder FOLDER/reports.",
+        ),
     ] = None,
     run: Run = None,
     config: Config = CONFIG,
+    folder: All = None,
 ) -> None:
     """Write the results as one HTML file that works offline."""
     from _ivflow.tasks.report import write_report
+    from ivflow._cli.report_all import report_all
 
+    _refuse_both(config, folder)
+    if folder and run is not None:
+        raise InputError("--all cannot be combined with --run", "each monitor numbers its own runs")
+    if folder:
+        raise typer.Exit(report_all(folder, output or folder / "reports"))
     settings = _settings(config)
     target = output or settings.report_path
-    write_report(settings.database_path, target, run)
+    write_report(settings.database_path, target, run, settings.own_file)
     say(f"wrote {os.path.relpath(target)}")
 
 

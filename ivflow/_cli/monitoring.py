@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 from datetime import datetime
-from itertools import product
 from pathlib import Path
 
 from _ivflow import duck
@@ -56,16 +55,10 @@ def named_incidents(connection: duck.Connection, run_id: int, names: list[str]) 
 def current_incidents(connection: duck.Connection, settings: Settings, entries: Entries) -> list[Incident]:
     """Those of the latest successful run, muted as they are now."""
     incidents = read_incidents(connection, scored_run(connection, None))
-    muted = {(each.entity, each.variable) for each in _mutes_in_force(settings, entries)}
+    mutes = entries.mutes_in_force(settings.source.now())
     for each in (each for each in incidents if not each.ended):
-        covering = product((each.entity, EVERYTHING), (None, each.top_variable))
-        each.status = "open" if muted.isdisjoint(covering) else "muted"
+        each.status = "muted" if any(one.covers(each.entity, each.top_variable) for one in mutes) else "open"
     return incidents
-
-
-def _mutes_in_force(settings: Settings, entries: Entries) -> list[Mute]:
-    now = settings.source.now()
-    return [each for each in entries.active_mutes() if not each.until or each.until > now]
 
 
 def print_incidents(incidents: Sequence[Incident], settings: Settings, marks: Sequence[Mark] = ()) -> None:
@@ -106,7 +99,7 @@ def list_incidents(settings: Settings) -> None:
     require_alerts(settings)
     entries = read_entries(settings)
     marks = {each.incident_id: each.mark for each in entries.active_marks()}
-    mutes = _mutes_in_force(settings, entries)
+    mutes = entries.mutes_in_force(settings.source.now())
     with open_reader(settings.database_path) as connection:
         incidents = current_incidents(connection, settings, entries)
     still_open = sum(each.status == "open" for each in incidents)

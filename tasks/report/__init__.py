@@ -1,29 +1,45 @@
 """One HTML file that shows a run, and needs no network."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from _ivflow.errors import InputError
 from _ivflow.tasks.report.files import replace_file
+from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.reader import open_reader, scored_run
 
+if TYPE_CHECKING:
+    from _ivflow.tasks.report.page import Summary
 
-def write_report(database: Path, target: Path, run_id: int | None = None) -> None:
-    """Write the report of a run, by default the latest successful one, in place of any file at `target`."""
+
+def write_report(
+    database: Path, target: Path, run_id: int | None = None, config: str | None = None
+) -> "Summary":
+    """Write the report of a run, by default the latest successful one, in place of any file at `target`.
+
+    `config` names the config file in the commands that the report offers; None is the default one.
+    """
     from _ivflow.tasks.report.contents import read_contents  # Altair is slow to import
-    from _ivflow.tasks.report.page import render
+    from _ivflow.tasks.report.page import render, summarise
     from _ivflow.tasks.store.results import Results
 
     try:
         _check_target(database, target)
     except OSError as error:
         raise _unwritable(target, error) from None
+    waiting = journal.waiting(folder := Folder.beside(database))
     with open_reader(database) as connection:
-        run_id, catalog = scored_run(connection, run_id), Catalog(connection, Folder.beside(database))
+        run_id, catalog = scored_run(connection, run_id), Catalog(connection, folder)
         catalog.require_full(run_id, "cannot write its report")
-        contents = read_contents(connection, Results(catalog, catalog.outputs_of(run_id)), run_id)
-    page = render(contents)
+        results = Results(catalog, catalog.outputs_of(run_id))
+        contents = read_contents(connection, results, run_id, journal.read(connection, waiting))
+    write_page(target, render(contents, config))
+    return summarise(contents)
+
+
+def write_page(target: Path, page: str) -> None:
     try:
         replace_file(target.resolve(), page)
     except OSError as error:

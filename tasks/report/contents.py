@@ -6,16 +6,22 @@ import polars as pl
 
 from _ivflow import duck
 from _ivflow.errors import counted
+from _ivflow.schemas.notes import AggregateNotes
 from _ivflow.tasks.report.account import Account, read_account
+from _ivflow.tasks.report.annotations import new_levels, read_holidays
+from _ivflow.tasks.report.archived import read_archived
 from _ivflow.tasks.report.cells import read_drivers
 from _ivflow.tasks.report.details import Details, read_details
 from _ivflow.tasks.report.figure import Figure
 from _ivflow.tasks.report.overview import overview
 from _ivflow.tasks.report.packing import fitting, pack
 from _ivflow.tasks.report.plotted import read_plotted
+from _ivflow.tasks.report.present import Present
+from _ivflow.tasks.report.previous import Previous, read_previous
 from _ivflow.tasks.report.sections import CHANGES
 from _ivflow.tasks.report.series import read_series
 from _ivflow.tasks.report.timeline import Timeline, read_timeline, stretches
+from _ivflow.tasks.store.journal import Entries
 from _ivflow.tasks.store.results import Results
 from ivcore.plots import variable_colors
 
@@ -29,20 +35,26 @@ _MAP_BUDGET = 300_000
 _SERIES_BUDGET = 2_600_000
 # If not all regular units can be explained, a few will do.
 _MANY_REGULAR, _FEW_REGULAR = 1500, 200
+_MOST_LASTING = 300
 
 
 @dataclass(frozen=True)
 class OverTime:
     timeline: Timeline
     incidents: pl.DataFrame
-    """The first of the timeline's, each with a text if its peak has one."""
+    """The first of the timeline's, each with a text if its peak has one. `now` is that of `latest_unit`."""
     map_rows: pl.DataFrame
     series: dict[str, str]
+    holidays: pl.DataFrame
+    levels: pl.DataFrame
+    trimmed: list[str]
+    """The variables whose bounds are not their extremes."""
 
 
 @dataclass(frozen=True)
 class Contents:
     account: Account
+    previous: Previous | None
     total: int
     extreme: int
     mild: int
@@ -56,11 +68,13 @@ class Contents:
     left_out: list[str]
 
 
-def read_contents(connection: duck.Connection, results: Results, run_id: int) -> Contents:
+def read_contents(connection: duck.Connection, results: Results, run_id: int, entries: Entries) -> Contents:
     account, plotted = read_account(connection, run_id), read_plotted(results)
-    scores, explanation = plotted.scores.sort(pl.col("verdict") == "regular", "rank"), plotted.explanation
-    source = account.config["source"]
-    timeline = read_timeline(results, scores, source["every"]) if source["time"] else None
+    archived, explanation = read_archived(connection, run_id), plotted.explanation
+    scores, source, timeline = _all_scores(plotted.scores, archived), account.config["source"], None
+    if source["time"]:
+        present = Present(connection, run_id, entries, source.get("timezone"))
+        timeline = read_timeline(results, scores, archived, source["every"], present)
     share, left_out = _SHARE if timeline else 1, []
 
     listed = scores.head(int(share * _INDEX_BUDGET) // 10)
@@ -68,7 +82,9 @@ def read_contents(connection: duck.Connection, results: Results, run_id: int) ->
     index = fitting(_index(listed, drivers, account, timeline), int(share * _INDEX_BUDGET))
     if account.output("explain"):
         order = _in_order(index, account, timeline)
-        details = read_details(connection, account, explanation, order, int(share * _DETAILS_BUDGET))
+        details = read_details(
+            connection, account, explanation, archived, index, order, int(share * _DETAILS_BUDGET)
+        )
         left_out += _part(
             "To stay small, this file explains {} units, the farthest and the changed ones first;"
             " ivflow explain has the others.",
@@ -76,14 +92,19 @@ def read_contents(connection: duck.Connection, results: Results, run_id: int) ->
             scores.height,
         )
     else:
-        details = Details([], [], [])
+        details = Details([], [], [], {})
         left_out.append("This run stopped before the explain stage, so its units have no explanations.")
     left_out += _part(
         "The list and its download hold the farthest {} units; the SQL view scores has them all.",
         index.height,
         scores.height,
     )
-    if explanation.data.n_units < scores.height:
+    if old := scores.height - plotted.scores.height:
+        left_out.append(
+            f"Archived, with the scores that they had: {counted(old, 'older unit')}. Those are explained"
+            " in words alone, and are not in the overview's plots."
+        )
+    if explanation.data.n_units < plotted.scores.height:
         drawn = counted(explanation.data.n_units, "unit")
         left_out.append(f"Plots of variables draw on {drawn}: the farthest, and a sample.")
 
@@ -101,14 +122,30 @@ def read_contents(connection: duck.Connection, results: Results, run_id: int) ->
         variables = explanation.data.variables
         series = read_series(connection, run_id, timeline, drivers, variables, typical, _SERIES_BUDGET)
         over_time = OverTime(
-            timeline, _incidents(timeline, details), fitting(stretches(timeline), _MAP_BUDGET), series
+            timeline,
+            _incidents(timeline, details),
+            fitting(stretches(timeline), _MAP_BUDGET),
+            series,
+            read_holidays(connection, account, timeline),
+            new_levels(account, timeline),
+            list(filter(results.outputs["aggregate"].noted(AggregateNotes).is_trimmed, variables)),
         )
         left_out += _left_out_over_time(over_time)
     extreme, mild = (scores.filter(verdict=verdict).height for verdict in ("extreme", "mild"))
     colors = variable_colors(explanation.data.variables)
+    previous = read_previous(connection, results, account)
     return Contents(
-        account, scores.height, extreme, mild, index, colors, details, figures, over_time, left_out
+        account, previous, scores.height, extreme, mild, index, colors, details, figures, over_time, left_out
     )
+
+
+def _all_scores(own: pl.DataFrame, archived: pl.DataFrame) -> pl.DataFrame:
+    """unit, verdict and distance2, outliers first. Ranks do not compare across the archive; distances do."""
+    names = ("unit", "verdict", "distance2")
+    scores, old = own.sort("rank").select(names), archived.drop_nulls("verdict").select(names).sort("unit")
+    if old.height:
+        scores = pl.concat([scores, old]).sort("distance2", descending=True, maintain_order=True)
+    return scores.sort(pl.col("verdict") == "regular", maintain_order=True)
 
 
 def _part(sentence: str, some: int, total: int) -> list[str]:
@@ -142,6 +179,7 @@ def _in_order(index: pl.DataFrame, account: Account, timeline: Timeline | None) 
     if timeline:
         lasting = timeline.incidents.filter(pl.col("status") != "closed").head(50)
         latest = timeline.units.join(lasting, "entity").filter(pl.col("bucket") >= pl.col("started"))
+        named += timeline.incidents["latest_unit"].drop_nulls().head(_MOST_LASTING).to_list()
         named += [*lasting["peak_unit"], *latest.top_k(200, by=["bucket", "unit"])["unit"].sort()]
         named += timeline.incidents["peak_unit"].to_list()
     known = set(index["unit"])
@@ -149,10 +187,16 @@ def _in_order(index: pl.DataFrame, account: Account, timeline: Timeline | None) 
 
 
 def _incidents(timeline: Timeline, details: Details) -> pl.DataFrame:
-    summaries = {unit: summary for unit, summary, _ in details.explained}
-    summary = pl.col("peak_unit").replace_strict(summaries, default="", return_dtype=pl.String)
-    first = timeline.incidents.head(_INCIDENTS_BUDGET // 20)
-    return fitting(first.with_columns(text=pl.coalesce("text", summary, pl.lit(""))), _INCIDENTS_BUDGET)
+    def lead(unit: str) -> pl.Expr:
+        return pl.col(unit).replace_strict(details.leads, default=None, return_dtype=pl.String)
+
+    first = timeline.incidents.head(_INCIDENTS_BUDGET // 20).with_columns(
+        text=pl.coalesce("text", lead("peak_unit"), pl.lit("")),
+        now=pl.coalesce(lead("latest_unit"), pl.format("{} is the main variable.", "latest_variable")),
+    )
+    has_moved_on = pl.col("latest_variable") != pl.col("peak_variable")
+    text = pl.when(has_moved_on).then(pl.format("Now {} At its peak, {}", "now", "text")).otherwise("text")
+    return fitting(first.with_columns(text=text), _INCIDENTS_BUDGET)
 
 
 def _left_out_over_time(kept: OverTime) -> list[str]:

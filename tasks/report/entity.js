@@ -84,7 +84,8 @@ class EntityPage {
       this.unitsOf.get(unit.entity).push(unit);
     }
     const items = [{ color: INK, height: 1, text: "interval" }, { ...BAND, text: overTime.norm }, SHADE, STATES.mild, STATES.extreme];
-    byId("entity-legend").append(...items.map((item) => legendItem({ ...item, height: 1 })));
+    this.annotations = new Annotations(overTime);
+    byId("entity-legend").append(...[...items.map((item) => ({ ...item, height: 1 })), ...this.annotations.legend].map(legendItem));
     byId("close-up").onchange = () => this.#draw();
     onResize(() => byId("series").clientWidth !== this.#now.width && this.#draw());
   }
@@ -99,7 +100,8 @@ class EntityPage {
 
   /** The unit to show when the address names none. */
   defaultUnit(entity, id) {
-    return this.incidents.find((each) => each.entity === entity && (!id || each.incident_id === id))?.peak_unit ?? undefined;
+    const incident = this.incidents.find((each) => each.entity === entity && (!id || each.incident_id === id));
+    return incident?.latest_unit ?? incident?.peak_unit ?? undefined;
   }
 
   /** The units before and after this one. */
@@ -120,6 +122,8 @@ class EntityPage {
     byId("entity-status").textContent = isKnown
       ? `${state}; ${counted(incidents.length, "incident")} in all. Choose a bucket to see its explanation.`
       : "This report has no entity of this name.";
+    const holding = incidents.find(({ started, through }) => started <= unit?.bucket && unit.bucket <= through);
+    this.annotations.showIncident(named ?? holding ?? lasting);
     byId("entity-incidents").tBodies[0].replaceChildren(...incidents.map((incident) => {
       const row = this.kind.row(incident);
       row.cells[0].replaceChildren(link(this.kind.place(incident), row.cells[2].textContent));
@@ -154,10 +158,10 @@ class EntityPage {
       const flagged = new Set(shown.filter(({ state }) => isFlagged(state)).map(({ start }) => start));
       const driven = new Set((this.unitsOf.get(entity) ?? [])
         .filter((unit) => flagged.has(unit.bucket) && unit.variables.includes(variable)).map((unit) => unit.bucket));
-      const { holder, svg, drawn } = await embed(seriesSpec(shown, driven, incidents, chosen, width));
+      const { holder, svg, drawn } = await embed(this.annotations.drawnOn(seriesSpec(shown, driven, incidents, chosen, width), entity, shown));
       this.#listen(holder, svg, drawn.view, shown, entity);
       Object.assign(holder, { role: "img", ariaLabel: `The intervals of ${variable} over time` });
-      figures.push(element("figure", {}, element("h3", {}, variable), holder));
+      figures.push(element("figure", {}, this.annotations.heading(variable), holder));
       views.push(drawn);
       if (turn !== this.#turn) return views.forEach((each) => each.finalize());
     }
@@ -185,6 +189,7 @@ class EntityPage {
         point.state === "merged" ? `${when} to ${moment(point.end - 1, every)}, merged` : `${when}: ${STATES[point.state].text}`,
         point.lower === null ? "no values" : span(point.lower, point.upper),
         ...(point.usual_lower === null ? [] : [`${norm}: ${span(point.usual_lower, point.usual_upper)}`]),
+        ...this.annotations.linesOf(entity, point),
       ]);
     };
     holder.onclick = (event) => {

@@ -92,6 +92,7 @@ function startOverTime(overTime, units, go) {
   const list = new List(byId("incidents"), incidents, kind, go);
   drawMap(overTime, (...where) => page.flaggedNear(...where), go);
   showAge();
+  offerMarks(overTime);
   byId("to-incidents").hidden = false;
   byId("search").placeholder = "Find by entity, month, variable or verdict";
   return [page, list];

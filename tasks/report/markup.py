@@ -1,4 +1,4 @@
-"""HTML in which every plain string is text. Only `tag` and `joined` make markup."""
+"""HTML in which every plain string is text. Only the functions here make markup."""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
@@ -16,6 +16,10 @@ Content = Html | str
 
 def joined(parts: Iterable[Content]) -> Html:
     return Html("".join(part.source if isinstance(part, Html) else escape(part) for part in parts))
+
+
+def separated(parts: Iterable[Content]) -> Html:
+    return Html(", ".join(joined([part]).source for part in parts))
 
 
 def tag(name: str, *children: Content, **attributes: str) -> Html:

@@ -3,10 +3,11 @@
 import base64
 import hashlib
 from collections.abc import Sequence
+from dataclasses import dataclass
 from string import Template
 
 from _ivflow.errors import counted, listed
-from _ivflow.schemas.notes import SourceNotes
+from _ivflow.schemas.notes import BaselineNotes, SourceNotes
 from _ivflow.tasks.report import sections, status
 from _ivflow.tasks.report.contents import Contents
 from _ivflow.tasks.report.figure import Figure
@@ -22,8 +23,10 @@ _SCRIPTS = (
     "csv.js",
     "list.js",
     "rows.js",
+    "commands.js",
     "story.js",
     "map.js",
+    "annotations.js",
     "entity.js",
     "main.js",
 )
@@ -31,18 +34,43 @@ _MOST_PLAIN_ROWS = 50
 _PERIODS = {"1h": "hour", "1d": "day", "1w": "week", "1mo": "month", "1q": "quarter", "1y": "year"}
 
 
-def render(contents: Contents) -> str:
-    account = contents.account
+@dataclass(frozen=True)
+class Summary:
+    """What a report says first."""
+
+    title: str
+    about: str
+    findings: int
+    """Its open incidents or, without a time column, its outliers."""
+    later_failure: str | None
+
+
+def summarise(contents: Contents) -> Summary:
+    account, over_time = contents.account, contents.over_time
+    return Summary(
+        status.title(over_time.timeline) if over_time else _title(contents),
+        f"run {account.run_id} · {account.started_at:%Y-%m-%d %H:%M} UTC",
+        status.count_open(over_time.timeline) if over_time else contents.extreme + contents.mild,
+        account.later_failure,
+    )
+
+
+def styles() -> Html:
+    return Html("\n".join(map(resource, ("page.css", "incidents.css"))))
+
+
+def render(contents: Contents, config: str | None) -> str:
+    account, summary = contents.account, summarise(contents)
     # In a script element, these two would end it early or keep it from ending.
     runtime = vega_runtime().replace("</script", r"<\/script").replace("<!--", r"\x3C!--")
     scripts = [runtime, "\n".join(map(resource, _SCRIPTS))]
     parts: dict[str, Content] = {
-        "title": status.title(contents.over_time.timeline) if contents.over_time else _title(contents),
-        "about": f"ivflow {account.version} · run {account.run_id} · {account.started_at:%Y-%m-%d %H:%M} UTC",
+        "title": summary.title,
+        "about": f"ivflow {account.version} · {summary.about}",
         "failure": account.later_failure or "",
         "over_time": _over_time(contents),
         "lede": _lede(contents),
-        "changes": sections.changes(account),
+        "changes": sections.changes(account, contents.previous),
         "left_out": joined(tag("p", text) for text in contents.left_out),
         "outliers": _outliers(contents),
         "unit_plots": _figures(contents.details.figures),
@@ -51,15 +79,15 @@ def render(contents: Contents) -> str:
         "warning_count": f"{len(account.warnings):,}",
         "warnings": sections.warnings(account),
         "settings": sections.settings(account),
-        "data": _data(contents),
-        "style": Html(resource("page.css")),
+        "data": _data(contents, config),
+        "style": styles(),
         "scripts": joined(tag("script", Html(script)) for script in scripts),
         "script_hashes": Html(" ".join(map(_hash, scripts))),
     }
-    return _filled("page.html", parts).source
+    return filled("page.html", parts).source
 
 
-def _filled(template: str, parts: dict[str, Content]) -> Html:
+def filled(template: str, parts: dict[str, Content]) -> Html:
     sources = {name: joined([part]).source for name, part in parts.items()}
     return Html(Template(resource(template)).substitute(sources))
 
@@ -68,7 +96,7 @@ def _over_time(contents: Contents) -> Content:
     if not contents.over_time:
         return ""
     now = status.status(contents.account, contents.over_time)
-    return _filled("over_time.html", {"status": now, "outliers": _title(contents)})
+    return filled("over_time.html", {"status": now, "outliers": _title(contents)})
 
 
 def _hash(script: str) -> str:
@@ -92,8 +120,10 @@ def _lede(contents: Contents) -> str:
     variables = list(contents.colors)
     on = listed(variables) if len(variables) == 1 else f"{len(variables):,} variables at once"
     typical = f"the typical unit of run {account.from_run}" if account.from_run else "the typical one"
-    if account.output("baseline"):
-        typical = "what is usual for its entity at that time" if source["time"] else typical
+    if baseline := account.output("baseline"):
+        by = baseline.noted(BaselineNotes).by
+        typical = "what is usual" + (f" for its {' and '.join(by)}" if by else "")
+        typical += " at that time" if source["time"] else ""
     text = f"{each} is compared with {typical}, on {on}. The greater its distance, the more unusual it is."
     if contents.extreme + contents.mild:
         text += f" Among the outliers are {contents.extreme:,} extreme and {contents.mild:,} mild."
@@ -118,16 +148,18 @@ def _figures(figures: Sequence[Figure]) -> Html:
             "figure",
             tag("figcaption", tag("h3", figure.title), tag("p", figure.caption)) if figure.title else "",
             tag("div", class_="plot", data_plot=figure.name),
+            tag("figcaption", tag("p", figure.caption)) if figure.caption and not figure.title else "",
         )
         for figure in figures
     )
 
 
-def _data(contents: Contents) -> str:
+def _data(contents: Contents, config: str | None) -> str:
     account, over_time = contents.account, contents.over_time
     return pack(
         {
             "run": account.run_id,
+            "config": config,
             "total": contents.total,
             "index": columns(contents.index),
             "overTime": over_time
@@ -137,6 +169,10 @@ def _data(contents: Contents) -> str:
                 "incidents": columns(over_time.incidents),
                 "map": columns(over_time.map_rows),
                 "series": list(over_time.series.items()),
+                "holidays": columns(over_time.holidays),
+                "levels": columns(over_time.levels),
+                "trimmed": over_time.trimmed,
+                "config": config,
             },
             "explained": contents.details.explained,
             "batches": contents.details.batches,

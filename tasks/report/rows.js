@@ -75,7 +75,8 @@ function incidentKind({ every }) {
       const length = incident.buckets > 1 ? `, ${counted(incident.buckets, "bucket")}` : "";
       return element("tr", {},
         element("th", { scope: "row" }, incident.entity === null ? incident.name : link(place(incident), incident.name)),
-        cell("", verdictTag(incident.sign), isClosed ? "" : element("span", { className: "tag change" }, incident.status)),
+        cell("", verdictTag(incident.sign), isClosed ? "" : element("span", { className: "tag change" }, incident.status),
+          ...findingTags(incident)),
         cell("when", moment(incident.started, every) + length),
         cell("what", incident.text),
         cell("number", incident.distance2 === null ? "" : decimal(incident.distance2)));

@@ -1,12 +1,14 @@
 """The parts of the page that tell how the run went."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import NoneType
 from typing import Any
 
 from _ivflow.errors import counted
 from _ivflow.tasks.report.account import Account, Stage
-from _ivflow.tasks.report.markup import Content, Html, joined, table, tag, unit_link
+from _ivflow.tasks.report.markup import Content, Html, joined, separated, table, tag, unit_link
+from _ivflow.tasks.report.previous import Previous
 
 CHANGES = {
     "new": "new",
@@ -16,29 +18,61 @@ CHANGES = {
     "resolved": "regular again",
     "gone": "no longer in the data",
 }
-_MOST_NAMES = 6
+_FIRST_NAMES, _MOST_NAMES = 6, 500
 _MOST_ROWS = 50
-_LONGEST_TEXT = 2000
+_LONGEST_TEXT, _LONGEST_SETTING = 2000, 200
 _RECORD_STAGES = ("ingest", "dedupe", "assign")
 
 
-def changes(account: Account) -> Html:
+def changes(account: Account, previous: Previous | None) -> Html:
     if account.status != "succeeded":
         return tag("p", "This run is partial: it left some stages out, and is compared with no other run.")
     if account.is_first:
         return tag("p", "This is the first run, so there is nothing to compare it with.", class_="quiet")
     since = f"run {account.previous_run}" if account.previous_run else "the previous run"
-    if not account.changes:
-        return tag("p", f"No verdict has changed since {since}.")
-    items = []
-    for change, label in CHANGES.items():
-        if units := account.changes.get(change):
-            names: list[Content] = []
-            for unit in units[:_MOST_NAMES]:
-                names += [", ", unit if change == "gone" else unit_link(unit)]
-            more = f" and {len(units) - _MOST_NAMES:,} more" if len(units) > _MOST_NAMES else ""
-            items.append(tag("li", f"{label.capitalize()} ({len(units):,}): ", *names[1:], more))
-    return joined([tag("h3", f"Since {since}"), tag("ul", *items)])
+    items = [
+        _item(f"{label.capitalize()} ({len(units):,})", units, unit_link, "the SQL view changes has them")
+        for change, label in CHANGES.items()
+        if change != "gone" and (units := account.changes.get(change))
+    ]
+    outliers = account.changes.get("gone", [])
+    if gone := list(dict.fromkeys([*outliers, *(previous.vanished if previous else ())])):
+        label = f"{CHANGES['gone'].capitalize()} ({len(gone):,}, with {counted(len(outliers), 'outlier')})"
+        items.append(_item(label, gone, str, "too many to list"))
+    verdicts = [] if items else [tag("p", f"No verdict has changed since {since}.")]
+    if previous and (settings := list(_changed_settings(*previous.configs))):
+        items.insert(0, _item(f"Settings changed ({len(settings):,})", settings, str, "too many to list"))
+    if previous and previous.version != account.version:
+        items.insert(0, tag("li", f"ivflow changed from {previous.version} to {account.version}"))
+    parts = [tag("h3", f"Since {since}"), tag("ul", *items)] if items else []
+    if previous and not previous.knows_all:
+        text = (
+            f"Run {account.previous_run} keeps only its outliers, so other units may have vanished uncounted."
+        )
+        verdicts.append(tag("p", text, class_="quiet"))
+    return joined([*parts, *verdicts])
+
+
+def _item(label: str, names: Sequence[str], show: Callable[[str], Content], beyond: str) -> Html:
+    """A few names, and the others at a click."""
+    first = separated(map(show, names[:_FIRST_NAMES]))
+    if len(names) <= _FIRST_NAMES:
+        return tag("li", f"{label}: ", first)
+    rest = separated(map(show, names[_FIRST_NAMES:_MOST_NAMES]))
+    cut = f" and {len(names) - _MOST_NAMES:,} more; {beyond}" if len(names) > _MOST_NAMES else ""
+    more = tag("details", tag("summary", f"and {len(names) - _FIRST_NAMES:,} more"), rest, cut)
+    return tag("li", f"{label}: ", first, " ", more)
+
+
+def _changed_settings(before: Mapping[str, Any], after: Mapping[str, Any]) -> Iterator[str]:
+    """Where a section has come or gone, its keys are not listed."""
+    old, new = dict(_flat(before)), dict(_flat(after))
+    sections = {name for name in after if {type(before.get(name)), type(after[name])} == {dict, NoneType}}
+    yield from (f"[{name}] was {'added' if after[name] else 'removed'}" for name in sorted(sections))
+    for key in old | new:
+        if old.get(key) != new.get(key) and key.partition(".")[0] not in sections:
+            was, now = (_short(each.get(key, "unset"), _LONGEST_SETTING) for each in (old, new))
+            yield f"{key} from {was} to {now}"
 
 
 def stages(account: Account) -> Html:
@@ -98,5 +132,5 @@ def _flat(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, s
             yield prefix + key, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
-def _short(text: str) -> str:
-    return text if len(text) <= _LONGEST_TEXT else text[:_LONGEST_TEXT] + "…"
+def _short(text: str, longest: int = _LONGEST_TEXT) -> str:
+    return text if len(text) <= longest else text[:longest] + "…"

@@ -1,5 +1,7 @@
 """With a time column, the first screen: is anything wrong now? It needs no script."""
 
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -9,16 +11,23 @@ import polars as pl
 from _ivflow.errors import counted
 from _ivflow.tasks.report.account import Account
 from _ivflow.tasks.report.contents import OverTime
-from _ivflow.tasks.report.markup import Content, Html, entity_link, joined, tag
+from _ivflow.tasks.report.markup import Content, Html, entity_link, joined, separated, tag
 from _ivflow.tasks.report.timeline import Timeline
 from _ivflow.tasks.wording.story import moment
 
 _MOST_ROWS = 5
 _MOST_NAMES = 5
+_MOST_VARIABLES = 3
+
+Row = dict[str, Any]
+
+
+def count_open(timeline: Timeline) -> int:
+    return timeline.incidents.filter(status="open").height
 
 
 def title(timeline: Timeline) -> str:
-    count = timeline.incidents.filter(status="open").height
+    count = count_open(timeline)
     if count > 1:
         return f"{count:,} incidents are open"
     return "1 incident is open" if count else "No incident is open"
@@ -29,12 +38,17 @@ def status(account: Account, over_time: OverTime) -> Html:
     parts = [tag("p", *_entities(timeline), " ", *_freshness(account, timeline), class_="lede", id="now")]
     # Silent entities are named above, so that many of them leave room for the others.
     lasting = over_time.incidents.filter(status="open").sort(pl.col("kind") == "silent", maintain_order=True)
-    if lasting.height:
-        rows = (_row(each, timeline.every) for each in lasting.head(_MOST_ROWS).rows(named=True))
+    events: dict[str | int, list[Row]] = defaultdict(list)
+    for number, each in enumerate(lasting.rows(named=True)):
+        events[each["event_id"] or number].append(each)
+    shown = sorted(events.values(), key=lambda own: (own[0]["kind"] == "silent", -len(own)))[:_MOST_ROWS]
+    if shown:
+        every = timeline.every
+        rows = (_event_row(own, every) if len(own) > 1 else _incident_row(own[0], every) for own in shown)
         parts.append(
             tag("table", tag("tbody", *rows), id="open", class_="cards", aria_label="Open incidents")
         )
-    if (more := timeline.incidents.filter(status="open").height - _MOST_ROWS) > 0:
+    if (more := count_open(timeline) - sum(map(len, shown))) > 0:
         parts.append(tag("p", tag("a", f"and {more:,} more", href="#incidents")))
     return joined(parts)
 
@@ -45,14 +59,19 @@ def _entities(timeline: Timeline) -> list[Content]:
     silent = lasting.filter(kind="silent")["entity"].to_list()
     words: list[Content] = [f"Unusual now: {unusual:,} of {total:,} {'entities' if total > 1 else 'entity'}."]
     if silent:
-        names = [part for entity in silent[:_MOST_NAMES] for part in (", ", entity_link(entity))]
-        more = f" and {len(silent) - _MOST_NAMES:,} more" if len(silent) > _MOST_NAMES else ""
-        words += [" Silent: ", *names[1:], more, "."]
+        words += [" Silent: ", _names(silent), "."]
     else:
         words.append(" None is silent." if timeline.is_monitored else " To watch for silence, add [alerts].")
-    if muted := lasting.filter(status="muted").height:
-        words.append(f" Muted, and not counted as open: {counted(muted, 'incident')}.")
+    if (muted := lasting.filter(status="muted")).height:
+        names = muted["entity"].drop_nulls().unique(maintain_order=True).to_list()
+        words.append(f" Muted, and not counted as open: {counted(muted.height, 'incident')}")
+        words += [", of ", _names(names), "."] if names else ["."]
     return words
+
+
+def _names(entities: Sequence[str]) -> Html:
+    more = f" and {len(entities) - _MOST_NAMES:,} more" if len(entities) > _MOST_NAMES else ""
+    return joined([separated(map(entity_link, entities[:_MOST_NAMES])), more])
 
 
 def _freshness(account: Account, timeline: Timeline) -> list[Content]:
@@ -72,13 +91,54 @@ def _freshness(account: Account, timeline: Timeline) -> list[Content]:
     return [text, tag("span", id="age", data_seconds=seconds), "."]
 
 
-def _row(incident: dict[str, Any], every: str) -> Html:
-    kind = incident["verdict"] or incident["kind"]
+def _incident_row(incident: Row, every: str) -> Html:
     who = entity_link(incident["entity"]) if incident["entity"] is not None else "The source"
+    words = [_now(incident, every)]
+    if incident["latest_variable"] != incident["peak_variable"] and incident["latest_variable"]:
+        words.append(f" At its peak, the main variable was {incident['peak_variable']}.")
+    return _row(who, [incident], every, words)
+
+
+def _event_row(incidents: Sequence[Row], every: str) -> Html:
+    """One row for the open incidents that started together."""
+    who = tag("a", f"{len(incidents):,} entities together", href=f"#event={incidents[0]['event_id']}")
+    words: list[Content] = [_names([each["entity"] for each in incidents]), ". "]
+    if variables := Counter(filter(None, (each["latest_variable"] for each in incidents))):
+        counts = (f"{name} in {count:,}" for name, count in variables.most_common(_MOST_VARIABLES))
+        farthest = max(incidents, key=lambda each: each["latest_distance2"] or 0)
+        words.append(f"The main variable is {', '.join(counts)}. The farthest is {farthest['entity']}: ")
+        words.append(_now(farthest, every))
+    else:
+        words.append(incidents[0]["text"])
+    return _row(who, incidents, every, words)
+
+
+def _now(incident: Row, every: str) -> str:
+    """Of its latest flagged bucket, whichever one the alert told of."""
+    if not incident["now"]:
+        return str(incident["text"])
+    is_earlier = incident["latest_bucket"] < incident["through"]
+    when = f"When last flagged, at {moment(incident['latest_bucket'], every)}: " if is_earlier else ""
+    return f"{when}{incident['now']}"
+
+
+def _row(who: Content, incidents: Sequence[Row], every: str, words: Sequence[Content]) -> Html:
+    """The script adds to the last cell the command that marks these incidents."""
+    kinds = {each["latest_verdict"] or each["verdict"] or each["kind"] for each in incidents}
+    kind = "extreme" if "extreme" in kinds else min(kinds)
+    marks = sorted(Counter(filter(None, (each["mark"] for each in incidents))).items())
+    labels = [f"marked {mark}" if n == len(incidents) else f"{n:,} marked {mark}" for mark, n in marks]
+    # An event stands only for those of its incidents that have been told.
+    first, is_told = incidents[0], any(each["told_through"] for each in incidents)
+    name = first["incident_id"] if len(incidents) == 1 else first["event_id"] if is_told else None
     return tag(
         "tr",
         tag("th", who, scope="row"),
-        tag("td", tag("span", kind, class_=f"tag {kind}")),
-        tag("td", f"since {moment(incident['started'], every)}", class_="when"),
-        tag("td", incident["text"], class_="what"),
+        tag(
+            "td",
+            tag("span", kind, class_=f"tag {kind}"),
+            *(tag("span", x, class_="tag change") for x in labels),
+        ),
+        tag("td", f"since {moment(min(each['started'] for each in incidents), every)}", class_="when"),
+        tag("td", *words, class_="what", data_mark=name or ""),
     )

@@ -5,14 +5,17 @@ from datetime import datetime
 
 import polars as pl
 
+from _ivflow.schemas.contracts import polars_schema
 from _ivflow.tasks.report.packing import minutes
+from _ivflow.tasks.report.present import Present
 from _ivflow.tasks.store.results import SILENT, Results
 
 FLAGGED = pl.col("state").is_in(["extreme", "mild"])
 _RECENT = 3  # buckets, as in the monitor stage
 _INCIDENT = (
     *("incident_id", "entity", "kind", "started", "through", "buckets"),
-    *("status", "verdict", "distance2", "peak_unit", "text", "event_id"),
+    *("status", "verdict", "distance2", "peak_unit", "top_variable", "text"),
+    *("event_id", "new_level", "told_through"),
 )
 
 
@@ -20,25 +23,32 @@ _INCIDENT = (
 class Timeline:
     every: str
     units: pl.DataFrame
-    """unit, entity, bucket, end, distance2 and state (a verdict, silent or unscored), by entity and time."""
+    """unit, entity, bucket, end, n_records, distance2 and state (a verdict, silent or unscored), in order."""
     incidents: pl.DataFrame
-    """The columns of `_INCIDENT`, and `end`. The open ones come first, and then the latest."""
+    """The columns of `_INCIDENT` and `Present.update`, and `end`; the open ones first, then the latest."""
     entities: pl.Series
     """In the order of their incidents, and then of name."""
     is_monitored: bool
     newest_record: datetime | None
 
 
-def read_timeline(results: Results, scores: pl.DataFrame, every: str) -> Timeline | None:
+def read_timeline(
+    results: Results,
+    scores: pl.DataFrame,
+    archived: pl.DataFrame,
+    every: str,
+    present: Present,
+) -> Timeline | None:
     """None if no unit has a bucket."""
     unscored = pl.when(SILENT & pl.col("complete")).then(pl.lit("silent")).otherwise(pl.lit("unscored"))
     units = (
-        results.units()
+        pl.concat([results.units().with_columns(every=pl.lit(every)), archived], how="diagonal_relaxed")
+        .select("unit", "entity", "bucket", "n_records", "complete", "every")
         .drop_nulls("bucket")
         .join(scores.select("unit", "verdict", "distance2"), "unit", "left")
         .select(
-            *("unit", "entity", "bucket", "distance2"),
-            end=pl.col("bucket").dt.offset_by(every),
+            *("unit", "entity", "bucket", "n_records", "distance2"),
+            end=pl.col("bucket").dt.offset_by(pl.col("every")),
             state=pl.coalesce("verdict", unscored),
         )
         .sort("entity", "bucket")
@@ -46,7 +56,7 @@ def read_timeline(results: Results, scores: pl.DataFrame, every: str) -> Timelin
     if units.is_empty():
         return None
     is_monitored = results.has("incidents")
-    incidents = _stored(results) if is_monitored else _streaks(units)
+    incidents = present.update(_stored(results) if is_monitored else _streaks(units), units.filter(FLAGGED))
     lasting = pl.col("status") != "closed"
     incidents = incidents.with_columns(end=pl.col("through").dt.offset_by(every)).sort(
         *(lasting, pl.col("status") == "open", pl.when(~lasting).then("through"), "distance2", "entity"),
@@ -59,9 +69,10 @@ def read_timeline(results: Results, scores: pl.DataFrame, every: str) -> Timelin
 
 def _stored(results: Results) -> pl.DataFrame:
     incidents = results.table("incidents")
-    if "event_id" not in incidents.columns:  # an older format has no events
-        incidents = incidents.with_columns(event_id=pl.lit(None, pl.String))
-    return incidents.select(_INCIDENT)
+    # An older format lacks some of the columns.
+    return pl.concat([polars_schema("incidents").to_frame(), incidents], how="diagonal_relaxed").select(
+        _INCIDENT
+    )
 
 
 def _streaks(units: pl.DataFrame) -> pl.DataFrame:
@@ -84,7 +95,10 @@ def _streaks(units: pl.DataFrame) -> pl.DataFrame:
         .with_columns(
             incident_id=pl.lit(None, pl.String),
             event_id=pl.lit(None, pl.String),
+            top_variable=pl.lit(None, pl.String),
             text=pl.lit(None, pl.String),
+            told_through=pl.lit(None, pl.Datetime("us")),
+            new_level=False,
             kind=pl.lit("outlier"),
             status=pl.when(lasting).then(pl.lit("open")).otherwise(pl.lit("closed")),
         )
@@ -93,12 +107,17 @@ def _streaks(units: pl.DataFrame) -> pl.DataFrame:
 
 
 def stretches(timeline: Timeline) -> pl.DataFrame:
-    """For the map, a row for each entity with lists: the start, end and state of each even stretch."""
+    """For the map, a row for each entity with lists: the start, end and state of each even stretch.
+
+    `records` is the median number in those of its buckets that have any.
+    """
+    records = timeline.units.filter(~SILENT).group_by("entity").agg(records=pl.median("n_records").round())
     gaps = (pl.col("bucket") != pl.col("end").shift()).fill_null(True).cum_sum()
     return (
         timeline.units.group_by(pl.struct("entity", "state", gaps).rle_id().alias("id"), maintain_order=True)
         .agg(pl.col("entity", "state").first(), start=minutes("bucket").first(), end=minutes("end").last())
         .group_by("entity")
         .agg("start", "end", "state")
+        .join(records, "entity", "left")
         .join(timeline.entities.to_frame(), "entity", maintain_order="right")
     )

@@ -72,6 +72,9 @@ class Mute(BaseModel, frozen=True):
     lifted: bool = False
     """An unmute. Without a variable it lifts all of the entity's mutes."""
 
+    def covers(self, entity: str | None, variable: str | None) -> bool:
+        return self.entity in (entity, EVERYTHING) and self.variable in (None, variable)
+
 
 class Mark(BaseModel, frozen=True):
     """What a person found an incident to be. The other fields are the incident's, as they were then."""
@@ -118,6 +121,9 @@ class Entries(BaseModel):
             else:
                 active.pop((mute.entity, mute.variable), None)
         return list(active.values())
+
+    def mutes_in_force(self, now: datetime) -> list[Mute]:
+        return [each for each in self.active_mutes() if not each.until or each.until > now]
 
     def pending(self, destination: str) -> list[Alert]:
         """The alerts for this destination that it has not taken, and that are not given up, oldest first."""

@@ -53,9 +53,8 @@ def test_the_first_screen_says_what_is_wrong_now_also_on_a_phone(browser, fleet)
             f" The newest record is from 2025-04-11 22:00, {days:,} days ago."
         )
         assert names(page, "#open") == ["web-1", "web-10"]
-        assert fleet.value(
-            "SELECT text FROM incidents WHERE status = 'open' AND verdict NOT NULL"
-        ) in page.inner_text("#open")
+        latest = fleet.value("SELECT text FROM explanations WHERE unit = 'web-1 / 2025-04-11'")
+        assert page.inner_text("#open .what").partition("Mark it")[0].strip() in latest
         assert page.locator("#map-rows a").all_inner_texts()[:4] == ["web-10", "web-1", ODD, "web-0"]
         expect(page.locator("#map-rows a").last).to_be_in_viewport()
         strip = page.locator("#map-rows svg").first

@@ -1,0 +1,42 @@
+"""`ivflow report --all`: each monitor's report, and an index of them."""
+
+import os
+from pathlib import Path, PurePath
+
+from _ivflow.config.monitors import Monitor, list_monitors
+from _ivflow.errors import InputError, IvflowError, counted
+from _ivflow.tasks.report import write_page, write_report
+from _ivflow.tasks.report.index import Outcome, render_index, report_name
+from ivflow._cli.terminal import note, print_error, say
+
+
+def report_all(folder: Path, output: Path) -> int:
+    """Returns the lowest exit status, other than 0, that any of the monitors would have had by itself."""
+    if output.exists() and not output.is_dir():
+        raise InputError(f"{output} is not a folder", "with --all, -o names the folder for the reports")
+    outcomes: dict[PurePath, Outcome] = {}
+    for monitor in list_monitors(folder, note):
+        config = monitor.config.relative_to(folder)
+        outcome = outcomes[config] = _write(monitor, output / report_name(config))
+        if isinstance(outcome, IvflowError):
+            is_named = str(monitor.config) in outcome.message
+            print_error(
+                outcome if is_named else IvflowError(f"{monitor.config}: {outcome.message}", outcome.hint)
+            )
+    write_page(index := output / "index.html", render_index(outcomes))
+    statuses = [each.exit_status for each in outcomes.values() if isinstance(each, IvflowError)]
+    written = f"{len(outcomes) - len(statuses):,} of {counted(len(outcomes), 'monitor')}"
+    say(f"wrote {os.path.relpath(index)}, and the reports of {written}")
+    return min(statuses, default=0)
+
+
+def _write(monitor: Monitor, target: Path) -> Outcome:
+    if monitor.error:
+        return monitor.error
+    assert monitor.settings
+    try:
+        return write_report(monitor.settings.database_path, target, config=monitor.settings.own_file)
+    except IvflowError as error:
+        return error
+    except Exception as error:  # whatever is wrong with one monitor, the others get their reports
+        return IvflowError(f"its report failed: {type(error).__name__}: {error}")
