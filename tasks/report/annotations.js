@@ -55,10 +55,11 @@ class Annotations {
     const { every, config } = this.overTime;
     if (!incident) return byId("entity-incident").replaceChildren();
     const what = incident.kind === "silent" ? silenceText(this.overTime, incident.entity, incident.started) : incident.now;
+    const when = incident.now ? `At ${moment(incident.latest_bucket, every)}: ` : "At its peak: ";
     return byId("entity-incident").replaceChildren(
       element("p", {},
         element("strong", {}, `The incident of ${moment(incident.started, every)}${incident.status === "muted" ? ", muted" : ""}. `),
-        incident.now ? `At ${moment(incident.latest_bucket, every)}, ` : "", what ?? incident.text, " ",
+        incident.kind === "outlier" && incident.text ? when : "", what ?? incident.text, " ",
         ...findingTags(incident), incident.note ? element("q", {}, incident.note) : ""),
       incident.incident_id ? markCommands(incident.incident_id, config) : "");
   }

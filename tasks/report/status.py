@@ -106,8 +106,8 @@ def _event_row(incidents: Sequence[Row], every: str) -> Html:
     if variables := Counter(filter(None, (each["latest_variable"] for each in incidents))):
         counts = (f"{name} in {count:,}" for name, count in variables.most_common(_MOST_VARIABLES))
         farthest = max(incidents, key=lambda each: each["latest_distance2"] or 0)
-        words.append(f"The main variable is {', '.join(counts)}. The farthest is {farthest['entity']}: ")
-        words.append(_now(farthest, every))
+        words.append(f"The main variable is {', '.join(counts)} of them.")
+        words.append(f" The farthest is {farthest['entity']}: {_now(farthest, every)}")
     else:
         words.append(incidents[0]["text"])
     return _row(who, incidents, every, words)

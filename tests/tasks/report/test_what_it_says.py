@@ -134,7 +134,7 @@ def test_an_event_takes_one_line_that_leads_to_its_incidents(tabs):
     assert page.inner_text("h1") == "6 incidents are open"
     assert page.locator("#open tr").count() == 3
     assert sorted(row.locator(".what a").all_inner_texts()) == STRUCK
-    expect(row).to_contain_text("The main variable is cpu in 4.")
+    expect(row).to_contain_text("The main variable is cpu in 4 of them.")
     row.locator("th a").click()
     expect(page.locator("#incidents tbody tr")).to_have_count(4)
     page.fill("#incidents [type=search]", "")
