@@ -101,7 +101,8 @@ class EntityPage {
   /** The unit to show when the address names none. */
   defaultUnit(entity, id) {
     const incident = this.incidents.find((each) => each.entity === entity && (!id || each.incident_id === id));
-    return incident?.latest_unit ?? incident?.peak_unit ?? undefined;
+    const step = incident?.new_level ? this.unitsOf.get(entity)?.find(({ bucket }) => bucket === incident.started) : undefined;
+    return incident?.latest_unit ?? step?.name ?? incident?.peak_unit ?? undefined;
   }
 
   /** The units before and after this one. */

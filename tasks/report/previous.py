@@ -8,7 +8,7 @@ from _ivflow import duck
 from _ivflow.config.loading import with_defaults
 from _ivflow.tasks.report.account import Account
 from _ivflow.tasks.store import archive
-from _ivflow.tasks.store.results import Results
+from _ivflow.tasks.store.results import SILENT, Results
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,9 @@ def read_previous(connection: duck.Connection, results: Results, account: Accoun
         return Previous(configs, version, [], knows_all=True)
     scored = f"SELECT unit FROM {archive.by_run('verdicts', archive.exists(connection))} WHERE run_id = ?"
     vanished = set(duck.column(connection, f"{scored} EXCEPT {scored}", [before, account.run_id]))
-    is_thin = catalog.is_thin(outputs["detect"])
-    if is_thin and results.has("removed"):  # with settled buckets, a run lists the units that it gives up
-        vanished |= set(results.table("removed")["unit"]) - set(results.table("units", "unit")["unit"])
-    return Previous(configs, version, sorted(vanished), knows_all=not is_thin or results.has("removed"))
+    knows_all = not catalog.is_thin(outputs["detect"])
+    if not knows_all and results.has("removed"):  # a run with settled buckets lists what it replaces
+        units = results.table("removed").join(results.table("units", "unit", "n_records"), "unit", "left")
+        vanished |= set(units.join(results.table("units", "unit"), "unit", "anti")["unit"])
+        knows_all = units.filter(SILENT).is_empty()  # a silent one may or may not have had records before
+    return Previous(configs, version, sorted(vanished), knows_all)

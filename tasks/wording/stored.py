@@ -118,7 +118,7 @@ def _stories(run: _Run, units: Sequence[str]) -> dict[str, Story]:
                 Cell(row["variable"], row["value"], row["reading"], row["partner"], row["flagged"])
                 for row in own
             ],
-            {row["variable"]: _bounds(row, notes) for row in own},
+            {row["variable"]: _bounds(row, notes, has_others=len(own) > 1) for row in own},
             [row["variable"] for row in cells[unit] if not row["rank"]],
             score["apart"],
             (score["stability"], refits) if refits else None,
@@ -155,7 +155,7 @@ def _neighbours(run: _Run) -> dict[str, dict[str, str]]:
     return names
 
 
-def _bounds(row: Row, notes: AggregateNotes) -> Bounds:
+def _bounds(row: Row, notes: AggregateNotes, *, has_others: bool) -> Bounds:
     def pair(first: str, second: str) -> Any:
         return None if row[first] is None else (row[first], row[second])
 
@@ -164,7 +164,7 @@ def _bounds(row: Row, notes: AggregateNotes) -> Bounds:
         pair("typical_lower", "typical_upper"),
         row["deviation"],
         row.get("norm", "typical"),
-        pair("expected_lower", "expected_upper"),
+        pair("expected_lower", "expected_upper") if has_others else None,
         row["expression"],
         row["source_column"],
         pair("source_lower", "source_upper"),

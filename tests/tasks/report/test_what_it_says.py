@@ -174,7 +174,7 @@ def test_trimmed_bounds_are_called_that(tabs, fleet):
 
 def test_the_time_plot_has_holidays_and_new_levels_at_their_days(tabs):
     page = visit(tabs[0], "#entity=web-3")
-    expect(page.locator("#entity-name")).to_have_text("web-3")
+    expect(page.locator("#unit-name")).to_have_text(f"web-3 / {date(60)}")
     for layer, number, words in (
         ("holidays", 70, "Founders' <b>Day</b>"),
         ("levels", 60, "a new level starts"),
