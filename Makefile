@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL := $(BIN)/pip install
 
-.PHONY: demo test test-slow test-oldest check quick-tests lint docs bench install
+.PHONY: demo test test-slow test-oldest check quick-tests lint docs bench axe install
 
 demo: install
 	$(BIN)/ivflow demo
@@ -51,6 +51,12 @@ build/bench/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv build/bench
 	build/bench/bin/pip install --quiet --constraint constraints.txt --editable '.[bench]'
 	touch $@
+
+# The accessibility checker that the report's tests use.
+axe: build/axe/node_modules/axe-core/axe.min.js
+
+build/axe/node_modules/axe-core/axe.min.js:
+	npm install --prefix build/axe --no-save --no-audit --no-fund --no-update-notifier --ignore-scripts axe-core@4.13.0
 
 install: .venv/installed
 

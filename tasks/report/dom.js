@@ -17,26 +17,6 @@ function decimal(value, signDisplay = "auto") {
 const grouped = (count) => count.toLocaleString("en-US");
 const counted = (count, noun) => `${grouped(count)} ${noun}${count === 1 ? "" : "s"}`;
 const notice = (...children) => element("p", { className: "notice" }, ...children);
-const link = (place, text) => element("a", { href: fragmentOf(place) }, text);
-
-/** The address of `{ unit }`, `{ entity }` or `{ entity, unit }`. */
-function fragmentOf(place) {
-  const parts = ["entity", "unit", "incident"].filter((key) => place[key] != null);
-  return `#${parts.map((key) => `${key}=${encodeURIComponent(place[key])}`).join("&")}`;
-}
-
-function placeOf(fragment) {
-  const decoded = (text) => {
-    try {
-      return text && decodeURIComponent(text);
-    } catch {
-      return text; // typed by hand, with a bare %
-    }
-  };
-  const [, entity, unit, incident] = /^#(?:entity=(.*?)(?:&(?=unit=|incident=)|$))?(?:unit=(.*)|incident=(.*))?$/.exec(fragment) ?? [];
-  const [, event] = /^#event=(\w+)$/.exec(fragment) ?? [];
-  return { entity: decoded(entity), unit: decoded(unit), incident: decoded(incident), event };
-}
 
 // A time is in minutes since 1970 on the clock of the buckets, so it is always written as if in UTC.
 const MINUTE = 60_000;
@@ -55,24 +35,22 @@ function rowsOf(columns) {
   });
 }
 
-function showTip(event, lines) {
-  const tip = byId("tooltip");
-  tip.hidden = !lines.length;
-  if (tip.hidden) return;
-  tip.replaceChildren(...lines.map((line) => element("div", {}, String(line))));
-  const room = document.documentElement;
-  tip.style.left = "0";
-  tip.style.left = `${Math.max(0, Math.min(event.clientX + 12, room.clientWidth - tip.offsetWidth - 4))}px`;
-  const below = event.clientY + 14;
-  tip.style.top = `${below + tip.offsetHeight < room.clientHeight ? below : event.clientY - tip.offsetHeight - 8}px`;
-}
-
-function onResize(action) {
+/** A function that calls `action` once its own calls have paused. */
+function debounced(action) {
   let timer;
-  addEventListener("resize", () => {
+  return () => {
     clearTimeout(timer);
     timer = setTimeout(action, 150);
-  });
+  };
+}
+
+const onResize = (action) => addEventListener("resize", debounced(action));
+
+/** If the keyboard was in one of the children, it goes to the one that takes its place. */
+function replaceKeepingFocus(parent, children) {
+  const child = children[[...parent.children].findIndex((each) => each.contains(document.activeElement))];
+  parent.replaceChildren(...children);
+  (child?.querySelector("[tabindex]") ?? child)?.focus({ preventScroll: true });
 }
 
 const verdictTag = (verdict) => element("span", { className: `tag ${verdict}` }, verdict);

@@ -111,8 +111,13 @@ class EntityPage {
     return [own[own.indexOf(unit) - 1], own[own.indexOf(unit) + 1]];
   }
 
-  async show(entity, unit, id) {
-    const isNew = entity !== this.#now.entity;
+  /** The variables whose charts come first, and whether they are close up. */
+  get view() {
+    return { first: this.#now.first?.join("\n") || null, close: byId("close-up").checked ? "yes" : "no" };
+  }
+
+  async show(entity, unit, id, view) {
+    const isNew = entity !== this.#now.entity || view !== undefined;
     const incidents = this.incidents.filter((incident) => incident.entity === entity);
     const lasting = incidents.find((incident) => incident.status !== "closed");
     const named = incidents.find((incident) => incident.incident_id === id);
@@ -132,16 +137,18 @@ class EntityPage {
       row.ariaCurrent = incident === named ? "true" : null;
       return row;
     }));
-    const series = isNew ? this.#read(entity, unit) : this.#now.series;
-    this.#now = { entity, incidents, chosen: unit?.bucket ?? named?.started, isKnown, series };
-    if (isNew) byId("close-up").checked = Boolean(unit ?? named ?? lasting) && (await series)[0]?.points.length > 0.3 * byId("series").clientWidth;
+    const first = view ? view.first?.split("\n") : isNew ? unit?.variables : this.#now.first;
+    const series = isNew ? this.#read(entity, first) : this.#now.series;
+    this.#now = { entity, incidents, chosen: unit?.bucket ?? named?.started, isKnown, series, first };
+    if (view) byId("close-up").checked = view.close === "yes";
+    else if (isNew) byId("close-up").checked = Boolean(unit ?? named ?? lasting) && (await series)[0]?.points.length > 0.3 * byId("series").clientWidth;
     await this.#draw();
   }
 
-  /** The unit's own main variables come first. */
-  async #read(entity, unit) {
+  /** The variables in `first` come first. */
+  async #read(entity, first = []) {
     const series = this.series.has(entity) ? await unpack(this.series.get(entity)) : [];
-    const place = ({ variable }) => (unit?.variables.indexOf(variable) ?? -1) + 1 || series.length + 1;
+    const place = ({ variable }) => first.indexOf(variable) + 1 || series.length + 1;
     return series.sort((a, b) => place(a) - place(b)).map((each) => ({ variable: each.variable, points: pointsOf(each) }));
   }
 
@@ -160,8 +167,7 @@ class EntityPage {
       const driven = new Set((this.unitsOf.get(entity) ?? [])
         .filter((unit) => flagged.has(unit.bucket) && unit.variables.includes(variable)).map((unit) => unit.bucket));
       const { holder, svg, drawn } = await embed(this.annotations.drawnOn(seriesSpec(shown, driven, incidents, chosen, width), entity, shown));
-      this.#listen(holder, svg, drawn.view, shown, entity);
-      Object.assign(holder, { role: "img", ariaLabel: `The intervals of ${variable} over time` });
+      this.#listen(holder, svg, drawn.view, shown, variable);
       figures.push(element("figure", {}, this.annotations.heading(variable), holder));
       views.push(drawn);
       if (turn !== this.#turn) return views.forEach((each) => each.finalize());
@@ -169,10 +175,11 @@ class EntityPage {
     this.#views.forEach((each) => each.finalize());
     this.#views = views;
     const absence = isKnown ? [notice("Its intervals were left out to keep this file small. The SQL view intervals has them.")] : [];
-    byId("series").replaceChildren(...(figures.length ? figures : absence));
+    replaceKeepingFocus(byId("series"), figures.length ? figures : absence);
   }
 
-  #listen(holder, svg, view, points, entity) {
+  #listen(holder, svg, view, points, variable) {
+    const { entity, chosen } = this.#now;
     const { every, norm } = this.overTime;
     // Where buckets are thinner than a pointer is exact, a flagged one wins.
     const pointed = (event) => {
@@ -182,21 +189,30 @@ class EntityPage {
       return points.reduce((best, point) => (away(point) < away(best) ? point : best));
     };
     const span = (lower, upper) => (lower === upper ? `${lower}` : `${lower} to ${upper}`);
-    holder.onpointerleave = (event) => showTip(event, []);
-    holder.onpointermove = (event) => {
-      const point = pointed(event);
+    const lines = (point) => {
       const when = moment(point.start, every);
-      showTip(event, [
+      return [
         point.state === "merged" ? `${when} to ${moment(point.end - 1, every)}, merged` : `${when}: ${STATES[point.state].text}`,
         point.lower === null ? "no values" : span(point.lower, point.upper),
         ...(point.usual_lower === null ? [] : [`${norm}: ${span(point.usual_lower, point.usual_upper)}`]),
         ...this.annotations.linesOf(entity, point),
-      ]);
+      ];
     };
-    holder.onclick = (event) => {
-      const { start, end } = pointed(event);
+    const open = ({ start, end }) => {
       const unit = this.unitsOf.get(entity)?.find(({ bucket }) => start <= bucket && bucket < end);
       this.go({ entity, unit: unit?.name ?? `${entity} / ${moment(start, every)}` });
     };
+    const box = ({ start, end }) => {
+      const { left, top } = svg.getBoundingClientRect();
+      const [from, to] = [start, end].map((time) => view.scale("x")(time * MINUTE));
+      return { left: left + view.origin()[0] + from, top: top + view.origin()[1], width: to - from, height: view.height() };
+    };
+    holder.onpointerleave = hideTip;
+    holder.onpointermove = (event) => showTip(event, lines(pointed(event)));
+    holder.onclick = (event) => open(pointed(event));
+    offerPoints(holder, `The intervals of ${variable} over time`, () => points.map((point) => ({
+      lines: lines(point), isOutlier: isFlagged(point.state), isChosen: point.start <= chosen && chosen < point.end,
+      box: () => box(point), open: () => open(point),
+    })));
   }
 }

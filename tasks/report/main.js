@@ -4,16 +4,20 @@
 async function start() {
   const data = await unpack(byId("data").textContent);
   const [units, colors, panel] = [readUnits(data), new Map(data.colors), byId("unit")];
+  const address = new Address(currentView, show);
+  const go = (place) => address.go(place);
   const plots = new Plots(data.charts, (unit) => go({ unit }));
   const list = new List(byId("units"), [...units.values()], unitKind(data), go);
-  const [entities, incidentList] = data.overTime ? startOverTime(data.overTime, units, go) : [];
-  let latest;
-  let homeScroll = 0;
+  const [entities, incidentList, map] = data.overTime ? startOverTime(data.overTime, units, go) : [];
+  const homeParts = Object.entries({ units: list, incidents: incidentList, map }).filter(([, part]) => part);
+  const [firstUnit] = data.index.unit;
+  let [latest, current, homePosition] = [];
 
-  function go(place) {
-    if (place.entity == null && place.unit == null) return;
-    if (location.hash === fragmentOf(place)) route();
-    else location.hash = fragmentOf(place);
+  function currentView() {
+    const page = { ...scrollPosition(), open: openFolds() };
+    if (byId("home").hidden) return { charts: entities.view, page };
+    if (latest !== (current.unit ?? firstUnit)) page.unit = latest;
+    return { ...Object.fromEntries(homeParts.map(([name, part]) => [name, part.view])), page };
   }
 
   async function showUnit(name, entity) {
@@ -25,9 +29,7 @@ async function start() {
     byId("story").replaceChildren(
       element("h2", {}, element("span", { id: "unit-name" }, name), " ", unit ? verdictTag(unit.verdict) : ""),
       ...(detail ? storyNodes(detail.story, colors) : absenceNodes(name, unit, data)));
-    const focused = [...byId("around").children].indexOf(document.activeElement);
-    byId("around").replaceChildren(...(unit?.entity == null ? [] : linksAround(unit, entity)));
-    byId("around").children[focused]?.focus({ preventScroll: true });
+    replaceKeepingFocus(byId("around"), unit?.entity == null ? [] : linksAround(unit, entity));
     panel.hidden = false;
     plots.showUnit(detail?.rows ?? {});
     list.mark(name);
@@ -41,61 +43,79 @@ async function start() {
 
   function reveal() {
     const { top, left } = panel.getBoundingClientRect();
-    const beside = left > panel.previousElementSibling.getBoundingClientRect().right;
+    const source = panel.previousElementSibling;
+    const beside = left > source.getBoundingClientRect().right;
+    // Beside the list or the charts, the keyboard stays there, so that one can go through the units.
+    const stays = (beside && source.contains(document.activeElement)) || byId("around").contains(document.activeElement);
     if (top < 0 || top > innerHeight * 0.6) panel.scrollIntoView();
-    // Beside the list, the keyboard stays there, so that one can go through the units.
-    const stays = (beside && byId("units").contains(document.activeElement)) || byId("around").contains(document.activeElement);
     if (!stays) panel.focus({ preventScroll: true });
   }
 
-  function showEvent(id) {
-    incidentList.find(id);
-    byId("incidents").scrollIntoView();
+  /** Scrolls twice, since the plots that come near the screen change the page's height as they are drawn. */
+  async function settle(scroll) {
+    const place = current;
+    scroll();
+    await plots.refresh();
+    if (place === current) scroll();
   }
 
-  async function route() {
-    const { entity, unit, incident, event } = placeOf(location.hash);
-    const [wasHome, isHome] = [!byId("home").hidden, !entities || entity === undefined];
+  async function showHome({ unit, event, section }, view, wasHome) {
+    if (view) for (const [name, part] of homeParts) part.view = view[name] ?? {};
+    const kept = view ? view.page?.unit : wasHome && (section || event) ? latest : undefined;
+    const name = unit ?? kept ?? firstUnit;
+    if (name !== latest || !wasHome) await showUnit(name);
+    if (view) return;
+    if (unit !== undefined) await settle(reveal);
+    else if (event && incidentList) {
+      incidentList.view = { search: event };
+      byId("incidents").scrollIntoView();
+    } else if (section === "units") list.reveal();
+    else await settle(() => (byId(section) ? byId(section).scrollIntoView() : scrollToPosition(wasHome ? {} : homePosition)));
+  }
+
+  async function showEntity({ entity, unit, incident }, view, wasHome) {
     const isSame = !wasHome && byId("entity-name").textContent === entity;
-    if (wasHome) homeScroll = scrollY;
-    byId("tooltip").hidden = true;
-    byId("home").hidden = !isHome;
-    byId("entity").hidden = byId("to-home").hidden = isHome;
-    if (wasHome !== isHome) byId(isHome ? "answer" : "entity-columns").append(panel);
-    if (isHome) {
-      if (unit !== undefined || !location.hash || !wasHome || latest === undefined) await showUnit(unit ?? data.index.unit[0]);
-      if (unit !== undefined) reveal();
-      else if (event && incidentList) showEvent(event);
-      else if (!wasHome && byId(location.hash.slice(1))) byId(location.hash.slice(1)).scrollIntoView();
-      else if (!wasHome) scrollTo(0, homeScroll);
-      return;
-    }
     const name = unit ?? entities.defaultUnit(entity, incident);
     if (!isSame) byId("series").replaceChildren();
-    if (name === undefined) panel.hidden = true;
-    const shown = Promise.all([entities.show(entity, units.get(name), incident), name !== undefined && showUnit(name, entity)]);
+    if (!isSame || name === undefined) panel.hidden = true;
+    if (name === undefined) latest = undefined;
+    const shown = Promise.all([
+      entities.show(entity, units.get(name), incident, view?.charts), name !== undefined && showUnit(name, entity)]);
     if (!isSame) {
       scrollTo(0, 0);
       byId("entity-name").focus();
     }
     await shown;
-    if (isSame && unit !== undefined) reveal();
+    if (!view && isSame && unit !== undefined) await settle(reveal);
   }
 
-  addEventListener("hashchange", route);
-  await route();
+  async function show(place, view) {
+    const [wasHome, isHome] = [!byId("home").hidden, !entities || place.entity === undefined];
+    if (wasHome && !isHome) homePosition = scrollPosition();
+    current = place;
+    hideTip();
+    byId("home").hidden = !isHome;
+    byId("entity").hidden = byId("to-home").hidden = isHome;
+    if (wasHome !== isHome) byId(isHome ? "answer" : "entity-columns").append(panel);
+    await (isHome ? showHome : showEntity)(place, view, wasHome);
+    if (!view || place !== current) return;
+    unfold(view.page?.open);
+    await settle(() => scrollToPosition(view.page));
+  }
+
+  await address.follow();
 }
 
 function startOverTime(overTime, units, go) {
   const [incidents, kind] = [readIncidents(overTime, units), incidentKind(overTime)];
   const page = new EntityPage(overTime, units, incidents, kind, go);
   const list = new List(byId("incidents"), incidents, kind, go);
-  drawMap(overTime, (...where) => page.flaggedNear(...where), go);
+  const map = drawMap(overTime, (...where) => page.flaggedNear(...where), go);
   showAge();
   offerMarks(overTime);
   byId("to-incidents").hidden = false;
-  byId("search").placeholder = "Find by entity, month, variable or verdict";
-  return [page, list];
+  for (const box of document.querySelectorAll("[type=search]")) box.placeholder = "Find by entity, date, variable or verdict";
+  return [page, list, map];
 }
 
 start();

@@ -24,7 +24,11 @@ function legendItem({ color, height, text }) {
   return element("span", {}, swatch, text);
 }
 
-/** A strip for each entity. `flaggedNear(entity, time, slack)` names the unit that a click means, if any. */
+/**
+ * Draws a strip for each entity, and gives the map's part of the view.
+ *
+ * `flaggedNear(entity, time, slack)` names the unit that a click means, if any.
+ */
 function drawMap({ map, every }, flaggedNear, go) {
   const rows = rowsOf(map);
   const first = rows.reduce((least, row) => Math.min(least, row.start[0]), Infinity);
@@ -48,10 +52,10 @@ function drawMap({ map, every }, flaggedNear, go) {
     const pointed = (event) => {
       const { left, width } = svg.getBoundingClientRect();
       const time = first + (span * (event.clientX - left)) / width;
-      return { time, unit: flaggedNear(row.entity, time, (6 * span) / width) };
+      return { time, unit: flaggedNear(row.entity, time, ((matchMedia("(pointer: coarse)").matches ? FINGER : 6) * span) / width) };
     };
     svg.onclick = (event) => go({ entity: row.entity, unit: pointed(event).unit?.name });
-    svg.onpointerleave = (event) => showTip(event, []);
+    svg.onpointerleave = hideTip;
     svg.onpointermove = (event) => {
       const { time, unit } = pointed(event);
       const state = STATES[row.state[row.start.findIndex((start, i) => start <= time && time < row.end[i])]];
@@ -59,18 +63,44 @@ function drawMap({ map, every }, flaggedNear, go) {
         ? [`${unit.name}: ${unit.verdict}`, unit.summary ?? unit.variables.join(", ")]
         : [`${row.entity} / ${moment(time, every)}: ${state?.text ?? "no records"}`]);
     };
-    return element("div", {}, link({ entity: row.entity }, row.entity), svg);
+    const holder = element("div", {}, svg);
+    offerPoints(holder, `${row.entity} over time`, () => row.state.map((_, i) => stretch(row, i, svg)));
+    return element("div", {}, link({ entity: row.entity }, row.entity), holder);
+  }
+
+  /** Buckets in a row that have the same state, as a point for the keyboard. */
+  function stretch(row, i, svg) {
+    const [start, end, state] = [row.start[i], row.end[i], row.state[i]];
+    const times = new Set([moment(start, every), moment(end - 1, every)]);
+    return {
+      lines: [`${row.entity} / ${[...times].join(" to ")}: ${STATES[state].text}`],
+      isOutlier: state !== "regular" && state !== "unscored",
+      box() {
+        const { left, top, width, height } = svg.getBoundingClientRect();
+        return { left: left + (width * (start - first)) / span, width: (width * (end - start)) / span, top, height };
+      },
+      open: () => go({ entity: row.entity, unit: flaggedNear(row.entity, start + 0.5, 0)?.name }),
+    };
   }
 
   const [shown, more] = [byId("map-rows"), byId("map-more")];
-  function lengthen(count) {
-    const strips = rows.slice(shown.children.length, shown.children.length + count).map(strip);
+  function showFirst(count) {
+    while (shown.children.length > count) shown.lastChild.remove();
+    const strips = rows.slice(shown.children.length, count).map(strip);
     shown.append(...strips);
     offerMore(more, rows.length - shown.children.length, MORE_ENTITIES);
     return strips[0];
   }
-  more.onclick = () => lengthen(MORE_ENTITIES).firstChild.focus({ preventScroll: true });
-  lengthen(FIRST_ENTITIES);
+  more.onclick = () => showFirst(shown.children.length + MORE_ENTITIES).firstChild.focus({ preventScroll: true });
+  showFirst(FIRST_ENTITIES);
+  return {
+    get view() {
+      return { rows: shown.children.length > FIRST_ENTITIES ? shown.children.length : null };
+    },
+    set view(view) {
+      showFirst(Math.max(FIRST_ENTITIES, parseInt(view.rows, 10) || 0));
+    },
+  };
 }
 
 function showAge() {

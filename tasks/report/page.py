@@ -19,8 +19,11 @@ from _ivflow.tasks.wording.story import amount
 
 _SCRIPTS = (
     "dom.js",
+    "address.js",
+    "points.js",
     "plots.js",
     "csv.js",
+    "dates.js",
     "list.js",
     "rows.js",
     "commands.js",

@@ -1,6 +1,6 @@
 "use strict";
 
-// The two kinds of list: their rows, how they sort, and their CSV columns.
+// The two kinds of list: their rows, what they open on, how they sort, and their CSV columns.
 
 const cell = (className, ...children) => element("td", { className }, ...children);
 const stamp = (time) => (time == null ? null : moment(time));
@@ -24,11 +24,9 @@ function unitKind(data) {
     isPartial: data.index.unit.length < data.total,
     verdicts: (unit) => (unit.verdict === "regular" ? ["regular"] : [unit.verdict, "outliers"]),
     place: (unit) => ({ unit: unit.name }),
-    unfiltered(units) {
-      const outliers = units.filter((unit) => unit.verdict !== "regular");
-      return outliers.length
-        ? [outliers, `${counted(outliers.length, "outlier")}.`] : [units, "All are regular. The farthest come first."];
-    },
+    opening: data.index.verdict.some((verdict) => verdict !== "regular")
+      ? { verdict: "outliers", status: (count) => `${counted(count, "outlier")}.` }
+      : { verdict: "", status: () => "All are regular. The farthest come first." },
     columns: [
       { sorts: { Unit: (unit) => unit.name, ...(isTimed && { Time: (unit) => unit.bucket }) } },
       { className: "number", sorts: { Distance: (unit) => unit.distance2 } },
@@ -46,13 +44,20 @@ function unitKind(data) {
   };
 }
 
+/** An incident's variables are the main ones of all its outlying buckets, those of its peak first. */
 function readIncidents({ incidents }, units) {
+  const outliers = new Map(incidents.entity.map((entity) => [entity, []]));
+  for (const unit of units.values()) if (unit.verdict !== "regular") outliers.get(unit.entity)?.push(unit);
+  const variablesOf = ({ entity, kind, peak_unit: peak, started, through }) => {
+    const own = kind === "outlier" ? outliers.get(entity).filter(({ bucket }) => started <= bucket && bucket <= through) : [];
+    return [...new Set([units.get(peak), ...own].flatMap((unit) => unit?.variables ?? []))];
+  };
   return rowsOf(incidents).map((incident) => ({
     ...incident,
     name: incident.entity ?? "The source",
     from: incident.started,
     sign: incident.verdict ?? incident.kind,
-    variables: units.get(incident.peak_unit)?.variables ?? [],
+    variables: variablesOf(incident),
   }));
 }
 
@@ -60,9 +65,9 @@ function incidentKind({ every }) {
   const place = ({ entity, peak_unit: unit, incident_id: incident }) => (unit || entity === null ? { entity, unit } : { entity, incident });
   return {
     noun: "incident",
-    verdicts: (incident) => [incident.sign, incident.status],
+    verdicts: (incident) => [incident.sign],
     place,
-    unfiltered: (incidents) => [incidents, `${counted(incidents.length, "incident")}.`],
+    opening: { verdict: "", status: (count) => `${counted(count, "incident")}.` },
     columns: [
       { sorts: { Entity: (incident) => incident.name } },
       { sorts: { Verdict: (incident) => incident.sign } },

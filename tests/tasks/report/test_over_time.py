@@ -122,7 +122,7 @@ def test_the_map_leads_to_an_entity_and_its_chart_to_a_buckets_records(browser, 
         expect(page.locator("#unit-name")).to_have_text(unit := f"{ODD} / 2025-03-08")
         record = "SELECT lower_record FROM intervals JOIN shapley USING (unit, variable) WHERE rank = 1"
         assert fleet.value(f"{record} AND unit = '{unit}'") in page.inner_text("#story")
-        assert page.url.endswith(f"#entity={quote(ODD, safe='')}&unit={quote(unit, safe='')}")
+        assert page.url.split("?")[0].endswith(f"#entity={quote(ODD, safe='')}&unit={quote(unit, safe='')}")
         page.reload()
         expect(page.locator("#unit-name")).to_have_text(unit)
         page.get_by_role("link", name="Later bucket").press("Enter")

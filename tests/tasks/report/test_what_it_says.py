@@ -10,7 +10,7 @@ import pytest
 from playwright.sync_api import expect
 
 from _ivflow.tasks.report import archived
-from tests.browsing import downloaded, opened, written
+from tests.browsing import check_with_axe, downloaded, opened, written
 from tests.fleet import day, during, machines, scaled
 from tests.support import BASIC, Project, readings
 
@@ -289,5 +289,6 @@ def test_all_writes_each_monitors_report_and_an_index_that_shows_broken_ones(bro
             page.get_by_role("link", name=name).click()
             expect(page.locator("#home h1")).to_contain_text(title)
             page.go_back()
+        check_with_axe(page)
     for flags, words in {("--run", 1): "--run", ("-o", "new.toml"): "is not a folder"}.items():
         assert words in Project(fleet.folder).cli("report", "--all", ".", *flags).err
