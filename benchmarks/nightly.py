@@ -29,28 +29,22 @@ def write_day(folder, number):
     frame.with_columns(machine=pl.format("m{}", "machine")).write_parquet(folder / f"{number:05}.parquet")
 
 
-def nights(folder, days, count):
-    """The median seconds of the last three nights."""
-    folder.mkdir()
+def start(folder, days):
+    folder.mkdir(parents=True)
     for number in range(days):
         write_day(folder, number)
         if number == 20:
             measure(
                 [IVFLOW, "init", "*.parquet", "--unit", "machine", "--time", "time", "--every", "1d"], folder
             )
-    print(f"{days} days from nothing: {measure(RUN, folder).seconds:.1f} s", flush=True)
-    seconds, sizes = [], [_megabytes(folder)]
-    for night in range(count):
-        write_day(folder, days + night)
-        seconds.append(measure(RUN, folder).seconds)
-        sizes.append(_megabytes(folder))
-    print(f"its nights: {', '.join(f'{each:.1f}' for each in seconds)} s")
-    print(
-        f"the database: {sizes[0]:.0f} MB at first, and at most {max(sizes):.0f} MB in {count} nights;"
-        f" ratio {max(sizes) / sizes[0]:.2f}",
-        flush=True,
-    )
-    return statistics.median(seconds[-3:])
+    seconds = measure(RUN, folder).seconds
+    print(f"{days} days from nothing: {seconds:.1f} s, {_megabytes(folder):.0f} MB", flush=True)
+    return folder
+
+
+def night(folder):
+    write_day(folder, len(list(folder.glob("*.parquet"))))
+    return measure(RUN, folder).seconds
 
 
 def _megabytes(folder):
@@ -58,18 +52,28 @@ def _megabytes(folder):
 
 
 def half_a_year(folder):
-    night = nights(folder, 180, 30)
-    for stage in ("baseline", "latent"):  # neither reads a record, and the second reuses the baseline too
-        rerun = statistics.median(measure([*RUN, "--from", stage], folder).seconds for _ in range(3))
-        ratio("one more day on 180", night, rerun, f"--from {stage}")
+    sizes = [_megabytes(folder := start(folder / "half a year", 180))]
+    for _ in range(30):
+        night(folder)
+        sizes.append(_megabytes(folder))
+    print(f"the database: at most {max(sizes):.0f} MB in 30 nights; ratio {max(sizes) / sizes[0]:.2f}")
+    # Neither rerun reads a record, and the second reuses the baseline too. All three take turns.
+    stages = ("baseline", "latent")
+    rounds = [
+        (night(folder), *(measure([*RUN, "--from", each], folder).seconds for each in stages))
+        for _ in range(3)
+    ]
+    ours, *reruns = map(statistics.median, zip(*rounds, strict=True))
+    for stage, rerun in zip(stages, reruns, strict=True):
+        ratio("one more day on half a year", ours, rerun, f"--from {stage}")
 
 
 def five_years(folder):
-    folder.mkdir()
-    long, short = (nights(folder / str(days), days, 4) for days in (1800, 450))
-    ratio("one more day on 1,800", long, short, "on 450")
+    folders = [start(folder / str(days), days) for days in (1800, 450)]
+    rounds = [list(map(night, folders)) for _ in range(5)]
+    ratio("one more day on 1,800", *map(statistics.median, zip(*rounds, strict=True)), "on 450")
 
 
 def main(folder):
-    half_a_year(folder / "half a year")
-    five_years(folder / "five years")
+    half_a_year(folder)
+    five_years(folder)

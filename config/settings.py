@@ -118,7 +118,7 @@ class Settings(Section):
         for key in ("window", "fresh_within") if not self.source.time else ():
             if getattr(self.alerts, key, None):
                 raise ValueError(f"alerts.{key} needs source.time, the column with the timestamps")
-        if Path(self.database).stem.lower() in ("history", "_store"):
+        if Path(self.database).stem.lower() in ("history", "_store", "_archive"):
             raise ValueError("database has the name of one of its schemas, which DuckDB finds ambiguous")
         return self
 

@@ -297,3 +297,22 @@ def test_given_intervals_settle_too(empty):
     holding(empty, 45, 51, bounds).run()
     assert empty.value("SELECT count(*) FROM scores") == 153
     assert empty.value("SELECT rows_out FROM stage_runs WHERE run_id = 2 AND stage = 'fit'") == 90
+
+
+def test_an_entity_that_is_missing_for_a_night_keeps_its_past_and_completes_its_last_bucket(empty):
+    holding(empty.configure(SETTLING), 10, 39.5).run()
+    holding(empty, 30, 39.5, RECORDS.filter(pl.col("host") != "web-2")).run()
+    assert empty.value("SELECT count(*) FROM scores WHERE entity = 'web-2'") == 29
+    holding(empty, 30, 41).run()
+    assert empty.value("SELECT count(*) FROM scores WHERE entity = 'web-2'") == 31
+    assert "came for" not in empty.warnings()
+
+
+def test_an_entity_that_stopped_before_the_history_leaves_the_model_and_may_return(empty):
+    records = machines(61, hosts=5, hours=4).filter(~during("web-4", 15, 45))
+    holding(empty.configure(SETTLING), 0, 30, records).run()
+    holding(empty, 25, 60, records).run()
+    assert empty.value("SELECT rows_out FROM stage_runs WHERE run_id = 2 AND stage = 'fit'") == 120
+    assert empty.value("SELECT count(*) FROM scores WHERE entity = 'web-4'") == 15
+    holding(empty, 50, 61, records).run()
+    assert empty.value("SELECT count(*) FROM units WHERE entity = 'web-4' AND n_records > 0") == 16

@@ -21,7 +21,8 @@ from _ivflow.schemas import migrations
 from _ivflow.tasks.store import publish
 from _ivflow.tasks.store.reader import open_reader
 from ivflow import InputError
-from tests.fleet import MONITORED, during, machines, scaled
+from tests.crashes import SETTLING
+from tests.fleet import MONITORED, day, during, machines, scaled
 from tests.support import BASIC, Project, readings
 
 CONFIG = (
@@ -58,6 +59,11 @@ def timed():
     return frame.with_columns(at=pl.Series(times))
 
 
+def days_of_history(first, end):
+    fleet = scaled(machines(days=24, hosts=3, hours=4), during("web-0", 5), 3)
+    return fleet.filter(pl.col("time").is_between(day(first), day(end), closed="left"))
+
+
 def rows_of(connection, name, columns):
     """A view's or table's rows in a fixed order, for comparing with what a release showed."""
     chosen = ", ".join(f'"{column}"' for column in columns)
@@ -69,7 +75,8 @@ def note_what_it_shows(project):
     with open_reader(project.database) as connection:
         names = connection.sql(
             "SELECT schema_name || '.' || table_name, list(column_name ORDER BY column_index)"
-            " FROM duckdb_columns() WHERE NOT internal AND schema_name <> '_store' GROUP BY 1 ORDER BY 1"
+            " FROM duckdb_columns() WHERE NOT internal AND schema_name IN ('main', 'history')"
+            " GROUP BY 1 ORDER BY 1"
         ).fetchall()
         shown = {name: {"columns": each, "rows": rows_of(connection, name, each)} for name, each in names}
     project.write(json.dumps({name: each for name, each in shown.items() if each["rows"]}), "shown.json")
@@ -104,6 +111,11 @@ def main():
     monitored.cli("mute", "web-1")
     monitored.run()
     note_what_it_shows(monitored)
+    settled = Project(project.folder / "settled").configure(SETTLING + "[alerts]\n")
+    for first, end in ((0, 22), (16, 23)):  # which archives old periods, and then a day of the first run
+        settled.write(days_of_history(first, end)).run()
+    settled.cli("mark", settled.value("SELECT incident_id FROM incidents"), "real")
+    note_what_it_shows(settled)
     with tarfile.open(target, "w:xz") as archive:
         archive.add(
             project.folder, "project", filter=lambda each: each.replace(uname="", gname="", deep=False)

@@ -13,7 +13,7 @@ from _ivflow.tasks.stages import latent
 from _ivflow.tasks.store.reader import open_reader
 from _ivflow.tasks.store.results import Results
 from _ivflow.tasks.store.session import open_catalog
-from tests.formats.make import rows_of
+from tests.formats.make import days_of_history, rows_of
 from tests.support import Project
 
 
@@ -80,6 +80,19 @@ def test_baselines_alerts_and_mutes_last(tmp_path, version):
     assert project.rows("SELECT entity, status FROM incidents") == [("web-0", "open"), ("web-1", "muted")]
     project.run("fit.from_run=1")
     assert project.value("SELECT count(*) FROM outliers") == 2
+
+
+@pytest.mark.parametrize("version", range(3, len(migrations()) + 1))
+def test_settled_buckets_and_marks_last(tmp_path, version):
+    project = Project(unpack(version, tmp_path).folder / "settled")
+    shown = json.loads((project.folder / "shown.json").read_text())
+    assert_shows(project, shown)
+    old = "FROM scores WHERE bucket < '2025-03-16' ORDER BY ALL"
+    before = project.rows(old)
+    project.write(days_of_history(17, 24)).run()
+    assert project.rows(old) == before
+    assert (len(before), project.value("SELECT count(*) FROM scores")) == (39, 72)
+    assert project.rows("SELECT entity, mark FROM incidents") == [("web-0", "real")]
 
 
 def test_format_2_is_reused_whole_by_the_papers_method(tmp_path):

@@ -35,10 +35,9 @@ def run(context: Context) -> Result:
     else:
         increased = with_increases(context, records, variables)
 
-    units, counts = (
-        polars_schema("units").to_frame().select(UNIT_COLUMNS),
-        np.zeros((len(variables), BINS), np.int64),
-    )
+    # Every record may be settled, and there is then nothing to work out.
+    units = polars_schema("units").to_frame().select(UNIT_COLUMNS)
+    counts = np.zeros((len(variables), BINS), np.int64)
     if increased and has_intervals:
         given_intervals.write_intervals(context, increased.records, variables)
         units = units_of(context, context.draft, increased.records)
@@ -140,8 +139,6 @@ def _updated(
         units = pl.concat([units, units_of(context, context.draft, increment.now)]).sort("unit")
     # An output of an earlier format lacks some columns, which are empty for the configs that may build on it.
     cells = pl.concat([polars_schema("intervals").to_frame(), cells], how="diagonal")
-    write_parquet(
-        cells, context.draft.path("intervals", carrying.LAST_PART)
-    )  # these have passed their contract
+    write_parquet(cells, context.draft.path("intervals", carrying.LAST_PART))  # validated before
     context.draft.write("renewed", increment.units.to_frame("unit"))
     return totals, units

@@ -105,7 +105,13 @@ def _with_rotation(
     """
     stored = stored.drop_nulls("records")
     had = stored.with_columns(is_settled=is_before(stored, horizons, "settled_before"))
-    had = had.group_by("entity").agg(pl.any("is_settled"), end=pl.max("bucket").dt.offset_by(every))
+    # An entity whose file is only missing tonight may yet complete its last bucket.
+    may_go_on = ~pl.col("complete") & ~pl.col("entity").is_in(spans["entity"].unique().implode())
+    had = (
+        had.filter(~may_go_on)
+        .group_by("entity")
+        .agg(pl.any("is_settled"), end=pl.max("bucket").dt.offset_by(every))
+    )
     first = spans.filter(pl.col("bucket") == pl.min("bucket").over("entity"))
     first = first.join(stored.select(_SPAN), KEY, "left", suffix="_before")
     is_cut = (pl.col("first") > pl.col("first_before")) | (pl.col("records") < pl.col("records_before"))
