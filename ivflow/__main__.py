@@ -11,9 +11,8 @@ from _ivflow.errors import IvflowError, of_the_system, plain_interrupts
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")  # or its idle threads spin on polars's cores
-    sys.setswitchinterval(
-        0.0002
-    )  # or each call into a library ends by waiting 5 ms for a thread that imports
+    # Otherwise each call into a library ends by waiting 5 ms for a thread that imports.
+    sys.setswitchinterval(0.0002)
     gc.set_threshold(100_000)  # imports make many objects and little garbage
     try:
         limits.fit_address_space()
@@ -24,6 +23,9 @@ def main() -> None:
     except KeyboardInterrupt:
         sys.exit(130)
     finally:
+        # If Ctrl-C came inside an `exec`, as while a dataclass is made, CPython takes it for unhandled and
+        # ends by the signal, whatever the status. The next `exec` makes it forget.
+        exec("")
         gc.freeze()  # spares a last collection at exit
 
 

@@ -21,3 +21,11 @@ def test_ctrl_c_while_a_library_loads_shows_no_traceback(finished, module):
     command = [sys.executable, "-c", INTERRUPTED.format(module=module), "runs"]
     done = subprocess.run(command, cwd=finished.folder, capture_output=True, text=True, check=False)
     assert (done.returncode, done.stderr) == (130, "")
+
+
+def test_ctrl_c_inside_generated_code_ends_with_the_same_status(tmp_path):
+    program = (
+        "import ivflow.__main__ as m\nm._run_command = lambda: exec('raise KeyboardInterrupt')\nm.main()"
+    )
+    (tmp_path / "interrupted.py").write_text(program)
+    assert subprocess.run([sys.executable, "-m", "interrupted"], cwd=tmp_path).returncode == 130
