@@ -76,7 +76,7 @@ def unit_intervals_rows(explanation: Explanation, unit: Hashable, cell_level: fl
                     "upper": upper,
                     "start": round(start, 4),
                     "end": round(end, 4),
-                    "text": f"{bound(lower, span)} to {bound(upper, span)}",
+                    "text": " to ".join(bound(each, span) for each in dict.fromkeys((lower, upper))),
                 }
             color = {"own": colors[variable], "expected": "white"}.get(kind, OTHER)
             rows.append({**shared, "kind": kind, "line": 5 * rank + k + 1, "color": color, **interval})

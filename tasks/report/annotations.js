@@ -61,7 +61,7 @@ class Annotations {
         element("strong", {}, `The incident of ${moment(incident.started, every)}${incident.status === "muted" ? ", muted" : ""}. `),
         incident.kind === "outlier" && incident.text ? when : "", what ?? incident.text, " ",
         ...findingTags(incident), incident.note ? element("q", {}, incident.note) : ""),
-      incident.incident_id ? markCommands(incident.incident_id, config) : "");
+      incident.incident_id ? markCommands(incident.incident_id, config, incident.mark) : "");
   }
 }
 

@@ -33,16 +33,18 @@ function explainCommand(unit, run, config) {
 }
 
 /** `id` is that of an incident or of an event. */
-function markCommands(id, config) {
+function markCommands(id, config, isMarked) {
   return element("details", { className: "mark" },
-    element("summary", {}, "Mark it"),
+    element("summary", {}, isMarked ? "Change the mark" : "Mark it"),
     element("p", { className: "quiet" }, "Run one of these in the monitor's folder."),
     ...Object.entries(FINDINGS).flatMap(([finding, meaning]) => (
       [element("p", {}, meaning), commandLine(`ivflow mark ${id} ${finding}${configFlag(config)}`)])));
 }
 
 function offerMarks({ config }) {
-  for (const cell of document.querySelectorAll("[data-mark]")) cell.append(markCommands(cell.dataset.mark, config));
+  for (const cell of document.querySelectorAll("[data-mark]")) {
+    cell.append(markCommands(cell.dataset.mark, config, cell.dataset.marked));
+  }
 }
 
 /** What a person or the baseline has found an incident to be. */

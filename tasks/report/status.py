@@ -117,8 +117,12 @@ def _now(incident: Row, every: str) -> str:
     """Of its latest flagged bucket, whichever one the alert told of."""
     if not incident["now"]:
         return str(incident["text"])
-    is_earlier = incident["latest_bucket"] < incident["through"]
-    when = f"When last flagged, at {moment(incident['latest_bucket'], every)}: " if is_earlier else ""
+    bucket, at = incident["latest_bucket"], moment(incident["latest_bucket"], every)
+    when = (
+        f"When last flagged, at {at}: "
+        if bucket < incident["through"]
+        else f"At {at}: " * (bucket > incident["started"])
+    )
     return f"{when}{incident['now']}"
 
 
@@ -140,5 +144,5 @@ def _row(who: Content, incidents: Sequence[Row], every: str, words: Sequence[Con
             *(tag("span", x, class_="tag change") for x in labels),
         ),
         tag("td", f"since {moment(min(each['started'] for each in incidents), every)}", class_="when"),
-        tag("td", *words, class_="what", data_mark=name or ""),
+        tag("td", *words, class_="what", data_mark=name or "", data_marked="yes" * bool(marks)),
     )

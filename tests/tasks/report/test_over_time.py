@@ -54,7 +54,8 @@ def test_the_first_screen_says_what_is_wrong_now_also_on_a_phone(browser, fleet)
         )
         assert names(page, "#open") == ["web-1", "web-10"]
         latest = fleet.value("SELECT text FROM explanations WHERE unit = 'web-1 / 2025-04-11'")
-        assert page.inner_text("#open .what").partition("Mark it")[0].strip() in latest
+        when, _, now = page.inner_text("#open .what").partition("Mark it")[0].strip().partition(": ")
+        assert (when, now in latest) == ("At 2025-04-11", True)
         assert page.locator("#map-rows a").all_inner_texts()[:4] == ["web-10", "web-1", ODD, "web-0"]
         expect(page.locator("#map-rows a").last).to_be_in_viewport()
         strip = page.locator("#map-rows svg").first

@@ -122,7 +122,7 @@ def test_an_open_incident_says_what_is_wrong_now_and_in_which_segment(tabs, flee
     assert fleet.value(f"SELECT top_variable FROM incidents WHERE incident_id = '{fleet.open}'") == "cpu"
     row = row_of(tabs[0], "web-0")
     expect(row.locator(".what")).to_contain_text(
-        re.compile(r"^temp .* is in rack b.* the main variable was cpu")
+        re.compile(r"^At 2025-06-10: temp .* is in rack b.* the main variable was cpu")
     )
     expect(tabs[0].locator("#incidents tr", has_text="web-0").first).to_contain_text("Now temp ")
     row.locator("th a").click()
@@ -148,6 +148,7 @@ def test_a_mute_since_the_run_counts(tabs, fleet):
 
 def test_a_mark_is_shown_and_the_command_for_one_works_as_copied(tabs, fleet):
     expect(row_of(page := tabs[0], "web-0")).to_contain_text("marked real")
+    expect(row_of(page, "web-0").locator("summary")).to_have_text("Change the mark")
     row = row_of(page, "together")
     row.get_by_text("Mark it").click()
     row.get_by_role("button", name="Copy").first.click()
