@@ -7,7 +7,8 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from _ivflow.tasks.stages import aggregate
+from _ivflow.tasks.sources import converted
+from _ivflow.tasks.stages import aggregate, ingest
 from ivflow import InputError
 from tests.fleet import MONITORED, day, during, machines, scaled
 from tests.support import Project, results
@@ -16,6 +17,13 @@ VARIABLES = (
     '[variables]\ncpu = "cpu"\ntemp = "ln(temp)"\nn = "count(*)"\n[aggregate]\ntrim = [0.1, 0.9]\n[alerts]\n'
 )
 DAYS = 24
+
+
+@pytest.fixture(autouse=True, scope="module")
+def files_count_as_large():
+    """Small ones would share a stored part, and any change would then touch all units."""
+    with patch.object(ingest, "LARGEST_FILE", -1), patch.object(converted, "MERGED_ROWS", 0):
+        yield
 
 
 def write_day(project, number, version=0):
