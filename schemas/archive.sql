@@ -6,3 +6,4 @@ CREATE OR REPLACE VIEW _archive.shown AS
 SELECT r.run_id, a.output_id, o.thin
 FROM _store.run_outputs r JOIN _store.outputs o USING (output_id) JOIN _archive.runs a ON a.since_run <= r.run_id
 WHERE o.stage = 'aggregate' AND (o.manifest ->> '$.notes.recipe') IS NOT NULL
+  AND (o.manifest ->> '$.notes.dataset') = a.dataset

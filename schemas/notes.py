@@ -53,6 +53,8 @@ class AggregateNotes(Notes):
     """The fingerprint of the output from which it took the units that no file had touched."""
     recipe: str | None = None
     """With settled buckets, a hash of the settings. A later run with the same takes those as they are."""
+    dataset: str = ""
+    """Tells apart unrelated sources that have used one store. A run shows only its own one's archive."""
     since: datetime | None = None
     """Such a run needs no record before this time."""
     with_old_units: str | None = None

@@ -13,7 +13,7 @@ from pydantic import BaseModel
 
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError
-from _ivflow.schemas.notes import Notes
+from _ivflow.schemas.notes import AggregateNotes, Notes
 from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.records.parts import Part, Records
 from _ivflow.tasks.sources.files import SourceFile
@@ -73,6 +73,12 @@ class Context:
     def needs_times(self) -> bool:
         """Whether `ingest` must note how much of each bucket the records cover."""
         return bool(self.settings.watches_time or self.base)
+
+    @property
+    def has_same_source(self) -> bool:
+        """Whether the run that this one builds on was of the same data."""
+        before = self.base.run.notes if self.base else None
+        return bool(before and before.dataset == self.inputs["aggregate"].noted(AggregateNotes).dataset)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:

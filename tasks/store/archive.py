@@ -97,6 +97,11 @@ def by_run(table: str, has_archive: bool) -> str:
     return f"({rows})"
 
 
+def is_of(dataset: str) -> str:
+    """A SQL test for the archived rows of one source."""
+    return f"output_id IN (SELECT output_id FROM _archive.runs WHERE dataset = {duck.text(dataset)})"
+
+
 def replaced_units(run_id: int) -> str:
     """SQL for the units whose earlier rows a run does not keep: it has them again, or removed them."""
     outputs = f"(FROM _store.run_outputs WHERE run_id = {run_id})"
@@ -128,9 +133,15 @@ def update(
     replaced = (
         f"JOIN ({replaced_units(run.run_id)} UNION ALL {units_of_periods(folder, periods)}) USING (unit)"
     )
-    if run.recipe and exists(connection) and _choose(connection, f"_archive.units SEMI {replaced}"):
+    assert run.notes
+    own = is_of(run.notes.dataset)
+    if (
+        run.recipe
+        and exists(connection)
+        and _choose(connection, f"(FROM _archive.units WHERE {own}) SEMI {replaced}")
+    ):
         for table in OF_UNITS:
-            connection.execute(f"DELETE FROM _archive.{table} WHERE unit IN (FROM chosen)")
+            connection.execute(f"DELETE FROM _archive.{table} WHERE unit IN (FROM chosen) AND {own}")
         for table in (*OF_THE_MODEL, "runs"):
             connection.execute(
                 f"DELETE FROM _archive.{table} WHERE output_id NOT IN (SELECT output_id FROM _archive.units)"
@@ -138,7 +149,8 @@ def update(
     query = "SELECT stage, output_id FROM _store.run_outputs WHERE run_id = ?"
     ids = dict(connection.execute(query, [previous.run_id]).fetchall())
     had = f"(FROM _store.units WHERE output_id = {ids.get('aggregate', 0)} AND bucket NOT NULL)"
-    if _choose(connection, f"{had} ANTI {replaced}"):
+    is_other = previous.notes and previous.notes.dataset != run.notes.dataset
+    if _choose(connection, had if is_other else f"{had} ANTI {replaced}"):
         rows = "(SELECT * EXCLUDE (output_id) FROM _store.{} WHERE output_id = {})"
         _add(connection, previous, run.run_id, lambda output, table: rows.format(table, ids[output.stage]))
     for outputs in periods:
@@ -163,14 +175,21 @@ def _add(
     if not exists(connection):
         connection.execute(
             "CREATE SCHEMA _archive;"
-            " CREATE TABLE _archive.runs (output_id INTEGER, since_run INTEGER, config JSON, outputs JSON)"
+            " CREATE TABLE _archive.runs (output_id INTEGER, since_run INTEGER, dataset VARCHAR,"
+            " config JSON, outputs JSON)"
         )
         for table in (*OF_UNITS, *OF_THE_MODEL):
             connection.execute(f"CREATE TABLE _archive.{table} AS FROM _store.{table} LIMIT 0")
     number = duck.scalar(connection, "SELECT coalesce(max(output_id), 0) + 1 FROM _archive.runs")
     connection.execute(
-        "INSERT INTO _archive.runs VALUES (?, ?, ?, ?)",
-        [number, since, json.dumps(run.config), _OUTPUTS.dump_json(dict(run.outputs)).decode()],
+        "INSERT INTO _archive.runs VALUES (?, ?, ?, ?, ?)",
+        [
+            number,
+            since,
+            run.notes and run.notes.dataset,
+            json.dumps(run.config),
+            _OUTPUTS.dump_json(dict(run.outputs)).decode(),
+        ],
     )
     for stage, output in run.outputs.items():
         # An output of format 1 does not list its units.

@@ -38,7 +38,8 @@ def add_run(connection: duck.Connection, folder: Folder, run: Run, later: list[s
         catalog = Catalog(connection, folder)
         previous, had_archive = archive.latest_run(catalog, run.run_id), archive.exists(connection)
         now = archive.ScoringRun(run.run_id, run.config, catalog.outputs_of(run.run_id))
-        _add_changes(connection, folder, run, previous.run_id or None, now.notes)
+        is_same = not (now.notes and previous.notes) or now.notes.dataset == previous.notes.dataset
+        _add_changes(connection, folder, run, previous.run_id or None, now.notes, is_same_source=is_same)
         if now.recipe or previous.recipe:
             archive.update(connection, folder, now, previous, run.periods)
         if archive.exists(connection) and not had_archive:
@@ -122,7 +123,13 @@ def _add_missing_units(catalog: Catalog, run_id: int) -> None:
 
 
 def _add_changes(
-    connection: duck.Connection, folder: Folder, run: Run, previous: int | None, notes: AggregateNotes | None
+    connection: duck.Connection,
+    folder: Folder,
+    run: Run,
+    previous: int | None,
+    notes: AggregateNotes | None,
+    *,
+    is_same_source: bool,
 ) -> None:
     """Store how the outliers differ from the last successful run's, or that the run had nothing to do."""
     run_id = run.run_id
@@ -136,7 +143,9 @@ def _add_changes(
         connection.execute("UPDATE _store.runs SET idle = true WHERE run_id = ?", [run_id])
     if new_outputs:
         query = resource("changes.sql")
-        if notes and notes.recipe:  # the units that stay in the archive, or go there, have not changed
+        if (
+            notes and notes.recipe and is_same_source
+        ):  # the units that stay in the archive, or go there, have not changed
             # Only a run that reads everything again can score an archived unit anew.
             scores = f"({resource('own_scores.sql')})" if notes.base else "history.scores"
             among = f"(FROM {scores} SEMI JOIN ({archive.replaced_units(run_id)}) USING (unit)"

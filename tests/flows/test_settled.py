@@ -316,3 +316,17 @@ def test_an_entity_that_stopped_before_the_history_leaves_the_model_and_may_retu
     assert empty.value("SELECT count(*) FROM scores WHERE entity = 'web-4'") == 15
     holding(empty, 50, 61, records).run()
     assert empty.value("SELECT count(*) FROM units WHERE entity = 'web-4' AND n_records > 0") == 16
+
+
+def test_a_moved_source_goes_on_and_an_unrelated_one_hides_the_old_buckets_until_it_is_back(rotated):
+    old = views(rotated, 0, 21)
+    rotated.write(between(35, 51), "moved/data.csv").run("source.paths=moved/data.csv")
+    assert rotated.value("SELECT count(*) FROM scores") == 153
+    rotated.write(between(0, 20).with_columns(host="db-" + pl.col("host")), "other/data.csv")
+    rotated.run("source.paths=other/data.csv")
+    assert rotated.rows("SELECT count(*), bool_and(entity LIKE 'db-%') FROM scores") == [(60, True)]
+    assert rotated.column("SELECT entity FROM incidents WHERE kind = 'outlier'") == ["db-web-1"]
+    assert "kept but not shown" in rotated.warnings()
+    rotated.run()
+    assert rotated.rows("SELECT count(*), bool_and(entity LIKE 'web-%') FROM scores") == [(153, True)]
+    assert_same(views(rotated, 0, 21), old)

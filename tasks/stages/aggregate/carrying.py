@@ -69,6 +69,7 @@ def add_settled(
         "with_old_units": uuid4().hex
         if is_before(settlement.fresh, settlement.horizons, "learnt_from").any()
         else None,
+        "dataset": settlement.dataset,
         "since": needed_since(settlement.horizons),
         "base": None if settlement.rereads or not last else last.fingerprint,
     }

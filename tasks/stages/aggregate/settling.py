@@ -23,6 +23,7 @@ _SPAN = [*KEY, "first", "last", "records"]
 
 @dataclass(frozen=True)
 class Settlement:
+    dataset: str
     rereads: bool
     spans: pl.DataFrame
     """What the source has, as `stored_units.source_spans` gives it."""
@@ -43,14 +44,18 @@ def settle(context: Context, records: Records, notes: AggregateNotes) -> Settlem
     """`notes` has today's variables."""
     base, source = context.base, context.settings.source
     assert base
-    spans, stored = stored_units.source_spans(context, records), stored_units.of_last_run(context)
+    spans = stored_units.source_spans(context, records)
+    dataset = stored_units.dataset_of(context, notes, spans)
+    stored = stored_units.of_last_run(context, dataset)
+    if base.run.notes and base.run.recipe and base.run.notes.dataset != dataset:
+        context.warn("this is another source than the last run's, whose buckets are kept but not shown")
     rereads = base.rereads or not base.run.notes or base.run.notes.variables != notes.variables
     earlier, is_settled = polars_schema("horizons").to_frame(), stored["unit"].is_not_null()
-    if stored_units.is_bucketed_as_before(context):
+    if stored.height and stored_units.is_bucketed_as_before(context):
         earlier = _with_rotation(_earlier_horizons(context, stored), stored, spans, source.every)
         is_settled = is_before(stored, earlier, "settled_before")
     if rereads:
-        archived = stored_units.of_archive(context)
+        archived = stored_units.of_archive(context, dataset)
         stored = pl.concat([stored, archived], how="diagonal")
         candidates = stored.filter(is_settled.extend_constant(True, archived.height))
         if context.run:  # a backtest's night knows nothing of later buckets
@@ -60,7 +65,7 @@ def settle(context: Context, records: Records, notes: AggregateNotes) -> Settlem
     else:
         usable = settled = stored.filter(is_settled)
         is_late = is_before(spans, earlier, "settled_before")
-        archived = stored_units.of_archive(context, "entity, bucket, last, records")
+        archived = stored_units.of_archive(context, dataset, "entity, bucket, last, records")
         _warn_of_late_records(context, spans.filter(is_late), pl.concat([stored, archived], how="diagonal"))
         fresh = spans.filter(~is_late)
 
@@ -77,7 +82,7 @@ def settle(context: Context, records: Records, notes: AggregateNotes) -> Settlem
         context, settled.filter(~pl.col("is_usable")) if rereads else archived, horizons, rereads
     )
     removed = stored.join(settled, "unit", "anti")["unit"]
-    return Settlement(rereads, spans, fresh, settled, carried, removed, earlier, horizons, covered)
+    return Settlement(dataset, rereads, spans, fresh, settled, carried, removed, earlier, horizons, covered)
 
 
 def _earlier_horizons(context: Context, stored: pl.DataFrame) -> pl.DataFrame:

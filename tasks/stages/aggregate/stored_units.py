@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 
 from _ivflow import duck
+from _ivflow.fingerprints import fingerprint
 from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, SourceNotes
 from _ivflow.tasks.context import Context
@@ -16,6 +17,7 @@ from _ivflow.tasks.store.results import SILENT, Results
 from _ivflow.tasks.store.units import bucket_of, entity_of
 
 KEY = ["entity", "bucket"]
+_PLACE = ("paths", "database", "query")
 _BUCKETS = ("unit", "time", "every", "timezone", "trim_labels")
 _VALUES = ("where", "variable", "value", "bounds", "counters", "missing", "missing_in", "units", "percent")
 
@@ -48,10 +50,39 @@ def _with_times(spans: pl.DataFrame, every: str) -> pl.DataFrame:
     return spans.with_columns(first=pl.coalesce("first", start), last=pl.coalesce("last", end))
 
 
-def of_last_run(context: Context) -> pl.DataFrame:
-    """Its table `units`, and a null `archived_from`."""
+def dataset_of(context: Context, notes: AggregateNotes, spans: pl.DataFrame) -> str:
+    """That of the latest stored run whose source is today's, or else a new one.
+
+    At the same place, it need only have the same time column or share a variable. At another, it must have
+    the same unit and time columns, and share a variable and an entity.
+    """
+    assert context.base
+    base, connection = context.base, context.catalog.connection
+    if base.run.notes and not base.rereads:
+        return base.run.notes.dataset
+    now, entities = context.settings.source.model_dump(mode="json"), spans["entity"].unique().implode()
+    archived = sorted(archive.archived_runs(connection) if connection else [], key=lambda each: each.run_id)
+    latest = {
+        run.notes.dataset: (run.config["source"], run.notes.variables)
+        for run in (*archived, base.run)
+        if run.notes and run.config["source"]["time"]
+    }
+    for dataset, (source, variables) in reversed(latest.items()):
+        has_time, has_variable = source["time"] == now["time"], bool({*variables} & {*notes.variables})
+        if all(source.get(key) == now[key] for key in _PLACE) and (has_time or has_variable):
+            return dataset
+        if has_time and has_variable and source["unit"] == now["unit"]:
+            stored = (of_last_run(context, dataset), of_archive(context, dataset, "entity"))
+            if any(each["entity"].is_in(entities).any() for each in stored):
+                return dataset
+    return fingerprint([now, list(latest)]) if latest else ""
+
+
+def of_last_run(context: Context, dataset: str) -> pl.DataFrame:
+    """Its table `units`, and a null `archived_from`. It is empty if that run had another source."""
     assert context.base
     run, units = context.base.run, polars_schema("units").to_frame()
+    run = run if run.notes and run.notes.dataset == dataset else archive.ScoringRun()
     results = Results(context.catalog, run.outputs)
     if run.recipe:
         units = pl.concat([units, results.table("units")], how="diagonal")
@@ -64,12 +95,15 @@ def of_last_run(context: Context) -> pl.DataFrame:
     return units.with_columns(archived_from=pl.lit(None, pl.Int32))
 
 
-def of_archive(context: Context, columns: str = "* EXCLUDE (output_id)") -> pl.DataFrame:
+def of_archive(context: Context, dataset: str, columns: str = "* EXCLUDE (output_id)") -> pl.DataFrame:
     """The same for the archive, where `archived_from` is the run that scored the unit."""
     if not archive.exists(connection := context.catalog.connection):
         return polars_schema("units").to_frame().with_columns(archived_from=pl.lit(None, pl.Int32))
     assert connection
-    return duck.frame(connection, f"SELECT {columns}, output_id AS archived_from FROM _archive.units")
+    return duck.frame(
+        connection,
+        f"SELECT {columns}, output_id AS archived_from FROM _archive.units WHERE {archive.is_of(dataset)}",
+    )
 
 
 def with_kinds(context: Context, stored: pl.DataFrame, notes: AggregateNotes) -> pl.DataFrame:

@@ -56,7 +56,10 @@ def with_all_years(context: Context, sample: Sample) -> Sample | None:
         return None
     data, notes = sample.data, context.inputs["aggregate"].noted(AggregateNotes)
     # The units that this run is about to archive are among the last one's, or else new to the store.
-    stored = pl.concat([stored_units.of_last_run(context), stored_units.of_archive(context)], how="diagonal")
+    stored = pl.concat(
+        [stored_units.of_last_run(context, notes.dataset), stored_units.of_archive(context, notes.dataset)],
+        how="diagonal",
+    )
     taken = pl.concat([context.results.table(name, "unit") for name in ("units", "removed")])
     old = (
         stored_units.with_kinds(context, stored, notes)

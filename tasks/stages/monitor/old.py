@@ -21,7 +21,7 @@ def incidents(
     assert context.run
     found, read = polars_schema("incidents").to_frame(), context.catalog.read
     last = context.base.run.outputs.get("monitor")
-    if last and last.noted(MonitorNotes).buckets == bucketing:
+    if last and last.noted(MonitorNotes).buckets == bucketing and context.has_same_source:
         starts = units.group_by("entity").agg(start=pl.min("bucket"))
         rows = read(last, "incidents").drop_nulls(["entity", "ended"]).join(starts, "entity", "left")
         rows = rows.filter((pl.col("started") < pl.col("start")).fill_null(True)).drop("start")

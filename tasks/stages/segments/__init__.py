@@ -33,7 +33,7 @@ def run(context: Context) -> Result:
         context.warn(f"no segments for {listed(refused, 3)}: {cause}")
     # A settled unit that could not be searched again keeps what an earlier run found.
     unsearched = flagged.join(answers.summaries, "unit", "anti")["unit"]
-    earlier = context.base.run.outputs.get("segments") if context.base else None
+    earlier = context.base.run.outputs.get("segments") if context.base and context.has_same_source else None
     for table, rows in {"segments": answers.segments, "segment_summaries": answers.summaries}.items():
         kept = (
             [context.catalog.read(earlier, table).join(unsearched.to_frame(), "unit", "semi")]
