@@ -16,7 +16,6 @@ from _ivflow.tasks.stages.aggregate.completeness import Coverage, coverage
 from _ivflow.tasks.stages.aggregate.horizons import advanced, is_before, later_of
 from _ivflow.tasks.stages.aggregate.stored_units import KEY
 from _ivflow.tasks.store.results import Results
-from _ivflow.tasks.store.units import bucket_of, entity_of
 
 _SPAN = [*KEY, "first", "last", "records"]
 
@@ -175,8 +174,7 @@ def records_in(context: Context, records: Records, spans: pl.DataFrame) -> Recor
 def _of_part(source: SourceNotes, wanted: pl.DataFrame, records: Records, part: Part) -> tuple[Path, int]:
     """A unit that was renamed to a label without a bucket never settles."""
     label = pl.col("_unit")
-    labels = scan(part.path).select(label.unique()).collect()
-    labels = labels.with_columns(entity=entity_of(label, source), bucket=bucket_of(label, source))
+    labels = stored_units.keyed(source, scan(part.path).select(label.unique()).collect())
     others = labels.drop_nulls("bucket").join(wanted, KEY, "anti")["_unit"]
     if len(others) in (0, labels.height):
         return part.path, 0 if len(others) else part.rows

@@ -33,13 +33,14 @@ def source_spans(context: Context, records: Records) -> pl.DataFrame:
         scan(part.path).group_by("_unit").agg(records=pl.len().cast(pl.Int64)).collect()
         for part in records.parts
     )
-    left = keyed(context, pl.concat(counts)).drop_nulls("bucket").group_by(KEY).agg(pl.sum("records"))
+    source = context.inputs["ingest"].noted(SourceNotes)
+    left = keyed(source, pl.concat(counts)).drop_nulls("bucket").group_by(KEY).agg(pl.sum("records"))
     return _with_times(left.join(spans.drop("records"), KEY, "left"), context.settings.source.every)
 
 
-def keyed(context: Context, labels: pl.DataFrame) -> pl.DataFrame:
+def keyed(source: SourceNotes, labels: pl.DataFrame) -> pl.DataFrame:
     """With the entity and the bucket of each `_unit`."""
-    source, label = context.inputs["ingest"].noted(SourceNotes), pl.col("_unit")
+    label = pl.col("_unit")
     return labels.with_columns(entity=entity_of(label, source), bucket=bucket_of(label, source))
 
 
