@@ -154,3 +154,15 @@ class MonitorNotes(Notes):
     """The version of the monitoring method in the release that made the run."""
     taken_over: datetime | None = None
     """The last bucket that an earlier method had judged. Buckets up to it raise no alert."""
+
+
+class Scan(Notes):
+    """What a database held for each day. The days that differ in the next scan are fetched again."""
+
+    at: datetime
+    """When it was made, in UTC."""
+    days: dict[str, str]
+    """A digest for each ISO day, on the time column's own clock."""
+    since: datetime | None = None
+    """Runs that make no scan fetch the rows from then on, so the store may hold others than were scanned.
+    The next scan therefore has them fetched even if they look unchanged."""

@@ -3,12 +3,16 @@
 import hashlib
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 from uuid import uuid4
 
 from _ivflow.errors import InputError, TransientError
+from _ivflow.schemas.notes import Scan
 
+Span = tuple[datetime, datetime]
+"""A half-open range on the buckets' clock."""
 _UNREAD = "0" * 64
 _BLOCK = 16 << 20  # after each, hashing waits its turn if another thread is busy in the interpreter
 
@@ -31,6 +35,18 @@ def _settled_stamp(path: Path) -> tuple[int, ...]:
 
 
 @dataclass(frozen=True)
+class Wanted:
+    """The rows that a run needs from a database, besides those of the days that differ from `scan`."""
+
+    since: datetime
+    """On the buckets' clock. The rows from then on are always fetched."""
+    scan: Scan | None
+    """The last one that the store has taken in."""
+    force_scan: bool = False
+    also: Span | None = None
+
+
+@dataclass(frozen=True)
 class SourceFile:
     name: str
     """The path from the config's folder, or the absolute path if the config gives one outside it."""
@@ -38,6 +54,10 @@ class SourceFile:
     sha256: str
     stamp: tuple[int, ...]
     """Its inode, size, mtime and ctime when it was hashed."""
+    spans: tuple[Span, ...] | None = field(default=None, kw_only=True)
+    """The times for which a database's snapshot is certain to hold every row; None if it holds them all."""
+    scan: Scan | None = field(default=None, kw_only=True, hash=False)
+    """The scan that was made just before the snapshot, if any."""
 
     @property
     def size(self) -> int:
