@@ -4,7 +4,7 @@ from _ivflow.config.settings import Settings
 from _ivflow.fingerprints import fingerprint
 from _ivflow.flows.graph import STAGES, upstream
 from _ivflow.flows.request import Request
-from _ivflow.tasks.sources.files import SourceFile
+from _ivflow.tasks.sources.files import SourceFile, Wanted
 from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.store.archive import Base, latest_run
 from _ivflow.tasks.store.catalog import Catalog
@@ -32,4 +32,5 @@ def find_sources(
 ) -> list[SourceFile]:
     """A database is asked only for the rows that are not settled."""
     base = base_of(request, settings, catalog) if settings.source.query else None
-    return sources.find(settings, base.since() if base else None)
+    since = base.since() if base else None
+    return sources.find(settings, Wanted(since, None) if since else None)

@@ -86,6 +86,8 @@ def reading(
     document: dict[str, Any], config: Path, table: str | None, say: Callable[[str], None]
 ) -> Settings:
     """Settings with the address as typed, never to be stored. `document` gets the query, and no password."""
+    from _ivflow.tasks.sources.databases.subquery import CHECKSUMS
+
     source = document["source"]
     typed = _take_password_out(source, say)
 
@@ -94,9 +96,11 @@ def reading(
         checked = validate(document | {"source": keys | {"query": query}}, config, "init")
         return checked.model_copy(update={"source": checked.source.model_copy(update={"database": typed})})
 
+    listing = settings(_FILE_TABLES)
+    address = resolve(typed, listing.source.password_env, listing.folder)
+    if address.kind not in CHECKSUMS:
+        say("rows older than source.lookback that change are only seen with: ivflow run --from ingest")
     if "query" not in source:
-        listing = settings(_FILE_TABLES)
-        address = resolve(typed, listing.source.password_env, listing.folder)
         source["query"] = (
             _file_query(listing, table) if address.kind == "file" else _server_query(address, table)
         )
@@ -107,7 +111,7 @@ def _file_query(listing: Settings, table: str | None) -> str:
     from _ivflow.tasks.sources.databases import snapshot
 
     with TemporaryDirectory(prefix="ivflow-") as scratch:
-        name = snapshot(listing, target := Path(scratch, "tables.parquet"))
+        name = snapshot(listing, target := Path(scratch, "tables.parquet")).name
         tables = pl.read_parquet(target.read_bytes())["name"].drop_nulls().to_list()
     parts = _chosen(table, {each: [each] for each in tables}, name)
     return f"SELECT * FROM {'.'.join(map(duck.name, parts))}"

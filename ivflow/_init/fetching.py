@@ -1,12 +1,11 @@
 """Sources that `init` may read several times."""
 
-from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from _ivflow.config.settings import Settings
 from _ivflow.tasks.records.engine import in_threads
-from _ivflow.tasks.sources.files import DeferredFile, SourceFile
+from _ivflow.tasks.sources.files import DeferredFile, SourceFile, Wanted
 from _ivflow.tasks.sources.finder import Sources
 
 _DOWNLOADS = 8  # at a time
@@ -19,8 +18,8 @@ class FetchedSources(Sources):
         super().__init__()
         self._copies: dict[tuple[str, str], SourceFile] = {}
 
-    def find(self, settings: Settings, since: datetime | None = None) -> list[SourceFile]:
-        files = {(file.name, file.sha256): file for file in super().find(settings, since)}
+    def find(self, settings: Settings, wanted: Wanted | None = None) -> list[SourceFile]:
+        files = {(file.name, file.sha256): file for file in super().find(settings, wanted)}
         if new := [key for key in files if isinstance(files[key], DeferredFile) and key not in self._copies]:
             folder = Path(self.enter_context(TemporaryDirectory(prefix="ivflow-")))
             for place, copy in in_threads(lambda key: files[key].on_disk(folder), new, _DOWNLOADS):

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
-from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -11,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError
-from _ivflow.tasks.sources.files import KnownHash, SourceFile, hashed
+from _ivflow.tasks.sources.files import KnownHash, SourceFile, Wanted, hashed
 from _ivflow.tasks.sources.matching import matching_files
 from _ivflow.tasks.store.folder import Folder
 
@@ -25,14 +24,14 @@ class Sources(ExitStack):
         super().__init__()
         self._frame = frame
         self._snapshot: SourceFile | None = None
-        self._since: datetime | None = None
+        self._wanted: Wanted | None = None
         self._known: Mapping[str, KnownHash] | None = None
         self._has_news = False
 
-    def find(self, settings: Settings, since: datetime | None = None) -> list[SourceFile]:
-        """A query may leave out the rows before `since`."""
-        if since != self._since:  # another run has ended since the last call
-            self._snapshot, self._since = None, since
+    def find(self, settings: Settings, wanted: Wanted | None = None) -> list[SourceFile]:
+        """A query may leave out the rows that are not `wanted`."""
+        if wanted != self._wanted:  # another run has ended since the last call
+            self._snapshot, self._wanted = None, wanted
         if self._frame is not None or settings.source.query:
             self._snapshot = self._snapshot or self._take_snapshot(settings)
             return [self._snapshot]
@@ -69,7 +68,7 @@ class Sources(ExitStack):
         if self._frame is None:
             from _ivflow.tasks.sources.databases import snapshot
 
-            return hashed(snapshot(settings, path, self._since), path)
+            return snapshot(settings, path, self._wanted)
         from _ivflow.tasks.sources.frame import write_frame
 
         write_frame(self._frame, path)

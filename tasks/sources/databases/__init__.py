@@ -2,42 +2,62 @@
 
 import tempfile
 from contextlib import suppress
-from datetime import datetime
+from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
+
+import polars as pl
 
 from _ivflow.config.address import resolve
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError
+from _ivflow.schemas.notes import Scan
 from _ivflow.tasks.records.engine import memory_limit
+from _ivflow.tasks.sources.databases.changes import spans_to_fetch
 from _ivflow.tasks.sources.databases.database_files import from_file
 from _ivflow.tasks.sources.databases.postgres import from_postgres
-from _ivflow.tasks.sources.databases.recent import recent_query
 from _ivflow.tasks.sources.databases.servers import from_server
 from _ivflow.tasks.sources.databases.spool import Spool
+from _ivflow.tasks.sources.databases.subquery import CHECKSUMS, Subquery
+from _ivflow.tasks.sources.files import SourceFile, Wanted, hashed
 
 
-def snapshot(settings: Settings, target: Path, since: datetime | None = None) -> str:
-    """Writes the query's rows to `target`, the same bytes for the same rows; returns the source's name.
+def snapshot(settings: Settings, target: Path, wanted: Wanted | None = None) -> SourceFile:
+    """Writes the query's rows to `target`, the same bytes for the same rows.
 
-    With `since`, a time on the buckets' clock, it may leave out rows that are earlier or have no time.
+    With `wanted`, it may leave out the rows that are in none of the result's `spans`, or have no time.
     """
-    source = settings.source
+    source, scan = settings.source, None
     address = resolve(source.database or "", source.password_env, settings.folder)
 
-    def save(query: str) -> Path:
+    def save(query: str) -> int:
         with tempfile.TemporaryDirectory(prefix="query-", dir=target.parent) as folder:
             spool = Spool(Path(folder), memory_limit(settings.execution))
             if address.kind == "file":
                 from_file(settings, address.location, query, spool)
             else:
                 (from_postgres if address.kind == "postgresql" else from_server)(address, query, spool)
-            if not spool.finish(target) and not since:
-                raise InputError(f"{address.name}: the query returned no rows", "check source.query")
-        return target
+            return spool.finish(target)
 
-    with suppress(InputError):  # not every query can be a subquery, and its own faults show below
-        if since and (query := recent_query(source, address.kind, since, save)):
-            save(query)
-            return address.name
-    save(source.query or "")
-    return address.name
+    def run(query: str) -> pl.DataFrame:
+        save(query)
+        return pl.read_parquet(target.read_bytes())
+
+    now, last_scan = datetime.now(UTC), wanted.scan if wanted else None
+    can_scan, is_file = address.kind in CHECKSUMS, address.kind == "file"
+    is_due = can_scan and (is_file or not last_scan or last_scan.at.date() != now.date())
+    # Any other database may charge for reading its history, so only a forced run does, by fetching it all.
+    is_due |= bool(wanted and wanted.force_scan)
+    # Not every query can be a subquery, and its own faults show below. The other errors come from odd dates.
+    with suppress(InputError, ValueError, OverflowError):
+        if (wanted or can_scan) and (rows := Subquery.of(source, address.kind, run)):
+            if is_due and can_scan:  # before the rows are fetched, so that the next scan sees a write between
+                since = wanted.since if wanted and not is_file else None
+                scan = Scan(at=now, days=rows.digests(run), since=since)
+            if wanted and (not is_due or (scan and last_scan)):
+                spans = spans_to_fetch(source, wanted, scan)
+                save(rows.narrowed_to(spans))
+                return replace(hashed(address.name, target), spans=spans, scan=scan)
+    if not save(source.query or "") and not wanted:
+        raise InputError(f"{address.name}: the query returned no rows", "check source.query")
+    return replace(hashed(address.name, target), scan=scan)

@@ -1,9 +1,11 @@
 """Read-only queries on DuckDB and SQLite files."""
 
 import glob
+import marshal
 import re
 import sqlite3
 import time
+import zlib
 from contextlib import closing
 from pathlib import Path
 
@@ -125,6 +127,8 @@ def _from_sqlite(path: Path, query: str, spool: Spool) -> None:
         with closing(sqlite3.connect(uri, uri=True, timeout=LOCK_SECONDS)) as connection:
             # Even a read-only connection could write other files, by ATTACH or VACUUM INTO.
             connection.set_authorizer(_authorize)
+            # For scans, as DuckDB has it. Version 2 of marshal is the last to give equal values equal bytes.
+            connection.create_function("hash", -1, lambda *cells: zlib.crc32(marshal.dumps(cells, 2)))
             cursor = connection.execute(query)
             spool.fill([column[0] for column in cursor.description or ()], cursor.fetchmany)
     except (sqlite3.Error, ValueError) as error:

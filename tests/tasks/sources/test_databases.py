@@ -68,11 +68,11 @@ def read(tmp_path, monkeypatch):
     monkeypatch.setenv("SOURCE_PASSWORD", postgres.PASSWORD)
     (tmp_path / "[a]").mkdir()
 
-    def read(address, query, since=None, memory=None, **keys):
+    def read(address, query, memory=None, **keys):
         source = {"database": address, "query": query, "password_env": "SOURCE_PASSWORD", "unit": "u"}
         read.target = tmp_path / "[a]" / "rows.parquet"
         own, execution = str(tmp_path / "own.duckdb"), {"memory_limit": memory} if memory else {}
-        snapshot(Settings(database=own, source=source | keys, execution=execution), read.target, since)
+        snapshot(Settings(database=own, source=source | keys, execution=execution), read.target)
         return pl.read_parquet(read.target.read_bytes())
 
     return read
@@ -367,53 +367,3 @@ def test_duckdb_has_the_memory_limit_and_the_files_of_its_views(read, tmp_path, 
     assert read(lake, query, memory="3GiB").row(0) == (4, 2, "3.0 GiB")
     with pytest.raises(InputError, match="Cannot access"):
         read(lake, f"FROM '{tmp_path}/private.parquet'")
-
-
-SINCE = datetime(2024, 3, 10, 6)
-DAYS = ("2024-03-20", "2024-03-01", "2024-03-09", "2024-03-08")
-
-
-def rows_with(times):
-    """A query whose order is neither that of its rows nor that of their times."""
-    rows = " UNION ALL ".join(f'SELECT {i} AS i, {time} AS "Seen at"' for i, time in enumerate(times))
-    return f"SELECT * FROM ({rows}) AS days ORDER BY i DESC; -- all"
-
-
-def test_since_leaves_out_the_older_rows(address, read, request):
-    seconds = [int(datetime.fromisoformat(f"{day}T00:00Z").timestamp()) for day in DAYS]
-    spellings = [[f"'{day}T23:00:00-08:00'" for day in DAYS], seconds, [f"{each}000.5" for each in seconds]]
-    if "[sqlite" not in request.node.name:
-        spellings += [[f"DATE '{day}'" for day in DAYS], [f"TIMESTAMP '{day} 00:00:00'" for day in DAYS]]
-    for times in spellings:
-        query = rows_with([*times, "NULL"])
-        recent = read(address, query, SINCE, time="seen AT")
-        assert recent.rows() == read(address, query).filter(pl.col("i").is_in([0, 2])).rows() != []
-        assert read(address, query, datetime(2025, 1, 1), time="Seen at").shape == (0, 2)
-
-
-def test_since_reads_everything_where_it_could_lose_a_row(address, read):
-    iso = rows_with(f"'{day}'" for day in DAYS)
-    for query, keys in [
-        (rows_with(["'2024-03-01'", "'20/03/2024'"]), {}),
-        (rows_with([20240301, 20240320]), {}),
-        (rows_with([1709251200000, 1710892800]), {}),
-        (iso, {"time": ["Seen at", "i"]}),
-        (iso, {"time_format": "%Y-%d-%m"}),
-    ]:
-        assert read(address, query, SINCE, **{"time": "Seen at"} | keys).equals(read(address, query))
-    assert read(address, iso.replace("*", "days.*, i"), SINCE, time="Seen at").columns[2] == "i_2"
-    with pytest.raises(InputError, match="nope"):
-        read(address, "SELECT nope FROM t", SINCE, time="u")
-
-
-def test_since_uses_an_index(maria, read):
-    url, root = maria
-    root.execute(
-        "CREATE TABLE log (i INT PRIMARY KEY, seen TIMESTAMP, x INT, KEY (seen))"
-        " SELECT seq AS i, '2024-03-09 09:05:00' - INTERVAL seq MINUTE AS seen, 1 AS x FROM seq_1_to_5000"
-    )
-    root.execute("ANALYZE TABLE log")
-    root.execute("SET GLOBAL userstat = 1")
-    assert read(url, "SELECT * FROM log ORDER BY i", SINCE, time="seen")["i"].to_list() == [1, 2, 3, 4, 5]
-    root.execute("SELECT rows_read FROM information_schema.table_statistics WHERE table_name = 'log'")
-    assert root.fetchone()[0] < 20
