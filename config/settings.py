@@ -80,6 +80,7 @@ class Export(Section):
 class Store(Section):
     keep_runs: Annotated[int, Field(ge=1)] = 100
     keep_full_runs: Annotated[int, Field(ge=1)] | None = None
+    """Has no effect. Configs that `init` once wrote have it."""
     keep_records: Annotated[int, Field(ge=1)] = 5
     wait: Annotated[float, Field(ge=0)] = 30.0
 
@@ -118,7 +119,7 @@ class Settings(Section):
         for key in ("window", "fresh_within") if not self.source.time else ():
             if getattr(self.alerts, key, None):
                 raise ValueError(f"alerts.{key} needs source.time, the column with the timestamps")
-        if Path(self.database).stem.lower() in ("history", "_store", "_archive"):
+        if Path(self.database).stem.lower() in ("history", "_store"):
             raise ValueError("database has the name of one of its schemas, which DuckDB finds ambiguous")
         return self
 
@@ -126,11 +127,6 @@ class Settings(Section):
     def watches_time(self) -> bool:
         """Whether buckets are checked for being complete, and entities for being silent."""
         return bool(self.alerts and self.source.time)
-
-    @property
-    def settles(self) -> bool:
-        """Whether old buckets are kept as they are, whatever becomes of their records."""
-        return bool(self.source.lookback or (self.baseline and self.baseline.history))
 
     @property
     def folder(self) -> Path:

@@ -13,10 +13,11 @@ from _ivflow.tasks.wording.findings import Findings
 NEW_OUTLIERS = "ivflow.outliers.new"
 MOST_LISTED = 100
 _LONGEST_TEXT = 200
+_OUTCOMES = {RunStatus.PARTIAL: "is partial", RunStatus.TRIAL: "is a trial"}
 
 
 def headline(run: Run, found: Findings | None) -> str:
-    text = f"run {run.run_id} {'is partial' if run.status is RunStatus.PARTIAL else run.status}"
+    text = f"run {run.run_id} {_OUTCOMES.get(run.status, run.status)}"
     if not found or not found.units:
         return text
     outliers = counted(found.extreme + found.mild, "outlier")

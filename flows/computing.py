@@ -3,20 +3,25 @@
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
+from uuid import uuid4
 
 import polars as pl
 
 from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError, listed
-from _ivflow.flows.graph import upstream
-from _ivflow.flows.periods import history_of
-from _ivflow.flows.plan import Step, pinned_outputs
+from _ivflow.flows.graph import STAGES, upstream
+from _ivflow.flows.pins import needs_refit, pinned_outputs
+from _ivflow.flows.plan import Action, Step
 from _ivflow.tasks.context import Context, RunInfo, relayed
 from _ivflow.tasks.records.engine import Engine
+from _ivflow.tasks.records.parts import write_parquet
 from _ivflow.tasks.sources.files import SourceFile
+from _ivflow.tasks.store import journal, ledger
+from _ivflow.tasks.store.bases import Base, StoredRun
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.model import Output
+from _ivflow.tasks.store.results import ShownResults
 
 
 def compute(
@@ -34,6 +39,8 @@ def compute(
     assert step.basis
     folder = catalog.folder
     inputs = {name: outputs[name] for name in upstream(step.stage.name) if name in outputs}
+    if step.stage.name == "baseline" and needs_refit(pinned_outputs(settings, catalog), catalog):
+        _refit(settings, catalog, engine)
     context = Context(
         settings,
         sources,
@@ -45,9 +52,11 @@ def compute(
         [step.basis["version"], step.basis["keys"]],
         warnings,
         run_info,
-        step.earlier,
         step.marks,
         step.base,
+        step.asked,
+        step.is_trial,
+        step.as_of,
     )
     try:
         with relayed(context.warn), ThreadPoolExecutor(1) as aside:
@@ -72,11 +81,28 @@ def compute(
     )
     if undeclared := [table for table in output.tables if table not in step.stage.tables]:
         raise IvflowError(f"the stage {output.stage} wrote tables it does not declare: {listed(undeclared)}")
-    whole = output.notes.get("with_old_units")
-    output = output.model_copy(update={"fingerprint": whole}) if whole else output
     folder.commit(context.draft.folder, output)
-    catalog.remade.add(output.fingerprint)
-    if whole:
-        output = history_of(output, step.fingerprint, catalog, settings)
     folder.clear_scratch()
     return output
+
+
+def _refit(settings: Settings, catalog: Catalog, engine: Engine) -> None:
+    """Learn the pinned run's baseline and model again, from the intervals, settings and marks that it had."""
+    run, draft = StoredRun.read(catalog, settings.fit.from_run or 0), Draft(catalog.folder.scratch())
+    shown = ShownResults.of(catalog, run.run_id)
+    for table in ("units", "intervals"):
+        write_parquet(ledger.read(catalog, run.run_id, table), draft.path(table, 0))
+    draft.write("scopes", shown.table("scopes"))
+    intervals = run.outputs["aggregate"].model_copy(update={"fingerprint": uuid4().hex})
+    catalog.folder.commit(draft.folder, intervals)
+    sections = {name: run.config[name] for name in ("baseline", "fit", "seed")}
+    then = Settings.model_validate(sections | {"source": settings.source})
+    then = settings.model_copy(update={name: getattr(then, name) for name in sections})
+    entries = journal.read(catalog.connection, journal.waiting(catalog.folder))
+    marks = journal.Entries(
+        marks=[each for each in entries.marks if each.marked_at < run.started_at]
+    ).active_marks()
+    for stage in (each for each in STAGES if each.name in ("baseline", "fit")):
+        name, basis = run.outputs[stage.name].fingerprint, catalog.basis(stage.name, run.run_id)
+        step = Step(stage, Action.RUN, name, basis, marks=marks, base=Base(run, None, 0))
+        compute(step, then, (), {**run.outputs, "aggregate": intervals}, catalog, engine, [], None)

@@ -21,20 +21,19 @@ from _ivflow.errors import (
     plain_interrupts,
 )
 from _ivflow.flows.alerting.delivery import deliver
+from _ivflow.flows.building import find_sources
 from _ivflow.flows.graph import STAGES, Stage
 from _ivflow.flows.observer import Observer
 from _ivflow.flows.plan import Action, Step, make_plan, steps_taken
 from _ivflow.flows.request import Request
-from _ivflow.flows.settling import find_sources
 from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.sources.files import SourceFile
 from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.store.alert_history import read_history
+from _ivflow.tasks.store.bases import bucketing_of
 from _ivflow.tasks.store.journal import faults, utc_now
 from _ivflow.tasks.store.model import Output, Run, RunStatus, StageRun, StageStatus
 from _ivflow.tasks.store.session import Session, disk_error, open_session
-
-_STATUS = {Action.RUN: StageStatus.RAN, Action.REUSE: StageStatus.REUSED, Action.SKIP: StageStatus.SKIPPED}
 
 
 def outcome(stage: Stage, result: StageRun) -> str:
@@ -58,7 +57,6 @@ class _Execution:
     engine: Engine
     sources: Sequence[SourceFile] = ()
     outputs: dict[str, Output] = field(default_factory=dict)
-    steps: Sequence[Step] = ()
 
     def carry_out(self, sources: Sources, wrap: Wrapper) -> None:
         try:
@@ -72,16 +70,21 @@ class _Execution:
             self.run.stages.append(StageRun(stage=reader.name, status=StageStatus.FAILED))
             raise
         sources.remember(self.settings)
-        self.steps = steps = make_plan(self.request, self.settings, self.sources, self.session.catalog)
+        steps = make_plan(self.request, self.settings, self.sources, self.session.catalog)
+        self.run.base_run = steps[0].base.run.run_id if steps[0].base else None
+        self.run.scan = self.sources[0].scan
         taken = steps_taken(steps)
         for step in taken:
             wrap(step, partial(self._step, step))
-        self.run.status = RunStatus.SUCCEEDED if taken == steps else RunStatus.PARTIAL
+        is_trial = self.request.overrides and self.settings.watches_time
+        self.run.status = (
+            RunStatus.PARTIAL if taken != steps else RunStatus.TRIAL if is_trial else RunStatus.SUCCEEDED
+        )
         self.run.error = None
 
     def _step(self, step: Step) -> None:
         started = time.perf_counter()
-        status, output = StageStatus.FAILED, None
+        output = None
         warnings: list[str] = []  # those of a stage that fails may well say why
         if step.action is Action.RUN:
             self.session.folder.note(self.run)  # if the process is killed, the next run records this one
@@ -91,17 +94,8 @@ class _Execution:
             self.observer.started(step.stage)
         try:
             output = self._compute(step, warnings) if step.action is Action.RUN else step.stored
-            status = _STATUS[step.action]
         finally:
-            result = StageRun(
-                stage=step.stage.name,
-                status=status,
-                fingerprint=step.fingerprint,
-                rows_in=output.rows_in if output else None,
-                rows_out=output.rows_out if output else None,
-                seconds=time.perf_counter() - started,
-                basis=step.recorded_basis,
-            )
+            result = step.result(output, time.perf_counter() - started)
             self.run.stages.append(result)
             self.observer.finished(step.stage, result, output.warnings if output else warnings)
         if output:
@@ -110,35 +104,17 @@ class _Execution:
     def _compute(self, step: Step, warnings: list[str]) -> Output:
         # Imported here: a run with nothing to do needs none of the data libraries.
         from _ivflow.flows.computing import compute
-        from _ivflow.flows.periods import score_old_units
         from _ivflow.tasks.context import RunInfo
 
         catalog, run_info = self.session.catalog, None
         if step.stage.reads_sources and self.request.forces(step.stage.name):
             catalog.folder.forget_sources()
         if step.stage.every_run:
-            run_info = RunInfo(
-                self.run.run_id,
-                self.settings.source.now(),
-                self.request.is_alerting,
-                read_history(catalog),
-                self.run.periods,
-            )
-        output = compute(
+            now = self.settings.source.now()
+            run_info = RunInfo(self.run.run_id, now, self.request.is_alerting, read_history(catalog))
+        return compute(
             step, self.settings, self.sources, self.outputs, catalog, self.engine, warnings, run_info
         )
-        if output.notes.get("with_old_units") and all(each.action is not Action.LEAVE for each in self.steps):
-            self.run.periods = score_old_units(
-                self.outputs | {step.stage.name: output},
-                self.steps,
-                self.settings,
-                catalog,
-                lambda each, settings, inputs, info: compute(
-                    each, settings, (), inputs, catalog, self.engine, [], info
-                ),
-                self.observer.warn,
-            )
-        return output
 
 
 def _check_variables(settings: Settings) -> None:
@@ -172,6 +148,7 @@ def execute(
     """Run what is out of date. A failure is recorded, then raised. Only `publish` stores a success."""
     with open_session(settings.database_path, settings.store.wait, observer.notice) as session:
         if publish:
+            session.catch_up(settings)
             session.start_draft()
         run = Run(
             run_id=session.next_run_id(),
@@ -179,6 +156,9 @@ def execute(
             config=settings.model_dump(mode="json"),
             version=version("ivflow"),
             from_run=settings.fit.from_run,
+            bucketing=bucketing_of(settings.source)
+            if settings.source.time and not request.overrides
+            else None,
         )
         for fault in faults(session.folder):
             observer.warn(str(fault))

@@ -17,8 +17,6 @@ if TYPE_CHECKING:
 
 Keys = dict[str, Any]
 
-WITH_MEANS: Keys = {"with means": True}
-"""Among the keys of `aggregate` if the run has a baseline. Other runs do not compute means."""
 _METHOD: Keys = {"the monitoring method": MONITORING_METHOD}
 
 
@@ -38,9 +36,6 @@ class Stage:
     """What its `rows_out` counts."""
     learns: bool = False
     """Whether its output is part of the model that `fit.from_run` pins."""
-
-    incremental: bool = False
-    """Whether it can update its last output when only some files have changed."""
     every_run: bool = False
     """Whether it is never reused, as its output depends on the clock and on earlier runs."""
 
@@ -57,9 +52,8 @@ def _section(settings: Settings, name: str, *leave_out: str) -> Keys:
 
 
 def _ingest(settings: Settings) -> Keys:
-    # Four keys only locate the data, whose names and content are hashed instead. Aggregate has two more.
-    keys = _section(settings, "source", "paths", "database", "query", "password_env", "delay", "lookback")
-    return keys | ({"[alerts]": True, "times by entity": True} if settings.watches_time else {})
+    # Four keys only locate the data, whose names and content are hashed instead. The last two bear on no record.
+    return _section(settings, "source", "paths", "database", "query", "password_env", "delay", "lookback")
 
 
 def _dedupe(settings: Settings) -> Keys | None:
@@ -76,11 +70,8 @@ def _aggregate(settings: Settings) -> Keys:
     }
     if settings.watches_time:
         variables["source.delay"] = settings.source.delay
-    if settings.baseline:
-        variables |= WITH_MEANS
-    if settings.settles:
-        history = settings.baseline and settings.baseline.history
-        variables |= {"source.lookback": settings.source.lookback, "baseline.history": history}
+    if settings.baseline and settings.source.time:
+        variables["baseline.history"] = settings.baseline.history
     return _section(settings, "aggregate") | variables | {"the order of variables": list(settings.variables)}
 
 
@@ -138,7 +129,7 @@ STAGES = (
         reads=(),
         keys=_ingest,
         tables=("records", "dropped", "rejects", "sources", "times", "parts"),
-        version=1,
+        version=2,
         rows="record",
     ),
     Stage("dedupe", reads=("ingest",), keys=_dedupe, tables=("records", "dropped"), version=1, rows="record"),
@@ -155,17 +146,10 @@ STAGES = (
         reads=("assign",),
         keys=_aggregate,
         tables=(
-            "intervals",
-            "variables",
-            "latent_counts",
-            "units",
-            "renewed",
-            "removed",
-            "horizons",
-            "readings",
+            *("units", "intervals", "variables", "latent_counts"),
+            *("renewed", "removed", "scopes", "held", "dropped"),
         ),
-        version=1,
-        incremental=True,
+        version=2,
     ),
     Stage(
         "latent",
@@ -195,7 +179,7 @@ STAGES = (
         "detect",
         reads=("fit",),
         keys=_detect,
-        tables=("cutoffs", "verdicts"),
+        tables=("cutoffs", "verdicts", "scored"),
         version=1,
         learns=True,
     ),

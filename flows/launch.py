@@ -9,12 +9,12 @@ from _ivflow.config.monitors import warn_of_shared_database
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError, TransientError
 from _ivflow.flows.alerting.failures import alert_on_failure
+from _ivflow.flows.building import find_sources
 from _ivflow.flows.execution import execute
 from _ivflow.flows.observer import Observer
 from _ivflow.flows.plan import Action, Step, make_plan
 from _ivflow.flows.reasons import reason
 from _ivflow.flows.request import Request
-from _ivflow.flows.settling import find_sources
 from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.store.model import Run
 from _ivflow.tasks.store.session import open_catalog
@@ -60,7 +60,7 @@ def launch(
         return settings, run_as_flow(request, sources, observer, temporary)
 
 
-def trial_run(request: Request, sources: Sources) -> None:
+def dry_run(request: Request, sources: Sources) -> None:
     """Raise what a direct run would raise. A run that succeeds writes no database."""
     observer = Observer()
     with alert_on_failure(request, observer):

@@ -206,6 +206,9 @@ def pipeline(
     force: bool = False,
     retry: bool = True,
     alerts: bool = True,
+    entities: list[str] | None = None,
+    since: str | None = None,
+    until: str | None = None,
 ) -> Run:
     """Run the stages that are out of date.
 
@@ -218,8 +221,14 @@ def pipeline(
         force: Rerun stages even if they are up to date.
         retry: Try again after a fault that may pass.
         alerts: Send the alerts that are due.
+        entities: With `from_stage` or `force`, redo only these entities' buckets.
+        since: The same for the buckets from this time on.
+        until: The same for the buckets up to this time.
     """
-    request = Request(Path(config), tuple(overrides or ()), from_stage, to_stage, only, force, alerts)
+    narrowed = tuple(entities or ()), since, until
+    request = Request(
+        Path(config), tuple(overrides or ()), from_stage, to_stage, only, force, alerts, *narrowed
+    )
     caller = _current_caller()
     caller.flow_run_id = UUID(runtime.flow_run.id)
     warn_of_old_server(caller.log.warn)
@@ -235,6 +244,7 @@ def run_as_flow(request: Request, sources: Sources, observer: Observer, temporar
     parameters: dict[str, Any] = asdict(request) | {
         "config": str(request.config.absolute()),
         "overrides": list(request.overrides),
+        "entities": list(request.entities),
         "retry": False,
     }
     with _called_by(_Caller(observer, sources)) as caller:

@@ -24,22 +24,21 @@ def reason(step: Step, request: Request, catalog: Catalog) -> str:
     if step.damaged:
         own = step.damaged == step.stage.name
         return "its stored files are damaged" if own else f"the stored files of {step.damaged} are damaged"
-    last = catalog.last_basis(step.stage.name)
+    last = catalog.basis(step.stage.name)
     if step.action is Action.REUSE:
         return "up to date" if last in (step.basis, step.recorded_basis) else "stored by an earlier run"
     if step.stored:
         return f"up to date, but {request.forces(step.stage.name)} asks for it"
     if last is None:
         return "it has not run yet"
-    if isinstance(last.get("sources"), str):  # formats 1 and 2 have the sources themselves here
+    if step.stage.reads_sources:
         last["sources"] = _last_sources(step.stage.name, catalog)
-    why = listed(_differences(last, step.basis), 4) or "its output is no longer stored"
-    if step.stage.incremental and step.base and not step.base.rereads:
-        return f"{why}; it redoes only the buckets that are not settled"
-    if step.earlier:
-        return f"{why}; it redoes only the units that those files touch"
-    if step.stage.rows == "record" and not step.stage.reads_sources:
-        return f"{why}; it compares all records, so aggregate redoes all units"
+    if request.forces(step.stage.name) and not _differences(last, step.basis):
+        return f"up to date, but {request.forces(step.stage.name)} asks for it"
+    why = "stored units need a new score" if step.asked else "its output is no longer stored"
+    why = listed(_differences(last, step.basis), 4) or why
+    if step.stage.name == "aggregate" and step.base and not step.asked:
+        return f"{why}; it redoes only the units that this bears on"
     return why
 
 
@@ -82,6 +81,8 @@ def _differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
                     found.append(f"{key} changed")
             else:
                 found.append(f"{key}: {_shown(before['keys'], key)} → {_shown(now['keys'], key)}")
+    if before.get("forgotten") != now.get("forgotten"):
+        found.append("buckets were forgotten")
     if before["version"] != now["version"]:
         found.append("this version of ivflow computes it differently")
     inputs = _changed(before["inputs"], now["inputs"])

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from _ivflow.config.loading import load_settings
+from _ivflow.config.selection import Selection
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError
 from _ivflow.flows.graph import NAMES, check_name, downstream
@@ -21,6 +22,10 @@ class Request:
     """Rerun this stage and run no other."""
     force: bool = False
     alerts: bool = True
+    entities: tuple[str, ...] = ()
+    """With `since` and `until`, these narrow what `from_stage` or `force` redoes."""
+    since: str | None = None
+    until: str | None = None
 
     def __post_init__(self) -> None:
         for name in filter(None, (self.from_stage, self.to_stage, self.only)):
@@ -29,6 +34,18 @@ class Request:
             raise InputError("--only cannot be combined with --from or --to")
         if self.from_stage and not self.allows(self.from_stage):
             raise InputError(f"--from {self.from_stage} comes after --to {self.to_stage}")
+        if self.is_narrowed and not (self.from_stage or self.force):
+            raise InputError(
+                "--entity, --since and --until say what --from or --force redoes", "add one of those"
+            )
+
+    @property
+    def selection(self) -> Selection:
+        return Selection.of(self.entities, self.since, self.until)
+
+    @property
+    def is_narrowed(self) -> bool:
+        return self.selection != Selection()
 
     @property
     def is_alerting(self) -> bool:
@@ -36,7 +53,10 @@ class Request:
         return self.alerts and not (self.overrides or self.to_stage or self.only)
 
     def settings(self) -> Settings:
-        return load_settings(self.config, self.overrides)
+        settings = load_settings(self.config, self.overrides)
+        if self.is_narrowed and not settings.source.time:
+            raise InputError("--entity, --since and --until need source.time, the column with the timestamps")
+        return settings
 
     def allows(self, stage: str) -> bool:
         """Whether `stage` may be computed. If not, it can still be reused."""
@@ -50,6 +70,11 @@ class Request:
             return None
         if self.only:
             return "--only"
+        if (
+            self.is_narrowed
+        ):  # aggregate brings those units into the run, and the files need not be read again
+            is_needed = stage in ("aggregate", *downstream("aggregate"))
+            return ("--from" if self.from_stage else "--force") if is_needed else None
         if self.from_stage:
             return "--from" if stage in (self.from_stage, *downstream(self.from_stage)) else None
         return "--force" if self.force else None

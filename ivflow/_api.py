@@ -52,12 +52,15 @@ def run(
     force: bool = False,
     direct: bool = False,
     alerts: bool = True,
+    entities: Sequence[str] = (),
+    since: str | None = None,
+    until: str | None = None,
 ) -> RunResult:
     """Run the stages that are out of date, like `ivflow run`. Inside a Prefect flow, this is a subflow.
 
     `frame`, from polars or pandas, takes the place of the config's source files or query.
     The other keywords are the flags; `overrides` are those of `--set`, such as `"detect.mild=0.8"`,
-    and `alerts=False` is `--no-alerts`.
+    `entities` are those of `--entity`, and `alerts=False` is `--no-alerts`.
     Raises `InputError` for a bad config or source, `TransientError` for a fault that may pass, and their
     base `IvflowError` for any other failure.
 
@@ -69,7 +72,18 @@ def run(
         >>> result.outliers["unit"][0]
         's00'
     """
-    request = Request(Path(config), tuple(overrides), from_stage, to_stage, only, force, alerts)
+    request = Request(
+        Path(config),
+        tuple(overrides),
+        from_stage,
+        to_stage,
+        only,
+        force,
+        alerts,
+        tuple(entities),
+        since,
+        until,
+    )
     try:
         settings, done = launch(request, direct=direct, observer=Observer(), frame=frame)
     except IvflowError:
@@ -77,7 +91,8 @@ def run(
     except Exception as error:
         raise IvflowError(described(error)) from error
     with open_reader(settings.database_path) as connection:
-        query = f"SELECT * EXCLUDE (run_id) FROM history.outliers WHERE run_id = {done.run_id} ORDER BY rank"
+        query = f"SELECT * EXCLUDE (run_id) FROM history.outliers WHERE run_id = {done.run_id}"
+        query += " ORDER BY distance2 DESC, rank"
         outliers = duck.frame(connection, query)
     stages = {stage.stage: str(stage.status) for stage in done.stages}
     return RunResult(done.run_id, str(done.status), stages, settings.database_path, outliers)

@@ -42,23 +42,25 @@ class Definitions(Notes):
     trim: list[float]
 
 
-class AggregateNotes(Notes):
+class AggregateNotes(RecordNotes):
     variables: list[str]
     definitions: Definitions
     aggregates: list[str] = []
     """The variables that are one number for each unit."""
     totals: list[str] = []
     """The aggregates that grow with the number of records: counts and sums, but not their ratios."""
-    base: str | None = None
-    """The fingerprint of the output from which it took the units that no file had touched."""
-    recipe: str | None = None
-    """With settled buckets, a hash of the settings. A later run with the same takes those as they are."""
-    dataset: str = ""
-    """Tells apart unrelated sources that have used one store. A run shows only its own one's archive."""
-    since: datetime | None = None
-    """Such a run needs no record before this time."""
-    with_old_units: str | None = None
-    """If it made units older than `baseline.history`, the name of a temporary output that has them too."""
+    tags: dict[str, str] = {}
+    """A name for each variable's meaning. A run learns only from the cells that have its tag."""
+    earlier_tags: dict[str, str] = {}
+    """The tag of every definition so far, by its hash."""
+    renamed: dict[str, list[str]] = {}
+    """The names that a column had before."""
+    newest_record: datetime | None = None
+    source_ends: datetime | None = None
+    """The last bucket that the source itself has."""
+
+    def tag(self, variable: str) -> str:
+        return self.tags.get(variable) or f"{variable}={self.definitions.variables[variable]}"
 
     def is_trimmed(self, variable: str) -> bool:
         """Whether its bounds are other than its extremes."""
@@ -67,14 +69,6 @@ class AggregateNotes(Notes):
 
 class LatentNotes(Notes):
     definitions: Definitions
-
-
-class SizeNotes(Notes):
-    """The fields of ivcore's `SizeEffect`, as format 2 stored them."""
-
-    shift: list[list[float]]
-    slope: list[float]
-    limits: tuple[float, float]
 
 
 class LevelChange(Notes):
@@ -91,7 +85,6 @@ class BaselineNotes(Notes):
     step: int
     """A bucket's length in seconds; 0 without a time column."""
     every: str | None
-    sizes: dict[str, SizeNotes] = {}
     method: int = 1
     """The version of the monitoring method that learnt it. A pinned run passes all of these notes on."""
     has_means: bool = False
@@ -119,6 +112,8 @@ class FitNotes(Notes):
 class DetectNotes(Notes):
     farness: dict[str, float]
     """The fields of `ivcore.Farness`."""
+    method: int = 0
+    """The version of the monitoring method in the release that made it."""
 
 
 class StabilityNotes(Notes):
@@ -152,8 +147,6 @@ class MonitorNotes(Notes):
     destinations: list[str] = []
     method: int = 1
     """The version of the monitoring method in the release that made the run."""
-    taken_over: datetime | None = None
-    """The last bucket that an earlier method had judged. Buckets up to it raise no alert."""
 
 
 class Scan(Notes):

@@ -1,12 +1,6 @@
 -- Runs share most of their sources, so each is stored once. The outputs' lists of sources are numbered, and a
--- source is in those from `since` up to, but without, `until`. Formats 1 and 2 have whole lists in _store.sources.
-CREATE TABLE IF NOT EXISTS _store.source_lists (output_id INTEGER NOT NULL, number INTEGER NOT NULL);
-CREATE TABLE IF NOT EXISTS _store.source_spans (
-    path VARCHAR, sha256 VARCHAR, bytes BIGINT, since INTEGER NOT NULL, until INTEGER
-);
+-- source is in those from `since` up to, but without, `until`.
 CREATE OR REPLACE VIEW _store.all_sources AS
-SELECT output_id, path, sha256, bytes FROM _store.sources
-UNION ALL
 SELECT output_id, path, sha256, bytes
 FROM _store.source_lists JOIN _store.source_spans ON number >= since AND number < coalesce(until, 2147483647);
 CREATE OR REPLACE VIEW history.sources AS

@@ -1,5 +1,6 @@
--- The views that are more than one table of schemas/tables. After a dollar sign, a table's name stands for
--- its described columns in every run, with run_id. The twins in main are derived from these.
+-- The views that are more than one table of schemas/tables. After a dollar sign, a table's name stands for its
+-- described columns: with the ledger's column that leads to them if its rows are about a unit, else with run_id.
+-- The twins in main are derived from these.
 
 CREATE OR REPLACE VIEW main.runs AS
 SELECT run_id, started_at, finished_at, status, error, config, version FROM _store.runs ORDER BY run_id;
@@ -10,10 +11,19 @@ FROM _store.stage_runs ORDER BY run_id, position;
 
 CREATE OR REPLACE VIEW main.alerts AS
 SELECT alert_id, raised_in AS run_id, incident_id, kind, entity, bucket, text,
-       len(destinations) > 0 AND list_has_all(coalesce(taken, []), destinations) AS delivered, raised_at
+       len(destinations) > 0 AND list_has_all(coalesce(taken, []), destinations) AS delivered, raised_at,
+       details ->> 'event_id' AS event_id, details ->> 'severity' AS severity
 FROM _store.alerts
 LEFT JOIN (SELECT alert_id, list(destination) AS taken FROM _store.deliveries WHERE error IS NULL GROUP BY 1) USING (alert_id)
 ORDER BY raised_at, alert_id;
+
+CREATE OR REPLACE VIEW main.alert_incidents AS
+SELECT DISTINCT alert_id, unnest(list_distinct([incident_id] || (details ->> '$$.incidents[*].incident_id'))) AS incident_id
+FROM _store.alerts;
+
+CREATE OR REPLACE VIEW main.incident_units AS
+SELECT incident_id, unnest(units) AS unit, unnest(scored_in) AS run_id
+FROM _store.incidents SEMI JOIN (FROM _store.run_outputs WHERE run_id = _store.latest()) USING (output_id);
 
 CREATE OR REPLACE VIEW _store.active_marks AS
 SELECT incident_id, entity, mark, note, marked_at, started, through FROM _store.marks
@@ -29,8 +39,8 @@ SELECT run_id, stage, message FROM _store.run_outputs JOIN _store.warnings USING
 
 CREATE OR REPLACE VIEW history.intervals AS
 SELECT run_id, unit, variable, lower, upper, (lower + upper) / 2 AS center, upper - lower AS range,
-       * EXCLUDE (run_id, unit, variable, lower, upper)
-FROM $intervals
+       * EXCLUDE (run_id, unit, variable, lower, upper, aggregate_id)
+FROM (SELECT run_id, unit, aggregate_id FROM _store.shown) JOIN $intervals USING (aggregate_id, unit)
 WHERE lower IS NOT NULL;
 
 CREATE OR REPLACE VIEW history.changes AS
@@ -40,20 +50,18 @@ FROM _store.changes;
 -- Released columns keep their places, and any others follow.
 CREATE OR REPLACE VIEW history.scores AS
 SELECT run_id, unit, distance2, classical_distance2, farness, verdict, rank, in_fit, n_variables, top_variable, stability,
-       mallows_distance2, entity, bucket,
+       mallows_distance2, entity, bucket, scored_in,
        * EXCLUDE (run_id, unit, distance2, classical_distance2, farness, verdict, rank, in_fit, n_variables, top_variable, stability,
-                  mallows_distance2, entity, bucket)
-FROM (
-    FROM $distances
-    LEFT JOIN $verdicts USING (run_id, unit)
-    LEFT JOIN (SELECT run_id, unit, variable AS top_variable FROM history.shapley WHERE rank = 1) USING (run_id, unit)
-    LEFT JOIN $stability USING (run_id, unit)
-    LEFT JOIN (SELECT run_id, unit, entity, bucket FROM $units) USING (run_id, unit)
-);
+                  mallows_distance2, entity, bucket, scored_in, aggregate_id, fit_id, detect_id, explain_id, stability_id)
+FROM (SELECT * EXCLUDE (latent_id, baseline_id, segments_id) FROM _store.shown)
+JOIN $distances USING (fit_id, unit)
+LEFT JOIN $verdicts USING (detect_id, unit)
+LEFT JOIN (SELECT explain_id, unit, variable AS top_variable FROM $shapley WHERE rank = 1) USING (explain_id, unit)
+LEFT JOIN $stability USING (stability_id, unit)
+LEFT JOIN (SELECT aggregate_id, unit, entity, bucket FROM $units) USING (aggregate_id, unit);
 
 CREATE OR REPLACE VIEW history.outliers AS FROM history.scores WHERE verdict <> 'regular';
 
 CREATE OR REPLACE VIEW history.explanations AS
-SELECT run_id, unit, verdict, text, rank, entity, bucket, * EXCLUDE (run_id, unit, verdict, text, rank, entity, bucket)
-FROM $explanations
-LEFT JOIN (SELECT run_id, unit, entity, bucket FROM $units) USING (run_id, unit);
+SELECT run_id, unit, verdict, text, rank, entity, bucket
+FROM _store.shown JOIN $explanations USING (explain_id, unit) JOIN $units USING (aggregate_id, unit);

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
 from typing import Any
@@ -11,15 +11,17 @@ from typing import Any
 import polars as pl
 from pydantic import BaseModel
 
+from _ivflow.config.selection import Selection
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError
-from _ivflow.schemas.notes import AggregateNotes, Notes
+from _ivflow.schemas.notes import Notes
 from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.records.parts import Part, Records
 from _ivflow.tasks.sources.files import SourceFile
 from _ivflow.tasks.sources.inference.layout import Layout
+from _ivflow.tasks.store import ledger
 from _ivflow.tasks.store.alert_history import AlertHistory
-from _ivflow.tasks.store.archive import Base
+from _ivflow.tasks.store.bases import Base
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.journal import Mark
@@ -44,8 +46,6 @@ class RunInfo:
     """In the time zone of the buckets."""
     alerting: bool
     history: AlertHistory
-    periods: Sequence[Mapping[str, Output]] = ()
-    """As in `Run`."""
 
 
 @dataclass(frozen=True)
@@ -63,22 +63,28 @@ class Context:
     """The stage's version and keys, for a stage that keeps results of its own."""
     warnings: list[str] = field(default_factory=list)
     run: RunInfo | None = None
-    earlier: Mapping[str, Output] = field(default_factory=dict)
-    """This stage's last output and its inputs, if they differ in the sources alone and may be built on."""
     marks: Sequence[Mark] = ()
     base: Base | None = None
-    """What the run builds on, if buckets can settle."""
+    """With a time column, the run that this one builds on."""
+    asked: Sequence[Selection] = ()
+    """The stored units that the stage must redo, although their records are the same."""
+    is_trial: bool = False
+    """Whether the run has overrides, so that no other will build on it."""
+    as_of: datetime | None = None
+    """In a backtest, the time of the run that is replayed."""
 
     @property
-    def needs_times(self) -> bool:
-        """Whether `ingest` must note how much of each bucket the records cover."""
-        return bool(self.settings.watches_time or self.base)
+    def now(self) -> datetime:
+        return self.as_of or self.settings.source.now()
 
     @property
-    def has_same_source(self) -> bool:
-        """Whether the run that this one builds on was of the same data."""
-        before = self.base.run.notes if self.base else None
-        return bool(before and before.dataset == self.inputs["aggregate"].noted(AggregateNotes).dataset)
+    def is_asked(self) -> pl.Expr:
+        """Of a table of units: whether each is among the `asked` ones."""
+        return pl.any_horizontal(False, *(each.covers(self.settings.source.every) for each in self.asked))
+
+    def quiet(self) -> "Context":
+        """For work that is done again, and has warned already."""
+        return replace(self, warnings=[])
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -94,26 +100,53 @@ class Context:
         """The model of `fit.from_run`, with its variables in today's order."""
         return Results(self.catalog, {"aggregate": self.inputs["aggregate"], **self.pinned})
 
+    @cached_property
+    def scored(self) -> pl.Series | None:
+        """The units that get their judgment from this run. None, for all, without a time column."""
+        return self.results.table("scored")["unit"] if self.layout.time else None
+
+    @cached_property
+    def standing(self) -> pl.DataFrame:
+        """The base's judgments of the units that have not changed: `scored_in`, `verdict` and `method`."""
+        if not self.base:
+            return pl.DataFrame(
+                schema={"unit": str, "scored_in": pl.Int32, "verdict": str, "method": pl.Int32}
+            )
+        judged = ledger.judgments(self.catalog, self.base.run.run_id, self.results.units()["unit"])
+        if self.base.run.outputs["aggregate"] == self.inputs["aggregate"]:
+            return judged
+        return judged.join(self.results.table("renewed").filter("has_changed"), "unit", "anti")
+
+    def judged(self, table: str, *columns: str, units: pl.Series | None = None) -> pl.DataFrame:
+        """Like `Results.table`, but with each unit's rows from the run that scored it."""
+        if not self.base or self.scored is None:
+            return self.results.table(table, *columns, units=units)
+        own, others = (
+            self.scored,
+            self.standing["unit"].filter(~self.standing["unit"].is_in(self.scored.implode())),
+        )
+        if units is not None:
+            own, others = (each.filter(each.is_in(units.implode())) for each in (own, others))
+        stored = ledger.read(self.catalog, self.base.run.run_id, table, columns, others)
+        return pl.concat([self.results.table(table, *columns, units=own), stored], how="diagonal")
+
+    @property
+    def _last_records(self) -> Output:
+        return [output for output in self.inputs.values() if "records" in output.tables][-1]
+
     def records(self) -> Records:
         """The records as the latest stage left them."""
-        output = [output for output in self.inputs.values() if "records" in output.tables][-1]
-        paths, rows = self.catalog.parts(output, "records"), None
-        if len(paths) == output.tables.get("parts"):
+        output, rows = self._last_records, None
+        if self.catalog.folder.parts(output.fingerprint, "parts"):
             rows = self.catalog.read(output, "parts").sort("number")["rows"].to_list()
-        return Records.of(paths, self.catalog.folder.scratch(), rows)
+        return Records.of(self.catalog.parts(output, "records"), self.catalog.folder.scratch(), rows)
 
     def parts_with(self, records: Records, buckets: pl.Series) -> Sequence[Part]:
-        """Those that may hold records of these buckets. Only `ingest` notes the times in each part."""
-        output = [output for output in self.inputs.values() if "records" in output.tables][-1]
-        is_stored = records.parts[0].path.is_relative_to(self.catalog.folder.outputs)
-        if buckets.has_nulls() or not is_stored or output.tables.get("parts") != len(records.parts):
-            return records.parts
-        spans, buckets = self.catalog.read(output, "parts").sort("number"), buckets.unique().sort()
-        holds_some = buckets.search_sorted(spans["first"], "left") < buckets.search_sorted(
-            spans["last"], "right"
+        """Those that may hold records of these buckets."""
+        paths = set(
+            self.catalog.parts_with(self._last_records, [part.path for part in records.parts], buckets)
         )
-        holds_some |= spans["first"].is_null() | spans["last"].is_null()
-        return [part for part, is_needed in zip(records.parts, holds_some, strict=True) if is_needed]
+        return [part for part in records.parts if part.path in paths]
 
     @cached_property
     def layout(self) -> Layout:

@@ -5,6 +5,7 @@ from rich.status import Status
 
 from _ivflow.config.source import bucket_size
 from _ivflow.errors import InputError, counted, listed
+from _ivflow.flows.alerting import webhook
 from _ivflow.flows.alerting.delivery import read_entries
 from _ivflow.flows.alerting.message import tally
 from _ivflow.flows.backtest import Night, backtest
@@ -15,7 +16,7 @@ from ivflow._cli.monitoring import parse_time
 from ivflow._cli.terminal import console, print_table, say, warn
 
 
-def print_backtest(request: Request, start: str | None, step: str) -> None:
+def print_backtest(request: Request, start: str | None, step: str, output: str) -> None:
     try:
         step = "{}{}".format(*bucket_size(step))
     except ValueError as error:
@@ -31,6 +32,11 @@ def print_backtest(request: Request, start: str | None, step: str) -> None:
         if len(failed) == len(nights):
             raise InputError(cause)
         warn(cause)
+    settings = request.settings()
+    if output == "json":
+        bodies = ",\n".join(webhook.body(settings, each) for night in nights for each in night.alerts)
+        print(f"[{bodies}]")
+        return
     rows = [
         (moment(night.time, step), each.alert_id, each.kind, each.text)
         for night in nights
@@ -41,7 +47,7 @@ def print_backtest(request: Request, start: str | None, step: str) -> None:
     messages = counted(sum(bool(night.alerts) for night in nights), "message")
     sent = tally([each for night in nights for each in night.alerts])
     say(f"{counted(len(nights), 'run')} would have sent {sent} in {messages}.")
-    _print_marked(read_entries(request.settings()).active_marks(), nights, step)
+    _print_marked(read_entries(settings).active_marks(), nights, step)
 
 
 def _print_marked(marks: list[Mark], nights: list[Night], step: str) -> None:

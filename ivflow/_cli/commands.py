@@ -4,7 +4,7 @@ import os
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 from typer import Argument, Option
@@ -38,6 +38,11 @@ To = Annotated[str | None, Option("--to", metavar="STAGE", help="Run no stage li
 Only = Annotated[str | None, Option("--only", metavar="STAGE", help="Rerun this stage and run no other.")]
 Run = Annotated[int | None, Option("--run", metavar="N", help="Default: the latest successful run.")]
 Force = Annotated[bool, Option("--force", help="Rerun stages even if they are up to date.")]
+Entities = Annotated[
+    list[str] | None, Option("--entity", metavar="NAME", help="Only this entity's buckets; may be repeated.")
+]
+Since = Annotated[str | None, Option(metavar="TIME", help="With --from or --force: redo no earlier bucket.")]
+Until = Annotated[str | None, Option(metavar="TIME", help="With --from or --force: redo no later bucket.")]
 Incident = Annotated[str, Argument(metavar="INCIDENT", help="Its id, or that of its alert or event.")]
 Entity = Annotated[str, Argument(metavar="ENTITY", help="As in the view units.")]
 Variable = Annotated[str | None, Option("--variable", metavar="NAME", help="Only for this variable.")]
@@ -196,6 +201,9 @@ def run(
     jobs: Annotated[
         int | None, Option(metavar="N", min=1, help="With --all: runs at once. Default: the cores, up to 4.")
     ] = None,
+    entities: Entities = None,
+    since: Since = None,
+    until: Until = None,
 ) -> None:
     """Run the stages that are out of date, and list the outliers."""
     from _ivflow.flows.request import Request
@@ -204,7 +212,10 @@ def run(
     from ivflow._cli.running import Job, run_one
 
     _refuse_both(config, folder)
-    request = Request(config, tuple(overrides or ()), from_stage, to_stage, only, force, not no_alerts)
+    narrowed = tuple(entities or ()), since, until
+    request = Request(
+        config, tuple(overrides or ()), from_stage, to_stage, only, force, not no_alerts, *narrowed
+    )
     job = Job(request, direct, fail_on or ())
     if exit_status := run_all(folder, job, jobs) if folder else run_one(job, Progress()):
         raise typer.Exit(exit_status)
@@ -379,12 +390,15 @@ def backtest(
     step: Annotated[str, Option(metavar="SIZE", help="The time between runs.")] = "1d",
     overrides: Overrides = None,
     config: Config = CONFIG,
+    output: Annotated[
+        Literal["table", "json"], Option("--format", help="json is one array of what a webhook would get.")
+    ] = "table",
 ) -> None:
     """Replay past nights, and list the alerts that they would have sent."""
     from _ivflow.flows.request import Request
     from ivflow._cli.backtest import print_backtest
 
-    print_backtest(Request(config, tuple(overrides or ())), start, step)
+    print_backtest(Request(config, tuple(overrides or ())), start, step, output)
 
 
 @app.command()
@@ -415,6 +429,22 @@ def prune(config: Config = CONFIG, overrides: Overrides = None) -> None:
     from ivflow._cli.history import prune_store
 
     prune_store(_settings(config, overrides))
+
+
+@app.command()
+def forget(
+    entities: Entities = None,
+    start: Annotated[str | None, Option("--from", metavar="TIME", help="No earlier bucket.")] = None,
+    end: Annotated[
+        str | None, Option("--to", metavar="TIME", help="No later bucket; a day is included.")
+    ] = None,
+    config: Config = CONFIG,
+) -> None:
+    """Remove stored buckets. Those that the source still has come back with the next run."""
+    from _ivflow.config.selection import Selection
+    from ivflow._cli.forget import forget
+
+    forget(_settings(config), Selection.of(entities or (), start, end))
 
 
 @app.command()

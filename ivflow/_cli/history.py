@@ -9,7 +9,6 @@ from _ivflow import duck
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError, counted
 from _ivflow.schemas import resource
-from _ivflow.tasks.store.database import format_version
 from _ivflow.tasks.store.reader import open_reader, scored_run
 from _ivflow.tasks.store.session import open_session
 from ivflow._cli.terminal import note, print_table, say
@@ -31,9 +30,8 @@ def print_diff(database: Path, runs: Sequence[int]) -> None:
             before = scored_run(connection, runs[0])
             rows = connection.execute(resource("changes.sql"), {"before": before, "after": after}).fetchall()
         else:
-            if format_version(connection) >= 2:  # pass over the runs that had nothing to do
-                query = "SELECT max(run_id) FROM _store.runs WHERE status = 'succeeded' AND NOT idle"
-                after = duck.scalar(connection, query) or after
+            query = "SELECT max(run_id) FROM _store.runs WHERE status IN ('succeeded', 'trial') AND NOT idle"
+            after = duck.scalar(connection, query) or after
             query = "SELECT * EXCLUDE (run_id) FROM history.changes WHERE run_id = ? ORDER BY change, unit"
             rows = connection.execute(query, [after]).fetchall()
     span = (

@@ -13,7 +13,6 @@ from _ivflow.errors import InputError, counted, suggest
 from _ivflow.flows.alerting.delivery import read_entries
 from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.alert_history import Incident
-from _ivflow.tasks.store.database import format_version
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.journal import EVERYTHING, Entries, Mark, Mute
 from _ivflow.tasks.store.reader import open_reader, scored_run
@@ -27,8 +26,6 @@ def read_incidents(
     connection: duck.Connection, run_id: int, condition: str = "true", *values: object
 ) -> list[Incident]:
     """A run's incidents that meet a SQL condition: the open ones first, and then the latest."""
-    if format_version(connection) < 2:
-        return []
     query = (
         "SELECT to_json(t) FROM _store.incidents t SEMI JOIN (FROM _store.run_outputs WHERE run_id = ?)"
         f" USING (output_id) WHERE {condition}"
@@ -47,9 +44,7 @@ def incident_ids(entries: Entries, name: str) -> list[str]:
 
 def named_incidents(connection: duck.Connection, run_id: int, names: list[str]) -> list[Incident]:
     """The incidents that have one of these ids, or whose event has."""
-    # An older format has no column for the event.
-    condition = "list_has_any(?, [incident_id, to_json(t) ->> 'event_id'])"
-    return read_incidents(connection, run_id, condition, names)
+    return read_incidents(connection, run_id, "list_has_any(?, [incident_id, event_id])", names)
 
 
 def current_incidents(connection: duck.Connection, settings: Settings, entries: Entries) -> list[Incident]:
@@ -160,8 +155,7 @@ def _known_entities(database: Path, variable: str | None) -> list[str]:
     """Also checks that there is such a variable."""
     with open_reader(database) as connection:
         variables = duck.column(connection, "SELECT variable FROM variables")
-        has_units = format_version(connection) >= 2
-        entities = duck.column(connection, "SELECT DISTINCT entity FROM _store.units") if has_units else []
+        entities = duck.column(connection, "SELECT DISTINCT entity FROM _store.units")
     if variable and variables and variable not in variables:
         raise InputError(f'there is no variable "{variable}"', suggest(variable, variables, "variables"))
     return entities

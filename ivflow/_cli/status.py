@@ -8,13 +8,13 @@ from pathlib import Path
 import duckdb
 from filelock import FileLock, Timeout
 
-from _ivflow import duck
 from _ivflow.config.monitors import Monitor, list_monitors
 from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError, counted, described
 from _ivflow.flows.alerting.delivery import read_entries
 from _ivflow.schemas import resource
-from _ivflow.tasks.store.database import format_version
+from _ivflow.tasks.store.bases import StoredRun
+from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.reader import open_reader
 from ivflow._cli.monitoring import current_incidents
@@ -73,8 +73,10 @@ def _fill(line: _Line, settings: Settings) -> None:
         with open_reader(settings.database_path) as connection:
             for row in connection.sql(resource("last_run.sql")).fetchall():
                 run_id, line.status, line.last_run, finished, line.problem, succeeded = row
-                if succeeded and format_version(connection) >= 2:
-                    line.newest_record = duck.scalar(connection, resource("newest_record.sql"), [succeeded])
+                if succeeded:
+                    line.newest_record = StoredRun.read(
+                        Catalog(connection, folder), succeeded
+                    ).notes.newest_record
                 if succeeded and settings.alerts:
                     incidents = current_incidents(connection, settings, entries)
                     line.open_incidents = sum(each.status == "open" for each in incidents)

@@ -1,6 +1,5 @@
 """`ivflow init`: from a look at the data to a config."""
 
-import math
 import os
 import tomllib
 from collections.abc import Callable, Sequence
@@ -18,7 +17,6 @@ from ivflow._init.fetching import FetchedSources
 from ivflow._init.store_name import store_name
 
 _TRIM = [0.001, 0.999]  # ranks are rounded inwards, so at least one record goes at each end
-_ENOUGH_UNITS = 3_000
 _FEWEST_TO_TRIM = 100  # in smaller units, a fault is often in just the records that trimming would take
 
 
@@ -119,14 +117,6 @@ def _inspected(
         document.setdefault("baseline", {})
     if found.layout.time and not no_alerts and isinstance(document.setdefault("alerts", {}), dict):
         document["alerts"].setdefault("resolved", True)
-    if isinstance(store := document.setdefault("store", {}), dict):
-        # A night scores its whole history again, so each run that is kept in full doubles the file.
-        store.setdefault("keep_full_runs", 1 if found.layout.time else 3)
-    if found.layout.time:
-        lookback, history = _settling(found.every, found.entities)
-        document["source"].setdefault("lookback", lookback)
-        if isinstance(document.get("baseline"), dict):
-            document["baseline"].setdefault("history", history)
     if found.segment_columns and not no_segments and "segments" not in document:
         document["segments"] = {"columns": found.segment_columns}
         say(f"segments, to say which part of a unit changed: {listed(found.segment_columns, 20)}")
@@ -139,18 +129,6 @@ def _inspected(
     if holidays:
         _add_holidays(document, holidays, config)
     return config_text(document, found), found.excerpt if is_ours else None
-
-
-def _settling(every: str, entities: float) -> tuple[str, str]:
-    """`source.lookback` and `baseline.history` for buckets of this size."""
-    from ivcore._baseline.calendar import DAY, window_seconds
-
-    days = window_seconds(every) / DAY
-    # Hours need some months for their weekly season, days a year, and longer buckets several years.
-    history = 120 if days < 0.25 else 400 if days <= 1 else round(300 * days)
-    # A model needs many units to tell rare states from faults, so few entities get a longer history.
-    history = min(max(history, 100 * math.ceil(_ENOUGH_UNITS / entities * days / 100)), 36_500)
-    return f"{max(7, round(4 * days))}d", f"{history}d"
 
 
 def _add_holidays(document: dict[str, Any], given: Sequence[str], config: Path) -> None:

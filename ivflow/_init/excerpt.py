@@ -5,7 +5,7 @@ from typing import Any
 
 import polars as pl
 
-from _ivflow.tasks.records.parts import COUNTER_TIME
+from _ivflow.tasks.records.columns import TIME
 from _ivflow.tasks.sources.inference.layout import Layout
 
 _MOST_RECORDS = 50_000
@@ -40,5 +40,5 @@ def excerpt_of(records: pl.LazyFrame, rows: int, layout: Layout) -> Excerpt | No
     units = entities.gather_every(1 + int(entities.list.len().sum()) // _MOST_UNITS).explode()
     own = records.filter(unit.is_in(units.implode()))
     step = 1 + own.select(pl.len()).collect(engine="streaming").item() // _MOST_RECORDS
-    some = own.gather_every(step).drop("_unit", "_file", "_row", COUNTER_TIME, strict=False)
+    some = own.gather_every(step).drop("_unit", "_file", "_row", TIME, strict=False)
     return Excerpt(some.collect(engine="streaming"), layout.time)

@@ -47,7 +47,6 @@ class Inspection:
     warnings: list[str]
     rows: int = 0
     units: int = 0
-    entities: float = 1
     """With a time column, the mean number of units in a bucket."""
     set_aside: int = 0
     """The number of rows that had no unit or were ragged."""
@@ -199,7 +198,6 @@ def _inspect_measures(
     if not time:
         return
     sizes = _sizes(records, time, source)
-    found.entities = sizes.height / sizes["start"].n_unique()
     found.count_varies = not found.intervals and count_varies(sizes, source.every)
     found.has_offsets = not source.timezone and some[time].head(1000).str.contains(_OFFSET).any()
     is_thin = found.rows < 2 * found.units and not found.intervals

@@ -8,7 +8,7 @@ from typing import Any
 
 from _ivflow.config.templates import assignment
 from _ivflow.errors import InputError
-from _ivflow.flows.launch import trial_run
+from _ivflow.flows.launch import dry_run
 from _ivflow.flows.request import Request
 from _ivflow.tasks.sources.finder import Sources
 from ivflow._init.excerpt import Excerpt
@@ -42,7 +42,7 @@ def _run(document: dict[str, Any], config: Path, sources: Sources) -> None:
         file.flush()
         request = Request(Path(file.name), to_stage="aggregate" if is_pinned else "detect")
         try:
-            trial_run(request, sources)
+            dry_run(request, sources)
         except InputError as error:
             how = "a run would fail like this, so no config was written; init takes --set KEY=VALUE"
             raise InputError(

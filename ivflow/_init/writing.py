@@ -18,8 +18,6 @@ from ivflow._init.inspection import Inspection
 _REMARKS = {
     "every": "such as 15m, 1h, 1d, 1w, 1mo, 1q or 1y",
     "date_order": "as the data show",
-    "lookback": "older buckets are settled: kept as they are, even if their records go",
-    "history": "how much each run learns from and scores again",
     "trim_labels": "a stray space makes no new label",
 }
 _TRIM = "# [aggregate]\n# trim = [0.01, 0.99]  # set aside each unit's most extreme values"

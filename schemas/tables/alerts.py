@@ -44,6 +44,10 @@ TABLES = {
             "told_variable": _OPTIONAL,
             "told_in_event": Column("BOOLEAN", nullable=True),
             "awaits_end": Column("BOOLEAN", nullable=True),
+            "is_withdrawn": Column("BOOLEAN", nullable=True),
+            # Its flagged units, and for each the run whose judgment it rests on.
+            "units": Column("VARCHAR[]", nullable=True),
+            "scored_in": Column("INTEGER[]", nullable=True),
         },
         ["incident_id"],
         lambda col: {"it starts before it ends": col("started") <= col("ended")},

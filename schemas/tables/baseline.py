@@ -1,9 +1,8 @@
 """The tables of what is usual."""
 
-from _ivflow.schemas.tables.declaration import ARRAYS, CELL, VARIABLE, Column, Table
+from _ivflow.schemas.tables.declaration import ARRAYS, CELL, Column, Table
 
 _NUMBER, _OPTIONAL = Column("DOUBLE", finite=True), Column("DOUBLE", nullable=True, finite=True)
-_WHOSE = {"whose": Column("VARCHAR")}  # the values of baseline.by, joined
 
 TABLES = {
     "baseline": Table(
@@ -21,7 +20,7 @@ TABLES = {
                 nullable=True,
                 shown_as="usual_average",
             ),
-            **_WHOSE,
+            "whose": Column("VARCHAR"),  # the values of baseline.by, joined
             "excluded": Column("BOOLEAN"),
             # The fields of ivcore's `Usual`, and what they make of the cell; NULL if it is missing.
             **dict.fromkeys(("center", "range", "center_scale", "range_scale"), _NUMBER),
@@ -41,29 +40,4 @@ TABLES = {
     ),
     # ivcore's `Profile`s, for runs that are pinned to this one.
     "baseline_arrays": ARRAYS,
-    # Format 2 had them in these two tables, which are no longer written.
-    "profiles": Table(
-        {
-            **_WHOSE,
-            **VARIABLE,
-            **dict.fromkeys(("knee", "log_size"), _OPTIONAL),
-            **{
-                f"{part}_{name}": _OPTIONAL
-                for name in ("level", "scale", "spread")
-                for part in ("center", "range")
-            },
-        },
-        ["whose", "variable"],
-    ),
-    "seasons": Table(
-        {
-            **_WHOSE,
-            **VARIABLE,
-            "season": Column("VARCHAR"),
-            "slot": Column("BIGINT"),
-            "center": _NUMBER,
-            "range": _NUMBER,
-        },
-        ["whose", "variable", "season", "slot"],
-    ),
 }

@@ -36,8 +36,8 @@ class Table:
     order: str | None = None
     """How that view is sorted in the schema `main`."""
     has_source_columns: bool = False
-    stored_as: str | None = None
-    """The name of its table in the store, where that of its own is a view's."""
+    is_temporary: bool = False
+    """Whether it stays in its output's folder, and never goes into the database."""
 
     @property
     def shown(self) -> dict[str, str]:

@@ -124,7 +124,7 @@ TABLES = {
             **UNIT,
             **VERDICT,
             "text": Column("VARCHAR", "The explanation, short enough for an alert."),
-            "rank": Column("INTEGER", "1 for the largest distance."),
+            "rank": Column("INTEGER", "1 for the largest distance in the run that scored the unit."),
         },
         ["unit"],
         lambda col: {

@@ -10,6 +10,18 @@ from _ivflow.schemas.tables.declaration import (
     Table,
 )
 
+_OPTIONAL_TIME = Column("TIMESTAMP", nullable=True)
+# What a unit's records were like, by which a later run tells whether they have changed, and how.
+_SUMMARY = {
+    **dict.fromkeys(("first", "last"), _OPTIONAL_TIME),
+    "records": Column("BIGINT", nullable=True),  # counting those that source.where leaves out
+    "digest": Column("BIGINT", nullable=True),  # the sum of their hashes
+    "slots": Column("INTEGER[]", nullable=True),  # how many fall in each equal part of the bucket
+    **dict.fromkeys(
+        ("head", "tail"), Column("BIGINT", nullable=True)
+    ),  # the hashes of the first and the last
+}
+
 TABLES = {
     "sources": Table(
         {
@@ -21,41 +33,36 @@ TABLES = {
         about="The sources that were read.",
         order="path",
     ),
-    # The parts of ingest's records, in order. A name stands for a part's content, and the times are buckets.
+    # The parts of ingest's records, in order, each with its first and last bucket.
     "parts": Table(
         {
-            "number": Column("BIGINT"),
-            "name": Column("VARCHAR"),
-            "rows": Column("BIGINT"),
-            **dict.fromkeys(("first", "last"), Column("TIMESTAMP", nullable=True)),
+            **dict.fromkeys(("number", "rows"), Column("BIGINT")),
+            **dict.fromkeys(("first", "last"), _OPTIONAL_TIME),
         },
         ["number"],
+        is_temporary=True,
     ),
-    # The units that aggregate worked out anew, if it took the others from an earlier output.
-    "renewed": Table({"unit": Column("VARCHAR")}, ["unit"]),
-    # With settled buckets: the stored units that are not kept if aggregate's output lacks them,
-    "removed": Table({"unit": Column("VARCHAR")}, []),
-    # the times before which an entity's buckets are settled, and older than baseline.history,
-    "horizons": Table(
-        {
-            "entity": Column("VARCHAR"),
-            **dict.fromkeys(("settled_before", "learnt_from"), Column("TIMESTAMP", nullable=True)),
-        },
-        ["entity"],
-    ),
-    # and the readings that counters' next increases start from. Text holds any whole number exactly.
-    "readings": Table(
-        {**dict.fromkeys(("entity", "counter", "total"), Column("VARCHAR")), "time": Column("TIMESTAMP")}, []
-    ),
-    # With [alerts]: how much of a bucket an entity's records cover, in each piece of a source.
+    # With a time column: each unit's records in each piece of a source.
     "times": Table(
         {
-            **dict.fromkeys(("bucket", "first", "last"), Column("TIMESTAMP")),
-            "records": Column("BIGINT"),
-            "entity": Column("VARCHAR", nullable=True),  # format 2 lacks it
+            **dict.fromkeys(("unit", "entity"), Column("VARCHAR")),
+            "bucket": Column("TIMESTAMP"),
+            **_SUMMARY,
+            "kept": Column("BIGINT"),  # by source.where
+            "at_edge": Column("BOOLEAN"),  # whether its file begins or ends in this bucket
         },
         [],
         lambda col: {"bucket ≤ first ≤ last": col("first").is_between(col("bucket"), col("last"))},
+        is_temporary=True,
+    ),
+    # The units whose rows take the place of stored ones. One that has not changed keeps its judgment.
+    "renewed": Table({**UNIT, "has_changed": Column("BOOLEAN")}, ["unit"], is_temporary=True),
+    "removed": Table(UNIT, ["unit"], is_temporary=True),
+    # The later stages work on an entity's buckets from `start` on. Before `learnt_from` they are older
+    # than baseline.history, and are there because some of them need a score.
+    "scopes": Table(
+        {"entity": Column("VARCHAR"), **dict.fromkeys(("start", "learnt_from"), Column("TIMESTAMP"))},
+        ["entity"],
     ),
     "units": Table(
         {
@@ -72,15 +79,15 @@ TABLES = {
             "complete": Column("BOOLEAN", "Whether the unit's bucket is finished."),
             # The values of the source's unit columns, which the view shows under their own names.
             "keys": Column("VARCHAR[]"),
-            # With settled buckets: the unit's row of `times`, and whether the source still has its records.
-            **dict.fromkeys(("first", "last"), Column("TIMESTAMP", nullable=True)),
-            "records": Column("BIGINT", nullable=True),
-            "has_records": Column("BOOLEAN", nullable=True),
+            **_SUMMARY,
+            "has_values": Column("BOOLEAN", nullable=True),
+            # Left behind by a file with a wrong date, and ignored until the source gets that far.
+            "is_misdated": Column("BOOLEAN", nullable=True),
         },
         ["unit"],
         lambda col: {"n_records ≥ 0": col("n_records") >= 0},
     ),
-    # Every unit has a row for every variable; a missing cell has NULL bounds.
+    # A missing cell has NULL bounds, or no row if its variable is newer than the unit.
     "intervals": Table(
         {
             **CELL,
@@ -110,15 +117,19 @@ TABLES = {
             ),
             "mean": Column(
                 "DOUBLE",
-                "The mean of the values left after trimming, or an aggregate's value; NULL without [baseline]"
-                " or if the source holds intervals.",
+                "The mean of the values left after trimming, or an aggregate's value;"
+                " NULL if the source holds intervals.",
                 nullable=True,
                 shown_as="average",  # `latent` has a mean
             ),
-            # With [baseline], the runners-up among those values, counting ties, if there are three or more.
+            # The runners-up among those values, counting ties, if there are three or more.
             **dict.fromkeys(("second_lowest", "second_highest"), Column("DOUBLE", nullable=True)),
+            # Which meaning of the variable it was worked out with, as in `AggregateNotes.tags`.
+            "tag": Column("VARCHAR"),
+            # A cell of an earlier meaning is kept out of sight, in case that one comes back.
+            "is_hidden": Column("BOOLEAN"),
         },
-        list(CELL),
+        ["unit", "tag"],
         lambda col: {
             "lower ≤ upper": col("lower") <= col("upper"),
             "lower ≤ mean ≤ upper": col("mean").is_between(col("lower"), col("upper")),
@@ -127,7 +138,6 @@ TABLES = {
             # An aggregate has no record behind its bounds, and may be missing although there are records.
             "a bound's record has a bound": col("lower_record").is_null() | col("lower").is_not_null(),
         },
-        stored_as="bounds",
     ),
     "variables": Table(
         {
@@ -151,11 +161,7 @@ TABLES = {
         about="How each variable is made from the source.",
     ),
     "latent_counts": Table(
-        {
-            **VARIABLE,
-            "counts": Column("BIGINT[]"),
-            "settled": Column("BIGINT[]", nullable=True),  # the part of them from settled buckets
-        },
+        {**VARIABLE, "counts": Column("BIGINT[]")},
         ["variable"],
         lambda col: {"counts ≥ 0": col("counts").list.min() >= 0},
     ),

@@ -31,8 +31,6 @@ TABLES = {
             **PAIR,
             "covariance": Column("DOUBLE", "The covariance over the units in the fit.", finite=True),
             "correlation": Column("DOUBLE", "The matching correlation."),
-            # Only format 2's monitoring model has these: a's centre with b's range, and two ranges.
-            **dict.fromkeys(("center_range", "range_range"), Column("DOUBLE", nullable=True, finite=True)),
         },
         list(PAIR),
         lambda col: {
@@ -89,7 +87,7 @@ TABLES = {
                 "DOUBLE", "The estimated share of regular units that are nearer than this one."
             ),
             **VERDICT,
-            "rank": Column("INTEGER", "1 for the largest distance."),
+            "rank": Column("INTEGER", "1 for the largest distance in the run that scored the unit."),
         },
         ["unit"],
         lambda col: {
@@ -98,6 +96,8 @@ TABLES = {
             "ranks are 1 to n": col("rank").is_unique() & col("rank").is_between(1, col("rank").len()),
         },
     ),
+    # With a time column, the units that get their judgment from this run. The others keep the one they have.
+    "scored": Table(UNIT, ["unit"], is_temporary=True),
     "stability": Table(
         {
             **UNIT,

@@ -32,6 +32,8 @@ TABLES = {
         list(_ORIGIN),
         has_source_columns=True,
     ),
+    # The records of recent buckets that the source has lost, so that later ones can be added exactly.
+    "held": Table({"_unit": Column("VARCHAR"), **_ORIGIN}, [], has_source_columns=True, is_temporary=True),
     "assignments": Table(
         {
             "item": Column("VARCHAR"),

@@ -8,6 +8,8 @@ from typing import TypeVar
 from _ivflow.errors import InputError, suggest
 
 T = TypeVar("T")
+TIME = "_counter_time"
+"""With a time column, each stored record has its time as a timestamp under this name."""
 
 
 def plain(name: str) -> str:

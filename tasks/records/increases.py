@@ -18,8 +18,7 @@ def falls(total: pl.Expr, before: pl.Expr) -> pl.Expr:
 def increases(readings: pl.DataFrame) -> pl.DataFrame:
     """Adds `increase`, and `unknown`, which says why there is none.
 
-    `readings` has `entity`, `time` and `total`, without nulls, and is sorted by them. To continue from
-    records that are no longer read, put each entity's last known reading among them.
+    `readings` has `entity`, `time` and `total`, without nulls, and is sorted by them.
     """
     entity, time, total = pl.col("entity"), pl.col("time"), pl.col("total")
 

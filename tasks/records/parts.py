@@ -8,12 +8,11 @@ from uuid import uuid4
 import polars as pl
 
 from _ivflow import checksums
+from _ivflow.tasks.records.columns import TIME
 from _ivflow.tasks.records.engine import checkpoint
 
 POSITION = "_position"
 REASON = "_reason"
-COUNTER_TIME = "_counter_time"
-"""With `source.counters`, each record's time as a timestamp."""
 
 
 def write_parquet(frame: pl.DataFrame, path: Path, *, statistics: bool = False) -> None:
@@ -78,7 +77,7 @@ class Records:
 
     @property
     def source_columns(self) -> list[str]:
-        return [name for name in self.schema if name not in ("_unit", "_file", "_row", COUNTER_TIME)]
+        return [name for name in self.schema if name not in ("_unit", "_file", "_row", TIME)]
 
     def temporary(self) -> Path:
         return self.scratch / f"{uuid4().hex}.parquet"

@@ -8,13 +8,15 @@ from pydantic import BaseModel
 
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError
-from _ivflow.tasks.records.columns import entry_for, plain
-from _ivflow.tasks.records.parts import COUNTER_TIME, REASON
+from _ivflow.schemas.notes import SourceNotes
+from _ivflow.tasks.records.columns import TIME, entry_for, plain
+from _ivflow.tasks.records.parts import REASON
 from _ivflow.tasks.sources.formats import Piece
 from _ivflow.tasks.sources.formats.batches import NOT_RECORDS, ROWS_IN_A_FILE
 from _ivflow.tasks.sources.inference.column_types import Column, Kind
 from _ivflow.tasks.sources.inference.layout import Layout, bound_names
 from _ivflow.tasks.sources.inference.survey import FileSurvey, is_text, missing_words
+from _ivflow.tasks.sources.summaries import summarise
 from _ivflow.tasks.sources.values import cell_intervals, measures, numbers, times
 from _ivflow.tasks.sources.values.buckets import bucket_labels
 from _ivflow.tasks.sources.values.labels import as_text, trimmed
@@ -44,8 +46,6 @@ class Conversion(BaseModel):
     unit: list[str]
     time: str | None
     date_order: str | None
-    notes_times: bool = False
-    """Whether to write the table `times`."""
 
 
 def plan_conversion(
@@ -187,18 +187,12 @@ def convert(settings: Source, conversion: Conversion, folder: Path, number: int,
         frame, set_aside = (_by_file(each, piece.files, "_file", "_row") for each in (frame, set_aside))
         rejects = _by_file(rejects, piece.files, "file", "line")
     draft = Draft(folder)
-    timed = [each.cast(pl.Datetime("us")).alias(COUNTER_TIME) for each in moments if settings.counters]
-    draft.write("records", frame.with_columns(timed).filter(has_unit & wanted), number)
-    if conversion.notes_times:
-        time = pl.col("time")
-        entity = pl.concat_str(named[:-1], separator=" / ") if conversion.unit else pl.lit("all")
-        kept = frame.with_columns(
-            time=moments[0].cast(pl.Datetime("us")), entity=entity, kept=has_unit & wanted
-        )
-        spans = kept.filter("kept").group_by("entity", bucket=time.dt.truncate(settings.every))
-        draft.write(
-            "times", spans.agg(first=time.min(), last=time.max(), records=pl.len().cast(pl.Int64)), number
-        )
+    frame = frame.with_columns(each.cast(pl.Datetime("us")).alias(TIME) for each in moments)
+    draft.write("records", frame.filter(has_unit & wanted), number)
+    if conversion.time:
+        source = SourceNotes(unit=conversion.unit, time=conversion.time, left_out={})
+        kept = frame.select((has_unit & wanted).filter(has_unit)).to_series()
+        draft.write("times", summarise(frame.filter(has_unit), kept, source, settings.every), number)
     draft.write("dropped", set_aside, number)
     draft.write("rejects", rejects, number)
 

@@ -17,7 +17,6 @@ import polars as pl
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from _ivflow.config.source import Source
-from _ivflow.fingerprints import fingerprint
 from _ivflow.schemas.notes import SourceNotes
 from _ivflow.tasks.records.parts import REASON, count_rows, scan, write_parquet
 from _ivflow.tasks.sources.formats.batches import CELLS_IN_A_PIECE
@@ -31,12 +30,10 @@ from _ivflow.tasks.store.units import bucket_of
 TABLES = ("records", "dropped", "rejects", "times")
 MOST_MEMBERS, _MOST_FILES = 128, 1_024  # in a group
 MERGED_ROWS = 50_000  # the most in a merged part; a part with under half as many is small
-FEWEST_TO_MERGE = 16  # small parts of records; not at once, since aggregate redoes a merged part's units
+FEWEST_TO_MERGE = 16  # small parts of records; not at once, since merging rewrites them
 
 
 class Part(BaseModel):
-    name: str
-    """Stands for its content."""
     rows: int
     first: datetime | None = None
     """The earliest bucket of its records."""
@@ -103,18 +100,15 @@ def stored_groups(home: Path) -> list[Converted]:
     return found
 
 
-def just_converted(contents: Contents, folder: Path, definition: str, source: SourceNotes) -> Converted:
+def just_converted(contents: Contents, folder: Path, source: SourceNotes) -> Converted:
     """Of the tables that `convert` has written to `folder`."""
-    origin, parts = fingerprint([definition, contents.files, contents.conversions]), {}
-    for table in TABLES:
-        paths = sorted((folder / table).glob("*"))
-        parts[table] = [_part(path, fingerprint([origin, path.name]), source) for path in paths]
+    parts = {table: [_part(path, source) for path in sorted((folder / table).glob("*"))] for table in TABLES}
     rows = {table: sum(part.rows for part in each) for table, each in parts.items()}
     return Converted(contents.model_copy(update={"rows": rows}), folder, parts)
 
 
-def _part(path: Path, name: str, source: SourceNotes) -> Part:
-    part = Part(name=name, rows=count_rows(path))
+def _part(path: Path, source: SourceNotes) -> Part:
+    part = Part(rows=count_rows(path))
     if path.parent.name == "records" and source.time:
         bucket = bucket_of(pl.col("_unit").unique(), source)
         part.first, part.last = scan(path).select(first=bucket.min(), last=bucket.max()).collect().row(0)
@@ -210,4 +204,4 @@ def _write(draft: Draft, table: str, number: int, slices: Sequence[_Slice], note
         return slices[0].part
     rows = pl.concat(scan(each.path).slice(each.offset, each.rows) for each in slices).collect()
     write_parquet(rows.rechunk(), path := draft.path(table, number))
-    return _part(path, fingerprint([(each.part.name, each.offset, each.rows) for each in slices]), notes)
+    return _part(path, notes)

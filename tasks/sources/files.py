@@ -42,7 +42,6 @@ class Wanted:
     """On the buckets' clock. The rows from then on are always fetched."""
     scan: Scan | None
     """The last one that the store has taken in."""
-    force_scan: bool = False
     also: Span | None = None
 
 

@@ -5,9 +5,11 @@ from dataclasses import asdict
 import numpy as np
 import polars as pl
 
-from _ivflow.schemas.notes import DetectNotes, FitNotes
+from _ivflow.method import MONITORING_METHOD
+from _ivflow.schemas.notes import BaselineNotes, DetectNotes, FitNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.stages.baseline.holiday_hint import holiday_hint
+from _ivflow.tasks.stages.monitor.window import RECENT_BUCKETS
 from _ivflow.tasks.store.matrices import ranks
 from ivcore._cutoffs.detection import Thresholds
 from ivcore.rules import RULES
@@ -31,7 +33,32 @@ def run(context: Context) -> Result:
     }
     context.draft.write("verdicts", table := pl.DataFrame(verdicts))
     _suggest_holidays(context, table)
-    return Result(distances.height, distances.height, DetectNotes(farness=asdict(found.farness)))
+    if context.layout.time:
+        context.draft.write("scored", table := _needing_a_score(context, table))
+    notes = DetectNotes(farness=asdict(found.farness), method=MONITORING_METHOD)
+    return Result(distances.height, table.height, notes)
+
+
+def _needing_a_score(context: Context, verdicts: pl.DataFrame) -> pl.DataFrame:
+    """A judgment stands, unless the run is asked for a new one. A recent regular unit may yet be flagged."""
+    units = verdicts.join(context.results.units(), "unit").join(
+        context.standing, "unit", "left", suffix="_before"
+    )
+    is_recent = pl.col("bucket").rank("dense", descending=True).over("entity") <= RECENT_BUCKETS
+    has_turned = (pl.col("verdict") != "regular") & (pl.col("verdict_before") == "regular")
+    # An upgrade by itself sends no alert.
+    is_due = is_recent & has_turned & (pl.col("method") == MONITORING_METHOD)
+    is_due |= pl.col("scored_in").is_null() | context.is_asked | _has_own_baselines_now(context)
+    return units.filter(is_due).select("unit")
+
+
+def _has_own_baselines_now(context: Context) -> bool:
+    """The first few buckets are judged by one baseline for all entities, for want of better."""
+    last = context.base.scored.outputs if context.base and context.base.scored else {}
+    baselines = [
+        each["baseline"].noted(BaselineNotes).by for each in (last, context.inputs) if "baseline" in each
+    ]
+    return [bool(by) for by in baselines] == [False, True]
 
 
 def _suggest_holidays(context: Context, verdicts: pl.DataFrame) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import AggregateNotes, BaselineNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.engine import in_threads
@@ -23,11 +24,16 @@ from ivcore._models.metric import patterns
 def run(context: Context) -> Result:
     estimate = estimate_of(model := context.results.model())
     data = context.results.data().take(variables=estimate.variables)
-    scores = _scores(context)
-    present, pattern = patterns(~data.missing)
-    _write_precisions(context, model, present)
     # Expected intervals can leave a variable's domain, which would puzzle whoever reads them.
     least, most = np.fmin.reduce(data._source.lower), np.fmax.reduce(data._source.upper)
+    scores = _scores(context)
+    if context.scored is not None:
+        if context.scored.is_empty():
+            return _nothing(context)
+        is_scored = scores["unit"].is_in(context.scored.implode())
+        scores, data = scores.filter(is_scored), data.take(is_scored.to_numpy())
+    present, pattern = patterns(~data.missing)
+    _write_precisions(context, model, present)
     p = data.n_variables
     chunks = list(unit_chunks(data.n_units, p))
 
@@ -67,6 +73,12 @@ def run(context: Context) -> Result:
     for number, top in in_threads(write, range(len(chunks)), context.engine.workers):
         context.draft.write("explanations", _texts(context, scores[chunks[number]], top), number)
     return Result(data.n_units, data.n_units)
+
+
+def _nothing(context: Context) -> Result:
+    for table in ("shapley", "cells", "explanations"):
+        context.draft.write(table, polars_schema(table).to_frame())
+    return Result(0, 0)
 
 
 def _scores(context: Context) -> pl.DataFrame:
@@ -120,7 +132,7 @@ def _against_usual(context: Context, facts: list[Facts], top: pl.DataFrame) -> l
                     (row["usual_lower"], row["usual_upper"]),
                     row["scale"],
                     usual_for(row["whose"], about[each.unit]["bucket"], every, row["holiday"]),
-                    measured_in=variables[row["variable"]].get("measured_in"),
+                    measured_in=variables[row["variable"]]["measured_in"],
                     runners_up=runners_up(row),
                     means=means(row),
                     is_trimmed=notes.is_trimmed(row["variable"]),

@@ -94,16 +94,14 @@ def run(context: Context) -> Result:
         layout = find_layout(surveys, columns, settings)
         for each in every:
             each.plans = {
-                survey.name: plan_conversion(survey, columns, layout, settings).model_copy(
-                    update={"notes_times": context.needs_times}
-                )
+                survey.name: plan_conversion(survey, columns, layout, settings)
                 for survey in each.surveys
                 if not survey.is_empty and survey.name not in faults
             }
         notes = SourceNotes.model_validate(layout.model_dump())
         stale = [each for each in every if not each.fault and each.is_stale()]
         if all(each.pieces is not None for each in stale):
-            stale = _convert(context, stale, home.name, notes)
+            stale = _convert(context, stale, notes)
         if not stale:
             break
         redone = {id(each): _taken_apart(each) for each in stale}
@@ -234,7 +232,7 @@ def _convert_one(settings: Source, job: tuple[SourceFile, Conversion, Path, int,
     return None
 
 
-def _convert(context: Context, todo: Sequence[_Files], definition: str, notes: SourceNotes) -> list[_Files]:
+def _convert(context: Context, todo: Sequence[_Files], notes: SourceNotes) -> list[_Files]:
     """Returns those that failed."""
     drafts = [context.catalog.folder.scratch() for _ in todo]
     jobs = [
@@ -250,7 +248,7 @@ def _convert(context: Context, todo: Sequence[_Files], definition: str, notes: S
             each.surveys, each.pieces, each.converted, each.may_join = (), None, None, False
             each.fault = fault if len(each.sources) == 1 else None
         else:
-            each.converted = just_converted(each.contents(), draft, definition, notes)
+            each.converted = just_converted(each.contents(), draft, notes)
     return [each for each in todo if not each.converted]
 
 
@@ -278,7 +276,7 @@ def _link_parts(context: Context, groups: Sequence[Converted]) -> Counter[str]:
                 if part.rows or not counts[table]:  # one empty part is enough to give a table's columns
                     context.draft.link(table, group.path(table, number), counts[table], part.rows)
                     if table == "records":
-                        records.append((counts[table], part.name, part.rows, part.first, part.last))
+                        records.append((counts[table], part.rows, part.first, part.last))
                     counts[table] += 1
                     reasons.update(part.reasons)
     context.draft.write("parts", pl.DataFrame(records, polars_schema("parts"), orient="row"))

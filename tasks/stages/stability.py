@@ -24,6 +24,8 @@ def run(context: Context) -> Result:
     data = results.data().take(variables=model.variables)
     refits = context.settings.stability.refits or default_refits(data.n_units)
     _, core, distance2 = (each.to_numpy() for each in results.by_unit("distances", "in_core", "distance2"))
+    units = pl.Series("unit", data.units)
+    rows = None if context.scored is None else units.is_in(context.scored.implode()).arg_true().to_numpy()
     notes, settings = context.inputs["fit"].noted(FitNotes), fit_settings(context.settings)
     how = Refits(
         model=model,
@@ -35,10 +37,15 @@ def run(context: Context) -> Result:
         rank=notes.rank,
         flat=Flat(notes.flat.free, np.array(notes.flat.ridge)) if notes.flat else None,
     )
+    verdicts = results.by_unit("verdicts", "verdict")[slice(None) if rows is None else rows]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the earlier stages have given these
-        stability = choose(settings.shrinkage, data).stability(data, settings, how)
+        stability = (
+            choose(settings.shrinkage, data).stability(data, settings, how) if verdicts.height else None
+        )
     if stability is None:  # every refit would repeat the verdicts
-        stability = (results.by_unit("verdicts", "verdict")["verdict"] != "regular").to_numpy().astype(float)
-    context.draft.write("stability", pl.DataFrame({"unit": pl.Series(data.units), "stability": stability}))
-    return Result(data.n_units, data.n_units, StabilityNotes(refits=refits))
+        stability = (verdicts["verdict"] != "regular").to_numpy().astype(float)
+    elif rows is not None:
+        stability = stability[rows]  # TODO rows
+    context.draft.write("stability", verdicts.select("unit", stability=pl.Series(stability)))
+    return Result(data.n_units, verdicts.height, StabilityNotes(refits=refits))

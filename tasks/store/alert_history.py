@@ -10,7 +10,6 @@ from _ivflow.schemas import resource
 from _ivflow.schemas.notes import MonitorNotes
 from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.catalog import Catalog
-from _ivflow.tasks.store.database import format_version
 from _ivflow.tasks.store.model import Run
 
 
@@ -44,6 +43,18 @@ class Incident(BaseModel):
     """Whether the alert of its event stands for it."""
     awaits_end: bool | None = None
     """Whether an alert has told of it as open, and its end is still to be told."""
+    is_withdrawn: bool | None = None
+    """Whether its buckets turned out to be misdated, or were forgotten. It then covers no later fault."""
+    units: list[str] | None = None
+    scored_in: list[int] | None = None
+    """For each of its flagged `units`, the run whose judgment it rests on."""
+
+    @property
+    def judgments(self) -> dict[str, int]:
+        return dict(zip(self.units or (), self.scored_in or (), strict=True))
+
+    def set_judgments(self, judgments: dict[str, int]) -> None:
+        self.units, self.scored_in = list(judgments), list(judgments.values())
 
     def set_end(self, time: datetime | None) -> None:
         """Close the incident at `time`, or open it if that is None."""
@@ -73,14 +84,14 @@ def read_history(catalog: Catalog) -> AlertHistory:
     """Without the run lock, a mute that a run is just publishing may be missed."""
     connection = catalog.connection
     mutes = journal.read(connection, journal.waiting(catalog.folder)).active_mutes()
-    if not connection or format_version(connection) < 2:
+    if not connection:
         return AlertHistory(mutes=mutes)
     incidents = [Incident.model_validate_json(text) for (text,) in catalog.rows("FROM _store.told")]
     return AlertHistory(last_alerting_run(connection), incidents, mutes)
 
 
 def last_alerting_run(connection: duck.Connection) -> MonitorNotes:
-    notes = duck.scalar(connection, "FROM _store.memory") if format_version(connection) >= 2 else None
+    notes = duck.scalar(connection, "FROM _store.memory")
     return MonitorNotes.model_validate_json(notes or "{}")
 
 

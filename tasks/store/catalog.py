@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from _ivflow import duck
-from _ivflow.errors import InputError
-from _ivflow.tasks.store.database import format_version
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.model import Output
 
@@ -28,14 +27,25 @@ class Catalog:
     def __init__(self, connection: duck.Connection | None, folder: Folder) -> None:
         self.connection = connection
         self.folder = folder
-        self.remade: set[str] = set()
-        """The fingerprints that this run has computed, whose rows in the database are out of date."""
+        self.cache: dict[Hashable, Any] = {}
+        """What is slow to read, and needed by several stages of a run, by the fingerprints behind it."""
 
     def rows(self, query: str, *parameters: object) -> list[tuple[Any, ...]]:
         return self.connection.execute(query, parameters).fetchall() if self.connection else []
 
     def scalar(self, query: str, *parameters: object) -> Any:
         return duck.scalar(self.connection, query, parameters) if self.connection else None
+
+    def frame(self, query: str, units: pl.Series | None = None) -> pl.DataFrame:
+        """A query's result, or only its rows of some `units`."""
+        assert self.connection
+        if units is None:
+            return duck.frame(self.connection, query)
+        self.connection.register("chosen", duck.Stream(units.to_frame("unit")))
+        # A stream can be read only once, and has no size by which DuckDB could plan the join.
+        self.connection.execute("CREATE OR REPLACE TEMP TABLE chosen_units AS FROM chosen")
+        self.connection.unregister("chosen")
+        return duck.frame(self.connection, f"{query} WHERE unit IN (FROM chosen_units)")
 
     def output(self, fingerprint: str) -> Output | None:
         """The output with this fingerprint, if all of it is still there."""
@@ -45,99 +55,72 @@ class Catalog:
             return None
         manifest = self.scalar(
             "SELECT manifest FROM _store.outputs"
-            " WHERE fingerprint = ? AND coalesce(records_in, 'database') = 'database'",
+            " WHERE fingerprint = ? AND is_whole AND coalesce(records_in, 'database') = 'database'",
             fingerprint,
         )
-        output = Output.model_validate_json(manifest) if manifest else None
-        return None if output and self.is_thin(output) else output
-
-    def is_thin(self, output: Output) -> bool:
-        """Whether `store.keep_full_runs` has removed all its rows but those of flagged units."""
-        if not self.connection or format_version(self.connection) < 2:
-            return False
-        return bool(self.rows("FROM _store.outputs WHERE fingerprint = ? AND thin", output.fingerprint))
-
-    def require_full(self, run_id: int, what: str) -> None:
-        if any(map(self.is_thin, self.outputs_of(run_id).values())):
-            raise InputError(
-                f"{what}: run {run_id} keeps only its flagged units",
-                "name a later run; store.keep_full_runs says how many are kept in full",
-            )
+        return Output.model_validate_json(manifest) if manifest else None
 
     def outputs_of(self, run_id: int) -> dict[str, Output]:
-        """A stored run's outputs by stage, in the order in which it ran them."""
+        """The outputs of the stages that a stored run finished, in the order in which it ran them."""
         found = self.rows(
-            "SELECT o.stage, manifest FROM _store.run_outputs JOIN _store.outputs o USING (output_id)"
-            " WHERE run_id = ? ORDER BY position",
+            "SELECT o.stage, manifest FROM _store.stage_runs JOIN _store.outputs o USING (fingerprint)"
+            " WHERE run_id = ? AND status <> 'failed' ORDER BY position",
             run_id,
         )
         return {stage: Output.model_validate_json(manifest) for stage, manifest in found}
 
-    def model_of(self, run_id: int) -> dict[str, Output]:
-        """The outputs of a run that got as far as its cutoffs."""
-        outputs = self.outputs_of(run_id)
-        if "detect" not in outputs:
-            raise InputError(
-                f"fit.from_run: run {run_id} has no stored model",
-                "`ivflow runs` lists the runs that are kept",
-            )
-        if "baseline" in outputs:
-            self.require_full(run_id, "fit.from_run")
-        return outputs
+    def id_of(self, output: Output) -> int:
+        """Of a published output."""
+        return int(
+            self.scalar("SELECT output_id FROM _store.outputs WHERE fingerprint = ?", output.fingerprint)
+        )
 
-    def last_basis(self, stage: str) -> dict[str, Any] | None:
-        """What the stage's fingerprint hashed when it last had an output."""
+    def basis(self, stage: str, run_id: int | None = None) -> dict[str, Any] | None:
+        """What the stage's fingerprint hashed in that run, or else when it last had an output."""
         basis = self.scalar(
             "SELECT basis FROM _store.stage_runs WHERE stage = ? AND status IN ('ran', 'reused')"
-            " ORDER BY run_id DESC LIMIT 1",
+            " AND run_id = coalesce(?, run_id) ORDER BY run_id DESC LIMIT 1",
             stage,
+            run_id,
         )
         return json.loads(basis) if basis else None
 
     def read(
-        self,
-        output: Output,
-        table: str,
-        columns: Sequence[str] | None = None,
-        units: Sequence[str] | None = None,
+        self, output: Output, table: str, columns: Sequence[str] = (), units: pl.Series | None = None
     ) -> pl.DataFrame:
         """A unit-level table, or the rows of some of its `units`, in no particular order."""
         import polars as pl
 
         from _ivflow.tasks.records.parts import scan
 
-        number = self._id(output, table)
-        # The database has only some rows of a thin output, and may have only the newest of `times`.
-        is_partial = table == "times" or self.is_thin(output)
-        if number is None or (is_partial and self.folder.parts(output.fingerprint, table)):
-            rows = scan(self.folder.parts(output.fingerprint, table))
-            rows = rows if units is None else rows.filter(pl.col("unit").is_in(units))
-            return rows.select(columns or pl.all()).collect()
-        assert self.connection
-        chosen = ", ".join(map(duck.name, columns)) if columns else "* EXCLUDE (output_id)"
-        # With literals in place of parameters, DuckDB can skip the other units' rows without reading them.
-        among = "" if units is None else f"AND unit IN ({', '.join(map(duck.text, units))})"
-        return duck.frame(
-            self.connection, f"SELECT {chosen} FROM _store.{table} WHERE output_id = {number} {among}"
-        )
+        if not (parts := self.folder.parts(output.fingerprint, table)):
+            return self.published(output, table, columns, units)
+        rows = scan(parts) if units is None else scan(parts).filter(pl.col("unit").is_in(units.implode()))
+        return rows.select(columns or pl.all()).collect()
+
+    def published(
+        self, output: Output, table: str, columns: Sequence[str] = (), units: pl.Series | None = None
+    ) -> pl.DataFrame:
+        """Like `read`, but of the rows that the database has."""
+        chosen = ", ".join(map(duck.name, columns)) or "* EXCLUDE (output_id)"
+        rows = f"(FROM _store.{table} WHERE output_id = {self.id_of(output)})"
+        return self.frame(f"SELECT {chosen} FROM {rows}", units)
 
     def parts(self, output: Output, table: str) -> list[Path]:
         """A record-level table as Parquet files, which any worker can read."""
         if parts := self.folder.parts(output.fingerprint, table):
             return parts
-        assert self.connection
         path = self.folder.scratch() / "0.parquet"
-        stored = duck.frame(self.connection, f"FROM {record_table(table, self._id(output, table) or 0)}")
-        stored.write_parquet(path, compression="lz4")
+        self.frame(f"FROM {record_table(table, self.id_of(output))}").write_parquet(path, compression="lz4")
         return [path]
 
-    def _id(self, output: Output, table: str) -> int | None:
-        """None until the table is published. An earlier release may have published the output without it."""
-        if output.fingerprint in self.remade:
-            return None
-        output_id: int | None = self.scalar(
-            "SELECT output_id FROM _store.outputs WHERE fingerprint = ? AND json_exists(manifest, ?)",
-            output.fingerprint,
-            f"$.tables.{table}",
+    def parts_with(self, output: Output, paths: Sequence[Path], buckets: pl.Series) -> list[Path]:
+        """Those of the output's records that may hold these buckets. Only `ingest` notes each part's times."""
+        if buckets.has_nulls() or not self.folder.parts(output.fingerprint, "parts"):
+            return list(paths)
+        spans, buckets = self.read(output, "parts").sort("number"), buckets.unique().sort()
+        before, through = (
+            buckets.search_sorted(spans["first"], "left"),
+            buckets.search_sorted(spans["last"], "right"),
         )
-        return output_id
+        return list(compress(paths, (before < through) | spans["first"].is_null()))

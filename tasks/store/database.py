@@ -125,3 +125,7 @@ def migrate(connection: duck.Connection) -> None:
                 f"cannot bring the database to format {version}: {duck.reason(error)}", "it was left as it is"
             ) from error
         connection.execute("UPDATE _store.format SET version = ?", [version])
+
+
+def path_of(connection: duck.Connection) -> Path:
+    return Path(duck.scalar(connection, "SELECT path FROM duckdb_databases() WHERE database_name = 'ivflow'"))

@@ -4,7 +4,9 @@ from datetime import datetime
 from enum import StrEnum
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue
+from pydantic import BaseModel, ConfigDict, JsonValue
+
+from _ivflow.schemas.notes import Scan
 
 N = TypeVar("N", bound=BaseModel)
 
@@ -12,6 +14,7 @@ N = TypeVar("N", bound=BaseModel)
 class RunStatus(StrEnum):
     SUCCEEDED = "succeeded"
     PARTIAL = "partial"
+    TRIAL = "trial"
     FAILED = "failed"
 
 
@@ -64,8 +67,12 @@ class Run(BaseModel):
     version: str
     from_run: int | None = None
     stages: list[StageRun] = []
-    periods: list[dict[str, Output]] = Field(default=[], exclude=True)
-    """For each period of units that are too old for the run's own outputs, its outputs by stage."""
+    base_run: int | None = None
+    """With a time column, the run that it builds on."""
+    bucketing: str | None = None
+    """Set if later runs may build on this one."""
+    scan: Scan | None = None
+    """Of a database source, if the run made one."""
     finished_at: datetime | None = None
     status: RunStatus = RunStatus.FAILED
     error: str | None = "interrupted before its results were stored"

@@ -4,11 +4,9 @@ import json
 
 from _ivflow import duck
 from _ivflow.schemas import resource
-from _ivflow.schemas.notes import AggregateNotes
-from _ivflow.schemas.tables import RECORD_TABLES
-from _ivflow.tasks.store import archive, retention, views
+from _ivflow.schemas.tables import LEDGER_TABLES, RECORD_TABLES, UNIT_TABLES
+from _ivflow.tasks.store import ledger, retention
 from _ivflow.tasks.store.alert_history import save_history
-from _ivflow.tasks.store.bounds import add_bounds
 from _ivflow.tasks.store.catalog import Catalog, record_table
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.model import Output, Run, RunStatus, StageStatus
@@ -17,33 +15,34 @@ from _ivflow.tasks.store.source_lists import add_sources
 # Larger record-level outputs stay in Parquet, because loading them takes a quarter of a run,
 # and every later run copies the database file.
 MOST_RECORDS_IN_DATABASE = 50_000
-_LOADED_LAST = ("baseline", "cells")  # the largest tables, which publishing itself does not read
-_MANY_ROWS = 20_000
+# With a time column, what grows with the history stays in the folder. Only a pin needs it, and can refit.
+_SMALL_ARRAYS = {"baseline_arrays": "false", "model_arrays": "name NOT IN ('points', 'units', 'groups')"}
 
 
-def add_run(connection: duck.Connection, folder: Folder, run: Run, later: list[str] | None = None) -> None:
-    """Given the list `later`, the statements that load the largest tables are put there and not run."""
-    row = run.model_dump(exclude={"stages"}) | {"config": json.dumps(run.config, ensure_ascii=False)}
-    _insert(connection, "runs", row | {"idle": False})
+def add_run(connection: duck.Connection, folder: Folder, run: Run) -> None:
+    catalog, is_timed = Catalog(connection, folder), bool(run.config["source"]["time"])
+    finished = {each.stage for each in run.stages if each.status in (StageStatus.RAN, StageStatus.REUSED)}
+    # What a partial run has scored lacks its explanation, and must not take the place of a whole judgment.
+    has_scored_in_part = run.status is RunStatus.PARTIAL and finished & {"baseline", "fit"}
+    if "aggregate" not in finished or has_scored_in_part:
+        run = run.model_copy(update={"bucketing": None})
+    row = run.model_dump(exclude={"stages", "base_run", "scan"})
+    _insert(connection, "runs", row | {"config": json.dumps(run.config, ensure_ascii=False), "idle": False})
     for position, stage in enumerate(run.stages):
         row = stage.model_dump() | {"basis": stage.basis and json.dumps(stage.basis)}
         _insert(connection, "stage_runs", row | {"run_id": run.run_id, "position": position})
-        if stage.fingerprint and (output := folder.output(stage.fingerprint)):
-            if stage.status is StageStatus.RAN:
-                retention.remove_output(connection, output.fingerprint)
-            _add_output(connection, folder, output, later)
-    _add_missing_units(Catalog(connection, folder), run.run_id)
+        if stage.stage in finished and (output := folder.output(stage.fingerprint or "")):
+            _add_output(catalog, output, is_timed=is_timed, is_new=stage.status is StageStatus.RAN)
+    outputs = catalog.outputs_of(run.run_id)
+    if "aggregate" in outputs and (run.bucketing or run.status is not RunStatus.FAILED):
+        ledger.add_run(catalog, run, outputs)
+    if run.bucketing and run.scan:
+        connection.execute("DELETE FROM _store.scan")
+        _insert(connection, "scan", {"scan": run.scan.model_dump_json()})
     if run.status is RunStatus.SUCCEEDED:
         save_history(connection, run)
-        catalog = Catalog(connection, folder)
-        previous, had_archive = archive.latest_run(catalog, run.run_id), archive.exists(connection)
-        now = archive.ScoringRun(run.run_id, run.config, catalog.outputs_of(run.run_id))
-        is_same = not (now.notes and previous.notes) or now.notes.dataset == previous.notes.dataset
-        _add_changes(connection, folder, run, previous.run_id or None, now.notes, is_same_source=is_same)
-        if now.recipe or previous.recipe:
-            archive.update(connection, folder, now, previous, run.periods)
-        if archive.exists(connection) and not had_archive:
-            views.create_fixed_views(connection)
+    if run.status in (RunStatus.SUCCEEDED, RunStatus.TRIAL):
+        _add_changes(catalog, run)
 
 
 def _insert(connection: duck.Connection, table: str, row: dict[str, object]) -> None:
@@ -51,107 +50,63 @@ def _insert(connection: duck.Connection, table: str, row: dict[str, object]) -> 
     connection.execute(f"INSERT INTO _store.{table} ({columns}) VALUES ({places})", list(row.values()))
 
 
-def _add_output(connection: duck.Connection, folder: Folder, output: Output, later: list[str] | None) -> None:
-    retention.forget_if_thin(connection, output.fingerprint)
-    known = connection.execute(
-        "SELECT output_id, records_in FROM _store.outputs WHERE fingerprint = ?", [output.fingerprint]
-    ).fetchall()
-    if known:
-        output_id, records_in = known[0]
-    else:
-        # Bounds may outlive their output, whose id must then not be used again.
-        used = "SELECT output_id FROM _store.outputs UNION ALL SELECT max(output_id) FROM _store.bounds"
-        output_id = duck.scalar(connection, f"SELECT coalesce(max(output_id), 0) + 1 FROM ({used})")
+def _add_output(catalog: Catalog, output: Output, *, is_timed: bool, is_new: bool) -> None:
+    """With a time column, the ledger decides which units' rows are loaded. Without, all are."""
+    connection, folder = catalog.connection, catalog.folder
+    assert connection
+    known = catalog.rows(
+        "SELECT output_id, records_in FROM _store.outputs WHERE fingerprint = ?", output.fingerprint
+    )
+    following = catalog.scalar("SELECT coalesce(max(output_id), 0) + 1 FROM _store.outputs")
+    output_id, records_in = known[0] if known else (following, "pruned")
+
+    def rows(table: str) -> str:
+        return duck.parquet(folder.parts(output.fingerprint, table))
+
+    if known and is_new:  # earlier runs that share it get the new rows too
+        retention.remove_outputs(connection, [output_id], keep=LEDGER_TABLES if is_timed else ())
+    if is_new or not known:
         records_in = "pruned"  # none are stored yet
-        connection.execute(
-            "INSERT INTO _store.outputs VALUES (?, ?, ?, ?, NULL, false)",
-            [output_id, output.stage, output.fingerprint, output.model_dump_json()],
-        )
-        connection.execute(
-            "INSERT INTO _store.warnings SELECT ?, unnest(?::VARCHAR[])", [output_id, output.warnings]
-        )
-        if "intervals" in output.tables:
-            add_bounds(connection, folder, output, output_id)
+        row = {"output_id": output_id, "stage": output.stage, "fingerprint": output.fingerprint}
+        _insert(connection, "outputs", row | {"manifest": output.model_dump_json(), "is_whole": not is_timed})
+        catalog.rows("INSERT INTO _store.warnings SELECT ?, unnest(?::VARCHAR[])", output_id, output.warnings)
         if "sources" in output.tables:
             add_sources(connection, folder, output, output_id)
-        for table in output.tables.keys() - RECORD_TABLES - {"intervals", "renewed", "sources"}:
-            source = duck.parquet(folder.parts(output.fingerprint, table))
-            load = f"INSERT INTO _store.{table} BY NAME SELECT {output_id} AS output_id, * FROM {source}"
-            if table == "times" and not _has_few_records(output):
-                # It is read from the folder, as those records are. Here it need only say how far they go.
-                load += f' WHERE "last" = (SELECT max("last") FROM {source})'
-            if later is not None and table in _LOADED_LAST and output.tables[table] > _MANY_ROWS:
-                later.append(load)
-            else:
-                connection.execute(load)
+        for table in output.tables.keys() & UNIT_TABLES.keys() - {
+            "sources",
+            *(LEDGER_TABLES if is_timed else ()),
+        }:
+            connection.execute(
+                f"INSERT INTO _store.{table} BY NAME SELECT {output_id} AS output_id, * FROM {rows(table)}"
+                f" WHERE {_SMALL_ARRAYS.get(table, 'true') if is_timed else 'true'}"
+            )
     tables = [table for table in RECORD_TABLES if table in output.tables]
     if tables and records_in == "pruned":
-        small = _has_few_records(output)
+        small = sum(output.tables[table] for table in tables) <= MOST_RECORDS_IN_DATABASE
         for table in tables if small else ():
-            source = duck.parquet(folder.parts(output.fingerprint, table))
-            connection.execute(f"CREATE TABLE {record_table(table, output_id)} AS FROM {source}")
+            connection.execute(f"CREATE TABLE {record_table(table, output_id)} AS FROM {rows(table)}")
         connection.execute(
             "UPDATE _store.outputs SET records_in = ? WHERE output_id = ?",
             ["database" if small else "parquet", output_id],
         )
 
 
-def _has_few_records(output: Output) -> bool:
-    return sum(output.tables.get(table, 0) for table in RECORD_TABLES) <= MOST_RECORDS_IN_DATABASE
-
-
-def _add_missing_units(catalog: Catalog, run_id: int) -> None:
-    """Format 1 had no table `units`. Make it for an output where the migration could not, or not fully."""
-    stored = catalog.rows(
-        "SELECT o.stage, output_id, manifest FROM _store.stage_runs JOIN _store.outputs o USING (fingerprint)"
-        " WHERE run_id = ? ORDER BY position",
-        run_id,
-    )
-    outputs = {stage: Output.model_validate_json(manifest) for stage, _, manifest in stored}
-    if "aggregate" not in outputs or "units" in outputs["aggregate"].tables:
-        return
-    number = next(number for stage, number, _ in stored if stage == "aggregate")
-    if catalog.rows("SELECT bool_and(keys NOT NULL) FROM _store.units WHERE output_id = ?", number)[0][0]:
-        return
-    from _ivflow.tasks.store.results import Results  # slow to import, and rarely needed
-
-    Results(catalog, outputs).units().write_parquet(path := catalog.folder.scratch() / "units.parquet")
-    catalog.rows("DELETE FROM _store.units WHERE output_id = ?", number)
-    catalog.rows(
-        f"INSERT INTO _store.units BY NAME SELECT ? AS output_id, * FROM {duck.parquet([path])}", number
-    )
-
-
-def _add_changes(
-    connection: duck.Connection,
-    folder: Folder,
-    run: Run,
-    previous: int | None,
-    notes: AggregateNotes | None,
-    *,
-    is_same_source: bool,
-) -> None:
+def _add_changes(catalog: Catalog, run: Run) -> None:
     """Store how the outliers differ from the last successful run's, or that the run had nothing to do."""
-    run_id = run.run_id
-    new_outputs = connection.execute(
+    assert catalog.connection
+    query = "SELECT max(run_id) FROM _store.runs WHERE status = 'succeeded' AND run_id < ?"
+    previous = catalog.scalar(query, run.run_id)
+    new_outputs = catalog.rows(
         "SELECT output_id FROM _store.run_outputs WHERE run_id = ? AND stage <> 'monitor'"
         " EXCEPT SELECT output_id FROM _store.run_outputs WHERE run_id = ?",
-        [run_id, previous],
-    ).fetchall()
+        run.run_id,
+        previous,
+    )
     ran = {stage.stage for stage in run.stages if stage.status is StageStatus.RAN} - {"monitor"}
     if not new_outputs and not ran:
-        connection.execute("UPDATE _store.runs SET idle = true WHERE run_id = ?", [run_id])
+        catalog.rows("UPDATE _store.runs SET idle = true WHERE run_id = ?", run.run_id)
     if new_outputs:
-        query = resource("changes.sql")
-        if (
-            notes and notes.recipe and is_same_source
-        ):  # the units that stay in the archive, or go there, have not changed
-            # Only a run that reads everything again can score an archived unit anew.
-            scores = f"({resource('own_scores.sql')})" if notes.base else "history.scores"
-            among = f"(FROM {scores} SEMI JOIN ({archive.replaced_units(run_id)}) USING (unit)"
-            among += f" ANTI JOIN ({archive.units_of_periods(folder, run.periods)}) USING (unit))"
-            query = query.replace("history.scores", among)
-        connection.execute(
-            f"INSERT INTO _store.changes SELECT {run_id}, * FROM ({query})",
-            {"before": previous, "after": run_id},
+        catalog.connection.execute(
+            f"INSERT INTO _store.changes SELECT {run.run_id}, * FROM ({resource('changes.sql')})",
+            {"before": previous, "after": run.run_id},
         )

@@ -1,21 +1,24 @@
 """Stored outputs as ivcore's objects again, for the later stages and for the report."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from _ivflow.errors import InputError
-from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, DetectNotes, SourceNotes
+from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, DetectNotes
+from _ivflow.schemas.tables import LEDGER_TABLES, UNIT_TABLES
+from _ivflow.tasks.store import ledger
 from _ivflow.tasks.store.arrays import arrays_of
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.matrices import cell_matrices
 from _ivflow.tasks.store.model import Output
-from _ivflow.tasks.store.units import unit_table
+from _ivflow.tasks.store.units import within
 from ivcore import Cutoff, Explanation, Farness, IntervalData, Latent
 from ivcore._baseline.residuals import PARTS, Usual, residuals_from
 from ivcore._cutoffs.detection import Thresholds
@@ -24,7 +27,9 @@ from ivcore._models.choice import restore
 from ivcore._models.interface import Model
 from ivcore._models.metric import Metric
 
-UNIT_COLUMNS = ("unit", "entity", "bucket", "n_records", "complete", "keys")
+T = TypeVar("T")
+
+UNIT_COLUMNS = ("unit", "entity", "bucket", "n_records", "complete", "keys", "first", "last", "records")
 SILENT = pl.col("n_records").eq_missing(0)
 SCORED = pl.col("complete") & ~SILENT
 """Of the table `units`. An entity that is too new for a baseline is not scored either."""
@@ -43,8 +48,24 @@ class Results:
 
     def table(self, name: str, *columns: str, units: pl.Series | None = None) -> pl.DataFrame:
         """All columns and units unless some are named. The rows are in no particular order."""
-        (output,) = (output for output in self.outputs.values() if name in output.tables)
-        return self.catalog.read(output, name, columns, None if units is None else units.to_list())
+        if name != "intervals":
+            return self._read(name, columns, units)
+        cells = self._read(name, columns and (*columns, "is_hidden"), units)
+        return cells.filter(~pl.col("is_hidden")).drop("is_hidden")
+
+    def _read(self, name: str, columns: Sequence[str], units: pl.Series | None) -> pl.DataFrame:
+        return self.catalog.read(self._output_with(name), name, columns, units)
+
+    def _output_with(self, table: str) -> Output:
+        (output,) = (output for output in self.outputs.values() if table in output.tables)
+        return output
+
+    def _cached(self, name: str, stages: Sequence[str], make: Callable[[], T]) -> T:
+        key = (type(self), name, *(self.outputs[each].fingerprint for each in stages if each in self.outputs))
+        if key not in self.catalog.cache:
+            self.catalog.cache[key] = make()
+        found: T = self.catalog.cache[key]
+        return found
 
     def by_unit(self, name: str, *columns: str) -> pl.DataFrame:
         """Of a table with one row for each unit."""
@@ -56,40 +77,40 @@ class Results:
         return self.outputs["aggregate"].noted(AggregateNotes).variables
 
     def units(self) -> pl.DataFrame:
-        """unit, entity, bucket, n_records, complete, and `keys`: the values of `source.unit`, as text."""
-        if self.has("units"):
-            return self.table("units", *UNIT_COLUMNS).sort("unit")
-        # Format 1 stored no such table.
-        last = [output for output in self.outputs.values() if "records" in output.tables][-1]
-        parts = self.catalog.folder.parts(last.fingerprint, "records")
-        cells = self.catalog.read(self.outputs["aggregate"], "intervals", ["unit", "n_records"])
-        source = self.outputs["ingest"].noted(SourceNotes)
-        return unit_table(cells.lazy(), parts, source)
+        """The `UNIT_COLUMNS` of the units in the run's scope. `keys` has the values of `source.unit`."""
 
-    def times(self) -> pl.DataFrame:
-        """The table `times`. With settled buckets, it is of this run's units and not of the source."""
-        if self.has("horizons"):
-            return self.table("units", "entity", "bucket", "first", "last", "records").drop_nulls()
-        return self.table("times")
+        def read() -> pl.DataFrame:
+            units = self.table("units", *UNIT_COLUMNS, "is_misdated").sort("unit")
+            if self.has("scopes"):
+                units = units.filter(within(units, self.table("scopes")) & ~units["is_misdated"])
+            return units.drop("is_misdated")
+
+        return self._cached("units", ["aggregate"], read)
 
     def without_records(self) -> pl.Series:
-        """The settled units of which the source has lost some or all records."""
-        if not self.has("horizons"):
+        """The units of which the source has lost some or all records."""
+        if not self.has("times"):
             return pl.Series("unit", [], pl.String)
-        return self.table("units", "unit", "has_records").filter(~pl.col("has_records"))["unit"]
+        units = self.units()
+        times = self.table("times", "unit", "records", units=units["unit"])
+        return units.join(times.group_by("unit").sum(), ["unit", "records"], "anti")["unit"]
+
+    def _is_usable(self) -> pl.Expr:
+        """Whether a cell has today's meaning of its variable."""
+        notes = self.outputs["aggregate"].noted(AggregateNotes)
+        return pl.col("tag").is_in(list(map(notes.tag, notes.variables)))
 
     def intervals(self, units: pl.Series | None = None, *, with_means: bool = False) -> IntervalData:
         """Of all units that can be scored, or of some, with the latent moments if there are any yet."""
         names = ["lower", "upper", "mean"] if with_means else ["lower", "upper"]
-        cells = self.table("intervals", "unit", "variable", *names, units=units)
-        if with_means and cells["mean"].count() < cells["lower"].count():  # the source holds intervals
+        cells = self.table("intervals", "unit", "variable", "tag", *names, units=units).filter(
+            self._is_usable()
+        )
+        if with_means and cells["mean"].count() < cells["lower"].count():  # as if the source holds intervals
             names.remove("mean")
-        labels = cells.filter(variable=self.variables[0])["unit"].sort()
-        if self.has("times"):
-            unscored = self.table("units", "unit", "complete", "n_records").filter(~SCORED)["unit"]
-            labels = labels.filter(~labels.is_in(unscored.implode()))
-            if labels.is_empty():
-                raise InputError("no bucket is complete yet", "wait for more records, or lower source.delay")
+        labels = self.units().filter(SCORED).join(cells, "unit", "semi", maintain_order="left")["unit"]
+        if labels.is_empty():
+            raise InputError("no bucket is complete yet", "wait for more records, or lower source.delay")
         lower, upper, *mean = cell_matrices(cells, labels, self.variables, *names)
         del cells
         latent = self.latent() if "latent" in self.outputs else None
@@ -104,6 +125,11 @@ class Results:
 
     def data(self, units: pl.Series | None = None) -> IntervalData:
         """What is fitted and scored: the intervals or, with a baseline, their residuals."""
+        if units is not None:
+            return self._data(units)
+        return self._cached("data", ("aggregate", "latent", "baseline"), lambda: self._data(None))
+
+    def _data(self, units: pl.Series | None) -> IntervalData:
         if "baseline" not in self.outputs:
             return self.intervals(units)
         data = self.intervals(units, with_means=self.outputs["baseline"].noted(BaselineNotes).has_means)
@@ -121,13 +147,13 @@ class Results:
         notes = self.outputs["baseline"].noted(BaselineNotes)
         parts = PARTS if notes.has_means else PARTS[:2]
         values = ("center", "range", "usual_mean")[: len(parts)]
-        seasons = [f"{part}_season" for part in parts if notes.method > 1]
+        seasons = [f"{part}_season" for part in parts]
         names = ["knee", *values, *(f"{part}_scale" for part in parts), *seasons]
         cells = self.table("baseline", "unit", "variable", *names, units=among)
         stored = np.stack(cell_matrices(cells, units, self.variables, *names))
         knee, (value, scale, season) = stored[0], np.split(stored[1:], [len(parts), 2 * len(parts)])
         value[2:] = np.where(np.isnan(knee), value[2:], np.arcsinh(value[2:] / knee))
-        return Usual(value, scale, season if seasons else np.zeros(value.shape), knee)
+        return Usual(value, scale, season, knee)
 
     def latent(self) -> Latent:
         rows = self.table("latent").rows_by_key("variable", named=True, unique=True)
@@ -150,16 +176,14 @@ class Results:
 
     def model(self) -> Model:
         """On the variables that the fit did not leave out."""
+        return self._cached("model", ["fit"], self._model)
+
+    def _model(self) -> Model:
         rows = self.table("barycenter", "variable", "center", "range").rows_by_key("variable", unique=True)
         arrays = arrays_of(self.table("model_arrays")) if self.has("model_arrays") else {}
         kept = [name for name in arrays.pop("variables", self.variables) if name in rows]
         center, width = np.array([rows[name] for name in kept]).T
-        pairs = self.table("covariance")
-        covariance = _square(pairs, "covariance", kept)
-        if "range_range" in pairs and pairs["range_range"].count():  # the monitoring model of format 2
-            cross, ranges = (_square(pairs, name, kept) for name in ("center_range", "range_range"))
-            joint = np.block([[covariance, cross], [cross.T, ranges]])
-            arrays = {"location": np.r_[center, width], "joint": joint}
+        covariance = _square(self.table("covariance"), "covariance", kept)
         latent = self.latent().select([self.variables.index(name) for name in kept])
         return restore(Metric(center, width, covariance, latent, kept), arrays)
 
@@ -190,6 +214,30 @@ class Results:
         )
         distance2 = np.fmax.reduce(distance2, axis=1, initial=0)
         return Explanation(values, center_part, range_part, cross_part, distance2, estimate, data)
+
+
+@dataclass(frozen=True)
+class ShownResults(Results):
+    """What a stored run shows: all of its units, each as it was judged, and the run's own model."""
+
+    run_id: int
+
+    @classmethod
+    def of(cls, catalog: Catalog, run_id: int) -> "ShownResults":
+        return cls(catalog, catalog.outputs_of(run_id), run_id)
+
+    def units(self) -> pl.DataFrame:
+        return self._cached("units", ["aggregate"], lambda: self.table("units", *UNIT_COLUMNS).sort("unit"))
+
+    def _read(self, name: str, columns: Sequence[str], units: pl.Series | None) -> pl.DataFrame:
+        if name in LEDGER_TABLES:
+            return ledger.read(self.catalog, self.run_id, name, columns, units)
+        is_published = name in UNIT_TABLES and name != "baseline_arrays"
+        read = self.catalog.published if is_published else self.catalog.read
+        return read(self._output_with(name), name, columns, units)
+
+    def _is_usable(self) -> pl.Expr:
+        return pl.lit(True)
 
 
 def _square(table: pl.DataFrame, name: str, variables: Sequence[str]) -> NDArray[np.float64]:

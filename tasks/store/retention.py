@@ -1,5 +1,6 @@
 """Removing old runs, and the outputs that no remaining run needs."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 import duckdb
@@ -7,60 +8,55 @@ import duckdb
 from _ivflow import duck
 from _ivflow.config.settings import Store
 from _ivflow.schemas import resource
-from _ivflow.schemas.tables import RECORD_TABLES, TABLES
-from _ivflow.tasks.store import bounds
-from _ivflow.tasks.store.catalog import record_table
+from _ivflow.schemas.tables import RECORD_TABLES
+from _ivflow.tasks.store import ledger
+from _ivflow.tasks.store.catalog import Catalog, record_table
 from _ivflow.tasks.store.folder import Folder
-from _ivflow.tasks.store.model import Output
+from _ivflow.tasks.store.journal import utc_now
 
-_FOR_PINNING = ("baseline_arrays", "model_arrays", "profiles", "seasons")
-_FOR_THE_NEXT_RUN = ("removed", "horizons", "readings")
-_MOST_FREE_SHARE = 0.3
-_MOST_FREE_IF_THINNING = 0.4  # each run then frees about as much as the next one fills
+_MOST_FREE_SHARE = 0.2
+_IS_UNSEEN = (
+    f"until_run <> {ledger.OPEN}"
+    " AND NOT EXISTS (FROM _store.runs WHERE from_run <= run_id AND run_id < until_run)"
+    " AND NOT EXISTS (FROM _store.behind_incidents b WHERE b.unit = ledger.unit AND b.scored_in = ledger.scored_in)"
+)
 
 
 def remove_old_runs(connection: duck.Connection, store: Store, pinned: int | None) -> int:
-    """Returns how many were removed. Runs beyond `keep_full_runs` keep only their flagged units."""
+    """Returns how many were removed."""
     old = duck.column(connection, resource("old_runs.sql"), {"keep": store.keep_runs, "pinned": pinned})
     _delete(connection, "run_id", old)
-    unused = duck.column(
-        connection, "SELECT output_id FROM _store.outputs ANTI JOIN _store.stage_runs USING (fingerprint)"
+    if old:
+        ledger.remove_entries(connection, _IS_UNSEEN)
+        _remove_unused_outputs(connection)
+    _drop_records(
+        connection, duck.column(connection, resource("old_records.sql"), {"keep": store.keep_records})
     )
-    expired = duck.column(connection, resource("old_records.sql"), {"keep": store.keep_records})
-    _drop_records(connection, unused + expired)
-    _delete(connection, "output_id", unused)
-    limits = {"keep": store.keep_full_runs, "pinned": pinned}
-    thinned = duck.column(connection, resource("old_outputs.sql"), limits) if store.keep_full_runs else []
-    for output_id in thinned:
-        _thin(connection, output_id)
-    if unused or thinned:
-        bounds.remove_unused(connection)
     return len(old)
 
 
-def _thin(connection: duck.Connection, output_id: int) -> None:
-    """Keep only the rows of the units that some run with this output has flagged."""
-    manifest = duck.scalar(connection, "SELECT manifest FROM _store.outputs WHERE output_id = ?", [output_id])
-    tables = Output.model_validate_json(manifest).tables
-    names = [name for name in tables if "unit" in TABLES[name].columns or name in _FOR_PINNING]
-    if "intervals" in names:
-        bounds.borrow_own(connection, output_id)
-        names = ["units", "borrowed", *(name for name in _FOR_THE_NEXT_RUN if name in tables)]
-    flagged = (
-        "SELECT unit FROM _store.run_outputs JOIN _store.verdicts USING (output_id) WHERE"
-        " verdict <> 'regular'"
-        f" AND run_id IN (SELECT run_id FROM _store.run_outputs WHERE output_id = {output_id})"
-    )
-    for name in names:
-        others = "" if name in (*_FOR_PINNING, *_FOR_THE_NEXT_RUN) else f"AND unit NOT IN ({flagged})"
-        connection.execute(f"DELETE FROM _store.{name} WHERE output_id = {output_id} {others}")
-    connection.execute("UPDATE _store.outputs SET thin = true WHERE output_id = ?", [output_id])
+def forget(catalog: Catalog, units: list[str]) -> None:
+    """Remove these units from every run. The next run then works out anew those that the source has."""
+    assert catalog.connection
+    catalog.rows("CREATE TEMP TABLE unwanted AS SELECT unnest(?::VARCHAR[]) AS unit", units)
+    ledger.remove_entries(catalog.connection, "unit IN (FROM unwanted)")
+    catalog.rows("DELETE FROM _store.changes WHERE unit IN (FROM unwanted)")
+    catalog.rows("INSERT INTO _store.forgotten VALUES (?, ?)", utc_now(), len(units))
+    _remove_unused_outputs(catalog.connection)
 
 
-def forget_if_thin(connection: duck.Connection, fingerprint: str) -> None:
-    """Remove an output that has only its flagged units left, so that it can be stored in full again."""
-    query = "SELECT output_id FROM _store.outputs WHERE fingerprint = ? AND thin"
-    _delete(connection, "output_id", duck.column(connection, query, [fingerprint]))
+def _remove_unused_outputs(connection: duck.Connection) -> None:
+    """An output that no run has is still needed while the ledger leads to it."""
+    unused = "SELECT output_id FROM _store.outputs ANTI JOIN _store.stage_runs USING (fingerprint)"
+    in_ledger = "".join(f" EXCEPT SELECT DISTINCT {stage}_id FROM _store.ledger" for stage in ledger.STAGES)
+    _drop_records(connection, duck.column(connection, f"{unused} WHERE records_in <> 'pruned'"))
+    remove_outputs(connection, duck.column(connection, unused + in_ledger))
+
+
+def remove_outputs(connection: duck.Connection, output_ids: list[int], keep: Collection[str] = ()) -> None:
+    """But not their rows in the tables `keep`."""
+    _drop_records(connection, output_ids)
+    _delete(connection, "output_id", output_ids, keep)
 
 
 def forget_lost_records(connection: duck.Connection, folder: Folder) -> list[int]:
@@ -72,16 +68,7 @@ def forget_lost_records(connection: duck.Connection, folder: Folder) -> list[int
     return duck.column(connection, query, [lost]) if lost else []
 
 
-def remove_output(connection: duck.Connection, fingerprint: str) -> None:
-    """Remove an output that was computed again. Runs point at its fingerprint, so they get the new one."""
-    old = duck.column(connection, "SELECT output_id FROM _store.outputs WHERE fingerprint = ?", [fingerprint])
-    _drop_records(connection, old)
-    _delete(connection, "output_id", old)
-    if old:
-        bounds.remove_unused(connection)
-
-
-def _delete(connection: duck.Connection, key: str, values: list[int]) -> None:
+def _delete(connection: duck.Connection, key: str, values: list[int], keep: Collection[str] = ()) -> None:
     """Delete the rows with these ids from every table that has the column `key`."""
     if not values:
         return
@@ -92,8 +79,7 @@ def _delete(connection: duck.Connection, key: str, values: list[int]) -> None:
     ).fetchall()
     for (table,) in tables:
         # A table of records may have a source column called run_id or output_id.
-        # Bounds outlive their output while another one borrows them.
-        if table != "bounds" and table.rpartition("_")[0] not in RECORD_TABLES:
+        if table not in keep and table.rpartition("_")[0] not in RECORD_TABLES:
             connection.execute(f"DELETE FROM _store.{table} WHERE {key} IN ({', '.join(map(str, values))})")
 
 
@@ -104,10 +90,10 @@ def _drop_records(connection: duck.Connection, output_ids: list[int]) -> None:
         connection.execute("UPDATE _store.outputs SET records_in = 'pruned' WHERE output_id = ?", [output_id])
 
 
-def is_wasteful(connection: duck.Connection, store: Store) -> bool:
+def is_wasteful(connection: duck.Connection) -> bool:
     query = "SELECT free_blocks, total_blocks FROM pragma_database_size() WHERE database_name = 'ivflow'"
     free, total = connection.sql(query).fetchall()[0]
-    return bool(free > (_MOST_FREE_IF_THINNING if store.keep_full_runs else _MOST_FREE_SHARE) * total)
+    return bool(free > _MOST_FREE_SHARE * total)
 
 
 def compact(connection: duck.Connection, target: Path) -> bool:

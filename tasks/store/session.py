@@ -24,12 +24,13 @@ from filelock import FileLock, Timeout
 from _ivflow import duck
 from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError, TransientError
+from _ivflow.schemas import resource
 from _ivflow.tasks.records.engine import memory_limit
 from _ivflow.tasks.store import access, blocks, database, journal, retention, views
 from _ivflow.tasks.store.blank import blank_database
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.folder import Folder, sync
-from _ivflow.tasks.store.model import Run, RunStatus
+from _ivflow.tasks.store.model import Run
 from _ivflow.tasks.store.publish import add_run
 from _ivflow.tasks.store.sizes import SIZES
 
@@ -69,15 +70,35 @@ class Session:
         files = [path.stat() for path in (self.path, *self.folder.root.rglob("*")) if path.is_file()]
         return sum({file.st_ino: file.st_size for file in files}.values())
 
-    def publish(self, settings: Settings, run: Run | None, *, compact: bool = False) -> int:
+    def killed_runs(self) -> list[Run]:
+        """Those that the database does not have yet."""
+        return [each for each in self.folder.noted_runs() if each.run_id > self._last_run]
+
+    def catch_up(self, settings: Settings) -> None:
+        """Record a killed run whose units the next must build on, since their records may be gone by now."""
+        stages = (stage for run in self.killed_runs() if run.bucketing for stage in run.stages)
+        if any(stage.stage == "aggregate" for stage in stages):
+            self.publish(settings, None)
+            self.catalog = self._stack.enter_context(open_catalog(self.path, settings.store.wait))
+            self._last_run = self.catalog.scalar("SELECT max(run_id) FROM _store.runs")
+
+    def publish(
+        self,
+        settings: Settings,
+        run: Run | None,
+        *,
+        compact: bool = False,
+        change: Callable[[Catalog], None] = lambda catalog: None,
+    ) -> int:
         """Record `run` and any killed runs, remove old runs, and show the result to readers.
 
-        The journal goes in too. `compact` rewrites the file. Returns how many runs were removed.
+        `change` is called with the new file before readers see it. The journal goes in after that.
+        `compact` rewrites the file. Returns how many runs were removed.
         """
-        noted = {each.run_id: each for each in self.folder.noted_runs() if each.run_id > self._last_run}
+        noted = {each.run_id: each for each in self.killed_runs()}
         if run:
             noted[run.run_id] = run
-        entries, draft = journal.waiting(self.folder), self._copy()
+        draft = self._copy()
         with database.attach(
             draft,
             read_only=False,
@@ -88,31 +109,23 @@ class Session:
             database.migrate(connection)
             views.create_fixed_views(connection)
             self.lost = retention.forget_lost_records(connection, self.folder)
-            # The newest run's largest tables wait for the room that thinning an older run frees.
-            later: list[str] = []
-            may_wait = (
-                run and run.status is RunStatus.SUCCEEDED and settings.store.keep_full_runs and self._last_run
-            )
             for each in noted.values():
-                add_run(connection, self.folder, each, later if may_wait and each is run else None)
-            journal.store(connection, journal.read(None, entries))
+                add_run(connection, self.folder, each)
+            views.show_latest_run(connection)
             removed = retention.remove_old_runs(connection, settings.store, settings.fit.from_run)
-            views.show_latest_run(connection, self.folder)
+            change(Catalog(connection, self.folder))
+            entries = journal.waiting(self.folder)
+            journal.store(connection, journal.read(None, entries))
+            views.create_source_views(connection, self.folder)
             # At a checkpoint DuckDB "vacuums": it rewrites tables to merge row groups that are partly empty.
             # That keeps a small file small, and frees the space of removed runs. In a large file with nothing
             # removed, it would only write the new tables a second time.
-            has_freed = removed or (settings.store.keep_full_runs and self._last_run)
-            if not has_freed and draft.stat().st_size > _LARGE_FILE:
+            if not removed and draft.stat().st_size > _LARGE_FILE:
                 connection.execute("SET max_vacuum_tasks = 0")
             connection.execute("COMMIT; CHECKPOINT")
-            if later:
-                connection.execute(";".join([*later, "CHECKPOINT"]))
-            # Parquet files stay even if their records are in the database too, since DuckDB would give
-            # durations and time zones back as other types.
-            query = "SELECT fingerprint FROM _store.outputs WHERE records_in <> 'pruned'"
-            needed = duck.column(connection, query)
+            needed = duck.column(connection, resource("needed_folders.sql"))
             compacted = draft.with_name("compacted.duckdb")
-            should_compact = compact or retention.is_wasteful(connection, settings.store)
+            should_compact = compact or (run and retention.is_wasteful(connection))
             if should_compact and retention.compact(connection, compacted):
                 draft = compacted
         self._replace(draft)

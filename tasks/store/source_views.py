@@ -11,7 +11,7 @@ from _ivflow import duck
 from _ivflow.schemas import resource
 from _ivflow.schemas.notes import RecordNotes
 from _ivflow.schemas.tables import UNIT_TABLES
-from _ivflow.tasks.store import archive
+from _ivflow.tasks.records.columns import TIME
 from _ivflow.tasks.store.catalog import record_table
 from _ivflow.tasks.store.model import Output
 
@@ -45,7 +45,9 @@ RECORD_VIEWS = {
     "records": RecordView("records", _STAGES[:1], _ORIGIN),
     "deduplicated": RecordView("records", _STAGES[:2], _ORIGIN),
     "assigned": RecordView("records", _STAGES, _ORIGIN),
-    "dropped": RecordView("dropped", _STAGES, {"stage": "VARCHAR", "reason": "VARCHAR", **_ORIGIN}),
+    "dropped": RecordView(
+        "dropped", (*_STAGES, "aggregate"), {"stage": "VARCHAR", "reason": "VARCHAR", **_ORIGIN}
+    ),
     "rejects": RecordView(
         "rejects",
         ("ingest",),
@@ -109,14 +111,17 @@ def _columns(connection: duck.Connection, view: RecordView, output: Output, sour
         return ", ".join(map(duck.name, view.columns))
     ours = [f"{duck.text(output.stage)} AS stage", "_reason AS reason"] if view.table == "dropped" else []
     reserved = {"run_id", "stage", "reason"} if ours else {"run_id"}
-    names = [name for name in connection.sql(f"FROM {source}").columns if name != "_reason"]
+    names = [name for name in connection.sql(f"FROM {source}").columns if name not in ("_reason", TIME)]
     ours += [f"{duck.name(name)} AS {alias(name, names, reserved)}" for name in names]
     return ", ".join([*ours, f"{record_id(output.noted(RecordNotes).record_id)} AS _record"])
 
 
 def unit_views(connection: duck.Connection, latest: int) -> list[str]:
     """The statements that make the view `units`, whose last columns are each run's unit columns."""
-    rows = f"FROM {archive.by_run('units', archive.exists(connection))}"
+    rows = (
+        "FROM (SELECT run_id, t.* FROM _store.shown l"
+        " JOIN _store.units t ON t.output_id = l.aggregate_id AND t.unit = l.unit)"
+    )
     selects, current = [], list(UNIT_COLUMNS)
     for names, has_time, runs in connection.sql(resource("unit_columns.sql")).fetchall():
         columns = [*UNIT_COLUMNS, *_key_columns(names, has_time)]

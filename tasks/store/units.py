@@ -16,18 +16,14 @@ _QUARTERS = {"Q1": "01", "Q2": "04", "Q3": "07", "Q4": "10"}
 
 
 def unit_table(cells: pl.LazyFrame, records: Sequence[Path], source: SourceNotes) -> pl.DataFrame:
-    """The units of the table of intervals `cells`, sorted.
-
-    Without the `records` behind them, a unit has as many records as its fullest variable has values,
-    and `keys` is null where the label does not tell them.
-    """
+    """The units of the table of intervals `cells`, which were made from these `records`, sorted."""
     units = cells.group_by("unit").agg(pl.col("n_records").max()).collect(engine="streaming").sort("unit")
-    has_counts = records and units["n_records"].count()  # a source of intervals has none
+    has_counts = units["n_records"].count()  # a source of intervals has none
     if has_counts and units["n_records"].sum() < scan(records).select(pl.len()).collect().item():
         units = units.with_columns(n_records=_count_records(units["unit"], records))
     units = _with_entity_and_bucket(units, source)
     units = units.with_columns(complete=True, keys=_keys_in_entity(len(source.unit)))
-    if not records or not units["keys"].has_nulls():
+    if not units["keys"].has_nulls():
         return units
     unclear = units.filter(pl.col("keys").is_null()).select("unit", "entity")
     return units.update(_keys_in_records(unclear, scan(records), source.unit), on="entity")
@@ -92,3 +88,9 @@ def _keys_in_records(units: pl.DataFrame, records: pl.LazyFrame, columns: Sequen
     renamed = pl.concat_str(*values, separator=_SEPARATOR) != pl.col("entity")
     first = found.sort(renamed, *values).unique("entity", keep="first")
     return first.select("entity", keys=pl.concat_list(*values))
+
+
+def within(units: pl.DataFrame, scopes: pl.DataFrame) -> pl.Series:
+    """Whether each unit is in the table `scopes`. One that was renamed to a label without a bucket always is."""
+    starts = units.select("entity").join(scopes, "entity", "left", maintain_order="left")["start"]
+    return (units["bucket"] >= starts).fill_null(False) | units["bucket"].is_null()

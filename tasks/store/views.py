@@ -15,8 +15,7 @@ from _ivflow import duck
 from _ivflow.errors import InputError
 from _ivflow.fingerprints import fingerprint
 from _ivflow.schemas import resource
-from _ivflow.schemas.tables import UNIT_TABLES
-from _ivflow.tasks.store import archive
+from _ivflow.schemas.tables import LEDGER_TABLES, UNIT_TABLES
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.source_views import (
     RECORD_VIEWS,
@@ -26,7 +25,7 @@ from _ivflow.tasks.store.source_views import (
     unit_views,
 )
 
-_WITHOUT_HISTORY = ("runs", "stage_runs", "alerts", "marks")
+_WITHOUT_HISTORY = ("runs", "stage_runs", "alerts", "marks", "alert_incidents", "incident_units")
 _WITH_SOURCE_COLUMNS = (*RECORD_VIEWS, "units")
 
 
@@ -45,28 +44,27 @@ def _comments() -> dict[str, Any]:
 def create_fixed_views(connection: duck.Connection) -> None:
     """The views whose columns do not depend on the source, and any table or column that they lack."""
     script = ["CREATE MACRO IF NOT EXISTS _store.latest() AS 0", resource("run_outputs.sql")]
-    by_run, has_archive = {}, archive.exists(connection)
-    archived = (*archive.OF_UNITS, *archive.OF_THE_MODEL) if has_archive else ()
-    script += [resource("archive.sql")] if has_archive else []
     for name, table in UNIT_TABLES.items():
-        stored = table.stored_as or name
-        script.append(f"CREATE TABLE IF NOT EXISTS _store.{stored} (output_id INTEGER NOT NULL)")
-        script += (
-            f"ALTER TABLE {place} ADD COLUMN IF NOT EXISTS {duck.name(each)} {column.type}"
-            for place in (f"_store.{stored}", f"_archive.{name}")[: 1 + (name in archived)]
-            for each, column in table.columns.items()
-        )
+        if name != "sources":
+            script.append(f"CREATE TABLE IF NOT EXISTS _store.{name} (output_id INTEGER NOT NULL)")
+            script += (
+                f"ALTER TABLE _store.{name} ADD COLUMN IF NOT EXISTS {duck.name(each)} {column.type}"
+                for each, column in table.columns.items()
+            )
+    script += [resource("ledger.sql"), resource("sources.sql")]
+    described = {}
+    for name, table in UNIT_TABLES.items():
         shown = ", ".join(f"t.{duck.name(own)} AS {duck.name(each)}" for each, own in table.shown.items())
-        if not shown:
-            continue
-        by_run[name] = f"(SELECT run_id, {shown} FROM {archive.by_run(name, has_archive)} t)"
-        if table.about:
-            script.append(f"CREATE OR REPLACE VIEW history.{name} AS {by_run[name]}")
-    script.append(resource("alert_columns.sql"))
-    script.append(resource("sources.sql"))
-    script.append(resource("intervals.sql"))
-    script.append(Template(resource("views.sql")).substitute(by_run))
-    script += _interactions(has_archive)
+        if stage := LEDGER_TABLES.get(name):
+            visible = "WHERE NOT is_hidden" if name == "intervals" else ""
+            described[name] = f"(SELECT output_id AS {stage}_id, {shown} FROM _store.{name} t {visible})"
+            rows = f"_store.shown l JOIN _store.{name} t ON t.output_id = l.{stage}_id AND t.unit = l.unit"
+        else:
+            rows = f"_store.run_outputs JOIN _store.{name} t USING (output_id)"
+            described[name] = f"(SELECT run_id, {shown} FROM {rows})"
+        if table.about and name != "sources":
+            script.append(f"CREATE OR REPLACE VIEW history.{name} AS SELECT run_id, {shown} FROM {rows}")
+    script += [Template(resource("views.sql")).substitute(described), resource("interactions.sql")]
     views = {name: about for name, about in _comments()["views"].items() if name not in _WITH_SOURCE_COLUMNS}
     for name, about in views.items():
         if name not in _WITHOUT_HISTORY:
@@ -78,26 +76,15 @@ def create_fixed_views(connection: duck.Connection) -> None:
     _create(connection, _state(connection), "fixed", list(views), script, lambda column: True)
 
 
-def _interactions(has_archive: bool) -> list[str]:
-    """An archived unit's are worked out with the model that scored it."""
-    query = Template(resource("interactions.sql"))
-    script = [query.substitute(schema="_store", outputs="_store.run_outputs")]
-    rows = "FROM _store.interactions"
-    if has_archive:
-        script.append(query.substitute(schema="_archive", outputs="_archive.run_outputs"))
-        rows += (
-            " UNION ALL SELECT s.run_id, i.* EXCLUDE (run_id)"
-            " FROM _archive.shown s JOIN _archive.interactions i ON i.run_id = s.output_id"
-            f" {archive.IF_SHOWN}"
-        )
-    return [*script, f"CREATE OR REPLACE VIEW history.interactions AS {rows}"]
-
-
-def show_latest_run(connection: duck.Connection, folder: Folder) -> None:
-    """Point `main` at the latest successful run, and update the views that have the source's columns."""
+def show_latest_run(connection: duck.Connection) -> None:
+    """Point `main` at the latest successful run."""
     query = "SELECT coalesce(max(run_id), 0) FROM _store.runs WHERE status = 'succeeded'"
-    latest = duck.scalar(connection, query)
-    connection.execute(f"CREATE OR REPLACE MACRO _store.latest() AS {latest}")
+    connection.execute(f"CREATE OR REPLACE MACRO _store.latest() AS {duck.scalar(connection, query)}")
+
+
+def create_source_views(connection: duck.Connection, folder: Folder) -> None:
+    """The views that have the source's columns."""
+    latest = duck.scalar(connection, "SELECT _store.latest()")
     # A view cannot ask where its own file is, so a client that has moved it must say so.
     here = f"coalesce(getvariable('ivflow_folder'), {duck.text(glob.escape(str(folder.root)))})"
     connection.execute(f"SET VARIABLE ivflow_folder = {duck.literal_path(folder.root)}")

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from _ivflow.tasks.store import archive
+from _ivflow.tasks.store import ledger
 from _ivflow.tasks.store.reader import open_reader
 from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS, amount
 
@@ -33,8 +33,7 @@ def read_findings(database: Path, run_id: int, most: int) -> Findings:
     with open_reader(database) as connection:
         counts = dict(
             connection.sql(
-                f"SELECT verdict, count(*) FROM {archive.by_run('verdicts', archive.exists(connection))}"
-                f" WHERE run_id = {run_id} GROUP BY 1 UNION ALL"
+                f"SELECT verdict, count(*) FROM {ledger.rows_of('verdicts', run_id)} GROUP BY 1 UNION ALL"
                 f" SELECT 'new', count(*) FROM history.changes WHERE run_id = {run_id} AND change = 'new'"
             ).fetchall()
         )
@@ -42,7 +41,8 @@ def read_findings(database: Path, run_id: int, most: int) -> Findings:
             "SELECT unit, o.verdict, distance2, change FROM history.outliers o"
             " LEFT JOIN (FROM history.changes WHERE change <> 'gone') USING (run_id, unit)"
             f" WHERE run_id = {run_id}"
-            f" QUALIFY row_number() OVER (PARTITION BY change = 'new' ORDER BY rank) <= {most} ORDER BY rank"
+            f" QUALIFY row_number() OVER (PARTITION BY change = 'new' ORDER BY distance2 DESC, rank) <= {most}"
+            " ORDER BY distance2 DESC, rank"
         ).fetchall()
         values = connection.execute(
             f"SELECT unit, variable, value FROM history.shapley WHERE run_id = {run_id} AND"

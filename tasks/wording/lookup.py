@@ -8,22 +8,15 @@ from _ivflow.config.baseline import period
 from _ivflow.config.source import bucket_size
 from _ivflow.errors import InputError
 from _ivflow.tasks.records.columns import plain
-from _ivflow.tasks.store import archive
-from _ivflow.tasks.store.database import format_version
+from _ivflow.tasks.store import ledger
 
 _INTERVALS = {"m": "minute", "h": "hour", "d": "day", "w": "week", "mo": "month", "q": "quarter", "y": "year"}
 
 
-def _rows(connection: duck.Connection, table: str, run_id: int) -> str:
-    return f"FROM {archive.by_run(table, archive.exists(connection))} WHERE run_id = {run_id}"
-
-
 def find_entity(connection: duck.Connection, run_id: int, name: str) -> str | None:
     """The entity with buckets that `name` means, whatever its letter case."""
-    if format_version(connection) < 2:
-        return None
-    units = _rows(connection, "units", run_id)
-    query = f"SELECT DISTINCT entity {units} AND bucket NOT NULL AND lower(entity) = lower(?)"
+    units = ledger.rows_of("units", run_id)
+    query = f"SELECT DISTINCT entity FROM {units} WHERE bucket NOT NULL AND lower(entity) = lower(?)"
     found: list[str] = [entity for (entity,) in connection.execute(query, [name]).fetchall()]
     return name if name in found else found[0] if len(found) == 1 else None
 
@@ -40,10 +33,10 @@ def bucket_holding(connection: duck.Connection, run_id: int, name: str) -> str |
         ).fetchall()
         count, unit = bucket_size(every)
         found = connection.execute(
-            f"SELECT unit FROM (SELECT unit, bucket {_rows(connection, 'units', run_id)} AND entity = $1)"
+            f"SELECT unit FROM (SELECT unit, bucket FROM {ledger.rows_of('units', run_id)} WHERE entity = $1)"
             f" LEFT JOIN (FROM history.scores WHERE run_id = {run_id}) s USING (unit, bucket)"
             f" WHERE bucket + INTERVAL {count} {_INTERVALS[unit]} > $2 AND (bucket < $3 OR bucket <= $2)"
-            " ORDER BY rank LIMIT 1",
+            " ORDER BY distance2 DESC LIMIT 1",
             [entity, start, end],
         ).fetchall()
         if not found:
@@ -53,10 +46,8 @@ def bucket_holding(connection: duck.Connection, run_id: int, name: str) -> str |
 
 
 def _refuse_unscored(connection: duck.Connection, run_id: int, unit: str) -> None:
-    if format_version(connection) < 2:
-        return
     for complete, count in connection.execute(
-        f"SELECT complete, n_records {_rows(connection, 'units', run_id)} AND unit = ?", [unit]
+        f"SELECT complete, n_records FROM {ledger.rows_of('units', run_id)} WHERE unit = ?", [unit]
     ).fetchall():
         why = "it is silent, with no values" if count == 0 else "its entity is too new for a baseline"
         why = why if complete else "its bucket is not complete"
@@ -65,13 +56,13 @@ def _refuse_unscored(connection: duck.Connection, run_id: int, unit: str) -> Non
 
 def find_unit(connection: duck.Connection, run_id: int, name: str) -> str:
     """The unit that `name` means: itself, the bucket that holds its time, or the only one spelt alike."""
-    units = _rows(connection, "verdicts", run_id)
-    if connection.sql(f"SELECT 1 {units} AND unit = {duck.text(name)}").fetchall():
+    units = ledger.rows_of("verdicts", run_id)
+    if connection.sql(f"SELECT 1 FROM {units} WHERE unit = {duck.text(name)}").fetchall():
         return name
     _refuse_unscored(connection, run_id, name)
     if holder := bucket_holding(connection, run_id, name):
         return find_unit(connection, run_id, holder)
-    query = f"SELECT unit {units} ORDER BY jaro_winkler_similarity(lower(unit), lower(?)) DESC, rank LIMIT 50"
+    query = f"SELECT unit FROM {units} ORDER BY jaro_winkler_similarity(lower(unit), lower(?)) DESC, rank LIMIT 50"
     near: list[str] = [unit for (unit,) in connection.execute(query, [name]).fetchall()]
     if (
         len(same := [unit for unit in near if plain(unit).replace(" ", "") == plain(name).replace(" ", "")])

@@ -45,19 +45,18 @@ def snapshot(settings: Settings, target: Path, wanted: Wanted | None = None) -> 
 
     now, last_scan = datetime.now(UTC), wanted.scan if wanted else None
     can_scan, is_file = address.kind in CHECKSUMS, address.kind == "file"
-    is_due = can_scan and (is_file or not last_scan or last_scan.at.date() != now.date())
     # Any other database may charge for reading its history, so only a forced run does, by fetching it all.
-    is_due |= bool(wanted and wanted.force_scan)
+    is_due = can_scan and (is_file or not last_scan or last_scan.at.date() != now.date())
     # Not every query can be a subquery, and its own faults show below. The other errors come from odd dates.
     with suppress(InputError, ValueError, OverflowError):
         if (wanted or can_scan) and (rows := Subquery.of(source, address.kind, run)):
-            if is_due and can_scan:  # before the rows are fetched, so that the next scan sees a write between
+            if is_due:  # before the rows are fetched, so that the next scan sees a write between
                 since = wanted.since if wanted and not is_file else None
                 scan = Scan(at=now, days=rows.digests(run), since=since)
             if wanted and (not is_due or (scan and last_scan)):
                 spans = spans_to_fetch(source, wanted, scan)
-                save(rows.narrowed_to(spans))
-                return replace(hashed(address.name, target), spans=spans, scan=scan)
-    if not save(source.query or "") and not wanted:
+                if save(rows.narrowed_to(spans)):  # or the newest rows were misdated, and have been removed
+                    return replace(hashed(address.name, target), spans=spans, scan=scan)
+    if not save(source.query or ""):
         raise InputError(f"{address.name}: the query returned no rows", "check source.query")
     return replace(hashed(address.name, target), scan=scan)

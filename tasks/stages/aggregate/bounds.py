@@ -32,8 +32,7 @@ class _Job:
     threads: int
     """For the variables of one partition."""
     budget: int
-    inside: bool
-    """Whether to store means and runners-up, which only a run with a baseline uses."""
+    tags: Sequence[str]
 
     @property
     def origin(self) -> list[str]:
@@ -55,24 +54,23 @@ class Totals:
 
 
 def write_intervals(
-    context: Context, draft: Draft, records: Records, variables: Sequence[Variable]
+    context: Context, draft: Draft, records: Records, variables: Sequence[Variable], tags: Sequence[str]
 ) -> Totals:
     engine, record_id = context.engine, context.layout.record_id
     used = [name for variable in variables for name in variable.columns]
     partitions = by_unit(records, ["_file", "_row", *filter(None, [record_id]), *used], engine)
     lower, upper = context.settings.aggregate.trim
-    inside = bool(context.settings.baseline) or "baseline" in context.pinned
-    job = _Job(
-        draft,
-        variables,
-        (lower, upper),
-        record_id,
-        engine.threads_for_each(partitions),
-        engine.budget,
-        inside,
-    )
+    threads = engine.threads_for_each(partitions)
+    job = _Job(draft, variables, (lower, upper), record_id, threads, engine.budget, tags)
     totals = engine.map("bounds", partial(_aggregate, job), partitions)
     return sum(totals[1:], totals[0])
+
+
+def tagged(cells: pl.DataFrame, tags: Sequence[str]) -> pl.DataFrame:
+    """Each unit of `cells` has a row for each tag's variable, in order."""
+    return cells.with_columns(
+        tag=pl.Series(tags).gather(np.arange(cells.height) % len(tags)), is_hidden=False
+    )
 
 
 def _bounds(job: _Job, partition: Partition) -> tuple[pl.Series, list[Bounds]]:
@@ -91,8 +89,8 @@ def _bounds(job: _Job, partition: Partition) -> tuple[pl.Series, list[Bounds]]:
             return map(variable.values, partition.pieces(variable.columns))
 
         if partition.giant is not None:
-            return streamed_bounds(pieces, job.trim, inside=job.inside)
-        return bounds_of_pieces(pieces(), groups, job.trim, inside=job.inside)
+            return streamed_bounds(pieces, job.trim, inside=True)
+        return bounds_of_pieces(pieces(), groups, job.trim, inside=True)
 
     spans = [each for each in job.variables if not each.is_aggregate]
     found = {spans[place].name: bounds for place, bounds in in_threads(of, spans, job.threads)}
@@ -111,7 +109,7 @@ def _aggregate(job: _Job, partition: Partition) -> Totals:
     lower, upper, count = stacked("lower"), stacked("upper"), stacked("count")
     behind = np.stack([stacked("lower_index"), stacked("upper_index")])
     totals = Totals(len(units), count.sum(axis=0), np.stack([each.latent_counts for each in bounds]))
-    inside = {name: stacked(name) for name in _INSIDE if job.inside}
+    inside = {name: stacked(name) for name in _INSIDE}
     bounds.clear()
     sources = {
         j: variable.columns[0]
@@ -142,7 +140,9 @@ def _aggregate(job: _Job, partition: Partition) -> Totals:
             source_upper=source[1],
             **{name: values[rows] for name, values in inside.items()},
         )
-        job.draft.write("intervals", table, partition.number * _PARTS_PER_PARTITION + number)
+        job.draft.write(
+            "intervals", tagged(table, job.tags), partition.number * _PARTS_PER_PARTITION + number
+        )
     return totals
 
 

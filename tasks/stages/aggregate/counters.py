@@ -16,10 +16,10 @@ from _ivflow import duck
 from _ivflow.errors import counted
 from _ivflow.schemas.notes import SourceNotes
 from _ivflow.tasks.context import Context
+from _ivflow.tasks.records.columns import TIME
 from _ivflow.tasks.records.engine import checkpoint
 from _ivflow.tasks.records.increases import GAP, REACH, REPEAT, RESET, increases
 from _ivflow.tasks.records.parts import (
-    COUNTER_TIME,
     POSITION,
     Part,
     Records,
@@ -42,35 +42,17 @@ class Increased:
     """For each counter, the number of readings that have no increase."""
     heard: Sequence[str] = ()
     """The units with such a reading. They are not silent, even if they have no other value."""
-    last_readings: Sequence[pl.DataFrame] = ()
-    """With `horizons`, the rows of the table `readings`."""
 
 
 def with_increases(
-    context: Context,
-    records: Records,
-    variables: Sequence[Variable],
-    keep: Sequence[str] = (),
-    *,
-    earlier: pl.DataFrame | None = None,
-    horizons: pl.DataFrame | None = None,
+    context: Context, records: Records, variables: Sequence[Variable], keep: Sequence[str] = ()
 ) -> Increased:
-    """The records keep only the columns that the variables need, and those in `keep`.
-
-    `earlier` has readings that come before the records, as the table `readings` does.
-    """
+    """The records keep only the columns that the variables need, and those in `keep`."""
     used = [name for variable in variables for name in variable.columns]
     if not (counters := [name for name in context.layout.counters if name in used]):
         return Increased(records)
     engine, source = context.engine, context.inputs["ingest"].noted(SourceNotes)
     readings = engine.map("collecting", partial(_readings, records, counters, source), records.parts)
-    if earlier is not None:
-        readings.append(_stored_readings(records, counters, earlier, scan(readings[0]).collect_schema()))
-    last = (
-        []
-        if horizons is None
-        else _last_readings(readings, counters, horizons, context.settings.source.every)
-    )
     found = engine.map("sorting", partial(_increases, records, readings, engine.budget), range(len(counters)))
     files = {name: paths for name, (paths, _) in zip(counters, found, strict=True)}
     names = ["_unit", "_file", "_row", *filter(None, [context.layout.record_id]), *used, *keep]
@@ -87,64 +69,19 @@ def with_increases(
         if said:
             context.warn(f'the counter "{name}" has no increase for {", ".join(said)}')
     heard = [unit for _, units in parts for unit in units]
-    return Increased(Records.of([path for path, _ in parts], records.scratch), unknown, heard, last)
+    return Increased(Records.of([path for path, _ in parts], records.scratch), unknown, heard)
 
 
 def _readings(records: Records, counters: Sequence[str], source: SourceNotes, part: Part) -> Path:
-    frame = records.read(part, ["_unit", COUNTER_TIME, POSITION, *counters])
+    frame = records.read(part, ["_unit", TIME, POSITION, *counters])
     units = frame.select(pl.col("_unit").unique()).with_columns(entity=entity_of(pl.col("_unit"), source))
     totals = {
         f"total_{number}": pl.when(pl.col(name).is_finite()).then(pl.col(name))
         for number, name in enumerate(counters)
     }
     entity = pl.col("_unit").replace_strict(units["_unit"], units["entity"], return_dtype=pl.String)
-    write_parquet(
-        frame.select(POSITION, entity=entity, time=COUNTER_TIME, **totals), path := records.temporary()
-    )
+    write_parquet(frame.select(POSITION, entity=entity, time=TIME, **totals), path := records.temporary())
     return path
-
-
-def _stored_readings(
-    records: Records, counters: Sequence[str], earlier: pl.DataFrame, schema: pl.Schema
-) -> Path:
-    """As `_readings` gives them, with a position that no record has."""
-    totals = {
-        f"total_{number}": pl.when(counter=name)
-        .then("total")
-        .cast(pl.Decimal(38, 0) if schema[f"total_{number}"].is_integer() else pl.Float64, strict=False)
-        for number, name in enumerate(counters)
-    }
-    rows = earlier.select(pl.lit(-1).alias(POSITION), "entity", "time", **totals).cast(schema)
-    write_parquet(rows, path := records.temporary())
-    return path
-
-
-def _last_readings(
-    readings: Sequence[Path], counters: Sequence[str], horizons: pl.DataFrame, every: str
-) -> list[pl.DataFrame]:
-    """The last few of an entity's settled readings, and of each later bucket, since any may settle next."""
-    bucket = pl.when(pl.col("time") >= pl.col("settled_before")).then(pl.col("time").dt.truncate(every))
-
-    def last_few(rows: pl.LazyFrame) -> pl.LazyFrame:
-        return rows.filter(
-            pl.col("time").rank("ordinal", descending=True).over("entity", "bucket") <= REACH + 1
-        )
-
-    found = []
-    for number, name in enumerate(counters):
-        parts = (
-            scan(path).select("entity", "time", total=pl.col(f"total_{number}")).drop_nulls()
-            for path in readings
-        )
-        own = [
-            last_few(each.join(horizons.lazy(), "entity").with_columns(bucket=bucket)).collect()
-            for each in parts
-        ]
-        rows = last_few(pl.concat(own).lazy()).select(
-            "entity", "time", pl.col("total").cast(pl.String), counter=pl.lit(name)
-        )
-        found.append(rows.collect())
-    return found
 
 
 def _increases(
@@ -163,7 +100,7 @@ def _increases(
         checkpoint()
         before = min(start, margin)
         found = increases(scan(ordered).slice(start - before, before + size + margin).collect())
-        found = found.slice(before, size).filter(pl.col(POSITION) >= 0)
+        found = found.slice(before, size)
         reasons.update(dict(found["unknown"].drop_nulls().value_counts().rows()))
         paths.append(records.temporary())
         write_parquet(found.select(POSITION, "increase").sort(POSITION), paths[-1], statistics=True)

@@ -12,6 +12,7 @@ from _ivflow.tasks.records.partitions import Partition
 from _ivflow.tasks.records.parts import Records
 from _ivflow.tasks.sources.inference.layout import Layout
 from _ivflow.tasks.sources.pairs import Pair
+from _ivflow.tasks.stages.aggregate.bounds import tagged
 from _ivflow.tasks.stages.aggregate.variables import Variable, check_count, choose_variables
 from _ivflow.tasks.store.matrices import cell_table, unit_chunks
 
@@ -63,7 +64,9 @@ def variables_of(context: Context, records: Records) -> list[Variable]:
     return choose_variables(configured, names, names)
 
 
-def write_intervals(context: Context, records: Records, variables: Sequence[Variable]) -> None:
+def write_intervals(
+    context: Context, records: Records, variables: Sequence[Variable], tags: Sequence[str]
+) -> None:
     layout, configured = context.layout, context.settings.variables
     paired = [name for pair in layout.pairs.values() for name in (pair.first, pair.second)]
     unused = [name for name in (*layout.measures, *layout.left_out) if name not in paired]
@@ -92,13 +95,9 @@ def write_intervals(context: Context, records: Records, variables: Sequence[Vari
     if (missing := np.isnan(ends[0]).sum(axis=0)).any():
         gaps = listed((f"{name} {count:,}" for name, count in zip(names, missing, strict=True) if count), 20)
         context.warn(f"intervals with a missing or non-finite bound among {len(units):,} units: {gaps}")
-    nothing = pl.lit(None, pl.String)
     for number, some in enumerate(unit_chunks(len(units), len(names))):
         table = cell_table(units[some], names, **dict(zip(_ENDS, ends[:, some], strict=True)))
-        table = table.with_columns(
-            n_records=pl.lit(None, pl.Int64), lower_record=nothing, upper_record=nothing
-        )
-        context.draft.write("intervals", table, number)
+        context.draft.write("intervals", tagged(table, tags), number)
 
 
 def _is_broken(layout: Layout, name: str) -> bool:

@@ -7,13 +7,11 @@ import polars as pl
 from _ivflow.errors import listed
 
 
-def doubts(units: pl.Series) -> Iterator[str]:
+def doubts(entities: pl.Series) -> Iterator[str]:
     plain = pl.col("unit").str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s\u{200b}]+", "")
-    table = units.to_frame("unit").with_columns(plain=plain)
-    # Without their buckets, since a label that is misspelt for a whole day has no twin on that day.
-    entities = units.str.replace(r" / \d{4}(-[\dQ][-\d: ]*)?$", "").unique().to_frame("unit")
+    table = entities.sort().to_frame("unit").with_columns(plain=plain)
     alike = (
-        entities.with_columns(plain=plain.str.strip_chars_end("."))
+        table.with_columns(plain=plain.str.strip_chars_end("."))
         .filter(pl.col("plain").is_duplicated())
         .sort("unit")
         .group_by("plain", maintain_order=True)

@@ -37,7 +37,7 @@ def odd_values(context: Context, cells: pl.LazyFrame, units: pl.DataFrame) -> It
 
 def _always_rising(bounds: pl.LazyFrame, units: pl.DataFrame) -> list[str]:
     """Judged by the first entity."""
-    own = units.filter(entity=units["entity"][0]).select("unit", "bucket").lazy()
+    own = units.filter(pl.col("entity") == pl.min("entity")).select("unit", "bucket").lazy()
     rises = pl.col("lower") > pl.col("upper").shift()
     found = (
         bounds.join(own, "unit")

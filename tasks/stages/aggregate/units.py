@@ -1,63 +1,44 @@
-"""Stores each unit's entity, bucket and number of records."""
+"""Marks the buckets that are not finished, and adds a unit for each silence."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from datetime import datetime
 
 import polars as pl
 
 from _ivflow.errors import listed
-from _ivflow.schemas.notes import AggregateNotes, SourceNotes
 from _ivflow.tasks.context import Context
-from _ivflow.tasks.records.parts import Records, scan
 from _ivflow.tasks.sources.values.buckets import bucket_labels
-from _ivflow.tasks.stages.aggregate.completeness import Coverage
-from _ivflow.tasks.store.draft import Draft
-from _ivflow.tasks.store.units import unit_table
+from _ivflow.tasks.stages.aggregate.completeness import coverage
+from _ivflow.tasks.store.results import SILENT
 from ivcore._baseline.silence import silent_buckets
 
 
-def cells_of(draft: Draft) -> pl.LazyFrame:
-    return scan(sorted((draft.folder / "intervals").iterdir()))
-
-
-def units_of(context: Context, draft: Draft, records: Records) -> pl.DataFrame:
-    """Those of the intervals that `draft` has so far, which were made from `records`."""
-    source = context.inputs["ingest"].noted(SourceNotes)
-    return unit_table(cells_of(draft), [part.path for part in records.parts], source)
-
-
-def watched(
-    context: Context,
-    units: pl.DataFrame,
-    notes: AggregateNotes,
-    heard: Sequence[str],
-    covered: Coverage,
-    settled: pl.DataFrame,
-) -> pl.DataFrame:
-    """With the unfinished buckets marked, and a unit without records for each silence.
-
-    The units in `heard` are not silent, whatever their cells hold.
-    The `settled` ones stay as complete as they were.
-    """
-    source = context.settings.source
-    # A count has a value even where every record is blank.
-    measured = [name for name in notes.variables if name not in notes.aggregates] or notes.variables
-    cells = cells_of(context.draft).filter(pl.col("variable").is_in(measured), pl.col("lower").is_not_null())
-    labels = cells.select("unit").unique().collect(engine="streaming")["unit"]
-    filled = pl.concat([labels, pl.Series(heard, dtype=pl.String)])
+def with_completeness(context: Context, units: pl.DataFrame) -> pl.DataFrame:
+    """A unit that has a `scored_in` stays complete, since its judgment stands."""
+    source, has_records = context.settings.source, pl.col("records").is_not_null()
+    # A silence before an entity's first records here began before them, and could not be found again.
+    is_early = (pl.col("bucket") < pl.col("bucket").filter(~SILENT).min().over("entity")).fill_null(False)
+    early, units = units.filter(SILENT & is_early), units.filter(~SILENT | (has_records & ~is_early))
+    if units.filter(has_records).is_empty():
+        return pl.concat([early, units])
+    covered = coverage(units.filter(has_records), source, context.now)
     spans = covered.spans.select("entity", "bucket", "wild", finished="complete")
     # A unit that `assign` has made need not be among the spans.
     elsewhere = pl.col("bucket").is_in(spans.filter("finished")["bucket"].unique().implode())
-    marked = units.join(spans, ["entity", "bucket"], "left", maintain_order="left").with_columns(
-        pl.col("wild").fill_null(False), complete=pl.coalesce("finished", elsewhere, True)
+    marked = units.join(spans, ["entity", "bucket"], "left").with_columns(
+        pl.col("wild").fill_null(False),
+        complete=pl.coalesce("finished", elsewhere, True) | pl.col("scored_in").is_not_null(),
+        n_records=pl.when(SILENT).then("records").otherwise("n_records"),
     )
-    marked = marked.update(settled.select("unit", "complete"), "unit")
-    if len(wild := marked.filter("wild")["unit"]):
-        context.warn(f"dated far from the other records, and so set aside: {listed(wild)}")
+    if len(wild := marked.filter("wild", ~pl.col("complete"))["unit"].sort()):
+        context.warn(f"dated in the future or far from the other records, and so set aside: {listed(wild)}")
     if len(unfinished := marked.filter(~pl.col("complete"), ~pl.col("wild"))["bucket"].unique().sort()):
         context.warn(f"not complete, and so not scored: {listed(bucket_labels(unfinished, source.every))}")
     due = {entity: max(reached, covered.through) for entity, reached in covered.reached.items()}
-    return with_silences(context, marked.select(units.columns), filled, covered.buckets, due)
+    filled = marked.filter("has_values")["unit"]
+    return pl.concat(
+        [early, with_silences(context, marked.select(units.columns), filled, covered.buckets, due)]
+    )
 
 
 def with_silences(
@@ -78,8 +59,13 @@ def with_silences(
         unit=silent["entity"] + " / " + label if context.layout.unit else label,
         n_records=pl.lit(0, pl.Int64),
         complete=True,
+        is_misdated=False,
     )
-    return pl.concat([units.join(silent, "unit", "anti"), silent.select(units.columns)]).sort("unit")
+    silent = silent.select(name for name in silent.columns if name in units)
+    # A unit whose records are all blank is silent too, and keeps what is known of them.
+    blank = units.join(silent, "unit", "semi").with_columns(n_records=pl.lit(0, pl.Int64))
+    rest = units.join(silent, "unit", "anti"), blank, silent.join(blank, "unit", "anti")
+    return pl.concat(rest, how="diagonal").sort("unit")
 
 
 def _silent(present: pl.DataFrame, buckets: pl.Series, due: Mapping[str, datetime]) -> pl.DataFrame:

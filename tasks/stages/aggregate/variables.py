@@ -82,6 +82,7 @@ def describe(context: Context, variables: Sequence[Variable]) -> AggregateNotes:
     definitions = Definitions(variables=meanings, trim=context.settings.aggregate.trim)
     aggregates = {each.name: found for each in variables if (found := each.expression.aggregate)}
     return AggregateNotes(
+        record_id=context.layout.record_id,
         variables=list(meanings),
         definitions=definitions,
         aggregates=list(aggregates),

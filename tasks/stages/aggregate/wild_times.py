@@ -25,6 +25,29 @@ def wild(spans: pl.DataFrame, every: str) -> pl.Series:
     return far.scatter(ahead, True)
 
 
+def left_behind(units: pl.DataFrame, source: pl.DataFrame, every: str) -> pl.DataFrame:
+    """Sets `is_misdated` for the stored units that lie beyond the `source`'s newest, and beyond an unusual gap.
+
+    Their file has been removed, so it had a wrong date. The silences in that gap go, since there were none.
+    """
+    bucket, newest = pl.col("bucket"), source["bucket"].max()
+    if newest is None:
+        return units
+    seen = units.filter(pl.col("records").is_not_null(), ~pl.col("is_misdated")).select(
+        bucket.unique().sort()
+    )
+    step = bucket.diff().dt.total_seconds() / window_seconds(every)
+    is_jump = step > step.filter(bucket <= newest).quantile(0.95, "higher") + 1.5
+    is_tail = pl.int_range(pl.len()) > pl.len() / 2
+    beyond = seen.filter(is_jump & is_tail & (bucket > newest))["bucket"].min()
+    if beyond is not None:
+        units = units.filter(
+            pl.col("records").is_not_null() | (bucket <= seen.filter(bucket < beyond)["bucket"].max())
+        )
+    is_misdated = (bucket > newest) & (pl.col("is_misdated") | (bucket >= pl.lit(beyond)))
+    return units.with_columns(is_misdated=is_misdated.fill_null(False))
+
+
 def _far_from_the_source(spans: pl.DataFrame, every: str) -> pl.Series:
     """The buckets at either end that a long gap cuts off, if they hold few records."""
     seen = spans.group_by("bucket").agg(pl.sum("records")).sort("bucket")

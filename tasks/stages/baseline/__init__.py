@@ -20,7 +20,6 @@ from _ivflow.tasks.stages.baseline.holidays import holiday_names
 from _ivflow.tasks.stages.baseline.profiles import load_baseline, store_baseline
 from _ivflow.tasks.stages.baseline.years import Learnt, Sample, learn, with_all_years
 from _ivflow.tasks.store.matrices import cell_matrices, cell_table, unit_chunks
-from _ivflow.tasks.store.results import SCORED
 from ivcore import Baseline, IntervalData, Residuals
 from ivcore._baseline.calendar import nearest_holiday
 from ivcore._baseline.estimator import describe_units
@@ -33,7 +32,8 @@ _AROUND_HOLIDAYS = timedelta(days=31)  # a holiday outside the data may have an 
 
 def run(context: Context) -> Result:
     results = context.results
-    data, units = results.intervals(with_means=True), results.units().filter(SCORED)
+    data = results.intervals(with_means=True)
+    units = results.units().filter(pl.col("unit").is_in(pl.Series(data.units, dtype=pl.String).implode()))
     cells = results.table("intervals", "unit", "variable", "n_records").cast({"n_records": pl.Float64})
     (sizes,) = cell_matrices(cells, units["unit"], data.variables, "n_records")
     del cells
@@ -59,7 +59,7 @@ def _learnt(
     years: Sample | None,
     holidays: dict[date, str],
 ) -> tuple[Residuals, BaselineNotes]:
-    """`years` has the archived units too, if holidays or a yearly season need them."""
+    """`years` has the older units too, if holidays or a yearly season need them."""
     settings, layout, units = context.settings.baseline, context.layout, sample.units
     assert settings
     by = settings.by if settings.by is not None else layout.unit if layout.time else []

@@ -1,4 +1,4 @@
-"""Holidays and yearly seasons come too seldom for `baseline.history`, so they are learnt from all years."""
+"""Where `baseline.history` is too short: for older units that need a score, holidays and yearly seasons."""
 
 import warnings
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import polars as pl
 from _ivflow.config.settings import Settings
 from _ivflow.schemas.notes import AggregateNotes
 from _ivflow.tasks.context import Context
-from _ivflow.tasks.stages.aggregate import stored_units
+from _ivflow.tasks.store import ledger
 from _ivflow.tasks.store.matrices import cell_matrices
 from _ivflow.tasks.store.results import SCORED, UNIT_COLUMNS
 from ivcore import Baseline, DataWarning, IntervalData, Residuals
@@ -27,6 +27,9 @@ class Sample:
     data: IntervalData
     units: pl.DataFrame
     sizes: Floats
+
+    def take(self, rows: Mask) -> "Sample":
+        return Sample(self.data.take(rows), self.units.filter(rows), self.sizes[rows])
 
 
 @dataclass(frozen=True)
@@ -45,36 +48,19 @@ def _has_yearly_season(settings: Settings) -> bool:
     return season == "year" or (season == "auto" and window_seconds(settings.source.every) > DAY)
 
 
-def needs_all_years(settings: Settings) -> bool:
-    own = settings.baseline
-    return bool(own and own.history and (own.holidays or _has_yearly_season(settings)))
-
-
 def with_all_years(context: Context, sample: Sample) -> Sample | None:
-    """The sample and the older units that suit today's settings. None if no such unit is needed or stored."""
-    if not needs_all_years(context.settings):
+    """The sample and all older units. None if no such unit is needed or stored."""
+    settings = context.settings
+    if not (
+        context.base and settings.baseline and (settings.baseline.holidays or _has_yearly_season(settings))
+    ):
         return None
     data, notes = sample.data, context.inputs["aggregate"].noted(AggregateNotes)
-    # The units that this run is about to archive are among the last one's, or else new to the store.
-    stored = pl.concat(
-        [stored_units.of_last_run(context, notes.dataset), stored_units.of_archive(context, notes.dataset)],
-        how="diagonal",
-    )
-    taken = pl.concat([context.results.table(name, "unit") for name in ("units", "removed")])
-    old = (
-        stored_units.with_kinds(context, stored, notes)
-        .filter(SCORED, "is_usable")
-        .join(taken, "unit", "anti")
-    )
-    if context.run:  # a backtest's night knows nothing of later buckets
-        old = old.filter(pl.col("bucket") < sample.units["bucket"].min())
-    cells = stored_units.cells_of_stored(context, old, notes.variables)
-    if whole := context.catalog.folder.output(notes.with_old_units or "none"):
-        new = context.catalog.read(whole, "units").filter(SCORED).join(sample.units, "unit", "anti")
-        old = pl.concat([old.join(new, "unit", "anti"), new], how="diagonal")
-        own = context.catalog.read(whole, "intervals").join(new, "unit", "semi")
-        cells = pl.concat([cells.join(new, "unit", "anti"), own], how="diagonal")
-    if old.is_empty():
+    stored = ledger.read(context.catalog, context.base.run.run_id, "units", UNIT_COLUMNS).filter(SCORED)
+    old = stored.join(context.results.table("scopes"), "entity").filter(pl.col("bucket") < pl.col("start"))
+    cells = ledger.read(context.catalog, context.base.run.run_id, "intervals", units=old["unit"])
+    cells = cells.filter(pl.col("tag").is_in(list(map(notes.tag, notes.variables))))
+    if (old := old.join(cells, "unit", "semi")).is_empty():
         return None
     cells = cells.cast({"n_records": pl.Float64})
     tables = cell_matrices(cells, old["unit"], data.variables, "lower", "upper", "mean", "n_records")
@@ -103,7 +89,11 @@ def learn(
     fit: Callable[[Sample], Baseline],
 ) -> Learnt:
     """`whose` has the label of each unit's baseline, and `years` is what `with_all_years` gave."""
-    if years is None:
+    is_recent = np.ones(sample.data.n_units, bool)
+    if context.layout.time:
+        starts = sample.units.join(context.results.table("scopes"), "entity", "left", maintain_order="left")
+        is_recent = (starts["bucket"] >= starts["learnt_from"]).fill_null(True).to_numpy()
+    if years is None and is_recent.all():
         baseline = fit(sample)
         return Learnt(baseline, baseline.residuals_, baseline._changing, baseline._settled)
     n, labels = sample.data.n_units, sample.units["unit"]
@@ -124,12 +114,17 @@ def learn(
         excluded[rows] = found.excluded[place]
         return baseline
 
-    rows = np.ones(n, bool)
-    if not _has_yearly_season(context.settings):  # then the other years serve only the days around holidays
-        own = judge(sample, rows)
+    rows, own = np.ones(n, bool), None
+    if not _has_yearly_season(
+        context.settings
+    ):  # then other years serve only old units, and those around holidays
+        own = judge(sample.take(is_recent), is_recent)
         days = special_days(sample.units["bucket"].dt.epoch("s").to_numpy(), own.step_, own.holidays or {})
-        rows = np.any([days.get(name, np.full(n, -1)) >= 0 for name in ("holiday", "near_holiday")], axis=0)
-    baseline = judge(years, rows)
+        rows = np.any(
+            [~is_recent, *(days[name] >= 0 for name in ("holiday", "near_holiday") if name in days)], axis=0
+        )
+    baseline = judge(years or sample, rows)
+    baseline = own if own and not own.holidays else baseline
     return Learnt(
         baseline, scored_residuals(sample.data, usual, whose.to_list(), excluded)[0], changing, settled
     )

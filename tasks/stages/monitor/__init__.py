@@ -4,6 +4,7 @@ The last step of alerting, delivery, is in `flows/alerting/`. It starts once the
 """
 
 from collections.abc import Sequence
+from datetime import timedelta
 
 import polars as pl
 from pydantic import BaseModel
@@ -13,8 +14,9 @@ from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import MonitorNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.stages.aggregate.completeness import coverage
+from _ivflow.tasks.stages.aggregate.wild_times import MOST_SKEW
 from _ivflow.tasks.stages.monitor import decide, find, group, marks, old, tell, upgrade
-from _ivflow.tasks.stages.monitor.window import alert_window, healed
+from _ivflow.tasks.stages.monitor.window import alert_window, rewound
 from _ivflow.tasks.store.journal import utc_now
 
 
@@ -25,52 +27,48 @@ def run(context: Context) -> Result:
     units, records = context.results.units(), context.inputs["ingest"].rows_out
     bucketing = f"{source.every} {source.timezone or 'as written'}" if source.time else None
     history = this_run.history.for_buckets(bucketing)
-    covered = coverage(context.results.times(), source, this_run.now) if source.time else None
-    last_run = healed(history.last_run, covered) if covered else history.last_run
-    if upgraded := upgrade.method_changed(context, last_run):
-        last_run = last_run.model_copy(update={"taken_over": upgrade.last_seen_bucket(last_run, units)})
+    last_run, earlier = history.last_run, history.of_kind("outlier", "silent")
 
     # Find what is wrong with the units, and with the source as a whole.
-    window = None
-    if covered:
+    window, withdrawn = None, []
+    if source.time:
+        covered = coverage(units.drop_nulls("records"), source, this_run.now)
+        judged = units.join(context.standing, "unit", "semi")["bucket"].sort().tail(1).to_list()
+        last_run = rewound(last_run, covered, *judged or [None])
+        skew = MOST_SKEW if last_run is history.last_run else timedelta()
+        withdrawn = group.withdrawn(earlier, max(covered.reached.values()) + skew)
         window = alert_window(covered, source.every, last_run, settings.window)
         units = find.units_due(context, units, covered, window)
-        staleness = find.stale_source(covered, window, settings.fresh_within, this_run.now)
+        staleness = find.stale_source(context, covered, window, settings.fresh_within)
     else:
         staleness = find.lost_records(records, this_run.history.last_run.records)
     anomalies = find.anomalies(context, settings, units)
     anomalies = marks.without_expected(anomalies, context)
 
     # Group it into incidents, which continue those of earlier runs.
-    earlier = history.of_kind("outlier", "silent")
     if window:
-        course = group.Course(
-            find.lingering(context.results, units), find.level_changes(context), context.marks
-        )
+        course = group.Course(find.lingering(context, units), find.level_changes(context), context.marks)
         groups = group.by_adjacent_buckets(anomalies, earlier, units, window, str(bucketing), course)
     else:
         groups = group.by_entity(anomalies, earlier, this_run, keep_open=bool(staleness))
-    archived = old.incidents(context, units, bucketing, history.incidents)
-    groups = old.apart_from(groups, archived)
+    older = old.incidents(context, units, history.incidents)
+    groups = old.apart_from(groups, older)
     of_source = group.stale_source(staleness, history.of_kind("stale"), this_run)
     of_source += group.skipped_files(context.layout.skipped, history.of_kind("failed"), this_run)
 
     # Decide which incidents need an alert now.
-    if upgraded and window:
-        for each in groups:
-            decide.take_over(each, window.of(each.incident.entity))
     alerts = [
         decide.entity_alert(
             each, window and window.of(each.incident.entity), this_run, tells_ends=settings.resolved
         )
         for each in groups
     ]
-    if upgraded and not window:  # their incidents now count as told, so later runs are silent too
-        unchanged = upgrade.unchanged_units(context, last_run, units)
+    if not window:  # their incidents now count as told, so later runs are silent too
+        unchanged = upgrade.already_judged(context, last_run, units)
         alerts = [each for each in alerts if each and each.entity not in unchanged]
     alerts += [decide.source_alert(each, this_run) for each in of_source]
 
-    incidents = [each.incident for each in groups] + of_source
+    incidents = [each.incident for each in groups] + withdrawn + of_source
     notes = MonitorNotes(
         alerting=this_run.alerting,
         run_id=this_run.run_id,
@@ -81,7 +79,6 @@ def run(context: Context) -> Result:
         records=records,
         destinations=settings.destinations,
         method=MONITORING_METHOD,
-        taken_over=last_run.taken_over,
     )
 
     # Add the ends, and join the alerts of an event. An end that only an upgrade brought about is not told.
@@ -96,7 +93,7 @@ def run(context: Context) -> Result:
         unit_columns=source.unit,
         tell_ends=settings.resolved and not (is_unchanged and last_run.method != MONITORING_METHOD),
     )
-    _write(context, "incidents", incidents + archived)
+    _write(context, "incidents", incidents + older)
     _write(context, "raised", final if this_run.alerting else [])
     return Result(units.height, sum(each.status == "open" for each in incidents), notes)
 

@@ -59,21 +59,6 @@ def entity_alert(group: Group, window: Window | None, run: RunInfo, *, tells_end
     return _raise_alert(incident, f"{subject} {change}{period}: {reasons}.", anomaly)
 
 
-def take_over(group: Group, window: Window) -> None:
-    """After a change of method, count what it now says of a told incident's old buckets as told.
-
-    Otherwise the next bucket of an unchanged fault would seem to have turned extreme, or to have a new cause.
-    """
-    incident = group.incident
-    old = [each for each in group.anomalies if each.bucket and window.is_taken_over(each.kind, each.bucket)]
-    if not (incident.told_through and old):
-        return
-    if any(each.verdict == "extreme" for each in old):
-        incident.told_verdict = "extreme"
-    if all(incident.told_variable not in each.drivers for each in old[-_BUCKETS_TO_TAKE_OVER:]):
-        incident.told_variable = old[-1].top_variable
-
-
 def _recent(group: Group, window: Window | None) -> list[Anomaly]:
     """Skip old buckets, and those that an earlier alert covered, even if their scores have changed."""
     if not window:
@@ -82,10 +67,7 @@ def _recent(group: Group, window: Window | None) -> list[Anomaly]:
     return [
         each
         for each in group.anomalies
-        if each.bucket
-        and each.bucket >= window.alert_from
-        and each.bucket > covered
-        and not window.is_taken_over(each.kind, each.bucket)
+        if each.bucket and each.bucket >= window.alert_from and each.bucket > covered
     ]
 
 

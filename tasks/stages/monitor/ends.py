@@ -10,20 +10,12 @@ from _ivflow.tasks.store.journal import Alert
 from _ivflow.tasks.wording.story import moment
 
 
-def due(
-    incidents: Sequence[Incident], earlier: Sequence[Incident], alerts: Sequence[Alert]
-) -> list[Incident]:
+def due(incidents: Sequence[Incident], alerts: Sequence[Alert]) -> list[Incident]:
     """The incidents that have ended since an alert told of them as open. `alerts` are this run's."""
     told_now = {each.incident_id for each in alerts}
-    # An earlier release did not record whether an end is awaited.
-    left_open = {
-        each.incident_id
-        for each in earlier
-        if each.awaits_end is None and each.told_through and not each.ended
-    }
     for each in incidents:
         is_told_open = each.incident_id in told_now and not each.ended
-        each.awaits_end = bool(each.awaits_end or is_told_open or each.incident_id in left_open)
+        each.awaits_end = bool(each.awaits_end or is_told_open)
     return [each for each in incidents if each.awaits_end and each.ended]
 
 

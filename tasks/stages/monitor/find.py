@@ -8,13 +8,14 @@ import polars as pl
 
 from _ivflow.config.alerts import Alerts, VariableRule
 from _ivflow.config.schedule import duration
-from _ivflow.errors import InputError, listed, suggest
+from _ivflow.errors import InputError, suggest
 from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, LevelChange
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.stages.aggregate.completeness import Coverage
 from _ivflow.tasks.stages.aggregate.units import with_silences
 from _ivflow.tasks.stages.monitor.window import Window
-from _ivflow.tasks.store.results import SILENT, Results
+from _ivflow.tasks.store import ledger
+from _ivflow.tasks.store.results import SILENT
 from _ivflow.tasks.wording.facts import Bounds, means, runners_up
 from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS, described, usual_for
 
@@ -42,6 +43,7 @@ class Anomaly:
     """For the drivers that were searched, a sentence and the leading segment."""
     bounds: dict[str, Bounds] = field(default_factory=dict)
     """The figures behind each driver's phrase."""
+    scored_in: int = 0
 
     def with_segment(self, name: str) -> str:
         """The phrase of a driver or a reason, and any sentence on its segments."""
@@ -69,12 +71,13 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
         Anomaly(unit, entity, bucket, "silent", reasons={"silent": "no values where it usually has some"})
         for unit, entity, bucket in units.filter(SILENT).select("unit", "entity", "bucket").rows()
     ]
-    flagged = results.table("explanations", "unit", "verdict").join(units, "unit")
+    flagged = context.judged("explanations", "unit", "verdict").join(units, "unit")
+    scored_in = _scored_in(context, flagged["unit"])
     cells = _main_cells(context, flagged["unit"]) if flagged.height else {}
-    measured_in = {row["variable"]: row.get("measured_in") for row in results.table("variables").to_dicts()}
+    measured_in = {row["variable"]: row["measured_in"] for row in results.table("variables").to_dicts()}
     notes = context.inputs["aggregate"].noted(AggregateNotes)
     searched = (
-        results.table("segment_summaries").rows_by_key("unit", named=True)
+        context.judged("segment_summaries", units=flagged["unit"]).rows_by_key("unit", named=True)
         if "segments" in context.inputs
         else {}
     )
@@ -93,7 +96,7 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
                 usual,
                 cell["scale"],
                 norm,
-                measured_in=measured_in[name],
+                measured_in=measured_in.get(name),
                 runners_up=runners_up(cell),
                 means=means(cell),
                 is_trimmed=notes.is_trimmed(name),
@@ -104,17 +107,40 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
         distance2 = main[0]["distance2"] if main else 0.0
         segments = {row["variable"]: (row["text"], row["segment"]) for row in searched.get(unit, ())}
         found.append(
-            Anomaly(unit, entity, bucket, "outlier", verdict, distance2, drivers, reasons, segments, figures)
+            Anomaly(
+                unit,
+                entity,
+                bucket,
+                "outlier",
+                verdict,
+                distance2,
+                drivers,
+                reasons,
+                segments,
+                figures,
+                scored_in[unit],
+            )
         )
     return found
 
 
-def lingering(results: Results, units: pl.DataFrame) -> pl.Series:
+def _scored_in(context: Context, units: pl.Series) -> dict[str, int]:
+    """A run that had nothing to do shows the judgments of an earlier one."""
+    assert context.run
+    own = ledger.scored_in(context.catalog, context.inputs["explain"]) or context.run.run_id
+    standing = context.standing
+    if context.scored is not None:
+        standing = standing.join(context.scored.to_frame(), "unit", "anti")
+    earlier = dict(standing.join(units.to_frame(), "unit").select("unit", "scored_in").rows())
+    return {unit: earlier.get(unit, own) for unit in units}
+
+
+def lingering(context: Context, units: pl.DataFrame) -> pl.Series:
     """The units that are not flagged, but are nearer to the cutoff than to their entity's median distance."""
-    scores = results.table("distances", "unit", "distance2").join(
-        results.table("verdicts", "unit", "verdict"), "unit"
+    scores = context.judged("distances", "unit", "distance2").join(
+        context.judged("verdicts", "unit", "verdict"), "unit"
     )
-    distance, cutoff = pl.col("distance2").sqrt(), results.thresholds().mild.other ** 0.5
+    distance, cutoff = pl.col("distance2").sqrt(), context.results.thresholds().mild.other ** 0.5
     is_near = distance > (distance.median().over("entity") + cutoff) / 2
     return scores.join(units, "unit").filter(pl.col("verdict") == "regular").filter(is_near)["unit"]
 
@@ -127,14 +153,14 @@ def level_changes(context: Context) -> list[LevelChange]:
 def _main_cells(context: Context, units: pl.Series) -> dict[Any, list[dict[str, Any]]]:
     """For each unit, the variables with the largest Shapley values, with their own and usual bounds."""
     results, key = context.results, ["unit", "variable"]
-    main = results.table("shapley", *key, "rank", "value", "distance2", units=units).filter(
+    main = context.judged("shapley", *key, "rank", "value", "distance2", units=units).filter(
         (pl.col("rank") == 1)
         | (pl.col("rank") <= MOST_DRIVERS) & (pl.col("value") >= LEAST_SHARE * pl.col("distance2"))
     )
     main = main.join(results.table("intervals", units=units), key)
-    main = main.join(results.table("cells", *key, "reading", units=units), key)
+    main = main.join(context.judged("cells", *key, "reading", units=units), key)
     if "baseline" in context.inputs:
-        main = main.join(results.table("baseline", units=units), key)
+        main = main.join(context.judged("baseline", units=units), key)
     else:
         estimate = results.estimate()
         typical = {
@@ -165,20 +191,18 @@ def _passes(bounds: Bounds, rule: VariableRule | None) -> bool:
 
 def units_due(context: Context, units: pl.DataFrame, covered: Coverage, window: Window) -> pl.DataFrame:
     """The complete units, with each entity's silences up to the bucket that is due from it by now."""
-    future = units.join(covered.spans.filter("wild"), ["entity", "bucket"], "semi").filter("complete")["unit"]
-    if len(future):
-        context.warn(f"dated in the future, and so raising no alert: {listed(future)}")
-    heard = units.filter(~SILENT, ~pl.col("unit").is_in(future.implode()))
+    heard = units.filter(~SILENT)
     due = {entity: own.newest for entity, own in window.entities.items()}
     buckets = covered.buckets_until(max(due.values()), window.every)
     return with_silences(context, heard, heard["unit"], buckets, due).filter("complete")
 
 
-def stale_source(covered: Coverage, window: Window, fresh_within: str | None, now: datetime) -> str | None:
+def stale_source(context: Context, covered: Coverage, window: Window, fresh_within: str | None) -> str | None:
     """A sentence on why a source with a time column is stale, or None if it is not."""
-    if window.newest < window.newest_before:
+    ends, now = context.inputs["aggregate"].noted(AggregateNotes).source_ends, context.now
+    if ends and ends < window.newest_before:
         return (
-            f"It has shrunk: its buckets are complete up to {window.newest:%Y-%m-%d %H:%M}, and were up to"
+            f"It has shrunk: its buckets go up to {ends:%Y-%m-%d %H:%M}, and were complete up to"
             f" {window.newest_before:%Y-%m-%d %H:%M}."
         )
     times = covered.spans.filter(~pl.col("wild"))["last"]

@@ -64,12 +64,19 @@ def by_adjacent_buckets(
 ) -> list[Group]:
     """With a time column, an incident is a run of anomalies of one kind in an entity's successive units."""
     series: dict[tuple[str | None, str], list[Group]] = defaultdict(list)
+    taken = {each.incident_id for each in earlier if each.is_withdrawn}
+
+    def new_group(kind: str, entity: str, start: datetime) -> Group:
+        name = short_id(kind, entity, bucketing, start)
+        while name in taken:
+            name = short_id(name)
+        series[entity, kind].append(Group(_new_incident(name, kind, entity, start)))
+        return series[entity, kind][-1]
+
     for each in anomalies:
-        own = series[each.entity, each.kind]
         if each.bucket:
-            name = short_id(each.kind, each.entity, bucketing, each.bucket)
-            own.append(Group(_new_incident(name, each.kind, each.entity, each.bucket), [each]))
-    for incident in earlier:
+            new_group(each.kind, each.entity, each.bucket).anomalies.append(each)
+    for incident in (each for each in earlier if not each.is_withdrawn):
         series[incident.entity, incident.kind].append(Group(incident))
     affected = units.filter(pl.col("entity").is_in([entity for entity, _ in series])).drop_nulls("bucket")
     timelines = dict(affected.group_by("entity").agg(pl.col("bucket").sort()).rows())
@@ -83,9 +90,7 @@ def by_adjacent_buckets(
         if early and any(
             each.incident.started <= early[-1] and each.incident.through >= change.started for each in own
         ):
-            name = short_id("outlier", change.entity, bucketing, change.started)
-            own.append(Group(_new_incident(name, "outlier", change.entity, change.started)))
-            own[-1].incident.through = change.through
+            new_group("outlier", change.entity, change.started).incident.through = change.through
     steps = {(each.entity, each.through) for each in course.level_changes}
     settled = {(each.entity, each.through) for each in course.level_changes if each.is_settled}
     last_buckets = course.last_buckets()
@@ -96,7 +101,7 @@ def by_adjacent_buckets(
         ends = last_buckets[entity] if kind == "outlier" else set()
         if kind == "outlier":
             decisive = [bucket for bucket in timeline if (entity, bucket) not in lingering]
-        for group in _merge_adjacent(own, decisive, window, ends):
+        for group in _merge_adjacent(own, decisive, ends):
             incident = group.incident
             spanned = bisect_right(timeline, incident.through) - bisect_left(timeline, incident.started)
             incident.buckets = max(incident.buckets, spanned)
@@ -112,9 +117,7 @@ def by_adjacent_buckets(
     return groups
 
 
-def _merge_adjacent(
-    groups: list[Group], timeline: list[datetime], window: Window, ends: set[datetime]
-) -> list[Group]:
+def _merge_adjacent(groups: list[Group], timeline: list[datetime], ends: set[datetime]) -> list[Group]:
     """Merge groups that have no bucket of `timeline` between them, unless the first stops at one of `ends`.
 
     An incident that has had an alert keeps its id and its start, and two of those are never merged.
@@ -126,7 +129,6 @@ def _merge_adjacent(
             not last
             or bisect_left(timeline, incident.started) > bisect_right(timeline, last.through)
             or any(last.through == end < incident.started for end in ends)
-            or _stay_apart(last, incident, window)
         ):
             merged.append(group)
         elif not incident.told_through:
@@ -138,15 +140,6 @@ def _merge_adjacent(
         else:
             merged.append(group)
     return merged
-
-
-def _stay_apart(first: Incident, second: Incident, window: Window) -> bool:
-    """An incident that has had an alert does not grow into buckets that an earlier method had judged.
-
-    So it stays as it was told, and a new fault that follows those buckets gets an alert of its own.
-    """
-    is_told = bool(first.told_through or second.told_through)
-    return is_told and second.started > first.through and window.is_taken_over(second.kind, second.started)
 
 
 def by_entity(
@@ -166,6 +159,15 @@ def by_entity(
         group.incident.set_end(None if group.anomalies or keep_open else run.now)
         _summarise(group)
     return groups
+
+
+def withdrawn(earlier: list[Incident], end: datetime) -> list[Incident]:
+    """Those that go past the `end` of all buckets, since theirs were misdated or forgotten. They are closed."""
+    for each in earlier:
+        if each.through > end:
+            each.is_withdrawn = True
+            each.set_end(each.through)
+    return [each for each in earlier if each.is_withdrawn]
 
 
 def stale_source(cause: str | None, earlier: list[Incident], run: RunInfo) -> list[Incident]:
@@ -204,13 +206,19 @@ def _summarise(group: Group) -> None:
     incident = group.incident
     if incident.kind == "silent":
         incident.text = "No values where it usually has some."
-    elif group.anomalies and not incident.told_through:
+        return
+    judgments = {each.unit: each.scored_in for each in group.anomalies}
+    incident.set_judgments(
+        judgments | incident.judgments if incident.told_through else judgments or incident.judgments
+    )
+    if group.anomalies and not incident.told_through:
         describe(incident, max(group.anomalies, key=lambda each: each.distance2 or 0))
 
 
 def describe(incident: Incident, peak: Anomaly) -> None:
     top = peak.top_variable
     incident.peak_unit, incident.verdict, incident.distance2 = peak.unit, peak.verdict, peak.distance2
+    incident.set_judgments(incident.judgments | ({peak.unit: peak.scored_in} if peak.scored_in else {}))
     incident.top_variable, incident.moves = top, json.dumps(peak.moves)
     incident.text = "" if top is None else f"{peak.with_segment(top)}."
     incident.segment = peak.segments[top][1] if top in peak.segments else None

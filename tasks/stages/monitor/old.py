@@ -1,37 +1,27 @@
-"""The incidents of archived buckets, which cannot be found again from a run's own units."""
+"""The incidents that are older than a run's scope, and so cannot be found again from its units."""
 
 from collections.abc import Sequence
 from datetime import datetime
 
 import polars as pl
 
-from _ivflow.schemas.contracts import polars_schema
-from _ivflow.schemas.notes import MonitorNotes
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.stages.monitor.group import Group
+from _ivflow.tasks.store import ledger
 from _ivflow.tasks.store.alert_history import Incident
 
 
-def incidents(
-    context: Context, units: pl.DataFrame, bucketing: str | None, told: Sequence[Incident]
-) -> list[Incident]:
-    """The last run's, and those of this run's old periods. Those in `told` are left out."""
-    if not context.base:
+def incidents(context: Context, units: pl.DataFrame, told: Sequence[Incident]) -> list[Incident]:
+    """The last run's. Those in `told` are left out."""
+    base = context.base
+    if not (base and base.scored and "monitor" in base.scored.outputs):
         return []
-    assert context.run
-    found, read = polars_schema("incidents").to_frame(), context.catalog.read
-    last = context.base.run.outputs.get("monitor")
-    if last and last.noted(MonitorNotes).buckets == bucketing and context.has_same_source:
-        starts = units.group_by("entity").agg(start=pl.min("bucket"))
-        rows = read(last, "incidents").drop_nulls(["entity", "ended"]).join(starts, "entity", "left")
-        rows = rows.filter((pl.col("started") < pl.col("start")).fill_null(True)).drop("start")
-        found = pl.concat([found, rows], how="diagonal")
-    for period in (each for each in context.run.periods if "monitor" in each):
-        own = read(period["aggregate"], "units").join(read(period["aggregate"], "renewed"), "unit", "semi")
-        own, key = own.select("entity", started="bucket"), ["entity", "started"]
-        rows = read(period["monitor"], "incidents").join(own, key, "semi")
-        rows = rows.with_columns(ended=pl.col("through"), status=pl.lit("closed"))
-        found = pl.concat([found.join(own, key, "anti"), rows], how="diagonal")
+    starts = units.group_by("entity").agg(start=pl.min("bucket"))
+    found = context.catalog.read(base.scored.outputs["monitor"], "incidents").drop_nulls(["entity", "ended"])
+    found = found.join(starts, "entity", "left").filter((pl.col("started") < pl.col("start")).fill_null(True))
+    if base.forgotten:
+        stored = ledger.read(context.catalog, base.run.run_id, "units", ["entity", "bucket"])
+        found = found.join(stored.rename({"bucket": "started"}), ["entity", "started"], "semi")
     spans: dict[tuple[str | None, str], list[Incident]] = {}
     for each in told:
         spans.setdefault((each.entity, each.kind), []).append(each)

@@ -75,7 +75,7 @@ def final_alerts(
                 continue
         final += map(_single, drafts)
 
-    ended = ends.due(incidents, earlier, alerts)
+    ended = ends.due(incidents, alerts)
     for event, drafts in _by_event([draft(ends.alert(each, every, last_values)) for each in ended]).items():
         ongoing = [each for each in members.get(event or "", []) if each.told_in_event and not each.ended]
         closed = [each.incident for each in drafts]

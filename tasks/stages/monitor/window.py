@@ -15,10 +15,10 @@ import polars as pl
 from _ivflow.config.schedule import duration
 from _ivflow.schemas.notes import MonitorNotes, Progress
 from _ivflow.tasks.stages.aggregate.completeness import Coverage
-from _ivflow.tasks.stages.aggregate.wild_times import FEW_RECORDS, MOST_SKEW
+from _ivflow.tasks.stages.aggregate.wild_times import MOST_SKEW
 
 # Late records and a refit may still change the verdicts of this many buckets.
-_RECENT_BUCKETS = 3
+RECENT_BUCKETS = 3
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,6 @@ class Window:
     """An incident whose last bucket is older than this is closed."""
     alert_from: datetime
     """Buckets older than this raise no alert."""
-    taken_over: datetime
-    """The last bucket that an earlier version of the method had judged, or `datetime.min`."""
     entities: dict[str, "Window"] = field(default_factory=dict)
     progress: dict[str, Progress] = field(default_factory=dict)
     """What the next run must know of each entity."""
@@ -42,9 +40,6 @@ class Window:
     def of(self, entity: str | None) -> "Window":
         """The entity's own window, or the source's if it has none."""
         return self.entities.get(entity or "", self)
-
-    def is_taken_over(self, kind: str, bucket: datetime) -> bool:
-        return kind in ("outlier", "silent") and bucket <= self.taken_over
 
 
 @dataclass(frozen=True)
@@ -60,23 +55,16 @@ class _Buckets:
         return self.starts[min(max(place, 0), len(self.starts) - 1)]
 
 
-def healed(last_run: MonitorNotes, covered: Coverage) -> MonitorNotes:
-    """Moves back a `through` that a wild time has pushed past all records, to where that run's records ended.
+def rewound(last_run: MonitorNotes, covered: Coverage, judged: datetime | None) -> MonitorNotes:
+    """Moves back a `through` that is past all buckets, since the last ones were misdated or forgotten.
 
-    Otherwise the source would seem to have shrunk, and no fault would be told until that time.
+    Otherwise no fault would be told until that time. `judged` is the newest bucket that still has its judgment.
     """
-    through = last_run.through
-    if not through or through <= max(covered.reached.values()):
+    if not last_run.through or last_run.through <= max(covered.reached.values()):
         return last_run
-    counts = covered.spans.filter(~pl.col("wild")).group_by("bucket").agg(pl.sum("records")).sort("bucket")
-    is_future = last_run.at and through > last_run.at + MOST_SKEW
-    has_lost_none = covered.spans["records"].sum() >= last_run.records - FEW_RECORDS
-    if not (is_future or (has_lost_none and not last_run.entities)):
-        return last_run
-    had = counts.filter(pl.col("records").cum_sum() <= last_run.records)["bucket"].to_list()
-    through = min([covered.through, *had[-1:]])
-    taken_over = last_run.taken_over and min(last_run.taken_over, through)
-    return last_run.model_copy(update={"through": through, "taken_over": taken_over, "entities": {}})
+    return last_run.model_copy(
+        update={"through": min(covered.through, judged or datetime.max), "entities": {}}
+    )
 
 
 def alert_window(covered: Coverage, every: str, last_run: MonitorNotes, limit: str | None) -> Window:
@@ -87,7 +75,7 @@ def alert_window(covered: Coverage, every: str, last_run: MonitorNotes, limit: s
     end = max(covered.reached.values()) + MOST_SKEW  # as far as a clock that is ahead may be due
     buckets, known = _Buckets(covered.buckets_until(end, every).to_list()), last_run.entities
     reached = {entity: buckets.place(time) for entity, time in covered.reached.items()}
-    now, has_shrunk = _source_clock(covered, buckets, reached, last_run)
+    now = _source_clock(covered, buckets, reached, last_run)
     before = buckets.place(last_run.through) if last_run.through else now
     delivered = _delivered_late(covered, buckets, reached, known, before)
     is_lateness_rare = 2 * sum(place >= now for place in reached.values()) >= sum(
@@ -95,11 +83,11 @@ def alert_window(covered: Coverage, every: str, last_run: MonitorNotes, limit: s
     )
 
     def window(newest: int, seen: int, first: int) -> Window:
-        alert_from = buckets.at(min(first, seen - _RECENT_BUCKETS + 1))
+        alert_from = buckets.at(min(first, seen - RECENT_BUCKETS + 1))
         if limit:
             alert_from = max(alert_from, buckets.at(buckets.place(buckets.at(newest) - duration(limit)) + 1))
-        open_from, taken_over = buckets.at(newest - _RECENT_BUCKETS + 1), last_run.taken_over or datetime.min
-        return Window(every, buckets.at(newest), buckets.at(seen), open_from, alert_from, taken_over)
+        open_from = buckets.at(newest - RECENT_BUCKETS + 1)
+        return Window(every, buckets.at(newest), buckets.at(seen), open_from, alert_from)
 
     entities, progress = {}, {}
     for entity, place in reached.items():
@@ -115,7 +103,7 @@ def alert_window(covered: Coverage, every: str, last_run: MonitorNotes, limit: s
         due = max(place, now - lag)
         if earlier:
             seen = buckets.place(earlier.seen)
-        elif last_run.through and not known:  # that run had one clock for all entities
+        elif last_run.through and not known:  # only the source's clock is known
             seen = min(before, max(place, now))
         else:
             seen = min(before, due) if known else due
@@ -124,27 +112,21 @@ def alert_window(covered: Coverage, every: str, last_run: MonitorNotes, limit: s
         progress[entity] = Progress(reached=covered.reached[entity], seen=buckets.at(seen), lag=lag)
 
     whole = replace(window(now, before, before), entities=entities, progress=progress)
-    if has_shrunk and last_run.through:
-        return replace(whole, newest_before=last_run.through, progress=known)
     return replace(whole, newest_before=min(whole.newest_before, whole.newest))
 
 
 def _source_clock(
     covered: Coverage, buckets: _Buckets, reached: Mapping[str, int], last_run: MonitorNotes
-) -> tuple[int, bool]:
-    """The place that the source has reached, and whether that is earlier than in the last run.
+) -> int:
+    """The place that the source has reached.
 
     It is the median among the entities that have new records, once their usual lags are allowed for.
     """
     known, unaided = last_run.entities, buckets.place(covered.through)
-    if not last_run.through:
-        return unaided, False
+    if not (last_run.through and known):
+        return unaided
     lags = {entity: known[entity].lag if entity in known else 0 for entity in reached}
     furthest = max(place + min(lags[entity], 0) for entity, place in reached.items())
-    if max(covered.reached.values()) < last_run.through or furthest < buckets.place(last_run.through):
-        return unaided, True
-    if not known:
-        return unaided, False
     moved = [
         each for each, time in covered.reached.items() if each not in known or time > known[each].reached
     ]
@@ -152,7 +134,7 @@ def _source_clock(
     if moved:
         places.append(min(median_low(reached[each] + lags[each] for each in moved), furthest))
         places.append(buckets.place(median_low(covered.reached[each] for each in moved) - MOST_SKEW))
-    return max(places), False
+    return max(places)
 
 
 def _delivered_late(

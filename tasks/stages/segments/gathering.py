@@ -8,7 +8,8 @@ from pathlib import Path
 import polars as pl
 
 from _ivflow.tasks.context import Context
-from _ivflow.tasks.records.parts import COUNTER_TIME, Part, Records, columns, scan, write_parquet
+from _ivflow.tasks.records.columns import TIME
+from _ivflow.tasks.records.parts import Part, Records, columns, scan, write_parquet
 from _ivflow.tasks.stages.aggregate.counters import with_increases
 from _ivflow.tasks.stages.aggregate.variables import Variable
 from _ivflow.tasks.stages.segments.questions import Question
@@ -48,7 +49,7 @@ def gather(
     wanted = units.filter(pl.col("unit").is_in(list(set().union(*(each.units for each in batches)))))
     if set(names) & set(context.layout.counters):  # an increase depends on the entity's other readings
         related = set(units.join(wanted, "entity", "semi")["unit"])
-        origin = ["_file", "_row", COUNTER_TIME, *filter(None, [context.layout.record_id])]
+        origin = ["_file", "_row", TIME, *filter(None, [context.layout.record_id])]
         (paths,) = _copied(context, records, records.parts, [*names, *origin], [related])
         quiet = replace(context, warnings=[])  # aggregate has told of the resets and gaps
         records = with_increases(quiet, Records.of(paths, records.scratch), variables, names).records

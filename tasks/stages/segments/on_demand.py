@@ -21,7 +21,7 @@ from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.reader import open_reader
-from _ivflow.tasks.store.results import Results
+from _ivflow.tasks.store.results import ShownResults
 from _ivflow.tasks.wording.lookup import bucket_holding, find_unit
 
 
@@ -52,9 +52,10 @@ def segments_of(
         if units["n_records"].has_nulls():
             raise InputError(NEEDS_RECORDS)
         _require_records(catalog, run_id, outputs)
-        if unit not in units["unit"] or unit in Results(catalog, outputs).without_records():
+        results = ShownResults(catalog, outputs, run_id)
+        if unit in results.without_records():
             raise InputError(
-                f'no segments for "{unit}": it is older than baseline.history, or its records are gone',
+                f'no segments for "{unit}": its records are gone',
                 "the view segments has any that were found at the time",
             )
         config = json.loads(catalog.scalar("SELECT config FROM _store.runs WHERE run_id = ?", run_id))
@@ -64,6 +65,7 @@ def segments_of(
         context = Context(
             settings.model_copy(update=then), (), outputs, catalog, engine, Draft(Path(scratch)), {}, None
         )
+        vars(context)["results"] = results  # all of the run's units, and not only those that it scored
         records = context.records()
         columns, variables = segment_columns(context, records), variables_of(context, records.source_columns)
         if variable and variable not in variables:
@@ -103,14 +105,8 @@ def _find(
     for number, status in runs:
         if found and number < found[0][0]:
             break
-        stored = catalog.rows(
-            "SELECT o.stage, manifest FROM _store.stage_runs JOIN _store.outputs o USING (fingerprint)"
-            " WHERE run_id = ? AND status IN ('ran', 'reused') ORDER BY position",
-            number,
-        )
-        outputs = {stage: Output.model_validate_json(manifest) for stage, manifest in stored}
-        catalog.require_full(number, "segments")
-        units = Results(catalog, outputs).units()
+        results = ShownResults.of(catalog, number)
+        outputs, units = dict(results.outputs), results.units()
         if name in units["unit"]:
             return number, outputs, units, name
         found.append((number, outputs, units, status))

@@ -1,0 +1,94 @@
+"""How a run with a time column builds on the last: what it reuses, scores again, and fetches."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime, timedelta
+from typing import Any
+
+from _ivflow.config.schedule import duration
+from _ivflow.config.selection import Selection
+from _ivflow.config.settings import Settings
+from _ivflow.flows.graph import STAGES, upstream
+from _ivflow.flows.request import Request
+from _ivflow.schemas.notes import Scan
+from _ivflow.schemas.tables import JUDGING_STAGES
+from _ivflow.tasks.sources.files import SourceFile, Wanted
+from _ivflow.tasks.sources.finder import Sources
+from _ivflow.tasks.store.bases import Base, StoredRun, base_for
+from _ivflow.tasks.store.catalog import Catalog
+from _ivflow.tasks.store.journal import Mark
+
+_LOOKBACK = "7d"
+
+
+def following(
+    basis: dict[str, Any],
+    last: StoredRun | None,
+    asked: Sequence[Selection],
+    catalog: Catalog,
+    *,
+    may_reuse: bool,
+) -> dict[str, Any]:
+    """For a stage that adds to what is stored: `last`'s basis if that still holds, or else one that follows it.
+
+    So an output never takes the place of one that the ledger leads to.
+    """
+    output = last.outputs.get(basis["stage"]) if last else None
+    if last and output and may_reuse and catalog.output(output.fingerprint):
+        before = catalog.basis(basis["stage"], last.run_id) or {}
+        if basis.items() <= before.items():
+            return before
+    return basis | {"follows": output and output.fingerprint, "asked": list(map(repr, asked))}
+
+
+def to_rescore(
+    request: Request,
+    settings: Settings,
+    base: Base,
+    marks: Sequence[Mark],
+    keys: Mapping[str, Any],
+    catalog: Catalog,
+) -> list[Selection]:
+    """The units whose judgments do not stand, although their records are the same. `keys` are the baseline's."""
+    if not (last := base.scored):
+        return [Selection()]
+    now, then = (
+        settings.model_dump(mode="json"),
+        (catalog.basis("baseline", last.run_id) or {}).get("keys", {}),
+    )
+    has_other_holidays = any(key.startswith("the content") and then.get(key) != keys[key] for key in keys)
+    if has_other_holidays or any(now[name] != last.config[name] for name in (*JUDGING_STAGES, "seed")):
+        return [Selection()]
+    changed = [each for each in marks if each.marked_at >= last.started_at and each.kind == "outlier"]
+    found = [Selection((str(each.entity),), each.started) for each in changed]
+    return [*found, request.selection] if request.forces("detect") else found
+
+
+def find_sources(
+    request: Request, settings: Settings, sources: Sources, catalog: Catalog
+) -> list[SourceFile]:
+    return sources.find(settings, _wanted(request, settings, catalog) if settings.source.query else None)
+
+
+def _wanted(request: Request, settings: Settings, catalog: Catalog) -> Wanted | None:
+    """Which of a database's rows to fetch. None stands for all, as after a change that bears on every interval."""
+    source, asked = settings.source, request.selection if request.forces("aggregate") else None
+    base = base_for(source, catalog)
+    if not (base and (newest := base.run.notes.newest_record)) or (asked and asked.start == datetime.min):
+        return None
+    before = {each.name: catalog.basis(each.name, base.run.run_id) or {} for each in STAGES}
+    is_same = all(
+        before[each.name].get("keys") == each.keys(settings)
+        for each in STAGES
+        if each.name in (*upstream("aggregate"), "aggregate")
+    )
+    if not is_same or before["aggregate"].get("forgotten", 0) != base.forgotten:
+        return None
+    if any(base.run.config["source"][key] != getattr(source, key) for key in ("database", "query")):
+        return None
+    delay = timedelta() if source.delay == "0m" else duration(source.delay)
+    scan = catalog.scalar("FROM _store.scan")
+    return Wanted(
+        newest - max(duration(source.lookback or _LOOKBACK), delay),
+        Scan.model_validate_json(scan) if scan else None,
+        also=(asked.start, asked.end) if asked else None,
+    )

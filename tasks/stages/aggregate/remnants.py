@@ -1,0 +1,77 @@
+"""Tells a correction of a stored bucket from a remnant of it, which must not take its place.
+
+A remnant has lost a leading or trailing stretch of time and nothing else, or is only a few stray records.
+"""
+
+import numpy as np
+import polars as pl
+
+from _ivflow.tasks.records.columns import TIME
+from _ivflow.tasks.sources.summaries import SLOTS, slot_of
+
+_FEW_RECORDS, _FEW_SHARE = 3, 0.25
+
+
+def find_remnants(now: pl.DataFrame, stored: pl.DataFrame, every: str) -> pl.DataFrame:
+    """Both have the columns of `times`, and `stored` each entity's `usual` number of records.
+
+    Gives the remnants among `now`, with the stored columns as in `first_before`, and with these:
+    `is_cut`, whether it is whole between its first and last time; `is_foreign`, whether its records seem
+    to be others than the stored ones; and `is_doubtful`, whether it may as well be a correction.
+    """
+    both = now.join(stored, "unit", suffix="_before")
+    first, last, count, before = map(pl.col, ("first", "last", "records", "records_before"))
+    both = both.with_columns(
+        starts_later=(first > pl.col("first_before")).fill_null(True),
+        ends_earlier=(last < pl.col("last_before")).fill_null(True),
+    )
+    has_shrunk = pl.col("starts_later") | pl.col("ends_earlier")
+    same_head, same_tail = (pl.col(end).eq_missing(pl.col(f"{end}_before")) for end in ("head", "tail"))
+    has_lost_an_end = (count < before) & ~(same_head & same_tail)
+    # Where all records have one time, only their order shows a cut, and only at either end of a file.
+    is_one_time = (first == last) & ~has_shrunk
+    is_few = (count < _FEW_SHARE * pl.min_horizontal(before, "usual")) | (
+        (count <= _FEW_RECORDS) & has_lost_an_end & (has_shrunk | is_one_time)
+    )
+    both = both.with_columns(
+        is_cut=has_shrunk & pl.lit(_has_lost_only_ends(both, every)),
+        is_doubtful=is_one_time & has_lost_an_end & pl.col("at_edge"),
+        is_foreign=(is_few | is_one_time) & ~same_head & ~same_tail,
+    )
+    return both.filter(pl.col("is_cut") | pl.col("is_doubtful") | is_few)
+
+
+def _has_lost_only_ends(both: pl.DataFrame, every: str) -> pl.Series:
+    """Whether records are missing, and none from a slot that lies wholly inside what is left."""
+    now, before = (
+        both.select(pl.coalesce(name, "slots").list.to_array(SLOTS)).to_series().to_numpy().reshape(-1, SLOTS)
+        for name in ("slots", "slots_before")
+    )
+    after, until = both.select(
+        after=pl.when("starts_later").then(slot_of(pl.col("first"), every)).otherwise(-1),
+        until=pl.when("ends_earlier").then(slot_of(pl.col("last"), every)).otherwise(SLOTS),
+    )
+    places, has_fewer = np.arange(SLOTS), now < before
+    is_inside = (places > after.to_numpy()[:, None]) & (places < until.to_numpy()[:, None])
+    has_lost = pl.Series(has_fewer.sum(axis=1) > 0) | (both["records"] < both["records_before"])
+    return has_lost & pl.Series((has_fewer & is_inside).sum(axis=1) == 0)
+
+
+def late_records(records: pl.DataFrame, remnants: pl.DataFrame, every: str) -> pl.DataFrame:
+    """Those of the remnants' records that the stored buckets cannot have had."""
+    rows = records.select(unit="_unit", time=TIME).join(remnants, "unit", "left", maintain_order="left")
+    time = pl.col("time")
+    now, before = (pl.col(name).list.get(slot_of(time, every)) for name in ("slots", "slots_before"))
+    is_late = pl.col("is_foreign") | (now > before) | ~time.is_between("first_before", "last_before")
+    return records.filter(rows.select(is_late.fill_null(False)).to_series())
+
+
+def completed(records: pl.DataFrame, held: pl.DataFrame, remnants: pl.DataFrame) -> pl.DataFrame:
+    """The remnants' `records`, after those of the `held` ones that the source has lost."""
+    rows = held.select(unit="_unit", time=TIME).join(remnants, "unit", "left", maintain_order="left")
+    is_replaced = pl.col("is_cut") & pl.col("time").is_between("first", "last", closed="none")
+    held = held.filter(~rows.select(is_replaced).to_series())
+    is_there = (
+        held.drop("_file", "_row").hash_rows().is_in(records.drop("_file", "_row").hash_rows().implode())
+    )
+    return pl.concat([held.filter(~is_there), records])

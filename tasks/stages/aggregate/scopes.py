@@ -1,0 +1,45 @@
+"""Which of the stored buckets a run works on: those that it learns from, and those that need a score."""
+
+import math
+from datetime import timedelta
+
+import polars as pl
+
+from _ivflow.config.schedule import duration
+from _ivflow.config.settings import Settings
+from ivcore._baseline.calendar import DAY, window_seconds
+
+_ENOUGH_UNITS = 3_000
+_WITNESSES = 3  # this many entities must have moved on, since one or two may have a wrong clock
+_ALL_DAYS = 150_000
+
+
+def history_of(settings: Settings, units: pl.DataFrame) -> timedelta:
+    """`baseline.history`, or its default for these units. Without a baseline, a run learns from everything."""
+    if not settings.baseline:
+        return timedelta(_ALL_DAYS)
+    if settings.baseline.history:
+        return duration(settings.baseline.history)
+    days = window_seconds(settings.source.every) / DAY
+    # Hours need some months for their weekly season, days a year, and longer buckets several years.
+    least = 120 if days < 0.25 else 400 if days <= 1 else round(300 * days)
+    # A model needs many units to tell rare states from faults, so few entities get a longer history.
+    entities = max(units.height, 1) / max(units["bucket"].n_unique(), 1)
+    return timedelta(min(max(least, 100 * math.ceil(_ENOUGH_UNITS / entities * days / 100)), _ALL_DAYS))
+
+
+def find_scopes(units: pl.DataFrame, history: timedelta, every: str) -> pl.DataFrame:
+    """The table `scopes`. `units` has `entity`, `bucket`, `complete`, and `is_due` if it needs a score.
+
+    An entity that stopped longer ago than the history has a row only if some unit of it is due.
+    """
+    bucket = pl.col("bucket")
+    ends = units.group_by("entity").agg(
+        newest=pl.coalesce(bucket.filter("complete").max(), bucket.max()), due=bucket.filter("is_due").min()
+    )
+    newest, due = pl.col("newest"), pl.col("due")
+    is_current = newest >= newest.top_k(_WITNESSES).min() - history
+    learnt_from = (newest.dt.offset_by(every) - history).dt.truncate(every)
+    start = pl.when(due < learnt_from).then(due - history).otherwise(learnt_from)
+    ends = ends.drop_nulls("newest").filter(is_current | due.is_not_null())
+    return ends.select("entity", start=start, learnt_from=learnt_from)

@@ -1,0 +1,147 @@
+"""The ledger, which says for each run and unit which outputs hold the unit's rows.
+
+With a time column, a run stores only the units that it works out or scores, and shows the others as the run
+that it builds on did. So runs share rows, and a row is removed once no ledger entry leads to it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from _ivflow import duck
+from _ivflow.schemas import resource
+from _ivflow.schemas.tables import JUDGING_STAGES, LEDGER_TABLES
+from _ivflow.tasks.store.catalog import Catalog
+from _ivflow.tasks.store.model import Output, Run, RunStatus
+
+if TYPE_CHECKING:
+    import polars as pl
+
+OPEN = 2**31 - 1
+"""The `until_run` of an entry that still holds."""
+STAGES = ("aggregate", *JUDGING_STAGES)
+_NO_UNITS = "SELECT '' AS unit, true AS has_changed WHERE false"
+
+
+def entries(run_id: int) -> str:
+    """SQL for a run's entries. Unlike the views, it serves a failed run too."""
+    return f"(FROM _store.ledger WHERE from_run <= {run_id} AND {run_id} < until_run)"
+
+
+def rows_of(table: str, run_id: int) -> str:
+    """SQL for a run's rows of a table, each with its unit's `scored_in`."""
+    return (
+        f"(SELECT t.* EXCLUDE (output_id), scored_in FROM {entries(run_id)} l"
+        f" JOIN _store.{table} t ON t.output_id = l.{LEDGER_TABLES[table]}_id AND t.unit = l.unit)"
+    )
+
+
+def read(
+    catalog: Catalog, run_id: int, table: str, columns: Sequence[str] = (), units: pl.Series | None = None
+) -> pl.DataFrame:
+    """A run's rows of a table, or those of some of its `units`, in no particular order."""
+    chosen = ", ".join(map(duck.name, columns)) or "* EXCLUDE (scored_in)"
+    return catalog.frame(f"SELECT {chosen} FROM {rows_of(table, run_id)}", units)
+
+
+def judgments(catalog: Catalog, run_id: int, units: pl.Series) -> pl.DataFrame:
+    """For those of the units that have one: `scored_in`, `verdict`, and the version of the `method`."""
+    methods = "SELECT output_id, (manifest ->> '$.notes.method')::INTEGER AS method FROM _store.outputs"
+    rows = (
+        f"SELECT l.unit, scored_in, verdict, method FROM {entries(run_id)} l"
+        " JOIN _store.verdicts v ON v.output_id = detect_id AND v.unit = l.unit"
+        f" JOIN ({methods} WHERE stage = 'detect') USING (output_id)"
+    )
+    return catalog.frame(f"FROM ({rows})", units)
+
+
+def scored_in(catalog: Catalog, explain: Output) -> int | None:
+    """The run that gave the judgments with this output, if the latest run shows them."""
+    found: int | None = catalog.scalar(
+        "SELECT max(scored_in) FROM _store.ledger JOIN _store.outputs ON output_id = explain_id"
+        f" WHERE until_run = {OPEN} AND fingerprint = ?",
+        explain.fingerprint,
+    )
+    return found
+
+
+def add_run(catalog: Catalog, run: Run, outputs: Mapping[str, Output]) -> None:
+    """Enter a run that has just been added with these outputs, and load the rows that are new to the store."""
+    connection, aggregate = catalog.connection, outputs["aggregate"]
+    assert connection
+    ids = {stage: catalog.id_of(outputs[stage]) if stage in outputs else "NULL" for stage in STAGES}
+
+    def rows(stage: str, table: str) -> str:
+        return f"FROM {duck.parquet(catalog.folder.parts(outputs[stage].fingerprint, table))}"
+
+    is_timed, base = "renewed" in aggregate.tables, run.base_run or 0
+    renewed = removed = scored = _NO_UNITS
+    if not is_timed:  # its outputs are whole, and take the place of everything before
+        if _repeats(catalog, run, outputs):
+            return
+        renewed = f"SELECT unit, true AS has_changed FROM _store.units WHERE output_id = {ids['aggregate']}"
+    elif catalog.outputs_of(base).get("aggregate") != aggregate:
+        renewed, removed = rows("aggregate", "renewed"), rows("aggregate", "removed")
+    if run.status is not RunStatus.FAILED and outputs.keys() & {"baseline", "fit"}:
+        place = ("detect", "scored") if "detect" in outputs else ("aggregate", "units")
+        scored = rows(*place) if is_timed else renewed
+    connection.execute(
+        f"CREATE OR REPLACE TEMP TABLE renewed AS {renewed};"
+        f"CREATE OR REPLACE TEMP TABLE removed AS SELECT unit FROM ({removed});"
+        f"CREATE OR REPLACE TEMP TABLE scored AS SELECT unit FROM ({scored});"
+        + resource("update_ledger.sql").format(
+            run=run.run_id,
+            base=base,
+            open=OPEN,
+            is_ordinary=run.bucketing is not None,
+            aggregate=ids["aggregate"],
+            judging=", ".join(f"{stage}_id" for stage in JUDGING_STAGES),
+            outputs=", ".join(str(ids[stage]) for stage in JUDGING_STAGES),
+        )
+    )
+    for table, stage in LEDGER_TABLES.items() if is_timed else ():
+        units = "renewed" if stage == "aggregate" else "scored"
+        if stage in outputs and table in outputs[stage].tables and catalog.rows(f"FROM {units} LIMIT 1"):
+            connection.execute(
+                f"INSERT INTO _store.{table} BY NAME SELECT {ids[stage]} AS output_id, *"
+                f" FROM ({rows(stage, table)}) SEMI JOIN {units} USING (unit)"
+                f" ANTI JOIN (FROM _store.{table} WHERE output_id = {ids[stage]}) USING (unit)"
+            )
+    _remove_rows(connection, "replaced", ["aggregate"])
+
+
+def _repeats(catalog: Catalog, run: Run, outputs: Mapping[str, Output]) -> bool:
+    """Whether the run shows just what the last one in the ledger does."""
+    query = "SELECT max(run_id) FROM _store.run_outputs WHERE stage = 'aggregate' AND run_id < ?"
+    last = catalog.scalar(query, run.run_id) or 0
+    before = catalog.outputs_of(last)
+    has_later = catalog.rows(f"FROM _store.ledger WHERE from_run > {last} LIMIT 1")
+    return not has_later and all(before.get(stage) == outputs.get(stage) for stage in STAGES)
+
+
+def remove_entries(connection: duck.Connection, condition: str) -> None:
+    """Remove the entries that meet a SQL condition, and the rows that only they led to."""
+    connection.execute(
+        f"CREATE OR REPLACE TEMP TABLE gone AS SELECT rowid AS id, * FROM _store.ledger WHERE {condition}"
+    )
+    connection.execute("DELETE FROM _store.ledger WHERE rowid IN (SELECT id FROM gone)")
+    _remove_rows(connection, "gone", STAGES)
+
+
+def _remove_rows(connection: duck.Connection, former: str, stages: Sequence[str]) -> None:
+    """`former` is a temporary table of former entries. Their rows stay if another entry leads to them."""
+    for stage in stages if duck.scalar(connection, f"SELECT count(*) FROM {former}") else ():
+        connection.execute(
+            f"CREATE OR REPLACE TEMP TABLE unused AS SELECT unit, {stage}_id AS output_id FROM {former}"
+            f" ANTI JOIN _store.ledger USING (unit, {stage}_id) WHERE {stage}_id NOT NULL"
+        )
+        if not duck.scalar(connection, "SELECT count(*) FROM unused"):
+            continue
+        for table in (name for name, its in LEDGER_TABLES.items() if its == stage):
+            connection.execute(
+                f"DELETE FROM _store.{table} t USING unused u WHERE t.output_id = u.output_id AND t.unit = u.unit"
+            )
+            connection.execute(
+                "UPDATE _store.outputs SET is_whole = false WHERE output_id IN (SELECT output_id FROM unused)"
+            )
