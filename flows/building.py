@@ -13,7 +13,7 @@ from _ivflow.schemas.notes import Scan
 from _ivflow.schemas.tables import JUDGING_STAGES
 from _ivflow.tasks.sources.files import SourceFile, Wanted
 from _ivflow.tasks.sources.finder import Sources
-from _ivflow.tasks.store.bases import Base, StoredRun, base_for
+from _ivflow.tasks.store.bases import Base, StoredRun, latest_base, times_forgotten
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.journal import Mark
 
@@ -28,7 +28,7 @@ def following(
     *,
     may_reuse: bool,
 ) -> dict[str, Any]:
-    """For a stage that adds to what is stored: `last`'s basis if that still holds, or else one that follows it.
+    """For a stage that adds to the store: `last`'s basis if it still holds, or else one that follows it.
 
     So an output never takes the place of one that the ledger leads to.
     """
@@ -48,7 +48,7 @@ def to_rescore(
     keys: Mapping[str, Any],
     catalog: Catalog,
 ) -> list[Selection]:
-    """The units whose judgments do not stand, although their records are the same. `keys` are the baseline's."""
+    """The units that need a new judgment although their records are the same. `keys` are the baseline's."""
     if not (last := base.scored):
         return [Selection()]
     now, then = (
@@ -70,20 +70,17 @@ def find_sources(
 
 
 def _wanted(request: Request, settings: Settings, catalog: Catalog) -> Wanted | None:
-    """Which of a database's rows to fetch. None stands for all, as after a change that bears on every interval."""
+    """Which of a database's rows to fetch. None stands for all, as after a change to every interval."""
     source, asked = settings.source, request.selection if request.forces("aggregate") else None
-    base = base_for(source, catalog)
-    if not (base and (newest := base.run.notes.newest_record)) or (asked and asked.start == datetime.min):
+    base = latest_base(catalog)
+    if not (base and (newest := base.notes.newest_record)) or (asked and asked.start == datetime.min):
         return None
-    before = {each.name: catalog.basis(each.name, base.run.run_id) or {} for each in STAGES}
-    is_same = all(
-        before[each.name].get("keys") == each.keys(settings)
-        for each in STAGES
-        if each.name in (*upstream("aggregate"), "aggregate")
-    )
-    if not is_same or before["aggregate"].get("forgotten", 0) != base.forgotten:
-        return None
-    if any(base.run.config["source"][key] != getattr(source, key) for key in ("database", "query")):
+    before = {name: catalog.basis(name, base.run_id) or {} for name in (*upstream("aggregate"), "aggregate")}
+    if (
+        any(before[each.name].get("keys") != each.keys(settings) for each in STAGES if each.name in before)
+        or any(base.config["source"][key] != getattr(source, key) for key in ("database", "query"))
+        or before["aggregate"].get("forgotten", 0) != times_forgotten(catalog)
+    ):
         return None
     delay = timedelta() if source.delay == "0m" else duration(source.delay)
     scan = catalog.scalar("FROM _store.scan")

@@ -52,7 +52,7 @@ def _section(settings: Settings, name: str, *leave_out: str) -> Keys:
 
 
 def _ingest(settings: Settings) -> Keys:
-    # Four keys only locate the data, whose names and content are hashed instead. The last two bear on no record.
+    # Four keys only locate the data, whose names and content are hashed instead. The others change no record.
     return _section(settings, "source", "paths", "database", "query", "password_env", "delay", "lookback")
 
 

@@ -32,7 +32,7 @@ def pinned_outputs(settings: Settings, catalog: Catalog) -> dict[str, Output]:
 
 
 def needs_refit(outputs: dict[str, Output], catalog: Catalog) -> bool:
-    """A baseline and its model are as large as the history, so only the latest and the pinned ones are kept."""
+    """A baseline and its model grow with the history, so only the latest and the pinned ones are kept."""
     return "baseline" in outputs and not all(
         catalog.output(outputs[each].fingerprint) for each in ("baseline", "fit")
     )

@@ -6,7 +6,7 @@ import typer
 
 from _ivflow.config.selection import Selection
 from _ivflow.config.settings import Settings
-from _ivflow.errors import InputError, counted
+from _ivflow.errors import InputError, counted, listed
 from _ivflow.tasks.store import retention
 from _ivflow.tasks.store.session import open_session
 from ivflow._cli.terminal import note, say
@@ -27,11 +27,9 @@ def forget(settings: Settings, selection: Selection) -> None:
         if chosen.is_empty():
             say("No stored bucket matches, so nothing is forgotten.")
             return
-        entities = chosen["entity"].n_unique()
-        say(
-            f"Forgetting {counted(chosen.height, 'bucket')} of {entities:,} {'entity' if entities == 1 else 'entities'},"
-            f" from {chosen['bucket'][0]} to {chosen['bucket'][-1]}, in every run."
-        )
+        first, last = chosen["bucket"].gather([0, -1])
+        whose = listed(chosen["entity"].unique().sort())
+        say(f"Forgetting {counted(chosen.height, 'bucket')} from {first} to {last}, in every run: {whose}.")
         if sys.stdin.isatty() and not typer.confirm("This cannot be undone. Go on?"):
             return
         session.publish(

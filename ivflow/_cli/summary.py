@@ -24,9 +24,7 @@ def print_summary(settings: Settings, run: Run) -> dict[str, int]:
         left = [each.name for each in STAGES if each.name not in taken and each.keys(settings) is not None]
         say(f"Run {run.run_id} is partial: it left out {', '.join(left)}. Only the `history` views show it.")
     if run.status is RunStatus.TRIAL:
-        say(
-            f"Run {run.run_id} is a trial, as it has --set. Only `history`, `diff` and `--run {run.run_id}` show it."
-        )
+        say(f"Run {run.run_id} is a trial, as it has --set. Only `history`, `diff` and `--run` show it.")
     counts = {"outliers": outliers, "new-outliers": found.new, "extreme": found.extreme, "alerts": 0}
     monitored = any(each.stage == "monitor" and each.status is StageStatus.RAN for each in run.stages)
     if monitored:

@@ -48,6 +48,10 @@ def bucketing_of(source: Source) -> str:
     return json.dumps([source.every, source.timezone, source.unit])
 
 
+def times_forgotten(catalog: Catalog) -> int:
+    return int(catalog.scalar("SELECT count(*) FROM _store.forgotten"))
+
+
 def latest_base(catalog: Catalog) -> StoredRun | None:
     """However its buckets were made."""
     run_id = catalog.scalar("SELECT max(run_id) FROM _store.bases")
@@ -65,5 +69,5 @@ def base_for(source: Source, catalog: Catalog) -> Base | None:
     if not (source.time and alike):
         return None
     _, run_id, scored = max(alike)
-    forgotten = catalog.scalar("SELECT count(*) FROM _store.forgotten")
+    forgotten = times_forgotten(catalog)
     return Base(StoredRun.read(catalog, run_id), scored and StoredRun.read(catalog, scored), forgotten)

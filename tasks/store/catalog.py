@@ -115,7 +115,7 @@ class Catalog:
         return [path]
 
     def parts_with(self, output: Output, paths: Sequence[Path], buckets: pl.Series) -> list[Path]:
-        """Those of the output's records that may hold these buckets. Only `ingest` notes each part's times."""
+        """Those of the output's parts that may hold these buckets. Only `ingest` notes each part's times."""
         if buckets.has_nulls() or not self.folder.parts(output.fingerprint, "parts"):
             return list(paths)
         spans, buckets = self.read(output, "parts").sort("number"), buckets.unique().sort()

@@ -67,7 +67,7 @@ def scored_in(catalog: Catalog, explain: Output) -> int | None:
 
 
 def add_run(catalog: Catalog, run: Run, outputs: Mapping[str, Output]) -> None:
-    """Enter a run that has just been added with these outputs, and load the rows that are new to the store."""
+    """Enter a run that has just been added with these outputs, and load the rows that the store lacks."""
     connection, aggregate = catalog.connection, outputs["aggregate"]
     assert connection
     ids = {stage: catalog.id_of(outputs[stage]) if stage in outputs else "NULL" for stage in STAGES}
@@ -140,7 +140,8 @@ def _remove_rows(connection: duck.Connection, former: str, stages: Sequence[str]
             continue
         for table in (name for name, its in LEDGER_TABLES.items() if its == stage):
             connection.execute(
-                f"DELETE FROM _store.{table} t USING unused u WHERE t.output_id = u.output_id AND t.unit = u.unit"
+                f"DELETE FROM _store.{table} t USING unused u"
+                " WHERE t.output_id = u.output_id AND t.unit = u.unit"
             )
             connection.execute(
                 "UPDATE _store.outputs SET is_whole = false WHERE output_id IN (SELECT output_id FROM unused)"

@@ -18,7 +18,8 @@ _MOST_FREE_SHARE = 0.2
 _IS_UNSEEN = (
     f"until_run <> {ledger.OPEN}"
     " AND NOT EXISTS (FROM _store.runs WHERE from_run <= run_id AND run_id < until_run)"
-    " AND NOT EXISTS (FROM _store.behind_incidents b WHERE b.unit = ledger.unit AND b.scored_in = ledger.scored_in)"
+    " AND NOT EXISTS (FROM _store.behind_incidents b"
+    " WHERE b.unit = ledger.unit AND b.scored_in = ledger.scored_in)"
 )
 
 

@@ -91,6 +91,6 @@ def _keys_in_records(units: pl.DataFrame, records: pl.LazyFrame, columns: Sequen
 
 
 def within(units: pl.DataFrame, scopes: pl.DataFrame) -> pl.Series:
-    """Whether each unit is in the table `scopes`. One that was renamed to a label without a bucket always is."""
+    """Whether each unit is in the table `scopes`. One renamed to a label without a bucket always is."""
     starts = units.select("entity").join(scopes, "entity", "left", maintain_order="left")["start"]
     return (units["bucket"] >= starts).fill_null(False) | units["bucket"].is_null()

@@ -41,8 +41,8 @@ def read_findings(database: Path, run_id: int, most: int) -> Findings:
             "SELECT unit, o.verdict, distance2, change FROM history.outliers o"
             " LEFT JOIN (FROM history.changes WHERE change <> 'gone') USING (run_id, unit)"
             f" WHERE run_id = {run_id}"
-            f" QUALIFY row_number() OVER (PARTITION BY change = 'new' ORDER BY distance2 DESC, rank) <= {most}"
-            " ORDER BY distance2 DESC, rank"
+            " QUALIFY row_number() OVER (PARTITION BY change = 'new' ORDER BY distance2 DESC, rank)"
+            f" <= {most} ORDER BY distance2 DESC, rank"
         ).fetchall()
         values = connection.execute(
             f"SELECT unit, variable, value FROM history.shapley WHERE run_id = {run_id} AND"

@@ -62,7 +62,8 @@ def find_unit(connection: duck.Connection, run_id: int, name: str) -> str:
     _refuse_unscored(connection, run_id, name)
     if holder := bucket_holding(connection, run_id, name):
         return find_unit(connection, run_id, holder)
-    query = f"SELECT unit FROM {units} ORDER BY jaro_winkler_similarity(lower(unit), lower(?)) DESC, rank LIMIT 50"
+    likeness = "jaro_winkler_similarity(lower(unit), lower(?))"
+    query = f"SELECT unit FROM {units} ORDER BY {likeness} DESC, rank LIMIT 50"
     near: list[str] = [unit for (unit,) in connection.execute(query, [name]).fetchall()]
     if (
         len(same := [unit for unit in near if plain(unit).replace(" ", "") == plain(name).replace(" ", "")])

@@ -15,7 +15,7 @@ _ALL_DAYS = 150_000
 
 
 def history_of(settings: Settings, units: pl.DataFrame) -> timedelta:
-    """`baseline.history`, or its default for these units. Without a baseline, a run learns from everything."""
+    """`baseline.history`, or its default for these units. Without a baseline, it has no limit."""
     if not settings.baseline:
         return timedelta(_ALL_DAYS)
     if settings.baseline.history:

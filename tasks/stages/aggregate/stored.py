@@ -52,7 +52,7 @@ def is_same_source(
         is_renamed = context.base and context.base.run.config["source"]["unit"] != now["unit"]
         if not stored.height or (is_renamed and not has_entity):
             context.warn(
-                "source.unit, every or timezone has changed, so the history starts again from today's records;"
+                "source.unit, every or timezone has changed, so the history starts from today's records;"
                 " the earlier buckets are kept, and return with the earlier settings"
             )
         return has_entity or not is_renamed

@@ -106,7 +106,7 @@ def _beside(mask: pl.Expr) -> pl.Expr:
 
 
 def _held(selector: Selector, known: pl.DataFrame, lost: pl.DataFrame) -> list[Path]:
-    """The records of each entity's last few buckets, where the source has lost them and the last run had all."""
+    """The records of those of each entity's last few buckets that are `lost`, if the last run had all."""
     bucket = pl.col("bucket")
     age, is_recent = bucket.rank("dense", descending=True), bucket >= bucket.max() - _HELD_FOR
     recent = known.filter(~pl.col("is_misdated"))
@@ -184,7 +184,7 @@ def _latent_counts(
     replaced: pl.DataFrame,
     fresh: NDArray[np.int64] | None,
 ) -> NDArray[np.int64]:
-    """The last run's, with the `fresh` ones in place of the `replaced` units', as far as it had their records."""
+    """The last run's, with the `fresh` ones in place of those of the `replaced` units' records."""
     context, notes = measuring.context, measuring.notes
     counts = np.zeros((len(notes.variables), BINS), np.int64)
     base = context.base.run if context.base and stored.run_id else None

@@ -101,7 +101,7 @@ def _ended(context: Context, units: pl.DataFrame) -> pl.DataFrame:
 
 
 def _relabelled(context: Context, source: pl.DataFrame, others: pl.DataFrame) -> pl.DataFrame:
-    """The stored units that are absent although no file is: a setting now gives their records other labels."""
+    """The stored units that are absent although no file is: a setting gives their records other labels."""
     catalog, ingest = context.catalog, context.base and context.base.run.outputs["ingest"]
     absent = others.join(source, "unit", "anti")
     if (
@@ -124,7 +124,7 @@ def _relabelled(context: Context, source: pl.DataFrame, others: pl.DataFrame) ->
 def _compare(
     context: Context, stored: Stored, fresh: pl.DataFrame, known: pl.DataFrame, tags: list[str]
 ) -> tuple[pl.Series, pl.DataFrame]:
-    """The `fresh` units that differ from the stored ones, and their cells of earlier meanings that still hold."""
+    """The `fresh` units that differ from the stored ones, and the cells of other meanings that they keep."""
     again = fresh.join(known, "unit", suffix="_before")
     cells = stored.read("intervals", units=again["unit"])
     if again.is_empty():

@@ -26,7 +26,7 @@ def wild(spans: pl.DataFrame, every: str) -> pl.Series:
 
 
 def left_behind(units: pl.DataFrame, source: pl.DataFrame, every: str) -> pl.DataFrame:
-    """Sets `is_misdated` for the stored units that lie beyond the `source`'s newest, and beyond an unusual gap.
+    """Sets `is_misdated` for the units that lie beyond the `source`'s newest, and beyond an unusual gap.
 
     Their file has been removed, so it had a wrong date. The silences in that gap go, since there were none.
     """

@@ -162,7 +162,7 @@ def by_entity(
 
 
 def withdrawn(earlier: list[Incident], end: datetime) -> list[Incident]:
-    """Those that go past the `end` of all buckets, since theirs were misdated or forgotten. They are closed."""
+    """Closes and gives those that go past the `end` of all buckets, as theirs were misdated or forgotten."""
     for each in earlier:
         if each.through > end:
             each.is_withdrawn = True

@@ -58,7 +58,7 @@ class _Buckets:
 def rewound(last_run: MonitorNotes, covered: Coverage, judged: datetime | None) -> MonitorNotes:
     """Moves back a `through` that is past all buckets, since the last ones were misdated or forgotten.
 
-    Otherwise no fault would be told until that time. `judged` is the newest bucket that still has its judgment.
+    Otherwise no fault would be told until that time. `judged` is the newest bucket whose judgment stands.
     """
     if not last_run.through or last_run.through <= max(covered.reached.values()):
         return last_run

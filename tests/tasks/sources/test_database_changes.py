@@ -109,6 +109,10 @@ def only(*kinds):
     return pytest.mark.parametrize("database", kinds, indirect=True)
 
 
+def yesterdays(scan):
+    return scan.model_copy(update={"at": scan.at - timedelta(days=1)})
+
+
 def covers(spans, start, end):
     return any(first <= start and end <= last for first, last in spans)
 
@@ -118,7 +122,7 @@ def test_the_first_night_fetches_all_and_the_second_only_the_recent_rows(databas
     assert (first.spans, len(rows)) == (None, 200)
     assert list(first.scan.days) == [str(day(i).date()) for i in range(200)]
     assert abs(datetime.now(UTC) - first.scan.at) < timedelta(minutes=1)
-    second, rows = database.find(Wanted(SINCE, first.scan, force_scan=True))
+    second, rows = database.find(Wanted(SINCE, yesterdays(first.scan)))
     assert (second.spans, rows["i"].to_list()) == (((SINCE, END),), RECENT)
     assert second.scan.days == first.scan.days
     assert database.find(Wanted(SINCE, second.scan))[0].sha256 == second.sha256
@@ -147,7 +151,7 @@ def test_each_kind_of_change_is_fetched(database):
     assert file.spans == (*((day(i - 2), day(i + 4)) for i in changes), (SINCE, END))
     near = [i + offset for i in changes for offset in range(-4, 6)]
     assert rows.equals(database.find()[1].filter(pl.col("i").is_in([*near, *RECENT, 1000, 1001])))
-    assert database.find(Wanted(SINCE, file.scan, force_scan=True))[0].spans == ((SINCE, END),)
+    assert database.find(Wanted(SINCE, yesterdays(file.scan)))[0].spans == ((SINCE, END),)
 
 
 @only("duckdb", "sqlite", "postgres")
@@ -231,13 +235,13 @@ def test_a_file_is_scanned_on_every_run_and_a_server_daily(database):
     file, rows = database.find(Wanted(SINCE, today))
     is_file = database.kind in ("duckdb", "sqlite")
     assert (file.scan is not None, 50 in rows["i"]) == (is_file, is_file)
-    assert 50 in database.find(Wanted(SINCE, today, force_scan=True))[1]["i"]
+    assert 50 in database.find(Wanted(SINCE, yesterdays(today)))[1]["i"]
 
 
 def test_a_day_that_changes_as_it_leaves_the_recent_rows_is_fetched(database):
     before = database.find(Wanted(SINCE, database.scan()))[0].scan
     database.execute("UPDATE t SET x = 0 WHERE i = 190")
-    file, rows = database.find(Wanted(day(198), before, force_scan=True))
+    file, rows = database.find(Wanted(day(198), yesterdays(before)))
     assert covers(file.spans, day(190), day(191))
     assert rows.filter(i=190)["x"].item() == 0
 
@@ -248,7 +252,7 @@ def test_a_change_that_is_fetched_and_undone_between_two_scans_is_fetched_again(
     database.execute("UPDATE t SET x = 0 WHERE i = 190")
     assert database.find(Wanted(SINCE, before))[1].filter(i=190)["x"].item() == 0
     database.execute("UPDATE t SET x = 19 WHERE i = 190")
-    file, rows = database.find(Wanted(day(198), before, force_scan=True))
+    file, rows = database.find(Wanted(day(198), yesterdays(before)))
     assert (file.spans, rows.filter(i=190)["x"].item()) == (((SINCE, END),), 19)
 
 
@@ -281,7 +285,7 @@ def test_another_database_gives_its_old_rows_only_when_forced(database, empty):
     assert database.find()[0].scan is None
     file, rows = database.find(Wanted(SINCE, None))
     assert (file.spans, file.scan, rows["i"].to_list()) == (((SINCE, END),), None, RECENT)
-    file, rows = database.find(Wanted(SINCE, None, force_scan=True))
+    file, rows = database.find()
     assert (file.spans, len(rows)) == (None, 200)
     flags = ["--table", "t", "--unit", "host", "--set", "source.password_env=SOURCE_PASSWORD"]
     assert "only seen with: ivflow run --from ingest" in empty.cli("init", database.address, *flags).err
