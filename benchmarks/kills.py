@@ -6,7 +6,7 @@ KILLS = 300
 
 
 def main(folder):
-    nights, resumed = kill_repeatedly(folder, KILLS, settling=True)
+    nights, resumed = kill_repeatedly(folder, KILLS)
     print(
         f"{KILLS} kills in {nights} nights; nothing lost or repaired; later runs took over {resumed} stages"
     )

@@ -16,7 +16,7 @@ UPDATE wanted SET aggregate_id = {aggregate} WHERE unit IN (SELECT unit FROM ren
 INSERT INTO wanted BY NAME SELECT unit, {aggregate} AS aggregate_id FROM renewed WHERE has_changed;
 
 DELETE FROM scored WHERE unit IN (SELECT unit FROM wanted WHERE [{judging}] IS NOT DISTINCT FROM [{outputs}]::INTEGER[]);
-UPDATE wanted SET ({judging}, scored_in) = ({outputs}, {run}) WHERE unit IN (FROM scored);
+UPDATE wanted SET ({judging}, scored_in) = ({outputs}, {scored_in}) WHERE unit IN (FROM scored);
 
 UPDATE _store.ledger l SET until_run = {run} WHERE until_run = {open} AND unit IN (FROM affected) AND NOT EXISTS (
     FROM wanted w WHERE w.unit = l.unit AND w.aggregate_id = l.aggregate_id AND w.scored_in IS NOT DISTINCT FROM l.scored_in

@@ -12,19 +12,17 @@ from tests.support import Project, results
 
 DAYS = 14  # each night brings a file, and the oldest goes
 ATTEMPTS = 8  # a night's run is killed up to this many times
-SETTLING = MONITORED.replace("[baseline]\n", 'lookback = "4d"\n[baseline]\nhistory = "10d"\n')
+SHORT_HISTORY = MONITORED.replace("[baseline]\n", '[baseline]\nhistory = "10d"\n')
 _STAGES = ("ingest", "aggregate", "latent", "baseline", "fit", "detect", "explain")
 
 
-def kill_repeatedly(folder, kills, seed=0, *, settling=False):
+def kill_repeatedly(folder, kills, seed=0):
     """Returns the nights that so many kills took, and the stages that later runs took over.
 
-    The results must be those of a twin that is never killed. With `settling`, the store has the only copy of
-    the deleted days; without, the twin builds on nothing earlier.
+    The results must be those of a twin that is never killed. The store has the only copy of the deleted days.
     """
-    config = SETTLING if settling else MONITORED
-    project = Project(folder / "killed").configure(config + "[store]\nkeep_runs = 1000\nkeep_full_runs = 1")
-    twin = Project(folder / "twin").configure(config + "[store]\nkeep_runs = 1")
+    project = Project(folder / "killed").configure(SHORT_HISTORY + "[store]\nkeep_runs = 1000")
+    twin = Project(folder / "twin").configure(SHORT_HISTORY + "[store]\nkeep_runs = 1")
     processes = get_context("forkserver")  # so that the kills fall in the work and not in the imports
     processes.set_forkserver_preload(
         ["_ivflow.flows.launch", "scipy.special", *(f"_ivflow.tasks.stages.{each}" for each in _STAGES)]
@@ -47,6 +45,11 @@ def kill_repeatedly(folder, kills, seed=0, *, settling=False):
         assert process.exitcode in (0, -9)
         return None if process.exitcode else time.monotonic() - started
 
+    def is_published():
+        return project.value(
+            f"SELECT count(*) FROM runs WHERE status = 'succeeded' AND run_id > {runs[-1][0]}"
+        )
+
     for number in range(DAYS):
         arrive(number)
     duration, expected = run_for(240), twin.run() and results(twin)
@@ -56,7 +59,7 @@ def kill_repeatedly(folder, kills, seed=0, *, settling=False):
         runs, before = project.rows("FROM runs"), expected
         arrive(DAYS + nights)
         nights += 1
-        twin.run(from_stage=None if settling else "aggregate")
+        twin.run()
         expected, left = results(twin), duration
         for _ in range(min(ATTEMPTS, kills - killed)):
             if run_for(seconds := chance.uniform(0.05, 0.9) * left):
@@ -65,8 +68,8 @@ def kill_repeatedly(folder, kills, seed=0, *, settling=False):
             killed, left = killed + 1, max(left - seconds / 2, duration / 3)
             now = project.rows("FROM runs")
             assert now[: len(runs)] == runs
-            assert results(project) == (before if now == runs else expected)
-        published = project.rows("FROM runs") != runs
+            assert results(project) == (expected if is_published() else before)
+        published = is_published()
         stages = project.run().stages
         resumed += 0 if published else list(stages.values()).count("reused")
         assert results(project) == expected

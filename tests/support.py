@@ -211,7 +211,9 @@ def results(project):
     views = ["assigned", "dropped", "intervals", "latent_cross", "covariance", "cutoffs", "scores", "shapley"]
     with open_reader(project.database) as connection:
         return {
-            view: connection.sql(f"FROM {view} ORDER BY ALL").fetchall()
+            view: connection.sql(
+                f"SELECT * {'EXCLUDE (scored_in)' * (view == 'scores')} FROM {view} ORDER BY ALL"
+            ).fetchall()
             for view in [*views, "cells", "explanations", "warnings"]
         }
 

@@ -57,10 +57,10 @@ def judgments(catalog: Catalog, run_id: int, units: pl.Series) -> pl.DataFrame:
 
 
 def scored_in(catalog: Catalog, explain: Output) -> int | None:
-    """The run that gave the judgments with this output, if the latest run shows them."""
+    """The run that gave the judgments with this output, if it is stored."""
     found: int | None = catalog.scalar(
         "SELECT max(scored_in) FROM _store.ledger JOIN _store.outputs ON output_id = explain_id"
-        f" WHERE until_run = {OPEN} AND fingerprint = ?",
+        " WHERE fingerprint = ? AND scored_in NOT IN (SELECT run_id FROM _store.runs WHERE status = 'trial')",
         explain.fingerprint,
     )
     return found
@@ -86,18 +86,22 @@ def add_run(catalog: Catalog, run: Run, outputs: Mapping[str, Output]) -> None:
     if run.status is not RunStatus.FAILED and outputs.keys() & {"baseline", "fit"}:
         place = ("detect", "scored") if "detect" in outputs else ("aggregate", "units")
         scored = rows(*place) if is_timed else renewed
+    judging = ", ".join(f"{stage}_id" for stage in JUDGING_STAGES)
+    own = ", ".join(str(ids[stage]) for stage in JUDGING_STAGES)
+    first = f"SELECT min(scored_in) FROM _store.ledger WHERE [{judging}] IS NOT DISTINCT FROM [{own}]"
     connection.execute(
         f"CREATE OR REPLACE TEMP TABLE renewed AS {renewed};"
         f"CREATE OR REPLACE TEMP TABLE removed AS SELECT unit FROM ({removed});"
         f"CREATE OR REPLACE TEMP TABLE scored AS SELECT unit FROM ({scored});"
         + resource("update_ledger.sql").format(
             run=run.run_id,
+            scored_in=(None if is_timed else catalog.scalar(first)) or run.run_id,
             base=base,
             open=OPEN,
             is_ordinary=run.bucketing is not None,
             aggregate=ids["aggregate"],
-            judging=", ".join(f"{stage}_id" for stage in JUDGING_STAGES),
-            outputs=", ".join(str(ids[stage]) for stage in JUDGING_STAGES),
+            judging=judging,
+            outputs=own,
         )
     )
     for table, stage in LEDGER_TABLES.items() if is_timed else ():

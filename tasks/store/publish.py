@@ -34,7 +34,7 @@ def add_run(connection: duck.Connection, folder: Folder, run: Run) -> None:
         if stage.stage in finished and (output := folder.output(stage.fingerprint or "")):
             _add_output(catalog, output, is_timed=is_timed, is_new=stage.status is StageStatus.RAN)
     outputs = catalog.outputs_of(run.run_id)
-    if "aggregate" in outputs and (run.bucketing or run.status is not RunStatus.FAILED):
+    if "aggregate" in outputs:
         ledger.add_run(catalog, run, outputs)
     if run.bucketing and run.scan:
         connection.execute("DELETE FROM _store.scan")

@@ -21,7 +21,7 @@ from _ivflow.schemas import migrations
 from _ivflow.tasks.store import publish
 from _ivflow.tasks.store.reader import open_reader
 from ivflow import InputError
-from tests.crashes import SETTLING
+from tests.crashes import SHORT_HISTORY
 from tests.fleet import MONITORED, day, during, machines, scaled
 from tests.support import BASIC, Project, readings
 
@@ -111,7 +111,7 @@ def main():
     monitored.cli("mute", "web-1")
     monitored.run()
     note_what_it_shows(monitored)
-    settled = Project(project.folder / "settled").configure(SETTLING + "[alerts]\n")
+    settled = Project(project.folder / "settled").configure(SHORT_HISTORY + "[alerts]\n")
     for first, end in ((0, 22), (16, 23)):  # which archives old periods, and then a day of the first run
         settled.write(days_of_history(first, end)).run()
     settled.cli("mark", settled.value("SELECT incident_id FROM incidents"), "real")

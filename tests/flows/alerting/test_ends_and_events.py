@@ -57,7 +57,7 @@ class Nights:
 
 def test_an_end_is_told_once_and_only_if_the_incident_was_told_as_open():
     long_closed = incident(0, 1, told_through=day(1), ended=day(1))
-    nights = Nights(long_closed, incident(1, 5, told_through=day(5)), incident(2, 5))
+    nights = Nights(long_closed, incident(1, 5, told_through=day(5), awaits_end=True), incident(2, 5))
     assert nights.run(6, opens=[3], closes=[1, 2]) == [
         "web-3",
         "Resolved: web-1 was unusual for 1 bucket from 2025-03-08.",

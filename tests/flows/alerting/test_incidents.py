@@ -64,7 +64,7 @@ def test_a_told_incident_stays_as_told_when_the_old_level_leaves_the_source(empt
     assert night(empty.configure(ALERTING), records, 31) == [("web-0", day(30))]
     before = empty.rows(told)
     assert night(empty, records.filter(time >= day(27)), 50) == []
-    assert empty.value("SELECT min(bucket) FROM outliers") == day(27)  # the old level now stands out
+    assert empty.value("SELECT min(bucket) FROM outliers") == day(30)
     assert empty.rows(told) == before
 
 

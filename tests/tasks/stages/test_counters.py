@@ -109,7 +109,7 @@ def test_the_burst_of_a_running_total_is_told_as_an_increase(empty):
     empty.write((CASES / "life/counter.csv").read_bytes())
     done = empty.cli("init", "data.csv", "--unit", "router", "--time", "time", "--every", "1h")
     assert 'source.counters = ["bytes_sent"]' in done.err
-    empty.run("stability.refits=0")
+    empty.run()
     ((entity, started, text),) = empty.rows("SELECT entity, started, text FROM incidents")
     assert (entity, started) == ("gw2", datetime(2025, 2, 17, 14))
     assert "(increase per reading)" in text

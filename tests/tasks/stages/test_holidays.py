@@ -80,4 +80,4 @@ def test_init_writes_the_key(empty):
     empty.write((CASES / "life/holidays.csv").read_bytes())
     done = empty.cli("init", "data.csv", "--time", "date", "--every", "1d", "--holidays", "US")
     assert done.status == 0, done.err
-    assert tomllib.loads(empty.config.read_text())["baseline"] == {"history": "3000d", "holidays": "US"}
+    assert tomllib.loads(empty.config.read_text())["baseline"] == {"holidays": "US"}

@@ -3,13 +3,13 @@
 import polars as pl
 import pytest
 
-from tests.fleet import MONITORED, SOURCE, day, machines
+from tests.fleet import SOURCE, day, machines
 from tests.support import Project
 
 VARIABLES = '[variables]\ncpu = "cpu"\nhottest = "max(temp)"\n'
 
 
-def test_means_are_right_after_an_update_and_absent_without_a_baseline(tmp_path):
+def test_means_are_right_after_an_update(tmp_path):
     records = machines(days=12, hosts=2, hours=4)
     project = Project(tmp_path).configure(SOURCE + VARIABLES).write(records.filter(pl.col("time") < day(11)))
 
@@ -18,11 +18,9 @@ def test_means_are_right_after_an_update_and_absent_without_a_baseline(tmp_path)
         rows = f"FROM history.intervals WHERE run_id = {run_id} AND variable = '{variable}' ORDER BY unit"
         return project.column(f"SELECT average {rows}")
 
-    assert set(means("hottest")) == {None}
-    project.configure(MONITORED + VARIABLES)
     expected = records.group_by("host", pl.col("time").dt.date()).agg(pl.mean("cpu"), pl.max("temp"))
     expected = expected.sort("host", "time")
     assert means("hottest") == expected.filter(pl.col("time") < day(11))["temp"].to_list()
     project.write(records.filter(pl.col("time") >= day(11)), "later.csv")
     assert means("cpu") == pytest.approx(expected["cpu"].to_list(), rel=1e-13)
-    assert project.value("SELECT count(*) FROM _store.borrowed") == 22
+    assert project.value("SELECT count(DISTINCT output_id || unit) FROM _store.intervals") == 24

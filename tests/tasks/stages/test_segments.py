@@ -139,7 +139,8 @@ def test_other_columns_rerun_nothing_earlier_and_batches_change_nothing(empty, v
     assert empty.ran() == ["monitor"]
 
     monkeypatch.setattr(stage, "MOST_UNITS", 1)
-    empty.run(from_stage="segments")
+    empty.cli("forget")
+    empty.run()
     newest = empty.value("SELECT unit FROM outliers ORDER BY bucket DESC, rank LIMIT 1")
     assert set(empty.column("SELECT unit FROM segments")) == {newest} == {FAULT}
     assert "did not search its segments" in empty.cli("explain", SLOW).out

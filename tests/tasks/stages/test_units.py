@@ -30,7 +30,7 @@ def test_every_kind_of_bucket_gives_its_start(has_entity):
     entity = "Q1 / 1999\n" if has_entity else "all"
     labels = [f"{entity} / {each}" if has_entity else each for each in starts]
     source = SourceNotes(unit=["a"] * has_entity, time="t", left_out={})
-    found = unit_table(pl.LazyFrame({"unit": labels, "n_records": 1}), [], source)
+    found = unit_table(pl.LazyFrame({"unit": labels, "n_records": None}), [], source)
     assert found.select("entity", "bucket", "keys").rows() == [
         (entity, start, [entity] * has_entity) for start in starts.values()
     ]
@@ -55,7 +55,9 @@ def test_values_with_the_separator_and_renamed_units_keep_their_columns(empty):
     ]
     with open_catalog(empty.database, 0) as catalog:
         stored = Results(catalog, catalog.outputs_of(1)).units()
-    assert stored.rows() == [(*row[:5], list(row[5:])) for row in found.rows()]
+    assert stored.select(*found.columns[:5], "keys").rows() == [
+        (*row[:5], list(row[5:])) for row in found.rows()
+    ]
 
 
 @pytest.mark.parametrize(
@@ -83,7 +85,9 @@ def test_results_name_their_entity_and_bucket_and_history_has_every_runs_columns
     done.write(readings().rename({"site": "server"}).with_columns(t=datetime(2024, 3, 6, 10)))
     done.run("source.unit=server", "source.time=t", "source.every=1w")
     for view in ("scores", "outliers", "explanations"):
-        assert done.sql(f"FROM {view} WHERE rank = 1").row(0)[-2:] == ("s00", datetime(2024, 3, 4))
+        assert done.rows(f"SELECT entity, bucket FROM {view} WHERE rank = 1") == [
+            ("s00", datetime(2024, 3, 4))
+        ]
     assert done.sql("FROM units").columns[5:] == ["server"]
     assert done.rows("SELECT run_id, site, server FROM history.units WHERE entity = 's00' ORDER BY 1") == [
         (1, "s00", None),

@@ -126,9 +126,8 @@ print(len(seen))
     assert int(seen) > runs / 2
 
 
-@pytest.mark.parametrize("settling", [False, True])
-def test_killed_runs_lose_nothing_and_need_no_repair(tmp_path, settling):
-    kill_repeatedly(tmp_path, kills=4, settling=settling)  # checks the store after each
+def test_killed_runs_lose_nothing_and_need_no_repair(tmp_path):
+    kill_repeatedly(tmp_path, kills=6)  # checks the store after each
 
 
 def test_an_interrupted_run_is_recorded_and_the_next_goes_on_from_it(project, monkeypatch):
@@ -223,7 +222,7 @@ def test_large_record_tables_stay_in_parquet_behind_the_same_views(tmp_path, pro
 def test_results_do_not_depend_on_the_order_of_stored_rows(done, finished):
     with duckdb.connect(done.database) as writer:
         for table in (
-            "bounds",
+            "intervals",
             "distances",
             "verdicts",
             "latent",
