@@ -241,15 +241,3 @@ def _level_and_season(history: History, values: Floats) -> tuple[Floats, Floats,
 def _unit(center: Floats, magnitude: Floats, knee: Floats) -> Floats:
     """What the effects of special days are shares of. In logarithms, a difference is a share already."""
     return np.where(np.isnan(knee), np.maximum(np.abs(center), constants.NEAR_ZERO * magnitude), 1)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Format2Profile(Profile):
-    """A profile from a database of format 2. A run that is pinned to it must score as it did then."""
-
-    def combine(self, terms: Terms) -> Usual:
-        shift, factor = self.size.at(np.nan_to_num(terms.log_size - self.log_size[terms.entity]))
-        value = terms.base + terms.season + shift * self.spread[:, terms.entity]
-        scale = np.hypot(terms.scale * factor, 0.15 * terms.season)
-        value[1], scale[1] = np.maximum(value[1], 0), np.maximum(scale[1], 0.4 * scale[0])
-        return Usual(value, scale, np.zeros(value.shape), self.knee[terms.entity])

@@ -88,10 +88,9 @@ class MonitoringModel(ShrunkFit):
     @classmethod
     def from_arrays(cls, moments: Metric, arrays: Mapping[str, NDArray[Any]]) -> Self:
         neighbours = None
-        if "points" in arrays:
-            points = arrays["points"].reshape(len(arrays["units"]), -1, len(moments.center))
-            neighbours = Neighbours(points, arrays["units"], arrays["groups"])
-        first, second = arrays.get("weights", (1.0, 0.0))
+        if "points" in arrays:  # a fit to few units has none
+            neighbours = Neighbours(arrays["points"], arrays["units"], arrays["groups"])
+        first, second = arrays["weights"]
         return cls(
             moments.center,
             moments.range,
