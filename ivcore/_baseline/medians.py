@@ -4,17 +4,24 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ivcore._intervals.aggregation import Groups
-from ivcore._support.arrays import Floats, Ints, chunks
+from ivcore._support.arrays import Floats, Ints, chunks, finite
 
 
 def quantile(ordered: Floats, level: float) -> Floats:
     """Along the last axis, which is sorted with NaN at its end. NaN where there is no value."""
-    place = level * np.maximum((ordered == ordered).sum(axis=-1, keepdims=True) - 1, 0)
-    below, above = (np.take_along_axis(ordered, to(place).astype(np.intp), -1) for to in (np.floor, np.ceil))
-    return np.asarray(below + (above - below) * (place % 1))[..., 0]
+    place = level * (ordered.shape[-1] - 1)
+    below, above = ordered[..., int(np.floor(place))], ordered[..., int(np.ceil(place))]
+    result = np.asarray(below + (above - below) * (place % 1))
+    if (has_gaps := np.isnan(ordered[..., -1])).any():  # only these rows need their values counted
+        ordered = ordered[has_gaps]
+        rows, places = np.arange(len(ordered)), level * np.maximum((ordered == ordered).sum(axis=1) - 1, 0)
+        below, above = (ordered[rows, to(places).astype(np.intp)] for to in (np.floor, np.ceil))
+        result[has_gaps] = below + (above - below) * (places % 1)
+    return result
 
 
 class Grouping:
@@ -22,6 +29,8 @@ class Grouping:
 
     def __init__(self, keys: Ints) -> None:
         self.keys, self.codes = np.unique(keys, return_inverse=True)
+        is_sorted = (np.diff(keys) >= 0).all()
+        self._starts = np.searchsorted(keys, self.keys) if is_sorted else None
         groups = Groups(self.codes, len(self.keys))
         positions = groups.arranged([np.arange(len(keys))], padding=-1)
         self._blocks = [
@@ -33,16 +42,24 @@ class Grouping:
         return len(self.keys)
 
     def sums(self, values: NDArray[Any]) -> Floats:
-        return np.array([np.bincount(self.codes, np.nan_to_num(row), len(self)) for row in values])
+        if self._starts is None:
+            return np.array([np.bincount(self.codes, finite(row), len(self)) for row in values])
+        with np.errstate(over="ignore", invalid="ignore"):  # as silent as the way above, and much quicker
+            return np.add.reduceat(finite(values), self._starts, axis=1, dtype=np.float64)
 
     def means(self, values: Floats) -> Floats:
         return np.asarray(self.sums(values) / np.maximum(self.sums(~np.isnan(values)), 1))
 
     def quantiles(self, values: Floats, level: float = 0.5) -> Floats:
         """(k, groups); by default the medians."""
-        result = np.empty((len(values), len(self)))
+        return np.asarray(self.quantiles_at(values, level)[0])
+
+    def quantiles_at(self, values: Floats, *levels: float) -> Floats:
+        """(levels, k, groups), for the cost of one sort."""
+        result = np.empty((len(levels), len(values), len(self)))
         for groups, _, block in self._padded(values):
-            result[:, groups] = quantile(np.sort(block), level)
+            block.sort()
+            result[..., groups] = [quantile(block, level) for level in levels]
         return result
 
     def medians_of_others(self, values: Floats) -> tuple[Floats, Floats]:
@@ -57,8 +74,10 @@ class Grouping:
                 at, after = (
                     np.take_along_axis(ordered, np.minimum(each, last), -1) for each in (place, place + 1)
                 )
-                middle += np.where(block <= at, after, at) / 2  # taking out a lower value moves the rest down
-            others[:, rows] = np.where(np.isnan(block), median[..., None], middle)
+                middle += np.where(block <= at, after / 2, at / 2)  # without a lower value, the rest move down
+            np.copyto(middle, median[..., None], where=np.isnan(block))
+            for row, own in zip(others, middle, strict=True):  # several times quicker than all at once
+                row[rows] = own
         return others[:, :-1], whole
 
     def _padded(self, values: Floats) -> Iterator[tuple[Ints, NDArray[Any], Floats]]:
@@ -84,11 +103,15 @@ class Trailing:
         A median lags behind a growing level. So with "linear" or "compound" `growth`, the window's values
         are first carried forward to the present.
         """
-        medians = self._periods.quantiles(values)
+        # Often each bucket is a period of its own.
+        medians = values if len(self._periods) == values.shape[1] else self._periods.quantiles(values)
+        if growth == "none":
+            level, last = self._medians(medians)
+            return level.take(self._periods.codes, axis=1), last
         added, factor = np.zeros(medians.shape), np.ones(medians[:1].shape)
         if growth == "linear":
             added = self._growth(medians)
-        elif growth == "compound":
+        else:
             factor = np.exp(
                 self._growth(np.log(np.where(medians[:1] > 0, medians[:1], np.nan))).clip(-50, 50)
             )
@@ -110,13 +133,18 @@ class Trailing:
     def _medians(self, values: Floats) -> tuple[Floats, Floats]:
         known, length = ~np.isnan(values[0]), self._length
         count = np.bincount(self._entity, known).astype(np.int64)
-        stop = np.cumsum(count)
-        entity = np.r_[self._entity, np.arange(len(count))]
-        first = np.maximum(np.r_[np.cumsum(known) - known, stop] - length, (stop - count)[entity])
-        values = np.hstack([values[:, known], np.full((len(values), 1), np.nan)])
-        level = np.empty((len(values), len(entity)))
-        for some in chunks(len(entity), length):
-            places = first[some, None] + np.arange(min(length, max(count.max(), 1)))
-            places[places >= stop[entity[some], None]] = -1
-            level[:, some] = quantile(np.sort(values.take(places, axis=1)), 0.5)
+        length = min(length, max(count.max(), 1))
+        # The known values are laid end to end, with NaN after an entity that has too few to fill a window.
+        room = np.maximum(count, length)
+        start = np.cumsum(room) - room
+        earlier = np.cumsum(known) - known - (np.cumsum(count) - count)[self._entity]
+        laid = np.full((len(values), room.sum()), np.nan)
+        laid[:, (start[self._entity] + earlier)[known]] = values.compress(known, axis=1)
+        first = np.r_[start[self._entity] + np.maximum(earlier - length, 0), start + room - length]
+        level = np.empty((len(values), len(first)))
+        for row, windows in zip(level, sliding_window_view(laid, length, axis=1), strict=True):
+            for some in chunks(len(first), length):
+                block = windows[first[some]]
+                block.sort()
+                row[some] = quantile(block, 0.5)
         return level[:, : len(self._entity)], level[:, len(self._entity) :]

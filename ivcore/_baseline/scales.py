@@ -8,7 +8,7 @@ import numpy as np
 
 from ivcore import _constants as constants
 from ivcore._baseline.medians import Grouping, quantile
-from ivcore._support.arrays import Floats, Ints, Mask, chunks
+from ivcore._support.arrays import Floats, Ints, Mask, chunks, finite
 
 NORMAL_MEDIAN, NORMAL_Q3 = 0.6745, 1.1503  # of |z|, for a standard normal z
 
@@ -65,9 +65,10 @@ def at_rest(values: Floats, center: Floats, magnitude: Floats, entities: Groupin
 def among_peers(residuals: Floats, entities: Grouping) -> Floats:
     """(k, entities) for units that have no order in time."""
     sizes = np.abs(residuals)
-    robust = np.fmax(
-        entities.quantiles(sizes) / NORMAL_MEDIAN, entities.quantiles(sizes, 0.75) / NORMAL_Q3 / 1.5
-    )
+    median, quartile = entities.quantiles_at(sizes, 0.5, 0.75)
+    robust = np.fmax(median / NORMAL_MEDIAN, quartile / NORMAL_Q3 / 1.5)
+    if (robust > 0).all():
+        return finite(robust)
     blip = entities.quantiles(np.where(sizes > 0, sizes, np.nan))
     return np.nan_to_num(np.where(robust > 0, robust, blip / constants.FAR_SCALES))
 
@@ -88,7 +89,7 @@ def _over_time(residuals: Floats, entities: Grouping) -> tuple[Floats, Floats]:
     filled = np.bincount(place, learnt, size)
 
     own, later = np.empty(residuals.shape), np.empty((len(residuals), len(entities)))
-    for k, row in enumerate(np.nan_to_num(np.abs(residuals))):
+    for k, row in enumerate(finite(np.abs(residuals))):
         peak: Floats = np.zeros(size)
         np.maximum.at(peak, place, row)
         unit = np.where(peak > 0, peak, 1)  # so that no square overflows

@@ -20,7 +20,7 @@ def knees(bounds: Floats, entities: Grouping) -> Floats:
     Logarithms suit positive values whose noise multiplies: the upper bound then strays much farther than
     the lower one, but by a like factor. A floor with spikes above it is left alone, as spikes are faults.
     """
-    low, middle, high = (entities.quantiles(bounds, level) for level in (0.1, 0.5, 0.9))
+    low, middle, high = entities.quantiles_at(bounds, 0.1, 0.5, 0.9)
     positive = low[0] > 0
     if not positive.any():
         return np.full(len(entities), np.nan)
