@@ -12,18 +12,27 @@ from ivcore._support.arrays import EPSILON, Floats, Ints, Mask
 
 Tables: TypeAlias = dict[str, tuple[Ints, Floats]]
 """For each season or kind of special day, the sorted keys of its slots, and their (parts, slots) effects."""
+Levels: TypeAlias = tuple[Floats, Floats]
+"""Each unit's level, and each entity's last."""
 
 
-def level_of(history: History, values: Floats) -> tuple[Floats, Floats]:
-    """Each unit's level, and each entity's last: the overall median, a trailing one, or one that grows."""
+def plain_level(history: History, values: Floats) -> Levels:
+    """The trailing median or, without a trend, the overall one."""
+    if history.trend:
+        return history.trend.of(values)
+    last = history.entities.quantiles(values)
+    return last[:, history.entities.codes], last
+
+
+def level_of(history: History, values: Floats, plain: Levels) -> Levels:
+    """The overall median, a trailing one, or one that grows. `plain` is the `plain_level` of the values."""
+    if not history.trend or not history.choose_trend:
+        return plain
     entities, entity = history.entities, history.entities.codes
     last = entities.quantiles(values)
     level = last[:, entity]
-    if history.trend and not history.choose_trend:
-        return history.trend.of(values)
-    for growth in ("none", "linear", "compound") if history.trend else ():
-        assert history.trend
-        moving, latest = history.trend.of(values, growth)
+    for growth in ("none", "linear", "compound"):
+        moving, latest = plain if growth == "none" else history.trend.of(values, growth)
         better = _evidence(entities, values - level, values - moving) > constants.EVIDENCE
         level, last = np.where(better[entity], moving, level), np.where(better, latest, last)
         if growth == "none" and not better.any():

@@ -1,6 +1,7 @@
 """The baseline of all variables, as an estimator."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import date
 from typing import Any, Self
@@ -12,13 +13,18 @@ from ivcore._baseline import calendar
 from ivcore._baseline.expected import expect
 from ivcore._baseline.fitted import FittedBaseline, Units, for_lengths, scored_residuals
 from ivcore._baseline.history import History
-from ivcore._baseline.profile import learn
+from ivcore._baseline.profile import Profile, learn
 from ivcore._baseline.residuals import Residuals, Usual
+from ivcore._baseline.steps import Steps
 from ivcore._intervals.data import IntervalData
 from ivcore._support.arrays import Floats, Ints, Mask, as_floats
 from ivcore._support.errors import DataError, warn
 from ivcore._support.estimator import Estimator
 from ivcore._support.frames import plain_labels
+
+# For these numbers of units, two variables are learnt at once. With fewer, the threads would only wait for
+# the interpreter. With more, memory matters most.
+_UNITS_FOR_TWO_THREADS = range(10_000, 250_000)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -97,17 +103,26 @@ class Baseline(Estimator):
         holidays = dict(self.holidays or {})
         history = History.of(codes, moments, self.step_, self.season, self.trend, holidays)
         tables = [table for table in (data.lower, data.upper, data.mean) if table is not None]
-        usual, profiles = Usual.empty(len(tables), *data.lower.shape), {}
-        for j, name in enumerate(data.variables):
-            cells, is_total = np.stack([table[order, j] for table in tables]), name in units.totals
+
+        def learn_variable(j: int) -> tuple[Usual, Profile, Steps]:
+            cells, is_total = (
+                np.stack([table[order, j] for table in tables]),
+                data.variables[j] in units.totals,
+            )
             if is_total and units.lengths is not None:
                 cells /= units.lengths[order]
             log_size = np.full(n, np.nan) if is_total else units.log_size[order, j]
-            own, profiles[name], steps = learn(history, cells, learnt, log_size, restarts, is_total=is_total)
-            excluded[order] |= steps.held
-            self._changing[order] |= steps.changing
-            self._settled[order] |= steps.settled
-            usual.put((order, j), own)
+            return learn(history, cells, learnt, log_size, restarts, is_total=is_total)
+
+        usual, profiles = Usual.empty(len(tables), *data.lower.shape), {}
+        with ThreadPoolExecutor(2) as pool:
+            apply = pool.map if n in _UNITS_FOR_TWO_THREADS else map
+            for j, (own, profile, steps) in enumerate(apply(learn_variable, range(data.n_variables))):
+                profiles[data.variables[j]] = profile
+                excluded[order] |= steps.held
+                self._changing[order] |= steps.changing
+                self._settled[order] |= steps.settled
+                usual.put((order, j), own)
         found = {name.removesuffix("_end") for profile in profiles.values() for name in profile.tables}
         if self.season not in ("auto", "none", *found):
             cause = (

@@ -222,9 +222,11 @@ def _without_holidays(history: History, values: Floats) -> Floats:
 def _level_and_season(history: History, values: Floats) -> tuple[Floats, Floats, Floats, effects.Tables]:
     """Each unit's level, each entity's last level, each unit's season, and the seasons' tables."""
     entities, entity = history.entities, history.entities.codes
-    rough = history.trend.of(values)[0] if history.trend else entities.quantiles(values)[:, entity]
-    season, tables = effects.season_of(history, values - rough)
-    level, last = effects.level_of(history, values - season)
+    plain = effects.plain_level(history, values)
+    season, tables = effects.season_of(history, values - plain[0])
+    if tables:
+        plain = effects.plain_level(history, values - season)
+    level, last = effects.level_of(history, values - season, plain)
     if tables and history.trend:
         typical = entities.quantiles(level[:1])[0]
         typical = np.where(typical > 0, typical, np.nan)

@@ -183,3 +183,11 @@ def test_a_new_entity_is_named_and_not_scored():
 def test_what_cannot_work_says_why(settings, units, cause):
     with pytest.raises(DataError, match=cause):
         Baseline(**settings).fit(IntervalData.from_bounds(np.arange(20), np.arange(20) * 2), **units)
+
+
+def test_two_threads_learn_what_one_does(monkeypatch):
+    values = np.random.default_rng(0).normal(100, 5, (300, 5))
+    data, days = IntervalData.from_bounds(values, values + 1), np.datetime64("2025-01-01") + np.arange(300)
+    alone = Baseline().fit_transform(data, time=days)
+    monkeypatch.setattr("ivcore._baseline.estimator._UNITS_FOR_TWO_THREADS", range(1000))
+    np.testing.assert_array_equal(Baseline().fit_transform(data, time=days).center, alone.center)
