@@ -221,7 +221,7 @@ def batches(data: IntervalData, width: int = 1) -> Iterator[Rows]:
 
 def times(vectors: Floats, matrices: Floats) -> Floats:
     """Each row times the one matrix, or times its own."""
-    return vectors @ matrices if matrices.ndim == 2 else (vectors[:, None, :] @ matrices)[:, 0]
+    return vectors @ matrices if matrices.ndim == 2 else (vectors[..., None, :] @ matrices)[..., 0, :]
 
 
 def patterns(present: Mask) -> tuple[Mask, Ints]:

@@ -5,19 +5,20 @@ states. The distance to the nearest other units does neither. With those held fi
 forms, so its Shapley values are exact too.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ivcore import _constants as constants
+from ivcore._baseline.medians import quantile
 from ivcore._baseline.residuals import Residuals, compressed
 from ivcore._models.metric import marginal_precisions, times
 from ivcore._models.quadratic import Form
-from ivcore._support.arrays import Floats, Ints, Mask, chunks
+from ivcore._support.arrays import Floats, Ints, Mask, chunks, finite
 
 _SHARED = ""  # the group of all entities that have too few units for one of their own
 
@@ -45,7 +46,7 @@ class Neighbours:
     @classmethod
     def sample(cls, data: Residuals, rng: np.random.Generator) -> Self | None:
         """None if there are too few units to tell states apart."""
-        points, groups, fewest = _points(data), _entities(data), 5 * constants.NEIGHBOURS
+        groups, fewest = _entities(data), 5 * constants.NEIGHBOURS
         for rows in _rows_by_label(groups).values():
             if len(rows) < fewest:
                 groups[rows] = _SHARED
@@ -57,28 +58,29 @@ class Neighbours:
         if not chosen:
             return None
         rows = np.concatenate(chosen)
-        return cls(np.nan_to_num(points[rows]).astype(np.float32), _labels(data)[rows], groups[rows])
+        return cls(finite(_points(data)[rows]).astype(np.float32), _labels(data)[rows], groups[rows])
 
     def distance2(self, data: Residuals) -> Floats:
         """(n,) the mean squared distance to the nearest units; NaN if there are none to compare with."""
         found = np.full(data.n_units, np.nan)
-        for rows, _, forms, usual in self._nearest(data):
-            found[rows] = np.minimum(_mean_distance2(forms), usual.distance2())
+        for rows, _, differences, usual in self._nearest(data):
+            found[rows] = np.minimum(differences.distance2().mean(axis=0), usual.distance2())
         return found
 
     def shapley_parts(self, data: Residuals) -> Floats:
         found = np.full((3, *data.lower.shape), np.nan)
-        for rows, _, forms, usual in self._nearest(data):
-            parts = np.mean([form.shapley_parts() for form in forms], axis=0)
-            is_nearer = usual.distance2() < _mean_distance2(forms)
-            found[:, rows] = np.where(is_nearer[:, None], usual.shapley_parts(), parts)
+        for rows, _, differences, usual in self._nearest(data):
+            parts = differences.shapley_parts().mean(axis=1)
+            if (is_nearer := usual.distance2() < differences.distance2().mean(axis=0)).any():
+                parts = np.where(is_nearer[:, None], usual.shapley_parts(), parts)
+            found[:, rows] = parts
         return found
 
     def most_alike(self, data: Residuals) -> Alike:
         shape = data.n_units, constants.NEIGHBOURS
         found = Alike(np.full(shape, None), np.full(shape, np.nan))
-        for rows, nearest, forms, _ in self._nearest(data):
-            distance2 = np.column_stack([form.distance2() for form in forms])
+        for rows, nearest, differences, _ in self._nearest(data):
+            distance2 = differences.distance2().T
             order = distance2.argsort(axis=1)
             found.units[rows] = self.units[np.take_along_axis(nearest, order, axis=1)]
             found.distance2[rows] = np.take_along_axis(distance2, order, axis=1)
@@ -90,16 +92,16 @@ class Neighbours:
 
     @cached_property
     def _row_of(self) -> dict[str, int]:
-        return {unit: row for row, unit in enumerate(self.units.tolist())}
+        return dict(zip(self.units.tolist(), range(len(self.units)), strict=True))
 
-    def _nearest(self, data: Residuals) -> Iterator[tuple[Ints, Ints, list[Form], Form]]:
+    def _nearest(self, data: Residuals) -> Iterator[tuple[Ints, Ints, Form, Form]]:
         """For batches of units: their rows, their neighbours' rows, and the difference from each of those.
 
         Last comes the difference from what is usual, which bounds the view: in a short history, a state that
         the season predicts, such as Tuesdays, has too few units to be a unit's only neighbours.
         """
-        points, members = _points(data), self._members
-        residuals = np.nan_to_num(columns_of(data)) * np.sqrt(constants.USUAL_WEIGHT)
+        points, members, columns = _points(data), self._members, self.points[0].size
+        residuals = finite(columns_of(data)) * np.sqrt(constants.USUAL_WEIGHT)
         groups = [each if each in members else _SHARED for each in _entities(data).tolist()]
         itself = np.array([self._row_of.get(unit, -1) for unit in _labels(data).tolist()])
         for group, rows in _rows_by_label(groups).items():
@@ -108,12 +110,13 @@ class Neighbours:
             space = _Space(self.points[own := members[group]])
             for is_complete in (True, False):
                 same = rows[data.complete[rows] == is_complete]
-                size = len(own) if is_complete else max(len(own), points[0].size ** 2)
+                # For each unit: a ranking, the differences, and with missing cells a precision of its own.
+                size = max(len(own), columns * (constants.NEIGHBOURS if is_complete else columns))
                 for piece in chunks(len(same), size, values=1 << 20):
                     some = same[piece]
-                    nearest, forms = space.nearest(points[some], own == itself[some, None])
-                    usual = Form(residuals[some] / space.scale.reshape(points[0].shape), forms[0].matrix)
-                    yield some, own[nearest], forms, usual
+                    nearest, differences = space.nearest(points[some], own == itself[some, None])
+                    usual = Form(residuals[some] / space.scale.reshape(points[0].shape), differences.matrix)
+                    yield some, own[nearest], differences, usual
 
 
 class _Space:
@@ -134,14 +137,17 @@ class _Space:
             self._covariance = (centred.T * weights) @ centred / weights.sum() + added
             self._precision = np.linalg.inv(self._covariance)
             distance2 = np.einsum("ij,ij->i", centred @ self._precision, centred) + 1e-12
-            weights = np.minimum(np.quantile(distance2, constants.BULK) / distance2, 1)
+            weights = np.minimum(quantile(np.sort(distance2), constants.BULK) / distance2, 1)
         self._pulls = x @ self._precision
         self._lengths = np.einsum("ij,ij->i", self._pulls, x)
 
-    def nearest(self, points: Floats, barred: Mask) -> tuple[Ints, list[Form]]:
-        """`barred` says for each unit which of the group's units cannot be its neighbour."""
+    def nearest(self, points: Floats, barred: Mask) -> tuple[Ints, Form]:
+        """(k, neighbours) the nearest units, and the (neighbours, k, parts, p) differences from them.
+
+        `barred` says for each unit which of the group's units cannot be its neighbour.
+        """
         x = (points.reshape(len(points), -1) - self._mean) / self.scale
-        present, x = ~np.isnan(x), np.nan_to_num(x)
+        present, x = ~np.isnan(x), finite(x)
         precision, filled = self._precision, x
         if not present.all():  # for the search, a missing cell takes the value that the others suggest
             precision = marginal_precisions(self._covariance, present)
@@ -153,25 +159,21 @@ class _Space:
         for column in nearest.T:  # a few passes for the minimum are quicker than a partial sort
             column[:] = ranking.argmin(axis=1)
             ranking[rows, column] = np.inf
-        differences = (((x - self._x[column]) * present).reshape(points.shape) for column in nearest.T)
-        return nearest, [Form(each, precision) for each in differences]
+        differences = x - self._x.take(nearest.T, axis=0)
+        if not present.all():
+            differences *= present
+        return nearest, Form(differences.reshape(-1, *points.shape), precision)
 
 
-def _mean_distance2(forms: list[Form]) -> Floats:
-    return np.asarray(np.mean([form.distance2() for form in forms], axis=0))
-
-
-def columns_of(data: Residuals, parts: int = 3) -> Floats:
+def columns_of(data: Residuals) -> Floats:
     """(n, parts, p) the residual centres and ranges, and the means if there are any."""
-    return np.stack(
-        [each for each in (data.center, data.range, data.mean)[:parts] if each is not None], axis=1
-    )
+    return np.stack([each for each in (data.center, data.range, data.mean) if each is not None], axis=1)
 
 
 def _points(data: Residuals) -> Floats:
     """States such as night and day are what this view is for, so the season is put back."""
     columns = columns_of(data)
-    return columns + compressed(np.nan_to_num(data._usual.season[: columns.shape[1]])).swapaxes(0, 1)
+    return columns + compressed(finite(data._usual.season)).swapaxes(0, 1)
 
 
 def _labels(data: Residuals) -> NDArray[np.object_]:
@@ -183,8 +185,8 @@ def _entities(data: Residuals) -> NDArray[np.object_]:
     return np.fromiter(labels, object, data.n_units)
 
 
-def _rows_by_label(labels: Any) -> dict[str, Ints]:
-    code_of: dict[str, int] = {}
-    codes = np.fromiter((code_of.setdefault(label, len(code_of)) for label in labels), np.int64)
+def _rows_by_label(labels: Sequence[str] | NDArray[np.object_]) -> dict[str, Ints]:
+    code_of = {label: code for code, label in enumerate(dict.fromkeys(labels))}
+    codes = np.fromiter(map(code_of.__getitem__, labels), np.int64, len(labels))
     order = np.argsort(codes, kind="stable")
     return dict(zip(code_of, np.split(order, np.cumsum(np.bincount(codes))), strict=False))

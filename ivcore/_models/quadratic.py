@@ -13,6 +13,7 @@ class Form(NamedTuple):
 
     Attributes:
         x: (k, parts, p) deviations of the centres, of the ranges and perhaps of the means; 0 if missing.
+            Except for `pairs`, a further axis in front may hold several deviations of each unit.
         matrix: M, with parts × p rows: one for all the units, or one for each.
     """
 
@@ -21,10 +22,10 @@ class Form(NamedTuple):
 
     def pull(self, x: Floats) -> Floats:
         """Mx, in the shape of x."""
-        return times(x.reshape(len(x), -1), self.matrix).reshape(x.shape)
+        return times(x.reshape(*x.shape[:-2], -1), self.matrix).reshape(x.shape)
 
     def distance2(self) -> Floats:
-        return np.asarray(np.einsum("kij,kij->k", self.pull(self.x), self.x))
+        return np.asarray(np.einsum("...ij,...ij->...", self.pull(self.x), self.x))
 
     def shapley_parts(self) -> Floats:
         """(3, k, p) what is due to where the values lie, to the ranges, and to both together.
@@ -32,11 +33,11 @@ class Form(NamedTuple):
         Each term of the form belongs in equal halves to the two variables in it.
         """
         width = np.zeros(self.x.shape)
-        width[:, 1] = self.x[:, 1]
+        width[..., 1, :] = self.x[..., 1, :]
         place = self.x - width
         from_place, from_width = self.pull(place), self.pull(width)
         cross = place * from_width + width * from_place
-        return np.stack([each.sum(axis=1) for each in (place * from_place, width * from_width, cross)])
+        return np.stack([each.sum(axis=-2) for each in (place * from_place, width * from_width, cross)])
 
     def pairs(self) -> Floats:
         """(k, p, p) what each two variables add together, beyond what they add apart; 0 on the diagonal."""
