@@ -71,7 +71,7 @@ class IMCD(Estimator):
         self.estimate_, self.raw_estimate_ = estimate_of(fit.model), estimate_of(fit.raw_model)
         self.support_, self.raw_support_ = fit.support, fit.raw_support
         self.core_, self.apart_, self.rank_ = fit.core, fit.apart, fit.rank
-        self.distance2_ = fit.model.distance2(kept)
+        self.distance2_ = fit.distance2
         self.log_determinant_ = fit.model.log_determinant
         self.raw_log_determinant_ = fit.raw_model.log_determinant
         self.covariance_, self.correlation_ = self.estimate_.covariance, self.estimate_.correlation

@@ -12,7 +12,7 @@ from ivcore._intervals.data import IntervalData
 from ivcore._models.metric import Metric, Rows, batches
 from ivcore._models.neighbours import Alike
 from ivcore._models.quadratic import Form
-from ivcore._support.arrays import EPSILON, Floats, Mask
+from ivcore._support.arrays import EPSILON, Floats, Ints, Mask
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +49,8 @@ class Fit:
     core: Mask
     apart: Mask
     rank: int
+    distance2: Floats
+    """(n,) what `model.distance2` gives for the fitted data, which saves a search for their neighbours."""
     flat: Flat | None = None
 
 
@@ -64,6 +66,12 @@ class Refits:
     distance2: Floats
     rank: int
     flat: Flat | None
+    rows: Ints | None = None
+    """The positions of the only units whose stability is wanted."""
+
+    @property
+    def wanted(self) -> Ints:
+        return np.arange(len(self.core)) if self.rows is None else self.rows
 
 
 class Expected(NamedTuple):
@@ -101,7 +109,7 @@ class Model(Metric, ABC):
     @classmethod
     @abstractmethod
     def stability(cls, data: IntervalData, settings: FitSettings, refits: Refits) -> Floats | None:
-        """(n,) the share of refits, each on 90% of the units, that flag each unit; None if nothing varies."""
+        """The share of refits, on 90% of the units, that flag each wanted unit; None if nothing varies."""
 
     @classmethod
     @abstractmethod

@@ -23,7 +23,7 @@ from ivcore._models.neighbours import Alike, Neighbours, columns_of
 from ivcore._models.quadratic import Form
 from ivcore._models.search.moments import medians
 from ivcore._models.shrinkage import Cloud, Moments, ShrunkFit, shrinking
-from ivcore._support.arrays import Floats, Mask
+from ivcore._support.arrays import Floats, Mask, finite
 from ivcore._support.errors import DataError
 
 
@@ -50,22 +50,24 @@ class MonitoringModel(ShrunkFit):
     @classmethod
     def fit(cls, data: IntervalData, settings: FitSettings) -> Fit:
         fit, residuals = super().fit(data, settings), _residuals(data)
-        core, rng = residuals.take(fit.core), np.random.default_rng(settings.random_state)
-        if (neighbours := Neighbours.sample(core, rng)) is None:
+        rng = np.random.default_rng(settings.random_state)
+        if (neighbours := Neighbours.sample(residuals.take(fit.core), rng)) is None:
             return fit
+        views = np.stack([fit.distance2, finite(neighbours.distance2(residuals))])
         # Each view is measured by the edge of its own bulk, and their sum has that of the first.
-        some = core.take(np.arange(0, core.n_units, 1 + core.n_units // 50_000))
-        first, second = fit.model.distance2(some), np.nan_to_num(neighbours.distance2(some))
+        core = np.flatnonzero(fit.core)
+        first, second = views[:, core[:: 1 + len(core) // 50_000]]
         edge = float(np.quantile(first, constants.BULK))
         # Among many units in few columns, neighbours are so near that one scale is the finer measure.
         ratio = constants.NEIGHBOUR_WEIGHT * edge / max(np.quantile(second, constants.BULK), 1)
         weight = edge / np.quantile(first + ratio * second, constants.BULK) if edge else 1.0
         assert isinstance(fit.model, cls)
-        return replace(fit, model=replace(fit.model, neighbours=neighbours, weights=(weight, weight * ratio)))
+        model = replace(fit.model, neighbours=neighbours, weights=(weight, weight * ratio))
+        return replace(fit, model=model, distance2=np.array(model.weights) @ views)
 
     @classmethod
     def _cloud(cls, data: IntervalData, shrinkage: float | str, size: int) -> Cloud:
-        a = np.nan_to_num(columns_of(_residuals(data)), copy=False).reshape(data.n_units, -1)
+        a = finite(columns_of(_residuals(data))).reshape(data.n_units, -1)
         origin, scale = np.zeros((2, a.shape[1])), np.ones(a.shape[1])  # residuals are standardised already
         keep, ridge = shrinking(shrinkage, np.abs(a - medians(a)), size)
         ridge[data.n_variables :] += constants.SHAPE_RIDGE
@@ -192,7 +194,7 @@ class MonitoringModel(ShrunkFit):
         if any(table is None for table in tables):
             raise DataError("the model was fitted to cells with means, so these cells need theirs")
         x = np.stack([table[rows] for table in tables if table is not None], axis=1)
-        x = np.nan_to_num(x - self.location.reshape(self._parts, -1), copy=False)
+        x = finite(x - self.location.reshape(self._parts, -1))
         if not precision or data.complete[rows].all():
             return x, self._joint_precision
         return x, marginal_precisions(self.joint, np.tile(~data.missing[rows], self._parts))

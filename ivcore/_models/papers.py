@@ -48,14 +48,16 @@ class PapersModel(Model):
             pass  # fewer units than the raw subset's may be flat where it was not
         for note in raw.notes:
             warn(note)
+        model = cls._regularised(complete, support, raw.ridge)
         return Fit(
-            model=cls._regularised(complete, support, raw.ridge),
+            model=model,
             raw_model=raw_model,
             support=spread(support, learnt),
             raw_support=spread(raw.support, learnt),
             core=spread(raw.core, learnt),
             apart=spread(~raw.core, learnt),
             rank=len(raw.free),
+            distance2=model.distance2(data),
             flat=Flat(raw.free, raw.ridge) if raw.ridge.any() else None,
         )
 
@@ -83,16 +85,17 @@ class PapersModel(Model):
         if flat is None and refits.rank < p:  # a fit stored in format 1 does not say how it is flat
             flat = cls.fit(data, settings).flat
         free, ridge = flat or (list(data.variables), np.zeros((p, p)))
-        apart, counts, done = data._learnt & ~core, np.zeros(data.n_units), 0
+        rows, wanted = refits.wanted, data.take(refits.rows)
+        apart, counts, done = (data._learnt & ~core)[rows], np.zeros(len(rows)), 0
         if not free:
             return None
         for refit in refit_models(data.take(core, free), settings, refits.count, refits.rule, refits.mild):
             in_fit = spread(refit.support, core)
             try:
-                distance2 = cls._regularised(data, in_fit, ridge).distance2(data)
+                distance2 = cls._regularised(data, in_fit, ridge).distance2(wanted)
             except DataError:  # this refit's units happen to be flat
                 continue
-            counts += apart | exceeds(refit.cutoff, distance2, in_fit)
+            counts += apart | exceeds(refit.cutoff, distance2, in_fit[rows])
             done += 1
         return counts / done if done else None
 

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from ivcore import _constants as constants
-from ivcore._baseline.medians import Grouping
+from ivcore._baseline.medians import Grouping, quantile
 from ivcore._baseline.scales import NORMAL_MEDIAN, NORMAL_Q3, among_peers
 from ivcore._cutoffs.alert import outside
 from ivcore._cutoffs.cutoff import flagging_cutoff, reweighting_cutoff
@@ -24,7 +24,7 @@ from ivcore._models.papers import PapersModel
 from ivcore._models.search.concentration import smallest
 from ivcore._models.search.refits import DRAWN_SHARE
 from ivcore._models.search.starts import outlyingness
-from ivcore._support.arrays import Floats, Mask, chunks, spread
+from ivcore._support.arrays import Floats, Ints, Mask, chunks, spread
 from ivcore._support.errors import DataError
 from ivcore.rules import RULES
 
@@ -59,16 +59,14 @@ class Cloud:
     ridge: Floats
     """Σ becomes keep · Σ + diag(ridge)."""
 
-    def part(self, rows: np.ndarray) -> Self:
-        return replace(self, a=self.a[rows], r=None if self.r is None else self.r[rows])
+    def part(self, rows: Ints) -> Self:
+        return replace(self, a=self.a.take(rows, 0), r=None if self.r is None else self.r.take(rows, 0))
 
     def moments(self, support: Mask) -> Moments:
-        a = self.a[support]
-        a -= (mean_a := a.mean(axis=0))
+        a, mean_a = _centred(self.a, support)
         covariance, mean_r = a.T @ a, np.zeros(len(mean_a))
         if self.r is not None:
-            r = self.r[support]
-            r -= (mean_r := r.mean(axis=0))
+            r, mean_r = _centred(self.r, support)
             covariance += self.weights * (r.T @ r)
         return Moments(mean_a, mean_r, self.keep / len(a) * covariance + np.diag(self.ridge))
 
@@ -128,6 +126,14 @@ class Cloud:
         return round(shares.sum() ** 2 / (shares @ shares)) if shares.max() > 1e-9 else 1
 
 
+def _centred(table: Floats, support: Mask) -> tuple[Floats, Floats]:
+    """These rows less their mean, and that mean. A product sums short rows far quicker than `mean` does."""
+    rows = table.compress(support, axis=0)
+    mean = np.ones(len(rows)) @ rows / len(rows)
+    rows -= mean
+    return rows, mean
+
+
 class ShrunkFit(Model):
     """The fit with shrinkage. A subclass says which columns it runs on."""
 
@@ -159,14 +165,16 @@ class ShrunkFit(Model):
         raw = cloud.raw_subset(size, np.random.default_rng(settings.random_state))
         support = cloud.reweighted(raw, settings.reweight, settings.level)
         moments = cloud.moments(support)
+        model = cls._of_moments(cloud, moments, data)
         return Fit(
-            model=cls._of_moments(cloud, moments, data),
+            model=model,
             raw_model=cls._of_moments(cloud, cloud.moments(raw), data),
             support=spread(support, core),
             raw_support=spread(raw, core),
             core=core,
             apart=np.zeros(data.n_units, dtype=bool),
             rank=cloud.degrees_of_freedom(moments),
+            distance2=model.distance2(data),
         )
 
     @classmethod
@@ -181,27 +189,30 @@ class ShrunkFit(Model):
 
     @classmethod
     def stability(cls, data: IntervalData, settings: FitSettings, refits: Refits) -> Floats | None:
-        core, rng = refits.core, np.random.default_rng(settings.random_state)
-        n = int(core.sum())
+        """A refit needs all units that it draws, however few are wanted, since they decide its cutoff."""
+        core, wanted, rng = refits.core, refits.wanted, np.random.default_rng(settings.random_state)
+        in_core, others = np.flatnonzero(core), wanted[~core[wanted]]
+        n, other_data = len(in_core), data.take(others)
         cloud = cls._cloud(data.take(core), settings.shrinkage, int(settings.subset * n))
-        drawn, others, counts = round(DRAWN_SHARE * n), data.take(~core), np.zeros(data.n_units)
-        start, distance2 = refits.distance2[core], np.empty(data.n_units)
+        drawn, counts = round(DRAWN_SHARE * n), np.zeros(len(wanted))
         weight, fixed = cls._refitted_share(data, refits)
         for _ in range(refits.count):
-            rows = np.sort(rng.choice(n, drawn, replace=False))
-            part = cloud.part(rows)
-            raw = part.concentrated(start[rows], int(settings.subset * drawn), steps=1)
+            places = np.sort(rng.choice(n, drawn, replace=False))
+            part, rows = cloud.part(places), in_core[places]
+            raw = part.concentrated(refits.distance2[rows], int(settings.subset * drawn), steps=1)
             support = part.reweighted(raw, settings.reweight, settings.level)
             moments, kept = part.moments(support), np.zeros(data.n_units, dtype=bool)
-            kept[np.flatnonzero(core)[rows[support]]] = True
+            kept[rows] = support
+            distance2 = np.zeros(data.n_units)
             distance2[core] = cloud.distance2(moments)
-            if others.n_units:
-                distance2[~core] = cls._of_moments(cloud, moments, data).distance2(others)
+            if others.size:
+                distance2[others] = cls._of_moments(cloud, moments, data).distance2(other_data)
             distance2 = weight * distance2 + fixed
-            own = distance2[core]
             rank, n_kept = cloud.degrees_of_freedom(moments), int(support.sum())
-            cutoff = flagging_cutoff(refits.rule, refits.mild, own[rows], n_variables=rank, n_kept=n_kept)
-            counts += exceeds(cutoff, distance2, kept)
+            cutoff = flagging_cutoff(
+                refits.rule, refits.mild, distance2[rows], n_variables=rank, n_kept=n_kept
+            )
+            counts += exceeds(cutoff, distance2[wanted], kept[wanted])
         return counts / refits.count
 
     @classmethod
@@ -247,8 +258,8 @@ def _automatic_ridge(sizes: Floats, subset_size: int) -> Floats:
     A column's gap is how far the variance of its bulk falls short of 1, which its scale promises.
     """
     n, moving = len(sizes), sizes.any(axis=0)
-    median, quartile = np.quantile(sizes[:: max(n // 100_000, 1)], [0.5, 0.75], axis=0)
-    bulk = np.maximum(median / NORMAL_MEDIAN, quartile / NORMAL_Q3) ** 2
+    ordered = np.sort(sizes[:: max(n // 100_000, 1)].T)  # quicker than the selection in `np.quantile`
+    bulk = np.maximum(quantile(ordered, 0.5) / NORMAL_MEDIAN, quantile(ordered, 0.75) / NORMAL_Q3) ** 2
     gap = np.maximum(1 - bulk - np.minimum(constants.RIDGE_GAP_NOISE / np.sqrt(n), 1) * np.sqrt(bulk), 0)
     crowding = moving.sum() / subset_size
     # The cube alone would hide any fault among many columns.
