@@ -7,7 +7,7 @@ papers' Σ, the noise of the ranges would blur the correlations of the centres. 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
+from itertools import compress, product
 from typing import Any, Self
 
 import numpy as np
@@ -43,9 +43,13 @@ class MonitoringModel(ShrunkFit):
 
     @classmethod
     def screen(cls, data: IntervalData) -> dict[str, str]:
-        """If nothing has moved yet, all is well. A run that refused such data would miss the first move."""
-        left_out = super().screen(data)
-        return screening.mostly_missing(data) if len(left_out) == data.n_variables else left_out
+        """A variable that most units lack stays, since it may be new. If nothing has moved yet, all stay:
+        a run that refused such data would miss the first move."""
+        absent = dict.fromkeys(
+            compress(data.variables, data.missing.all(axis=0)), "no unit has a usual value"
+        )
+        left_out = absent | screening.unvarying(screening.without(data, absent))
+        return absent if len(left_out) == data.n_variables else left_out
 
     @classmethod
     def fit(cls, data: IntervalData, settings: FitSettings) -> Fit:

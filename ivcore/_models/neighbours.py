@@ -58,7 +58,13 @@ class Neighbours:
         if not chosen:
             return None
         rows = np.concatenate(chosen)
-        return cls(finite(_points(data)[rows]).astype(np.float32), _labels(data)[rows], groups[rows])
+        points = _points(data)
+        # With zeros in its gaps, a variable that most units lack would seem to vary far less than it does.
+        for j in np.flatnonzero(data.missing.mean(axis=0) > 0.5):
+            lacking = data.missing[:, j]
+            if not lacking.all():
+                points[lacking, :, j] = rng.choice(points[~lacking, :, j], lacking.sum())
+        return cls(finite(points[rows]).astype(np.float32), _labels(data)[rows], groups[rows])
 
     def distance2(self, data: Residuals) -> Floats:
         """(n,) the mean squared distance to the nearest units; NaN if there are none to compare with."""

@@ -82,8 +82,6 @@ class PapersModel(Model):
     @classmethod
     def stability(cls, data: IntervalData, settings: FitSettings, refits: Refits) -> Floats | None:
         flat, p, core = refits.flat, data.n_variables, refits.core
-        if flat is None and refits.rank < p:  # a fit stored in format 1 does not say how it is flat
-            flat = cls.fit(data, settings).flat
         free, ridge = flat or (list(data.variables), np.zeros((p, p)))
         rows, wanted = refits.wanted, data.take(refits.rows)
         apart, counts, done = (data._learnt & ~core)[rows], np.zeros(len(rows)), 0

@@ -26,7 +26,7 @@ def run(context: Context) -> Result:
     if pinned := context.pinned.get("fit"):
         model, notes = context.pinned_results.model(), pinned.noted(FitNotes)
         columns: dict[str, Any] = dict.fromkeys(("in_fit", "in_core", "apart"), False)
-        columns["classical_distance2"] = pl.lit(None, pl.Float64)
+        columns |= {"classical_distance2": pl.lit(None, pl.Float64), "distance2": model.distance2(data)}
     else:
         model, notes, columns = _fit(context, data)
     data = data.take(variables=model.variables)
@@ -35,7 +35,7 @@ def run(context: Context) -> Result:
     n_variables = (data.n_variables - data.missing.sum(axis=1)).astype(np.int32)
     if len(blank := units.filter(n_variables == 0)):
         context.warn(f"distance 0 for {counted(len(blank), 'unit')} with no values at all: {listed(blank)}")
-    columns |= {"distance2": model.distance2(data), "mallows_distance2": model.mallows_distance2(data)}
+    columns["mallows_distance2"] = model.mallows_distance2(data)
     context.draft.write("distances", units.to_frame().with_columns(**columns, n_variables=n_variables))
     _store(context.draft, model, list(data.variables))
     return Result(data.n_units, data.n_units, notes)
@@ -64,6 +64,7 @@ def _fit(context: Context, data: IntervalData) -> tuple[Model, FitNotes, dict[st
             ' outliers; fit.reweight = "f" keeps such units out'
         )
     columns: dict[str, Any] = {"in_fit": fit.support, "in_core": fit.core, "apart": fit.apart}
+    columns["distance2"] = fit.distance2
     try:
         columns["classical_distance2"] = kind.classical(data, fit, settings).distance2(data)
     except DataError:

@@ -35,6 +35,7 @@ def run(context: Context) -> Result:
         core=core,
         distance2=distance2,
         rank=notes.rank,
+        rows=rows,
         flat=Flat(notes.flat.free, np.array(notes.flat.ridge)) if notes.flat else None,
     )
     verdicts = results.by_unit("verdicts", "verdict")[slice(None) if rows is None else rows]
@@ -45,7 +46,5 @@ def run(context: Context) -> Result:
         )
     if stability is None:  # every refit would repeat the verdicts
         stability = (verdicts["verdict"] != "regular").to_numpy().astype(float)
-    elif rows is not None:
-        stability = stability[rows]  # TODO rows
     context.draft.write("stability", verdicts.select("unit", stability=pl.Series(stability)))
     return Result(data.n_units, verdicts.height, StabilityNotes(refits=refits))

@@ -59,13 +59,13 @@ def update(measuring: Measuring, records: Records) -> tuple[pl.DataFrame, Aggreg
     renewed = _renewed(units, known, changed)
     is_in_scope = within(units, scopes) & ~units["is_misdated"]
     handed_on = units.filter(is_in_scope | units["unit"].is_in(renewed["unit"].implode()))
-    carried = handed_on.join(fresh.units, "unit", "anti")["unit"]
+    carried = handed_on.join(others, "unit", "semi")["unit"]
     cells = stored.read("intervals", units=carried)
     cells = with_meanings(cells, tags) if has_other_tags else cells
     write_parquet(
         pl.concat([cells, hidden]), context.draft.path("intervals", _STORED_PART)
     )  # validated before
-    details = stored.read("units", ["unit", *DETAILS], renewed.join(fresh.units, "unit", "anti")["unit"])
+    details = stored.read("units", ["unit", *DETAILS], renewed.join(others, "unit", "semi")["unit"])
     details = pl.concat([details, fresh.units.select(details.columns)])
     context.draft.write(
         "units", handed_on.join(details, "unit", "left").select(*polars_schema("units")).sort("unit")

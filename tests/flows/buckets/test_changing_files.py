@@ -128,7 +128,7 @@ def test_a_run_that_fails_after_aggregate_keeps_its_buckets(monitor, monkeypatch
 def test_a_source_that_only_ever_has_one_day_builds_a_history_from_nothing(empty):
     empty.configure(NIGHTLY)
     statuses = [holding(empty, each, each + 1).cli("run", "--direct").status for each in range(4)]
-    assert statuses == [2, 2, 0, 0]
+    assert statuses == [2, 0, 0, 0]
     assert_intervals(empty, between(0, 4))
 
 
