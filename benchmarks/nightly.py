@@ -1,7 +1,11 @@
 """What one more day costs, and how the database grows, with 200 machines and the config of `init`."""
 
+import shutil
 import statistics
+import subprocess
+import sys
 from datetime import datetime
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -9,7 +13,7 @@ import polars as pl
 from benchmarks.measure import IVFLOW, measure, ratio
 
 MACHINES, RECORDS, VARIABLES = 200, 240, 6
-RUN = [IVFLOW, "run", "--direct"]
+PEER = "891d428"  # the release of format 3
 
 
 def write_day(folder, number):
@@ -29,51 +33,81 @@ def write_day(folder, number):
     frame.with_columns(machine=pl.format("m{}", "machine")).write_parquet(folder / f"{number:05}.parquet")
 
 
-def start(folder, days):
-    folder.mkdir(parents=True)
-    for number in range(days):
-        write_day(folder, number)
-        if number == 20:
-            measure(
-                [IVFLOW, "init", "*.parquet", "--unit", "machine", "--time", "time", "--every", "1d"], folder
-            )
-    seconds = measure(RUN, folder).seconds
-    print(f"{days} days from nothing: {seconds:.1f} s, {_megabytes(folder):.0f} MB", flush=True)
-    return folder
+def peer_command(folder):
+    """The earlier release, taken from this repository's history."""
+    (code := folder / PEER).mkdir(parents=True)
+    archive = subprocess.check_output(["git", "archive", PEER], cwd=Path(__file__).parents[1])
+    subprocess.run(["tar", "-x"], input=archive, cwd=code, check=True)
+    return ["env", f"PYTHONPATH={code / '.editable'}", sys.executable, "-m", "ivflow"]
 
 
-def night(folder):
-    write_day(folder, len(list(folder.glob("*.parquet"))))
-    return measure(RUN, folder).seconds
+class Monitor:
+    def __init__(self, folder, days, command=(IVFLOW,)):
+        self.folder, self.days, self.command = folder, days, command
+        folder.mkdir(parents=True)
+        for number in range(days):
+            write_day(folder, number)
+            if number == 20:
+                measure(
+                    [*command, "init", "*.parquet", "--unit", "machine", "--time", "time", "--every", "1d"],
+                    folder,
+                )
+
+    def run(self):
+        return measure([*self.command, "run", "--direct"], self.folder).seconds
+
+    def from_nothing(self):
+        (self.folder / "ivflow.duckdb").unlink(missing_ok=True)
+        shutil.rmtree(self.folder / "ivflow.duckdb.d", ignore_errors=True)
+        return self.run()
+
+    def night(self):
+        write_day(self.folder, self.days)
+        self.days += 1
+        return self.run()
+
+    def megabytes(self):
+        """Of the database, and of its folder. A file with several links counts once."""
+        files = [path.stat() for path in (self.folder / "ivflow.duckdb.d").rglob("*") if path.is_file()]
+        folder = sum({each.st_ino: each.st_size for each in files}.values())
+        return (self.folder / "ivflow.duckdb").stat().st_size / 1e6, folder / 1e6
 
 
-def _megabytes(folder):
-    return (folder / "ivflow.duckdb").stat().st_size / 1e6
+def in_turns(action, monitors, rounds):
+    """Each monitor's median seconds."""
+    times = [[action(each) for each in monitors] for _ in range(rounds)]
+    return map(statistics.median, zip(*times, strict=True))
 
 
 def half_a_year(folder):
-    sizes = [_megabytes(folder := start(folder / "half a year", 180))]
-    for _ in range(30):
-        night(folder)
-        sizes.append(_megabytes(folder))
-    print(f"the database: at most {max(sizes):.0f} MB in 30 nights; ratio {max(sizes) / sizes[0]:.2f}")
-    # Neither rerun reads a record, and the second reuses the baseline too. All three take turns.
-    stages = ("baseline", "latent")
-    rounds = [
-        (night(folder), *(measure([*RUN, "--from", each], folder).seconds for each in stages))
-        for _ in range(3)
-    ]
-    ours, *reruns = map(statistics.median, zip(*rounds, strict=True))
-    for stage, rerun in zip(stages, reruns, strict=True):
-        ratio("one more day on half a year", ours, rerun, f"--from {stage}")
+    both = Monitor(folder / "ours", 180), Monitor(folder / "peer", 180, peer_command(folder))
+    ratio("a first run on half a year", *in_turns(Monitor.from_nothing, both, 3), PEER)
+    ratio("one more day on half a year", *in_turns(Monitor.night, both, 7), PEER)
 
 
 def five_years(folder):
-    folders = [start(folder / str(days), days) for days in (1800, 450)]
-    rounds = [list(map(night, folders)) for _ in range(5)]
-    ratio("one more day on 1,800", *map(statistics.median, zip(*rounds, strict=True)), "on 450")
+    both = [Monitor(folder / str(days), days) for days in (1800, 450)]
+    for each in both:
+        print(
+            f"{each.days:,} days from nothing: {each.run():.1f} s, {each.megabytes()[0]:.0f} MB", flush=True
+        )
+    ratio("one more day on 1,800", *in_turns(Monitor.night, both, 7), "on 450")
+
+
+def growth(folder):
+    monitor = Monitor(folder / "growth", 180)
+    monitor.run()
+    for _ in range(100):
+        monitor.night()
+    nightly = monitor.megabytes()
+    monitor.from_nothing()
+    for name, ours, once in zip(("database", "folder"), nightly, monitor.megabytes(), strict=True):
+        print(
+            f"the {name} after 100 nights: {ours:.0f} MB; after one run: {once:.0f} MB; ratio {ours / once:.2f}"
+        )
 
 
 def main(folder):
     half_a_year(folder)
     five_years(folder)
+    growth(folder)

@@ -57,6 +57,7 @@ def compute(
         step.asked,
         step.is_trial,
         step.as_of,
+        step.with_older or step.stage.every_run,
     )
     try:
         with relayed(context.warn), ThreadPoolExecutor(1) as aside:

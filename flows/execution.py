@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import import_module
 from importlib.metadata import version
@@ -20,12 +20,15 @@ from _ivflow.errors import (
     of_the_system,
     plain_interrupts,
 )
+from _ivflow.fingerprints import fingerprint
 from _ivflow.flows.alerting.delivery import deliver
 from _ivflow.flows.building import find_sources
 from _ivflow.flows.graph import STAGES, Stage
 from _ivflow.flows.observer import Observer
 from _ivflow.flows.plan import Action, Step, make_plan, steps_taken
 from _ivflow.flows.request import Request
+from _ivflow.schemas.notes import AggregateNotes
+from _ivflow.schemas.tables import JUDGING_STAGES
 from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.sources.files import SourceFile
 from _ivflow.tasks.sources.finder import Sources
@@ -57,6 +60,8 @@ class _Execution:
     engine: Engine
     sources: Sequence[SourceFile] = ()
     outputs: dict[str, Output] = field(default_factory=dict)
+    steps: Sequence[Step] = ()
+    """Empty if the run is partial."""
 
     def carry_out(self, sources: Sources, wrap: Wrapper) -> None:
         try:
@@ -74,6 +79,7 @@ class _Execution:
         self.run.base_run = steps[0].base.run.run_id if steps[0].base else None
         self.run.scan = self.sources[0].scan
         taken = steps_taken(steps)
+        self.steps = steps if taken == steps else ()
         for step in taken:
             wrap(step, partial(self._step, step))
         is_trial = self.request.overrides and self.settings.watches_time
@@ -93,6 +99,8 @@ class _Execution:
                 self.session.folder.find_damage()  # or the stage may link the same bytes from its cache
             self.observer.started(step.stage)
         try:
+            if step.stage.every_run:
+                self._score_older_units()
             output = self._compute(step, warnings) if step.action is Action.RUN else step.stored
         finally:
             result = step.result(output, time.perf_counter() - started)
@@ -100,6 +108,17 @@ class _Execution:
             self.observer.finished(step.stage, result, output.warnings if output else warnings)
         if output:
             self.outputs[step.stage.name] = output
+
+    def _score_older_units(self) -> None:
+        """They would be misjudged by the model of `baseline.history`, and must not bear on that model."""
+        has_older = self.steps and self.outputs["aggregate"].noted(AggregateNotes).has_older
+        last = self.steps[0].base.scored if has_older and self.steps[0].base else None
+        if not has_older or (last and last.outputs["detect"] == self.outputs["detect"]):
+            return
+        for step in self.steps:
+            if step.fingerprint and step.stage.name in JUDGING_STAGES:
+                again = replace(step, fingerprint=fingerprint([step.fingerprint, "older"]), with_older=True)
+                self.run.older[step.stage.name] = self._compute(again, [])
 
     def _compute(self, step: Step, warnings: list[str]) -> Output:
         # Imported here: a run with nothing to do needs none of the data libraries.
@@ -111,10 +130,11 @@ class _Execution:
             catalog.folder.forget_sources()
         if step.stage.every_run:
             now = self.settings.source.now()
-            run_info = RunInfo(self.run.run_id, now, self.request.is_alerting, read_history(catalog))
-        return compute(
-            step, self.settings, self.sources, self.outputs, catalog, self.engine, warnings, run_info
-        )
+            run_info = RunInfo(
+                self.run.run_id, now, self.request.is_alerting, read_history(catalog), self.run.older
+            )
+        outputs = self.outputs | self.run.older if step.with_older else self.outputs
+        return compute(step, self.settings, self.sources, outputs, catalog, self.engine, warnings, run_info)
 
 
 def _check_variables(settings: Settings) -> None:

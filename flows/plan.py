@@ -54,6 +54,8 @@ class Step:
     """The stored units that `aggregate` must work out again, or that `detect` must score again."""
     is_trial: bool = False
     as_of: datetime | None = None
+    with_older: bool = False
+    """Whether it is the stage's second turn, for the units before `baseline.history`."""
 
     @property
     def recorded_basis(self) -> dict[str, Any] | None:

@@ -55,6 +55,8 @@ class AggregateNotes(RecordNotes):
     """The tag of every definition so far, by its hash."""
     renamed: dict[str, list[str]] = {}
     """The names that a column had before."""
+    has_older: bool = False
+    """Whether units that are older than `baseline.history` need a score."""
     newest_record: datetime | None = None
     source_ends: datetime | None = None
     """The last bucket that the source itself has."""

@@ -46,6 +46,8 @@ class RunInfo:
     """In the time zone of the buckets."""
     alerting: bool
     history: AlertHistory
+    older: Mapping[str, Output] = field(default_factory=dict)
+    """As in `Run`."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,8 @@ class Context:
     """Whether the run has overrides, so that no other will build on it."""
     as_of: datetime | None = None
     """In a backtest, the time of the run that is replayed."""
+    with_older: bool = False
+    """As in `Results`."""
 
     @property
     def now(self) -> datetime:
@@ -93,7 +97,7 @@ class Context:
     @cached_property
     def results(self) -> Results:
         """What the earlier stages stored."""
-        return Results(self.catalog, self.inputs)
+        return Results(self.catalog, self.inputs, with_older=self.with_older)
 
     @cached_property
     def pinned_results(self) -> Results:
@@ -117,18 +121,25 @@ class Context:
             return judged
         return judged.join(self.results.table("renewed").filter("has_changed"), "unit", "anti")
 
+    @property
+    def judging(self) -> list[Mapping[str, Output]]:
+        """With a time column, the outputs that score this run's units, and any that score its older ones."""
+        older = [self.run.older] if self.run and self.run.older else []
+        return [self.inputs, *older] if self.layout.time else []
+
     def judged(self, table: str, *columns: str, units: pl.Series | None = None) -> pl.DataFrame:
         """Like `Results.table`, but with each unit's rows from the run that scored it."""
-        if not self.base or self.scored is None:
+        if not self.layout.time:
             return self.results.table(table, *columns, units=units)
-        own, others = (
-            self.scored,
-            self.standing["unit"].filter(~self.standing["unit"].is_in(self.scored.implode())),
-        )
-        if units is not None:
-            own, others = (each.filter(each.is_in(units.implode())) for each in (own, others))
-        stored = ledger.read(self.catalog, self.base.run.run_id, table, columns, others)
-        return pl.concat([self.results.table(table, *columns, units=own), stored], how="diagonal")
+        found, others = [], self.standing["unit"] if units is None else units
+        for outputs in self.judging:
+            results = Results(self.catalog, outputs)
+            scored = results.table("scored", units=units)["unit"]
+            found.append(results.table(table, *columns, units=scored))
+            others = others.filter(~others.is_in(scored.implode()))
+        if self.base and len(others):
+            found.append(ledger.read(self.catalog, self.base.run.run_id, table, columns, others))
+        return pl.concat(found, how="diagonal")
 
     @property
     def _last_records(self) -> Output:

@@ -46,7 +46,7 @@ class MonitoringModel(ShrunkFit):
         """A variable that most units lack stays, since it may be new. If nothing has moved yet, all stay:
         a run that refused such data would miss the first move."""
         absent = dict.fromkeys(
-            compress(data.variables, data.missing.all(axis=0)), "no unit has a usual value"
+            compress(data.variables, data.missing.all(axis=0).tolist()), "no unit has a usual value"
         )
         left_out = absent | screening.unvarying(screening.without(data, absent))
         return absent if len(left_out) == data.n_variables else left_out

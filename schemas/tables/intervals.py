@@ -58,8 +58,8 @@ TABLES = {
     # The units whose rows take the place of stored ones. One that has not changed keeps its judgment.
     "renewed": Table({**UNIT, "has_changed": Column("BOOLEAN")}, ["unit"], is_temporary=True),
     "removed": Table(UNIT, ["unit"], is_temporary=True),
-    # The later stages work on an entity's buckets from `start` on. Before `learnt_from` they are older
-    # than baseline.history, and are there because some of them need a score.
+    # A run learns from an entity's buckets since `learnt_from`. If older ones need a score, they get a model
+    # of their own, from the buckets since `start`.
     "scopes": Table(
         {"entity": Column("VARCHAR"), **dict.fromkeys(("start", "learnt_from"), Column("TIMESTAMP"))},
         ["entity"],

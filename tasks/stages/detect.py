@@ -11,6 +11,7 @@ from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.stages.baseline.holiday_hint import holiday_hint
 from _ivflow.tasks.stages.monitor.window import RECENT_BUCKETS
 from _ivflow.tasks.store.matrices import ranks
+from _ivflow.tasks.store.units import within
 from ivcore._cutoffs.detection import Thresholds
 from ivcore.rules import RULES
 
@@ -49,6 +50,8 @@ def _needing_a_score(context: Context, verdicts: pl.DataFrame) -> pl.DataFrame:
     # An upgrade by itself sends no alert.
     is_due = is_recent & has_turned & (pl.col("method") == MONITORING_METHOD)
     is_due |= pl.col("scored_in").is_null() | context.is_asked | _has_own_baselines_now(context)
+    if context.with_older:  # the others are judged by a model that knows only their own time
+        is_due &= ~within(units, context.results.table("scopes"), "learnt_from")
     return units.filter(is_due).select("unit")
 
 

@@ -68,51 +68,72 @@ def scored_in(catalog: Catalog, explain: Output) -> int | None:
 
 def add_run(catalog: Catalog, run: Run, outputs: Mapping[str, Output]) -> None:
     """Enter a run that has just been added with these outputs, and load the rows that the store lacks."""
-    connection, aggregate = catalog.connection, outputs["aggregate"]
+    connection, aggregate, base = catalog.connection, outputs["aggregate"], run.base_run or 0
     assert connection
-    ids = {stage: catalog.id_of(outputs[stage]) if stage in outputs else "NULL" for stage in STAGES}
-
-    def rows(stage: str, table: str) -> str:
-        return f"FROM {duck.parquet(catalog.folder.parts(outputs[stage].fingerprint, table))}"
-
-    is_timed, base = "renewed" in aggregate.tables, run.base_run or 0
-    renewed = removed = scored = _NO_UNITS
-    if not is_timed:  # its outputs are whole, and take the place of everything before
+    renewed = removed = _NO_UNITS
+    if "renewed" not in aggregate.tables:  # without a time column, it takes the place of everything before
         if _repeats(catalog, run, outputs):
             return
-        renewed = f"SELECT unit, true AS has_changed FROM _store.units WHERE output_id = {ids['aggregate']}"
+        units = f"_store.units WHERE output_id = {catalog.id_of(aggregate)}"
+        renewed = f"SELECT unit, true AS has_changed FROM {units}"
     elif catalog.outputs_of(base).get("aggregate") != aggregate:
-        renewed, removed = rows("aggregate", "renewed"), rows("aggregate", "removed")
-    if run.status is not RunStatus.FAILED and outputs.keys() & {"baseline", "fit"}:
-        place = ("detect", "scored") if "detect" in outputs else ("aggregate", "units")
-        scored = rows(*place) if is_timed else renewed
-    judging = ", ".join(f"{stage}_id" for stage in JUDGING_STAGES)
-    own = ", ".join(str(ids[stage]) for stage in JUDGING_STAGES)
-    first = f"SELECT min(scored_in) FROM _store.ledger WHERE [{judging}] IS NOT DISTINCT FROM [{own}]"
+        renewed, removed = (_in_folder(catalog, aggregate, table) for table in ("renewed", "removed"))
     connection.execute(
         f"CREATE OR REPLACE TEMP TABLE renewed AS {renewed};"
-        f"CREATE OR REPLACE TEMP TABLE removed AS SELECT unit FROM ({removed});"
-        f"CREATE OR REPLACE TEMP TABLE scored AS SELECT unit FROM ({scored});"
-        + resource("update_ledger.sql").format(
-            run=run.run_id,
-            scored_in=(None if is_timed else catalog.scalar(first)) or run.run_id,
-            base=base,
-            open=OPEN,
-            is_ordinary=run.bucketing is not None,
-            aggregate=ids["aggregate"],
-            judging=judging,
-            outputs=own,
-        )
+        f"CREATE OR REPLACE TEMP TABLE removed AS {removed};"
+        "CREATE OR REPLACE TEMP TABLE scored AS FROM _store.ledger LIMIT 0"
     )
-    for table, stage in LEDGER_TABLES.items() if is_timed else ():
-        units = "renewed" if stage == "aggregate" else "scored"
-        if stage in outputs and table in outputs[stage].tables and catalog.rows(f"FROM {units} LIMIT 1"):
-            connection.execute(
-                f"INSERT INTO _store.{table} BY NAME SELECT {ids[stage]} AS output_id, *"
-                f" FROM ({rows(stage, table)}) SEMI JOIN {units} USING (unit)"
-                f" ANTI JOIN (FROM _store.{table} WHERE output_id = {ids[stage]}) USING (unit)"
-            )
+    _load(catalog, aggregate, "renewed")
+    if run.status is not RunStatus.FAILED and outputs.keys() & {"baseline", "fit"}:
+        for each in [outputs, {**outputs, **run.older}] if run.older else [outputs]:
+            _add_judgments(catalog, run, each)
+    names = {"run": run.run_id, "base": base, "open": OPEN, "aggregate": catalog.id_of(aggregate)}
+    connection.execute(resource("update_ledger.sql").format(**names, is_ordinary=run.bucketing is not None))
     _remove_rows(connection, "replaced", ["aggregate"])
+
+
+def _add_judgments(catalog: Catalog, run: Run, outputs: Mapping[str, Output]) -> None:
+    """Put the units that these outputs judge in the temporary table `scored`, unless the base has that."""
+    ids = {
+        f"{stage}_id": catalog.id_of(outputs[stage]) if stage in outputs else None for stage in JUDGING_STAGES
+    }
+    is_same = " AND ".join(f"{name} IS NOT DISTINCT FROM ${name}" for name in ids)
+    aggregate, scored_in = outputs["aggregate"], run.run_id
+    assert catalog.connection
+    if "renewed" not in aggregate.tables:
+        units = "FROM renewed"
+        query = f"SELECT min(scored_in) FROM _store.ledger WHERE {is_same}"
+        scored_in = duck.scalar(catalog.connection, query, ids) or scored_in
+    elif "detect" in outputs:
+        units = _in_folder(catalog, outputs["detect"], "scored")
+    else:
+        units = _in_folder(catalog, aggregate, "units")
+    catalog.connection.execute(
+        f"INSERT INTO scored BY NAME SELECT unit, {scored_in} AS scored_in,"
+        f" {', '.join(f'${name} AS {name}' for name in ids)} FROM ({units})"
+        f" ANTI JOIN (FROM {entries(run.base_run or 0)} WHERE {is_same}) USING (unit)",
+        ids,
+    )
+    for stage in outputs.keys() & set(JUDGING_STAGES):
+        _load(catalog, outputs[stage], f"(FROM scored WHERE {stage}_id = {ids[f'{stage}_id']})")
+
+
+def _in_folder(catalog: Catalog, output: Output, table: str) -> str:
+    return f"FROM {duck.parquet(catalog.folder.parts(output.fingerprint, table))}"
+
+
+def _load(catalog: Catalog, output: Output, units: str) -> None:
+    """Copy the output's rows of the `units`, which is SQL, to the database, unless they are there."""
+    output_id = catalog.id_of(output)
+    is_whole = catalog.scalar("SELECT is_whole FROM _store.outputs WHERE output_id = ?", output_id)
+    if is_whole or not catalog.rows(f"FROM {units} LIMIT 1"):
+        return
+    for table in output.tables.keys() & LEDGER_TABLES.keys():
+        catalog.rows(
+            f"INSERT INTO _store.{table} BY NAME SELECT {output_id} AS output_id, *"
+            f" FROM ({_in_folder(catalog, output, table)}) SEMI JOIN {units} USING (unit)"
+            f" ANTI JOIN (FROM _store.{table} WHERE output_id = {output_id}) USING (unit)"
+        )
 
 
 def _repeats(catalog: Catalog, run: Run, outputs: Mapping[str, Output]) -> bool:

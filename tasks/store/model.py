@@ -4,7 +4,7 @@ from datetime import datetime
 from enum import StrEnum
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, JsonValue
+from pydantic import BaseModel, ConfigDict, Field, JsonValue
 
 from _ivflow.schemas.notes import Scan
 
@@ -71,6 +71,8 @@ class Run(BaseModel):
     """With a time column, the run that it builds on."""
     bucketing: str | None = None
     """Set if later runs may build on this one."""
+    older: dict[str, Output] = Field(default={}, exclude=True)
+    """The outputs that score its units before `baseline.history`, by stage."""
     scan: Scan | None = None
     """Of a database source, if the run made one."""
     finished_at: datetime | None = None

@@ -33,6 +33,8 @@ def add_run(connection: duck.Connection, folder: Folder, run: Run) -> None:
         _insert(connection, "stage_runs", row | {"run_id": run.run_id, "position": position})
         if stage.stage in finished and (output := folder.output(stage.fingerprint or "")):
             _add_output(catalog, output, is_timed=is_timed, is_new=stage.status is StageStatus.RAN)
+    for output in run.older.values():
+        _add_output(catalog, output, is_timed=True, is_new=True)
     outputs = catalog.outputs_of(run.run_id)
     if "aggregate" in outputs:
         ledger.add_run(catalog, run, outputs)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeVar
 
@@ -42,6 +42,8 @@ class Results:
     catalog: Catalog
     outputs: Mapping[str, Output]
     """By stage."""
+    with_older: bool = field(default=False, kw_only=True)
+    """Whether the units include those in the run's scope that are older than `baseline.history`."""
 
     def has(self, table: str) -> bool:
         return any(table in output.tables for output in self.outputs.values())
@@ -61,7 +63,12 @@ class Results:
         return output
 
     def _cached(self, name: str, stages: Sequence[str], make: Callable[[], T]) -> T:
-        key = (type(self), name, *(self.outputs[each].fingerprint for each in stages if each in self.outputs))
+        key = (
+            type(self),
+            self.with_older,
+            name,
+            *(self.outputs[each].fingerprint for each in stages if each in self.outputs),
+        )
         if key not in self.catalog.cache:
             self.catalog.cache[key] = make()
         found: T = self.catalog.cache[key]
@@ -82,7 +89,10 @@ class Results:
         def read() -> pl.DataFrame:
             units = self.table("units", *UNIT_COLUMNS, "is_misdated").sort("unit")
             if self.has("scopes"):
-                units = units.filter(within(units, self.table("scopes")) & ~units["is_misdated"])
+                units = units.filter(
+                    within(units, self.table("scopes"), "start" if self.with_older else "learnt_from")
+                    & ~units["is_misdated"]
+                )
             return units.drop("is_misdated")
 
         return self._cached("units", ["aggregate"], read)

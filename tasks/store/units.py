@@ -90,7 +90,7 @@ def _keys_in_records(units: pl.DataFrame, records: pl.LazyFrame, columns: Sequen
     return first.select("entity", keys=pl.concat_list(*values))
 
 
-def within(units: pl.DataFrame, scopes: pl.DataFrame) -> pl.Series:
-    """Whether each unit is in the table `scopes`. One renamed to a label without a bucket always is."""
-    starts = units.select("entity").join(scopes, "entity", "left", maintain_order="left")["start"]
+def within(units: pl.DataFrame, scopes: pl.DataFrame, since: str = "start") -> pl.Series:
+    """Whether each unit is no older than that column of `scopes`. One without a bucket passes."""
+    starts = units.select("entity").join(scopes, "entity", "left", maintain_order="left")[since]
     return (units["bucket"] >= starts).fill_null(False) | units["bucket"].is_null()

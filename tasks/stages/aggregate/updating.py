@@ -80,7 +80,13 @@ def update(measuring: Measuring, records: Records) -> tuple[pl.DataFrame, Aggreg
     newest = units.filter(pl.col("bucket") <= context.now)["last"].max() or units["last"].max()
     return (
         units,
-        notes.model_copy(update={"newest_record": newest, "source_ends": source["bucket"].max()}),
+        notes.model_copy(
+            update={
+                "newest_record": newest,
+                "has_older": (scopes["start"] < scopes["learnt_from"]).any(),
+                "source_ends": source["bucket"].max(),
+            }
+        ),
         fresh.records,
     )
 

@@ -1,8 +1,9 @@
-"""Where `baseline.history` is too short: for older units that need a score, holidays and yearly seasons."""
+"""Holidays and yearly seasons come too seldom for `baseline.history`, so they are learnt from all years."""
 
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -28,9 +29,6 @@ class Sample:
     units: pl.DataFrame
     sizes: Floats
 
-    def take(self, rows: Mask) -> "Sample":
-        return Sample(self.data.take(rows), self.units.filter(rows), self.sizes[rows])
-
 
 @dataclass(frozen=True)
 class Learnt:
@@ -50,15 +48,29 @@ def _has_yearly_season(settings: Settings) -> bool:
 
 def with_all_years(context: Context, sample: Sample) -> Sample | None:
     """The sample and all older units. None if no such unit is needed or stored."""
-    settings = context.settings
+    settings, results = context.settings, context.results
     if not (
-        context.base and settings.baseline and (settings.baseline.holidays or _has_yearly_season(settings))
+        settings.baseline
+        and context.layout.time
+        and (settings.baseline.holidays or _has_yearly_season(settings))
     ):
         return None
     data, notes = sample.data, context.inputs["aggregate"].noted(AggregateNotes)
-    stored = ledger.read(context.catalog, context.base.run.run_id, "units", UNIT_COLUMNS).filter(SCORED)
-    old = stored.join(context.results.table("scopes"), "entity").filter(pl.col("bucket") < pl.col("start"))
-    cells = ledger.read(context.catalog, context.base.run.run_id, "intervals", units=old["unit"])
+    old = (
+        results.table("units", *UNIT_COLUMNS, "is_misdated")
+        .filter(~pl.col("is_misdated"))
+        .drop("is_misdated")
+    )
+    old = old.join(sample.units, "unit", "anti").filter(SCORED)
+    cells = results.table("intervals", units=old["unit"])
+    if context.base:  # it has those that are outside the run's scope
+        read = partial(ledger.read, context.catalog, context.base.run.run_id)
+        stored = read("units", UNIT_COLUMNS).join(results.table("scopes"), "entity").join(old, "unit", "anti")
+        stored = stored.filter(SCORED, pl.col("bucket") < pl.col("start")).select(UNIT_COLUMNS)
+        old, cells = (
+            pl.concat([old, stored]),
+            pl.concat([cells, read("intervals", units=stored["unit"])], how="diagonal"),
+        )
     cells = cells.filter(pl.col("tag").is_in(list(map(notes.tag, notes.variables))))
     if (old := old.join(cells, "unit", "semi")).is_empty():
         return None
@@ -89,11 +101,7 @@ def learn(
     fit: Callable[[Sample], Baseline],
 ) -> Learnt:
     """`whose` has the label of each unit's baseline, and `years` is what `with_all_years` gave."""
-    is_recent = np.ones(sample.data.n_units, bool)
-    if context.layout.time:
-        starts = sample.units.join(context.results.table("scopes"), "entity", "left", maintain_order="left")
-        is_recent = (starts["bucket"] >= starts["learnt_from"]).fill_null(True).to_numpy()
-    if years is None and is_recent.all():
+    if years is None:
         baseline = fit(sample)
         return Learnt(baseline, baseline.residuals_, baseline._changing, baseline._settled)
     n, labels = sample.data.n_units, sample.units["unit"]
@@ -114,17 +122,12 @@ def learn(
         excluded[rows] = found.excluded[place]
         return baseline
 
-    rows, own = np.ones(n, bool), None
-    if not _has_yearly_season(
-        context.settings
-    ):  # then other years serve only old units, and those around holidays
-        own = judge(sample.take(is_recent), is_recent)
+    rows = np.ones(n, bool)
+    if not _has_yearly_season(context.settings):  # then the other years serve only the days around holidays
+        own = judge(sample, rows)
         days = special_days(sample.units["bucket"].dt.epoch("s").to_numpy(), own.step_, own.holidays or {})
-        rows = np.any(
-            [~is_recent, *(days[name] >= 0 for name in ("holiday", "near_holiday") if name in days)], axis=0
-        )
-    baseline = judge(years or sample, rows)
-    baseline = own if own and not own.holidays else baseline
+        rows = np.any([days.get(name, np.full(n, -1)) >= 0 for name in ("holiday", "near_holiday")], axis=0)
+    baseline = judge(years, rows)
     return Learnt(
         baseline, scored_residuals(sample.data, usual, whose.to_list(), excluded)[0], changing, settled
     )

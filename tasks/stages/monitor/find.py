@@ -128,11 +128,10 @@ def _scored_in(context: Context, units: pl.Series) -> dict[str, int]:
     """A run that had nothing to do shows the judgments of an earlier one."""
     assert context.run
     own = ledger.scored_in(context.catalog, context.inputs["explain"]) or context.run.run_id
-    standing = context.standing
-    if context.scored is not None:
-        standing = standing.join(context.scored.to_frame(), "unit", "anti")
-    earlier = dict(standing.join(units.to_frame(), "unit").select("unit", "scored_in").rows())
-    return {unit: earlier.get(unit, own) for unit in units}
+    standing = context.standing.join(units.to_frame(), "unit")
+    for outputs in context.judging:
+        standing = standing.join(context.catalog.read(outputs["detect"], "scored"), "unit", "anti")
+    return dict.fromkeys(units, own) | dict(standing.select("unit", "scored_in").rows())
 
 
 def lingering(context: Context, units: pl.DataFrame) -> pl.Series:

@@ -7,7 +7,8 @@ import polars as pl
 import pytest
 
 from tests.fleet import day, during, machines, scaled
-from tests.nights import NIGHTLY, RECORDS, holding, label, scored_by, time
+from tests.nights import NIGHTLY, RECORDS, holding, label, rows, scored_by, time
+from tests.support import Project
 
 SHORT = NIGHTLY.replace("[baseline]\n", '[baseline]\nhistory = "30d"\n')
 FITTED = "SELECT rows_out FROM stage_runs WHERE stage = 'fit' ORDER BY run_id"
@@ -17,13 +18,21 @@ def test_a_first_run_scores_every_bucket_and_later_ones_learn_from_the_history(e
     holding(empty.configure(SHORT), 0, 60).run(to_stage="fit")
     empty.run()
     holding(empty, 55, 61).run()
-    assert empty.column(FITTED) == [180, 180, 90]
+    assert empty.column(FITTED) == [90, 90, 90]
     assert empty.value("SELECT count(*) FROM scores") == 183
     assert empty.rows("SELECT entity, started, ended FROM incidents") == [("web-1", day(8), day(9))]
     assert empty.rows("SELECT unit, run_id FROM incident_units") == [
         (label("web-1", each), 2) for each in (8, 9)
     ]
-    assert empty.rows("FROM changes") == []
+
+
+def test_a_night_scores_its_buckets_as_one_run_from_nothing_would(empty, tmp_path):
+    for first, end in ((0, 40), (32, 44), (38, 50)):
+        holding(empty.configure(SHORT), first, end).run()
+    whole = holding(Project(tmp_path / "whole").configure(SHORT), 0, 50)
+    whole.run()
+    for view in ("baseline", "shapley", "cells", "interactions"):
+        assert rows(empty, view, 44).equals(rows(whole, view, 44))
 
 
 def test_a_correction_older_than_the_history_is_scored_against_its_own_time(empty):
