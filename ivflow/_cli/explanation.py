@@ -8,11 +8,12 @@ from rich.cells import cell_len
 
 from _ivflow import duck
 from _ivflow.config.settings import Settings
-from _ivflow.errors import counted
+from _ivflow.errors import InputError, counted
 from _ivflow.flows.alerting.delivery import read_entries
+from _ivflow.tasks.store.alert_history import Incident
 from _ivflow.tasks.store.reader import open_reader, scored_run
 from _ivflow.tasks.wording.lookup import find_entity, find_unit
-from _ivflow.tasks.wording.stored import read_stories
+from _ivflow.tasks.wording.stored import read_judgments
 from _ivflow.tasks.wording.story import Story, amount
 from ivflow._cli.monitoring import incident_ids, named_incidents, print_incidents, read_incidents
 from ivflow._cli.terminal import print_table, say, visible
@@ -30,14 +31,33 @@ def explain(settings: Settings, name: str, run_id: int | None) -> None:
         incidents = read_incidents(connection, run_id, "entity = ?", entity)
         if incidents := incidents or named_incidents(connection, run_id, ids):
             print_incidents(incidents, settings, entries.active_marks())
-            flagged = "SELECT 1 FROM history.outliers WHERE run_id = ? AND unit = ?"
-            if (peak := incidents[0].peak_unit) and duck.scalar(connection, flagged, [run_id, peak]):
-                say("")
-                print_story(read_stories(connection, run_id, [peak])[0])
+            _print_peak(connection, run_id, incidents[0])
         elif entity:
             _print_entity(connection, run_id, entity)
         else:
-            print_story(read_stories(connection, run_id, [find_unit(connection, run_id, name)])[0])
+            _print_unit(connection, run_id, find_unit(connection, run_id, name))
+
+
+def _print_unit(connection: duck.Connection, run_id: int, unit: str) -> None:
+    if not (judgments := read_judgments(connection, run_id, [unit])):
+        raise InputError(f"run {run_id} stopped before the explain stage", "`ivflow run` completes it")
+    _print_story(judgments[0].story)
+
+
+def _print_peak(connection: duck.Connection, run_id: int, incident: Incident) -> None:
+    """The judgment that the incident rests on, whatever has become of its unit since."""
+    unit = incident.peak_unit
+    if unit is None or unit not in incident.judgments:
+        return
+    query = "SELECT scored_in, verdict FROM history.scores WHERE run_id = ? AND unit = ?"
+    scored_in, verdict = connection.execute(query, [run_id, unit]).fetchone() or (None, None)
+    stands = scored_in == incident.judgments[unit]
+    # There is none if the unit has been forgotten.
+    for judgment in read_judgments(connection, run_id if stands else incident.judgments[unit], [unit]):
+        say("")
+        _print_story(judgment.story)
+        if verdict and not stands:
+            say(f"That was in run {incident.judgments[unit]}. Run {scored_in} scored it again, as {verdict}.")
 
 
 def _print_entity(connection: duck.Connection, run_id: int, entity: str) -> None:
@@ -59,10 +79,10 @@ def _print_entity(connection: duck.Connection, run_id: int, entity: str) -> None
             ("unit", "verdict", "distance²", "top variable"), flagged[-_MOST_ROWS:], right=["distance²"]
         )
         say("")
-        print_story(read_stories(connection, run_id, [flagged[-1][0]])[0])
+        _print_unit(connection, run_id, flagged[-1][0])
 
 
-def print_story(story: Story) -> None:
+def _print_story(story: Story) -> None:
     # In a pipe, lines are not wrapped.
     columns = shutil.get_terminal_size().columns if sys.stdout.isatty() else 10_000
 

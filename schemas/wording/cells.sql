@@ -1,16 +1,23 @@
--- A row for each variable of the model; rank is NULL in a missing cell.
-SELECT unit, variable, s.rank, s.value, c.reading, c.partner, c.flagged, c.expected_lower, c.expected_upper,
-       i.lower, i.upper, i.n_records, i.source_lower, i.source_upper, i.lower_record, i.upper_record,
+-- A row for each variable of the model that scored the unit; rank is NULL in a missing cell.
+-- With a baseline, the usual interval and its scale take the place of the model's.
+SELECT j.unit, b.variable, s.rank, s.value, s.center_part, s.range_part, s.cross_part,
+       c.reading, c.partner, c.flagged, c.expected_lower, c.expected_upper,
+       i.lower, i.upper, i.source_lower, i.source_upper, i.lower_record, i.upper_record,
        i.mean, i.second_lowest, i.second_highest,
-       b.center - b.range / 2 AS typical_lower, b.center + b.range / 2 AS typical_upper,
-       sqrt(v.covariance) AS deviation, x.expression, x.source_column, x.measured_in
-FROM (FROM {store}.intervals WHERE output_id = {aggregate} AND unit {units}
-      UNION ALL BY NAME  -- formats 1 and 2 lack these
-      SELECT NULL::DOUBLE AS mean, NULL::DOUBLE AS second_lowest, NULL::DOUBLE AS second_highest WHERE false) i
-JOIN (FROM {store}.barycenter WHERE output_id = {fit}) b USING (variable)
-JOIN (FROM {store}.variables WHERE output_id = {aggregate}
-      UNION ALL BY NAME SELECT NULL::VARCHAR AS measured_in WHERE false) x USING (variable)  -- format 1 lacks it
-LEFT JOIN (FROM {store}.shapley WHERE output_id = {explain} AND unit {units}) s USING (unit, variable)
-LEFT JOIN (FROM {store}.cells WHERE output_id = {explain} AND unit {units}) c USING (unit, variable)
-JOIN {store}.covariance v ON v.output_id = {fit} AND v.variable_a = variable AND v.variable_b = variable
-ORDER BY s.rank, variable
+       coalesce(u.usual_lower, b.center - b.range / 2) AS typical_lower,
+       coalesce(u.usual_upper, b.center + b.range / 2) AS typical_upper,
+       coalesce(u.scale, sqrt(v.covariance)) AS deviation, u.whose, u.holiday, u.usual_mean,
+       x.expression, x.source_column, x.measured_in
+FROM judged j
+JOIN _store.barycenter b ON b.output_id = fit_id
+JOIN _store.covariance v ON v.output_id = fit_id AND v.variable_a = b.variable AND v.variable_b = b.variable
+LEFT JOIN _store.variables x ON x.output_id = aggregate_id AND x.variable = b.variable
+LEFT JOIN (FROM _store.shapley WHERE unit IN ({units})) s
+       ON s.output_id = explain_id AND s.unit = j.unit AND s.variable = b.variable
+LEFT JOIN (FROM _store.cells WHERE unit IN ({units})) c
+       ON c.output_id = explain_id AND c.unit = j.unit AND c.variable = b.variable
+LEFT JOIN (FROM _store.intervals WHERE unit IN ({units}) AND NOT is_hidden) i
+       ON i.output_id = aggregate_id AND i.unit = j.unit AND i.variable = s.variable
+LEFT JOIN (FROM _store.baseline WHERE unit IN ({units})) u
+       ON u.output_id = baseline_id AND u.unit = j.unit AND u.variable = b.variable
+ORDER BY s.rank, b.variable

@@ -1,1 +1,1 @@
-SELECT unit, neighbour FROM {store}.neighbours WHERE output_id = {explain} AND unit {units} ORDER BY rank
+SELECT j.unit, neighbour FROM judged j JOIN _store.neighbours n ON output_id = explain_id AND n.unit = j.unit ORDER BY rank

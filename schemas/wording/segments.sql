@@ -1,1 +1,1 @@
-SELECT unit, variable, text FROM {store}.segment_summaries WHERE output_id = {segments} AND unit {units}
+SELECT j.unit, variable, text FROM judged j JOIN _store.segment_summaries s ON output_id = segments_id AND s.unit = j.unit

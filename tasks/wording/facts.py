@@ -63,7 +63,7 @@ class Facts:
     from_run: int | None = None
     interaction: tuple[str, str, float] | None = None
     earlier: list[tuple[int, str]] = field(default_factory=list)
-    """Its verdicts in the last few runs before this one, oldest first."""
+    """Its last few judgments before this one, oldest first: the run, and the verdict."""
     n_records: int | None = None
     neighbours: dict[str, str] = field(default_factory=dict)
     """The units that are most like it, the nearest first, and what to call each."""
@@ -78,5 +78,5 @@ def means(cell: Mapping[str, Any]) -> tuple[float, float] | None:
 
 
 def runners_up(cell: Mapping[str, Any]) -> Span | None:
-    """From a row of the table `intervals`. Earlier formats lack these columns."""
-    return None if cell.get("second_lowest") is None else (cell["second_lowest"], cell["second_highest"])
+    """From a row of the table `intervals`."""
+    return None if cell["second_lowest"] is None else (cell["second_lowest"], cell["second_highest"])

@@ -1,161 +1,122 @@
-"""Reads units' facts from a finished run."""
+"""Reads units' judgments from a finished run, in the same few queries however many models gave them."""
 
-import json
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import duckdb
 
 from _ivflow import duck
-from _ivflow.errors import InputError
 from _ivflow.schemas import resource
 from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, SourceNotes, StabilityNotes
 from _ivflow.tasks.records.columns import plain
-from _ivflow.tasks.store import archive
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.reader import are_intact, warn_of_damage
 from _ivflow.tasks.store.source_views import record_id, record_source
 from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, means, runners_up
 from _ivflow.tasks.wording.story import MOST_DRIVERS, Story, tell, usual_for
 
-_EARLIER_RUNS = 10
+_MOST_EARLIER = 10
 _MOST_SEARCHED = 2_000_000
 _SHORTENED = r"'(?s)^(.{39})..+', '\1…'"
+_QUERIES = ("scores", "cells", "history", "interaction", "neighbours", "segments")
 
 Row = dict[str, Any]
 
 
-class _Run:
-    """Queries on one run's outputs, about some of its units."""
+@dataclass(frozen=True)
+class Judgment:
+    """A unit as the run that scored it saw it."""
 
-    def __init__(
-        self, connection: duck.Connection, run_id: int, units: Sequence[str], *, is_archived: bool
-    ) -> None:
-        self.connection = connection
-        if is_archived:
-            (run,) = archive.archived_runs(connection, run_id)
-            self.config, self.outputs = (
-                run.config,
-                {stage: (run_id, each, "pruned") for stage, each in run.outputs.items()},
-            )
-        else:
-            self.config = json.loads(
-                duck.scalar(connection, f"SELECT config FROM runs WHERE run_id = {run_id}")
-            )
-            outputs = connection.sql(
-                "SELECT o.stage, output_id, manifest, records_in FROM _store.run_outputs"
-                f" JOIN _store.outputs o USING (output_id) WHERE run_id = {run_id} ORDER BY position"
-            ).fetchall()
-            self.outputs = {
-                stage: (number, Output.model_validate_json(text), where)
-                for stage, number, text, where in outputs
-            }
-        if "explain" not in self.outputs:
-            raise InputError(f"run {run_id} stopped before the explain stage", "`ivflow run` completes it")
-        # Literals let DuckDB skip most of a table of millions of cells, and `=` does so through joins too.
-        listed = ", ".join(map(duck.text, units)) or "NULL"
-        self._names: dict[str, object] = {
-            stage: self.outputs.get(stage, (0,))[0]
-            for stage in ("aggregate", "baseline", "fit", "detect", "explain", "stability", "segments")
-        }
-        self._names |= {
-            "store": "_archive" if is_archived else "_store",
-            "interactions": "_archive.interactions" if is_archived else "history.interactions",
-            "run": run_id,
-            "shown_in": 0 if is_archived else run_id,
-            "from_run": self.config["fit"]["from_run"] or "NULL",
-            "units": f"= {listed}" if len(units) == 1 else f"IN ({listed})",
-            "earlier": _EARLIER_RUNS,
-        }
-
-    def rows(self, name: str) -> list[Row]:
-        relation = self.connection.sql(resource(f"wording/{name}.sql").format(**self._names))
-        return [dict(zip(relation.columns, row, strict=True)) for row in relation.fetchall()]
-
-    def by_unit(self, name: str) -> dict[str, list[Row]]:
-        grouped = defaultdict(list)
-        for row in self.rows(name):
-            grouped[row["unit"]].append(row)
-        return grouped
+    story: Story
+    cells: list[Row]
+    """Its rows of cells.sql."""
+    history: list[Row]
+    """Its rows of history.sql, of which the last is this judgment."""
 
 
-def read_stories(connection: duck.Connection, run_id: int, units: Sequence[str]) -> list[Story]:
-    """In the order of `units`, which the run must show. An archived one is told as it was scored."""
-    archived = {}
-    if archive.exists(connection):
-        query = (
-            "SELECT output_id, list(unit) FROM _archive.shown JOIN _archive.units USING (output_id)"
-            " WHERE run_id = ? AND unit IN (SELECT unnest(?::VARCHAR[])) GROUP BY 1"
-        )
-        archived = dict(connection.execute(query, [run_id, list(units)]).fetchall())
-    stories: dict[str, Story] = {}
-    for scorer, own in archived.items():
-        stories |= _stories(_Run(connection, scorer, own, is_archived=True), own)
-    if (own := [unit for unit in units if unit not in stories]) or not units:
-        stories |= _stories(_Run(connection, run_id, own, is_archived=False), own)
-    return [stories[unit] for unit in units]
+def read_judgments(connection: duck.Connection, run_id: int, units: Sequence[str]) -> list[Judgment]:
+    """Of those `units` that the run shows with an explanation, in their order.
+
+    Of a pruned run, the judgments that incidents rest on can still be read.
+    """
+    labels = ", ".join(map(duck.text, units)) or "NULL"
+    connection.execute(
+        "CREATE OR REPLACE TEMP TABLE judged AS FROM _store.shown"
+        f" WHERE run_id = {run_id} AND unit IN ({labels}) AND explain_id NOT NULL"
+    )
+    rows: dict[str, dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
+    for name in _QUERIES:
+        relation = connection.sql(resource(f"wording/{name}.sql").format(run=run_id, units=labels))
+        names = relation.columns
+        for values in relation.fetchall():
+            row = dict(zip(names, values, strict=True))
+            rows[row["unit"]][name].append(row)
+    notes = _read_notes(connection)
+    facts = [_facts(rows[unit], notes) for unit in units if rows[unit]["scores"]]
+    records = _describe_records(connection, run_id, facts)
+    return [
+        Judgment(tell(each, records.get(each.unit, {})), rows[each.unit]["cells"], rows[each.unit]["history"])
+        for each in facts
+    ]
 
 
-def _stories(run: _Run, units: Sequence[str]) -> dict[str, Story]:
-    scores, cells, pairs, earlier = map(run.by_unit, ("scores", "cells", "interaction", "earlier"))
-    refits = run.outputs["stability"][1].noted(StabilityNotes).refits if "stability" in run.outputs else 0
-    records = _describe_records(run, [row for rows in cells.values() for row in rows if row["rank"]])
-    if "baseline" in run.outputs:
-        _compare_with_usual(run, cells)
-    neighbours = _neighbours(run)
-    segments = run.by_unit("segments") if "segments" in run.outputs else None
-    notes = run.outputs["aggregate"][1].noted(AggregateNotes)
-    stories = {}
-    for unit in units:
-        score, own = scores[unit][0], [row for row in cells[unit] if row["rank"]]
-        facts = Facts(
-            unit,
-            score["verdict"],
-            score["distance2"],
-            score["cutoff"],
-            [
-                Cell(row["variable"], row["value"], row["reading"], row["partner"], row["flagged"])
-                for row in own
-            ],
-            {row["variable"]: _bounds(row, notes, has_others=len(own) > 1) for row in own},
-            [row["variable"] for row in cells[unit] if not row["rank"]],
-            score["apart"],
-            (score["stability"], refits) if refits else None,
-            score["from_run"],
-            next(((row["variable_a"], row["variable_b"], row["value"]) for row in pairs[unit]), None),
-            [(row["run_id"], row["verdict"]) for row in earlier[unit]],
-            max(row["n_records"] or 0 for row in cells[unit]),
-            neighbours.get(unit, {}),
-            None if segments is None else {row["variable"]: row["text"] for row in segments[unit]},
-            notes.definitions.trim,
-        )
-        stories[unit] = tell(facts, records)
-    return stories
+def _read_notes(connection: duck.Connection) -> dict[int, Any]:
+    """The notes of the outputs that `judged` leads to, by their ids."""
+    kinds = {"aggregate": AggregateNotes, "baseline": BaselineNotes, "stability": StabilityNotes}
+    found = connection.sql(
+        "SELECT output_id, stage, manifest FROM _store.outputs"
+        " WHERE output_id IN (SELECT unnest([aggregate_id, baseline_id, stability_id]) FROM judged)"
+    ).fetchall()
+    return {number: Output.model_validate_json(text).noted(kinds[stage]) for number, stage, text in found}
 
 
-def _compare_with_usual(run: _Run, cells: dict[str, list[Row]]) -> None:
-    every = run.outputs["baseline"][1].noted(BaselineNotes).every
-    usual = {(row["unit"], row["variable"]): row for row in run.rows("usual")}
-    for row in (row for rows in cells.values() for row in rows if row["rank"]):
-        own = usual[row["unit"], row["variable"]]
-        row |= own | {"norm": usual_for(own["whose"], own["bucket"], every, own["holiday"])}
+def _facts(rows: Mapping[str, list[Row]], notes: Mapping[int, Any]) -> Facts:
+    """From one unit's rows of each query."""
+    (score,) = rows["scores"]
+    aggregate, baseline, stability = (
+        notes.get(score[name]) for name in ("aggregate_id", "baseline_id", "stability_id")
+    )
+    present = [row for row in rows["cells"] if row["rank"]]
+    bounds = {}
+    for row in present:
+        norm = "typical"
+        if baseline:
+            norm = usual_for(row["whose"], score["bucket"], baseline.every, row["holiday"])
+        bounds[row["variable"]] = _bounds(row, norm, aggregate, has_others=len(present) > 1)
+    pairs = [(row["variable_a"], row["variable_b"], row["value"]) for row in rows["interaction"]]
+    earlier = rows["history"][:-1][-_MOST_EARLIER:]
+    return Facts(
+        score["unit"],
+        score["verdict"],
+        score["distance2"],
+        score["cutoff"],
+        [
+            Cell(row["variable"], row["value"], row["reading"], row["partner"], row["flagged"])
+            for row in present
+        ],
+        bounds,
+        missing=[row["variable"] for row in rows["cells"] if not row["rank"]],
+        apart=score["apart"],
+        stability=None if score["stability"] is None else (score["stability"], stability.refits),
+        from_run=score["from_run"],
+        interaction=pairs[0] if pairs else None,
+        earlier=[(row["run_id"], row["verdict"] or "not scored") for row in earlier],
+        n_records=score["n_records"],
+        neighbours={row["neighbour"]: _short_name(row["neighbour"], score) for row in rows["neighbours"]},
+        segments={row["variable"]: row["text"] for row in rows["segments"]} if score["segments_id"] else None,
+        trim=aggregate.definitions.trim,
+    )
 
 
-def _neighbours(run: _Run) -> dict[str, dict[str, str]]:
-    """Each unit's neighbours. One with the unit's own entity is called by its bucket alone."""
-    if "neighbours" not in run.outputs["explain"][1].tables:
-        return {}
-    has_time = run.outputs["ingest"][1].noted(SourceNotes).time
-    names: dict[str, dict[str, str]] = defaultdict(dict)
-    for row in run.rows("neighbours"):
-        entity, _, bucket = row["neighbour"].rpartition(" / ")
-        is_own = has_time and entity == row["unit"].rpartition(" / ")[0]
-        names[row["unit"]][row["neighbour"]] = bucket if is_own else row["neighbour"]
-    return names
+def _short_name(neighbour: str, score: Row) -> str:
+    """A neighbour of the unit's own entity is called by its bucket alone."""
+    entity, _, bucket = neighbour.rpartition(" / ")
+    return bucket if score["bucket"] and entity == score["unit"].rpartition(" / ")[0] else neighbour
 
 
-def _bounds(row: Row, notes: AggregateNotes, *, has_others: bool) -> Bounds:
+def _bounds(row: Row, norm: str, notes: AggregateNotes, *, has_others: bool) -> Bounds:
     def pair(first: str, second: str) -> Any:
         return None if row[first] is None else (row[first], row[second])
 
@@ -163,7 +124,7 @@ def _bounds(row: Row, notes: AggregateNotes, *, has_others: bool) -> Bounds:
         pair("lower", "upper"),
         pair("typical_lower", "typical_upper"),
         row["deviation"],
-        row.get("norm", "typical"),
+        norm,
         pair("expected_lower", "expected_upper") if has_others else None,
         row["expression"],
         row["source_column"],
@@ -176,31 +137,44 @@ def _bounds(row: Row, notes: AggregateNotes, *, has_others: bool) -> Bounds:
     )
 
 
-def _describe_records(run: _Run, cells: Sequence[Row]) -> dict[str, str]:
-    """What names a record to a person: its item, or its time. Large tables are not searched for that."""
-    number, ingest, where = run.outputs["ingest"]
-    layout = ingest.noted(SourceNotes)
+def _describe_records(
+    connection: duck.Connection, run_id: int, facts: Sequence[Facts]
+) -> dict[str, dict[str, str]]:
+    """By unit and id, what names a record to a person: its item or time. Large tables are not searched."""
     ids = {
-        row[side] for row in cells if row["rank"] <= MOST_DRIVERS for side in ("lower_record", "upper_record")
-    } - {None}
-    if where == "pruned" or ingest.rows_out > _MOST_SEARCHED or not ids:
+        record
+        for each in facts
+        for cell in each.cells[:MOST_DRIVERS]
+        for record in each.bounds[cell.variable].records or ()
+    }
+    found = connection.sql(
+        "SELECT output_id, manifest, records_in, (config -> '$.dedupe.key')::VARCHAR[]"
+        " FROM _store.run_outputs JOIN _store.outputs o USING (output_id) JOIN _store.runs USING (run_id)"
+        f" WHERE run_id = {run_id} AND o.stage = 'ingest' AND records_in <> 'pruned'"
+    ).fetchall()
+    if not ids or not found:
         return {}
-    if not are_intact(run.connection, "records", ingest.fingerprint):
+    ((number, manifest, records_in, key),) = found
+    ingest = Output.model_validate_json(manifest)
+    if ingest.rows_out > _MOST_SEARCHED:
+        return {}
+    if not are_intact(connection, "records", ingest.fingerprint):
         warn_of_damage("records are named by their ids alone")
         return {}
-    table = record_source("records", number, ingest.fingerprint, where)
+    table, layout = (
+        record_source("records", number, ingest.fingerprint, records_in),
+        ingest.noted(SourceNotes),
+    )
     try:
-        spelling = {plain(name): name for name in run.connection.sql(f"FROM {table}").columns}
+        spelling = {plain(name): name for name in connection.sql(f"FROM {table}").columns}
     except (duckdb.IOException, duckdb.PermissionException):  # missing; the ids will do
         return {}
     texts = [name for name, why in layout.left_out.items() if why == "text"]
-    names = [
-        spelling[plain(name)] for name in run.config["dedupe"]["key"] or filter(None, [layout.time])
-    ] or texts
+    names = [spelling[plain(name)] for name in key or filter(None, [layout.time])] or texts
     if not names:
         return {}
     words = ", ".join(f"regexp_replace({duck.name(name)}::VARCHAR, {_SHORTENED})" for name in names[:2])
-    record = record_id(layout.record_id)
-    query = f"SELECT {record}, concat_ws(', ', {words}) FROM {table}"
-    query += f" WHERE {record} IN (SELECT unnest(?::VARCHAR[]))"
-    return dict(run.connection.execute(query, [sorted(ids)]).fetchall())
+    query = resource("wording/records.sql").format(
+        run=run_id, records=table, record=record_id(layout.record_id), words=words
+    )
+    return {unit: dict(pairs) for unit, pairs in connection.execute(query, [sorted(ids)]).fetchall()}
