@@ -1,13 +1,15 @@
 """Which units and variables a plot has room for, and how it says so."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from ivcore._cutoffs.detection import Detection
 from ivcore._explanations.shapley import Explanation
 from ivcore._support.arrays import Floats, Ints
+from ivcore.plots._style import variable_colors
 
 MOST_ROWS = 100
 _MOST_VARIABLES_OF_A_UNIT = 12
@@ -61,12 +63,24 @@ def chosen_units(
     return rows, f"The first {most} of the {len(labels):,} units asked for." if len(labels) > most else ""
 
 
-def leading(explanation: Explanation, unit: Hashable) -> tuple[int, list[int]]:
-    """The unit's row, and the columns that matter most to it, from the highest Shapley value down."""
-    row = explanation.data.row_of(unit)
-    values = explanation.values[row]
-    columns = largest(np.abs(values), _MOST_VARIABLES_OF_A_UNIT)
-    return row, columns[largest(values[columns], len(columns))].tolist()
+@dataclass(frozen=True)
+class UnitValues:
+    """One unit's Shapley values, which decide the variables that its plots show."""
+
+    unit: Hashable
+    colors: Mapping[str, str]
+    """Its variables, in the order of `values`, each with its colour."""
+    values: Floats
+
+    @classmethod
+    def of(cls, explanation: Explanation, unit: Hashable) -> Self:
+        row = explanation.data.row_of(unit)
+        return cls(unit, variable_colors(explanation.variables), explanation.values[row])
+
+    def leading(self) -> dict[int, str]:
+        """The variables that matter most, by position, from the highest Shapley value down."""
+        columns, names = largest(np.abs(self.values), _MOST_VARIABLES_OF_A_UNIT), list(self.colors)
+        return {j: names[j] for j in columns[largest(self.values[columns], len(columns))].tolist()}
 
 
 def leading_note(rows: Sequence[Mapping[str, Any]]) -> str:

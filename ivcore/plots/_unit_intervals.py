@@ -1,23 +1,19 @@
 """One unit's intervals beside the typical and the expected ones."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import altair as alt
 import numpy as np
 
 from ivcore._baseline.residuals import Residuals
 from ivcore._explanations.shapley import Explanation
-from ivcore._intervals.data import IntervalData
 from ivcore._support.arrays import Floats
-from ivcore.plots._choice import leading, leading_note
+from ivcore.plots._choice import UnitValues, leading_note
 from ivcore.plots._frame import Chart, Row, framed, layered, tooltip
-from ivcore.plots._style import INK, MUTED, OTHER, WIDTH, variable_colors
+from ivcore.plots._style import INK, MUTED, OTHER, WIDTH
 from ivcore.plots._text import bound, figure, printable
-
-_EXTREMES: WeakKeyDictionary[IntervalData, tuple[Floats, Floats]] = WeakKeyDictionary()
 
 
 def unit_intervals(
@@ -31,37 +27,40 @@ def unit_intervals(
         >>> explanation = IMCD(random_state=0).fit(data).explain(data)
         >>> chart = plots.unit_intervals(explanation, "site 7")
     """
-    return unit_intervals_chart(unit_intervals_rows(explanation, unit, cell_level), width=width, unit=unit)
-
-
-def unit_intervals_rows(explanation: Explanation, unit: Hashable, cell_level: float = 0.99) -> list[Row]:
-    """Three rows a variable. `start` and `end` place `lower` and `upper` on the variable's own scale."""
-    row, columns = leading(explanation, unit)
     data, estimate = explanation.data, explanation.estimate
-    own = data.take([row])
+    own = data.take([data.row_of(unit)])
     cells = replace(explanation, data=own).cells(cell_level)
-    norm = {"typical": (estimate.center - estimate.range / 2, estimate.center + estimate.range / 2)}
-    if isinstance(data, Residuals) and isinstance(own, Residuals):
-        data, norm = data.source, {"usual": (own.usual_lower[0], own.usual_upper[0])}
-    if data not in _EXTREMES:
-        _EXTREMES[data] = np.fmin.reduce(data.lower, axis=0), np.fmax.reduce(data.upper, axis=0)
+    extremes = np.fmin.reduce(data._source.lower), np.fmax.reduce(data._source.upper)
     kinds = {
-        "own": (data.lower[row], data.upper[row]),
+        "own": (own._source.lower[0], own._source.upper[0]),
         "expected": (
-            np.clip(cells.expected_lower[0], *_EXTREMES[data]),
-            np.clip(cells.expected_upper[0], *_EXTREMES[data]),
+            np.clip(cells.expected_lower[0], *extremes),
+            np.clip(cells.expected_upper[0], *extremes),
         ),
-        **norm,
     }
-    colors, rows = variable_colors(data.variables), []
-    for rank, j in enumerate(columns):
-        variable, flagged = data.variables[j], bool(cells.flagged[0, j])
+    if isinstance(own, Residuals):
+        kinds["usual"] = own.usual_lower[0], own.usual_upper[0]
+    else:
+        kinds["typical"] = estimate.center - estimate.range / 2, estimate.center + estimate.range / 2
+    rows = unit_intervals_rows(UnitValues.of(explanation, unit), kinds, cells.flagged[0].tolist())
+    return unit_intervals_chart(rows, width=width, unit=unit)
+
+
+def unit_intervals_rows(
+    shapley: UnitValues, kinds: Mapping[str, tuple[Floats, Floats]], flags: Sequence[bool]
+) -> list[Row]:
+    """Three rows a variable. `start` and `end` place `lower` and `upper` on the variable's own scale.
+
+    `kinds` has the lower and the upper bounds that are its own, expected, and typical or usual.
+    """
+    colors, rows = shapley.colors, []
+    for rank, (j, variable) in enumerate(shapley.leading().items()):
         ends = np.array([[lower[j], upper[j]] for lower, upper in kinds.values()])
         low, span = float(np.nanmin(ends)), float(np.nanmax(ends) - np.nanmin(ends))
-        value = float(explanation.values[row, j])
+        value, flagged = float(shapley.values[j]), flags[j]
         remark = "missing" if math.isnan(value) else f"adds {figure(value)}" + ", flagged" * flagged
         shared = {
-            "unit": str(unit),
+            "unit": str(shapley.unit),
             "variable": printable(variable),
             "of": len(colors),
             "flagged": flagged,

@@ -1,17 +1,18 @@
 """One unit's Shapley values, split by part and by pair of variables."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import altair as alt
 import numpy as np
 
 from ivcore._explanations.shapley import Explanation
-from ivcore.plots._choice import leading, leading_note
+from ivcore._support.arrays import Floats
+from ivcore.plots._choice import UnitValues, leading_note
 from ivcore.plots._frame import SHAPLEY, Chart, Row, framed, layered, name_axis, scale_of, tooltip
 from ivcore.plots._matrices import COLORS, square, squares
-from ivcore.plots._style import INK, WIDTH, variable_colors
+from ivcore.plots._style import INK, WIDTH
 from ivcore.plots._text import NUMBER, figure, printable
 
 _PARTS = {"centre": "#3B4856", "range": "#A9B8C6", "cross": "#C9A227"}
@@ -26,7 +27,9 @@ def parts(explanation: Explanation, unit: Hashable, *, width: int = WIDTH) -> Ch
         >>> explanation = IMCD(random_state=0).fit(data).explain(data)
         >>> chart = plots.parts(explanation, "site 7")
     """
-    return parts_chart(parts_rows(explanation, unit), width=width, unit=unit)
+    row = explanation.data.row_of(unit)
+    tables = explanation.center_part[row], explanation.range_part[row], explanation.cross_part[row]
+    return parts_chart(parts_rows(UnitValues.of(explanation, unit), tables), width=width, unit=unit)
 
 
 def interactions(explanation: Explanation, unit: Hashable, *, width: int = WIDTH) -> Chart:
@@ -38,19 +41,21 @@ def interactions(explanation: Explanation, unit: Hashable, *, width: int = WIDTH
         >>> explanation = IMCD(random_state=0).fit(data).explain(data)
         >>> chart = plots.interactions(explanation, "site 7")
     """
-    return interactions_chart(interactions_rows(explanation, unit), width=width, unit=unit)
+    shapley, matrix = UnitValues.of(explanation, unit), explanation.interactions(unit)
+    names = shapley.leading().items()
+    pairs = {(first, second): float(matrix[j, k]) for j, first in names for k, second in names}
+    return interactions_chart(interactions_rows(shapley, pairs), width=width, unit=unit)
 
 
-def parts_rows(explanation: Explanation, unit: Hashable) -> list[Row]:
-    row, columns = leading(explanation, unit)
-    tables = (explanation.center_part, explanation.range_part, explanation.cross_part)
-    colors, rows = variable_colors(explanation.variables), []
-    for rank, j in enumerate(columns):
-        variable, total = explanation.variables[j], float(explanation.values[row, j])
+def parts_rows(shapley: UnitValues, tables: Sequence[Floats]) -> list[Row]:
+    """`tables` are the centre, range and cross parts of the values."""
+    colors, rows = shapley.colors, []
+    for rank, (j, variable) in enumerate(shapley.leading().items()):
+        total = float(shapley.values[j])
         if math.isnan(total):
             continue
         shared = {
-            "unit": str(unit),
+            "unit": str(shapley.unit),
             "variable": printable(variable),
             "rank": rank,
             "of": len(colors),
@@ -58,7 +63,7 @@ def parts_rows(explanation: Explanation, unit: Hashable) -> list[Row]:
         }
         for part, table in zip(_PARTS, tables, strict=True):
             rows.append(
-                {**shared, "part": part, "value": float(table[row, j]), "total": total, "text": figure(total)}
+                {**shared, "part": part, "value": float(table[j]), "total": total, "text": figure(total)}
             )
     return rows
 
@@ -108,12 +113,13 @@ def parts_chart(rows: Sequence[Row], *, width: int = WIDTH, unit: Hashable = Non
     return framed(chart, "Position or width?", [how, sums, leading_note(rows)], width, unit)
 
 
-def interactions_rows(explanation: Explanation, unit: Hashable) -> list[Row]:
-    _, columns = leading(explanation, unit)
-    matrix = explanation.interactions(unit)[np.ix_(columns, columns)]
-    names = list(enumerate(printable(explanation.variables[j]) for j in columns))
+def interactions_rows(shapley: UnitValues, pairs: Mapping[tuple[str, str], float]) -> list[Row]:
+    """`pairs` needs only those of the leading variables that the unit has."""
+    variables = shapley.leading().values()
+    matrix = np.array([[pairs.get((a, b), np.nan) for b in variables] for a in variables])
+    names = list(enumerate(map(printable, variables)))
     peak = float(np.nanmax(np.abs(matrix), initial=0)) or 1.0
-    shared = {"unit": str(unit), "of": len(explanation.variables)}
+    shared = {"unit": str(shapley.unit), "of": len(shapley.values)}
     return [shared | square(a, b, float(matrix[a[0], b[0]]), peak) for a in names for b in names]
 
 

@@ -23,7 +23,7 @@ def write_report(
     """
     from _ivflow.tasks.report.contents import read_contents  # Altair is slow to import
     from _ivflow.tasks.report.page import render, summarise
-    from _ivflow.tasks.store.results import Results
+    from _ivflow.tasks.store.results import ShownResults
 
     try:
         _check_target(database, target)
@@ -31,10 +31,8 @@ def write_report(
         raise _unwritable(target, error) from None
     waiting = journal.waiting(folder := Folder.beside(database))
     with open_reader(database) as connection:
-        run_id, catalog = scored_run(connection, run_id), Catalog(connection, folder)
-        catalog.require_full(run_id, "cannot write its report")
-        results = Results(catalog, catalog.outputs_of(run_id))
-        contents = read_contents(connection, results, run_id, journal.read(connection, waiting))
+        results = ShownResults.of(Catalog(connection, folder), scored_run(connection, run_id))
+        contents = read_contents(connection, results, journal.read(connection, waiting))
     write_page(target, render(contents, config))
     return summarise(contents)
 

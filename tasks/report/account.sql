@@ -3,12 +3,13 @@ SELECT started_at, status, version, from_run, config,
        (SELECT max(run_id) FROM _store.runs WHERE run_id < $run AND status = 'succeeded'),
        (SELECT count(*) = $run FROM _store.runs WHERE run_id <= $run),
        (SELECT arg_max_null(CASE WHEN status = 'failed' THEN 'Run ' || run_id || ' has failed since: ' || error END, run_id)
-        FROM _store.runs WHERE run_id > $run)
+        FROM _store.runs WHERE run_id > $run AND status <> 'trial')
 FROM _store.runs WHERE run_id = $run;
 
-SELECT change, list(unit ORDER BY rank, unit)
+SELECT change, list(unit ORDER BY distance2 DESC, unit)
 FROM history.changes
-LEFT JOIN (FROM _store.run_outputs JOIN _store.verdicts USING (output_id)) USING (run_id, unit)
+LEFT JOIN (SELECT run_id, unit, fit_id AS output_id FROM _store.shown WHERE run_id = $run) USING (run_id, unit)
+LEFT JOIN _store.distances USING (output_id, unit)
 WHERE run_id = $run GROUP BY change;
 
 SELECT s.stage, s.status, o.manifest, o.records_in

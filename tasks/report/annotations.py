@@ -10,18 +10,12 @@ from _ivflow.tasks.report.timeline import Timeline
 _SPAN = {"entity": pl.String(), "started": pl.Datetime("us"), "through": pl.Datetime("us")}
 
 
-def _notes(account: Account) -> BaselineNotes | None:
-    return output.noted(BaselineNotes) if (output := account.output("baseline")) else None
-
-
-def read_holidays(connection: duck.Connection, account: Account, timeline: Timeline) -> pl.DataFrame:
+def read_holidays(connection: duck.Connection, run_id: int, timeline: Timeline) -> pl.DataFrame:
     """start, end and name of each holiday, which are the same for all entities."""
-    named = pl.DataFrame(schema={"unit": pl.String, "name": pl.String})
-    if (notes := _notes(account)) and notes.holidays:
-        query = (
-            "SELECT DISTINCT unit, holiday AS name FROM history.baseline WHERE holiday NOT NULL AND run_id ="
-        )
-        named = duck.frame(connection, f"{query} {account.run_id}")
+    query = (
+        "SELECT DISTINCT unit, holiday AS name FROM history.baseline WHERE holiday NOT NULL AND run_id = ?"
+    )
+    named = duck.frame(connection, query, [run_id])
     return (
         timeline.units.join(named, "unit")
         .group_by("name", pl.col("bucket").dt.date())
@@ -36,7 +30,7 @@ def new_levels(account: Account, timeline: Timeline) -> pl.DataFrame:
 
     The baseline knows where a step is. Incidents stand in for those that are older than it, or marked since.
     """
-    changes = notes.level_changes if (notes := _notes(account)) else []
+    changes = output.noted(BaselineNotes).level_changes if (output := account.output("baseline")) else []
     learnt = pl.DataFrame([each.model_dump() for each in changes if each.is_settled], _SPAN)
     is_step = pl.col("new_level") | (pl.col("mark") == "new-normal")
     told = timeline.incidents.filter(is_step, kind="outlier").select(list(_SPAN))

@@ -9,17 +9,17 @@ from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS
 def read_cells(
     connection: duck.Connection,
     run_id: int,
-    view: str,
+    rows: str,
     wanted: pl.DataFrame,
     columns: str,
     test: str = "true",
 ) -> pl.DataFrame:
-    """The rows of a view in `history` that match a row of `wanted` in all its columns."""
+    """Those of a run's `rows`, a view or a subquery, that match a row of `wanted` in all its columns."""
     connection.register("wanted", duck.Stream(wanted))
     try:
         return duck.frame(
             connection,
-            f"SELECT unit, variable, {columns} FROM history.{view}"
+            f"SELECT unit, variable, {columns} FROM {rows}"
             f" SEMI JOIN wanted USING ({', '.join(wanted.columns)}) WHERE run_id = {run_id} AND {test}",
         )
     finally:
@@ -29,7 +29,7 @@ def read_cells(
 def read_drivers(connection: duck.Connection, run_id: int, scores: pl.DataFrame) -> pl.DataFrame:
     """unit, variable and value: an outlier's main variables, the top one first, and any other's top one."""
     first = read_cells(
-        connection, run_id, "shapley", scores.select("unit"), "value, rank", f"rank <= {MOST_DRIVERS}"
+        connection, run_id, "history.shapley", scores.select("unit"), "value, rank", f"rank <= {MOST_DRIVERS}"
     )
     is_main = (pl.col("verdict") != "regular") & (pl.col("value") >= LEAST_SHARE * pl.col("distance2"))
     return (

@@ -9,7 +9,6 @@ from _ivflow.errors import counted
 from _ivflow.schemas.notes import AggregateNotes
 from _ivflow.tasks.report.account import Account, read_account
 from _ivflow.tasks.report.annotations import new_levels, read_holidays
-from _ivflow.tasks.report.archived import read_archived
 from _ivflow.tasks.report.cells import read_drivers
 from _ivflow.tasks.report.details import Details, read_details
 from _ivflow.tasks.report.figure import Figure
@@ -22,7 +21,7 @@ from _ivflow.tasks.report.sections import CHANGES
 from _ivflow.tasks.report.series import read_series
 from _ivflow.tasks.report.timeline import Timeline, read_timeline, stretches
 from _ivflow.tasks.store.journal import Entries
-from _ivflow.tasks.store.results import Results
+from _ivflow.tasks.store.results import ShownResults
 from ivcore.plots import variable_colors
 
 # Bytes, once packed; the runtime takes 0.9 MB more. With a time column, the first three are cut to `_SHARE`.
@@ -59,8 +58,10 @@ class Contents:
     extreme: int
     mild: int
     index: pl.DataFrame
-    """The units in the list, outliers first and then by rank: unit, verdict, distance2, change, variables,
+    """The listed units, outliers first and then by distance: unit, verdict, distance2, change, variables,
     and with a time column entity and bucket."""
+    variables: list[str]
+    """Those of the run's model."""
     colors: dict[str, str]
     details: Details
     overview: list[Figure]
@@ -68,13 +69,15 @@ class Contents:
     left_out: list[str]
 
 
-def read_contents(connection: duck.Connection, results: Results, run_id: int, entries: Entries) -> Contents:
+def read_contents(connection: duck.Connection, results: ShownResults, entries: Entries) -> Contents:
+    run_id = results.run_id
     account, plotted = read_account(connection, run_id), read_plotted(results)
-    archived, explanation = read_archived(connection, run_id), plotted.explanation
-    scores, source, timeline = _all_scores(plotted.scores, archived), account.config["source"], None
+    scores = plotted.scores.sort(pl.col("verdict") == "regular", -pl.col("distance2"), "unit")
+    explanation, source, timeline = plotted.explanation, account.config["source"], None
+    colors = variable_colors(explanation.variables)
     if source["time"]:
         present = Present(connection, run_id, entries, source.get("timezone"))
-        timeline = read_timeline(results, scores, archived, source["every"], present)
+        timeline = read_timeline(results, scores, source["every"], present)
     share, left_out = _SHARE if timeline else 1, []
 
     listed = scores.head(int(share * _INDEX_BUDGET) // 10)
@@ -82,9 +85,7 @@ def read_contents(connection: duck.Connection, results: Results, run_id: int, en
     index = fitting(_index(listed, drivers, account, timeline), int(share * _INDEX_BUDGET))
     if account.output("explain"):
         order = _in_order(index, account, timeline)
-        details = read_details(
-            connection, account, explanation, archived, index, order, int(share * _DETAILS_BUDGET)
-        )
+        details = read_details(connection, run_id, colors, index, order, int(share * _DETAILS_BUDGET))
         left_out += _part(
             "To stay small, this file explains {} units, the farthest and the changed ones first;"
             " ivflow explain has the others.",
@@ -99,12 +100,7 @@ def read_contents(connection: duck.Connection, results: Results, run_id: int, en
         index.height,
         scores.height,
     )
-    if old := scores.height - plotted.scores.height:
-        left_out.append(
-            f"Archived, with the scores that they had: {counted(old, 'older unit')}. Those are explained"
-            " in words alone, and are not in the overview's plots."
-        )
-    if explanation.data.n_units < plotted.scores.height:
+    if explanation.data.n_units < scores.height:
         drawn = counted(explanation.data.n_units, "unit")
         left_out.append(f"Plots of variables draw on {drawn}: the farthest, and a sample.")
 
@@ -118,34 +114,33 @@ def read_contents(connection: duck.Connection, results: Results, run_id: int, en
 
     over_time = None
     if timeline:
-        typical = None if account.output("baseline") else plotted.estimate
-        variables = explanation.data.variables
-        series = read_series(connection, run_id, timeline, drivers, variables, typical, _SERIES_BUDGET)
+        variables = explanation.variables
+        series = read_series(connection, run_id, timeline, drivers, variables, _SERIES_BUDGET)
         over_time = OverTime(
             timeline,
             _incidents(timeline, details),
             fitting(stretches(timeline), _MAP_BUDGET),
             series,
-            read_holidays(connection, account, timeline),
+            read_holidays(connection, run_id, timeline),
             new_levels(account, timeline),
             list(filter(results.outputs["aggregate"].noted(AggregateNotes).is_trimmed, variables)),
         )
         left_out += _left_out_over_time(over_time)
     extreme, mild = (scores.filter(verdict=verdict).height for verdict in ("extreme", "mild"))
-    colors = variable_colors(explanation.data.variables)
-    previous = read_previous(connection, results, account)
     return Contents(
-        account, previous, scores.height, extreme, mild, index, colors, details, figures, over_time, left_out
+        account,
+        read_previous(connection, account),
+        scores.height,
+        extreme,
+        mild,
+        index,
+        plotted.variables,
+        colors,
+        details,
+        figures,
+        over_time,
+        left_out,
     )
-
-
-def _all_scores(own: pl.DataFrame, archived: pl.DataFrame) -> pl.DataFrame:
-    """unit, verdict and distance2, outliers first. Ranks do not compare across the archive; distances do."""
-    names = ("unit", "verdict", "distance2")
-    scores, old = own.sort("rank").select(names), archived.drop_nulls("verdict").select(names).sort("unit")
-    if old.height:
-        scores = pl.concat([scores, old]).sort("distance2", descending=True, maintain_order=True)
-    return scores.sort(pl.col("verdict") == "regular", maintain_order=True)
 
 
 def _part(sentence: str, some: int, total: int) -> list[str]:
@@ -171,7 +166,7 @@ def _index(
 
 
 def _in_order(index: pl.DataFrame, account: Account, timeline: Timeline | None) -> list[str]:
-    """Those that the first screen names and the peaks of incidents come first, however low their rank."""
+    """Those that the first screen names and the peaks of incidents come first, however near they are."""
     regular = index.filter(verdict="regular").height
     spared = regular - _FEW_REGULAR if regular > _MANY_REGULAR else 0
     units = index["unit"].head(index.height - spared).to_list()

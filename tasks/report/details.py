@@ -5,17 +5,18 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from _ivflow import duck
-from _ivflow.tasks.report.account import Account
-from _ivflow.tasks.report.archived import read_any_stories
 from _ivflow.tasks.report.figure import Figure, layouts
 from _ivflow.tasks.report.files import resource
 from _ivflow.tasks.report.packing import pack
+from _ivflow.tasks.wording.stored import Judgment, read_judgments
 from _ivflow.tasks.wording.story import Story, most_like
-from ivcore import Explanation
 from ivcore.plots.templates import (
+    UnitValues,
     across_runs_chart,
     across_runs_rows,
     interactions_chart,
@@ -30,7 +31,7 @@ _MOST_UNITS = 1500
 _MOST_CELLS = 40_000
 _BATCH = 20
 _MOST_RUNS = 30
-_GAPS = "A run without a point did not flag the unit, and either lacked it or no longer keeps its distance."
+_HISTORY = ("run_id", "distance2", "verdict", "mild", "extreme")
 _CHARTS: dict[str, Callable[..., Any]] = {
     "intervals": unit_intervals_chart,
     "parts": parts_chart,
@@ -39,6 +40,7 @@ _CHARTS: dict[str, Callable[..., Any]] = {
 }
 
 Rows = list[dict[str, Any]]
+Pairs = dict[tuple[str, str], float]
 
 
 @dataclass(frozen=True)
@@ -53,34 +55,27 @@ class Details:
 
 def read_details(
     connection: duck.Connection,
-    account: Account,
-    explanation: Explanation,
-    archived: pl.DataFrame,
+    run_id: int,
+    colors: Mapping[str, str],
     index: pl.DataFrame,
     units: Sequence[str],
     budget: int,
 ) -> Details:
-    """As many of `units`, from the first on, as fit in `budget` bytes. Archived ones have no plots."""
-    loaded = set(explanation.units)
-    known = loaded | set(archived["unit"])
-    units = [unit for unit in units if unit in known][
-        : min(_MOST_UNITS, _MOST_CELLS // len(explanation.variables))
-    ]
-    stories = read_any_stories(connection, account.run_id, units, archived)
+    """As many of `units`, from the first on, as fit in `budget` bytes."""
+    judgments = read_judgments(connection, run_id, units[: min(_MOST_UNITS, _MOST_CELLS // len(colors))])
+    stories = [each.story for each in judgments]
+    values = {each.story.unit: _shapley_values(each, colors) for each in judgments}
+    pairs = _read_interactions(connection, run_id, values)
     alike = index.filter(pl.col("unit").is_in([unit for story in stories for unit in story.neighbours]))
     neighbours = alike.select("unit", "verdict", "^entity$").rows_by_key("unit", named=True, unique=True)
-    runs = _runs(connection, account.run_id, units)
-    level = account.config["explain"]["cell_level"]
     explained: list[tuple[str, str, int]] = []
     batches: list[str] = []
     models: dict[str, Rows] = {}
     for start in range(0, len(stories), _BATCH):
         some = stories[start : start + _BATCH]
         rows = [
-            _rows(explanation, story.unit, level) | {"runs": runs.get(story.unit, [])}
-            if story.unit in loaded
-            else {}
-            for story in some
+            _plot_rows(judgment, values[story.unit], pairs[story.unit])
+            for story, judgment in zip(some, judgments[start:], strict=False)
         ]
         batch = pack(
             [{"story": _shown(story, neighbours), "rows": own} for story, own in zip(some, rows, strict=True)]
@@ -93,11 +88,8 @@ def read_details(
         batches.append(batch)
         for own in rows:  # each chart is laid out for the first unit that has the most rows
             models |= {name: each for name, each in own.items() if len(each) > len(models.get(name, ()))}
-    has_gaps = any(row["distance2"] is None for rows in runs.values() for row in rows)
     figures = [
-        Figure(name, layouts(chart, models[name]), caption=_GAPS if name == "runs" and has_gaps else "")
-        for name, chart in _CHARTS.items()
-        if name in models
+        Figure(name, layouts(chart, models[name])) for name, chart in _CHARTS.items() if name in models
     ]
     return Details(
         explained, batches, figures, {story.unit: story.lead or story.summary for story in stories}
@@ -118,20 +110,44 @@ def _shown(story: Story, neighbours: Mapping[str, Mapping[str, Any]]) -> dict[st
     return shown
 
 
-def _rows(explanation: Explanation, unit: str, cell_level: float) -> dict[str, Rows]:
-    return {
-        "intervals": unit_intervals_rows(explanation, unit, cell_level),
-        "parts": parts_rows(explanation, unit),
-        "interactions": interactions_rows(explanation, unit) if len(explanation.variables) > 1 else [],
+def _column(cells: Rows, name: str) -> NDArray[np.float64]:
+    return np.array([cell[name] for cell in cells], dtype=float)
+
+
+def _shapley_values(judgment: Judgment, colors: Mapping[str, str]) -> UnitValues:
+    """A variable that no unit of the overview has is grey."""
+    own = {cell["variable"]: colors.get(cell["variable"], "#999") for cell in judgment.cells}
+    return UnitValues(judgment.story.unit, own, _column(judgment.cells, "value"))
+
+
+def _read_interactions(
+    connection: duck.Connection, run_id: int, values: Mapping[str, UnitValues]
+) -> dict[str, Pairs]:
+    """By unit, for only the variables that its plot has room for: all pairs would be millions."""
+    cells = [(unit, name) for unit, own in values.items() for name in own.leading().values()]
+    query = resource("interactions.sql").format(
+        run=run_id, labels=", ".join(map(duck.text, values)) or "NULL"
+    )
+    parameters = {"units": [unit for unit, _ in cells], "variables": [name for _, name in cells]}
+    pairs: dict[str, Pairs] = defaultdict(dict)
+    for unit, first, second, value in connection.execute(query, parameters).fetchall():
+        pairs[unit][first, second] = value
+    return pairs
+
+
+def _plot_rows(judgment: Judgment, values: UnitValues, pairs: Pairs) -> dict[str, Rows]:
+    """By the name of the plot. The page hides one that has no rows."""
+    cells, history = judgment.cells, judgment.history[-_MOST_RUNS:]
+    norm = "usual" if any(cell["whose"] for cell in cells) else "typical"
+    bounds = {
+        kind: (_column(cells, f"{prefix}lower"), _column(cells, f"{prefix}upper"))
+        for kind, prefix in {"own": "", "expected": "expected_", norm: "typical_"}.items()
     }
-
-
-def _runs(connection: duck.Connection, run_id: int, units: Sequence[str]) -> dict[str, Rows]:
-    """For the units that were in an earlier run too."""
-    parameters = {"run": run_id, "units": list(units), "most": _MOST_RUNS}
-    by_unit = defaultdict(list)
-    for unit, *row in connection.execute(resource("earlier.sql"), parameters).fetchall():
-        by_unit[unit].append(row)
+    parts = [_column(cells, name) for name in ("center_part", "range_part", "cross_part")]
+    runs = ([row[name] for row in history] for name in _HISTORY)
     return {
-        unit: across_runs_rows(*zip(*rows, strict=True)) for unit, rows in by_unit.items() if len(rows) > 1
+        "intervals": unit_intervals_rows(values, bounds, [bool(cell["flagged"]) for cell in cells]),
+        "parts": parts_rows(values, parts),
+        "interactions": interactions_rows(values, pairs) if len(cells) > 1 else [],
+        "runs": across_runs_rows(*runs) if len(history) > 1 else [],
     }

@@ -15,13 +15,16 @@ _DATE = re.compile(r"(^|/ )\d{4}-\d\d")
 
 def overview(plotted: Plotted, *, has_map: bool) -> Iterator[Figure]:
     detection, explanation = plotted.detection, plotted.explanation
-    data = explanation.data
+    verdicts = (
+        "Each mark is a unit, with the verdict of the run that scored it; the cutoff lines are this run's."
+        if has_map
+        else "Each mark is a unit; those above a cutoff line are outliers."
+    )
     yield Figure(
         "distances",
         layouts(plots.distances, detection),
         "Which units stand out?",
-        "Each mark is a unit; those above a cutoff line are outliers. Choose a mark, here or in the plots"
-        " below, to see that unit's explanation.",
+        f"{verdicts} Choose a mark, here or in the plots below, to see that unit's explanation.",
     )
     if not has_map and all(_DATE.search(str(unit)) for unit in detection.units):
         with suppress(DataError):  # labels that only look like dates
@@ -31,6 +34,43 @@ def overview(plotted: Plotted, *, has_map: bool) -> Iterator[Figure]:
                 "When did it happen?",
                 "Outliers that bunch together point to one episode, or to a season.",
             )
+    if not np.isnan(explanation.values).all():  # unless the run stopped before the explain stage
+        yield from _shapley_figures(explanation)
+    if len(plotted.variables) >= 2:
+        x, y = _main_pair(explanation)
+        yield Figure(
+            "rectangles",
+            layouts(plots.rectangles, explanation.data, x, y, plotted.explained_detection),
+            "What do the intervals look like?",
+            "These two variables add most to the farthest units. An outlier may lie apart, or"
+            " be of another size.",
+        )
+        yield Figure(
+            "correlations",
+            layouts(plots.correlations, explanation.estimate),
+            "What is the usual pattern?",
+            "Variables near 1 rise together, and near −1 one falls as the other rises. A unit that breaks"
+            " such a pattern is unusual even if each of its values is ordinary.",
+        )
+    if (classical := plotted.scores["classical_distance2"]).count():
+        yield Figure(
+            "classical",
+            layouts(plots.classical_against_robust, detection, classical.to_numpy()),
+            "Would a plain average have found them?",
+            "Outliers pull an average towards themselves, and so hide. The robust fit leaves them out.",
+        )
+    source = explanation.estimate.latent if plotted.latent_counts is None else plotted.latent_counts
+    yield Figure(
+        "latent",
+        layouts(plots.latent_densities, source, plotted.variables),
+        "What lies between the bounds?",
+        "The source gives only bounds, so these shapes are assumed."
+        if plotted.latent_counts is None
+        else "A peak at one end means that most records lie near that bound, and a few stretch the interval.",
+    )
+
+
+def _shapley_figures(explanation: Explanation) -> Iterator[Figure]:
     yield Figure(
         "bars",
         layouts(plots.shapley_bars, explanation),
@@ -50,45 +90,13 @@ def overview(plotted: Plotted, *, has_map: bool) -> Iterator[Figure]:
         "Which variables matter?",
         "Most units sit near zero. A dot far to the right is a unit that this variable makes unusual.",
     )
-    if data.n_variables >= 3:
+    if len(explanation.variables) >= 3:
         yield Figure(
             "radar",
             layouts(plots.radar, explanation),
             "One reason, or many?",
             "A single spike is a unit that is odd in one variable; a broad shape is odd in several.",
         )
-    if data.n_variables >= 2:
-        x, y = _main_pair(explanation)
-        yield Figure(
-            "rectangles",
-            layouts(plots.rectangles, data, x, y, plotted.explained_detection),
-            "What do the intervals look like?",
-            "These two variables add most to the farthest units. An outlier may lie apart, or"
-            " be of another size.",
-        )
-        yield Figure(
-            "correlations",
-            layouts(plots.correlations, plotted.estimate),
-            "What is the usual pattern?",
-            "Variables near 1 rise together, and near −1 one falls as the other rises. A unit that breaks"
-            " such a pattern is unusual even if each of its values is ordinary.",
-        )
-    if not (classical := plotted.scores["classical_distance2"]).null_count():
-        yield Figure(
-            "classical",
-            layouts(plots.classical_against_robust, detection, classical.to_numpy()),
-            "Would a plain average have found them?",
-            "Outliers pull an average towards themselves, and so hide. The robust fit leaves them out.",
-        )
-    source = data.latent if plotted.latent_counts is None else plotted.latent_counts
-    yield Figure(
-        "latent",
-        layouts(plots.latent_densities, source, data.variables),
-        "What lies between the bounds?",
-        "The source gives only bounds, so these shapes are assumed."
-        if plotted.latent_counts is None
-        else "A peak at one end means that most records lie near that bound, and a few stretch the interval.",
-    )
 
 
 def _main_pair(explanation: Explanation) -> tuple[str, str]:

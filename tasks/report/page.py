@@ -34,6 +34,7 @@ _SCRIPTS = (
     "main.js",
 )
 _MOST_PLAIN_ROWS = 50
+_TRIAL = "This run is a trial, made with --set. It sent no alert, and no later run builds on it."
 _PERIODS = {"1h": "hour", "1d": "day", "1w": "week", "1mo": "month", "1q": "quarter", "1y": "year"}
 
 
@@ -70,6 +71,7 @@ def render(contents: Contents, config: str | None) -> str:
     parts: dict[str, Content] = {
         "title": summary.title,
         "about": f"ivflow {account.version} · {summary.about}",
+        "trial": _TRIAL if account.status == "trial" else "",
         "failure": account.later_failure or "",
         "over_time": _over_time(contents),
         "lede": _lede(contents),
@@ -120,7 +122,7 @@ def _lede(contents: Contents) -> str:
     names = list(source["unit"] or (ingest.noted(SourceNotes).unit if ingest else []))
     names += [_PERIODS.get(source["every"], f"period of {source['every']}")] if source["time"] else []
     each = f"Each unit (by {' and '.join(names)})" if names else "Each unit"
-    variables = list(contents.colors)
+    variables = contents.variables
     on = listed(variables) if len(variables) == 1 else f"{len(variables):,} variables at once"
     typical = f"the typical unit of run {account.from_run}" if account.from_run else "the typical one"
     if baseline := account.output("baseline"):
@@ -151,7 +153,6 @@ def _figures(figures: Sequence[Figure]) -> Html:
             "figure",
             tag("figcaption", tag("h3", figure.title), tag("p", figure.caption)) if figure.title else "",
             tag("div", class_="plot", data_plot=figure.name),
-            tag("figcaption", tag("p", figure.caption)) if figure.caption and not figure.title else "",
         )
         for figure in figures
     )

@@ -1,4 +1,4 @@
-"""What the report's plots are drawn from."""
+"""What the overview's plots are drawn from: the stored judgments, and the run's own model."""
 
 import math
 from dataclasses import dataclass
@@ -7,10 +7,13 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from _ivflow.tasks.store.results import Results
-from ivcore import Detection, Estimate, Explanation
+from _ivflow.errors import InputError
+from _ivflow.tasks.store.matrices import cell_matrices
+from _ivflow.tasks.store.results import ShownResults
+from ivcore import Detection, Explanation, IntervalData
 
 _MOST_CELLS = 1_000_000
+_SHAPLEY = ("value", "center_part", "range_part", "cross_part")
 
 
 @dataclass(frozen=True)
@@ -18,16 +21,19 @@ class Plotted:
     scores: pl.DataFrame
     """Every unit, in order of name, as in `detection`."""
     detection: Detection
-    estimate: Estimate
     explanation: Explanation
     """Of every unit or, if that is too many cells, of the farthest and an even sample of the others."""
     explained_detection: Detection
     """For the units of `explanation`."""
+    variables: list[str]
+    """Those of the run's model. `explanation` has after them any that only earlier models had."""
     latent_counts: NDArray[np.int64] | None
 
 
-def read_plotted(results: Results) -> Plotted:
+def read_plotted(results: ShownResults) -> Plotted:
     scores = results.by_unit("distances").hstack(results.by_unit("verdicts").drop("unit"))
+    if scores.is_empty():
+        raise InputError(f"run {results.run_id} has no scored units left", "`ivflow run` scores the source's")
     estimate, cutoffs = results.estimate(), results.thresholds()
 
     def detection(rows: pl.DataFrame) -> Detection:
@@ -35,19 +41,25 @@ def read_plotted(results: Results) -> Plotted:
         units = rows["unit"].to_list()
         return Detection(verdict.astype(str), distance2, farness, cutoffs.mild, cutoffs.extreme, units)
 
-    sample = _sample(scores, _MOST_CELLS // len(estimate.center))
-    units = sample["unit"] if sample.height < scores.height else None
-    if results.has("shapley"):
-        explanation = results.explanation(units)
-    else:  # the run stopped before the explain stage
-        explanation = estimate.explain(results.data(units).take(variables=estimate.variables))
-    counts = results.latent_counts(explanation.variables)
-    return Plotted(scores, detection(scores), estimate, explanation, detection(sample), counts)
+    own = list(estimate.variables or ())
+    sample = _sample(scores, _MOST_CELLS // len(own))
+    units = sample["unit"]
+    shapley = results.table("shapley", "unit", "variable", *_SHAPLEY, units=units)
+    variables = own + sorted(set(shapley["variable"].unique()) - set(own))
+    cells = results.table("intervals", "unit", "variable", "lower", "upper", units=units)
+    lower, upper = cell_matrices(cells, units, variables, "lower", "upper")
+    data = IntervalData.from_bounds(lower, upper, units=units.to_list(), variables=variables)
+    values, center, range_, cross = cell_matrices(shapley, units, variables, *_SHAPLEY)
+    explanation = Explanation(values, center, range_, cross, sample["distance2"].to_numpy(), estimate, data)
+    return Plotted(scores, detection(scores), explanation, detection(sample), own, results.latent_counts(own))
 
 
 def _sample(scores: pl.DataFrame, most: int) -> pl.DataFrame:
-    """Up to `most` units: a quarter are the farthest, and the rest are spread evenly over the ranks."""
+    """Up to `most` units: a quarter are the farthest, and the rest are spread evenly over the distances."""
     if scores.height <= most:
         return scores
-    stride = math.ceil(scores.height / (0.75 * most))
-    return scores.filter((pl.col("rank") <= most // 4) | (pl.col("rank") % stride == 0))
+    stride, rank = (
+        math.ceil(scores.height / (0.75 * most)),
+        pl.col("distance2").rank("ordinal", descending=True),
+    )
+    return scores.filter((rank <= most // 4) | (rank % stride == 0))

@@ -25,7 +25,7 @@ _RECORD_STAGES = ("ingest", "dedupe", "assign")
 
 
 def changes(account: Account, previous: Previous | None) -> Html:
-    if account.status != "succeeded":
+    if account.status == "partial":
         return tag("p", "This run is partial: it left some stages out, and is compared with no other run.")
     if account.is_first:
         return tag("p", "This is the first run, so there is nothing to compare it with.", class_="quiet")
@@ -45,11 +45,6 @@ def changes(account: Account, previous: Previous | None) -> Html:
     if previous and previous.version != account.version:
         items.insert(0, tag("li", f"ivflow changed from {previous.version} to {account.version}"))
     parts = [tag("h3", f"Since {since}"), tag("ul", *items)] if items else []
-    if previous and not previous.knows_all:
-        text = (
-            f"Run {account.previous_run} keeps only its outliers, so other units may have vanished uncounted."
-        )
-        verdicts.append(tag("p", text, class_="quiet"))
     return joined([*parts, *verdicts])
 
 

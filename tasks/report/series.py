@@ -6,9 +6,9 @@ import polars as pl
 
 from _ivflow import duck
 from _ivflow.tasks.report.cells import read_cells
+from _ivflow.tasks.report.files import resource
 from _ivflow.tasks.report.packing import minutes, pack
 from _ivflow.tasks.report.timeline import FLAGGED, Timeline
-from ivcore import Estimate
 
 _FEWEST_VARIABLES, _MOST_VARIABLES = 3, 12
 _MOST_ENTITIES = 3000
@@ -27,22 +27,15 @@ def read_series(
     timeline: Timeline,
     drivers: pl.DataFrame,
     variables: Sequence[str],
-    typical: Estimate | None,
     budget: int,
 ) -> dict[str, str]:
-    """Packed, for as many entities as fit in `budget` bytes. `typical` is None if there is a baseline."""
+    """Packed, for as many entities as fit in `budget` bytes."""
     chosen = _chosen(timeline, drivers, variables)
     wanted = timeline.units.join(chosen, "entity")
     cells = wanted.select("unit", "variable")
-    bounds = read_cells(connection, run_id, "intervals", cells, "lower, upper")
-    wanted = wanted.join(bounds, cells.columns, "left")
-    if typical is None:
-        usual = read_cells(connection, run_id, "baseline", cells, "usual_lower, usual_upper")
-        wanted = wanted.join(usual, cells.columns, "left")
-    else:
-        ends = typical.center - typical.range / 2, typical.center + typical.range / 2
-        usual = pl.DataFrame({"variable": typical.variables, "usual_lower": ends[0], "usual_upper": ends[1]})
-        wanted = wanted.join(usual, "variable", "left")
+    bounds = read_cells(connection, run_id, "history.intervals", cells, "lower, upper")
+    usual = read_cells(connection, run_id, f"({resource('usual.sql')})", cells, "usual_lower, usual_upper")
+    wanted = wanted.join(bounds, cells.columns, "left").join(usual, cells.columns, "left")
     series = _rounded(_merged(wanted)).join(chosen, _SERIES, maintain_order="right")
     packed = {}
     for (entity,), rows in series.group_by("entity", maintain_order=True):

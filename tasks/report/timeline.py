@@ -5,10 +5,10 @@ from datetime import datetime
 
 import polars as pl
 
-from _ivflow.schemas.contracts import polars_schema
+from _ivflow.schemas.notes import AggregateNotes
 from _ivflow.tasks.report.packing import minutes
 from _ivflow.tasks.report.present import Present
-from _ivflow.tasks.store.results import SILENT, Results
+from _ivflow.tasks.store.results import SILENT, ShownResults
 
 FLAGGED = pl.col("state").is_in(["extreme", "mild"])
 _RECENT = 3  # buckets, as in the monitor stage
@@ -23,7 +23,8 @@ _INCIDENT = (
 class Timeline:
     every: str
     units: pl.DataFrame
-    """unit, entity, bucket, end, n_records, distance2 and state (a verdict, silent or unscored), in order."""
+    """In order: unit, entity, bucket, end, n_records, is_misdated, distance2, and state, which is a verdict,
+    silent or unscored."""
     incidents: pl.DataFrame
     """The columns of `_INCIDENT` and `Present.update`, and `end`; the open ones first, then the latest."""
     entities: pl.Series
@@ -33,22 +34,17 @@ class Timeline:
 
 
 def read_timeline(
-    results: Results,
-    scores: pl.DataFrame,
-    archived: pl.DataFrame,
-    every: str,
-    present: Present,
+    results: ShownResults, scores: pl.DataFrame, every: str, present: Present
 ) -> Timeline | None:
     """None if no unit has a bucket."""
     unscored = pl.when(SILENT & pl.col("complete")).then(pl.lit("silent")).otherwise(pl.lit("unscored"))
     units = (
-        pl.concat([results.units().with_columns(every=pl.lit(every)), archived], how="diagonal_relaxed")
-        .select("unit", "entity", "bucket", "n_records", "complete", "every")
+        results.table("units", "unit", "entity", "bucket", "n_records", "complete", "is_misdated")
         .drop_nulls("bucket")
         .join(scores.select("unit", "verdict", "distance2"), "unit", "left")
         .select(
-            *("unit", "entity", "bucket", "n_records", "distance2"),
-            end=pl.col("bucket").dt.offset_by(pl.col("every")),
+            *("unit", "entity", "bucket", "n_records", "is_misdated", "distance2"),
+            end=pl.col("bucket").dt.offset_by(every),
             state=pl.coalesce("verdict", unscored),
         )
         .sort("entity", "bucket")
@@ -56,28 +52,21 @@ def read_timeline(
     if units.is_empty():
         return None
     is_monitored = results.has("incidents")
-    incidents = present.update(_stored(results) if is_monitored else _streaks(units), units.filter(FLAGGED))
+    incidents = results.table("incidents", *_INCIDENT) if is_monitored else _streaks(units)
+    incidents = present.update(incidents, units.filter(FLAGGED))
     lasting = pl.col("status") != "closed"
     incidents = incidents.with_columns(end=pl.col("through").dt.offset_by(every)).sort(
         *(lasting, pl.col("status") == "open", pl.when(~lasting).then("through"), "distance2", "entity"),
         descending=[True, True, True, True, False],
     )
     entities = pl.concat([incidents["entity"].drop_nulls(), units["entity"]]).unique(maintain_order=True)
-    newest = results.times().select("last").max().item() if results.has("times") else None
+    newest = results.outputs["aggregate"].noted(AggregateNotes).newest_record
     return Timeline(every, units, incidents, entities, is_monitored, newest)
-
-
-def _stored(results: Results) -> pl.DataFrame:
-    incidents = results.table("incidents")
-    # An older format lacks some of the columns.
-    return pl.concat([polars_schema("incidents").to_frame(), incidents], how="diagonal_relaxed").select(
-        _INCIDENT
-    )
 
 
 def _streaks(units: pl.DataFrame) -> pl.DataFrame:
     """Without [alerts] no incidents are stored, so flagged buckets that follow each other stand for them."""
-    scored = units.filter(pl.col("state") != "unscored").with_columns(
+    scored = units.filter(pl.col("state") != "unscored", pl.col("is_misdated").ne_missing(True)).with_columns(
         streak=pl.struct("entity", FLAGGED).rle_id(), latest=pl.col("bucket").max().over("entity")
     )
     recent = scored["bucket"].unique().top_k(_RECENT).min()

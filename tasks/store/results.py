@@ -19,7 +19,7 @@ from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.matrices import cell_matrices
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.units import within
-from ivcore import Cutoff, Explanation, Farness, IntervalData, Latent
+from ivcore import Cutoff, Farness, IntervalData, Latent
 from ivcore._baseline.residuals import PARTS, Usual, residuals_from
 from ivcore._cutoffs.detection import Thresholds
 from ivcore._estimate import Estimate, estimate_of
@@ -196,24 +196,6 @@ class Results:
 
         farness = Farness(**self.outputs["detect"].noted(DetectNotes).farness)
         return Thresholds(cutoff("mild"), cutoff("extreme"), farness)
-
-    def explanation(self, units: pl.Series | None = None) -> Explanation:
-        """The stored Shapley values, of all units or of some."""
-        estimate = self.estimate()
-        data = self.data(units).take(variables=estimate.variables)
-        cells = self.table("shapley", units=units)
-        values, center_part, range_part, cross_part, distance2 = cell_matrices(
-            cells,
-            pl.Series(data.units),
-            data.variables,
-            "value",
-            "center_part",
-            "range_part",
-            "cross_part",
-            "distance2",
-        )
-        distance2 = np.fmax.reduce(distance2, axis=1, initial=0)
-        return Explanation(values, center_part, range_part, cross_part, distance2, estimate, data)
 
 
 @dataclass(frozen=True)

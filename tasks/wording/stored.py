@@ -9,7 +9,7 @@ import duckdb
 
 from _ivflow import duck
 from _ivflow.schemas import resource
-from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, SourceNotes, StabilityNotes
+from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, Notes, SourceNotes, StabilityNotes
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.reader import are_intact, warn_of_damage
@@ -64,7 +64,11 @@ def read_judgments(connection: duck.Connection, run_id: int, units: Sequence[str
 
 def _read_notes(connection: duck.Connection) -> dict[int, Any]:
     """The notes of the outputs that `judged` leads to, by their ids."""
-    kinds = {"aggregate": AggregateNotes, "baseline": BaselineNotes, "stability": StabilityNotes}
+    kinds: dict[str, type[Notes]] = {
+        "aggregate": AggregateNotes,
+        "baseline": BaselineNotes,
+        "stability": StabilityNotes,
+    }
     found = connection.sql(
         "SELECT output_id, stage, manifest FROM _store.outputs"
         " WHERE output_id IN (SELECT unnest([aggregate_id, baseline_id, stability_id]) FROM judged)"
@@ -75,9 +79,8 @@ def _read_notes(connection: duck.Connection) -> dict[int, Any]:
 def _facts(rows: Mapping[str, list[Row]], notes: Mapping[int, Any]) -> Facts:
     """From one unit's rows of each query."""
     (score,) = rows["scores"]
-    aggregate, baseline, stability = (
-        notes.get(score[name]) for name in ("aggregate_id", "baseline_id", "stability_id")
-    )
+    aggregate, baseline = notes[score["aggregate_id"]], notes.get(score["baseline_id"])
+    stability = notes.get(score["stability_id"])
     present = [row for row in rows["cells"] if row["rank"]]
     bounds = {}
     for row in present:
@@ -99,7 +102,9 @@ def _facts(rows: Mapping[str, list[Row]], notes: Mapping[int, Any]) -> Facts:
         bounds,
         missing=[row["variable"] for row in rows["cells"] if not row["rank"]],
         apart=score["apart"],
-        stability=None if score["stability"] is None else (score["stability"], stability.refits),
+        stability=(score["stability"], stability.refits)
+        if stability and score["stability"] is not None
+        else None,
         from_run=score["from_run"],
         interaction=pairs[0] if pairs else None,
         earlier=[(row["run_id"], row["verdict"] or "not scored") for row in earlier],

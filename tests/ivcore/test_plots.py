@@ -122,7 +122,7 @@ def test_expected_intervals_are_clipped_to_what_was_observed(spotify):
     data, cells = explanation.data, explanation.cells()
     assert (cells.expected_lower < data.lower.min(axis=0)).any()
     for i, label in enumerate(data.units):
-        for row in _unit_intervals.unit_intervals_rows(explanation, label):
+        for row in rows(plots.unit_intervals(explanation, label)):
             j = data.variables.index(row["variable"])
             if row["kind"] == "expected":
                 bounds = np.clip(

@@ -1,4 +1,4 @@
-"""The report says what is true now: of incidents, marks and mutes, of changes, and of archived units."""
+"""The report says what is true now: of incidents, marks and mutes, of changes, and of old units."""
 
 import re
 import shlex
@@ -9,7 +9,6 @@ import polars as pl
 import pytest
 from playwright.sync_api import expect
 
-from _ivflow.tasks.report import archived
 from tests.browsing import check_with_axe, downloaded, opened, written
 from tests.fleet import day, during, machines, scaled
 from tests.support import BASIC, Project, readings
@@ -35,8 +34,6 @@ refits = 0
 [segments]
 columns = ["rack"]
 [alerts]
-[store]
-keep_full_runs = 1
 """
 STRUCK = [f"web-{number}" for number in range(4, 8)]
 GONE = [f"s{number}" for number in range(30, 40)]
@@ -65,8 +62,9 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def fleet(folder):
-    """100 days, of which 40 are archived. At the end temp has taken over from cpu in web-0, web-1 is silent,
-    web-2 is off and muted, and four hosts are struck together. web-3 had a fault on day 10, and a step on 60.
+    """100 days, of which 60 are learnt from. At the end temp has taken over from cpu in web-0, web-1 is
+    silent, web-2 is off and muted, and four hosts are struck together. web-3 had a fault on day 10, and a
+    step on 60.
     """
     records = machines(days=100, hosts=8, hours=1).with_columns(
         rack=pl.when(pl.col("time").dt.hour() % 2 == 0).then(pl.lit("a")).otherwise(pl.lit("b"))
@@ -89,7 +87,7 @@ def fleet(folder):
 @pytest.fixture(scope="module")
 def sites(folder):
     """No time column. Runs 1 and 3 flag s00. Run 3 flags eight more, and has lost ten sites."""
-    project = Project(folder / "sites").configure(BASIC + "[store]\nkeep_full_runs = 2")
+    project = Project(folder / "sites").configure()
     project.write(readings(units=60)).run()
     project.write(readings(units=60, odd=GONE[:1])).run()
     project.write(readings(units=60, odd=["s00", *ODD]).filter(~pl.col("site").is_in(GONE)))
@@ -198,9 +196,8 @@ def test_the_most_alike_units_are_links(tabs, fleet):
     expect(page.locator("#unit-name")).to_have_text(alike[0])
 
 
-def test_archived_units_are_counted_listed_mapped_drawn_and_explained(tabs, fleet):
+def test_units_older_than_the_history_are_counted_listed_mapped_drawn_and_explained(tabs, fleet):
     old, page = f"web-3 / {date(10)}", visit(tabs[0])
-    assert old in fleet.column("SELECT unit FROM _archive.units")
     flagged, total = fleet.rows("SELECT count(*) FILTER (verdict <> 'regular'), count(*) FROM scores")[0]
     expect(page.locator("#buckets")).to_have_text(f"{flagged} outliers among {total} units")
     outliers = fleet.column("SELECT unit FROM outliers ORDER BY distance2 DESC")
@@ -212,15 +209,7 @@ def test_archived_units_are_counted_listed_mapped_drawn_and_explained(tabs, flee
     expect(
         page.locator("#series figure").first.locator(".mark-rule.role-mark:not(.levels_marks) > *")
     ).to_have_count(100)
-    expect(page.locator("#unit .plot:visible")).to_have_count(0)
-
-
-def test_beyond_a_few_models_an_archived_outlier_keeps_its_words(browser, fleet, monkeypatch):
-    monkeypatch.setattr(archived, "_MOST_MODELS", 0)
-    with opened(browser, written(fleet, name="brief.html"), place("web-3", 10)) as page:
-        expect(page.locator("#summary")).to_be_visible()
-        text = fleet.value(f"SELECT text FROM explanations WHERE unit = 'web-3 / {date(10)}'")
-        assert f"{page.inner_text('#headline')} {page.inner_text('#summary')}" == text
+    expect(page.locator("#unit .plot:visible")).to_have_count(3)
 
 
 def test_a_regular_units_summary_agrees_with_its_table(tabs, sites):
@@ -247,19 +236,15 @@ def test_what_changed_has_all_changes_all_vanished_units_and_the_settings(tabs, 
     assert sorted(item.locator("a:visible").all_inner_texts()) == sorted(new)
 
 
-def test_a_thin_run_leaves_a_gap_among_a_units_runs_and_says_what_cannot_be_known(browser, sites, tmp_path):
-    shutil.copytree(sites.folder, tmp_path / "copy")
-    project = Project(tmp_path / "copy").write(readings(units=45))
-    project.run("store.keep_full_runs=1")
-    with opened(browser, written(project), "#unit=s00") as page:
-        expect(page.locator("#changes")).to_contain_text("Run 3 keeps only its outliers")
-        expect(page.locator("#notes")).to_contain_text(
-            re.compile(r"in run 1, not flagged in run 2, \w+ in run 3")
-        )
+def test_a_run_that_lacks_a_unit_leaves_a_gap_among_its_runs(browser, sites, tmp_path):
+    project = Project(shutil.copytree(sites.folder, tmp_path / "copy"))
+    project.write(readings(units=45)).run()
+    with opened(browser, written(project), f"#unit={GONE[0]}") as page:
+        expect(page.locator("#changes")).to_contain_text("No longer in the data (15, with")
+        expect(page.locator("#notes")).to_contain_text("in run 1, extreme in run 2, not scored in run 3.")
         (plot := page.locator("figure:has([data-plot=runs])")).scroll_into_view_if_needed()
         expect(plot.locator(".role-axis-label").first.locator("text")).to_have_text(["1", "2", "3", "4"])
         expect(plot.locator(".role-mark.mark-symbol > *")).to_have_count(3)
-        expect(plot).to_contain_text("A run without a point did not flag the unit")
 
 
 def test_without_a_time_column_nothing_speaks_of_time(browser, empty):
