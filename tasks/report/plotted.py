@@ -33,7 +33,7 @@ class Plotted:
 def read_plotted(results: ShownResults) -> Plotted:
     scores = results.by_unit("distances").hstack(results.by_unit("verdicts").drop("unit"))
     if scores.is_empty():
-        raise InputError(f"run {results.run_id} has no scored units left", "`ivflow run` scores the source's")
+        raise InputError(f"run {results.run_id} has no scored units left", "make some with `ivflow run`")
     estimate, cutoffs = results.estimate(), results.thresholds()
 
     def detection(rows: pl.DataFrame) -> Detection:

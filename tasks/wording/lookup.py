@@ -70,7 +70,5 @@ def find_unit(connection: duck.Connection, run_id: int, name: str) -> str:
     ):
         return same[0]
     close = same or get_close_matches(name, near, n=3) or near[:1]
-    raise InputError(
-        f'run {run_id} has no unit "{name}"',
-        "did you mean " + " or ".join(f'"{unit}"' for unit in close) + "?",
-    )
+    hint = "did you mean " + " or ".join(f'"{unit}"' for unit in close) + "?"
+    raise InputError(f'run {run_id} has no unit "{name}"', hint if close else "it has no scored units left")

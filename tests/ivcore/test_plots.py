@@ -21,7 +21,7 @@ from ivcore import (
     families,
     plots,
 )
-from ivcore.plots import _unit_intervals, _unit_shapley, variable_colors
+from ivcore.plots import templates, variable_colors
 from tests.ivcore.reference import intervals
 
 HOSTILE = "</script>'EVIL\".a[0]\\"
@@ -136,10 +136,9 @@ def test_expected_intervals_are_clipped_to_what_was_observed(spotify):
 
 @pytest.mark.parametrize("name", ["parts", "interactions", "unit_intervals"])
 def test_charts_of_two_units_differ_only_in_their_one_dataset(spotify, name):
-    specs, module = [], _unit_intervals if name == "unit_intervals" else _unit_shapley
+    specs, chart = [], getattr(templates, f"{name}_chart")
     for label in ("sleep", "tango"):
-        chart, rows = (getattr(module, f"{name}_{part}") for part in ("chart", "rows"))
-        spec = chart(rows(spotify[1], label)).to_dict()
+        spec = chart(rows(getattr(plots, name)(spotify[1], label))).to_dict()
         spec.pop("data")
         assert len(spec.pop("datasets", [0])) == 1
         specs.append(spec)
