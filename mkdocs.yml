@@ -47,6 +47,7 @@ nav:
       - runs.md
       - store.md
       - team.md
+      - CHANGELOG.md
   - Work in Python:
       - library.md
       - aida.md

@@ -1,4 +1,4 @@
-"""A MkDocs hook that makes pages of the README and CONTRIBUTING.md, which stand outside this folder."""
+"""A MkDocs hook that makes pages of the README, the changelog and CONTRIBUTING.md, which stand outside this folder."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ from mkdocs.structure.files import File, Files
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
-    for name in ("README.md", "CONTRIBUTING.md"):
+    for name in ("README.md", "CHANGELOG.md", "CONTRIBUTING.md"):
         text = (Path(config.docs_dir).parent / name).read_text("utf-8")
         files.append(File.generated(config, name, content=text))
 
