@@ -103,7 +103,7 @@ def growth(folder):
     monitor.from_nothing()
     for name, ours, once in zip(("database", "folder"), nightly, monitor.megabytes(), strict=True):
         print(
-            f"the {name} after 100 nights: {ours:.0f} MB; after one run: {once:.0f} MB; ratio {ours / once:.2f}"
+            f"{name} after 100 nights: {ours:.0f} MB; after one run: {once:.0f} MB; ratio {ours / once:.2f}"
         )
 
 

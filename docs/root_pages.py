@@ -1,4 +1,4 @@
-"""A MkDocs hook that makes pages of the README, the changelog and CONTRIBUTING.md, which stand outside this folder."""
+"""A MkDocs hook that makes pages of the Markdown files that stand outside this folder."""
 
 from pathlib import Path
 

@@ -132,13 +132,20 @@ STAGES = (
         version=2,
         rows="record",
     ),
-    Stage("dedupe", reads=("ingest",), keys=_dedupe, tables=("records", "dropped"), version=1, rows="record"),
+    Stage(
+        "dedupe",
+        reads=("ingest",),
+        keys=_dedupe,
+        tables=("records", "dropped", "times"),
+        version=2,
+        rows="record",
+    ),
     Stage(
         "assign",
         reads=("dedupe",),
         keys=_assign,
-        tables=("records", "dropped", "assignments"),
-        version=1,
+        tables=("records", "dropped", "assignments", "times"),
+        version=2,
         rows="record",
     ),
     Stage(

@@ -64,6 +64,10 @@ class AggregateNotes(RecordNotes):
     def tag(self, variable: str) -> str:
         return self.tags.get(variable) or f"{variable}={self.definitions.variables[variable]}"
 
+    @property
+    def all_tags(self) -> list[str]:
+        return list(map(self.tag, self.variables))
+
     def is_trimmed(self, variable: str) -> bool:
         """Whether its bounds are other than its extremes."""
         return self.definitions.trim != [0, 1] and variable not in self.aggregates

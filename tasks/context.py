@@ -25,7 +25,7 @@ from _ivflow.tasks.store.bases import Base
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.journal import Mark
-from _ivflow.tasks.store.model import Output
+from _ivflow.tasks.store.model import Output, last_records
 from _ivflow.tasks.store.results import Results
 from ivcore import DataError, DataWarning
 
@@ -141,13 +141,9 @@ class Context:
             found.append(ledger.read(self.catalog, self.base.run.run_id, table, columns, others))
         return pl.concat(found, how="diagonal")
 
-    @property
-    def _last_records(self) -> Output:
-        return [output for output in self.inputs.values() if "records" in output.tables][-1]
-
     def records(self) -> Records:
         """The records as the latest stage left them."""
-        output, rows = self._last_records, None
+        output, rows = last_records(self.inputs), None
         if self.catalog.folder.parts(output.fingerprint, "parts"):
             rows = self.catalog.read(output, "parts").sort("number")["rows"].to_list()
         return Records.of(self.catalog.parts(output, "records"), self.catalog.folder.scratch(), rows)
@@ -155,7 +151,7 @@ class Context:
     def parts_with(self, records: Records, buckets: pl.Series) -> Sequence[Part]:
         """Those that may hold records of these buckets."""
         paths = set(
-            self.catalog.parts_with(self._last_records, [part.path for part in records.parts], buckets)
+            self.catalog.parts_with(last_records(self.inputs), [part.path for part in records.parts], buckets)
         )
         return [part for part in records.parts if part.path in paths]
 

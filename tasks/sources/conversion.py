@@ -192,7 +192,7 @@ def convert(settings: Source, conversion: Conversion, folder: Path, number: int,
     if conversion.time:
         source = SourceNotes(unit=conversion.unit, time=conversion.time, left_out={})
         kept = frame.select((has_unit & wanted).filter(has_unit)).to_series()
-        draft.write("times", summarise(frame.filter(has_unit), kept, source, settings.every), number)
+        draft.write("times", summarise(frame.filter(has_unit), source, settings.every, kept), number)
     draft.write("dropped", set_aside, number)
     draft.write("rejects", rejects, number)
 

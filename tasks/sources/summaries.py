@@ -19,7 +19,9 @@ def slot_of(time: pl.Expr, every: str) -> pl.Expr:
     return (time - start).dt.total_microseconds() * SLOTS // length
 
 
-def summarise(records: pl.DataFrame, kept: pl.Series, source: SourceNotes, every: str) -> pl.DataFrame:
+def summarise(
+    records: pl.DataFrame, source: SourceNotes, every: str, kept: pl.Series | bool = True
+) -> pl.DataFrame:
     """The table `times` for these records. `kept` says which of them pass `source.where`."""
     file, content = pl.col("_file"), pl.col("content")
     rows = records.select(
@@ -32,7 +34,7 @@ def summarise(records: pl.DataFrame, kept: pl.Series, source: SourceNotes, every
         is_end=file.ne_missing(file.shift()) | file.ne_missing(file.shift(-1)),
     )
     units = rows.group_by("unit", maintain_order=True).agg(
-        pl.first("bucket"),
+        pl.min("bucket"),
         pl.sum("kept"),
         first=pl.min("time"),
         last=pl.max("time"),

@@ -8,13 +8,14 @@ from pathlib import Path
 import polars as pl
 
 from _ivflow.errors import InputError
-from _ivflow.schemas.notes import RecordNotes
+from _ivflow.schemas.notes import RecordNotes, SourceNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.columns import find_column, find_columns
 from _ivflow.tasks.records.partitions import rows_that_fit
 from _ivflow.tasks.records.parts import POSITION, REASON, Part, Records
 from _ivflow.tasks.records.removal import has_key, keep_best
 from _ivflow.tasks.records.repeats import find_repeats
+from _ivflow.tasks.sources.summaries import summarise
 from _ivflow.tasks.store.draft import Draft
 
 
@@ -82,20 +83,24 @@ def store_records(context: Context, records: Records, stage: str) -> Result:
         and records.schema[unit[0]] == pl.String
         else None
     )
-    kept = sum(
-        context.engine.map("writing", partial(_store_part, context.draft, records, relabelled), records.parts)
-    )
+    source, every = context.inputs["ingest"].noted(SourceNotes), context.settings.source.every
+    store = partial(_store_part, context.draft, records, relabelled, source, every)
+    kept = sum(context.engine.map("writing", store, records.parts))
     if not kept:
         raise InputError(f"no record is left after the {stage} stage", f"check the keys under [{stage}]")
     return Result(records.rows, kept, RecordNotes(record_id=context.layout.record_id))
 
 
-def _store_part(draft: Draft, records: Records, relabelled: str | None, part: Part) -> int:
+def _store_part(
+    draft: Draft, records: Records, relabelled: str | None, source: SourceNotes, every: str, part: Part
+) -> int:
     frame = records.read_all(part, records.schema)
     marked = records.marked(part)
     kept = records.kept(part, marked)
     draft.write("dropped", frame.filter(~kept).with_columns(marked[REASON]), part.number)
     if relabelled:
         frame = frame.with_columns(pl.col(relabelled).replace(dict(records.rename)))
-    draft.write("records", frame.filter(kept), part.number)
+    draft.write("records", frame := frame.filter(kept), part.number)
+    if source.time:  # a copy that was removed here may leave the source without changing its unit
+        draft.write("times", summarise(frame, source, every), part.number)
     return part.rows - marked.height

@@ -12,20 +12,29 @@ from ivcore import DataWarning
 from ivcore._models.choice import choose
 from ivcore._models.interface import Flat, Refits
 
+_FEWEST_REFITS, _MOST_REFITS = 3, 100
+_NEAR_CUTOFF = 0.75  # as a share of it
 
-def default_refits(n_units: int) -> int:
-    """Among very many units a refit is slow, and hardly differs from the fit."""
-    return min(max(1_000_000 // n_units, 3), 100)
+
+def default_refits(n_units: int, *, has_near: bool) -> int:
+    """Among very many units a refit is slow, and hardly differs from the fit.
+
+    So it can change only the verdict on a unit that is near the cutoff. `has_near` says if one is, or beyond.
+    """
+    refits = min(max(1_000_000 // n_units, _FEWEST_REFITS), _MOST_REFITS)
+    return refits if has_near or refits == _MOST_REFITS else _FEWEST_REFITS
 
 
 def run(context: Context) -> Result:
     results, detect = context.results, context.settings.detect
     model = results.model()
     data = results.data().take(variables=model.variables)
-    refits = context.settings.stability.refits or default_refits(data.n_units)
     _, core, distance2 = (each.to_numpy() for each in results.by_unit("distances", "in_core", "distance2"))
     units = pl.Series("unit", data.units)
     rows = None if context.scored is None else units.is_in(context.scored.implode()).arg_true().to_numpy()
+    mild = results.thresholds().mild
+    has_near = rows is None or (distance2[rows] > _NEAR_CUTOFF * min(mild.kept, mild.other)).any()
+    refits = context.settings.stability.refits or default_refits(data.n_units, has_near=bool(has_near))
     notes, settings = context.inputs["fit"].noted(FitNotes), fit_settings(context.settings)
     how = Refits(
         model=model,

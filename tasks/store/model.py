@@ -1,5 +1,6 @@
 """What the store knows about outputs and runs."""
 
+from collections.abc import Mapping
 from datetime import datetime
 from enum import StrEnum
 from typing import Any, TypeVar
@@ -43,6 +44,11 @@ class Output(BaseModel):
     def noted(self, kind: type[N]) -> N:
         """Its notes, as one of the classes in `schemas.notes`."""
         return kind.model_validate(self.notes)
+
+
+def last_records(outputs: Mapping[str, Output]) -> Output:
+    """Of a run's outputs, in order: the one whose records the intervals are made from."""
+    return [output for output in outputs.values() if "records" in output.tables][-1]
 
 
 class StageRun(BaseModel):

@@ -59,8 +59,7 @@ class Results:
         return self.catalog.read(self._output_with(name), name, columns, units)
 
     def _output_with(self, table: str) -> Output:
-        (output,) = (output for output in self.outputs.values() if table in output.tables)
-        return output
+        return [output for output in self.outputs.values() if table in output.tables][-1]
 
     def _cached(self, name: str, stages: Sequence[str], make: Callable[[], T]) -> T:
         key = (
@@ -108,7 +107,7 @@ class Results:
     def _is_usable(self) -> pl.Expr:
         """Whether a cell has today's meaning of its variable."""
         notes = self.outputs["aggregate"].noted(AggregateNotes)
-        return pl.col("tag").is_in(list(map(notes.tag, notes.variables)))
+        return pl.col("tag").is_in(notes.all_tags)
 
     def intervals(self, units: pl.Series | None = None, *, with_means: bool = False) -> IntervalData:
         """Of all units that can be scored, or of some, with the latent moments if there are any yet."""

@@ -33,7 +33,7 @@ class Measuring:
     def write(self, increased: Increased) -> tuple[pl.DataFrame, NDArray[np.int64] | None]:
         """Writes the intervals. Gives the units and, unless the source holds intervals, the latent counts."""
         context, records, counts = self.context, increased.records, None
-        tags = list(map(self.notes.tag, self.notes.variables))
+        tags = self.notes.all_tags
         if self.has_intervals:
             given_intervals.write_intervals(context, records, self.variables, tags)
         else:

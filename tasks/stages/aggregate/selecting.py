@@ -9,6 +9,7 @@ import polars as pl
 
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.records.parts import Records, scan, write_parquet
+from _ivflow.tasks.store.model import last_records
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Selector:
         catalog, outputs = self.context.catalog, self.context.base.run.outputs
         held = self.among(catalog.folder.parts(outputs["aggregate"].fingerprint, "held"), units["unit"])
         units = units.join(self.counts(held), "unit", "anti")
-        last = [output for output in outputs.values() if "records" in output.tables][-1]
+        last = last_records(outputs)
         paths = catalog.folder.parts(last.fingerprint, "records")
         return held + self.among(catalog.parts_with(last, paths, units["bucket"]), units["unit"])
 

@@ -33,7 +33,7 @@ _SUMMARY = ("unit", "first", "last", "records", "digest", "slots", "head", "tail
 class Fresh:
     units: pl.DataFrame
     """Those that were worked out, as in the table `units`. Their intervals are in the draft."""
-    emptied: pl.Series
+    emptied: pl.DataFrame
     """Those of which today's settings leave no record."""
     records: int
 
@@ -66,8 +66,7 @@ def work_out(
     if rows.height:
         held = selector.among(held, lost.join(mended, "unit", "anti")["unit"]) + selector.saved(rows)
         notes = context.inputs["ingest"].noted(SourceNotes)
-        summaries = summarise(rows, pl.repeat(True, rows.height, eager=True), notes, every)
-        mended = summaries.update(mended.select("unit", "digest"), "unit")
+        mended = summarise(rows, notes, every).update(mended.select("unit", "digest"), "unit")
     for number, path in enumerate(held):
         write_parquet(scan(path).collect(), context.draft.path("held", number))
 
@@ -82,7 +81,7 @@ def work_out(
         replaced = known.join(wanted, "unit", "semi")
         measuring.write_latent_counts(_latent_counts(measuring, selector, stored, replaced, counts))
     units = units.join(wanted.drop("bucket"), "unit", "left").with_columns(is_misdated=False)
-    emptied = wanted.join(units, "unit", "anti")["unit"]
+    emptied = wanted.join(units, "unit", "anti")
     return Fresh(units, emptied, increased.records.rows if increased else 0)
 
 
@@ -91,12 +90,10 @@ def _touched(measuring: Measuring, source: pl.DataFrame, known: pl.DataFrame) ->
     context = measuring.context
     rows = source.join(known.select("unit", "is_misdated", before="digest"), "unit", "left")
     is_touched = pl.col("digest").ne_missing(pl.col("before")) | pl.col("is_misdated") | context.is_asked
-    if {"dedupe", "assign"} & context.inputs.keys():  # which records they leave depends on all the others
-        is_touched = pl.lit(True)
     is_touched &= (pl.col("kept") > 0) | pl.col("is_misdated").is_not_null()
     if context.layout.counters:  # a reading changes the increases beside it
-        is_touched = _beside(is_touched) & (pl.col("kept") > 0) | is_touched
-    return rows.sort("bucket").filter(is_touched) if context.layout.counters else rows.filter(is_touched)
+        return rows.sort("bucket").filter(is_touched | (_beside(is_touched) & (pl.col("kept") > 0)))
+    return rows.filter(is_touched)
 
 
 def _beside(mask: pl.Expr) -> pl.Expr:
@@ -114,7 +111,7 @@ def _held(selector: Selector, known: pl.DataFrame, lost: pl.DataFrame) -> list[P
     recent = recent.filter((age.over("entity") <= _HELD_BUCKETS) | ~pl.col("complete")).join(
         lost, "unit", "semi"
     )
-    if recent.is_empty() or TIME not in selector.records.schema:
+    if recent.is_empty():
         return []
     paths = [
         path for path in selector.earlier(recent) if scan(path).select(pl.col(TIME).count()).collect().item()
@@ -160,12 +157,10 @@ def _records_of(
     if wanted.is_empty():
         return None
     if not context.layout.counters:
-        renamed = pl.DataFrame({"unit": list(context.settings.dedupe.rename.values())}, {"unit": pl.String})
-        is_all = whole.height == source.height and not (selector.renamed or context.sources[0].spans)
-        paths = [part.path for part in selector.records.parts] if is_all else None
-        paths = paths or selector.present(pl.concat([whole, renamed], how="diagonal"))
-        paths += selector.among(held, wanted["unit"])
-        return Increased(selector.records if is_all else Records.of(paths, scratch)) if paths else None
+        if whole.height == source.height and not (selector.renamed or context.sources[0].spans):
+            return Increased(selector.records)
+        paths = selector.present(whole) + selector.among(held, wanted["unit"])
+        return Increased(Records.of(paths, scratch)) if paths else None
     around = source.sort("bucket").filter(_beside(pl.col("unit").is_in(wanted["unit"].implode())))
     paths = held + selector.present(around.join(selector.counts(held), "unit", "anti"))
     if not paths:

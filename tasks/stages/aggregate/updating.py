@@ -1,5 +1,7 @@
 """With a time column: brings the stored units up to date, and hands on those that the later stages need."""
 
+from dataclasses import replace
+
 import polars as pl
 
 from _ivflow.errors import counted
@@ -17,6 +19,7 @@ from _ivflow.tasks.stages.aggregate.stored import DETAILS, Stored, differing, is
 from _ivflow.tasks.stages.aggregate.touched import work_out
 from _ivflow.tasks.stages.aggregate.units import with_completeness
 from _ivflow.tasks.stages.aggregate.wild_times import left_behind
+from _ivflow.tasks.store.model import last_records
 from _ivflow.tasks.store.results import SCORED, SILENT
 from _ivflow.tasks.store.units import within
 
@@ -33,62 +36,59 @@ def update(measuring: Measuring, records: Records) -> tuple[pl.DataFrame, Aggreg
         stored, known = Stored(context, None), before.clear()
     elif context.base:
         notes = with_tags(context, notes, measuring.variables, records, context.base.run)
-    tags = list(map(notes.tag, notes.variables))
-    # So that a unit is worked out again when its variables change, whenever its records are next there.
-    recipe = int(fingerprint([context.definition[0], tags, context.layout.record_id])[:15], 16)
+    # So that a unit is worked out again after its variables change, whenever its records are next there.
+    recipe = int(fingerprint([context.definition[0], notes.all_tags, notes.record_id])[:15], 16)
     source = source.with_columns(pl.col("digest") ^ recipe)
-    measuring = Measuring(context, measuring.variables, notes, measuring.has_intervals)
-    fresh = work_out(measuring, Selector(context, records, notes.renamed), stored, source, known)
+    selector = Selector(context, records, notes.renamed)
+    fresh = work_out(replace(measuring, notes=notes), selector, stored, source, known)
 
-    others = known.join(fresh.units, "unit", "anti").filter(~pl.col("unit").is_in(fresh.emptied.implode()))
-    others = others.join(_relabelled(context, source, others), "unit", "anti")
-    changed, hidden = _compare(context, stored, fresh.units, known, tags)
-    has_other_tags = context.base and set(tags) != set(
-        map(context.base.run.notes.tag, context.base.run.notes.variables)
-    )
-    restored = stored.read(
-        "intervals",
-        ["unit", "tag", "is_hidden"],
-        others["unit"] if has_other_tags else others["unit"].clear(),
-    )
-    changed = pl.concat([changed, restored.filter("is_hidden", pl.col("tag").is_in(tags))["unit"]])
+    others = known.join(fresh.units, "unit", "anti").join(fresh.emptied, "unit", "anti")
+    others = others.join(_relabelled(context, others.join(source, "unit", "anti")), "unit", "anti")
+    changed, hidden = _compare(context, stored, fresh.units, known, notes.all_tags)
+    if context.base and set(notes.all_tags) != set(context.base.run.notes.all_tags):  # an edit may be undone
+        cells = stored.read("intervals", ["unit", "tag", "is_hidden"], others["unit"])
+        changed = pl.concat([changed, cells.filter("is_hidden", pl.col("tag").is_in(notes.all_tags))["unit"]])
+    standing = known.select("unit", "scored_in").filter(~pl.col("unit").is_in(changed.implode()))
     units = pl.concat([fresh.units.drop(DETAILS), others.drop("scored_in")], how="diagonal")
-    scores = known.select("unit", "scored_in").filter(~pl.col("unit").is_in(changed.implode()))
-    units, scopes = _in_time(context, units.join(scores, "unit", "left"), source)
+    units, scopes = _in_time(context, units.join(standing, "unit", "left"), source)
 
-    renewed = _renewed(units, known, changed)
-    is_in_scope = within(units, scopes) & ~units["is_misdated"]
-    handed_on = units.filter(is_in_scope | units["unit"].is_in(renewed["unit"].implode()))
-    carried = handed_on.join(others, "unit", "semi")["unit"]
-    cells = stored.read("intervals", units=carried)
-    cells = with_meanings(cells, tags) if has_other_tags else cells
-    write_parquet(
-        pl.concat([cells, hidden]), context.draft.path("intervals", _STORED_PART)
-    )  # validated before
+    renewed, in_scope = (
+        _renewed(units, known, changed),
+        units.filter(within(units, scopes), ~pl.col("is_misdated")),
+    )
+    rest = units.join(renewed, "unit", "semi").join(in_scope, "unit", "anti")
+    _write_units(stored, notes, pl.concat([in_scope, rest]), fresh.units, others, renewed, hidden)
+    gone = before.join(units, "unit", "anti") if stored.run_id else before
+    for name, table in {"renewed": renewed, "removed": gone.select("unit"), "scopes": scopes}.items():
+        context.draft.write(name, table)
+    facts = {
+        "newest_record": in_scope.filter(pl.col("bucket") <= context.now)["last"].max(),
+        "has_older": (scopes["start"] < scopes["learnt_from"]).any(),
+        "source_ends": source["bucket"].max(),
+    }
+    return in_scope, notes.model_copy(update=facts), fresh.records
+
+
+def _write_units(
+    stored: Stored,
+    notes: AggregateNotes,
+    units: pl.DataFrame,
+    fresh: pl.DataFrame,
+    others: pl.DataFrame,
+    renewed: pl.DataFrame,
+    hidden: pl.DataFrame,
+) -> None:
+    """Completes the tables `units` and `intervals` with what is stored of the `others`."""
+    context = stored.context
+    cells = stored.read("intervals", units=units.join(others, "unit", "semi")["unit"])
+    if not cells["tag"].is_in(notes.all_tags).all() or cells["is_hidden"].any():
+        cells = with_meanings(cells, notes.all_tags)
+        _warn_of_other_meanings(context, notes, cells)
+    # These rows have passed their contract before.
+    write_parquet(pl.concat([cells, hidden]), context.draft.path("intervals", _STORED_PART))
     details = stored.read("units", ["unit", *DETAILS], renewed.join(others, "unit", "semi")["unit"])
-    details = pl.concat([details, fresh.units.select(details.columns)])
-    context.draft.write(
-        "units", handed_on.join(details, "unit", "left").select(*polars_schema("units")).sort("unit")
-    )
-    context.draft.write("renewed", renewed)
-    context.draft.write(
-        "removed", before.join(units if stored.run_id else units.clear(), "unit", "anti").select("unit")
-    )
-    context.draft.write("scopes", scopes)
-    _warn_of_other_meanings(context, notes, cells)
-    units = units.filter(is_in_scope)
-    newest = units.filter(pl.col("bucket") <= context.now)["last"].max() or units["last"].max()
-    return (
-        units,
-        notes.model_copy(
-            update={
-                "newest_record": newest,
-                "has_older": (scopes["start"] < scopes["learnt_from"]).any(),
-                "source_ends": source["bucket"].max(),
-            }
-        ),
-        fresh.records,
-    )
+    units = units.join(pl.concat([details, fresh.select(details.columns)]), "unit", "left")
+    context.draft.write("units", units.select(*polars_schema("units")).sort("unit"))
 
 
 def _source_units(context: Context) -> pl.DataFrame:
@@ -106,25 +106,18 @@ def _ended(context: Context, units: pl.DataFrame) -> pl.DataFrame:
     return units.filter(end <= context.as_of) if context.as_of else units
 
 
-def _relabelled(context: Context, source: pl.DataFrame, others: pl.DataFrame) -> pl.DataFrame:
-    """The stored units that are absent although no file is: a setting gives their records other labels."""
-    catalog, ingest = context.catalog, context.base and context.base.run.outputs["ingest"]
-    absent = others.join(source, "unit", "anti")
-    if (
-        not ingest
-        or context.as_of
-        or context.layout.skipped
-        or not catalog.folder.parts(ingest.fingerprint, "times")
-    ):
+def _relabelled(context: Context, absent: pl.DataFrame) -> pl.DataFrame:
+    """Those of the `absent` units that lack no file: a setting has removed or relabelled their records."""
+    if not context.base or absent.is_empty() or context.as_of or context.layout.skipped:
         return absent.clear()
-    read = catalog.rows("SELECT sha256 FROM _store.all_sources WHERE output_id = ?", catalog.id_of(ingest))
-    has_all = {sha256 for (sha256,) in read} <= {each.sha256 for each in context.sources}
-    if not has_all or absent.is_empty():
+    catalog, outputs = context.catalog, context.base.run.outputs
+    query = "SELECT sha256 FROM _store.all_sources WHERE output_id = ?"
+    read = {sha256 for (sha256,) in catalog.rows(query, catalog.id_of(outputs["ingest"]))}
+    is_kept = catalog.folder.parts(last_records(outputs).fingerprint, "times")
+    if not (is_kept and read <= {each.sha256 for each in context.sources}):
         return absent.clear()
-    then, now = (
-        catalog.read(each, "times", ["unit"], absent["unit"]) for each in (ingest, context.inputs["ingest"])
-    )
-    return then.join(now, "unit", "anti")
+    then = catalog.read(last_records(outputs), "times", ["unit"], absent["unit"])
+    return then.join(context.results.table("times", "unit", units=then["unit"]), "unit", "anti")
 
 
 def _compare(
@@ -181,9 +174,8 @@ def _renewed(units: pl.DataFrame, known: pl.DataFrame, changed: pl.Series) -> pl
 
 
 def _warn_of_other_meanings(context: Context, notes: AggregateNotes, cells: pl.DataFrame) -> None:
-    tags = list(map(notes.tag, notes.variables))
     old = cells.filter(
-        ~pl.col("is_hidden"), ~pl.col("tag").is_in(tags), pl.col("variable").is_in(notes.variables)
+        ~pl.col("is_hidden"), ~pl.col("tag").is_in(notes.all_tags), pl.col("variable").is_in(notes.variables)
     )
     for name, count in old.group_by("variable").len().sort("variable").rows():
         context.warn(

@@ -71,7 +71,7 @@ def with_all_years(context: Context, sample: Sample) -> Sample | None:
             pl.concat([old, stored]),
             pl.concat([cells, read("intervals", units=stored["unit"])], how="diagonal"),
         )
-    cells = cells.filter(pl.col("tag").is_in(list(map(notes.tag, notes.variables))))
+    cells = cells.filter(pl.col("tag").is_in(notes.all_tags))
     if (old := old.join(cells, "unit", "semi")).is_empty():
         return None
     cells = cells.cast({"n_records": pl.Float64})

@@ -74,6 +74,15 @@ def test_removing_a_doubled_load_or_scattered_records_is_a_correction(empty, by_
     assert_intervals(empty, thinned)
 
 
+def test_rotating_exports_that_overlap_loses_nothing_when_their_copies_are_removed(empty):
+    holding(empty.configure(NIGHTLY + "[dedupe]\nexact = true\n"), 0, 10.7, name="1.csv")
+    holding(empty, 10.3, 20, name="2.csv").run()
+    (empty.folder / "1.csv").unlink()
+    empty.run()
+    assert_intervals(empty, between(0, 20))
+    assert scored_by(empty, 2) == []
+
+
 def test_a_cut_among_records_of_one_date_is_kept_until_the_bucket_is_forgotten(empty):
     dated = between(0, 12).with_columns(time.dt.date())
     empty.configure(NIGHTLY).write(dated).run()

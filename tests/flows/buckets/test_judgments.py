@@ -12,7 +12,8 @@ VIEWS = ("units", "intervals", "baseline", "scores", "shapley", "cells", "explan
 FAULTY = scaled(RECORDS, during("web-0", 30), 3)
 BEHIND_THE_PEAK = (
     "SELECT top_variable, distance2, arg_max(variable, value), sum(value) FROM incidents JOIN incident_units"
-    " USING (incident_id) JOIN history.shapley USING (run_id, unit) WHERE unit = peak_unit AND entity = 'web-0' GROUP BY ALL"
+    " USING (incident_id) JOIN history.shapley USING (run_id, unit)"
+    " WHERE unit = peak_unit AND entity = 'web-0' GROUP BY ALL"
 )
 
 
@@ -83,7 +84,8 @@ def test_an_events_alert_joins_to_all_of_its_incidents(empty):
     empty.configure(NIGHTLY).write(records).run()
     query = (
         "SELECT count(DISTINCT alert_id), list(i.entity ORDER BY i.entity), bool_and(a.event_id = i.event_id)"
-        " FROM alerts a JOIN alert_incidents l USING (alert_id) JOIN incidents i ON i.incident_id = l.incident_id"
+        " FROM alerts a JOIN alert_incidents l USING (alert_id)"
+        " JOIN incidents i ON i.incident_id = l.incident_id"
     )
     assert empty.rows(query) == [(1, [f"web-{each}" for each in range(5)], True)]
 
