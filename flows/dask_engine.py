@@ -25,18 +25,8 @@ from _ivflow.tasks.records.engine import Engine, R, T
 _WAIT = 20
 
 
-class _Call:
-    """Hides a call's arguments from Prefect, which would search all their fields for futures."""
-
-    def __init__(self, work: Callable[[], Any]) -> None:
-        self._work = work
-
-    def __call__(self) -> Any:
-        return self._work()
-
-
 @task(cache_policy=NO_CACHE, persist_result=False, retries=0)
-def _partition(call: _Call) -> Any:
+def _partition(call: Callable[[], Any]) -> Any:
     return call()
 
 
@@ -98,7 +88,8 @@ class DaskEngine(Engine):
         self, what: str, function: Callable[[T], R], items: Sequence[T]
     ) -> Iterator[tuple[int, R]]:
         runner = self._runner
-        calls = [_Call(partial(function, item)) for item in items]
+        # A partial hides its arguments from Prefect, which would search all their fields for futures.
+        calls = [partial(function, item) for item in items]
         results: Sequence[Callable[[], R]]
         # A call is a Prefect task only if the workers can report to Prefect's API. With --direct there is
         # no API, and workers on other hosts cannot reach one on our loopback.
