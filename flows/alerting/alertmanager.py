@@ -5,7 +5,6 @@ ends the labels that it posted before and that no longer hold, such as those of 
 """
 
 import json
-import re
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -13,6 +12,7 @@ from datetime import UTC, datetime, timedelta
 from pydantic import BaseModel, ValidationError
 
 from _ivflow.config.settings import Settings
+from _ivflow.config.source import bucket_size
 from _ivflow.errors import IvflowError
 from _ivflow.flows.alerting import spare
 from _ivflow.flows.alerting.destinations import post
@@ -102,8 +102,8 @@ def send_trial(settings: Settings, name: str, trial: Alert) -> Outcome:
 
 def _hold(settings: Settings, last_gap: timedelta) -> timedelta:
     """How long an alert fires if no run follows. It must outlast the gap to the next."""
-    size = re.fullmatch(r"(\d+)(\w+)", settings.source.every)
-    bucket = timedelta(days=int(size[1]) * _DAYS.get(size[2], 0) if size else 0)
+    count, unit = bucket_size(settings.source.every)
+    bucket = timedelta(days=count * _DAYS.get(unit, 0))
     return max(_LEAST_HOLD, 2 * bucket, 2 * last_gap)
 
 
