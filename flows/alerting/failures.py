@@ -52,7 +52,7 @@ def _send(config: Path, cause: str, observer: Observer) -> None:
     with suppress(IvflowError, OSError), open_catalog(settings.database_path, wait=0) as catalog:
         entries = journal.read(catalog.connection, waiting)
         last_success = last_alerting_run(catalog.connection).at if catalog.connection else None
-        run_id = next((row[0] for row in catalog.rows(_LAST_RUN, cause)), None)
+        run_id = catalog.scalar(_LAST_RUN, cause)
     text = f"The run failed: {cause.splitlines()[0] if cause else 'no cause is known'}"
     earlier = [each for each in entries.alerts if each.kind == "failed"]
     last, unstored = earlier[-1] if earlier else None, []

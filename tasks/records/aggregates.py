@@ -39,7 +39,7 @@ class Aggregate:
 def _functions() -> set[str]:
     query = "SELECT function_name FROM duckdb_functions() WHERE function_type = 'aggregate'"
     with syntax.sandbox().cursor() as cursor:
-        return {name for (name,) in cursor.execute(query).fetchall()} | set(_INSTEAD)
+        return set(duck.column(cursor, query)) | set(_INSTEAD)
 
 
 def _is_call(node: Node) -> bool:

@@ -33,7 +33,7 @@ sandbox = cache(new_sandbox)
 
 def _statements(text: str) -> Node:
     with sandbox().cursor() as cursor:
-        serialised = cursor.execute("SELECT json_serialize_sql(?)", [f"SELECT {text}"]).fetchall()[0][0]
+        serialised = duck.scalar(cursor, "SELECT json_serialize_sql(?)", [f"SELECT {text}"])
     tree: Node = json.loads(serialised)
     if tree["error"]:
         raise BadSqlError(tree["error_message"])
@@ -63,7 +63,7 @@ def printed(node: Node) -> str:
     tree = _statements("1")
     tree["statements"][0]["node"]["select_list"] = [node]
     with sandbox().cursor() as cursor:
-        sql: str = cursor.execute("SELECT json_deserialize_sql(?)", [json.dumps(tree)]).fetchall()[0][0]
+        sql: str = duck.scalar(cursor, "SELECT json_deserialize_sql(?)", [json.dumps(tree)])
     return sql.removeprefix("SELECT ")
 
 

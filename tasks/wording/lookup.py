@@ -17,7 +17,7 @@ def find_entity(connection: duck.Connection, run_id: int, name: str) -> str | No
     """The entity with buckets that `name` means, whatever its letter case."""
     units = ledger.rows_of("units", run_id)
     query = f"SELECT DISTINCT entity FROM {units} WHERE bucket NOT NULL AND lower(entity) = lower(?)"
-    found: list[str] = [entity for (entity,) in connection.execute(query, [name]).fetchall()]
+    found: list[str] = duck.column(connection, query, [name])
     return name if name in found else found[0] if len(found) == 1 else None
 
 
@@ -28,10 +28,8 @@ def bucket_holding(connection: duck.Connection, run_id: int, name: str) -> str |
         return None
     with suppress(ValueError):
         start, end = period(time)
-        ((every,),) = connection.sql(
-            f"SELECT config ->> '$.source.every' FROM runs WHERE run_id = {run_id}"
-        ).fetchall()
-        count, unit = bucket_size(every)
+        query = f"SELECT config ->> '$.source.every' FROM runs WHERE run_id = {run_id}"
+        count, unit = bucket_size(duck.scalar(connection, query))
         found = connection.execute(
             f"SELECT unit FROM (SELECT unit, bucket FROM {ledger.rows_of('units', run_id)} WHERE entity = $1)"
             f" LEFT JOIN (FROM history.scores WHERE run_id = {run_id}) s USING (unit, bucket)"
@@ -64,11 +62,9 @@ def find_unit(connection: duck.Connection, run_id: int, name: str) -> str:
         return find_unit(connection, run_id, holder)
     likeness = "jaro_winkler_similarity(lower(unit), lower(?))"
     query = f"SELECT unit FROM {units} ORDER BY {likeness} DESC, rank LIMIT 50"
-    near: list[str] = [unit for (unit,) in connection.execute(query, [name]).fetchall()]
-    if (
-        len(same := [unit for unit in near if plain(unit).replace(" ", "") == plain(name).replace(" ", "")])
-        == 1
-    ):
+    near: list[str] = duck.column(connection, query, [name])
+    same = [unit for unit in near if plain(unit).replace(" ", "") == plain(name).replace(" ", "")]
+    if len(same) == 1:
         return same[0]
     close = same or get_close_matches(name, near, n=3) or near[:1]
     hint = "did you mean " + " or ".join(f'"{unit}"' for unit in close) + "?"
