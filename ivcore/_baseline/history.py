@@ -63,10 +63,6 @@ class History:
         return cls(entities, time, seasons, special_days, level, drift, partial, by_month, trend == "auto")
 
     @property
-    def has_time(self) -> bool:
-        return self.time is not None
-
-    @property
     def fewest(self) -> int:
         """An entity needs this many values to have a baseline."""
         return constants.FEWEST_UNITS if len(self.entities) > 1 else 3

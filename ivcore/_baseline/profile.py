@@ -144,19 +144,15 @@ def learn(
     shift, factor = size.at(relative_size)
     values -= shift * spread[:, entity]
 
-    steps, ordinary = Steps.none(values), _without_holidays(history, values)
-    level, last, season, tables = _level_and_season(history, ordinary)
+    steps = Steps.none(values)
+    level, last, season, tables = _level_and_season(history, values)
     if new_normal.any():
         steps.restart(history, season, new_normal)
-        level, last, season, tables = _level_and_season(
-            history, ordinary := _without_holidays(history, values)
-        )
+        level, last, season, tables = _level_and_season(history, values)
     if history.trend:
         steps.find(history, season, scales.noisy_digit(cells, np.where(np.isnan(knee), last[0], 0)))
     if steps.held.any():
-        level, last, season, tables = _level_and_season(
-            history, ordinary := _without_holidays(history, values)
-        )
+        level, last, season, tables = _level_and_season(history, values)
     magnitude = entities.means(np.where(learnt, np.abs(level + season)[:1], np.nan))[0]
     unit = _unit((level + season)[0], magnitude[entity], knee[entity])
     residuals = values - level - season
@@ -166,7 +162,7 @@ def learn(
     special, seen, special_tables, holidays_seen = effects.special_days_of(
         history, residuals / divisor, noise / divisor
     )
-    residuals = np.where(np.isnan(ordinary), np.nan, residuals - special * unit) / factor
+    residuals = _without_holidays(history, residuals - special * unit) / factor
     residuals[np.abs(residuals) <= rounding] = 0
 
     center = (level + season + special * unit)[0]
@@ -177,7 +173,7 @@ def learn(
         least = np.fmax(least, constants.LEAST_SHARE * np.where(np.isnan(knee), np.abs(last[0]), 1))
     steady = residuals / scales.factor(center, magnitude[entity], proportion[:, entity])
     steady[:, scales.at_rest(values, center, magnitude, entities)] = np.nan
-    scale, later = scales.of(steady, entities, has_time=history.has_time, least=least)
+    scale, later = scales.of(steady, entities, has_time=history.time is not None, least=least)
     if history.drift:
         limit = scale * scales.factor(center, magnitude[entity], proportion[:, entity])
         level = level + np.clip(np.nan_to_num(history.drift.of(residuals)[0]), -limit, limit)
@@ -222,6 +218,7 @@ def _without_holidays(history: History, values: Floats) -> Floats:
 def _level_and_season(history: History, values: Floats) -> tuple[Floats, Floats, Floats, effects.Tables]:
     """Each unit's level, each entity's last level, each unit's season, and the seasons' tables."""
     entities, entity = history.entities, history.entities.codes
+    values = _without_holidays(history, values)
     plain = effects.plain_level(history, values)
     season, tables = effects.season_of(history, values - plain[0])
     if tables:
