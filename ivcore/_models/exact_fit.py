@@ -6,18 +6,19 @@ variance across the flat, which puts every unit that leaves it very far away.
 """
 
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
 from ivcore._intervals.data import IntervalData
 from ivcore._intervals.latent import Latent
-from ivcore._models.metric import Metric
-from ivcore._models.screening import Typical, quoted, shared_intervals
+from ivcore._models.metric import SMALLEST_LOADING, Metric
+from ivcore._models.screening import Typical, shared_intervals
 from ivcore._models.search.subsets import minimum_determinant_subset
 from ivcore._support.arrays import Floats, Mask
+from ivcore._support.frames import quoted
 
 _FLAT_EIGENVALUE = 1e-12  # of the correlation matrix
-_SMALLEST_LOADING = 1e-4  # of a variable that is named as part of a relation
 _NEAREST_APART = 1e4  # the d² of the unit that leaves the flat by least
 _VARIANCE_LIMITS = (1e-8, 1e-4)  # across a hyperplane, in standardised columns: Σ has to stay invertible
 
@@ -109,9 +110,7 @@ def _set_apart_by_plane(
     variance = np.clip(off[differs].min(initial=np.inf) / _NEAREST_APART, *_VARIANCE_LIMITS)
     columns = [data.variables.index(name) for name in raw.free]
     raw.ridge[np.ix_(columns, columns)] += variance * across * np.outer(flat.scale, flat.scale)
-    related = [
-        name for name, load in zip(raw.free, across.diagonal(), strict=True) if load > _SMALLEST_LOADING**2
-    ]
+    related = compress(raw.free, across.diagonal() > SMALLEST_LOADING**2)
     raw.notes.append(_note(differs | ~raw.core, f"obey a linear relation among {quoted(related)}"))
     raw.core &= ~differs
     names = list(raw.free)

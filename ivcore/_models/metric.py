@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -12,13 +13,13 @@ from ivcore._intervals.data import IntervalData
 from ivcore._intervals.latent import Latent, default_variables
 from ivcore._support.arrays import EPSILON, Floats, Ints, Mask, as_floats, chunks, read_only
 from ivcore._support.errors import DataError
-from ivcore._support.frames import Tabular, few
+from ivcore._support.frames import Tabular, few, quoted
 
 Rows = slice | Ints
 
 FARTHEST = 1e100  # standardised values are cut here, so that their products stay finite
 _SMALLEST_EIGENVALUE = 1e-13  # of the correlation matrix, relative to its largest
-_SMALLEST_LOADING = 1e-4  # of a variable that is named as part of a linear relation
+SMALLEST_LOADING = 1e-4  # of a variable that is named as part of a linear relation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,7 +83,7 @@ class Metric(Tabular):
         if (constant := self._constant).any():
             raise DataError(
                 "the covariance is singular: the units it is estimated from all have the same interval for "
-                f"{self._names(np.flatnonzero(constant).tolist())}; leave out what does not vary"
+                f"{quoted(compress(self._names, constant))}; leave out what does not vary"
             )
         return np.sqrt(self.covariance.diagonal())
 
@@ -137,7 +138,7 @@ class Metric(Tabular):
         `positions` names the columns of unnamed data that have more of them than the estimate.
         """
         p = len(self.center)
-        names = tuple(self.variables or default_variables(p))
+        names = self._names
         if data.variables != default_variables(data.n_variables):
             if names != default_variables(p) or set(names) <= set(data.variables):
                 return data.take(variables=names)
@@ -170,11 +171,11 @@ class Metric(Tabular):
         return np.concatenate([self._form(c, r, matrix) for c, r in batches])
 
     def _summary(self) -> str:
-        return f"barycenter and covariance of {few(self.variables or default_variables(len(self.center)))}"
+        return f"barycenter and covariance of {few(self._names)}"
 
     def to_dict(self) -> dict[str, Any]:
         """A row for each pair of variables."""
-        names = list(self.variables or default_variables(len(self.center)))
+        names = list(self._names)
         return {
             "variable_a": [name for name in names for _ in names],
             "variable_b": names * len(names),
@@ -194,16 +195,16 @@ class Metric(Tabular):
         eigenvalues, eigenvectors = np.linalg.eigh(self.correlation)
         null = eigenvalues <= _SMALLEST_EIGENVALUE * eigenvalues[-1]
         if null.any():
-            involved = np.linalg.norm(eigenvectors[:, null], axis=1) > _SMALLEST_LOADING
+            involved = np.linalg.norm(eigenvectors[:, null], axis=1) > SMALLEST_LOADING
             raise DataError(
-                f"the covariance is singular: {self._names(np.flatnonzero(involved).tolist())} are linearly "
+                f"the covariance is singular: {quoted(compress(self._names, involved))} are linearly "
                 "related in the units it is estimated from; leave out one of them"
             )
         return eigenvalues, eigenvectors
 
-    def _names(self, columns: list[int]) -> str:
-        names = default_variables(len(self.center)) if self.variables is None else self.variables
-        return ", ".join(f'"{names[column]}"' for column in columns)
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return tuple(self.variables or default_variables(len(self.center)))
 
 
 def batches(data: IntervalData, width: int = 1) -> Iterator[Rows]:

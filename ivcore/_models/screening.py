@@ -9,16 +9,13 @@ from ivcore._intervals.data import IntervalData
 from ivcore._models.metric import FARTHEST
 from ivcore._support.arrays import EPSILON, Floats, Mask, chunks
 from ivcore._support.errors import DataError, warn
+from ivcore._support.frames import quoted
 
 _SAMPLE = 2_000  # a first look at this many units clears most data
 _COPY_TOLERANCE = 1e-6  # of a variable's spread; a copy saved in single precision is still one
 _LOOSEST_COPY = 1e-2  # however coarsely the variables are rounded
 _SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 _LARGEST_SINGLE = 8_192  # above this, single precision has steps of 0.001 or more, as measurements do
-
-
-def quoted(names: list[str]) -> str:
-    return ", ".join(f'"{name}"' for name in names)
 
 
 def _sample(n: int) -> slice:

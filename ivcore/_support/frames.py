@@ -2,7 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from importlib import import_module
@@ -129,6 +129,10 @@ def cell_columns(units: Sequence[Hashable], variables: Sequence[str], **tables: 
     """The columns of a table with a row for each unit and variable, from (n, p) arrays."""
     keys = {"unit": [unit for unit in units for _ in variables], "variable": list(variables) * len(units)}
     return keys | {name: np.ravel(table) for name, table in tables.items()}
+
+
+def quoted(names: Iterable[str]) -> str:
+    return ", ".join(f'"{name}"' for name in names)
 
 
 def few(names: Sequence[Hashable]) -> str:

@@ -7,7 +7,6 @@ import numpy as np
 
 from ivcore._estimate import Estimate
 from ivcore._explanations.shapley import Explanation
-from ivcore._intervals.latent import default_variables
 from ivcore.plots._choice import chosen_units, largest, variables_note, weights
 from ivcore.plots._frame import Chart, Row, framed, layered, name_axis, name_room, tooltip
 from ivcore.plots._style import DIVERGING, OTHER, WIDTH
@@ -57,7 +56,7 @@ def correlations(estimate: Estimate, *, width: int = WIDTH) -> Chart:
     """
     matrix = estimate.correlation
     p = len(matrix)
-    names = list(map(printable, estimate.variables or default_variables(p)))
+    names = list(map(printable, estimate._names))
     columns = np.sort(largest(np.abs(matrix - np.eye(p)).max(axis=1), _most_columns(width))).tolist()
     rows = [
         square((a, names[a]), (b, names[b]), float(matrix[a, b]), 1)
