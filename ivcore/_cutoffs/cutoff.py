@@ -63,8 +63,6 @@ def flagging_cutoff(
     default level for `verdict`.
     """
     check_level(rule, level)
-    if verdict not in ("mild", "extreme"):
-        raise ValueError(f'verdict must be "mild" or "extreme", got {verdict!r}')
     sample = _sample(distance2, n_variables, n_kept)
     rule, level = _usable(rule, level, sample, verdict)
     if (flagging := RULES[rule].flagging) is not None:

@@ -60,8 +60,7 @@ class Farness:
             positive = ordered[rows, count:] if count < ordered.shape[1] else np.ones((len(rows), 1))
             equal = positive[:, -1] - positive[:, 0] <= _TIE_RESOLUTION * positive[:, -1]
             if equal.any():
-                message = "all units are equally far from the barycenter, so none stands out"
-                warn(message)
+                warn("all units are equally far from the barycenter, so none stands out")
                 fields[rows[equal]] = [(common, common, 1, 0, 1) for common in positive[equal, 0]]
             if not equal.all():
                 fields[rows[~equal]] = _fitted_fields(positive[~equal])

@@ -18,7 +18,7 @@ _ROOT = 4
 _LARGEST_STEP = 0.03
 
 
-def fdr_cutoff(ordered: Floats, level: float, *, floor: float = 0.0) -> float:
+def fdr_cutoff(ordered: Floats, level: float, *, floor: float) -> float:
     """The cutoff for finite squared distances in rising order.
 
     It is the bar itself and not the nearest flagged distance, so that it also suits units scored later.

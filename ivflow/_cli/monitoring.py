@@ -167,7 +167,7 @@ def unmute(settings: Settings, entity: str, variable: str | None) -> None:
     lifted = {each.entity for each in mutes if each.entity in names and variable in (None, each.variable)}
     if not lifted:
         hint = "`ivflow incidents` lists the mutes"
-        if EVERYTHING not in names and entity != "all" and any(each.entity == EVERYTHING for each in mutes):
+        if EVERYTHING not in names and any(each.entity == EVERYTHING for each in mutes):
             hint = "there is a mute on all entities, which `ivflow unmute all` ends"
         raise InputError(f'"{entity}" has no such mute', hint)
     for name in sorted(lifted):

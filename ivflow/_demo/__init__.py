@@ -19,7 +19,7 @@ class Demo:
     config: str
     planted: dict[str, str]
     to_explain: str
-    remark: str = ""
+    remark: str
 
     def write(self, folder: Path, name: Path) -> Path:
         """Write the data and the config, and give the config's path. A user's own files are safe."""

@@ -41,7 +41,7 @@ path = "report.html"
 """
 
 _SERVERS = [f"{role}-{number:02}" for role in ("api", "cache", "db", "web") for number in range(1, 51)]
-_PER_DAY = 12
+_DAYS, _PER_DAY = 365, 12
 # Name: a typical server's level, and how much that follows the load.
 _METRICS = {
     "requests": (800, 1),
@@ -52,11 +52,11 @@ _METRICS = {
 }
 
 
-def metrics(today: date, seed: int = 0, days: int = 365) -> pl.DataFrame:
+def metrics(today: date) -> pl.DataFrame:
     """A record for each server every two hours, up to yesterday."""
-    rng, first = np.random.default_rng(seed), today - timedelta(days)
-    shape = len(_SERVERS), days, _PER_DAY
-    is_weekend = (first.weekday() + np.arange(days)[:, None]) % 7 >= 5
+    rng, first = np.random.default_rng(0), today - timedelta(_DAYS)
+    shape = len(_SERVERS), _DAYS, _PER_DAY
+    is_weekend = (first.weekday() + np.arange(_DAYS)[:, None]) % 7 >= 5
     daily = -0.2 * np.cos(2 * np.pi * np.arange(_PER_DAY) / _PER_DAY) - 0.25 * is_weekend
     load = daily + rng.normal(0, 0.1, (*shape[:2], 1)) + rng.normal(0, 0.02, shape)
     levels = {
@@ -66,7 +66,7 @@ def metrics(today: date, seed: int = 0, days: int = 365) -> pl.DataFrame:
     }
 
     def during(server: str, days_ago: int, length: int) -> tuple[int, slice]:
-        return _SERVERS.index(server), slice(days - days_ago, days - days_ago + length)
+        return _SERVERS.index(server), slice(_DAYS - days_ago, _DAYS - days_ago + length)
 
     levels["latency"][during("db-07", 3, 3)] *= 1.6
     levels["memory"][during("cache-12", 21, 2)] *= np.tile([0.75, 1.25], _PER_DAY // 2)
@@ -76,7 +76,7 @@ def metrics(today: date, seed: int = 0, days: int = 365) -> pl.DataFrame:
     is_sent = np.ones(shape, bool)
     is_sent[during("web-31", 2, 2)] = False
 
-    times = np.datetime64(first, "us") + np.arange(days * _PER_DAY) * np.timedelta64(24 // _PER_DAY, "h")
+    times = np.datetime64(first, "us") + np.arange(_DAYS * _PER_DAY) * np.timedelta64(24 // _PER_DAY, "h")
     servers = pl.Series(_SERVERS).gather(np.arange(len(_SERVERS)).repeat(len(times)))
     values = {name: each.ravel().round(1) for name, each in levels.items()}
     records = pl.DataFrame({"server": servers, "time": np.tile(times, len(_SERVERS)), **values})

@@ -49,9 +49,9 @@ _PAYMENTS_A_DAY = {"berlin": 400, "lisbon": 350, "madrid": 300, "oslo": 200, "pa
 _SECONDS_A_DAY = 24 * 3600
 
 
-def payments(seed: int = 0) -> pl.DataFrame:
+def payments() -> pl.DataFrame:
     """A record for each payment. Weekends are busier."""
-    rng, days = np.random.default_rng(seed), np.arange(_DAYS)
+    rng, days = np.random.default_rng(0), np.arange(_DAYS)
     is_weekend = ~np.is_busday(_FIRST_DAY.astype("datetime64[D]") + days)
     counts = rng.poisson(np.outer(list(_PAYMENTS_A_DAY.values()), 1 + 0.3 * is_weekend))
     shop = np.repeat(list(_PAYMENTS_A_DAY), counts.sum(axis=1))

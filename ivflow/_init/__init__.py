@@ -27,8 +27,8 @@ def initialise(
     overrides: Sequence[str],
     recipe: str | None,
     *,
-    holidays: Sequence[str] = (),
-    table: str | None = None,
+    holidays: Sequence[str],
+    table: str | None,
     force: bool,
     say: Callable[[str], None],
 ) -> None:

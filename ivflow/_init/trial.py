@@ -14,7 +14,7 @@ from _ivflow.tasks.sources.finder import Sources
 from ivflow._init.excerpt import Excerpt
 
 
-def try_out(text: str, config: Path, sources: Sources, excerpt: Excerpt | None = None) -> None:
+def try_out(text: str, config: Path, sources: Sources, excerpt: Excerpt | None) -> None:
     """A config that fails on the `excerpt` may only need more records, so the whole source then decides."""
     if excerpt:
         document = tomllib.loads(text)
