@@ -20,6 +20,7 @@ from ivcore.plots._frame import (
     name_room,
     tooltip,
 )
+from ivcore.plots._labels import PLACED
 from ivcore.plots._scales import Ruler
 from ivcore.plots._style import INK, MUTED, OTHER, WIDTH, variable_colors
 from ivcore.plots._text import NUMBER, figure, printable, shortened, text_width
@@ -175,9 +176,7 @@ def beeswarm(explanation: Explanation, *, width: int = WIDTH) -> Chart:
         "variable:N", scale=alt.Scale(domain=domain, range=[colors[name] for name in order]), legend=None
     )
     about = tooltip("unit", "variable", value="adds")
-    texts = layer(names).mark_text(
-        align=alt.ExprRef("datum.align"), dx=alt.ExprRef("datum.dx"), dy=alt.ExprRef("datum.dy"), fontSize=10
-    )
+    texts = layer(names).mark_text(**PLACED, fontSize=10)
     chart = layered(
         dots,
         layer([{"x": 0}]).mark_rule(color=MUTED).encode(x=x),

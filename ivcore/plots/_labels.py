@@ -11,7 +11,7 @@ from ivcore.plots._frame import PADDING, Row, layer, tooltip
 from ivcore.plots._text import shortened, text_width
 
 _MOST = 12
-_PLACED: Row = {name: alt.ExprRef(f"datum.{name}") for name in ("align", "dx", "dy")}
+PLACED: Row = {name: alt.ExprRef(f"datum.{name}") for name in ("align", "dx", "dy")}
 _PLACES = (
     ("left", 7, 0),
     ("right", -7, 0),
@@ -62,13 +62,13 @@ def point_labels(
                 boxes.append((left, right, middle))
                 placed.append({**rows[i], "text": text, "align": align, "dx": dx, "dy": dy})
                 break
-    marks: alt.Chart = layer(placed).mark_text(**_PLACED)
+    marks: alt.Chart = layer(placed).mark_text(**PLACED)
     return marks.encode(text="text:N", tooltip=tooltip("unit"))
 
 
 def haloed(labels: alt.Chart) -> alt.Chart:
     """A white outline to draw beneath labels that lines run through."""
     halo: alt.Chart = labels.mark_text(
-        **_PLACED, stroke="white", strokeWidth=3, strokeJoin="round", aria=False
+        **PLACED, stroke="white", strokeWidth=3, strokeJoin="round", aria=False
     )
     return halo

@@ -1,7 +1,7 @@
 """Times, read from labels. They are drawn as written, whatever the viewer's time zone."""
 
 import re
-from datetime import UTC, date, datetime
+from datetime import UTC, datetime
 
 import numpy as np
 
@@ -33,5 +33,5 @@ def _parsed(label: str) -> datetime:
         raise ValueError(label)
     year, week, quarter, month, day, hour, minute, second = (int(part or 0) for part in found.groups())
     if week:
-        return datetime.combine(date.fromisocalendar(year, week, 1), datetime.min.time())
+        return datetime.fromisocalendar(year, week, 1)
     return datetime(year, 3 * quarter - 2 if quarter else month, day or 1, hour, minute, second)

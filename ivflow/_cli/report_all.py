@@ -19,10 +19,7 @@ def report_all(folder: Path, output: Path) -> int:
         config = monitor.config.relative_to(folder)
         outcome = outcomes[config] = _write(monitor, output / report_name(config))
         if isinstance(outcome, IvflowError):
-            is_named = str(monitor.config) in outcome.message
-            print_error(
-                outcome if is_named else IvflowError(f"{monitor.config}: {outcome.message}", outcome.hint)
-            )
+            print_error(outcome, monitor.config)
     write_page(index := output / "index.html", render_index(outcomes))
     statuses = [each.exit_status for each in outcomes.values() if isinstance(each, IvflowError)]
     written = f"{len(outcomes) - len(statuses):,} of {counted(len(outcomes), 'monitor')}"

@@ -66,8 +66,7 @@ class _Batch:
     _access: dict[str, str] | IvflowError | None = None
 
     def fail(self, config: Path, error: IvflowError, *, is_told: bool = False) -> None:
-        is_named = str(config) in error.message
-        print_error(error if is_named else IvflowError(f"{config}: {error.message}", error.hint))
+        print_error(error, config)
         self.statuses[config] = error.exit_status
         if self.job.request.is_alerting and not is_told:
             send_failure_alert(config, error.message, Progress(str(config)))

@@ -7,6 +7,7 @@ import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
+from pathlib import Path
 
 from rich.cells import cell_len
 from rich.console import Console
@@ -49,7 +50,10 @@ def warn(message: str) -> None:
     note(message, "warning: ", "yellow")
 
 
-def print_error(error: IvflowError) -> None:
+def print_error(error: IvflowError, config: Path | None = None) -> None:
+    """Among several monitors, `config` says which one failed, unless the message does."""
+    if config and str(config) not in error.message:
+        error = IvflowError(f"{config}: {error.message}", error.hint)
     note(str(error), "error: ", "bold red")
 
 

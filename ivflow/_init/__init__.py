@@ -98,12 +98,9 @@ def _inspected(
     ):
         if isinstance(keys := document.setdefault(section, {}), dict):
             keys.setdefault(key, value)
-    if no_baseline := document.get("baseline") is False:
-        del document["baseline"]
-    if no_alerts := document.get("alerts") is False:
-        del document["alerts"]
-    if no_segments := document.get("segments") is False:
-        del document["segments"]
+    declined = {name for name in ("baseline", "alerts", "segments") if document.get(name) is False}
+    for name in declined:
+        del document[name]
     try:
         found = inspect(document, config, sources)
         for line in summary(found):
@@ -113,11 +110,11 @@ def _inspected(
             raise
         how = """give init a setting as in --set source.decimal=, or --set 'source.missing=["ND", -999]'"""
         raise InputError(error.message, f"{error.hint}\n  {how}") from None
-    if not no_baseline and (found.layout.time or not found.intervals):
+    if "baseline" not in declined and (found.layout.time or not found.intervals):
         document.setdefault("baseline", {})
-    if found.layout.time and not no_alerts and isinstance(document.setdefault("alerts", {}), dict):
+    if found.layout.time and "alerts" not in declined and isinstance(document.setdefault("alerts", {}), dict):
         document["alerts"].setdefault("resolved", True)
-    if found.segment_columns and not no_segments and "segments" not in document:
+    if found.segment_columns and "segments" not in declined and "segments" not in document:
         document["segments"] = {"columns": found.segment_columns}
         say(f"segments, to say which part of a unit changed: {listed(found.segment_columns, 20)}")
     if found.usual_size >= _FEWEST_TO_TRIM and "trim" not in document.get("aggregate", {}):

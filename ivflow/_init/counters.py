@@ -36,13 +36,11 @@ def running_totals(
 
 
 def proposed(names: list[str]) -> list[Proposal]:
+    if not names:
+        return []
     seen = "rises like a running total" if len(names) == 1 else "rise like running totals"
     effect = "measures the increase from each reading to the next"
-    return (
-        [Proposal(seen=f"{listed(names)} {seen}", key="counters", value=names, effect=effect)]
-        if names
-        else []
-    )
+    return [Proposal(seen=f"{listed(names)} {seen}", key="counters", value=names, effect=effect)]
 
 
 def _steps(values: pl.Series, moments: pl.Series, entities: pl.Series) -> tuple[pl.DataFrame, pl.DataFrame]:
