@@ -84,8 +84,8 @@ def scored_residuals(
         )
     if too_new := list(dict.fromkeys(labels[row] for row in np.flatnonzero(~scored).tolist())):
         warn(f"not scored, as a baseline needs {constants.FEWEST_UNITS} units with values: {few(too_new)}")
-    lacking = unknown & ~data.missing & scored[:, None]
-    for j in np.flatnonzero(lacking.any(axis=0)):
-        whose = few(list(dict.fromkeys(labels[row] for row in np.flatnonzero(lacking[:, j]).tolist())))
-        warn(f'variable "{data.variables[j]}" is not scored, for want of earlier values, in {whose}')
+    unscored = unknown & ~data.missing & scored[:, None]
+    for j in np.flatnonzero(unscored.any(axis=0)):
+        entities = few(list(dict.fromkeys(labels[row] for row in np.flatnonzero(unscored[:, j]).tolist())))
+        warn(f'variable "{data.variables[j]}" is not scored, for want of earlier values, in {entities}')
     return residuals_from(data, usual, labels, excluded).take(scored), too_new

@@ -74,9 +74,8 @@ class Grouping:
                 at, after = (
                     np.take_along_axis(ordered, np.minimum(each, last), -1) for each in (place, place + 1)
                 )
-                middle += np.where(
-                    block <= at, after / 2, at / 2
-                )  # without a lower value, the rest move down
+                # Without a lower value, the rest move down.
+                middle += np.where(block <= at, after / 2, at / 2)
             np.copyto(middle, median[..., None], where=np.isnan(block))
             for row, own in zip(others, middle, strict=True):  # several times quicker than all at once
                 row[rows] = own

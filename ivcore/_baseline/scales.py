@@ -165,8 +165,8 @@ def _allowance(count: Floats) -> Floats:
 def _borrowed(scale: Floats, of_entities: Floats, entity: Ints) -> Floats:
     """An entity whose variable has never moved takes the scale of the other entities."""
     moving = np.asarray((of_entities > 0).any(axis=0))
-    lacking = ~(scale > 0).any(axis=0) & (moving.sum() > moving[entity])
-    if not lacking.any():
+    never_moved = ~(scale > 0).any(axis=0) & (moving.sum() > moving[entity])
+    if not never_moved.any():
         return scale
     typical = np.quantile(of_entities[:, moving], 0.5, axis=1, method="lower", keepdims=True)
-    return np.where(lacking, typical, scale)
+    return np.where(never_moved, typical, scale)

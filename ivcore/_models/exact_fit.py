@@ -114,9 +114,8 @@ def _set_apart_by_plane(
     raw.notes.append(_note(differs | ~raw.core, f"obey a linear relation among {quoted(related)}"))
     raw.core &= ~differs
     names = list(raw.free)
-    for _ in range(
-        normals.shape[1]
-    ):  # each relation makes one variable redundant: pivot on the most involved
+    # Each relation makes one variable redundant: pivot on the most involved.
+    for _ in range(normals.shape[1]):
         j = int(across.diagonal().argmax())
         raw.free.remove(names[j])
         across = across - np.outer(across[j], across[j]) / across[j, j]

@@ -61,9 +61,9 @@ class Neighbours:
         points = _points(data)
         # With zeros in its gaps, a variable that most units lack would seem to vary far less than it does.
         for j in np.flatnonzero(data.missing.mean(axis=0) > 0.5):
-            lacking = data.missing[:, j]
-            if not lacking.all():
-                points[lacking, :, j] = rng.choice(points[~lacking, :, j], lacking.sum())
+            missing = data.missing[:, j]
+            if not missing.all():
+                points[missing, :, j] = rng.choice(points[~missing, :, j], missing.sum())
         return cls(finite(points[rows]).astype(np.float32), _labels(data)[rows], groups[rows])
 
     def distance2(self, data: Residuals) -> Floats:

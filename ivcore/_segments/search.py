@@ -16,9 +16,8 @@ _LEAST_SHARE = 0.1  # to be considered at all
 _SHARE_TO_NAME = 0.25
 _PER_CONDITION = 0.93  # the evidence is multiplied by this for each condition, so that the shortest wins
 _NEARLY = 0.75
-_FOR_SPLITTING = (
-    1.3  # several narrow segments replace a wide one if their evidence is this many times its own
-)
+# Several narrow segments replace a wide one if their evidence is this many times its own.
+_FOR_SPLITTING = 1.3
 
 
 class Candidate(NamedTuple):

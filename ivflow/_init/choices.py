@@ -1,4 +1,4 @@
-"""Settles the [source] keys that the user did not give: how to read the files, and what makes a unit."""
+"""Chooses the [source] keys that the user did not give: how to read the files, and what makes a unit."""
 
 import shlex
 from collections.abc import Callable, Iterable
@@ -38,8 +38,8 @@ class Choices:
                 self.adopted.append(each)
         return len(self.adopted) > before
 
-    def settle(self) -> Sample:
-        # These keys are valid only beside `time`, so they are held back until that is settled.
+    def choose(self) -> Sample:
+        # These keys are valid only beside `time`, so they are held back until that is chosen.
         waiting: Keys = {
             key: self._keys.pop(key) for key in ("every", "timezone", "delay") if key in self._keys
         }

@@ -8,9 +8,8 @@ import polars as pl
 _CLOCK_CHANGES_A_YEAR = 2
 _MOST_RATES = 3
 _LEAST_DISPERSION = 3  # the variance of the units' missing shares, over what chance would give
-_SAME_GAPS = (
-    0.9  # columns whose missing shares correlate like this are taken to have one cause, and get one rate
-)
+# Columns whose missing shares correlate like this are taken to have one cause, and get one rate.
+_SAME_GAPS = 0.9
 
 
 def count_varies(sizes: pl.DataFrame, every: str) -> bool:

@@ -47,7 +47,7 @@ class Inspection:
     warnings: list[str]
     rows: int = 0
     units: int = 0
-    """With a time column, the mean number of units in a bucket."""
+    """The number of distinct units, in all buckets together."""
     set_aside: int = 0
     """The number of rows that had no unit or were ragged."""
     filtered: int = 0
@@ -92,7 +92,7 @@ def inspect(document: dict[str, Any], config: Path, sources: Sources) -> Inspect
             lambda: validate(document, config, "init").source,
             lambda source: Sample(source, files, Path(scratch), engine),
         )
-        sample = choices.settle()
+        sample = choices.choose()
         source, surveys = sample.source, sample.surveys
         layout = find_layout(surveys, sample.columns, source)
         warnings = [message for survey in surveys for message in survey.warnings]
