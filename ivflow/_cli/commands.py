@@ -463,7 +463,7 @@ def sql(
 ) -> None:
     """Query the results. The database is never changed."""
     from _ivflow.tasks.store.reader import user_query
-    from ivflow._cli.query_output import print_result
+    from ivflow._cli.query_output import print_rows
 
     with ending_at_once(), user_query(_settings(config).database_path, query) as relation:
-        print_result(relation, output)
+        print_rows(relation.columns, iter(relation.iter_rows()), output)

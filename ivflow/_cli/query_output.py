@@ -11,8 +11,6 @@ from decimal import Decimal
 from itertools import islice
 from typing import Any
 
-from duckdb import DuckDBPyRelation
-
 from _ivflow.tasks.store.reader import distinct_names
 from ivflow._cli.terminal import note, print_table, visible, visible_json
 
@@ -21,10 +19,6 @@ _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 
 Rows = Iterator[tuple[Any, ...]]
-
-
-def print_result(relation: DuckDBPyRelation, output: str) -> None:
-    print_rows(relation.columns, iter(relation.iter_rows()), output)
 
 
 def print_rows(header: list[str], rows: Rows, output: str) -> None:
