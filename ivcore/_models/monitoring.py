@@ -7,7 +7,7 @@ papers' Σ, the noise of the ranges would blur the correlations of the centres. 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress, product
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -45,9 +45,8 @@ class MonitoringModel(ShrunkFit):
     def screen(cls, data: IntervalData) -> dict[str, str]:
         """A variable that most units lack stays, since it may be new. If nothing has moved yet, all stay:
         a run that refused such data would miss the first move."""
-        absent = dict.fromkeys(
-            compress(data.variables, data.missing.all(axis=0).tolist()), "no unit has a usual value"
-        )
+        columns = np.flatnonzero(data.missing.all(axis=0))
+        absent = {data.variables[j]: "no unit has a usual value" for j in columns}
         left_out = absent | screening.unvarying(screening.without(data, absent))
         return absent if len(left_out) == data.n_variables else left_out
 
