@@ -45,8 +45,8 @@ class MonitoringModel(ShrunkFit):
     def screen(cls, data: IntervalData) -> dict[str, str]:
         """A variable that most units lack stays, since it may be new. If nothing has moved yet, all stay:
         a run that refused such data would miss the first move."""
-        lacking = np.flatnonzero(data.missing.all(axis=0))
-        absent = {data.variables[j]: "no unit has a usual value for it" for j in lacking}
+        columns = np.flatnonzero(data.missing.all(axis=0))
+        absent = {data.variables[j]: "no unit has a usual value for it" for j in columns}
         left_out = absent | screening.unvarying(screening.without(data, absent))
         return absent if len(left_out) == data.n_variables else left_out
 
