@@ -2,7 +2,6 @@
 
 A stored folder lists the size and CRC-32 of each of its files. A part is compared with that list when a run
 first reads it, so parts that are not read cost nothing. A small file on its own carries its checksum inside.
-Files of formats 1 and 2 have no checksums, and pass.
 """
 
 import json
@@ -30,7 +29,7 @@ _hashed: dict[tuple[int, ...], int] = {}
 
 class Entry(NamedTuple):
     size: int
-    checksum: int | None
+    checksum: int
 
 
 def wrap(text: str) -> str:
@@ -39,10 +38,10 @@ def wrap(text: str) -> str:
 
 
 def read(path: Path) -> bytes:
-    """The JSON in a file that may have been written with `wrap`."""
+    """The JSON in a file that was written with `wrap`. Empty for any other file."""
     data = path.read_bytes()
     if not (data.startswith(_BEFORE) or data[:_START].endswith(_AFTER)):  # one fault cannot spoil both
-        return data
+        return b""
     content = data[_START:-1]
     if data != b"%s%08x%s%s}" % (_BEFORE, zlib.crc32(content), _AFTER, content):
         raise DamageError.of(path)
@@ -89,10 +88,7 @@ def _parsed(path: Path, identity: tuple[int, ...]) -> dict[str, Entry] | None:
         if path.name == LINKED:
             lines = (json.loads(line) for line in path.read_bytes().splitlines())
             return {name: Entry(*entry) for name, entry in lines}
-        return {
-            name: Entry(entry, None) if isinstance(entry, int) else Entry(*entry)
-            for name, entry in json.loads(read(path)).items()
-        }
+        return {name: Entry(*entry) for name, entry in json.loads(read(path)).items()}
     except (ValueError, TypeError, AttributeError):
         return None
 
@@ -124,9 +120,7 @@ def pass_on(source: Path, target: Path) -> None:
 
 def matches(path: Path, entry: Entry) -> bool:
     try:
-        return path.stat().st_size == entry.size and (
-            entry.checksum is None or entry.checksum == of_file(path)
-        )
+        return path.stat().st_size == entry.size and entry.checksum == of_file(path)
     except FileNotFoundError:
         return False
 

@@ -1,6 +1,7 @@
 """What is stored: the tables and their contracts, the migrations, the views and their comments."""
 
 from importlib.resources import files
+from itertools import groupby
 
 
 def resource(name: str) -> str:
@@ -9,6 +10,7 @@ def resource(name: str) -> str:
 
 
 def migrations() -> list[str]:
-    """The scripts that take a database from format 0 to 1, from 1 to 2, and so on."""
+    """The scripts from format 0 to 1, from 1 to 2, and so on. Each joins the files that have its number."""
     names = sorted(file.name for file in (files(__name__) / "migrations").iterdir())
-    return [resource(f"migrations/{name}") for name in names]
+    numbered = groupby(names, lambda name: name.partition("_")[0])
+    return ["\n".join(resource(f"migrations/{name}") for name in each) for _, each in numbered]

@@ -11,11 +11,6 @@ def check_store(settings: Settings) -> None:
     checked = check(path, settings.store.wait)
     for fault in checked.faults:
         say(str(fault))
-    if checked.without_checksum:
-        say(
-            f"An earlier ivflow stored {counted(checked.without_checksum, 'part')} without a checksum,"
-            " so changed bytes there go unseen; `ivflow run --force` stores the latest records anew."
-        )
     if checked.faults:
         raise IvflowError(f"found {counted(len(checked.faults), 'fault')} in {path.name} and its folder")
     say(f"Found no damage in {path.name} and the {counted(checked.files, 'file')} in its folder.")

@@ -95,7 +95,7 @@ def stored_groups(home: Path) -> list[Converted]:
     for folder in home.iterdir() if home.exists() else ():
         with suppress(FileNotFoundError, NotADirectoryError, ValidationError):
             index = _Index.model_validate_json((folder / "group.json").read_bytes())
-            if sizes.is_whole(folder, lambda: False):
+            if sizes.is_whole(folder):
                 found.append(Converted(index.contents, folder, index.parts, size=index.members))
     return found
 

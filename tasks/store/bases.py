@@ -45,7 +45,7 @@ class Base:
 
 def bucketing_of(source: Source) -> str:
     """Runs that differ in this have different units, even where the labels are the same."""
-    return json.dumps([source.every, source.timezone, source.unit])
+    return json.dumps([source.every, source.timezone, source.unit], ensure_ascii=False, separators=(",", ":"))
 
 
 def latest_base(catalog: Catalog) -> StoredRun | None:

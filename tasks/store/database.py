@@ -14,6 +14,7 @@ from _ivflow.errors import InputError, IvflowError, TransientError, listed
 from _ivflow.schemas import migrations
 
 HELD = re.compile(r"Could not set lock(?:.*lock is held in (.*?\(PID \d+\)))?|handle conflict")
+_STALE_LOG = "the WAL was created for an older version of this database"
 _CORRUPT = re.compile("Corrupt database file|Could not read (enough|all) bytes")
 
 
@@ -38,6 +39,10 @@ def naming_damage(path: Path) -> Iterator[None]:
         if is_corrupt(error):
             raise damaged(path) from None
         raise
+
+
+def write_ahead_log(path: Path) -> Path:
+    return path.with_name(path.name + ".wal")
 
 
 def attach(path: Path, *, read_only: bool, **options: Any) -> duck.Connection:
@@ -67,6 +72,9 @@ def open_read_only(
         except duckdb.Error as error:
             if is_corrupt(error):
                 raise damaged(path) from None
+            if _STALE_LOG in str(error):  # a kill came just after the file that has its rows took its place
+                write_ahead_log(path).unlink(missing_ok=True)
+                continue
             if not (held := HELD.search(str(error))):
                 raise InputError(
                     f"cannot open {path} as an ivflow database: {duck.reason(error)}",
@@ -101,6 +109,10 @@ def format_version(connection: duck.Connection) -> int:
     return int(found[0][0]) if found else 0
 
 
+def is_current(connection: duck.Connection) -> bool:
+    return format_version(connection) == len(migrations())
+
+
 def _check_format(connection: duck.Connection, path: Path) -> None:
     version, newest = format_version(connection), len(migrations())
     if version == 0:
@@ -116,7 +128,7 @@ def _check_format(connection: duck.Connection, path: Path) -> None:
 
 
 def migrate(connection: duck.Connection) -> None:
-    """Bring a database up to today's format, one version at a time, in the caller's transaction."""
+    """Bring a database up to today's format, one version at a time."""
     for version, script in list(enumerate(migrations(), 1))[format_version(connection) :]:
         try:
             connection.execute(script)
@@ -128,4 +140,5 @@ def migrate(connection: duck.Connection) -> None:
 
 
 def path_of(connection: duck.Connection) -> Path:
+    """The file that is open, which may be a temporary copy of the one that was asked for."""
     return Path(duck.scalar(connection, "SELECT path FROM duckdb_databases() WHERE database_name = 'ivflow'"))

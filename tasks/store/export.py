@@ -28,10 +28,12 @@ from _ivflow.fingerprints import fingerprint
 from _ivflow.tasks.lake.buckets import bucket_and_key, storage_error
 from _ivflow.tasks.store import database
 from _ivflow.tasks.store.folder import Folder, sync
+from _ivflow.tasks.store.upgrade import open_upgraded
 
 VIEWS = (
     *("scores", "outliers", "explanations", "units", "variables", "intervals", "baseline", "shapley"),
     *("cells", "segments", "changes", "incidents", "alerts", "marks", "warnings"),
+    *("incident_units", "alert_incidents"),
 )
 _MANIFEST = "ivflow-export.json"
 _FOLDER = re.compile("ivflow-export-[0-9a-f]{16}")
@@ -79,7 +81,7 @@ def _destination(settings: Settings) -> Iterator[tuple[ObjectStore, str]]:
 
 def _write_views(path: Path, wait: float, folder: Path) -> int:
     """One connection sees one run, since a later run replaces the file and does not write to it."""
-    with database.naming_damage(path), database.open_read_only(path, wait) as connection:
+    with database.naming_damage(path), open_upgraded(path, wait) as connection:
         connection.execute(f"SET VARIABLE ivflow_folder = {duck.literal_path(Folder.beside(path).root)}")
         taken = duck.column(connection, "FROM _store.taken")
         for view in VIEWS:

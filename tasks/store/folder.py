@@ -3,8 +3,10 @@
 Whatever appears here under its final name is complete, because it got that name by an atomic rename.
 """
 
+import json
 import os
 import shutil
+from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,7 +20,7 @@ from _ivflow.errors import DamageError
 from _ivflow.tasks.store import sizes
 from _ivflow.tasks.store.model import Output, Run
 
-_MANIFEST = "output.json"
+MANIFEST = "output.json"
 
 
 def sync(path: Path) -> None:
@@ -101,7 +103,7 @@ class Folder:
 
     def commit(self, draft: Path, output: Output) -> None:
         """Make the tables in `draft` the stored output of a stage, all at once."""
-        (draft / _MANIFEST).write_text(output.model_dump_json(), "utf-8")
+        (draft / MANIFEST).write_text(output.model_dump_json(), "utf-8")
         self.keep(draft, self.outputs / output.fingerprint)
 
     def keep(self, draft: Path, target: Path) -> None:
@@ -110,7 +112,7 @@ class Folder:
         parts = [path for path in draft.glob("*/*") if path.stat().st_nlink == 1]
         with ThreadPoolExecutor(1) as aside:
             flushed = aside.map(sync, parts)
-            (draft / sizes.SIZES).write_text(sizes.measured(draft, is_new=True), "utf-8")
+            (draft / sizes.SIZES).write_text(checksums.wrap(json.dumps(sizes.measured(draft))), "utf-8")
             list(flushed)
         for path in (*draft.iterdir(), draft):
             sync(path)
@@ -123,23 +125,34 @@ class Folder:
         """None if it is not here, or not whole."""
         folder = self.outputs / fingerprint
         try:
-            output = Output.model_validate_json((folder / _MANIFEST).read_bytes())
+            output = Output.model_validate_json((folder / MANIFEST).read_bytes())
         except (FileNotFoundError, ValidationError):
             return None
-        return output if sizes.is_whole(folder, lambda: sizes.has_rows(folder, output.tables)) else None
+        return output if sizes.is_whole(folder) else None
 
     def is_damaged(self, fingerprint: str) -> bool:
         return (self.outputs / fingerprint).exists() and not self.output(fingerprint)
 
-    def find_damage(self) -> list[Path]:
-        """Hash every listed file. Plans then take the folders of those that fail for damaged."""
-        lists = [*self.outputs.glob(f"*/{sizes.SIZES}"), *self.cache.rglob(sizes.SIZES)]
-        return [path for each in sorted(lists) for path in sizes.damaged_files(each.parent)]
+    def listed_folders(self) -> list[Path]:
+        """Those that list their files: the outputs, and the groups of converted sources."""
+        return sorted([*self.outputs.glob("*/"), *self.cache.glob("*/*/")])
 
-    def list_sizes(self, whole: Path) -> None:
-        """Give a folder of format 1 its list of sizes, so that the next check is quick."""
-        if not (whole / sizes.SIZES).exists():
-            self.write(whole / sizes.SIZES, sizes.measured(whole, is_new=False))
+    def find_damage(self) -> list[Path]:
+        """Hash every listed file, and remove the folders of those that fail, so that no stage reads them."""
+        damaged = {each: sizes.damaged_files(each) for each in self.listed_folders()}
+        for folder in filter(damaged.get, damaged):
+            self.discard(folder)
+        return [path for paths in damaged.values() for path in paths]
+
+    def tidy(self, needed: Collection[str]) -> None:
+        """Remove the outputs that are not `needed`, and whatever was found damaged and is not mended."""
+        for folder in self.listed_folders():
+            is_unused = folder.parent == self.outputs and folder.name not in needed
+            if is_unused or ((folder / checksums.SUSPECTS).exists() and not sizes.is_whole(folder)):
+                self.discard(folder)
+        for path in self.cache.glob("*.json"):
+            if not self.read_checked(path):
+                path.unlink()
 
     def parts(self, fingerprint: str, table: str) -> list[Path]:
         """A table's Parquet files, in the order of its rows."""
@@ -156,7 +169,8 @@ class Folder:
             self.note(run)
         except OSError:
             with suppress(OSError):
-                (self.root / "runs" / f"{run.run_id}.json").write_text(run.model_dump_json(), "utf-8")
+                text = checksums.wrap(run.model_dump_json())
+                (self.root / "runs" / f"{run.run_id}.json").write_text(text, "utf-8")
 
     def noted_runs(self) -> list[Run]:
         runs = []

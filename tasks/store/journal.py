@@ -42,13 +42,12 @@ class Alert(BaseModel, frozen=True):
     destinations: tuple[str, ...] = ()
     """The names of environment variables, as the config had them then."""
     details: str | None = None
-    """`Details` as JSON; None for a failed run, and for the alerts of format 2."""
+    """`Details` as JSON; None for a failed run."""
 
     def read_details(self) -> Details:
         if self.details:
             return Details.model_validate_json(self.details)
-        is_extreme = "(extreme)" in self.text or "has turned extreme" in self.text
-        return Details(severity=severity_of(self.kind, "extreme" if is_extreme else None))
+        return Details(severity=severity_of(self.kind, None))
 
 
 class Delivery(BaseModel, frozen=True):
@@ -135,7 +134,6 @@ class Entries(BaseModel):
 
 
 _KINDS: dict[str, type[BaseModel]] = {"alerts": Alert, "deliveries": Delivery, "mutes": Mute, "marks": Mark}
-_IS_STORED = "SELECT 1 FROM duckdb_tables() WHERE schema_name = '_store' AND table_name = '{}'"
 
 
 def _folder(folder: Folder) -> Path:
@@ -157,14 +155,14 @@ def append(folder: Folder, entries: Entries) -> None:
 
 
 def _files(folder: Folder) -> dict[Path, Entries | None]:
-    """None for a damaged file. Those of format 2 have no checksum."""
+    """None for a damaged file."""
     found: dict[Path, Entries | None] = {}
     for path in _folder(folder).glob("*.json"):
         with suppress(FileNotFoundError, ValidationError):  # a run has just published it; or it is not ours
-            data, ours = path.read_bytes(), re.fullmatch("[0-9a-f]{32}(?:_([0-9a-f]{8}))?", path.stem)
+            data, ours = path.read_bytes(), re.fullmatch("[0-9a-f]{32}_([0-9a-f]{8})", path.stem)
             if ours:
                 found[path] = None
-            if not ours or ours[1] in (None, f"{zlib.crc32(data):08x}"):
+            if not ours or ours[1] == f"{zlib.crc32(data):08x}":
                 found[path] = Entries.model_validate_json(data)
     return found
 
@@ -189,7 +187,7 @@ def read(connection: duck.Connection | None, journal: Mapping[Path, Entries]) ->
     tables = {}
     for name, kind in _KINDS.items():
         rows = [row for entries in journal.values() for row in getattr(entries, name)]
-        if connection and duck.column(connection, _IS_STORED.format(name)):
+        if connection:
             stored = duck.column(connection, f"SELECT to_json(t) FROM _store.{name} t")
             rows = [*map(kind.model_validate_json, stored), *rows]
         tables[name] = list(dict.fromkeys(rows))

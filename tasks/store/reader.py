@@ -13,12 +13,12 @@ from _ivflow import checksums, duck
 from _ivflow.errors import InputError, IvflowError
 from _ivflow.tasks.store import database, sizes
 from _ivflow.tasks.store.folder import Folder
+from _ivflow.tasks.store.upgrade import folder_of, open_upgraded
 
 if TYPE_CHECKING:
     import polars as pl
 
 _WAIT = 2.0
-_NEW_IN_FORMAT_2 = re.compile(r'name units does not exist|column (named )?"(entity|bucket)"', re.IGNORECASE)
 _FOR_POLARS = {"interval": "epoch_us({})", "union": "{}::VARCHAR"}
 
 
@@ -31,9 +31,9 @@ def open_reader(path: Path, only: Sequence[Path] | None = None) -> Iterator[duck
     if not path.exists():
         raise InputError(f"there are no results yet: {path} does not exist", "make them with `ivflow run`")
     checksums.forget()
-    with database.naming_damage(path), database.open_read_only(path, _WAIT) as connection:
+    with database.naming_damage(path), open_upgraded(path, _WAIT) as connection:
         try:
-            folder = Folder.beside(path)
+            folder = folder_of(connection, path)
             allowed = (
                 f"{duck.text(duck.reachable(each))}, {duck.literal_path(each)}"
                 for each in (_readable(connection, folder) if only is None else only)
@@ -56,7 +56,9 @@ def _in_parquet(connection: duck.Connection) -> list[str]:
 def _readable(connection: duck.Connection, folder: Folder) -> list[Path]:
     """The folders of records. A damaged one is left out, so that a query fails rather than miss rows."""
     try:
-        return [folder.outputs / name for name in _in_parquet(connection) if not folder.is_damaged(name)]
+        whole = [folder.outputs / name for name in _in_parquet(connection) if not folder.is_damaged(name)]
+        # In a temporary copy the tables are links, which DuckDB follows only if they are named.
+        return [*whole, *(table for each in whole for table in each.glob("*") if table.is_symlink())]
     except PermissionError:  # this user may read the database, but not its folder
         return [folder.outputs]
 
@@ -111,7 +113,7 @@ def user_query(path: Path, query: str) -> Iterator[duckdb.DuckDBPyRelation]:
                 try:
                     relation = _relation(connection, query)
                 except duckdb.PermissionException as error:
-                    table = _refused_table(connection, Folder.beside(path), error)
+                    table = _refused_table(connection, folder_of(connection, path), error)
                     if not table or table in verified:
                         raise
                     verified.append(table)
@@ -119,12 +121,6 @@ def user_query(path: Path, query: str) -> Iterator[duckdb.DuckDBPyRelation]:
                 yield relation
                 return
             except duckdb.Error as error:
-                if _NEW_IN_FORMAT_2.search(duck.reason(error)) and database.format_version(connection) < 2:
-                    raise InputError(
-                        duck.reason(error),
-                        f"{path.name} is from an earlier ivflow; the next `ivflow run` upgrades it,"
-                        " and adds units, entity and bucket",
-                    ) from None
                 raise _explained(error, path) from None
 
 

@@ -1,38 +1,26 @@
-"""Writing to the store: take the lock, then publish the results.
+"""Writing to the store: take the lock, then publish the results in a new file."""
 
-DuckDB lets a file have one writer or many readers. So nothing writes to the file that people query: a
-session reads it, changes a copy, and renames the copy over it. Readers keep the file they opened, and a
-kill at any moment leaves either the old file or the new one.
-"""
-
-import fcntl
-import os
 import re
 import shutil
-import struct
-import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import BinaryIO
 
 import duckdb
-from filelock import FileLock, Timeout
 
 from _ivflow import duck
 from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError, TransientError
 from _ivflow.schemas import resource
 from _ivflow.tasks.records.engine import memory_limit
-from _ivflow.tasks.store import access, blocks, database, journal, retention, views
+from _ivflow.tasks.store import database, journal, replacing, retention, views
 from _ivflow.tasks.store.blank import blank_database
 from _ivflow.tasks.store.catalog import Catalog
-from _ivflow.tasks.store.folder import Folder, sync
+from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.model import Run
 from _ivflow.tasks.store.publish import add_run
-from _ivflow.tasks.store.sizes import SIZES
+from _ivflow.tasks.store.upgrade import folder_of, open_upgraded
 
 _LARGE_FILE = 1 << 28
 _SLOW_TO_COPY = 1 << 25
@@ -57,9 +45,9 @@ class Session:
         elif self.path.stat().st_size > _SLOW_TO_COPY and "?" not in str(self.path):
             self.folder.drafts.mkdir()
             self._stack.callback(shutil.rmtree, self.folder.drafts, ignore_errors=True)
-            original, draft = self._original(), self.folder.drafts / "draft.duckdb"
+            original = replacing.open_original(self.path, self._stack)
             self._early_copy = self._stack.enter_context(ThreadPoolExecutor(1)).submit(
-                self._copy_to, draft, original, flush=True
+                replacing.copy, original, self.folder.drafts / "draft.duckdb", flush=True
             )
 
     def next_run_id(self) -> int:
@@ -128,15 +116,11 @@ class Session:
             should_compact = compact or (run and retention.is_wasteful(connection))
             if should_compact and retention.compact(connection, compacted):
                 draft = compacted
-        self._replace(draft)
+        replacing.replace(self.path, draft)
         self.folder.forget_runs()
         for path in entries:
             path.unlink()
-        for output in self.folder.outputs.iterdir():
-            if output.name not in needed:
-                self.folder.discard(output)
-            elif not (output / SIZES).exists() and self.folder.output(output.name):
-                self.folder.list_sizes(output)
+        self.folder.tidy(needed)
         return removed
 
     def _copy(self) -> Path:
@@ -144,72 +128,24 @@ class Session:
         if early := self._early_copy:
             self._early_copy = None
             return early.result()
-        draft = self.folder.scratch() / "draft.duckdb"
-        if "?" in str(draft):  # DuckDB cannot write there: it takes the rest of the path for a URL's query
-            draft = Path(self._stack.enter_context(TemporaryDirectory(prefix="ivflow-")), draft.name)
+        draft = replacing.draft_path(self.folder, self._stack)
         if self.catalog.connection:
-            self._copy_to(draft, self._original())
+            replacing.copy(replacing.open_original(self.path, self._stack), draft)
         elif not blank_database().exception():  # as without a temporary folder: `publish` then does it all
             draft.write_bytes(blank_database().result())
         return draft
 
-    def _original(self) -> BinaryIO:
-        _keep_writers_out(original := self._stack.enter_context(self.path.open("rb")))
-        return original
-
-    def _copy_to(self, draft: Path, original: BinaryIO, *, flush: bool = False) -> Path:
-        with draft.open("wb") as copy:
-            # Linux copies within the kernel, or shares the blocks. Whatever that leaves is copied here.
-            with suppress(AttributeError, OSError):
-                while os.copy_file_range(original.fileno(), copy.fileno(), 1 << 30):
-                    pass
-            original.seek(copy.seek(0, os.SEEK_END))
-            shutil.copyfileobj(original, copy, 1 << 22)
-        blocks.verify_copy(draft, self.path)
-        if _write_ahead_log(self.path).exists():  # rows that a client committed before it was killed
-            shutil.copyfile(_write_ahead_log(self.path), _write_ahead_log(draft))
-        if flush:
-            sync(draft)
-        return draft
-
-    def _replace(self, draft: Path) -> None:
-        if not draft.is_relative_to(self.folder.root):
-            draft = Path(shutil.move(draft, self.folder.scratch()))
-        sync(draft)
-        if self.catalog.connection:
-            access.copy_access(self.path, draft)
-        draft.replace(self.path)
-        _write_ahead_log(self.path).unlink(missing_ok=True)
-        sync(self.path.parent)
-
-
-def _keep_writers_out(file: BinaryIO) -> None:
-    """Lock `file` for reading until it is closed, since what a client wrote after the copy would be lost.
-
-    DuckDB's own lock is not enough: a process loses it when it closes any descriptor of the file, as a
-    query in another thread would. Linux has a kind of lock that belongs to the descriptor instead.
-    """
-    try:
-        if sys.platform == "linux":
-            fcntl.fcntl(file, fcntl.F_OFD_SETLK, struct.pack("hhqqi4x", fcntl.F_RDLCK, 0, 0, 0, 0))
-        else:
-            fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise TransientError(f"{file.name} was opened for writing during the run", "run again") from None
-
-
-def _write_ahead_log(path: Path) -> Path:
-    return path.with_name(path.name + ".wal")
-
 
 @contextmanager
 def open_catalog(
-    path: Path, wait: float, on_wait: Callable[[str], None] = lambda message: None
+    path: Path, wait: float, on_wait: Callable[[str], None] = lambda message: None, *, has_lock: bool = False
 ) -> Iterator[Catalog]:
     """What is stored at `path`, which need not exist. While it is open, no client can write to the file."""
-    opened = database.open_read_only(path, wait, on_wait) if path.exists() else nullcontext()
-    with database.naming_damage(path), opened as connection:
-        yield Catalog(connection, Folder.beside(path))
+    if not path.exists():
+        yield Catalog(None, Folder.beside(path))
+        return
+    with database.naming_damage(path), open_upgraded(path, wait, on_wait, has_lock=has_lock) as connection:
+        yield Catalog(connection, folder_of(connection, path))
 
 
 def disk_error(error: Exception, path: Path) -> IvflowError | None:
@@ -238,27 +174,12 @@ def open_session(path: Path, wait: float, on_wait: Callable[[str], None]) -> Ite
     folder = Folder.beside(path)
     try:
         with ExitStack() as stack:
-            if not folder.root.exists():
-                with open_catalog(path, wait, on_wait):  # leave nothing beside a file that is not ours
-                    folder.root.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(_lock(path, wait, on_wait))
-            access.restrict(folder.root, path)
-            stack.callback(access.give_back, folder.root, path)
-            folder.prepare()
-            stack.callback(folder.clear_scratch)
-            yield Session(path, stack.enter_context(open_catalog(path, wait, on_wait)), stack)
+            if path.exists() and not folder.root.exists():  # leave nothing beside a file that is not ours
+                database.open_read_only(path, wait, on_wait).close()
+            folder.root.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(replacing.only_writer(path, wait, on_wait))
+            yield Session(path, stack.enter_context(open_catalog(path, wait, on_wait, has_lock=True)), stack)
     except Exception as error:
         if ours := disk_error(error, path):
             raise ours from error
         raise
-
-
-def _lock(path: Path, wait: float, on_wait: Callable[[str], None]) -> AbstractContextManager[object]:
-    lock, message = FileLock(Folder.beside(path).root / "lock"), f"another run is using {path.name}"
-    with suppress(Timeout):
-        return lock.acquire(timeout=0)
-    on_wait(f"{message}; waiting up to {wait:g} s")
-    try:
-        return lock.acquire(timeout=wait)
-    except Timeout:
-        raise TransientError(message, "try again when it ends, or raise store.wait") from None

@@ -41,6 +41,10 @@ def _comments() -> dict[str, Any]:
     return comments
 
 
+def view_names() -> set[str]:
+    return set(_comments()["views"])
+
+
 def create_fixed_views(connection: duck.Connection) -> None:
     """The views whose columns do not depend on the source, and any table or column that they lack."""
     script = ["CREATE MACRO IF NOT EXISTS _store.latest() AS 0", resource("run_outputs.sql")]
@@ -93,8 +97,12 @@ def create_source_views(connection: duck.Connection, folder: Folder) -> None:
     with first_parts_only(connection):
         for name, script in record_views(connection, latest).items():
             _create(connection, state, name, [name], script, RECORD_VIEWS[name].is_ours)
-    script = unit_views(connection, latest)
-    _create(connection, state, "units", ["units"], script, lambda column: column in UNIT_COLUMNS)
+    create_unit_views(connection)
+
+
+def create_unit_views(connection: duck.Connection) -> None:
+    script = unit_views(connection, duck.scalar(connection, "SELECT _store.latest()"))
+    _create(connection, _state(connection), "units", ["units"], script, lambda column: column in UNIT_COLUMNS)
 
 
 def _state(connection: duck.Connection) -> dict[str, str]:

@@ -21,7 +21,6 @@ from _ivflow.schemas import migrations
 from _ivflow.tasks.store import publish
 from _ivflow.tasks.store.reader import open_reader
 from ivflow import InputError
-from tests.crashes import SETTLING
 from tests.fleet import MONITORED, day, during, machines, scaled
 from tests.support import BASIC, Project, readings
 
@@ -41,6 +40,7 @@ columns = ["x", "y", "z"]
 trim = [0.05, 0.95]
 """
 )
+ROTATING = MONITORED.replace("[baseline]\n", '[baseline]\nhistory = "10d"\n') + "[alerts]\n"
 TIMED = ("source.paths=timed.csv", "source.time=at", "source.every=6h")
 
 
@@ -111,11 +111,12 @@ def main():
     monitored.cli("mute", "web-1")
     monitored.run()
     note_what_it_shows(monitored)
-    settled = Project(project.folder / "settled").configure(SETTLING + "[alerts]\n")
-    for first, end in ((0, 22), (16, 23)):  # which archives old periods, and then a day of the first run
-        settled.write(days_of_history(first, end)).run()
-    settled.cli("mark", settled.value("SELECT incident_id FROM incidents"), "real")
-    note_what_it_shows(settled)
+    rotated = Project(project.folder / "settled").configure(ROTATING)
+    for first, end in ((0, 22), (16, 23)):  # the second run lacks the records of the first 16 days
+        rotated.write(days_of_history(first, end)).run()
+    rotated.run('variables.cpu="cpu * 100"', 'variables.temp="temp"')  # a trial
+    rotated.cli("mark", rotated.value("SELECT incident_id FROM incidents"), "real")
+    note_what_it_shows(rotated)
     with tarfile.open(target, "w:xz") as archive:
         archive.add(
             project.folder, "project", filter=lambda each: each.replace(uname="", gname="", deep=False)

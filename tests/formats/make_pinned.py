@@ -1,4 +1,4 @@
-"""Makes `2-pinned.tar.xz`: a model of the release 4051615, and what that release makes of later records.
+"""Makes `2-pinned.tar.xz`: a model of the release 4051615, and later records.
 
 Run this file with the Python of a checkout of that release. It needs nothing else from the tests.
 """
@@ -31,13 +31,6 @@ rule = "alert"
 [stability]
 refits = 0
 """
-QUERIES = {
-    "scores": "SELECT unit, distance2, farness, verdict, top_variable FROM scores",
-    "cutoffs": "SELECT verdict, distance2 FROM cutoffs",
-    "shapley": "SELECT unit, variable, value, center_part, range_part, cross_part FROM shapley",
-    "interactions": "SELECT unit, variable_a, variable_b, value FROM interactions",
-    "baseline": "SELECT unit, variable, usual_lower, usual_upper, scale FROM baseline",
-}
 _DAYS_LEARNT, _DAYS = 42, 56
 
 
@@ -57,7 +50,7 @@ def day_of_records(rng, host, day):
 def main():
     rng = np.random.default_rng(0)
     # The file records where it was made, so that is a neutral place.
-    folder, copy = Path("/tmp/ivflow-pinned"), Path("/tmp/ivflow-pinned-copy")
+    folder = Path("/tmp/ivflow-pinned")
     (folder / "records").mkdir(parents=True)
     (folder / "ivflow.toml").write_text(CONFIG)
     learnt = [day_of_records(rng, host, day) for host in range(3) for day in range(_DAYS_LEARNT)]
@@ -67,15 +60,10 @@ def main():
     # The later records have a host that the model has not seen.
     later = [day_of_records(rng, host, day) for host in range(4) for day in range(_DAYS_LEARNT, _DAYS)]
     pl.concat(later).write_parquet(folder / "records/later.parquet")
-    shutil.copytree(folder, copy)
-    ivflow.run(copy / "ivflow.toml", overrides=["fit.from_run=1"], direct=True)
-    for name, query in QUERIES.items():
-        ivflow.sql(f"{query} ORDER BY ALL", copy / "ivflow.toml").write_parquet(folder / f"{name}.parquet")
 
     with tarfile.open(Path(__file__).with_name("2-pinned.tar.xz"), "w:xz") as archive:
         archive.add(folder, "project", filter=lambda each: each.replace(uname="", gname="", deep=False))
-    for each in (folder, copy):
-        shutil.rmtree(each)
+    shutil.rmtree(folder)
 
 
 if __name__ == "__main__":

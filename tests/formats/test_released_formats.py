@@ -2,17 +2,16 @@
 
 import json
 import tarfile
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import duckdb
+import polars as pl
 import pytest
 
 from _ivflow.schemas import migrations
-from _ivflow.tasks.stages import latent
 from _ivflow.tasks.store.reader import open_reader
-from _ivflow.tasks.store.results import Results
-from _ivflow.tasks.store.session import open_catalog
+from tests.fleet import day, during, machines, scaled
 from tests.formats.make import days_of_history, rows_of
 from tests.support import Project
 
@@ -40,8 +39,7 @@ def test_it_shows_what_it_showed_before_and_after_a_new_run(tmp_path, version):
     project = unpack(version, tmp_path)
     shown = json.loads((project.folder / "shown.json").read_text())
     assert_shows(project, shown)
-    assert "s11 is an extreme outlier" in project.cli("explain", "s11").out
-    for command in (["runs"], ["diff", 1, 5], ["plan"], ["report", "--run", 4]):
+    for command in (["runs"], ["diff", 1, 5], ["plan"], ["check"]):
         assert project.cli(*command).status == 0
 
     assert project.run("fit.from_run=1").run_id == 6
@@ -58,28 +56,47 @@ def test_it_shows_what_it_showed_before_and_after_a_new_run(tmp_path, version):
     assert project.rows(labels) == [(True, None)]
 
 
+@pytest.mark.parametrize("version", range(1, len(migrations()) + 1))
+def test_its_runs_can_be_explained_and_reported(tmp_path, version):
+    project = unpack(version, tmp_path)
+    assert "s11 is an extreme outlier" in project.cli("explain", "s11").out
+    assert project.cli("report", "--run", 4).status == 0
+
+
 @pytest.mark.parametrize("version", range(2, len(migrations()) + 1))
 def test_baselines_alerts_and_mutes_last(tmp_path, version):
     project = Project(unpack(version, tmp_path).folder / "monitored")
     shown = json.loads((project.folder / "shown.json").read_text())
     assert_shows(project, shown)
-    # The muted incident was never told, so a new method describes it anew.
-    columns = ", ".join(shown["main.incidents"]["columns"])
-    kept = (
-        f"SELECT {columns} FROM incidents WHERE status <> 'muted'",
-        f"SELECT * EXCLUDE (distance2, text) FROM (SELECT {columns} FROM incidents) ORDER BY ALL",
-    )
-    before = list(map(project.rows, kept))
     project.run()
-    assert list(map(project.rows, kept)) == before
+    assert_shows(project, {name: shown[name] for name in ("main.incidents", "main.scores")})
     assert_shows(project, {"main.alerts": shown["main.alerts"]})
     assert_shows(project, {"history.baseline": shown["history.baseline"]}, " WHERE run_id = 1")
     assert project.value(
         "SELECT bool_and(average BETWEEN lower AND upper) AND count(average) = count(*) FROM intervals"
     )
     assert project.rows("SELECT entity, status FROM incidents") == [("web-0", "open"), ("web-1", "muted")]
-    project.run("fit.from_run=1")
-    assert project.value("SELECT count(*) FROM outliers") == 2
+    assert project.rows("SELECT severity FROM alerts") == [("critical",)]
+    if version > 2:
+        project.run("fit.from_run=1")
+        assert project.value("SELECT count(*) FROM history.outliers WHERE run_id = 3") == 2
+
+
+@pytest.mark.parametrize("version", range(2, len(migrations()) + 1))
+def test_the_next_night_scores_only_its_buckets_and_sends_no_alert(tmp_path, version):
+    project = Project(unpack(version, tmp_path).folder / "monitored")
+    kept = ("FROM alerts", "SELECT incident_id, peak_unit, distance2 FROM incidents ORDER BY ALL")
+    before = list(map(project.rows, kept))
+    peaks = """
+        SELECT incident_id, unit, s.distance2 FROM incident_units JOIN history.scores s USING (run_id, unit)
+        JOIN incidents USING (incident_id) WHERE unit = peak_unit ORDER BY ALL
+    """
+    assert project.rows(peaks) == before[1]
+    later = machines(days=1, hosts=3, hours=4, seed=1).with_columns(pl.col("time") + timedelta(days=10))
+    project.write(scaled(later, during("web-0", 10), 3), "later.csv").run()
+    assert list(map(project.rows, kept)) == before
+    assert project.rows(peaks) == before[1]
+    assert project.column("SELECT bucket FROM scores WHERE scored_in > 1") == [day(10)] * 3
 
 
 @pytest.mark.parametrize("version", range(3, len(migrations()) + 1))
@@ -88,19 +105,39 @@ def test_settled_buckets_and_marks_last(tmp_path, version):
     shown = json.loads((project.folder / "shown.json").read_text())
     assert_shows(project, shown)
     old = "FROM scores WHERE bucket < '2025-03-16' ORDER BY ALL"
-    before = project.rows(old)
+    kept = (old, "FROM alerts", "SELECT incident_id FROM incidents", "FROM incident_units")
+    before, *_ = then = list(map(project.rows, kept))
     project.write(days_of_history(17, 24)).run()
-    assert project.rows(old) == before
+    assert list(map(project.rows, kept)) == then
+    assert project.column("SELECT bucket FROM scores WHERE scored_in > 2") == [day(23)] * 3
+    assert "another meaning" not in project.warnings()
+    behind = "SELECT variable FROM incident_units JOIN history.shapley USING (run_id, unit) WHERE rank = 1"
+    assert project.column(behind) == ["cpu"]
     assert (len(before), project.value("SELECT count(*) FROM scores")) == (39, 72)
     assert project.rows("SELECT entity, mark FROM incidents") == [("web-0", "real")]
 
 
-def test_format_2_is_reused_whole_by_the_papers_method(tmp_path):
-    project = unpack(2, tmp_path)
+def test_archived_buckets_of_another_source_stay_under_a_run_of_their_own(tmp_path):
+    project = Project(unpack(3, tmp_path).folder / "settled")
     with duckdb.connect(project.database) as client:
-        client.execute("CREATE TABLE neighbours AS SELECT 7")
-    assert project.ran("detect.rule=f") == []
-    assert project.rows("SELECT count(average), (FROM neighbours) FROM intervals") == [(0, 7)]
+        client.execute("UPDATE _archive.runs SET dataset = 'other' WHERE output_id = 1")
+        cells = client.sql("SELECT unit, variable, lower FROM _archive.intervals WHERE output_id = 1")
+        cells = sorted(cells.fetchall())
+    project.configure(project.config.read_text() + "[store]\nkeep_runs = 1")
+    project.write(days_of_history(17, 24)).run()
+    assert project.column("SELECT run_id FROM runs") == [-1, 3]
+    kept = "SELECT unit, variable, lower FROM history.intervals WHERE run_id = -1 ORDER BY ALL"
+    assert project.rows(kept) == cells != []
+    assert project.value("SELECT count(*) FROM scores") == 72 - len(cells) / 2
+
+
+def test_archived_cells_of_other_settings_are_not_learnt_from(tmp_path):
+    project = Project(unpack(3, tmp_path).folder / "settled")
+    with duckdb.connect(project.database) as client:
+        trimmed = '{"aggregate": {"trim": [0.1, 0.9]}}'
+        client.execute("UPDATE _archive.runs SET config = json_merge_patch(config, ?)", [trimmed])
+    project.configure(project.config.read_text().replace('"10d"', '"30d"')).run()
+    assert 'the variable "cpu" had another meaning in 39 units' in project.warnings()
 
 
 # 1-timed.tar.xz was made by the release of format 1. Its units are a site and a rack in a bucket, and each
@@ -118,22 +155,13 @@ def expected_units(hours):
     ]
 
 
-def test_format_1_gives_its_units_before_it_is_upgraded(tmp_path):
+def test_format_1s_runs_get_entities_and_buckets(tmp_path):
     project = unpack("1-timed", tmp_path)
-    for query in ("from units", "select entity from scores"):
-        assert "`ivflow run` upgrades it" in project.cli("sql", query).err
-    with open_catalog(project.database, 0) as catalog:
-        assert Results(catalog, catalog.outputs_of(1)).units().rows() == expected_units(6)
-        (killed,) = catalog.folder.noted_runs()
-        waiting = {each.stage: catalog.output(each.fingerprint) for each in killed.stages if each.rows_out}
-        assert Results(catalog, waiting).units().rows() == expected_units(12)
-
-
-def test_format_1_is_reused_whole_and_its_runs_get_entities_and_buckets(tmp_path):
-    project = unpack("1-timed", tmp_path)
-    assert project.ran("source.every=12h") == []
+    project.run()
+    statuses = ["succeeded", "succeeded", "partial", "failed", "succeeded"]
+    assert project.column("SELECT status FROM runs") == statuses
     units = "SELECT unit, entity, bucket, n_records, complete, [site, rack] FROM units ORDER BY unit"
-    assert project.rows(units) == expected_units(12)
+    assert project.rows(units) == expected_units(6)
 
     scores = "SELECT unit, entity, bucket FROM history.scores WHERE run_id = {} ORDER BY unit"
     assert project.rows(scores.format(1)) == [row[:3] for row in expected_units(6)]
@@ -142,8 +170,12 @@ def test_format_1_is_reused_whole_and_its_runs_get_entities_and_buckets(tmp_path
     march = datetime(2024, 3, 1)
     assert project.rows(months) == [("a / b / r", march, 23, None), ("s01 / r", march, 24, "s01")]
 
-    assert project.ran() == []
-    assert project.rows(units) == expected_units(6)
+
+def test_format_1s_buckets_stay_when_their_records_go(tmp_path):
+    project = unpack("1-timed", tmp_path)
+    (source,) = project.folder.glob("*.csv")
+    project.write(pl.read_csv(source).filter(pl.col("at") >= "2024-03-04T12"), source.name).run()
+    assert project.column("SELECT unit FROM scores ORDER BY unit") == [row[0] for row in expected_units(6)]
 
 
 def test_an_upgrade_leaves_a_users_own_tables_and_views_their_names(tmp_path):
@@ -158,10 +190,3 @@ def test_an_upgrade_leaves_a_users_own_tables_and_views_their_names(tmp_path):
         client.execute("DROP VIEW units")
     project.run()
     assert project.sql("FROM units").equals(project.sql("FROM history.latest_units"))
-
-
-def test_a_forced_rerun_reads_its_own_units_before_the_upgrade(tmp_path, monkeypatch):
-    project, seen, run = unpack("1-timed", tmp_path), [], latent.run
-    monkeypatch.setattr(latent, "run", lambda context: seen.append(context.results.units()) or run(context))
-    project.run(from_stage="aggregate")
-    assert seen[0].rows() == expected_units(6)

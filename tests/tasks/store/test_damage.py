@@ -1,13 +1,17 @@
 """Stored files that were deleted or cut, or had a bit flipped."""
 
+import shutil
+
 import duckdb
+import polars as pl
 import pytest
 
 from _ivflow import checksums
 from _ivflow.tasks.store import blocks, journal, publish
 from _ivflow.tasks.store.folder import Folder
+from tests.fleet import MONITORED, day, machines
 from tests.flips import flip, flip_repeatedly
-from tests.support import BASIC, readings, results
+from tests.support import BASIC, Project, readings, results
 
 FROM_INGEST = ["ingest", "aggregate", "latent", "fit", "detect", "explain"]
 
@@ -41,18 +45,9 @@ def delete(path):
     path.unlink()
 
 
-def as_in_format_1(project):
-    for path in files(project, "**/sizes.json"):
-        path.unlink()
-
-
-@pytest.mark.parametrize(
-    ("damage", "old"), [(delete, False), (cut, False), (blank, False), (delete, True), (cut, True)]
-)
-def test_a_damaged_output_is_rebuilt_with_what_came_from_it(stored, damage, old):
+@pytest.mark.parametrize("damage", [delete, cut, blank])
+def test_a_damaged_output_is_rebuilt_with_what_came_from_it(stored, damage):
     before = results(stored)
-    if old:
-        as_in_format_1(stored)
     damage(files(stored, "outputs/*/records/*")[-1])
     damage(files(stored, "sources/*/*/records/*")[0])
     assert "its stored files are damaged" in stored.cli("plan").out
@@ -63,15 +58,6 @@ def test_a_damaged_output_is_rebuilt_with_what_came_from_it(stored, damage, old)
     assert results(stored) == before
     assert stored.ran("aggregate.trim=[0.1, 0.9]") == FROM_INGEST[1:]
     assert stored.value("SELECT max(rows_in) FROM stage_runs WHERE run_id = 3") == 1440
-
-
-def test_whole_files_without_sizes_are_reused_and_get_sizes(stored):
-    as_in_format_1(stored)
-    assert stored.ran() == []
-    assert files(stored, "outputs/*/sizes.json")
-    (stored.folder / "2.csv").unlink()
-    stored.run()
-    assert stored.value("SELECT count(*) FROM records") == 960
 
 
 def test_cut_descriptions_are_made_again(stored):
@@ -87,15 +73,6 @@ def test_records_of_a_source_that_has_changed_are_said_to_be_gone(stored):
     ended = stored.write(readings(seed=9), "2.csv").cli("run", "--direct")
     assert "warning: the records of run 1 are gone" in ended.err
     assert stored.rows("SELECT run_id, count(*) FROM history.records GROUP BY ALL") == [(2, 1440)]
-
-
-def test_damage_that_keeps_the_size_of_a_part_without_a_checksum_names_the_repair(stored):
-    as_in_format_1(stored)
-    part = files(stored, "outputs/*/records/*")[0]
-    part.write_bytes(b"PAR1" + b"\xff" * 3000 + part.read_bytes()[3004:])
-    assert "--force" in stored.cli("run", "--direct", "--from", "aggregate").err
-    stored.run(force=True)
-    assert stored.value("SELECT count(*) FROM records") == 1440
 
 
 def test_a_run_that_reads_a_flipped_bit_mends_the_part_and_its_links(stored):
@@ -172,6 +149,79 @@ def test_check_finds_a_flipped_bit_in_any_file_and_a_missing_folder(stored):
     assert "is missing" in stored.cli("check").out
 
 
+def add_night(project, number):
+    """With a time column, today's file takes the place of yesterday's, whose records are then held."""
+    if "time" in project.config.read_text():
+        days = (0, 10) if number == 0 else (9 + number, 10 + number)
+        records = machines(14, 3, 4).filter(pl.col("time").is_between(*map(day, days), closed="left"))
+        return project.write(records, "today.csv" if number else "first.csv")
+    return project.write(readings(seed=number))
+
+
+@pytest.fixture(scope="module", params=["timed", "untimed"])
+def nightly(request, tmp_path_factory):
+    """Three nights, of which the first has its records in Parquet alone, and what a killed run leaves."""
+    config = MONITORED + "[alerts]\n" if request.param == "timed" else BASIC + "[stability]\nrefits = 0\n"
+    project = Project(tmp_path_factory.mktemp("nightly")).configure(config)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(publish, "MOST_RECORDS_IN_DATABASE", 100)
+        add_night(project, 0).run()
+    for number in (1, 2):
+        add_night(project, number).run()
+    folder = Folder.beside(project.database)
+    shutil.copytree(files(project, "outputs/*")[0], folder.outputs / ("0" * 32))
+    folder.write_checked(folder.root / "runs/4.json", "{}")
+    return project
+
+
+def flip_a_bit(path):
+    flip(path, 8 * (path.stat().st_size // 2))
+
+
+def assert_the_advice_works(nightly, folder, paths, damage, has_news):
+    project = Project(shutil.copytree(nightly.folder, folder))
+    for path in paths:
+        damage(folder / path.relative_to(nightly.folder))
+    checked = project.cli("check")
+    assert checked.status or damage is delete  # a note or a hash may well be absent
+    assert checked.out.count("the next run") + checked.out.count("`ivflow run`") >= checked.status
+    ended = (add_night(project, 3) if has_news else project).cli("run", "--direct")
+    assert ended.status == 0, (paths, ended.err)
+    assert project.cli("check").status == 0, paths
+    assert has_news or results(project)["scores"] == results(nightly)["scores"]
+
+
+def stored_files(project):
+    return [path for path in files(project, "*/**/*") if path.is_file()]
+
+
+@pytest.mark.parametrize("has_news", [False, True])
+@pytest.mark.parametrize("kind", ["*.parquet", "sizes.json", "*.json"])
+def test_check_passes_once_its_advice_is_followed(nightly, tmp_path, kind, has_news):
+    paths = [path for path in stored_files(nightly) if path.match(kind)]
+    assert_the_advice_works(nightly, tmp_path / "project", paths, flip_a_bit, has_news)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("damage", "has_news"), [(flip_a_bit, False), (flip_a_bit, True), (delete, True)])
+def test_check_passes_after_its_advice_whichever_file_is_damaged(nightly, tmp_path, damage, has_news):
+    for number, path in enumerate(stored_files(nightly)):
+        assert_the_advice_works(nightly, tmp_path / str(number), [path], damage, has_news)
+
+
+def test_a_night_goes_on_without_the_damaged_records_of_the_last(nightly, tmp_path):
+    project = Project(shutil.copytree(nightly.folder, tmp_path / "project"))
+    for path in files(project, "outputs/*/*/*"):
+        flip_a_bit(path)
+    add_night(project, 3).run()
+    assert project.value("SELECT count(*) FROM scores") in (3 * 13, 40)
+
+
+def test_a_stray_file_is_no_damage_and_stops_no_run(stored):
+    stored.write("", "ivflow.duckdb.d/outputs/.DS_Store")
+    assert (stored.ran(), stored.cli("check").status) == ([], 0)
+
+
 def test_a_damaged_mute_is_not_taken_for_another_entity(done):
     journal.append(Folder.beside(done.database), journal.Entries(mutes=[journal.Mute(entity="s00")]))
     (path,) = files(done, "journal/*")
@@ -201,7 +251,7 @@ def test_a_run_does_not_publish_a_damaged_database(done):
 
 def test_a_forced_run_replaces_stored_rows(done, finished):
     with duckdb.connect(done.database) as writer:
-        writer.execute("UPDATE _store.bounds SET upper = upper * 2 + 50; DELETE FROM _store.shapley")
+        writer.execute("UPDATE _store.intervals SET upper = upper * 2 + 50; DELETE FROM _store.shapley")
         writer.execute("DELETE FROM _store.records_1 WHERE _row < 100")
     done.run(force=True)
     assert results(done) == results(finished)
