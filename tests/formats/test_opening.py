@@ -84,7 +84,7 @@ def test_a_migration_that_changes_a_view_leaves_the_store_as_it_is(tmp_path, mon
     monkeypatch.setattr(database, "migrations", lambda: [*earlier, faulty])
     before = contents(project)
     with pytest.raises(IvflowError, match="intervals would show other rows"):
-        project.run()
+        project.sql("FROM runs")
     assert contents(project) == before
 
 

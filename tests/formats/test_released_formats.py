@@ -109,7 +109,10 @@ def test_settled_buckets_and_marks_last(tmp_path, version):
     before, *_ = then = list(map(project.rows, kept))
     project.write(days_of_history(17, 24)).run()
     assert list(map(project.rows, kept)) == then
-    assert project.column("SELECT bucket FROM scores WHERE scored_in > 2") == [day(23)] * 3
+    # The mark on web-0 is newer than its scores, and so has them worked out again.
+    assert (
+        project.column("SELECT bucket FROM scores WHERE scored_in > 2 AND entity <> 'web-0'") == [day(23)] * 2
+    )
     assert "another meaning" not in project.warnings()
     behind = "SELECT variable FROM incident_units JOIN history.shapley USING (run_id, unit) WHERE rank = 1"
     assert project.column(behind) == ["cpu"]
