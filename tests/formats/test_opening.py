@@ -98,6 +98,13 @@ def test_damaged_records_without_checksums_do_not_get_any(tmp_path):
     assert project.cli("check").status == 0
 
 
+@pytest.mark.parametrize("name", ["why?", "a\\b[1]"])
+def test_any_folder_name_will_do(tmp_path, name):
+    project, shown = old_store(1, ".", tmp_path / name)
+    assert_shows(project, shown)
+    assert format_of(project) == NEWEST
+
+
 def test_a_journal_without_checksums_is_kept(tmp_path):
     project, _ = old_store(2, "monitored", tmp_path)
     entries = journal.Entries(mutes=[journal.Mute(entity="web-2")])

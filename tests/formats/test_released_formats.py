@@ -185,10 +185,12 @@ def test_an_upgrade_leaves_a_users_own_tables_and_views_their_names(tmp_path):
     project = unpack("1-timed", tmp_path)
     with duckdb.connect(project.database) as client:
         client.execute(
-            "CREATE VIEW Units AS SELECT 7; CREATE VIEW alerts AS SELECT 8; CREATE TABLE baseline AS SELECT 9"
+            "CREATE VIEW Units AS SELECT 7; CREATE VIEW alerts AS SELECT 8;"
+            " CREATE TABLE baseline AS SELECT 9; CREATE TABLE neighbours AS SELECT 10;"
+            " CREATE VIEW incident_units AS SELECT 11"
         )
     project.run()
-    assert project.rows("FROM units, alerts, baseline") == [(7, 8, 9)]
+    assert project.rows("FROM units, alerts, baseline, neighbours, incident_units") == [(7, 8, 9, 10, 11)]
     with duckdb.connect(project.database) as client:
         client.execute("DROP VIEW units")
     project.run()

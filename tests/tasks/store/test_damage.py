@@ -195,11 +195,11 @@ def stored_files(project):
     return [path for path in files(project, "*/**/*") if path.is_file()]
 
 
-@pytest.mark.parametrize("has_news", [False, True])
+@pytest.mark.parametrize(("damage", "has_news"), [(flip_a_bit, False), (flip_a_bit, True), (delete, True)])
 @pytest.mark.parametrize("kind", ["*.parquet", "sizes.json", "*.json"])
-def test_check_passes_once_its_advice_is_followed(nightly, tmp_path, kind, has_news):
+def test_check_passes_once_its_advice_is_followed(nightly, tmp_path, kind, damage, has_news):
     paths = [path for path in stored_files(nightly) if path.match(kind)]
-    assert_the_advice_works(nightly, tmp_path / "project", paths, flip_a_bit, has_news)
+    assert_the_advice_works(nightly, tmp_path / "project", paths, damage, has_news)
 
 
 @pytest.mark.slow

@@ -188,6 +188,7 @@ def test_a_file_that_is_not_ours_to_change_is_refused_untouched(done, kind, mess
 
 def test_migrations_apply_in_order_or_not_at_all(done, finished, monkeypatch):
     shipped, before = database.migrations(), done.database.read_bytes()
+    expected = results(finished)  # now, since reading would migrate it too
     add = "CREATE TABLE _store.extra AS SELECT 1 AS n"
     monkeypatch.setattr(database, "migrations", lambda: [*shipped, add, "SELECT error('halfway')"])
     with pytest.raises(IvflowError, match=f"format {len(shipped) + 2}.*halfway"):
@@ -197,7 +198,7 @@ def test_migrations_apply_in_order_or_not_at_all(done, finished, monkeypatch):
     done.run()
     done.run()
     assert done.rows("SELECT version, n FROM _store.format, _store.extra") == [(len(shipped) + 2, 2)]
-    assert results(done) == results(finished)
+    assert results(done) == expected
 
 
 def test_large_record_tables_stay_in_parquet_behind_the_same_views(tmp_path, project, finished, monkeypatch):
