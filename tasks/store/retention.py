@@ -17,7 +17,7 @@ from _ivflow.tasks.store.journal import utc_now
 _MOST_FREE_SHARE = 0.2
 _IS_UNSEEN = (
     f"until_run <> {ledger.OPEN}"
-    " AND NOT EXISTS (FROM _store.runs WHERE from_run <= run_id AND run_id < until_run)"
+    " AND NOT EXISTS (FROM _store.runs WHERE ledger.from_run <= run_id AND run_id < until_run)"
     " AND NOT EXISTS (FROM _store.behind_incidents b WHERE b.unit = ledger.unit AND b.scored_in = ledger.scored_in)"
 )
 

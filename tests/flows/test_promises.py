@@ -1,0 +1,44 @@
+"""The store's promises: through a random life of a source, and in cases that are rare in one."""
+
+from datetime import timedelta
+
+import polars as pl
+import pytest
+
+from tests.fleet import MONITORED, day, machines
+
+DAYS = 12
+RECORDS = machines(DAYS, hosts=2, hours=3)
+TIME = pl.col("time")
+
+
+def hour(number, hours):
+    return day(number) + timedelta(hours=hours)
+
+
+def record(time):
+    return pl.DataFrame({"host": "web-0", "time": time, "cpu": 21.0, "temp": 50.0})
+
+
+def stored(project, number, variable="cpu"):
+    """After a run: how many records web-0 has on that day, and the bounds of a variable."""
+    run_id = project.run(to_stage="aggregate").run_id
+    return project.rows(
+        "SELECT u.n_records, lower, upper FROM history.units u JOIN history.intervals USING (run_id, unit)"
+        f" WHERE run_id = {run_id} AND entity = 'web-0' AND bucket = '{day(number)}'"
+        f" AND variable = '{variable}'"
+    )
+
+
+@pytest.fixture
+def fleet(empty):
+    empty.configure(MONITORED).write(RECORDS).run(to_stage="aggregate")
+    return empty
+
+
+def test_a_kept_run_shows_the_same_after_an_older_one_is_removed(empty):
+    empty.configure(MONITORED + "[store]\nkeep_runs = 2").write(RECORDS).run()
+    empty.write(record(hour(2, 4)), "first.csv").run()
+    before = empty.rows("FROM history.scores WHERE run_id = 2 ORDER BY unit")
+    empty.write(record(hour(3, 4)), "second.csv").run()
+    assert empty.rows("FROM history.scores WHERE run_id = 2 ORDER BY unit") == before
