@@ -42,3 +42,9 @@ def test_a_kept_run_shows_the_same_after_an_older_one_is_removed(empty):
     before = empty.rows("FROM history.scores WHERE run_id = 2 ORDER BY unit")
     empty.write(record(hour(3, 4)), "second.csv").run()
     assert empty.rows("FROM history.scores WHERE run_id = 2 ORDER BY unit") == before
+
+
+def test_the_records_of_a_cut_bucket_stay_held(fleet):
+    stored(fleet.write(RECORDS.filter(hour(DAYS - 2, 12) <= TIME)), DAYS - 2)
+    stored(fleet.write(record(hour(DAYS - 1, 4)), "first.csv"), DAYS - 2)
+    assert stored(fleet.write(record(hour(DAYS - 2, 16)), "second.csv"), DAYS - 2)[0][0] == 9

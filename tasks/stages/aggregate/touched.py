@@ -55,7 +55,9 @@ def work_out(
     remnants = find_remnants(now, before.join(usual, "entity"), every)
     whole = now.join(remnants, "unit", "anti")
 
-    lost = pl.concat([known.join(source, "unit", "anti"), known.join(remnants, "unit", "semi")])
+    # A remnant that was completed earlier is untouched, but still has fewer records than are stored.
+    intact = source.join(known, ["unit", "records"], "semi").join(remnants, "unit", "anti")
+    lost = known.join(intact, "unit", "anti").join(whole, "unit", "anti")
     held = [] if measuring.has_intervals else _held(selector, known, lost)
     is_held = pl.col("unit").is_in(selector.counts(held)["unit"].implode())
     _set_aside_late_records(measuring, selector, remnants.filter(~is_held))
