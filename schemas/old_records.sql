@@ -3,7 +3,7 @@
 SELECT output_id FROM (
     SELECT output_id, o.stage, max(run_id) AS last_used,
            bool_or(run_id = (SELECT coalesce(max(run_id), 0) FROM _store.runs WHERE status = 'succeeded')
-                   OR run_id = (SELECT coalesce(max(run_id), 0) FROM _store.bases)) AS shown
+                   OR run_id IN (SELECT run_id FROM _store.bases)) AS shown
     FROM _store.outputs o JOIN _store.stage_runs USING (fingerprint)
     WHERE records_in <> 'pruned'
     GROUP BY output_id, o.stage

@@ -48,3 +48,9 @@ def test_the_records_of_a_cut_bucket_stay_held(fleet):
     stored(fleet.write(RECORDS.filter(hour(DAYS - 2, 12) <= TIME)), DAYS - 2)
     stored(fleet.write(record(hour(DAYS - 1, 4)), "first.csv"), DAYS - 2)
     assert stored(fleet.write(record(hour(DAYS - 2, 16)), "second.csv"), DAYS - 2)[0][0] == 9
+
+
+def test_records_are_still_held_after_runs_with_other_buckets(fleet):
+    fleet.configure(MONITORED.replace("1d", "1w") + "[store]\nkeep_records = 1")
+    stored(fleet.write(record(hour(DAYS - 1, 4))), 7)
+    assert stored(fleet.configure(MONITORED), DAYS - 1)[0][0] == 9
