@@ -50,6 +50,14 @@ def test_the_records_of_a_cut_bucket_stay_held(fleet):
     assert stored(fleet.write(record(hour(DAYS - 2, 16)), "second.csv"), DAYS - 2)[0][0] == 9
 
 
+def test_a_corrected_record_at_the_edge_of_a_remnant_counts_once(fleet):
+    left = RECORDS.filter(hour(DAYS - 2, 12) <= TIME)
+    stored(fleet.write(left), DAYS - 2)
+    corrected = left.with_columns(cpu=pl.when(hour(DAYS - 2, 12) == TIME).then(99.0).otherwise("cpu"))
+    ((count, _, upper),) = stored(fleet.write(corrected), DAYS - 2)
+    assert (count, upper) == (8, 99)
+
+
 def test_records_are_still_held_after_runs_with_other_buckets(fleet):
     fleet.configure(MONITORED.replace("1d", "1w") + "[store]\nkeep_records = 1")
     stored(fleet.write(record(hour(DAYS - 1, 4))), 7)

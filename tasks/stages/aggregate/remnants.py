@@ -69,7 +69,11 @@ def late_records(records: pl.DataFrame, remnants: pl.DataFrame, every: str) -> p
 def completed(records: pl.DataFrame, held: pl.DataFrame, remnants: pl.DataFrame) -> pl.DataFrame:
     """The remnants' `records`, after those of the `held` ones that the source has lost."""
     rows = held.select(unit="_unit", time=TIME).join(remnants, "unit", "left", maintain_order="left")
-    is_replaced = pl.col("is_cut") & pl.col("time").is_between("first", "last", closed="none")
+    counts = records.group_by(unit="_unit", time=TIME).len("present")
+    rows = rows.join(counts, ["unit", "time"], "left", maintain_order="left")
+    # As many records of one time are the same ones, perhaps corrected, unless they begin a next part.
+    is_sequel = (pl.col("first") == pl.col("last_before")) & (pl.col("last") > pl.col("last_before"))
+    is_replaced = (pl.col("present").fill_null(0) >= pl.len().over("unit", "time")) & ~is_sequel
     held = held.filter(~rows.select(is_replaced).to_series())
     is_there = (
         held.drop("_file", "_row").hash_rows().is_in(records.drop("_file", "_row").hash_rows().implode())
