@@ -44,6 +44,17 @@ def test_a_kept_run_shows_the_same_after_an_older_one_is_removed(empty):
     assert empty.rows("FROM history.scores WHERE run_id = 2 ORDER BY unit") == before
 
 
+@pytest.mark.parametrize("hours", [1, 3])
+@pytest.mark.parametrize(("number", "added"), [(2, 0), (DAYS - 2, 1)])
+def test_a_late_record_in_the_lost_part_of_a_bucket_harms_no_other(empty, number, added, hours):
+    records, count = machines(DAYS, hosts=2, hours=hours), 24 // hours + added
+    stored(empty.configure(MONITORED).write(records), number)
+    empty.write(records.filter(hour(number, 9) <= TIME)).write(record(hour(number, 1.5)), "late.csv")
+    assert stored(empty, number)[0][0] == count
+    (empty.folder / "late.csv").rename(empty.folder / "renamed.csv")
+    assert stored(empty, number)[0][0] == count
+
+
 def test_the_records_of_a_cut_bucket_stay_held(fleet):
     stored(fleet.write(RECORDS.filter(hour(DAYS - 2, 12) <= TIME)), DAYS - 2)
     stored(fleet.write(record(hour(DAYS - 1, 4)), "first.csv"), DAYS - 2)

@@ -5,6 +5,7 @@ A remnant has lost a leading or trailing stretch of time and nothing else, or is
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from _ivflow.tasks.records.columns import TIME
 from _ivflow.tasks.sources.summaries import SLOTS, slot_of
@@ -34,7 +35,7 @@ def find_remnants(now: pl.DataFrame, stored: pl.DataFrame, every: str) -> pl.Dat
         (count <= _FEW_RECORDS) & has_lost_an_end & (has_shrunk | is_one_time)
     )
     both = both.with_columns(
-        is_cut=has_shrunk & pl.lit(_has_lost_only_ends(both, every)),
+        is_cut=(has_shrunk | (first < last)) & pl.lit(_has_lost_only_ends(both, every)),
         is_doubtful=is_one_time & has_lost_an_end & pl.col("at_edge"),
         is_foreign=(is_few | is_one_time) & ~same_head & ~same_tail,
     )
@@ -54,7 +55,26 @@ def _has_lost_only_ends(both: pl.DataFrame, every: str) -> pl.Series:
     places, has_fewer = np.arange(SLOTS), now < before
     is_inside = (places > after.to_numpy()[:, None]) & (places < until.to_numpy()[:, None])
     has_lost = pl.Series(has_fewer.sum(axis=1) > 0) | (both["records"] < both["records_before"])
+    is_inside &= ~_is_in_lost_start(now, before) & ~_is_in_lost_start(now[:, ::-1], before[:, ::-1])[:, ::-1]
     return has_lost & pl.Series((has_fewer & is_inside).sum(axis=1) == 0)
+
+
+def _is_in_lost_start(now: NDArray[np.int32], before: NDArray[np.int32]) -> NDArray[np.bool_]:
+    """The slots up to a surviving one before which only strays are left, such as late records."""
+    kept = np.minimum(now, before)
+    present, left, had = (each.cumsum(axis=1) - each for each in (now, kept, before))
+    is_edge = (kept > 0) & (present <= _FEW_RECORDS) & (left < _FEW_SHARE * had)
+    return is_edge[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
+
+
+def slots_with_gaps(rows: pl.DataFrame, remnants: pl.DataFrame) -> pl.DataFrame:
+    """The slots of the remnants that lack some of the completed `rows` between their first and last time.
+
+    They are stored in place of the completed ones, or the gap would seem a correction next time.
+    """
+    times = rows.select(unit="_unit", time=TIME).join(remnants, "unit")
+    spanned = times.filter(pl.col("time").is_between("first", "last")).group_by("unit").len()
+    return remnants.join(spanned, "unit").filter(pl.col("len") > pl.col("records")).select("unit", "slots")
 
 
 def late_records(records: pl.DataFrame, remnants: pl.DataFrame, every: str) -> pl.DataFrame:

@@ -18,7 +18,7 @@ from _ivflow.tasks.sources.summaries import summarise, summed
 from _ivflow.tasks.stages.aggregate.bounds import write_intervals
 from _ivflow.tasks.stages.aggregate.counters import Increased, with_increases
 from _ivflow.tasks.stages.aggregate.measuring import Measuring
-from _ivflow.tasks.stages.aggregate.remnants import completed, find_remnants, late_records
+from _ivflow.tasks.stages.aggregate.remnants import completed, find_remnants, late_records, slots_with_gaps
 from _ivflow.tasks.stages.aggregate.selecting import Selector
 from _ivflow.tasks.stages.aggregate.stored import Stored
 from _ivflow.tasks.store.draft import Draft
@@ -69,6 +69,7 @@ def work_out(
         held = selector.among(held, lost.join(mended, "unit", "anti")["unit"]) + selector.saved(rows)
         notes = context.inputs["ingest"].noted(SourceNotes)
         summaries = summarise(rows, pl.repeat(True, rows.height, eager=True), notes, every)
+        summaries = summaries.update(slots_with_gaps(rows, mended), "unit")
         mended = summaries.update(mended.select("unit", "digest"), "unit")
     for number, path in enumerate(held):
         write_parquet(scan(path).collect(), context.draft.path("held", number))
