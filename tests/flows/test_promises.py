@@ -69,6 +69,15 @@ def test_a_corrected_record_at_the_edge_of_a_remnant_counts_once(fleet):
     assert (count, upper) == (8, 99)
 
 
+def test_an_edit_is_undone_although_a_column_was_renamed_since(fleet):
+    config = MONITORED + '[variables]\ncpu = "cpu"\ntemp = "{}"\n'
+    before = stored(fleet.configure(config.format("temp")), 2, "temp")
+    assert stored(fleet.configure(config.format("temp * 2")), 2, "temp") != before
+    fleet.write(RECORDS.filter(day(5) <= TIME).rename({"temp": "heat"}))
+    stored(fleet.configure(config.format("heat * 2")), 2, "temp")
+    assert stored(fleet.configure(config.format("heat")), 2, "temp") == before
+
+
 def test_records_are_still_held_after_runs_with_other_buckets(fleet):
     fleet.configure(MONITORED.replace("1d", "1w") + "[store]\nkeep_records = 1")
     stored(fleet.write(record(hour(DAYS - 1, 4))), 7)

@@ -30,6 +30,9 @@ def with_tags(
     for variable in variables:
         name = variable.name
         key = _definition(config, name, notes.definitions.variables[name])
+        for meaning in _with_other_names(notes.definitions.variables[name], renamed):
+            if tag := known.get(_definition(config, name, meaning)):
+                known.setdefault(key, tag)
         if key not in known and name in before.variables:
             text = base.config["variables"].get(name)
             pairs = _renamed_columns(
@@ -51,6 +54,15 @@ def _definition(config: Mapping[str, Any], name: str, meaning: str) -> str:
     units = {column: unit for column, unit in source["units"].items() if column.lower() in meaning}
     settings = [source["where"], source["percent"], units, config["aggregate"]["trim"]]
     return fingerprint([name, meaning, *settings, config["dedupe"], config["assign"]])[:12]
+
+
+def _with_other_names(meaning: str, renamed: Mapping[str, Sequence[str]]) -> list[str]:
+    """The meaning as it was written when one of its columns had another name."""
+    return [
+        other.lower().join(re.split(rf"\b{re.escape(column.lower())}\b", meaning))
+        for column, others in renamed.items()
+        for other in others
+    ]
 
 
 def _renamed_columns(old: Expression, variable: Variable, records: Records) -> dict[str, str]:
