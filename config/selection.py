@@ -36,9 +36,10 @@ class Selection:
             raise InputError(f"the range starts at {start}, which is after its end, {end}")
         return cls(tuple(entities), first, last)
 
-    def covers(self, every: str) -> pl.Expr:
+    def covers(self, every: str | pl.Series) -> pl.Expr:
         """Of a table with `entity` and `bucket`: whether the bucket overlaps the range."""
         import polars as pl
 
-        is_within = (pl.col("bucket").dt.offset_by(every) > self.start) & (pl.col("bucket") <= self.end)
+        end = pl.col("bucket").dt.offset_by(pl.lit(every))
+        is_within = (end > self.start) & (pl.col("bucket") <= self.end)
         return is_within & pl.col("entity").is_in(self.entities) if self.entities else is_within

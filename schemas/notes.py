@@ -55,6 +55,7 @@ class AggregateNotes(RecordNotes):
     """The tag of every definition so far, by its hash."""
     renamed: dict[str, list[str]] = {}
     """The names that a column had before."""
+    every: str | None = None
     newest_record: datetime | None = None
     source_ends: datetime | None = None
     """The last bucket that the source itself has."""

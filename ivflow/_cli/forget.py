@@ -21,9 +21,12 @@ def forget(settings: Settings, selection: Selection) -> None:
     with open_session(path, settings.store.wait, note) as session:
         session.catch_up(settings)
         stored = session.catalog.frame(
-            "SELECT DISTINCT unit, entity, bucket FROM _store.units WHERE bucket NOT NULL"
+            "SELECT output_id, unit, entity, bucket, manifest ->> '$.notes.every' AS every"
+            " FROM _store.units JOIN _store.outputs USING (output_id) WHERE bucket NOT NULL"
         )
-        chosen = stored.filter(selection.covers(settings.source.every)).sort("bucket")
+        # Earlier runs may have buckets of other sizes, some with the same labels.
+        rows = stored.filter(selection.covers(stored["every"].fill_null(settings.source.every)))
+        chosen = rows.unique("unit").sort("bucket")
         if chosen.is_empty():
             say("No stored bucket matches, so nothing is forgotten.")
             return
@@ -34,7 +37,6 @@ def forget(settings: Settings, selection: Selection) -> None:
         )
         if sys.stdin.isatty() and not typer.confirm("This cannot be undone. Go on?"):
             return
-        session.publish(
-            settings, None, change=lambda catalog: retention.forget(catalog, chosen["unit"].to_list())
-        )
+        units, output_ids = rows["unit"].to_list(), rows["output_id"].to_list()
+        session.publish(settings, None, change=lambda catalog: retention.forget(catalog, units, output_ids))
     say("Those that the source still has come back with the next run.")

@@ -35,13 +35,14 @@ def remove_old_runs(connection: duck.Connection, store: Store, pinned: int | Non
     return len(old)
 
 
-def forget(catalog: Catalog, units: list[str]) -> None:
-    """Remove these units from every run. The next run then works out anew those that the source has."""
+def forget(catalog: Catalog, units: list[str], output_ids: list[int]) -> None:
+    """Remove each unit of that aggregate output from every run. Those that the source has come back."""
     assert catalog.connection
-    catalog.rows("CREATE TEMP TABLE unwanted AS SELECT unnest(?::VARCHAR[]) AS unit", units)
-    ledger.remove_entries(catalog.connection, "unit IN (FROM unwanted)")
-    catalog.rows("DELETE FROM _store.changes WHERE unit IN (FROM unwanted)")
-    catalog.rows("INSERT INTO _store.forgotten VALUES (?, ?)", utc_now(), len(units))
+    pairs = "SELECT unnest(?::VARCHAR[]) AS unit, unnest(?::INTEGER[]) AS output_id"
+    catalog.rows(f"CREATE TEMP TABLE unwanted AS {pairs}", units, output_ids)
+    ledger.remove_entries(catalog.connection, "(unit, aggregate_id) IN (FROM unwanted)")
+    catalog.rows("DELETE FROM _store.changes WHERE unit IN (SELECT unit FROM unwanted)")
+    catalog.rows("INSERT INTO _store.forgotten VALUES (?, ?)", utc_now(), len(set(units)))
     _remove_unused_outputs(catalog.connection)
 
 

@@ -78,6 +78,21 @@ def test_an_edit_is_undone_although_a_column_was_renamed_since(fleet):
     assert stored(fleet.configure(config.format("heat")), 2, "temp") == before
 
 
+def test_forget_spares_the_days_outside_its_range_while_buckets_are_weeks(fleet):
+    before = stored(fleet, 5)
+    fleet.write(RECORDS.filter(day(7) <= TIME)).configure(MONITORED.replace("1d", "1w"))
+    stored(fleet, 7)
+    assert fleet.cli("forget", "--from", day(8).date()).status == 0
+    assert stored(fleet.configure(MONITORED), 5) == before
+
+
+def test_forget_spares_a_day_that_has_the_label_of_a_longer_bucket(fleet):
+    before = stored(fleet, 4)
+    stored(fleet.configure(MONITORED.replace("1d", "2d")), 4)
+    assert fleet.cli("forget", "--from", day(5).date()).status == 0
+    assert stored(fleet.write(RECORDS.filter(day(7) <= TIME)).configure(MONITORED), 4) == before
+
+
 def test_records_are_still_held_after_runs_with_other_buckets(fleet):
     fleet.configure(MONITORED.replace("1d", "1w") + "[store]\nkeep_records = 1")
     stored(fleet.write(record(hour(DAYS - 1, 4))), 7)

@@ -85,6 +85,7 @@ def describe(context: Context, variables: Sequence[Variable]) -> AggregateNotes:
         record_id=context.layout.record_id,
         variables=list(meanings),
         definitions=definitions,
+        every=context.settings.source.every,
         aggregates=list(aggregates),
         totals=[name for name, each in aggregates.items() if each.is_total],
     )
