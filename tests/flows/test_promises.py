@@ -6,10 +6,23 @@ import polars as pl
 import pytest
 
 from tests.fleet import MONITORED, day, machines
+from tests.promises.sources import Database, Files
+from tests.promises.steps import live
 
 DAYS = 12
 RECORDS = machines(DAYS, hosts=2, hours=3)
 TIME = pl.col("time")
+
+
+@pytest.mark.parametrize("source", [Files, Database])
+def test_the_promises_hold_through_a_short_life(tmp_path, source):
+    live(tmp_path, source, seed=0, steps=8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 41))
+def test_the_promises_hold_through_a_long_life(tmp_path, seed):
+    live(tmp_path, Files if seed % 3 else Database, seed, steps=50)
 
 
 def hour(number, hours):
@@ -97,3 +110,18 @@ def test_records_are_still_held_after_runs_with_other_buckets(fleet):
     fleet.configure(MONITORED.replace("1d", "1w") + "[store]\nkeep_records = 1")
     stored(fleet.write(record(hour(DAYS - 1, 4))), 7)
     assert stored(fleet.configure(MONITORED), DAYS - 1)[0][0] == 9
+
+
+@pytest.mark.xfail(strict=True, reason="a last line that is cut in its last cell is taken for a correction")
+def test_a_file_that_is_cut_in_a_number_changes_no_bucket(fleet):
+    before = stored(fleet, DAYS - 2, "temp")
+    text = RECORDS.filter(hour(DAYS - 2, 12) >= TIME)[:-1].write_csv()
+    assert stored(fleet.write(text[:-5]), DAYS - 2, "temp") == before
+
+
+@pytest.mark.xfail(strict=True, reason="absent buckets beyond a gap are taken for misdated, and make way")
+def test_a_late_record_harms_no_absent_bucket_after_an_outage(empty):
+    records = machines(30, hosts=2, hours=3).filter(~TIME.is_between(day(22), day(25), closed="left"))
+    before = stored(empty.configure(MONITORED).write(records), 27)
+    stored(empty.write(records.filter(day(20) > TIME)), 27)
+    assert stored(empty.write(record(hour(27, 4)), "late.csv"), 27)[0][0] >= before[0][0]
