@@ -57,6 +57,7 @@ class AggregateNotes(RecordNotes):
     """The names that a column had before."""
     has_older: bool = False
     """Whether units that are older than `baseline.history` need a score."""
+    every: str | None = None
     newest_record: datetime | None = None
     source_ends: datetime | None = None
     """The last bucket that the source itself has."""

@@ -18,7 +18,7 @@ from _ivflow.tasks.sources.summaries import summarise, summed
 from _ivflow.tasks.stages.aggregate.bounds import write_intervals
 from _ivflow.tasks.stages.aggregate.counters import Increased, with_increases
 from _ivflow.tasks.stages.aggregate.measuring import Measuring
-from _ivflow.tasks.stages.aggregate.remnants import completed, find_remnants, late_records
+from _ivflow.tasks.stages.aggregate.remnants import completed, find_remnants, late_records, slots_with_gaps
 from _ivflow.tasks.stages.aggregate.selecting import Selector
 from _ivflow.tasks.stages.aggregate.stored import Stored
 from _ivflow.tasks.store.draft import Draft
@@ -55,7 +55,9 @@ def work_out(
     remnants = find_remnants(now, before.join(usual, "entity"), every)
     whole = now.join(remnants, "unit", "anti")
 
-    lost = pl.concat([known.join(source, "unit", "anti"), known.join(remnants, "unit", "semi")])
+    # A remnant that was completed earlier is untouched, but still has fewer records than are stored.
+    intact = source.join(known, ["unit", "records"], "semi").join(remnants, "unit", "anti")
+    lost = known.join(intact, "unit", "anti").join(whole, "unit", "anti")
     held = [] if measuring.has_intervals else _held(selector, known, lost)
     is_held = pl.col("unit").is_in(selector.counts(held)["unit"].implode())
     _set_aside_late_records(measuring, selector, remnants.filter(~is_held))
@@ -66,7 +68,8 @@ def work_out(
     if rows.height:
         held = selector.among(held, lost.join(mended, "unit", "anti")["unit"]) + selector.saved(rows)
         notes = context.inputs["ingest"].noted(SourceNotes)
-        mended = summarise(rows, notes, every).update(mended.select("unit", "digest"), "unit")
+        summaries = summarise(rows, notes, every).update(slots_with_gaps(rows, mended), "unit")
+        mended = summaries.update(mended.select("unit", "digest"), "unit")
     for number, path in enumerate(held):
         write_parquet(scan(path).collect(), context.draft.path("held", number))
 
