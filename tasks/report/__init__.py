@@ -9,6 +9,7 @@ from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.reader import open_reader, scored_run
+from _ivflow.tasks.store.upgrade import folder_of
 
 if TYPE_CHECKING:
     from _ivflow.tasks.report.page import Summary
@@ -29,9 +30,10 @@ def write_report(
         _check_target(database, target)
     except OSError as error:
         raise _unwritable(target, error) from None
-    waiting = journal.waiting(folder := Folder.beside(database))
+    waiting = journal.waiting(Folder.beside(database))
     with open_reader(database) as connection:
-        results = ShownResults.of(Catalog(connection, folder), scored_run(connection, run_id))
+        catalog = Catalog(connection, folder_of(connection, database))
+        results = ShownResults.of(catalog, scored_run(connection, run_id))
         contents = read_contents(connection, results, journal.read(connection, waiting))
     write_page(target, render(contents, config))
     return summarise(contents)

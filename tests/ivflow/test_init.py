@@ -73,7 +73,6 @@ def test_a_time_column_is_suggested_with_the_order_that_it_shows(empty):
         "time": "site",
         "every": "1d",
         "date_order": "dmy",
-        "lookback": "7d",
     }
     assert empty.value("SELECT unit FROM scores WHERE rank = 1") == "2024-01-01"
 

@@ -33,7 +33,6 @@ def test_the_entity_goes_beside_the_time_and_a_change_of_clocks_adds_no_count(em
         "time": "t",
         "every": "1d",
         "trim_labels": True,
-        "lookback": "7d",
     }
     assert config["variables"] == {"x": "x"}
     assert "source.timezone" in said

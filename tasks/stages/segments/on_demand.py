@@ -22,6 +22,7 @@ from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.reader import open_reader
 from _ivflow.tasks.store.results import ShownResults
+from _ivflow.tasks.store.upgrade import folder_of
 from _ivflow.tasks.wording.lookup import bucket_holding, find_unit
 
 
@@ -47,7 +48,7 @@ def segments_of(
         Engine(settings.execution, lambda what, done, total: None) as engine,
         relayed(warn),
     ):
-        catalog = Catalog(connection, _Unlocked(Folder.beside(settings.database_path).root, scratch))
+        catalog = Catalog(connection, _Unlocked(folder_of(connection, settings.database_path).root, scratch))
         run_id, outputs, units, unit = _find(catalog, name, run_id)
         if units["n_records"].has_nulls():
             raise InputError(NEEDS_RECORDS)
