@@ -92,7 +92,7 @@ def test_no_config_is_written_that_would_fail(empty, records, setting, cause):
 def test_it_writes_what_we_recommend_unless_told_otherwise(empty):
     _, config = initialised(empty, hourly())
     assert (config["baseline"], config["fit"], config["detect"]) == (
-        {"history": "1000d"},  # three entities need that long for 3,000 units
+        {},
         {"shrinkage": "auto"},
         {"rule": "alert"},
     )
