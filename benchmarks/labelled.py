@@ -38,8 +38,8 @@ def labels_of(name):
     return scorer().read_labels(LABELLED / f"{name}_labels.csv")
 
 
-def figures(name, config, *overrides, labels=None):
-    result, score = ivflow.run(config, overrides=overrides, direct=True), scorer()
+def figures(name, config, labels=None):
+    result, score = ivflow.run(config, direct=True), scorer()
     return score.figures(score.read_scores(result.database), labels_of(name) if labels is None else labels)
 
 
@@ -50,7 +50,10 @@ def frozen_figures(name, config):
     if first == pl.read_parquet(LABELLED / f"{name}.parquet")["time"].min():
         first += timedelta(days=(last - first).days // 3)
     pinned = ivflow.run(config, overrides=[f"source.where=\"time < '{first}'\""], direct=True).run_id
-    return figures(name, config, f"fit.from_run={pinned}", labels=labels.filter(pl.col("bucket") >= first))
+    frozen = config.with_stem("frozen")
+    text = config.read_text().replace("[fit]\n", f"[fit]\nfrom_run = {pinned}\n")
+    frozen.write_text(f'database = "{config.stem}.duckdb"\n{text}')
+    return figures(name, frozen, labels.filter(pl.col("bucket") >= first))
 
 
 def best_peer(name):

@@ -16,7 +16,7 @@ from benchmarks import labelled, segments
     ],
 )
 def test_faults_come_first_and_few_hours_are_flagged(shared, tmp_path, name, least):
-    found = labelled.figures(name, labelled.start_labelled(tmp_path, name), "stability.refits=0")
+    found = labelled.figures(name, labelled.start_labelled(tmp_path, name, "--set", "stability.refits=0"))
     assert {figure: found[figure] for figure in least if not found[figure] >= least[figure]} == {}
     assert found["flagged"] <= 0.08
 

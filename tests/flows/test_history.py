@@ -157,3 +157,14 @@ def test_each_rule_finds_the_outlier_and_keeps_its_cutoffs_when_pinned(done, rul
     assert set(cutoffs["rule"]) == {rule}
     done.run("fit.from_run=2")
     assert done.sql("FROM cutoffs").equals(cutoffs)
+
+
+def test_runs_with_nothing_to_do_push_out_no_other_and_leave_the_diff(done):
+    done.run("detect.mild=0.6", "store.keep_runs=2")
+    before = done.cli("diff").out
+    for _ in range(3):
+        done.run("detect.mild=0.6", "store.keep_runs=2")
+    assert done.column("SELECT run_id FROM runs") == [1, 2, 4, 5]
+    assert "Changes in run 2" in before
+    assert done.cli("diff").out == before
+    assert done.rows("FROM changes") == []

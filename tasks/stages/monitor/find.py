@@ -139,8 +139,9 @@ def lingering(context: Context, units: pl.DataFrame) -> pl.Series:
     scores = context.judged("distances", "unit", "distance2").join(
         context.judged("verdicts", "unit", "verdict"), "unit"
     )
-    distance, cutoff = pl.col("distance2").sqrt(), context.results.thresholds().mild.other ** 0.5
-    is_near = distance > (distance.median().over("entity") + cutoff) / 2
+    distance, cutoff = pl.col("distance2").sqrt(), context.results.thresholds().mild
+    is_near = distance > (distance.median().over("entity") + cutoff.other**0.5) / 2
+    is_near &= pl.col("distance2") <= max(cutoff.kept, cutoff.other)  # or another cutoff judged it
     return scores.join(units, "unit").filter(pl.col("verdict") == "regular").filter(is_near)["unit"]
 
 

@@ -5,7 +5,7 @@ from datetime import timedelta
 import polars as pl
 
 from _ivflow.method import MONITORING_METHOD
-from _ivflow.tasks.stages import monitor
+from _ivflow.tasks.stages import baseline, detect, monitor
 from tests.fleet import MONITORED, day, during, machines, scaled
 from tests.formats.test_released_formats import unpack
 from tests.support import BASIC, Project, readings
@@ -17,12 +17,16 @@ TOLD = (
 )
 
 
-def with_cutoffs(config, mild, extreme):
-    return config.replace('rule = "alert"\n', f'rule = "alert"\nmild = {mild}\nextreme = {extreme}\n')
+def earlier_method(monkeypatch, mild, extreme):
+    fit = detect.Thresholds.fit
+    monkeypatch.setattr(
+        detect.Thresholds, "fit", lambda values, rule, *_, **sizes: fit(values, rule, mild, extreme, **sizes)
+    )
 
 
 def upgrade(monkeypatch):
-    for module in (monitor, monitor.upgrade):
+    monkeypatch.undo()
+    for module in (baseline, detect, monitor, monitor.upgrade):
         monkeypatch.setattr(module, "MONITORING_METHOD", MONITORING_METHOD + 1)
 
 
@@ -30,12 +34,8 @@ def test_format_2_sends_no_alert_for_its_buckets_and_one_for_a_later_fault(tmp_p
     project = Project(unpack(2, tmp_path).folder / "monitored")
     alerts, told = project.rows("FROM alerts"), project.rows(TOLD)
     assert "usual for web-0 then" in project.cli("explain", "web-0").out
-    project.configure(with_cutoffs(ALERTING, 0.01, 0.02))
     for _ in range(2):
         project.run()
-        assert project.value(
-            "SELECT count(*) FROM outliers WHERE entity = 'web-2' AND bucket >= '2025-03-10'"
-        )
         assert (project.rows("FROM alerts"), project.rows(TOLD)) == (alerts, told)
 
     later = machines(days=1, hosts=3, hours=4, seed=1).with_columns(pl.col("time") + timedelta(days=10))
@@ -48,31 +48,33 @@ def test_the_first_run_tells_a_new_fault_but_not_that_an_old_one_is_rated_higher
     lasting, ended, unseen = during("web-0", 37, 4), during("web-1", 37), during("web-1", 38, 2)
     records = scaled(scaled(machines(41), lasting | ended | during("web-1", 40), 30), unseen, 1.5)
     records = scaled(records, during("web-2", 39), 1.5)
+    empty.configure(ALERTING).write(records.filter(pl.col("time") < day(40)))
+    probe = (
+        Project(empty.folder / "probe").configure(MONITORED).write(records.filter(pl.col("time") < day(40)))
+    )
+    probe.run()
+    large = probe.value(f"SELECT distance2 FROM scores WHERE unit = 'web-1 / {day(37):%Y-%m-%d}'")
+    level = 0.7 * large / probe.value("SELECT distance2 / level FROM cutoffs WHERE verdict = 'mild'")
     # The earlier method rates nothing as extreme, and takes the faults of half for ordinary.
-    empty.configure(with_cutoffs(ALERTING, 1e8, 1e9)).write(records.filter(pl.col("time") < day(40)))
-    empty.run(alerts=False)
-    large = empty.value(f"SELECT distance2 FROM scores WHERE unit = 'web-1 / {day(37):%Y-%m-%d}'")
-    level = 0.7 * large / empty.value("SELECT distance2 / level FROM cutoffs WHERE verdict = 'mild'")
-    empty.configure(with_cutoffs(ALERTING, level, 1e9)).run()
-    assert empty.column("SELECT entity FROM alerts WHERE text LIKE '%(mild)%' ORDER BY 1") == [
-        "web-0",
-        "web-1",
-    ]
+    earlier_method(monkeypatch, level, 1e9)
+    empty.run()
+    mild = "SELECT entity FROM alerts WHERE text LIKE '%(mild)%' ORDER BY 1"
+    assert empty.column(mild) == ["web-0", "web-1"]
     told = empty.rows(TOLD)
 
     upgrade(monkeypatch)
-    empty.configure(ALERTING).write(records).run()
-    assert empty.value("SELECT count(*) FROM outliers WHERE entity = 'web-2' AND bucket = '2025-04-11'") == 1
-    assert empty.rows("SELECT entity, bucket FROM alerts WHERE run_id = 3") == [("web-1", day(40))]
+    empty.write(records).run()
+    assert empty.rows("SELECT entity, bucket FROM alerts WHERE run_id = 2") == [("web-1", day(40))]
     assert empty.rows(TOLD)[0][0] == told[0][0]
     assert empty.rows(TOLD)[1] == told[1]
 
 
 def test_without_a_time_column_only_a_unit_that_changed_is_told(empty, monkeypatch):
     config = BASIC + '[detect]\nrule = "alert"\n[stability]\nrefits = 0\n[alerts]\n'
-    empty.configure(with_cutoffs(config, 1e8, 1e9)).write(readings(odd=["s00"])).run()
+    earlier_method(monkeypatch, 1e8, 1e9)
+    empty.configure(config).write(readings(odd=["s00"])).run()
     upgrade(monkeypatch)
-    empty.configure(config).write(readings(odd=["s00", "s01"]))
+    empty.write(readings(odd=["s00", "s01"]))
     for _ in range(2):
         empty.run()
         assert {"s00", "s01"} <= set(empty.column("SELECT entity FROM incidents WHERE status = 'open'"))

@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 from _ivflow.tasks.report import write_report
+from _ivflow.tasks.stages.stability import default_refits
 from ivflow import InputError
 from tests.fleet import MONITORED, day, during, machines, scaled
 from tests.support import BASIC, CASES, Project, readings
@@ -130,3 +131,11 @@ def test_a_little_rain_is_no_outlier(empty):
     assert empty.value("SELECT rank FROM scores WHERE unit = '2024-03-20'") < empty.value(
         f"SELECT min(rank) {rain}"
     )
+
+
+@pytest.mark.parametrize(
+    ("n_units", "has_near", "refits"),
+    [(600, False, 100), (10_000, False, 100), (20_000, True, 50), (20_000, False, 3), (10**6, True, 3)],
+)
+def test_few_refits_do_where_units_are_many_and_none_is_near_the_cutoff(n_units, has_near, refits):
+    assert default_refits(n_units, has_near=has_near) == refits
