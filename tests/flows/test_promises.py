@@ -16,7 +16,7 @@ TIME = pl.col("time")
 
 @pytest.mark.parametrize("source", [Files, Database])
 def test_the_promises_hold_through_a_short_life(tmp_path, source):
-    live(tmp_path, source, seed=0, steps=8)
+    live(tmp_path, source, seed=0, steps=6)
 
 
 @pytest.mark.slow

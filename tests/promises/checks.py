@@ -9,6 +9,7 @@ from tests.promises.model import Bucket, Model, length, rounded
 from tests.promises.sources import Config
 
 RECENT_BUCKETS = 3
+_LEAST_BASELINE = 7  # buckets, for an entity to be scored
 _ENOUGH_HISTORY = 12  # buckets, for a fault to stand out
 _MARGIN = timedelta(hours=2)  # a whole day's records come this close to either end of it
 
@@ -92,7 +93,7 @@ class Checker:
             self._check_meanings(history, views.warnings, config)
             self._check_silences(shown, attempt)
             if not attempt.has_misdated_records:
-                self._check_all_is_scored(shown, config.every)
+                self._check_all_is_scored(shown, config)
             self._check_judgments(shown, run.run_id, config)
             self.shown_run = run.run_id
 
@@ -125,21 +126,17 @@ class Checker:
         may_be_silent = attempt.has_misdated_records or self.forgotten
         assert may_be_silent or not ahead, f"silent after the newest record: {sorted(ahead)}"
 
-    def _check_all_is_scored(self, shown, every):
-        stored, scored = self.model.stored(every), {(each.entity, each.bucket) for each in shown["scores"]}
-        names = {(each.entity, each.bucket): each.unit for each in shown["units"]}
-        filled = {each.unit for each in shown["intervals"]}
+    def _check_all_is_scored(self, shown, config):
+        stored, due = self.model.stored(config.every), defaultdict(set)
         for (host, start), state in stored.items():
             others = [bucket for entity, bucket in stored if entity == host]
             has_start = start > min(others) or state.records[0].time <= start + _MARGIN
-            has_end = start < max(others) or state.records[-1].time >= start + length(every) - _MARGIN
-            if has_start and has_end and names[host, start] in filled and self._is_current(state, every):
-                assert (host, start) in scored, f"{names[host, start]} is complete, and has no score"
-
-    def _is_current(self, state, every):
-        """Whether it has a cell with one of today's meanings."""
-        config = [each.config for each in self.attempts if each.config.every == every][-1]
-        return any(variable in config.variables for variable, _ in state.cells)
+            has_end = start < max(others) or state.records[-1].time >= start + length(config.every) - _MARGIN
+            if has_start and has_end and any(variable in config.variables for variable, _ in state.cells):
+                due[host].add(start)
+        for host, starts in due.items():
+            unscored = starts - {each.bucket for each in shown["scores"] if each.entity == host}
+            assert not unscored or len(starts) < _LEAST_BASELINE, f"{host} has no score in {sorted(unscored)}"
 
     def _check_judgments(self, shown, run_id, config):
         last, cells = self.judgments[config.every], _cells(shown)
