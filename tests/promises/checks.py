@@ -91,7 +91,8 @@ class Checker:
         if run.status == "succeeded":
             self._check_late_records(history)
             self._check_meanings(history, views.warnings, config)
-            self._check_silences(shown, attempt)
+            alerts = [each for each in views.alerts if each.run_id == run.run_id]
+            self._check_silences(shown, alerts, attempt)
             if not attempt.has_misdated_records:
                 self._check_all_is_scored(shown, config)
             self._check_judgments(shown, run.run_id, config)
@@ -120,11 +121,16 @@ class Checker:
             ]
             assert int(count) <= len(outdated), f"{name} has lost its history in {count} buckets"
 
-    def _check_silences(self, shown, attempt):
-        buckets = [bucket for _, bucket in self.model.stored(attempt.config.every)]
-        ahead = [each for each in shown["units"] if not each.n_records and each.bucket > max(buckets)]
-        may_be_silent = attempt.has_misdated_records or self.forgotten
-        assert may_be_silent or not ahead, f"silent after the newest record: {sorted(ahead)}"
+    def _check_silences(self, shown, alerts, attempt):
+        if attempt.has_misdated_records:
+            return
+        stored = self.model.stored(attempt.config.every)
+        told = {(each.entity, each.bucket) for each in alerts if each.kind == "silent"}
+        assert not told & stored.keys(), f"told as silent, although it has records: {told & stored.keys()}"
+        silent = told | {(each.entity, each.bucket) for each in shown["units"] if not each.n_records}
+        newest = max(bucket for _, bucket in stored)
+        ahead = sorted(unit for unit in silent if unit[1] > newest)
+        assert self.forgotten or not ahead, f"silent after the newest record: {ahead}"
 
     def _check_all_is_scored(self, shown, config):
         stored, due = self.model.stored(config.every), defaultdict(set)
