@@ -112,14 +112,12 @@ def test_records_are_still_held_after_runs_with_other_buckets(fleet):
     assert stored(fleet.configure(MONITORED), DAYS - 1)[0][0] == 9
 
 
-@pytest.mark.xfail(strict=True, reason="a last line that is cut in its last cell is taken for a correction")
 def test_a_file_that_is_cut_in_a_number_changes_no_bucket(fleet):
     before = stored(fleet, DAYS - 2, "temp")
     text = RECORDS.filter(hour(DAYS - 2, 12) >= TIME)[:-1].write_csv()
     assert stored(fleet.write(text[:-5]), DAYS - 2, "temp") == before
 
 
-@pytest.mark.xfail(strict=True, reason="absent buckets beyond a gap are taken for misdated, and make way")
 def test_a_late_record_harms_no_absent_bucket_after_an_outage(empty):
     records = machines(30, hosts=2, hours=3).filter(~TIME.is_between(day(22), day(25), closed="left"))
     before = stored(empty.configure(MONITORED).write(records), 27)

@@ -170,6 +170,10 @@ def _after_a_run(bucket, present, variables, every):
         return [whole]
     merged = tuple(sorted([*present, *(each for each in stored if each.time not in now)]))
     states = [_worked_out(seen, merged, variables), *([whole] if "whole" in readings else [])]
+    if max(now) in before and max(now) < max(before):  # the last record before a cut may be torn
+        untorn = [each for each in merged if each.time != max(now)]
+        untorn += [each for each in stored if each.time == max(now)]
+        states.append(_worked_out(seen, tuple(sorted(untorn)), variables))
     if not bucket.is_held or set(present) <= set(stored):
         late = tuple(each for each in present if each.time not in before)
         states += _kept(replace(seen, dropped=late), variables)

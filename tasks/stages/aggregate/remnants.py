@@ -88,6 +88,7 @@ def late_records(records: pl.DataFrame, remnants: pl.DataFrame, every: str) -> p
 
 def completed(records: pl.DataFrame, held: pl.DataFrame, remnants: pl.DataFrame) -> pl.DataFrame:
     """The remnants' `records`, after those of the `held` ones that the source has lost."""
+    records = records.filter(~_may_be_torn(records, held, remnants))
     rows = held.select(unit="_unit", time=TIME).join(remnants, "unit", "left", maintain_order="left")
     counts = records.group_by(unit="_unit", time=TIME).len("present")
     rows = rows.join(counts, ["unit", "time"], "left", maintain_order="left")
@@ -99,3 +100,14 @@ def completed(records: pl.DataFrame, held: pl.DataFrame, remnants: pl.DataFrame)
         held.drop("_file", "_row").hash_rows().is_in(records.drop("_file", "_row").hash_rows().implode())
     )
     return pl.concat([held.filter(~is_there), records])
+
+
+def _may_be_torn(records: pl.DataFrame, held: pl.DataFrame, remnants: pl.DataFrame) -> pl.Series:
+    """A cut may fall inside a number, so a held record counts in place of the last one before the cut."""
+    cuts = remnants.filter("is_cut", "ends_earlier").select("unit", time="last")
+    there = held.select(unit="_unit", time=TIME).join(cuts, ["unit", "time"], "semi").unique()
+    rows = records.select("_file", "_row", unit="_unit", time=TIME).join(
+        there.with_columns(is_held=True), ["unit", "time"], "left", maintain_order="left"
+    )
+    is_last = pl.col("_row") == pl.col("_row").max().over("unit", "_file")
+    return rows.select(pl.col("is_held").is_not_null() & is_last).to_series()

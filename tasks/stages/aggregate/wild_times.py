@@ -38,7 +38,8 @@ def left_behind(units: pl.DataFrame, source: pl.DataFrame, every: str) -> pl.Dat
     )
     step = bucket.diff().dt.total_seconds() / window_seconds(every)
     is_jump = step > step.filter(bucket <= newest).quantile(0.95, "higher") + 1.5
-    is_tail = pl.int_range(pl.len()) > pl.len() / 2
+    later = pl.len() - pl.int_range(pl.len())
+    is_tail = (later < pl.len() / 2) & (later < step)  # more buckets than the gap has are not a slip
     beyond = seen.filter(is_jump & is_tail & (bucket > newest))["bucket"].min()
     if beyond is not None:
         units = units.filter(
