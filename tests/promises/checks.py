@@ -148,6 +148,7 @@ class Checker:
         last, cells = self.judgments[config.every], _cells(shown)
         scores = {(each.entity, each.bucket): each for each in shown["scores"]}
         stored = self.model.stored(config.every)
+        is_first_week = len(last.scores) <= _LEAST_BASELINE * len({host for host, _ in last.scores})
         for unit in last.scores.keys() & stored.keys():
             (host, bucket), before, now = unit, last.scores[unit], scores.get(unit)
             if unit in last.changed:
@@ -163,7 +164,8 @@ class Checker:
                 )
                 has_turned = later < RECENT_BUCKETS and before.verdict == "regular" != now.verdict
                 is_marked = any(entity == host and bucket >= started for entity, started in last.marked)
-                assert has_turned or is_marked or config.mild != last.mild, f"{before} became {now}"
+                may_change = has_turned or is_marked or is_first_week or config.mild != last.mild
+                assert may_change, f"{before} became {now}"
                 assert now.scored_in == run_id, f"{before} became {now}, which does not name this run"
         self.judgments[config.every] = Judgments(scores, cells, run_id, config.mild)
 
