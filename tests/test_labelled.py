@@ -39,8 +39,11 @@ def test_taxi_holidays_and_the_hurricane_stand_out(shared, empty):
 
 def test_the_airline_that_left_its_nearest_destination(shared, empty):
     flags = ("--unit", "carrier", "--time", "date", "--every", "1d")
-    assert empty.cli("init", shared / "labelled/flights.parquet", *flags).status == 0
-    empty.run("stability.refits=0")
+    assert (
+        empty.cli("init", shared / "labelled/flights.parquet", *flags, "--set", "stability.refits=0").status
+        == 0
+    )
+    empty.run()
     assert "dest = BWI is gone" in empty.cli("explain", "WN / 2013-03-09").out
 
 

@@ -155,7 +155,7 @@ def scored_run(connection: duck.Connection, run_id: int | None) -> int:
     if run_id is None:
         latest = duck.scalar(connection, "SELECT max(run_id) FROM runs WHERE status = 'succeeded'")
         if latest is None:
-            raise InputError("no run has succeeded yet", "`ivflow runs` shows what went wrong")
+            raise InputError("no run has succeeded yet", "`ivflow runs` says why; a trial needs --run N")
         return int(latest)
     query = "SELECT 1 FROM _store.run_outputs WHERE run_id = ? AND stage = 'detect'"
     if not duck.scalar(connection, query, [run_id]):

@@ -45,7 +45,7 @@ def test_the_demo_leaves_a_users_config_alone(project):
 def test_the_fleet_demo_finds_each_planted_fault_with_its_cause(empty):
     FLEET.write(empty.folder, empty.config)
     fleet.metrics(date(2026, 1, 1)).write_parquet(empty.folder / FLEET.file)
-    empty.run("report.path=''")
+    empty.run()
     found = empty.rows(
         "SELECT entity, kind, top_variable, buckets, status, verdict FROM incidents ORDER BY 1"
     )

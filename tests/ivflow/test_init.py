@@ -11,9 +11,9 @@ from tests.support import readings
 
 
 def start(project, *arguments):
-    done = project.cli("init", *arguments)
+    done = project.cli("init", *arguments, "--set", "stability.refits=0")
     assert done.status == 0, done.err
-    assert project.run("stability.refits=0").status == "succeeded"
+    assert project.run().status == "succeeded"
     return done.err, tomllib.loads(project.config.read_text())
 
 
@@ -50,7 +50,7 @@ def test_the_entrecampos_workbooks_run_by_day_untouched(empty, shared):
         for line in empty.config.read_text().splitlines()
         if not re.search(r"Benzeno|avg\(|count\(", line)
     )
-    empty.configure("\n".join(kept)).run("stability.refits=0")
+    empty.configure("\n".join(kept)).run()
     counts = empty.rows(
         "SELECT n_variables = 8, count(*) FROM scores WHERE n_variables > 0 GROUP BY 1 ORDER BY 1"
     )
@@ -136,20 +136,20 @@ def small_excerpts(monkeypatch):
     """Sources of over 200 records count as large. Gives the number of records in each trial."""
     tried = []
 
-    def trial_run(request, sources, run=trial.trial_run):
+    def dry_run(request, sources, run=trial.dry_run):
         (file,) = sources.find(request.settings())
         tried.append((pl.read_csv if file.path.suffix == ".csv" else pl.read_parquet)(file.path).height)
         run(request, sources)
 
     monkeypatch.setattr(excerpt, "_MOST_RECORDS", 100)
-    monkeypatch.setattr(trial, "trial_run", trial_run)
+    monkeypatch.setattr(trial, "dry_run", dry_run)
     return tried
 
 
 def test_a_large_source_is_counted_whole_and_tried_in_part(empty, small_excerpts):
     empty.write(readings())
-    said, _ = start(empty, "data.csv")
-    assert "480 records in 40 units" in said
+    assert "480 records in 40 units" in empty.cli("init", "data.csv").err
+    assert empty.run().status == "succeeded"
     assert small_excerpts == [96]
 
 

@@ -9,6 +9,8 @@ import psutil
 import pytest
 from filelock import FileLock
 
+from _ivflow.tasks.store.folder import Folder
+from _ivflow.tasks.store.model import Run
 from tests.fleet import MONITORED, during, machines, scaled
 from tests.manual import follow, steps
 from tests.receiver import http_server, receiver
@@ -70,8 +72,7 @@ def test_configs_that_share_a_database_run_with_a_warning_but_not_under_all(done
 
 
 def test_status_tells_a_run_that_goes_on_from_one_that_was_killed(done):
-    run = {"run_id": 2, "started_at": "2030-01-01T00:00:00", "config": {}, "version": "1"}
-    done.write(json.dumps(run), "ivflow.duckdb.d/runs/2.json")
+    Folder.beside(done.database).note(Run(run_id=2, started_at="2030-01-01T00:00:00", config={}, version="1"))
     with FileLock(done.folder / "ivflow.duckdb.d/lock"):
         exit_status, lines = status(done)
     assert (exit_status, lines["ivflow.toml"]["status"]) == (0, "running")

@@ -13,9 +13,9 @@ from tests.support import CASES
 
 def started(project, name, *flags):
     (shutil.copytree if (CASES / name).is_dir() else shutil.copy)(CASES / name, project.folder / name)
-    done = project.cli("init", name, *flags)
+    done = project.cli("init", name, *flags, "--set", "stability.refits=0")
     assert done.status == 0, done.err
-    project.run("stability.refits=0")
+    project.run()
     return done.err
 
 

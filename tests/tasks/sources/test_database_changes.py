@@ -275,7 +275,7 @@ def test_an_equal_request_runs_no_query(database):
     wanted = Wanted(SINCE, database.scan())
     with Sources() as sources:
         first = sources.find(database.settings(), wanted)
-        database.execute("DELETE FROM t")
+        database.execute("DELETE FROM t WHERE i > 195")
         assert sources.find(database.settings(), replace(wanted, scan=wanted.scan.model_copy())) == first
         assert sources.find(database.settings(), replace(wanted, since=day(191))) != first
 
@@ -323,9 +323,9 @@ def test_a_misdated_row_stops_nothing(database, time):
 
 
 @only("duckdb")
-def test_there_may_be_no_recent_rows_and_a_backfill_may_have_no_end(database):
+def test_without_recent_rows_all_are_fetched_and_a_backfill_may_have_no_end(database):
     before = database.scan()
-    assert database.find(Wanted(day(900), before))[1].shape == (0, 5)
+    assert database.find(Wanted(day(900), before))[1].shape == (200, 5)
     assert database.find(Wanted(SINCE, before, also=(day(100), END)))[0].spans == ((day(100), END),)
 
 

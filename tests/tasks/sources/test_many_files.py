@@ -51,7 +51,7 @@ def as_bytes(frame, form):
 
 
 def ingested(project, store):
-    """Ingest's tables, notes and warnings, or its error; and the names of its parts of records."""
+    """Ingest's tables, notes and warnings, or its error; and the inodes of its parts of records."""
     settings, catalog = load_settings(project.config), Catalog(None, Folder(project.folder / store))
     catalog.folder.root.mkdir(exist_ok=True)
     catalog.folder.prepare()
@@ -67,10 +67,9 @@ def ingested(project, store):
     spans = (
         found["times"].group_by("entity", "bucket").agg(pl.min("first"), pl.max("last"), pl.sum("records"))
     )
-    parts = found.pop("parts")
-    assert parts["rows"].sum() == found["records"].height
+    assert found.pop("parts")["rows"].sum() == found["records"].height
     found |= {"times": spans.sort("entity", "bucket"), "notes": output.notes, "warnings": output.warnings}
-    return found, parts["name"].to_list()
+    return found, [path.stat().st_ino for path in catalog.folder.parts(output.fingerprint, "records")]
 
 
 def assert_as_if_each_were_read_alone(found, project, monkeypatch, store="alone"):

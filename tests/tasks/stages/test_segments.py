@@ -145,8 +145,8 @@ def test_other_columns_rerun_nothing_earlier_and_batches_change_nothing(empty, v
     assert set(empty.column("SELECT unit FROM segments")) == {newest} == {FAULT}
     assert "did not search its segments" in empty.cli("explain", SLOW).out
 
-    empty.write(plays(days=29), "data.parquet").run("store.keep_records=1")
-    done = empty.cli("segments", FAULT, "--run", 1)
+    empty.configure(CONFIG + "[store]\nkeep_records = 1").write(plays(days=29), "data.parquet").run()
+    done = empty.cli("segments", FAULT, "--run", 4)
     assert (done.status, "were pruned" in done.err, "brings them back" in done.err) == (2, True, True)
 
 
