@@ -205,7 +205,7 @@ def execute(
             observer.warn(f"{error.message}; checking the other files, and starting again without it")
             session.folder.find_damage()  # the same bytes are usually linked into other folders
             run = attempt(run, is_last=True)
-    if settings.alerts and request.is_alerting:
+    if settings.alerts and settings.alerts.destinations and request.is_alerting:
         deliver(settings, observer)
     if settings.report.path and run.status is RunStatus.SUCCEEDED:
         _report(settings, run, observer)

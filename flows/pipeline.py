@@ -35,6 +35,7 @@ from _ivflow.flows.request import Request
 from _ivflow.flows.server import warn_of_old_server
 from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.store.model import Run, StageRun
+from _ivflow.tasks.store.reader import open_reader
 from _ivflow.tasks.wording.findings import Findings, read_findings
 
 _RECORDING_TIMEOUT = 15.0
@@ -188,7 +189,8 @@ def _announce(caller: _Caller, project: str, database: Path, run: Run) -> None:
             caller.log.warn(f"run {run.run_id} is stored, but Prefect did not get its {what}: {cause(error)}")
 
     with attempt("outliers"):
-        found = caller.findings = read_findings(database, run.run_id, MOST_LISTED)
+        with open_reader(database) as connection:
+            found = caller.findings = read_findings(connection, run.run_id, MOST_LISTED)
         with attempt("event"):
             caller.event = emit_new_outliers(project, run, found)
         with attempt("artifact"):

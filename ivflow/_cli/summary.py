@@ -17,7 +17,13 @@ _MOST_SHOWN = 20
 
 def print_summary(settings: Settings, run: Run) -> dict[str, int]:
     """Returns the count for each condition of `--fail-on`."""
-    found = read_findings(settings.database_path, run.run_id, _MOST_SHOWN)
+    with open_reader(settings.database_path) as connection:
+        found = read_findings(connection, run.run_id, _MOST_SHOWN)
+        raised = f"FROM _store.alerts WHERE raised_in = {run.run_id}"
+        alerts = duck.scalar(connection, f"SELECT count(*) {raised} AND kind <> 'resolved'")
+        ends = duck.scalar(connection, f"SELECT count(*) {raised} AND kind = 'resolved'")
+        condition = f"ended IS NULL OR incident_id IN (SELECT incident_id {raised})"
+        incidents = read_incidents(connection, run.run_id, condition)
     outliers = found.extreme + found.mild
     if run.status is RunStatus.PARTIAL:
         taken = {each.stage for each in run.stages}
@@ -25,15 +31,8 @@ def print_summary(settings: Settings, run: Run) -> dict[str, int]:
         say(f"Run {run.run_id} is partial: it left out {', '.join(left)}. Only the `history` views show it.")
     if run.status is RunStatus.TRIAL:
         say(f"Run {run.run_id} is a trial, as it has --set. Only `history`, `diff` and `--run` show it.")
-    counts = {"outliers": outliers, "new-outliers": found.new, "extreme": found.extreme, "alerts": 0}
+    counts = {"outliers": outliers, "new-outliers": found.new, "extreme": found.extreme, "alerts": alerts}
     monitored = any(each.stage == "monitor" and each.status is StageStatus.RAN for each in run.stages)
-    if monitored:
-        with open_reader(settings.database_path) as connection:
-            raised = f"FROM _store.alerts WHERE raised_in = {run.run_id}"
-            counts["alerts"] = duck.scalar(connection, f"SELECT count(*) {raised} AND kind <> 'resolved'")
-            ends = duck.scalar(connection, f"SELECT count(*) {raised} AND kind = 'resolved'")
-            condition = f"ended IS NULL OR incident_id IN (SELECT incident_id {raised})"
-            incidents = read_incidents(connection, run.run_id, condition)
     if monitored and settings.source.time:
         news = counted(counts["alerts"], "new alert") + (f" and {ends:,} resolved" if ends else "")
         still_open = sum(each.status == "open" for each in incidents)

@@ -13,7 +13,7 @@ from ivcore._models.choice import choose
 from ivcore._models.interface import Flat, Refits
 
 _FEWEST_REFITS, _MOST_REFITS = 3, 100
-_NEAR_CUTOFF = 0.75  # as a share of it
+_NEAR_CUTOFF = 0.9  # as a share of it; in the labelled data, no refit flags a unit below 0.96
 
 
 def default_refits(n_units: int, *, has_near: bool) -> int:

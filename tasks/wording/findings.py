@@ -1,10 +1,9 @@
 """A run's outliers in brief, for the terminal and for Prefect."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
+from _ivflow import duck
 from _ivflow.tasks.store import ledger
-from _ivflow.tasks.store.reader import open_reader
 from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS, amount
 
 
@@ -29,27 +28,26 @@ class Findings:
     """The farthest of those that are new since the previous successful run."""
 
 
-def read_findings(database: Path, run_id: int, most: int) -> Findings:
-    with open_reader(database) as connection:
-        counts = dict(
-            connection.sql(
-                f"SELECT verdict, count(*) FROM {ledger.rows_of('verdicts', run_id)} GROUP BY 1 UNION ALL"
-                f" SELECT 'new', count(*) FROM history.changes WHERE run_id = {run_id} AND change = 'new'"
-            ).fetchall()
-        )
-        rows = connection.sql(
-            "SELECT unit, o.verdict, distance2, change FROM history.outliers o"
-            " LEFT JOIN (FROM history.changes WHERE change <> 'gone') USING (run_id, unit)"
-            f" WHERE run_id = {run_id}"
-            " QUALIFY row_number() OVER (PARTITION BY change = 'new' ORDER BY distance2 DESC, rank)"
-            f" <= {most} ORDER BY distance2 DESC, rank"
+def read_findings(connection: duck.Connection, run_id: int, most: int) -> Findings:
+    counts = dict(
+        connection.sql(
+            f"SELECT verdict, count(*) FROM {ledger.rows_of('verdicts', run_id)} GROUP BY 1 UNION ALL"
+            f" SELECT 'new', count(*) FROM history.changes WHERE run_id = {run_id} AND change = 'new'"
         ).fetchall()
-        values = connection.execute(
-            f"SELECT unit, variable, value FROM history.shapley WHERE run_id = {run_id} AND"
-            f" rank <= {MOST_DRIVERS}"
-            " AND unit IN (SELECT unnest(?::VARCHAR[])) ORDER BY rank",
-            [[row[0] for row in rows]],
-        ).fetchall()
+    )
+    rows = connection.sql(
+        "SELECT unit, o.verdict, distance2, change FROM history.outliers o"
+        " LEFT JOIN (FROM history.changes WHERE change <> 'gone') USING (run_id, unit)"
+        f" WHERE run_id = {run_id}"
+        " QUALIFY row_number() OVER (PARTITION BY change = 'new' ORDER BY distance2 DESC, rank)"
+        f" <= {most} ORDER BY distance2 DESC, rank"
+    ).fetchall()
+    values = connection.execute(
+        f"SELECT unit, variable, value FROM history.shapley WHERE run_id = {run_id} AND"
+        f" rank <= {MOST_DRIVERS}"
+        " AND unit IN (SELECT unnest(?::VARCHAR[])) ORDER BY rank",
+        [[row[0] for row in rows]],
+    ).fetchall()
     outliers = []
     for unit, verdict, distance2, change in rows:
         own = [(variable, value) for each, variable, value in values if each == unit]

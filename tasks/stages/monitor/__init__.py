@@ -47,7 +47,8 @@ def run(context: Context) -> Result:
 
     # Group it into incidents, which continue those of earlier runs.
     if window:
-        course = group.Course(find.lingering(context, units), find.level_changes(context), context.marks)
+        affected = units.filter(pl.col("entity").is_in([each.entity for each in (*anomalies, *earlier)]))
+        course = group.Course(find.lingering(context, affected), find.level_changes(context), context.marks)
         groups = group.by_adjacent_buckets(anomalies, earlier, units, window, str(bucketing), course)
     else:
         groups = group.by_entity(anomalies, earlier, this_run, keep_open=bool(staleness))

@@ -136,8 +136,8 @@ def _scored_in(context: Context, units: pl.Series) -> dict[str, int]:
 
 def lingering(context: Context, units: pl.DataFrame) -> pl.Series:
     """The units that are not flagged, but are nearer to the cutoff than to their entity's median distance."""
-    scores = context.judged("distances", "unit", "distance2").join(
-        context.judged("verdicts", "unit", "verdict"), "unit"
+    scores = context.judged("distances", "unit", "distance2", units=units["unit"]).join(
+        context.judged("verdicts", "unit", "verdict", units=units["unit"]), "unit"
     )
     distance, cutoff = pl.col("distance2").sqrt(), context.results.thresholds().mild
     is_near = distance > (distance.median().over("entity") + cutoff.other**0.5) / 2

@@ -4,6 +4,7 @@ import polars as pl
 import pytest
 
 from _ivflow.schemas.notes import SourceNotes
+from _ivflow.tasks.store.reader import open_reader
 from _ivflow.tasks.store.results import Results
 from _ivflow.tasks.store.session import open_catalog
 from _ivflow.tasks.store.units import unit_table
@@ -101,9 +102,9 @@ def test_a_week_is_not_the_day_with_the_same_label(empty):
     outliers = empty.column("SELECT unit FROM outliers ORDER BY unit")
     assert "s00 / 2024-03-04" in outliers
     empty.run("source.every=1w")
-    assert [(each.unit, each.change) for each in read_findings(empty.database, 2, 1).first_new] == [
-        ("s00 / 2024-03-04", "new")
-    ]
+    with open_reader(empty.database) as connection:
+        first_new = read_findings(connection, 2, 1).first_new
+    assert [(each.unit, each.change) for each in first_new] == [("s00 / 2024-03-04", "new")]
     assert empty.rows("SELECT change, unit FROM changes") == [
         (change, unit) for change in ("gone", "new") for unit in outliers
     ]
