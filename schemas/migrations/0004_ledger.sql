@@ -36,7 +36,7 @@ CREATE TABLE _store.ledger (
     from_run INTEGER NOT NULL, until_run INTEGER NOT NULL
 );
 -- A row for each use of `ivflow forget`.
-CREATE TABLE _store.forgotten (forgotten_at TIMESTAMP NOT NULL, units BIGINT NOT NULL);
+CREATE TABLE _store.forgotten (forgotten_at TIMESTAMP NOT NULL, units VARCHAR[] NOT NULL);
 -- The last scan of a database source, as JSON.
 CREATE TABLE _store.scan (scan VARCHAR NOT NULL);
 

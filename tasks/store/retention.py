@@ -43,7 +43,7 @@ def forget(catalog: Catalog, units: list[str], output_ids: list[int]) -> None:
     catalog.rows(f"CREATE TEMP TABLE unwanted AS {pairs}", units, output_ids)
     ledger.remove_entries(catalog.connection, "(unit, aggregate_id) IN (FROM unwanted)")
     catalog.rows("DELETE FROM _store.changes WHERE unit IN (SELECT unit FROM unwanted)")
-    catalog.rows("INSERT INTO _store.forgotten VALUES (?, ?)", utc_now(), len(set(units)))
+    catalog.rows("INSERT INTO _store.forgotten VALUES (?, ?)", utc_now(), sorted(set(units)))
     _remove_unused_outputs(catalog.connection)
 
 

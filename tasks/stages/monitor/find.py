@@ -67,9 +67,11 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
         hint = suggest(name, results.variables, "variables")
         raise InputError(f'alerts.variables.{name}: there is no variable "{name}"', hint)
 
+    forgotten = [unit for (unit,) in context.catalog.rows("SELECT unnest(units) FROM _store.forgotten")]
+    silent = units.filter(SILENT, ~pl.col("unit").is_in(forgotten))
     found = [
         Anomaly(unit, entity, bucket, "silent", reasons={"silent": "no values where it usually has some"})
-        for unit, entity, bucket in units.filter(SILENT).select("unit", "entity", "bucket").rows()
+        for unit, entity, bucket in silent.select("unit", "entity", "bucket").rows()
     ]
     flagged = context.judged("explanations", "unit", "verdict").join(units, "unit")
     scored_in = _scored_in(context, flagged["unit"])

@@ -202,5 +202,12 @@ def test_forget_removes_buckets_from_every_run_and_those_of_the_source_come_back
     assert monitor.value("SELECT count(*) FROM history.outliers") == 0
     monitor.run()
     assert_intervals(monitor, between(0, 31).filter(~during("web-1", 8, 12)))
-    assert monitor.rows("FROM incidents WHERE kind = 'outlier'") == []
+    assert monitor.rows("FROM incidents") == []
     assert "No stored bucket matches" in monitor.cli("forget", "--entity", "web-9").out
+
+
+def test_a_forgotten_bucket_is_not_told_as_silent_but_a_later_silence_is(monitor):
+    holding(monitor, 30, 31).run()
+    monitor.cli("forget", "--entity", "web-0", "--from", day(29).date(), "--to", day(29).date())
+    holding(monitor, 31, 34, RECORDS.filter(~during("web-0", 32))).run()
+    assert monitor.rows("SELECT entity, bucket FROM alerts WHERE kind = 'silent'") == [("web-0", day(32))]
