@@ -12,7 +12,7 @@ from _ivflow.config.loading import load_settings
 from _ivflow.flows.alerting import delivery
 from _ivflow.flows.alerting.failures import send_failure_alert
 from _ivflow.flows.observer import Observer
-from _ivflow.tasks.store import journal
+from _ivflow.tasks.store import journal, replacing
 from _ivflow.tasks.store.alert_details import Details, IncidentDetails
 from _ivflow.tasks.store.alert_history import AlertHistory, Incident
 from _ivflow.tasks.store.folder import Folder
@@ -240,3 +240,12 @@ def test_a_url_in_place_of_a_name_is_refused_and_not_quoted(empty, key, value):
     with pytest.raises(InputError, match=key) as refusal:
         load_settings(empty.config)
     assert SECRET not in str(refusal.value)
+
+
+def test_a_night_that_sends_an_alert_copies_the_database_just_once_more(empty, hook, monkeypatch):
+    records = scaled(machines(31), during("web-0", 30), 3)
+    empty.write(records.filter(pl.col("time") < day(30))).run()
+    copied, copy = [], replacing.copy
+    monkeypatch.setattr(replacing, "copy", lambda *paths, **how: copied.append(paths) or copy(*paths, **how))
+    empty.write(records).run()
+    assert (len(copied), empty.column("SELECT delivered FROM alerts")) == (2, [True])
