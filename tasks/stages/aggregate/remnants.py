@@ -64,7 +64,7 @@ def _is_in_lost_start(now: NDArray[np.int32], before: NDArray[np.int32]) -> NDAr
     kept = np.minimum(now, before)
     present, left, had = (each.cumsum(axis=1) - each for each in (now, kept, before))
     is_edge = (kept > 0) & (present <= _FEW_RECORDS) & (left < _FEW_SHARE * had)
-    return is_edge[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
+    return np.asarray(is_edge[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
 
 
 def slots_with_gaps(rows: pl.DataFrame, remnants: pl.DataFrame) -> pl.DataFrame:

@@ -47,7 +47,8 @@ def run(context: Context) -> Result:
 
     # Group it into incidents, which continue those of earlier runs.
     if window:
-        affected = units.filter(pl.col("entity").is_in([each.entity for each in (*anomalies, *earlier)]))
+        entities = [each.entity for each in anomalies] + [each.entity for each in earlier]
+        affected = units.filter(pl.col("entity").is_in(entities))
         course = group.Course(find.lingering(context, affected), find.level_changes(context), context.marks)
         groups = group.by_adjacent_buckets(anomalies, earlier, units, window, str(bucketing), course)
     else:
