@@ -91,6 +91,16 @@ def test_an_edit_is_undone_although_a_column_was_renamed_since(fleet):
     assert stored(fleet.configure(config.format("heat")), 2, "temp") == before
 
 
+def test_another_bucket_size_reads_a_column_under_its_earlier_name_too(fleet):
+    config = MONITORED + '[variables]\ncpu = "cpu"\ntemp = "{}"\n'
+    stored(fleet.configure(config.format("temp")), 2)
+    fleet.write(record(hour(DAYS - 1, 4)).rename({"temp": "heat"}), "new.csv")
+    stored(fleet.configure(config.format("heat")), 2)
+    own = RECORDS.filter(TIME.is_between(day(4), day(6), closed="left"), host="web-0")["temp"]
+    fleet.configure(config.format("heat").replace("1d", "2d"))
+    assert stored(fleet, 4, "temp") == [(16, own.min(), own.max())]
+
+
 def test_forget_spares_the_days_outside_its_range_while_buckets_are_weeks(fleet):
     before = stored(fleet, 5)
     fleet.write(RECORDS.filter(day(7) <= TIME)).configure(MONITORED.replace("1d", "1w"))

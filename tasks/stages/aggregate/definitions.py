@@ -26,7 +26,7 @@ def with_tags(
         _definition(base.config, name, meaning): before.tag(name)
         for name, meaning in before.definitions.variables.items()
     }
-    tags, renamed = {}, dict(before.renamed)
+    tags, renamed = {}, before.renamed | notes.renamed
     for variable in variables:
         name = variable.name
         key = _definition(config, name, notes.definitions.variables[name])

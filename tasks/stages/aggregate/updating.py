@@ -19,6 +19,7 @@ from _ivflow.tasks.stages.aggregate.stored import DETAILS, Stored, differing, is
 from _ivflow.tasks.stages.aggregate.touched import work_out
 from _ivflow.tasks.stages.aggregate.units import with_completeness
 from _ivflow.tasks.stages.aggregate.wild_times import left_behind
+from _ivflow.tasks.store.bases import latest_base
 from _ivflow.tasks.store.model import last_records
 from _ivflow.tasks.store.results import SCORED, SILENT
 from _ivflow.tasks.store.units import within
@@ -34,8 +35,10 @@ def update(measuring: Measuring, records: Records) -> tuple[pl.DataFrame, Aggreg
     known = before
     if not is_same_source(context, notes, source, before):
         stored, known = Stored(context, None), before.clear()
-    elif context.base:
-        notes = with_tags(context, notes, measuring.variables, records, context.base.run)
+    elif last := latest_base(context.catalog):
+        notes = notes.model_copy(update={"renamed": last.notes.renamed})  # whatever that run's buckets were
+        if context.base:
+            notes = with_tags(context, notes, measuring.variables, records, context.base.run)
     # So that a unit is worked out again after its variables change, whenever its records are next there.
     recipe = int(fingerprint([context.definition[0], notes.all_tags, notes.record_id])[:15], 16)
     source = source.with_columns(pl.col("digest") ^ recipe)
