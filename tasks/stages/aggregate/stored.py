@@ -10,7 +10,7 @@ from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import AggregateNotes
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.store import ledger
-from _ivflow.tasks.store.bases import latest_base
+from _ivflow.tasks.store.bases import StoredRun
 
 DETAILS = ("slots", "head", "tail")
 """The columns of `units` that are needed only for the few whose records change."""
@@ -38,11 +38,9 @@ class Stored:
 
 
 def is_same_source(
-    context: Context, notes: AggregateNotes, source: pl.DataFrame, stored: pl.DataFrame
+    context: Context, last: StoredRun, notes: AggregateNotes, source: pl.DataFrame, stored: pl.DataFrame
 ) -> bool:
     """Whether to build on the `stored` units. Mixing in an unrelated source would spoil both histories."""
-    if not (last := latest_base(context.catalog)):
-        return True
     now, then = context.settings.source.model_dump(mode="json"), last.config["source"]
     has_entity = bool(stored["entity"].is_in(source["entity"].unique().implode()).any())
     has_other_entities = then["unit"] == now["unit"] and stored.height > 0 and not has_entity

@@ -32,10 +32,10 @@ def update(measuring: Measuring, records: Records) -> tuple[pl.DataFrame, Aggreg
     context, notes = measuring.context, measuring.notes
     stored = Stored(context, context.base.run.run_id if context.base else None)
     source, before = _source_units(context), _ended(context, stored.units())
-    known = before
-    if not is_same_source(context, notes, source, before):
+    known, last = before, latest_base(context.catalog)
+    if last and not is_same_source(context, last, notes, source, before):
         stored, known = Stored(context, None), before.clear()
-    elif last := latest_base(context.catalog):
+    elif last:
         notes = notes.model_copy(update={"renamed": last.notes.renamed})  # whatever that run's buckets were
         if context.base:
             notes = with_tags(context, notes, measuring.variables, records, context.base.run)
