@@ -19,7 +19,7 @@ from _ivflow.tasks.stages.segments.search import Answers, answer
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.folder import Folder
-from _ivflow.tasks.store.model import Output
+from _ivflow.tasks.store.model import Output, last_records
 from _ivflow.tasks.store.reader import open_reader
 from _ivflow.tasks.store.results import ShownResults
 from _ivflow.tasks.store.upgrade import folder_of
@@ -120,8 +120,7 @@ def _find(
 
 
 def _require_records(catalog: Catalog, run_id: int, outputs: dict[str, Output]) -> None:
-    last = [output for output in outputs.values() if "records" in output.tables][-1]
-    if not catalog.output(last.fingerprint):
+    if not catalog.output(last_records(outputs).fingerprint):
         raise InputError(
             f"the records of run {run_id} were pruned, or are missing from {catalog.folder.root}",
             "`ivflow run` on the same source and config brings them back;"
