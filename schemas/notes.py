@@ -121,6 +121,8 @@ class DetectNotes(Notes):
     """The fields of `ivcore.Farness`."""
     method: int = 0
     """The version of the monitoring method in the release that made it."""
+    is_pooled: bool = False
+    """Whether all entities shared one baseline, as they do until one has enough units for its own."""
 
 
 class StabilityNotes(Notes):

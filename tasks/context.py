@@ -111,11 +111,10 @@ class Context:
 
     @cached_property
     def standing(self) -> pl.DataFrame:
-        """The base's judgments of the units that have not changed: `scored_in`, `verdict` and `method`."""
+        """The base's judgments of the units that have not changed, as `ledger.judgments` gives them."""
         if not self.base:
-            return pl.DataFrame(
-                schema={"unit": str, "scored_in": pl.Int32, "verdict": str, "method": pl.Int32}
-            )
+            types = {"scored_in": pl.Int32, "verdict": str, "method": pl.Int32, "is_pooled": bool}
+            return pl.DataFrame(schema={"unit": str, **types})
         judged = ledger.judgments(self.catalog, self.base.run.run_id, self.results.units()["unit"])
         if self.base.run.outputs["aggregate"] == self.inputs["aggregate"]:
             return judged

@@ -34,13 +34,14 @@ def run(context: Context) -> Result:
     }
     context.draft.write("verdicts", table := pl.DataFrame(verdicts))
     _suggest_holidays(context, table)
+    is_pooled = "baseline" in context.inputs and not context.inputs["baseline"].noted(BaselineNotes).by
     if context.layout.time:
-        context.draft.write("scored", table := _needing_a_score(context, table))
-    notes = DetectNotes(farness=asdict(found.farness), method=MONITORING_METHOD)
+        context.draft.write("scored", table := _needing_a_score(context, table, is_pooled))
+    notes = DetectNotes(farness=asdict(found.farness), method=MONITORING_METHOD, is_pooled=is_pooled)
     return Result(distances.height, table.height, notes)
 
 
-def _needing_a_score(context: Context, verdicts: pl.DataFrame) -> pl.DataFrame:
+def _needing_a_score(context: Context, verdicts: pl.DataFrame, is_pooled: bool) -> pl.DataFrame:
     """A judgment stands, unless the run is asked for a new one. A recent regular unit may yet be flagged."""
     units = verdicts.join(context.results.units(), "unit").join(
         context.standing, "unit", "left", suffix="_before"
@@ -49,19 +50,11 @@ def _needing_a_score(context: Context, verdicts: pl.DataFrame) -> pl.DataFrame:
     has_turned = (pl.col("verdict") != "regular") & (pl.col("verdict_before") == "regular")
     # An upgrade by itself sends no alert.
     is_due = is_recent & has_turned & (pl.col("method") == MONITORING_METHOD)
-    is_due |= pl.col("scored_in").is_null() | context.is_asked | _has_own_baselines_now(context)
+    is_due |= pl.col("scored_in").is_null() | context.is_asked
+    is_due |= pl.col("is_pooled") & (not is_pooled)  # its entity now has a baseline of its own
     if context.with_older:  # the others are judged by a model that knows only their own time
         is_due &= ~within(units, context.results.table("scopes"), "learnt_from")
     return units.filter(is_due).select("unit")
-
-
-def _has_own_baselines_now(context: Context) -> bool:
-    """The first few buckets are judged by one baseline for all entities, for want of better."""
-    last = context.base.scored.outputs if context.base and context.base.scored else {}
-    baselines = [
-        each["baseline"].noted(BaselineNotes).by for each in (last, context.inputs) if "baseline" in each
-    ]
-    return [bool(by) for by in baselines] == [False, True]
 
 
 def _suggest_holidays(context: Context, verdicts: pl.DataFrame) -> None:

@@ -101,6 +101,26 @@ def test_another_bucket_size_reads_a_column_under_its_earlier_name_too(fleet):
     assert stored(fleet, 4, "temp") == [(16, own.min(), own.max())]
 
 
+def test_a_judgment_stands_after_some_runs_with_one_baseline_for_all(empty):
+    empty.configure(MONITORED).write(RECORDS).run()
+    empty.write(RECORDS.filter(day(DAYS - 5) <= TIME))
+    empty.configure(MONITORED + "[aggregate]\ntrim = [0.2, 0.8]").run()
+    assert any("all units share one" in message for (message,) in empty.rows("SELECT message FROM warnings"))
+    empty.configure(MONITORED).run()
+    assert empty.rows(f"SELECT DISTINCT scored_in FROM scores WHERE bucket < '{day(DAYS - 5)}'") == [(1,)]
+
+
+def test_other_hashes_of_records_lose_and_rescore_nothing(empty, monkeypatch):
+    """Polars may hash differently in its next version."""
+    query = "SELECT unit, n_records, scored_in FROM units LEFT JOIN scores USING (unit) ORDER BY unit"
+    empty.configure(MONITORED).write(RECORDS).run()
+    before, hash_rows = empty.rows(query), pl.DataFrame.hash_rows
+    monkeypatch.setattr(pl.DataFrame, "hash_rows", lambda frame: hash_rows(frame, seed=1))
+    empty.write(RECORDS.filter(hour(2, 12) <= TIME)).run()
+    assert empty.rows(query) == before
+    assert not empty.rows("FROM dropped")
+
+
 def test_forget_spares_the_days_outside_its_range_while_buckets_are_weeks(fleet):
     before = stored(fleet, 5)
     fleet.write(RECORDS.filter(day(7) <= TIME)).configure(MONITORED.replace("1d", "1w"))

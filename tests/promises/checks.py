@@ -44,7 +44,7 @@ class Checker:
     def __init__(self):
         self.model, self.attempts, self.views, self.last_run = Model(), [], None, 0
         self.judgments = defaultdict(Judgments)
-        self.dropped, self.forgotten = set(), set()
+        self.dropped, self.forgotten, self.pooled_runs = set(), set(), set()
         self.shown_run = None
 
     def note_mark(self, host, started):
@@ -89,6 +89,8 @@ class Checker:
             if len(_contents(states) | _contents(before.get(unit, [Bucket()]))) > 1
         }
         if run.status == "succeeded":
+            if any("all units share one" in each for each in views.warnings):
+                self.pooled_runs.add(run.run_id)
             self._check_late_records(history)
             self._check_meanings(history, views.warnings, config)
             alerts = [each for each in views.alerts if each.run_id == run.run_id]
@@ -148,7 +150,6 @@ class Checker:
         last, cells = self.judgments[config.every], _cells(shown)
         scores = {(each.entity, each.bucket): each for each in shown["scores"]}
         stored = self.model.stored(config.every)
-        is_first_week = len(last.scores) <= _LEAST_BASELINE * len({host for host, _ in last.scores})
         for unit in last.scores.keys() & stored.keys():
             (host, bucket), before, now = unit, last.scores[unit], scores.get(unit)
             if unit in last.changed:
@@ -164,7 +165,8 @@ class Checker:
                 )
                 has_turned = later < RECENT_BUCKETS and before.verdict == "regular" != now.verdict
                 is_marked = any(entity == host and bucket >= started for entity, started in last.marked)
-                may_change = has_turned or is_marked or is_first_week or config.mild != last.mild
+                was_pooled = before.scored_in in self.pooled_runs
+                may_change = has_turned or is_marked or was_pooled or config.mild != last.mild
                 assert may_change, f"{before} became {now}"
                 assert now.scored_in == run_id, f"{before} became {now}, which does not name this run"
         self.judgments[config.every] = Judgments(scores, cells, run_id, config.mild)
