@@ -13,7 +13,7 @@ from uuid import uuid4
 
 import duckdb
 
-from _ivflow import checksums, limits
+from _ivflow import checksums
 
 if TYPE_CHECKING:
     import polars as pl
@@ -36,8 +36,6 @@ def connect(**options: Any) -> Connection:
         "preserve_insertion_order": True,  # stored tables are read back in the order they were written
         "temp_directory": str(Path(gettempdir(), f"ivflow-{uuid4().hex}")),  # made only if a query spills
     }
-    if limits.address_space():  # DuckDB does not see this limit
-        defaults |= {"threads": limits.cores(), "memory_limit": f"{limits.memory() // 2}B"}
     connection = duckdb.connect(":memory:", config=defaults | options)
     with suppress(duckdb.InvalidInputException):  # a notebook without ipywidgets, which has no bar anyway
         connection.execute("SET enable_progress_bar = false")
@@ -70,11 +68,9 @@ def text(value: object) -> str:
 
 
 def reachable(path: Path) -> Path:
-    """A path to the same file without a backslash, which DuckDB would take for a slash."""
-    if "\\" not in str(path):
-        return path
-    odd = next(each for each in (path, *path.parents) if "\\" in each.name)
-    return Path(_link_to(odd.absolute()).name, "link", path.relative_to(odd))
+    """A path to the same file without `\\` or `?`, which DuckDB takes for a slash and for a URL's query."""
+    odd = next((each for each in (path, *path.parents) if {"\\", "?"} & set(each.name)), None)
+    return Path(_link_to(odd.absolute()).name, "link", path.relative_to(odd)) if odd else path
 
 
 @cache

@@ -1,6 +1,6 @@
 """The version of the monitoring method."""
 
-MONITORING_METHOD = 3
+MONITORING_METHOD = 4
 """Raise this in a release whose monitoring method scores the same records differently.
 
 The stage `baseline`, `fit` with shrinkage, and `detect` under the rule "alert" are then computed again. The

@@ -37,7 +37,7 @@ class Alerts(Section):
     at_least: Literal["mild", "extreme"] = "mild"
     fresh_within: Duration | None = None
     variables: dict[str, VariableRule] = {}
-    resolved: bool = False
+    resolved: bool = True
     link: str | None = None
     webhook_env: Names = []
     alertmanager_env: Names = []

@@ -1,6 +1,5 @@
 """From a TOML file and `--set` overrides to validated settings, or an error that names the key."""
 
-import codecs
 import re
 import sys
 import tomllib
@@ -13,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from _ivflow.config.alerts import DESTINATION_KEYS
+from _ivflow.config.encodings import marked_encoding
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError, suggest
 
@@ -48,7 +48,7 @@ def validate(document: dict[str, Any], path: Path, origin: str | None = None) ->
     if document.get("assign") == {}:
         del document["assign"]
     try:
-        settings = Settings.model_validate(document)
+        settings = Settings.model_validate(_monitoring(document))
     except ValidationError as error:
         # A misspelt key also makes the right one missing; the misspelling is the cause.
         first = min(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
@@ -59,11 +59,20 @@ def validate(document: dict[str, Any], path: Path, origin: str | None = None) ->
     return settings
 
 
+def _monitoring(document: dict[str, Any]) -> dict[str, Any]:
+    """A time column brings the monitoring model, unless another rule is named."""
+    source, fit, detect = (document.get(name, {}) for name in ("source", "fit", "detect"))
+    are_sections = all(isinstance(each, dict) for each in (source, fit, detect))
+    if are_sections and source.get("time") and detect.get("rule", "alert") == "alert":
+        model = {"fit": {"shrinkage": "auto"} | fit, "detect": {"rule": "alert"} | detect}
+        document = {"baseline": {}} | document | model
+    return document | {"baseline": None} if document.get("baseline") is False else document
+
+
 def read_document(path: Path) -> dict[str, Any]:
     try:
         content = path.read_bytes()
-        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = content.decode("utf-16" if wide else "utf-8-sig")
+        text = content.decode(marked_encoding(content) or "utf-8")
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except FileNotFoundError:
         raise InputError(

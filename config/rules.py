@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from _ivflow.config.section import Section
-from ivcore.rules import RULES
+from ivcore.rules import RULES, default_reweighting
 
 Level = Annotated[float, Field(gt=0)]
 if TYPE_CHECKING:
@@ -45,6 +45,8 @@ class Fit(Section):
     @model_validator(mode="before")
     @classmethod
     def _defaults(cls, values: Any) -> Any:
+        if isinstance(values, dict):
+            values = {"reweight": default_reweighting(values.get("level"), values.get("shrinkage"))} | values
         return _with_defaults(values, "reweight", level="reweighting")
 
     @model_validator(mode="after")

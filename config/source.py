@@ -83,12 +83,10 @@ class Source(Section):
     text: Names = []
     numbers: Names = []
     counters: Names = []
-    trim_labels: bool = False
 
     # How they were saved. What is not set is worked out for each file.
     sheet: str | Annotated[int, Field(ge=1)] | None = None
     member: str | None = None
-    folders: bool | None = None
     time_columns: bool = False
     encoding: str | None = None
     delimiter: Annotated[str, Field(pattern=r"^[\t -!#-~]$")] | None = None
@@ -104,6 +102,10 @@ class Source(Section):
     units: dict[str, str] = {}
     max_bad_share: Annotated[float, Field(ge=0, lt=1)] = 0.01
     on_bad_file: Literal["stop", "skip"] = "stop"
+
+    # These have no effect. Configs that `init` once wrote have them.
+    trim_labels: bool = False
+    folders: bool | None = None
 
     @field_validator("database")
     @classmethod

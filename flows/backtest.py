@@ -84,7 +84,7 @@ def backtest(
             run_id = catalog.scalar("SELECT coalesce(max(run_id), 0) + 1 FROM _store.runs")
             try:
                 for each in steps:
-                    carry_out(each, RunInfo(run_id, time, True, read_history(catalog)))
+                    carry_out(each, RunInfo(settings.name, run_id, time, True, read_history(catalog)))
             except InputError as error:  # such as too few units so far
                 yield Night(time, error=error.message)
                 continue

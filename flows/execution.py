@@ -74,6 +74,7 @@ class _Execution:
             reader = next(stage for stage in STAGES if stage.reads_sources)
             self.run.stages.append(StageRun(stage=reader.name, status=StageStatus.FAILED))
             raise
+        self.session.follow(each.original for each in self.sources)
         sources.remember(self.settings)
         steps = make_plan(self.request, self.settings, self.sources, self.session.catalog)
         self.run.base_run = steps[0].base.run.run_id if steps[0].base else None
@@ -129,10 +130,8 @@ class _Execution:
         if step.stage.reads_sources and self.request.forces(step.stage.name):
             catalog.folder.forget_sources()
         if step.stage.every_run:
-            now = self.settings.source.now()
-            run_info = RunInfo(
-                self.run.run_id, now, self.request.is_alerting, read_history(catalog), self.run.older
-            )
+            name, now, history = self.settings.name, self.settings.source.now(), read_history(catalog)
+            run_info = RunInfo(name, self.run.run_id, now, self.request.is_alerting, history, self.run.older)
         outputs = self.outputs | self.run.older if step.with_older else self.outputs
         return compute(step, self.settings, self.sources, outputs, catalog, self.engine, warnings, run_info)
 
@@ -169,7 +168,6 @@ def execute(
     with open_session(settings.database_path, settings.store.wait, observer.notice) as session:
         if publish:
             session.catch_up(settings)
-            session.start_draft()
         run = Run(
             run_id=session.next_run_id(),
             started_at=utc_now(),

@@ -129,7 +129,7 @@ STAGES = (
         reads=(),
         keys=_ingest,
         tables=("records", "dropped", "rejects", "sources", "times", "parts"),
-        version=2,
+        version=3,
         rows="record",
     ),
     Stage(
@@ -156,7 +156,7 @@ STAGES = (
             *("units", "intervals", "variables", "latent_counts"),
             *("renewed", "removed", "scopes", "held", "dropped"),
         ),
-        version=2,
+        version=3,
     ),
     Stage(
         "latent",

@@ -66,7 +66,7 @@ def prefect_api(
     else:
         kind = "local Prefect server" if full else "temporary Prefect server (--direct runs without one)"
         notice(f"starting a {kind}")
-        with _own_server(full, preload):
+        with _own_server(full, preload, notice):
             yield True
 
 
@@ -108,13 +108,15 @@ def _release(text: str) -> list[int]:
 
 
 @contextmanager
-def _own_server(full: bool, preload: Sequence[str]) -> Iterator[None]:
+def _own_server(full: bool, preload: Sequence[str], notice: Callable[[str], None]) -> Iterator[None]:
     """Run `prefect server start`, and point Prefect's settings at it."""
     settings = get_current_settings()
     folder = settings.home.absolute() / "ivflow"
     folder.mkdir(parents=True, exist_ok=True)
-    # Any user of this machine can reach loopback. The user chooses `serve`'s password, as its UI asks for it.
-    password = PREFECT_SERVER_API_AUTH_STRING.value() if full else f"ivflow:{secrets.token_urlsafe()}"
+    folder.chmod(0o700)  # the server's database lists outliers
+    password = f"ivflow:{secrets.token_urlsafe()}"  # any user of this machine can reach loopback
+    if full:
+        password = PREFECT_SERVER_API_AUTH_STRING.value() or _kept(password, folder / "password", notice)
     name = f"ivflow-{secrets.token_hex()}"
     with ExitStack() as stack:
         log = stack.enter_context(tempfile.TemporaryFile("w+", errors="replace"))
@@ -125,7 +127,7 @@ def _own_server(full: bool, preload: Sequence[str]) -> Iterator[None]:
         with FileLock(folder / "starting.lock"):  # two servers must not migrate the database at once
             port = _free_port(settings.server.api.port if full else 0)
             address = f"http://127.0.0.1:{port}"
-            ours: dict[Any, str | None] = {
+            ours: dict[Any, str] = {
                 PREFECT_API_URL: f"{address}/api",
                 PREFECT_API_AUTH_STRING: password,
                 PREFECT_SERVER_API_AUTH_STRING: password,
@@ -149,6 +151,16 @@ def _own_server(full: bool, preload: Sequence[str]) -> Iterator[None]:
                 )
         stack.callback(_flush_logs)
         yield
+
+
+def _kept(password: str, path: Path, notice: Callable[[str], None]) -> str:
+    """The UI asks for the password, so it stays the same from one start to the next."""
+    with FileLock(path.with_suffix(".lock")):
+        path.touch(0o600)
+        if not path.read_text().strip():
+            path.write_text(password)
+    notice(f"its password is in {path}")
+    return path.read_text().strip()
 
 
 def _server_settings(folder: Path, address: str, name: str) -> dict[str, str]:
@@ -194,10 +206,10 @@ def _free_port(preferred: int) -> int:
         return _free_port(0)
 
 
-def _comes_up(process: subprocess.Popen[str], address: str, name: str, password: str | None) -> bool:
+def _comes_up(process: subprocess.Popen[str], address: str, name: str, password: str) -> bool:
     """Wait for the server that has `name` in its settings. Another program may have taken the port first."""
     # Not httpx's `auth`, which would add a colon to a password that has none.
-    headers = {"Authorization": f"Basic {b64encode((password or ':').encode()).decode()}"}
+    headers = {"Authorization": f"Basic {b64encode(password.encode()).decode()}"}
     deadline = time.monotonic() + _START_TIMEOUT
     with httpx.Client(headers=headers, timeout=30, trust_env=False) as client:
         while process.poll() is None and time.monotonic() < deadline:

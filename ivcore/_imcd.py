@@ -15,7 +15,7 @@ from ivcore._models.interface import FitSettings, Refits
 from ivcore._support.arrays import Floats, Ints
 from ivcore._support.errors import DataError
 from ivcore._support.estimator import Estimator
-from ivcore.rules import RULES, check_level
+from ivcore.rules import RULES, check_level, default_reweighting
 
 
 @dataclass(eq=False, kw_only=True)
@@ -28,7 +28,7 @@ class IMCD(Estimator):
     Args:
         subset: The share of units in the raw subset, from 0.5 to 1. The rest may be outliers.
         reweight: The rule that picks the final units: "farness", "adjbox", "chi2", "f", or "none" to
-            keep the raw subset.
+            keep the raw subset. The default is "f"; with a `level` or `shrinkage`, the papers' "farness".
         level: That rule's level; None for its default.
         shrinkage: How far Σ is drawn towards a diagonal matrix, from 0 (the papers' fit) to 1, or "auto".
             With it, mostly flat variables are ordinary, and there may be more variables than units.
@@ -54,7 +54,7 @@ class IMCD(Estimator):
     """
 
     subset: float = 0.75
-    reweight: str = "farness"
+    reweight: str | None = None
     level: float | None = None
     random_state: int | np.random.Generator | None = 0
     shrinkage: float | str = 0
@@ -152,7 +152,8 @@ class IMCD(Estimator):
             raise ValueError(f"subset must be from 0.5 to 1, got {self.subset}")
         if self.shrinkage != "auto" and not (isinstance(self.shrinkage, Real) and 0 <= self.shrinkage <= 1):
             raise ValueError(f'shrinkage must be "auto" or from 0 to 1, got {self.shrinkage!r}')
-        return replace(FitSettings(**self.get_params()), level=self._level())
+        rule = self.reweight or default_reweighting(self.level, self.shrinkage)
+        return replace(FitSettings(**self.get_params()), reweight=rule, level=self._level(rule))
 
     def _was_fitted_to(self, distance2: Floats) -> bool:
         return distance2.shape == self.distance2_.shape and np.allclose(distance2, self.distance2_, 1e-12, 0)
@@ -162,12 +163,12 @@ class IMCD(Estimator):
         self._require_fit()
         return self.estimate_._matched(data, list(self.feature_names_in_))
 
-    def _level(self) -> float:
-        if self.reweight == "none":
+    def _level(self, rule: str) -> float:
+        if rule == "none":
             return 1.0
-        default = RULES[self.reweight].reweighting if self.reweight in RULES else None
+        default = RULES[rule].reweighting if rule in RULES else None
         if default is None:
             known = [name for name, rule in RULES.items() if rule.reweighting]
-            raise ValueError(f'unknown reweighting rule "{self.reweight}"; use {", ".join(known)} or none')
-        check_level(self.reweight, level := default if self.level is None else self.level)
+            raise ValueError(f'unknown reweighting rule "{rule}"; use {", ".join(known)} or none')
+        check_level(rule, level := default if self.level is None else self.level)
         return level

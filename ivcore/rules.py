@@ -60,6 +60,11 @@ def check_level(rule: str, level: float) -> None:
         raise ValueError(f'a level of the rule "{rule}" must be {allowed}, got {level!r}')
 
 
+def default_reweighting(level: float | None, shrinkage: float | str | None) -> str:
+    """Farness takes a crowd of outliers for a long tail, except with shrinkage, which bounds its cutoff."""
+    return "f" if level is None and not shrinkage else "farness"
+
+
 def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 

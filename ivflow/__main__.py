@@ -5,7 +5,6 @@ import io
 import os
 import sys
 
-from _ivflow import limits
 from _ivflow.errors import IvflowError, of_the_system, plain_interrupts
 
 
@@ -14,10 +13,6 @@ def main() -> None:
     # Otherwise each call into a library ends by waiting 5 ms for a thread that imports.
     sys.setswitchinterval(0.0002)
     gc.set_threshold(100_000)  # imports make many objects and little garbage
-    try:
-        limits.fit_address_space()
-    except IvflowError as error:  # there may be no room for the libraries that print errors
-        sys.exit(f"error: {error}")
     try:
         _run_command()
     except KeyboardInterrupt:
@@ -48,9 +43,9 @@ def _run_command() -> None:
         print_error(of_the_system(error))
         sys.exit(1)
     except Exception as error:
-        if not limits.is_out_of_memory(error):
+        if not isinstance(error, MemoryError) and "Out of Memory Error" not in str(error):  # DuckDB's words
             raise
-        print_error(limits.out_of_memory())
+        print_error(IvflowError("out of memory", "lower execution.memory_limit"))
         sys.exit(1)
 
 

@@ -3,7 +3,7 @@
 They are part of the format, so a new field needs a default. The ingest stage's notes are a `Layout`.
 """
 
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from pydantic import BaseModel, ConfigDict
 
@@ -26,6 +26,17 @@ class SkippedFile(Notes):
     cause: str
 
 
+class Clock(Notes):
+    """For buckets under a day, of times with offsets."""
+
+    zones: list[str] = []
+    """Those whose offsets have fitted the source's. The buckets follow the first."""
+    through: int = -(2**63)
+    """The last instant that was compared with them, in seconds since 1970."""
+    as_written_until: datetime | None = None
+    """The time of the newest record that was stored before there was a clock."""
+
+
 class SourceNotes(RecordNotes):
     """The part of the ingest stage's notes that is shown to people."""
 
@@ -33,6 +44,7 @@ class SourceNotes(RecordNotes):
     time: str | None
     left_out: dict[str, str]
     units: dict[str, str] = {}
+    clock: Clock | None = None
 
 
 class Definitions(Notes):
@@ -140,6 +152,16 @@ class Progress(Notes):
     """By how many buckets its records come later than the source's; negative if its clock is ahead."""
 
 
+class Arrivals(Notes):
+    """How the source's newest record has moved on from run to run."""
+
+    newest: datetime
+    seen_at: datetime
+    """When a run first had it, on the clock of the buckets."""
+    steps: list[timedelta]
+    """How far it moved each time."""
+
+
 class MonitorNotes(Notes):
     """How far the monitor has got. The latest alerting run's are remembered."""
 
@@ -152,6 +174,7 @@ class MonitorNotes(Notes):
     through: datetime | None = None
     """The latest bucket that the source had finished in any alerting run."""
     entities: dict[str, Progress] = {}
+    arrivals: Arrivals | None = None
     records: int = 0
     destinations: list[str] = []
     method: int = 1

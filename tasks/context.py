@@ -13,6 +13,7 @@ from pydantic import BaseModel
 
 from _ivflow.config.selection import Selection
 from _ivflow.config.settings import Settings
+from _ivflow.config.source import Source
 from _ivflow.errors import InputError
 from _ivflow.schemas.notes import Notes
 from _ivflow.tasks.records.engine import Engine
@@ -41,6 +42,8 @@ class Result:
 class RunInfo:
     """The run that is under way. Only a stage that is never reused may depend on it."""
 
+    monitor: str
+    """Its name, which keeps the ids of incidents apart from those of other monitors."""
     run_id: int
     now: datetime
     """In the time zone of the buckets."""
@@ -85,6 +88,12 @@ class Context:
     def is_asked(self) -> pl.Expr:
         """Of a table of units: whether each is among the `asked` ones."""
         return pl.any_horizontal(False, *(each.covers(self.settings.source.every) for each in self.asked))
+
+    @property
+    def source(self) -> Source:
+        """The section [source], with the time zone that the offsets in the data have shown."""
+        clock, source = self.layout.clock, self.settings.source
+        return source.model_copy(update={"timezone": clock.zones[0]}) if clock else source
 
     def quiet(self) -> "Context":
         """For work that is done again, and has warned already."""

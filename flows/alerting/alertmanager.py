@@ -8,16 +8,17 @@ import json
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
 from _ivflow.config.settings import Settings
 from _ivflow.config.source import bucket_size
 from _ivflow.errors import IvflowError
-from _ivflow.flows.alerting import spare
-from _ivflow.flows.alerting.destinations import post
 from _ivflow.flows.alerting.links import link_to
+from _ivflow.flows.alerting.posting import clock_of, post
 from _ivflow.flows.alerting.sending import Outcome
+from _ivflow.tasks.report.files import replace_file
 from _ivflow.tasks.store.alert_details import severity_of
 from _ivflow.tasks.store.alert_history import AlertHistory, Incident, read_history
 from _ivflow.tasks.store.folder import Folder
@@ -40,8 +41,8 @@ class _Firing(BaseModel):
     def key(self) -> tuple[tuple[str, str], ...]:
         return tuple(sorted(self.labels.items()))
 
-    def until(self, end: datetime) -> dict[str, object]:
-        times = {"startsAt": min(self.since, end).isoformat(), "endsAt": end.isoformat()}
+    def during(self, now: datetime, length: timedelta) -> dict[str, object]:
+        times = {"startsAt": min(self.since, now).isoformat(), "endsAt": (now + length).isoformat()}
         link = {"generatorURL": self.link} if self.link else {}
         return {"labels": self.labels, "annotations": self.annotations, **times, **link}
 
@@ -84,20 +85,28 @@ def update(settings: Settings, name: str, alerts: Sequence[Alert], pending: Sequ
         if each.ended and each.incident_id in missed
     ]
     brief += [_of_failure(settings, each, now) for each in news if each in failures]
-    ends = {each.key: each.until(now) for each in before.values()}
-    ends |= {each.key: each.until(now + _BRIEFLY) for each in brief}
-    ends |= {each.key: each.until(now + _hold(settings, now - posted.at)) for each in current}
+    # Alertmanager keeps the later of two ends, unless the new one is past by its own clock. So a brief
+    # alert is ended first, and all times are by that clock.
+    lasting = {each.key for each in current}
+    lengths = [(each, timedelta()) for each in before.values()]
+    lengths += [(each, _BRIEFLY) for each in brief if each.key not in lasting]
+    lengths += [(each, _hold(settings, now - posted.at)) for each in current]
     _write(settings, name, _Posted(at=posted.at, firing=[*before.values(), *current]))  # in case of a kill
-    outcome = post(name, [json.dumps(list(ends.values()))], _PATH)[0] if ends else Outcome()
+    outcome = _post(name, lengths) if lengths else Outcome()
     if not outcome.error:
         _write(settings, name, _Posted(at=now, firing=current))
     return outcome
 
 
 def send_trial(settings: Settings, name: str, trial: Alert) -> Outcome:
-    now = datetime.now(UTC)
-    firing = _Firing(labels=_labels(settings, trial.kind), annotations={"summary": trial.text}, since=now)
-    return post(name, [json.dumps([firing.until(now + _BRIEFLY)])], _PATH)[0]
+    labels, link = _labels(settings, trial.kind), link_to(settings, None, None, None)
+    firing = _Firing(labels=labels, annotations={"summary": trial.text}, link=link, since=datetime.now(UTC))
+    return _post(name, [(firing, _BRIEFLY)])
+
+
+def _post(name: str, lengths: Sequence[tuple[_Firing, timedelta]]) -> Outcome:
+    now = clock_of(name)
+    return post(name, json.dumps([each.during(now, length) for each, length in lengths]), _PATH)
 
 
 def _hold(settings: Settings, last_gap: timedelta) -> timedelta:
@@ -134,24 +143,17 @@ def _of_failure(settings: Settings, alert: Alert, now: datetime) -> _Firing:
     return _Firing(labels=_labels(settings, "failed"), annotations={"summary": alert.text}, since=now)
 
 
+def _path(settings: Settings, name: str) -> Path:
+    return Folder.beside(settings.database_path).root / f"firing-{name}.json"
+
+
 def _read(settings: Settings, name: str) -> _Posted | None:
-    found = []
-    for folder in spare.folders(settings.database_path):
-        with suppress(OSError):
-            path = folder.root / f"firing-{name}.json"
-            found.append((path.stat().st_mtime_ns, path.read_bytes()))
-    with suppress(ValidationError):
-        return _Posted.model_validate_json(max(found)[1]) if found else None
+    with suppress(OSError, ValidationError):
+        return _Posted.model_validate_json(_path(settings, name).read_bytes())
     return None
 
 
 def _write(settings: Settings, name: str, posted: _Posted) -> None:
     """If this is lost, an alert whose incident has ended still resolves at its `endsAt`."""
-
-    def write(folder: Folder) -> None:
-        folder.root.mkdir(exist_ok=True)
-        draft = folder.root / f"firing-{name}.tmp"
-        draft.write_text(posted.model_dump_json(), "utf-8")
-        draft.replace(draft.with_suffix(".json"))
-
-    spare.write(settings.database_path, write)
+    with suppress(OSError):
+        replace_file(_path(settings, name), posted.model_dump_json())

@@ -1,17 +1,22 @@
-"""Sends one `Message` through Apprise, as a process that `sending.py` describes.
+"""Sends one `Message` through Apprise, in a process of its own.
 
-A cause of failure quotes neither Apprise nor the server, since both may repeat the URL.
+Apprise and urllib3 log URLs with their secrets. And their time-outs apply to each read, so a server that
+sends a byte now and then could hold a thread for ever. A cause of failure quotes neither Apprise nor the
+server, since both may repeat the URL.
 """
 
+import json
 import logging
+import os
+import pickle
 import re
 import signal
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import replace
-from importlib.metadata import version
+from contextlib import contextmanager, redirect_stdout, suppress
+from dataclasses import asdict, replace
 from typing import Any
 
 from _ivflow.flows.alerting import sending
@@ -19,7 +24,6 @@ from _ivflow.flows.alerting.message import Message
 from _ivflow.flows.alerting.sending import END_FOR_PAGER, LONGEST_PAUSE, Outcome, cause_of, retry_after
 
 LONGEST_BODY = 1800
-_APPRISE_1 = version("apprise").startswith("1.")  # which Prefect requires before its 3.9.4
 _TITLE_MARKUP = 16  # room for what joins a title to its body, at most "<b></b><br />\r\n"
 _TEAMS = ("NotifyWorkflows", "NotifyMSTeams")  # its cards show Markdown's backslashes
 # These open an alert for each message, and we keep no handle by which to close it.
@@ -84,8 +88,6 @@ def _escaped(service: Any, text: str) -> str:
 
     if type(service).__name__ in _TEAMS:
         return text
-    if _APPRISE_1:
-        return str(convert_between(NotifyFormat.TEXT, service.notify_format, text))
     target = service.resolve_format(NotifyFormat.TEXT)
     return str(service.dialect_convert(convert_between(NotifyFormat.TEXT, target, text), target))
 
@@ -137,11 +139,7 @@ def deliver(url: str, message: Message, seconds: int) -> Outcome:
         "rto=" not in url
     ):  # Apprise's 4 s would count a slow success as a failure, and the message would repeat
         service.socket_read_timeout = seconds + 1
-    if _APPRISE_1 and url.lower().startswith("mailto") and "format=" not in url:
-        service.notify_format = apprise.NotifyFormat.TEXT  # it would send HTML
     title, text = fit(service, message.title, message.body)
-    if _APPRISE_1:  # its services leave escaping to the caller
-        title, text = title if service.title_maxlen > 0 else _escaped(service, title), _escaped(service, text)
     given_as = apprise.NotifyFormat.MARKDOWN if plugin in _TEAMS else apprise.NotifyFormat.TEXT
     level, watcher = apprise.NotifyType(message.level), _Watcher()
     signal.alarm(seconds)
@@ -156,5 +154,32 @@ def deliver(url: str, message: Message, seconds: int) -> Outcome:
     return Outcome(watcher.cause, retry_after=watcher.retry_after or None)
 
 
+def send(variable: str, message: Message) -> Outcome:
+    """To the Apprise URL in that environment variable."""
+    if not os.environ.get(variable, "").strip():
+        return Outcome(sending.NOT_SET)
+    # -P keeps the user's own modules, in the current folder, off the import path.
+    command = [sys.executable, "-P", "-m", __name__, variable, str(sending.TIMEOUT)]
+    try:
+        process = subprocess.run(command, input=pickle.dumps(message), capture_output=True, check=False)
+    except OSError as error:
+        return Outcome(f"could not send ({type(error).__name__})")
+    if process.returncode == -signal.SIGALRM:
+        return Outcome(f"no answer in {sending.TIMEOUT} s")
+    ended = Outcome(f"the sending process ended with status {process.returncode}")
+    return Outcome(**json.loads(process.stdout)) if process.stdout else ended
+
+
+def _main(variable: str, seconds: int) -> Outcome:
+    """The process ends if the destination takes longer than that, even if its parent has died."""
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    signal.alarm(seconds)
+    try:
+        with redirect_stdout(sys.stderr):
+            return deliver(os.environ[variable].strip(), pickle.load(sys.stdin.buffer), seconds)
+    except Exception as error:
+        return Outcome(f"Apprise failed ({type(error).__name__})")
+
+
 if __name__ == "__main__":
-    sending.main(lambda *job: [deliver(*job)], "Apprise")
+    print(json.dumps(asdict(_main(sys.argv[1], int(sys.argv[2])))))

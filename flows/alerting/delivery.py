@@ -14,8 +14,8 @@ from filelock import FileLock, Timeout
 
 from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError, counted
-from _ivflow.flows.alerting import alertmanager, spare, webhook
-from _ivflow.flows.alerting.destinations import post, send
+from _ivflow.flows.alerting import alertmanager, webhook
+from _ivflow.flows.alerting.apprise_process import send
 from _ivflow.flows.alerting.escaping import escape_markup
 from _ivflow.flows.alerting.links import link_of
 from _ivflow.flows.alerting.message import Message, Paragraph, compose
@@ -32,7 +32,7 @@ _GIVE_UP_AFTER = timedelta(days=7)  # from an alert's first attempt
 
 def read_entries(settings: Settings) -> Entries:
     """All alerts, deliveries and mutes, whether or not a run is under way."""
-    waiting = spare.waiting(settings.database_path)
+    waiting = journal.waiting(Folder.beside(settings.database_path))
     with open_catalog(settings.database_path, wait=2) as catalog:
         return journal.read(catalog.connection, waiting)
 
@@ -49,11 +49,10 @@ def deliver(settings: Settings, observer: Observer, unstored: Sequence[Alert] = 
             return
         except OSError:  # on a full or read-only disk, send without the lock
             pass
-        spare.bring_back(settings.database_path)
         try:
             entries = read_entries(settings)
         except (IvflowError, OSError):  # without the database, the journal is still worth sending
-            entries = journal.read(None, spare.waiting(settings.database_path))
+            entries = journal.read(None, journal.waiting(Folder.beside(settings.database_path)))
         entries.alerts += unstored
         names = settings.alerts.destinations if settings.alerts else []
         with ThreadPoolExecutor(max(len(names), 1)) as threads:
@@ -86,7 +85,7 @@ def _serve(settings: Settings, entries: Entries, name: str) -> tuple[list[str], 
     elif not alerts:
         outcomes = []
     elif name in settings.alerts.webhook_env:
-        outcomes = post(name, [webhook.body(settings, each) for each in alerts])
+        outcomes = list(webhook.send(settings, name, alerts))
     else:
         message = compose(settings.name, alerts, first_tried, partial(link_of, settings), settings.own_file)
         outcomes = [send(name, message)] * len(alerts)
@@ -94,8 +93,9 @@ def _serve(settings: Settings, entries: Entries, name: str) -> tuple[list[str], 
         _attempt(alert, name, outcome, first_tried.get(alert.alert_id, now))
         for alert, outcome in zip(alerts, outcomes, strict=True)
     ]
-    if attempts:  # if this fails, they are sent again
-        spare.append(settings.database_path, Entries(deliveries=attempts))
+    if attempts:
+        with suppress(OSError):  # they are then sent again
+            journal.append(Folder.beside(settings.database_path), Entries(deliveries=attempts))
     counts = Counter((each.error, each.final) for each in attempts)
     notices = [
         f"sent {counted(count, 'alert')} to {name}" for (error, _), count in counts.items() if not error
@@ -127,7 +127,7 @@ def send_trial(settings: Settings, name: str) -> Outcome:
     if name in settings.alerts.alertmanager_env:
         return alertmanager.send_trial(settings, name, trial)
     if name in settings.alerts.webhook_env:
-        return post(name, [webhook.body(settings, trial)])[0]
+        return next(webhook.send(settings, name, [trial]))
     return send(name, Message(escape_markup(f"ivflow {settings.name}: a test"), [Paragraph(trial.text)]))
 
 

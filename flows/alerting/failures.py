@@ -8,12 +8,12 @@ from pathlib import Path
 from _ivflow.config.loading import alerting_settings
 from _ivflow.errors import IvflowError, described, plain_interrupts
 from _ivflow.fingerprints import fingerprint
-from _ivflow.flows.alerting import spare
 from _ivflow.flows.alerting.delivery import deliver
 from _ivflow.flows.observer import Observer
 from _ivflow.flows.request import Request
 from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.alert_history import last_alerting_run
+from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.journal import Alert, Entries, utc_now
 from _ivflow.tasks.store.session import open_catalog
 
@@ -47,7 +47,7 @@ def send_failure_alert(config: Path, cause: str, observer: Observer) -> None:
 def _send(config: Path, cause: str, observer: Observer) -> None:
     if not (settings := alerting_settings(config)) or not settings.alerts:
         return
-    waiting = spare.waiting(settings.database_path)
+    waiting = journal.waiting(folder := Folder.beside(settings.database_path))
     entries, last_success, run_id = journal.read(None, waiting), None, None
     with suppress(IvflowError, OSError), open_catalog(settings.database_path, wait=0) as catalog:
         entries = journal.read(catalog.connection, waiting)
@@ -62,7 +62,9 @@ def _send(config: Path, cause: str, observer: Observer) -> None:
         name = fingerprint([text, str(last_success or utc_now()), len(earlier)])[:12]
         destinations = tuple(settings.alerts.destinations)
         alert = Alert(alert_id=name, raised_in=run_id, kind="failed", text=text, destinations=destinations)
-        if not spare.append(settings.database_path, Entries(alerts=[alert])):
+        try:
+            journal.append(folder, Entries(alerts=[alert]))
+        except OSError:
             unstored = [alert]
     deliver(settings, observer, unstored)
 

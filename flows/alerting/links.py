@@ -28,6 +28,8 @@ def link_of(settings: Settings, alert: Alert) -> str | None:
 
 def _address(settings: Settings, **place: str | None) -> str | None:
     report = settings.alerts.link if settings.alerts else None
+    if report and report.count("/") == 2 and "?" not in report:  # Alertmanager refuses a # right after a host
+        report += "/"
     coded = "&".join(f"{key}={quote(value, safe='')}" for key, value in place.items() if value is not None)
     if not report or not coded:
         return report

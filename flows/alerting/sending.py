@@ -1,26 +1,16 @@
-"""What the processes that send have in common. Each is started as
+"""How an attempt to send ended."""
 
-python -m MODULE VARIABLE SECONDS
-
-It reads a pickled job, and prints an `Outcome` as JSON for each message. It ends if a destination takes more
-than SECONDS to answer, even if its parent has died.
-"""
-
-import json
-import os
-import pickle
-import signal
 import smtplib
 import socket
 import ssl
-import sys
 import time
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import redirect_stdout, suppress
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
-from typing import Any
 
+TIMEOUT = 30  # seconds, for the answer to one message
+NOT_SET = "the variable is not set"
 LONGEST_PAUSE = 10  # seconds; a longer Retry-After is left to a later run
 END_FOR_PAGER = "an end would page someone; use alertmanager_env to resolve pages"
 """Why a pager is not sent a message that holds only ends. That is as intended, so it needs no warning."""
@@ -54,7 +44,7 @@ def cause_of(error: BaseException | None) -> str | None:
         if isinstance(error, smtplib.SMTPResponseException):
             cause = f"SMTP status {error.smtp_code}"
         cause = next((text for kind, text in _CAUSES.items() if isinstance(error, kind)), cause)
-        error = error.__context__
+        error = error.exceptions[0] if isinstance(error, ExceptionGroup) else error.__context__
     return cause
 
 
@@ -68,16 +58,3 @@ def retry_after(status: int, headers: Mapping[str, str]) -> float | None:
             )
             return min(max(wait, 0), _LONGEST_RETRY_AFTER)
     return None
-
-
-def main(deliver: Callable[[str, Any, int], Iterable[Outcome]], library: str) -> None:
-    """`deliver` gets the URL, the job and the seconds. It sets the alarm again when it starts to send."""
-    variable, seconds, output = sys.argv[1], int(sys.argv[2]), sys.stdout
-    signal.signal(signal.SIGALRM, signal.SIG_DFL)
-    signal.alarm(seconds)
-    try:
-        with redirect_stdout(sys.stderr):
-            for outcome in deliver(os.environ[variable].strip(), pickle.load(sys.stdin.buffer), seconds):
-                print(json.dumps(asdict(outcome)), file=output, flush=True)
-    except Exception as error:
-        print(json.dumps({"error": f"{library} failed ({type(error).__name__})"}), flush=True)

@@ -5,7 +5,6 @@ that slot for minutes. A single loop needs no slot. Each run has its own process
 freed afterwards and a crash does not end the schedule.
 """
 
-import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -20,12 +19,12 @@ from _ivflow.errors import IvflowError
 from _ivflow.flows.pipeline import cause
 from _ivflow.flows.serve.deployment import Deployment, with_runs_due
 from _ivflow.flows.serve.scheduled_run import ScheduledRun
+from _ivflow.limits import memory_and_cores
 
 Notice = Callable[[str], None]
 
 API_FAULTS = (httpx.HTTPError, ObjectNotFound)
 POLL_SECONDS = 1.0
-_MOST_AT_ONCE = min(max(os.cpu_count() or 1, 2), 4)
 _LONG_RUN = 300.0  # seconds, after which a run no longer counts, so that one that hangs holds up no other
 
 
@@ -87,7 +86,8 @@ def _follow_server(monitors: Sequence[Served]) -> None:
         idle = {each.deployment.id: each for each in monitors if not each.run}
         due = with_runs_due([each.deployment for each in idle.values()])
     recent = sum(time.monotonic() - each.run.began < _LONG_RUN for each in monitors if each.run)
-    for each in (idle[identifier] for identifier in due[: max(_MOST_AT_ONCE - recent, 0)]):
+    most = min(max(memory_and_cores()[1], 2), 4)
+    for each in (idle[identifier] for identifier in due[: max(most - recent, 0)]):
         each.all_closed = False
         with client_retries(0):  # not around the start of a run, which would inherit the setting
             flow_run_id = each.deployment.claim_next()

@@ -15,12 +15,13 @@ def report_all(folder: Path, output: Path) -> int:
     if output.exists() and not output.is_dir():
         raise InputError(f"{output} is not a folder", "with --all, -o names the folder for the reports")
     outcomes: dict[PurePath, Outcome] = {}
-    for monitor in list_monitors(folder, note):
+    for monitor in (monitors := list_monitors(folder, note)):
         config = monitor.config.relative_to(folder)
         outcome = outcomes[config] = _write(monitor, output / report_name(config))
         if isinstance(outcome, IvflowError):
             print_error(outcome, monitor.config)
-    write_page(index := output / "index.html", render_index(outcomes))
+    databases = [each.settings.database_path for each in monitors if each.settings]
+    write_page(index := output / "index.html", render_index(outcomes), databases)
     statuses = [each.exit_status for each in outcomes.values() if isinstance(each, IvflowError)]
     written = f"{len(outcomes) - len(statuses):,} of {counted(len(outcomes), 'monitor')}"
     say(f"wrote {os.path.relpath(index)}, and the reports of {written}")

@@ -14,6 +14,7 @@ from _ivflow.config.monitors import list_monitors
 from _ivflow.errors import IvflowError, counted
 from _ivflow.flows.alerting.failures import send_failure_alert
 from _ivflow.flows.processes import STOP_TIMEOUT, cause_of_death, stop
+from _ivflow.limits import memory_and_cores
 from ivflow._cli import worker
 from ivflow._cli.progress import Progress
 from ivflow._cli.running import FOUND, Job
@@ -28,7 +29,7 @@ def run_all(folder: Path, job: Job, workers: int | None) -> int:
     for each in monitors:
         if each.error:
             batch.fail(each.config, each.error)
-    workers = workers or min(os.cpu_count() or 1, _MOST_WORKERS)
+    workers = workers or min(memory_and_cores()[1], _MOST_WORKERS)
     batch.run([each.config for each in monitors if not each.error], workers)
     failed = [str(each.config) for each in monitors if batch.statuses[each.config] not in (0, FOUND)]
     tally = f"{len(monitors) - len(failed):,} of {counted(len(monitors), 'monitor')} finished"

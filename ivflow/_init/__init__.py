@@ -91,16 +91,16 @@ def _inspected(
 
     # What the user has set for later stages, such as an expression, may fail on any one record.
     is_ours = document.keys() <= {"source", "database"}
-    # Before the settings are checked, since the rule decides what detect.mild may be.
-    for section, key, value in (
-        ("fit", "shrinkage", "auto"),
-        ("detect", "rule", "alert"),
-    ):
-        if isinstance(keys := document.setdefault(section, {}), dict):
-            keys.setdefault(key, value)
-    declined = {name for name in ("baseline", "alerts", "segments") if document.get(name) is False}
+    declined = {name for name in ("alerts", "segments") if document.get(name) is False}
     for name in declined:
         del document[name]
+    # Before the settings are checked, since the rule decides what detect.mild may be.
+    given = {name: document.get(name, {}) for name in ("fit", "detect")}
+    if all(isinstance(each, dict) for each in given.values()):
+        document |= {
+            "fit": {"shrinkage": "auto"} | given["fit"],
+            "detect": {"rule": "alert"} | given["detect"],
+        }
     try:
         found = inspect(document, config, sources)
         for line in summary(found):
@@ -110,10 +110,12 @@ def _inspected(
             raise
         how = """give init a setting as in --set source.decimal=, or --set 'source.missing=["ND", -999]'"""
         raise InputError(error.message, f"{error.hint}\n  {how}") from None
-    if "baseline" not in declined and (found.layout.time or not found.intervals):
+    if found.layout.time and "alerts" not in declined:
+        document.setdefault("alerts", {})
+    if found.layout.time and document["detect"]["rule"] == "alert":  # the monitoring model is the default
+        document |= given
+    elif found.layout.time or not found.intervals:
         document.setdefault("baseline", {})
-    if found.layout.time and "alerts" not in declined and isinstance(document.setdefault("alerts", {}), dict):
-        document["alerts"].setdefault("resolved", True)
     if found.segment_columns and "segments" not in declined and "segments" not in document:
         document["segments"] = {"columns": found.segment_columns}
         say(f"segments, to say which part of a unit changed: {listed(found.segment_columns, 20)}")
@@ -131,7 +133,7 @@ def _inspected(
 def _add_holidays(document: dict[str, Any], given: Sequence[str], config: Path) -> None:
     from _ivflow.tasks.stages.baseline.holidays import holiday_names
 
-    if "baseline" not in document:
+    if "time" not in document["source"] or document.setdefault("baseline", {}) is False:
         raise InputError("--holidays needs a baseline", "give --time, and do not set baseline=false")
     # A path on the command line starts from the working folder, and one in the config from its own.
     entries = [

@@ -9,6 +9,7 @@ from _ivflow.errors import InputError
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.sources.findings import Proposal, distinct
 from _ivflow.tasks.sources.inference.layout import find_layout
+from _ivflow.tasks.sources.inference.proposals import proposals
 from ivflow._init import guesses
 from ivflow._init.sample import Sample, are_times
 from ivflow._init.suggestions import Keys, suggestions
@@ -30,10 +31,10 @@ class Choices:
         self.alternatives: list[str] = []
         """Other flags that would have given units."""
 
-    def adopt(self, proposals: Iterable[Proposal]) -> bool:
+    def adopt(self, found: Iterable[Proposal]) -> bool:
         before = len(self.adopted)
-        for each in proposals:
-            if self._keys.get(each.key) != (merged := _merged(self._keys.get(each.key), each.value)):
+        for each in found:
+            if self._keys.get(each.key) != (merged := each.merged(self._keys.get(each.key))):
                 self._keys[each.key] = merged
                 self.adopted.append(each)
         return len(self.adopted) > before
@@ -45,16 +46,16 @@ class Choices:
         }
         sample = self._survey(self._source())
         for _ in range(_MOST_ROUNDS):
-            seen = (each for survey in sample.surveys for each in survey.findings.proposals)
-            found = distinct([*guesses.prometheus_metrics(sample), *guesses.time_columns(sample), *seen])
+            seen = proposals(sample.surveys, sample.source)
+            found = distinct(
+                [*guesses.prometheus_metrics(sample, seen), *guesses.time_columns(sample), *seen]
+            )
             if not self.adopt([*found, *guesses.missing_words(sample)]):
                 break
             sample = self._survey(self._source())
         self._choose_bounds(sample)
         self._choose_units(sample, wants_time=bool(waiting))
         self._keys |= waiting
-        if self._keys.get("unit"):
-            self._keys.setdefault("trim_labels", True)
         if (source := self._source()).time_parts != sample.source.time_parts and len(source.time_parts) > 1:
             return self._survey(source)
         sample.regroup(source)
@@ -105,16 +106,6 @@ class Choices:
                 )
             self._keys |= found[0]
             self.suggested, self.alternatives = True, list(map(_flags, found[1:4]))
-
-
-def _merged(given: Any, proposed: Any) -> Any:
-    """What the user gave stays."""
-    if isinstance(given, dict):
-        return given | {name: _merged(given.get(name), each) for name, each in proposed.items()}
-    if given is not None and isinstance(proposed, list):
-        given = given if isinstance(given, list) else [given]
-        return [*given, *(each for each in proposed if each not in given)]
-    return proposed if given is None else given
 
 
 def _flags(keys: Keys) -> str:

@@ -119,14 +119,15 @@ def series_labels(sample: Sample) -> tuple[list[str], list[str]]:
     return [name for name in names if "" not in series[name]], [name for name in names if "" in series[name]]
 
 
-def prometheus_metrics(sample: Sample) -> Iterator[Proposal]:
+def prometheus_metrics(sample: Sample, seen: Sequence[Proposal]) -> Iterator[Proposal]:
     """A label that only some metrics have, as the mode of a CPU, is part of their names."""
     if not sample.source.variable and any(each.findings.format == prometheus.NAME for each in sample.surveys):
         parts = [name for name in series_labels(sample)[1] if name not in sample.source.unit]
+        name = "query" if any(each.value == ["query"] for each in seen) else "metric"
         yield Proposal(
             seen="these are series from Prometheus",
             key="variable",
-            value=["metric", *parts] if parts else "metric",
+            value=[name, *parts] if parts else name,
             effect="makes a variable of each metric",
         )
 

@@ -32,8 +32,6 @@ from ivflow._init.sample import SAMPLE, Sample, moments_of
 from ivflow._init.segments import suitable_columns
 from ivflow._init.suggestions import bucket_size_for, entities
 
-_OFFSET = r"(?i):\d\d(\.\d+)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)$"
-
 
 @dataclass
 class Inspection:
@@ -68,8 +66,6 @@ class Inspection:
     """The number of values in the median unit, for the variable that has most."""
     entity: str | None = None
     """A column that clearly names entities, if the units are buckets alone."""
-    has_offsets: bool = False
-    """Whether times carry an offset, and no time zone is set."""
     wider: str | None = None
     """If buckets hold one record each, a size that would hold several."""
     excerpt: Excerpt | None = None
@@ -107,7 +103,7 @@ def inspect(document: dict[str, Any], config: Path, sources: Sources) -> Inspect
 
         def convert_one(number: int) -> None:
             file, conversion, piece = jobs[number]
-            with reading_faults(file):
+            with reading_faults(file, is_in_use=piece.offset is not None):
                 convert(source, conversion, folder, number, piece)
 
         engine.map("converting", convert_one, range(len(jobs)))
@@ -199,7 +195,6 @@ def _inspect_measures(
         return
     sizes = _sizes(records, time, source)
     found.count_varies = not found.intervals and count_varies(sizes, source.every)
-    found.has_offsets = not source.timezone and some[time].head(1000).str.contains(_OFFSET).any()
     is_thin = found.rows < 2 * found.units and not found.intervals
     if (is_thin or not layout.unit) and (moments := moments_of(sample.cells(time), source)) is not None:
         if not layout.unit:

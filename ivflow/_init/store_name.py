@@ -5,6 +5,7 @@ import tomllib
 from contextlib import suppress
 from pathlib import Path
 
+from _ivflow.config.encodings import marked_encoding
 from _ivflow.config.settings import Settings
 
 _DEFAULT: str = Settings.model_fields["database"].default
@@ -27,7 +28,7 @@ def store_name(config: Path, source: str | None = None) -> str | None:
 def _former(config: Path) -> str:
     """From the one line, since a config is often replaced because the rest of it is broken."""
     content = config.read_bytes()
-    text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
+    text = content.decode(marked_encoding(content) or "utf-8", "replace")
     for line in re.split(r"(?m)^\s*\[", text)[0].splitlines():
         with suppress(tomllib.TOMLDecodeError, KeyError):
             return str(tomllib.loads(line)["database"])

@@ -15,24 +15,9 @@ from ivflow._init.choices import FEWEST_UNITS
 from ivflow._init.codes import HTTP_STATUS
 from ivflow._init.inspection import Inspection
 
-_REMARKS = {
-    "every": "such as 15m, 1h, 1d, 1w, 1mo, 1q or 1y",
-    "date_order": "as the data show",
-    "trim_labels": "a stray space makes no new label",
-}
-_TRIM = "# [aggregate]\n# trim = [0.01, 0.99]  # set aside each unit's most extreme values"
-_PAPER = "# For the paper's method, remove [alerts], [baseline], fit.shrinkage and detect.rule."
-_HINTS = {}
-_HINTS["alerts"] = {
-    "notify_env": '# notify_env = ["SLACK_URL"]  # environment variables that hold Apprise URLs',
-    "fresh_within": '# fresh_within = "36h"  # alert if the newest record is older than this',
-}
-_HINTS["baseline"] = {
-    "season": '# season = "auto"  # or "none", "day", "week", "month", "year"',
-    "holidays": '# holidays = "US"  # or "DE-BY", a list of such codes, or a file of dates',
-    "trend": '# trend = "auto"  # or "none", or a window such as "28d"',
-    "exclude": '# exclude = [{ from = "2025-03-01", to = "2025-03-03" }]  # scored, but never learnt from',
-}
+_REMARKS = {"every": "such as 15m, 1h, 1d, 1w, 1mo, 1q or 1y", "date_order": "as the data show"}
+_PAPER = "# For the papers' method, remove [baseline], [detect] and [fit]."
+_NOTIFY = '# notify_env = ["SLACK_URL"]  # environment variables that hold Apprise URLs'
 
 
 def _columns(found: Inspection, variable: str) -> list[str]:
@@ -115,11 +100,6 @@ def summary(found: Inspection) -> Iterator[str]:
             f"{found.entity} seems to name entities, whose records these buckets mix;"
             f" --unit {shlex.quote(found.entity)} beside --time compares each with its own past"
         )
-    if found.has_offsets:
-        yield (
-            "the times carry an offset, and buckets follow the clock as written;"
-            " for one zone's days and hours, set source.timezone, such as Europe/Lisbon"
-        )
     yield f"{counted(len(variables), 'variable')}: {listed(variables, 30)}"
     if not found.configured:
         yield from (bearing.remark(name) for name, bearing in found.bearings.items())
@@ -156,10 +136,6 @@ def config_text(document: dict[str, Any], found: Inspection) -> str:
     top = [assignment(key, value) for key, value in document.items() if not isinstance(value, dict)]
     remarks = _REMARKS | {each.key: f"a guess, which {each.effect}" for each in found.choices.adopted}
     source = [_remarked(key, value, remarks) for key, value in document["source"].items()]
-    if found.has_offsets:
-        source.append(
-            '# timezone = "Europe/Lisbon"  # the times carry an offset; this sets the buckets\' clock'
-        )
     variables = _variables(found)
     left_out = [comment(f"Left out: {text}")] if (text := _left_out(found)) else []
     sections = [
@@ -172,13 +148,14 @@ def config_text(document: dict[str, Any], found: Inspection) -> str:
             "[variables]",
             *(assignment(name, expression) for name, expression in variables.items()),
         ],
-        [_PAPER],
+        *([] if found.layout.time else [[_PAPER]]),
     ]
     for name, keys in sorted(document.items()):
-        if isinstance(keys, dict) and name not in ("source", "variables"):
-            sections.append([f"[{name}]", *(_remarked(key, value, _REMARKS) for key, value in keys.items())])
-            if found.layout.time:
-                sections[-1] += [hint for key, hint in _HINTS.get(name, {}).items() if key not in keys]
-    if "aggregate" not in document and not found.intervals:
-        sections.append([_TRIM])
+        if (
+            isinstance(keys, dict)
+            and name not in ("source", "variables")
+            and (keys or name in ("alerts", "baseline"))
+        ):
+            sections.append([f"[{name}]", *(assignment(key, value) for key, value in keys.items())])
+            sections[-1] += [_NOTIFY] if name == "alerts" and "notify_env" not in keys else []
     return "\n\n".join("\n".join(lines) for lines in sections) + "\n"

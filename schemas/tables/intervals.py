@@ -45,7 +45,7 @@ TABLES = {
     # With a time column: each unit's records in each piece of a source.
     "times": Table(
         {
-            **dict.fromkeys(("unit", "entity"), Column("VARCHAR")),
+            **dict.fromkeys(("unit", "entity", "file"), Column("VARCHAR")),
             "bucket": Column("TIMESTAMP"),
             **_SUMMARY,
             "kept": Column("BIGINT"),  # by source.where

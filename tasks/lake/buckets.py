@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,8 +15,15 @@ from _ivflow.tasks.records.engine import checkpoint
 
 if TYPE_CHECKING:
     from obstore import ObjectMeta
-    from obstore.store import ObjectStore
+    from obstore.store import BackoffConfig, ObjectStore
 
+RETRIES = 6
+# Some tens of seconds in all, which is what a server that answers SlowDown needs.
+_BACKOFF: BackoffConfig = {
+    "init_backoff": timedelta(seconds=1),
+    "max_backoff": timedelta(seconds=15),
+    "base": 3,
+}
 _SCHEMES = ("s3", "gs", "az")
 # Each set is enough for the library to find S3 credentials without asking the instance metadata service.
 _CREDENTIALS = (
@@ -61,7 +68,8 @@ def storage_error(error: Exception, url: str) -> IvflowError:
     cause = answer or (status[1] if status else re.sub(r"\?\S+", "", text.partition("\n")[0]))
     if status and status[2] == "412":
         return TransientError(f"{url} changed while it was being read", "run again when it is complete")
-    if re.search("AccessDenied|redirect", text) or (status and status[2] in ("400", "401", "403", "404")):
+    is_refused = status and status[2] in ("400", "401", "403", "404") and "RequestTimeout" not in answer
+    if is_refused or re.search("AccessDenied|redirect", text):
         hint = "check the name, the credentials and their permissions, the region and the endpoint"
         return InputError(f"{url}: {cause}", hint)
     return TransientError(f"{url}: {cause}", "check the network and the endpoint, and run again")
@@ -84,7 +92,11 @@ class Bucket:
                     "connect_timeout": "5s",
                     "read_timeout": "60s",
                 },
-                retry_config={"max_retries": 3, "retry_timeout": timedelta(minutes=3)},
+                retry_config={
+                    "max_retries": RETRIES,
+                    "retry_timeout": timedelta(minutes=3),
+                    "backoff": _BACKOFF,
+                },
             )
 
     @contextmanager
@@ -96,11 +108,29 @@ class Bucket:
         except (BaseError, FileNotFoundError, ValueError) as error:
             raise storage_error(error, f"{self.url}/{key}") from None
 
-    def objects(self, folder: str, *, deep: bool) -> list[ObjectMeta]:
+    def objects(self, folder: str, *, deep: bool, after: str | None = None) -> list[ObjectMeta]:
+        """The library fails on a key with an empty or dotted segment, so the listing goes around that."""
+        from obstore.exceptions import BaseError
+
         with self.faults(folder):
-            if deep:
-                return [each for page in self.store.list(folder, chunk_size=1000) for each in page]
-            return list(self.store.list_with_delimiter(folder)["objects"])
+            try:
+                if deep or after:
+                    return [
+                        each
+                        for page in self.store.list(folder, offset=after, chunk_size=1000)
+                        for each in page
+                    ]
+                return list(self.store.list_with_delimiter(folder)["objects"])
+            except (BaseError, ValueError) as error:
+                if after or "object with invalid path" not in str(error):
+                    raise
+            with suppress(BaseError, ValueError):  # unless the key is right in this folder
+                found = self.store.list_with_delimiter(folder)
+                below = (
+                    each for inner in found["common_prefixes"] for each in self.objects(inner, deep=True)
+                )
+                return [*found["objects"], *below]
+        return self.objects(folder, deep=True, after=f"{folder}/0".lstrip("/"))  # "." and "/" sort before "0"
 
     def exactly(self, key: str) -> list[ObjectMeta]:
         """The object with this key, if there is one. Unlike a listing, it takes only the right to read."""

@@ -6,8 +6,8 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
 from typing import TypeVar
 
-from _ivflow import limits
 from _ivflow.config.execution import Execution, size_in_bytes
+from _ivflow.limits import memory_and_cores
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -26,10 +26,7 @@ def checkpoint() -> None:
 
 
 def memory_limit(settings: Execution) -> int:
-    if not settings.memory_limit:
-        return limits.memory() // 2
-    limit = size_in_bytes(settings.memory_limit)
-    return min(limit, limits.memory() // 2) if limits.address_space() and not settings.address else limit
+    return size_in_bytes(settings.memory_limit) if settings.memory_limit else memory_and_cores()[0] // 2
 
 
 class Engine(ExitStack):
@@ -40,7 +37,7 @@ class Engine(ExitStack):
 
     def __init__(self, settings: Execution, progress: Callable[[str, int, int], None]) -> None:
         super().__init__()
-        limit, cores = memory_limit(settings), limits.cores()
+        limit, cores = memory_limit(settings), memory_and_cores()[1]
         self.workers = settings.workers or max(min(cores, _MOST_THREADS, limit // _LEAST_BYTES_PER_WORKER), 1)
         self.budget = max(int(limit * _WORKING_FRACTION / (1 if settings.address else self.workers)), 1)
         """The bytes that one call may use."""

@@ -2,7 +2,8 @@
 
 import polars as pl
 
-REACH = 7
+_NEAR = 7
+REACH = 2 * _NEAR + 1
 """An increase depends on this many steps at either side, and on no other reading."""
 RESET, GAP, REPEAT, FIRST = "reset", "gap", "repeat", "first"
 
@@ -15,8 +16,8 @@ def falls(total: pl.Expr, before: pl.Expr) -> pl.Expr:
     return (total - before < -_JITTER * before.abs()).fill_null(False)
 
 
-def increases(readings: pl.DataFrame) -> pl.DataFrame:
-    """Adds `increase`, and `unknown`, which says why there is none.
+def increases(readings: pl.DataFrame, every: str) -> pl.DataFrame:
+    """Adds `increase`, for one usual step; `unknown`, which says why there is none; and `summand`.
 
     `readings` has `entity`, `time` and `total`, without nulls, and is sorted by them.
     """
@@ -36,7 +37,7 @@ def increases(readings: pl.DataFrame) -> pl.DataFrame:
         elapsed=pl.when(is_back).then(step + earlier(step)).otherwise(step),
         usual=pl.when(step > 0)
         .then(step)
-        .rolling_quantile(0.5, "lower", window_size=2 * REACH + 1, min_samples=1, center=True)
+        .rolling_quantile(0.5, "lower", window_size=2 * _NEAR + 1, min_samples=1, center=True)
         .over(entity),
     )
     rise = pl.col("rise").cast(pl.Float64)
@@ -55,6 +56,31 @@ def increases(readings: pl.DataFrame) -> pl.DataFrame:
         }.items()
     )
     increase = pl.when(elapsed > _LATE * usual).then(rise * usual / elapsed).otherwise(rise)
-    return table.select(
-        *readings.columns, unknown=unknown, increase=pl.when(unknown.is_null()).then(increase)
+    table = table.with_columns(rise=rise, unknown=unknown, increase=pl.when(unknown.is_null()).then(increase))
+    return table.select(*readings.columns, "unknown", "increase", summand=_summands(every))
+
+
+def _summands(every: str) -> pl.Expr:
+    """What each reading adds to its bucket's sum, which missed readings and resets must not lower."""
+    time, total, step, usual, unknown = map(pl.col, ("time", "total", "step", "usual", "unknown"))
+    low, typical, high = (
+        pl.col("increase")
+        .rolling_quantile(q, window_size=2 * _NEAR + 1, min_samples=1, center=True)
+        .over("entity")
+        for q in (0, 0.5, 1)
     )
+    # A total that started again from zero shows the increase. Otherwise the readings around it do.
+    guess = pl.when(pl.col("fell") & total.is_between(low, high)).then(total).otherwise(typical)
+    rise = (
+        pl.when(unknown.is_null() | (unknown == GAP))
+        .then(pl.col("rise") * pl.when(step < pl.col("elapsed")).then(step / pl.col("elapsed")).otherwise(1))
+        .when((unknown != REPEAT) | (pl.col("rise") > 0))
+        .then(guess * pl.when(step > _LATE * usual).then(step / usual).otherwise(1))
+    )
+    # Readings missed across the end of a bucket are shared out by when they were due.
+    before, start = time.shift(), time.dt.truncate(every)
+    left = (before.dt.truncate(every).dt.offset_by(every) - before).dt.total_microseconds()
+    is_shared = (step > _LATE * usual) & (before < start)
+    lent = pl.when(is_shared).then((left - 1) // usual * usual / step).otherwise(0)
+    most = pl.when(is_shared).then(((time - start).dt.total_microseconds() + usual) / step)
+    return rise * pl.min_horizontal(1 - lent, most) + (rise * lent).shift(-1).fill_null(0)

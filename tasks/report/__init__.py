@@ -35,13 +35,13 @@ def write_report(
         catalog = Catalog(connection, folder_of(connection, database))
         results = ShownResults.of(catalog, scored_run(connection, run_id))
         contents = read_contents(connection, results, journal.read(connection, waiting))
-    write_page(target, render(contents, config))
+    write_page(target, render(contents, config), [database])
     return summarise(contents)
 
 
-def write_page(target: Path, page: str) -> None:
+def write_page(target: Path, page: str, databases: list[Path]) -> None:
     try:
-        replace_file(target.resolve(), page)
+        replace_file(target.resolve(), page, databases)
     except OSError as error:
         raise _unwritable(target, error) from None
 

@@ -1,6 +1,7 @@
 """From a piece of a source to records: typed columns, a unit, and what had to be set aside."""
 
 from collections.abc import Sequence
+from datetime import datetime
 from pathlib import Path
 
 import polars as pl
@@ -17,9 +18,10 @@ from _ivflow.tasks.sources.inference.column_types import Column, Kind
 from _ivflow.tasks.sources.inference.layout import Layout, bound_names
 from _ivflow.tasks.sources.inference.survey import FileSurvey, is_text, missing_words
 from _ivflow.tasks.sources.summaries import summarise
-from _ivflow.tasks.sources.values import cell_intervals, measures, numbers, times
+from _ivflow.tasks.sources.values import cell_intervals, clocks, measures, numbers, times
 from _ivflow.tasks.sources.values.buckets import bucket_labels
 from _ivflow.tasks.sources.values.labels import as_text, trimmed
+from _ivflow.tasks.sources.values.stand_ins import STAND_IN, proven_codes
 from _ivflow.tasks.sources.where import FILTERED, passes
 from _ivflow.tasks.store.draft import Draft
 
@@ -46,6 +48,9 @@ class Conversion(BaseModel):
     unit: list[str]
     time: str | None
     date_order: str | None
+    zone: str | None
+    as_written_until: datetime | None
+    """These two are of `Layout.clock`."""
 
 
 def plan_conversion(
@@ -64,7 +69,16 @@ def plan_conversion(
             Target(name=column.name, kind=kind, mark=column.marks.get(file.name, "."), bounds=bounds)
         )
     order = _date_order(file, layout.time, settings) if layout.time and not file.is_empty else None
-    return Conversion(file=file.name, targets=targets, unit=layout.unit, time=layout.time, date_order=order)
+    clock = layout.clock
+    return Conversion(
+        file=file.name,
+        targets=targets,
+        unit=layout.unit,
+        time=layout.time,
+        date_order=order,
+        zone=clock.zones[0] if clock else None,
+        as_written_until=clock.as_written_until if clock else None,
+    )
 
 
 def _date_order(file: FileSurvey, name: str, settings: Source) -> str | None:
@@ -124,13 +138,9 @@ class _Converter:
         values = raw
         if raw.dtype == pl.String:
             unit = entry_for(target.name, self._settings.units)
-            text, written = (raw, None) if unit is None else measures.split(raw)
-            values = numbers.to_numbers(
-                text, target.mark, missing, fractions=self._settings.percent == "fraction"
-            )
-            if unit is not None and written is not None and written.count():
-                factors = {each: measures.factor(each, unit) for each in written.drop_nulls().unique()}
-                values *= written.replace_strict(factors, default=1.0, return_dtype=pl.Float64).fill_null(1.0)
+            text, factors = (raw, 1.0) if unit is None else measures.in_unit(raw, unit)
+            is_fraction = self._settings.percent == "fraction"
+            values = numbers.to_numbers(text, target.mark, missing, fractions=is_fraction) * factors
             self.reject(raw, values, "not a number")
             if target.kind is Kind.INTEGER:  # from the text, since a float has only 53 bits
                 values = raw.cast(pl.Int64, strict=False).fill_null(values.cast(pl.Int64, strict=False))
@@ -138,12 +148,18 @@ class _Converter:
         # A code for no value, such as -999, is compared as a number too, so that it matches -999.0.
         if missing and (codes := numbers.to_numbers(pl.Series(missing), ".", ()).drop_nulls().to_list()):
             values = values.set(values.cast(pl.Float64).is_in(codes).fill_null(False), None)
+        if plain(target.name) not in map(plain, self._settings.numbers) and (codes := proven_codes(values)):
+            values, written = values.set(values.is_in(codes).fill_null(False), None), values
+            self.reject(written, values, STAND_IN)
         return [values]
 
-    def moments(self, name: str, order: str | None) -> pl.Series:
-        moments = times.to_times(raw := self.raw(name), order, self._settings)
+    def moments(self, name: str, conversion: Conversion) -> tuple[pl.Series, pl.Series]:
+        """Each record's time, and the label of its bucket."""
+        written = times.as_written(raw := self.raw(name), conversion.date_order, self._settings)
+        moments, suffix = clocks.placed(written, self._settings, conversion.zone, conversion.as_written_until)
         self.reject(raw, moments, "not a time")
-        return moments.alias(name)
+        labels = bucket_labels(moments, self._settings.every)
+        return moments.alias(name), labels + suffix.fill_null("") if suffix.count() else labels
 
 
 def convert(settings: Source, conversion: Conversion, folder: Path, number: int, piece: Piece) -> None:
@@ -151,11 +167,11 @@ def convert(settings: Source, conversion: Conversion, folder: Path, number: int,
     raw = piece.whole()
     converter = _Converter(raw, settings)
     frame = pl.DataFrame([series for target in conversion.targets for series in converter.columns(target)])
-    if settings.trim_labels:
-        frame = frame.with_columns(trimmed(frame[name]) for name in conversion.unit)
-    parts = [frame[name] for name in conversion.unit]
-    moments = [converter.moments(conversion.time, conversion.date_order)] if conversion.time else []
-    parts += [bucket_labels(each, settings.every) for each in moments]
+    frame = frame.with_columns(trimmed(frame[name]) for name in conversion.unit)
+    parts, moments = [frame[name] for name in conversion.unit], []
+    if conversion.time:
+        moment, label = converter.moments(conversion.time, conversion)
+        moments, parts = [moment], [*parts, label]
     # The condition sees the time column as timestamps, however the file spells them.
     wanted = pl.lit(
         passes(settings.where, frame.with_columns(moments), conversion.file) if settings.where else True

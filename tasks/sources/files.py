@@ -1,10 +1,14 @@
 """A source file, and the hash of its content."""
 
 import hashlib
+import os
+import shutil
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from datetime import datetime
+from mmap import mmap
 from pathlib import Path
 from uuid import uuid4
 
@@ -34,6 +38,15 @@ def _settled_stamp(path: Path) -> tuple[int, ...]:
     return stamp
 
 
+def _digest(path: Path, size: int) -> str:
+    """Of its first `size` bytes, since a log may be growing."""
+    digest = hashlib.sha256()
+    with path.open("rb", buffering=0) as file:
+        while block := file.read(min(size - file.tell(), _BLOCK)):
+            digest.update(block)
+    return digest.hexdigest()
+
+
 @dataclass(frozen=True)
 class Wanted:
     """The rows that a run needs from a database, besides those of the days that differ from `scan`."""
@@ -57,6 +70,8 @@ class SourceFile:
     """The times for which a database's snapshot is certain to hold every row; None if it holds them all."""
     scan: Scan | None = field(default=None, kw_only=True, hash=False)
     """The scan that was made just before the snapshot, if any."""
+    original: Path | None = field(default=None, kw_only=True)
+    """The file on this machine that its records come from, if there is one."""
 
     @property
     def size(self) -> int:
@@ -69,9 +84,21 @@ class SourceFile:
     def check_unchanged(self) -> None:
         """What was read must be what was hashed, or it would be stored under the wrong fingerprint."""
         if not self.path.exists() or _stamp(self.path) != self.stamp:
-            raise TransientError(
-                f"{self.name} changed while it was being read", "run again when it is complete"
-            )
+            raise self._changed()
+
+    def as_hashed(self, scratch: Path) -> "SourceFile":
+        """For text that has only grown since, as a log does: a copy of the whole lines that it had then."""
+        with suppress(FileNotFoundError, ValueError):
+            copy = Path(shutil.copyfile(self.path, scratch / uuid4().hex))
+            with copy.open("r+b") as file, mmap(file.fileno(), self.size) as content:
+                end, is_text = content.rfind(b"\n") + 1, content.find(b"\0") < 0
+            if is_text and _digest(copy, self.size) == self.sha256:
+                os.truncate(copy, end)
+                return replace(self, path=copy, stamp=_stamp(copy))
+        raise self._changed()
+
+    def _changed(self) -> TransientError:
+        return TransientError(f"{self.name} changed while it was being read", "run again when it is complete")
 
 
 @dataclass(frozen=True)
@@ -108,14 +135,10 @@ def hashed(name: str, path: Path, known: KnownHash | None = None, *, skip: bool 
     try:
         stamp = _settled_stamp(path)
         if known and known.stamp == stamp and known.sha256 != _UNREAD:
-            return SourceFile(name, path, known.sha256, stamp)
-        digest = hashlib.sha256()
-        with path.open("rb", buffering=0) as file:
-            while block := file.read(min(stamp[1] + 1, _BLOCK)):
-                digest.update(block)
-        return SourceFile(name, path, digest.hexdigest(), stamp)
+            return SourceFile(name, path, known.sha256, stamp, original=path)
+        return SourceFile(name, path, _digest(path, stamp[1]), stamp, original=path)
     except OSError as error:
         if skip and isinstance(error, PermissionError):
-            return SourceFile(name, path, _UNREAD, _stamp(path))
+            return SourceFile(name, path, _UNREAD, _stamp(path), original=path)
         kind = InputError if isinstance(error, PermissionError) else TransientError
         raise kind(f"cannot read {name}: {error.strerror}") from None

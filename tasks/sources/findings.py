@@ -1,6 +1,7 @@
 """What reading a file shows about it, besides its records."""
 
 from collections.abc import Iterable
+from datetime import datetime
 from typing import Any
 
 from pydantic import BaseModel
@@ -9,22 +10,33 @@ from _ivflow.config.templates import assignment
 
 
 class Proposal(BaseModel):
-    """A guess that could be wrong. `init` writes its key; a run without that key only warns."""
+    """A key that the data call for. `init` writes it."""
 
     seen: str
     key: str
     """In [source]."""
     value: Any
     effect: str
-    """What the key does, as in "sets them aside"."""
+    """What the key does, as in "reads them as numbers"."""
+    is_proven: bool = True
+    """Whether a run may apply it unasked. If not, a first run stops."""
 
     @property
     def setting(self) -> str:
         return f"source.{assignment(self.key, self.value)}"
 
-    @property
-    def warning(self) -> str:
-        return f"{self.seen}; {self.setting} {self.effect}"
+    def merged(self, given: Any) -> Any:
+        """Its value, added to the `given` one, which stays."""
+        return _merged(given, self.value)
+
+
+def _merged(given: Any, proposed: Any) -> Any:
+    if isinstance(given, dict):
+        return given | {name: _merged(given.get(name), each) for name, each in proposed.items()}
+    if given is not None and isinstance(proposed, list):
+        given = given if isinstance(given, list) else [given]
+        return [*given, *(each for each in proposed if each not in given)]
+    return proposed if given is None else given
 
 
 class Findings(BaseModel):
@@ -33,10 +45,14 @@ class Findings(BaseModel):
     """What columns are measured in, by `plain(name)`."""
     metrics: set[str] = set()
     """The columns made from a source in long form, by `plain(name)`."""
+    folders: set[str] = set()
+    """Those made from the names of folders."""
     text: set[str] = set()
     """The columns that the format defines as text, whatever they hold."""
     format: str | None = None
     """The name of a format whose columns `init` knows."""
+    queries: list[tuple[str, datetime, datetime]] = []
+    """For each reply of Prometheus whose series have no name: the file's name for them, and their span."""
 
 
 def distinct(proposals: Iterable[Proposal]) -> list[Proposal]:

@@ -11,7 +11,7 @@ from pathlib import Path
 from _ivflow.config.environment import expanded, is_url
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError
-from _ivflow.tasks.lake import delta
+from _ivflow.tasks.lake import delta, spark
 from _ivflow.tasks.lake.buckets import Bucket, bucket_and_key
 from _ivflow.tasks.lake.globs import holds_data, matches
 from _ivflow.tasks.sources.files import DeferredFile
@@ -71,10 +71,13 @@ def _files(settings: Settings, pattern: str) -> Found:
     ours, real = tuple(f"{settings.database_path}{ending}/" for ending in ("", ".wal", ".d")), _resolver()
     is_file = {path: os.path.isfile(path) for path in paths if holds_data(path, whole)}  # noqa: PTH113
     files = [path for path in is_file if is_file[path] and not f"{real(path)}/".startswith(ours)]
-    nearest = {path.rpartition("/")[0] for path in files if path.endswith(".parquet")}
+    nearest = {path.rpartition("/")[0] for path in files}
     folders = {Path(path) for path in is_file if not is_file[path]}
     folders.update(each for folder in nearest for each in Path(folder, "file").parents)
     tables = [str(folder) for folder in folders if (folder / delta.LOG).is_dir()]
+    for log in (folder / spark.LOG for folder in folders if (folder / spark.LOG).is_dir()):
+        names = spark.committed((log / each).read_bytes() for each in spark.needed_entries(os.listdir(log)))  # noqa: PTH208
+        files = [path for path in files if _is_committed(path, str(log.parent), names)]
     found: Found = {}
     for path in files:
         if not path.startswith(tuple(f"{table}/" for table in tables)):
@@ -83,6 +86,12 @@ def _files(settings: Settings, pattern: str) -> Found:
     for table in tables:
         found |= _of_table(table, name(table), whole, None)
     return found
+
+
+def _is_committed(path: str, root: str, names: set[str]) -> bool:
+    """False for a file that a Spark job at `root` wrote, but never committed."""
+    name = path.rpartition("/")[2]
+    return name in names or not (name.startswith("part-") and path.startswith(f"{root}/"))
 
 
 def _objects(pattern: str) -> Found:
@@ -105,7 +114,20 @@ def _objects(pattern: str) -> Found:
     if not listed and not glob.has_magic(wanted) and bucket.objects(f"{wanted}/{delta.LOG}", deep=False):
         tables.add(wanted)
     elif any(name.endswith(".parquet") for name in found):
-        tables |= _tables_around(bucket, folder)
+        tables |= _logs_around(bucket, folder, delta.LOG).keys()
+    if any("/part-" in name for name in found):
+        for root, entries in _logs_around(bucket, folder, spark.LOG).items():
+            read = (
+                bytes(bucket.store.get(f"{root}/{spark.LOG}/{each}").bytes())
+                for each in spark.needed_entries(entries)
+            )
+            with bucket.faults(root):
+                names = spark.committed(read)
+            found = {
+                name: file
+                for name, file in found.items()
+                if _is_committed(name, f"{bucket.url}/{root}".rstrip("/"), names)
+            }
     for table in (f"{bucket.url}/{each}".rstrip("/") for each in tables):
         inside = [name for name in found if name.startswith(f"{table}/")]
         if matches(table, pattern) or any(name.endswith(".parquet") for name in inside):
@@ -118,9 +140,10 @@ def _of_table(root: str, name: str, pattern: str, bucket: Bucket | None) -> Foun
     return {each.name: DeferredFile.of(*each) for each in delta.current_files(root, name, pattern, bucket)}
 
 
-def _tables_around(bucket: Bucket, folder: str) -> set[str]:
+def _logs_around(bucket: Bucket, folder: str, log: str) -> dict[str, list[str]]:
+    """The nearest folder, from this one up, that has such a `log`, with the names in it."""
     with suppress(InputError):  # the credentials may reach no higher than the glob
         for depth in range(folder.count("/") + bool(folder), -1, -1):
-            if bucket.objects("/".join([*(above := folder.split("/")[:depth]), delta.LOG]), deep=False):
-                return {"/".join(above)}
-    return set()
+            if found := bucket.objects("/".join([*(above := folder.split("/")[:depth]), log]), deep=False):
+                return {"/".join(above): [each["path"].rpartition("/")[2] for each in found]}
+    return {}

@@ -26,6 +26,7 @@ def summarise(
     file, content = pl.col("_file"), pl.col("content")
     rows = records.select(
         unit="_unit",
+        file=file,
         time=TIME,
         bucket=pl.col(TIME).dt.truncate(every),
         kept=kept,
@@ -33,9 +34,11 @@ def summarise(
         origin=(file.hash() ^ pl.col("_row").hash()).reinterpret(signed=True),
         is_end=file.ne_missing(file.shift()) | file.ne_missing(file.shift(-1)),
     )
-    units = rows.group_by("unit", maintain_order=True).agg(
+    rows = rows.with_columns(slot=slot_of(pl.col("time"), every))
+    units = rows.group_by("unit", "file", maintain_order=True).agg(
         pl.min("bucket"),
         pl.sum("kept"),
+        "slot",
         first=pl.min("time"),
         last=pl.max("time"),
         records=pl.len(),
@@ -43,14 +46,23 @@ def summarise(
         head=content.first(),
         tail=content.last(),
     )
-    code = pl.col("unit").cast(pl.Enum(units["unit"])).to_physical().cast(pl.Int64)
-    places = rows.select(code * SLOTS + slot_of(pl.col("time"), every)).to_series().to_numpy()
-    slots = np.bincount(places, minlength=units.height * SLOTS).reshape(-1, SLOTS)
-    return units.with_columns(
-        entity=entity_of(pl.col("unit"), source),
-        slots=pl.Series(slots).arr.to_list(),
-        at_edge=pl.col("bucket").is_in(rows.filter("is_end")["bucket"].implode()),
-    ).cast(polars_schema("times"))
+    places = (
+        units.with_row_index()
+        .select("index", "slot")
+        .explode("slot")
+        .select(pl.col("slot") + SLOTS * pl.col("index"))[:, 0]
+        .to_numpy()
+    )
+    slots = np.bincount(places.astype(np.int64), minlength=units.height * SLOTS).reshape(-1, SLOTS)
+    return (
+        units.drop("slot")
+        .with_columns(
+            entity=entity_of(pl.col("unit"), source),
+            slots=pl.Series(slots).arr.to_list(),
+            at_edge=pl.col("bucket").is_in(rows.filter("is_end")["bucket"].implode()),
+        )
+        .cast(polars_schema("times"))
+    )
 
 
 def summed(times: pl.DataFrame) -> pl.DataFrame:

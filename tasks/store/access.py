@@ -1,8 +1,9 @@
-"""Keeps the database's owner and permissions over a run, and its folder no more readable than it."""
+"""Permissions: a new store follows its sources, and its folder, reports and exports follow the store."""
 
 import os
 import stat
 import sys
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -19,14 +20,32 @@ def copy_access(original: Path, draft: Path) -> None:
     draft.chmod(mode if _hand_over(draft, status) else _as_for_others(mode))
 
 
-def restrict(folder: Path, database: Path) -> None:
-    """Close the folder to whoever cannot read the database. That closes everything inside it too."""
+def restrict(path: Path, model: Path) -> None:
+    """Close a file or a folder, and so everything in it, to whoever cannot read `model`."""
     with suppress(OSError):  # there is no database yet, or only the folder's owner may change it
-        status = database.stat()
-        readable = status.st_mode if _hand_over(folder, status) else _as_for_others(status.st_mode)
-        closed = (0 if readable & stat.S_IRGRP else 0o070) | (0 if readable & stat.S_IROTH else 0o007)
-        if (mode := stat.S_IMODE(folder.stat().st_mode)) & closed:
-            folder.chmod(mode & ~closed)
+        status = model.stat()
+        narrow(path, status.st_mode if _hand_over(path, status) else _as_for_others(status.st_mode))
+
+
+def narrow(path: Path, readable: int) -> None:
+    """Close it to the group, and to others, unless the mode `readable` lets them read."""
+    closed = (0 if readable & stat.S_IRGRP else 0o070) | (0 if readable & stat.S_IROTH else 0o007)
+    if (mode := stat.S_IMODE(path.stat().st_mode)) & closed:
+        path.chmod(mode & ~closed)
+
+
+def common_mode(files: Iterable[Path | None], database: Path) -> int:
+    """A mode for `database` that lets no one read it who cannot read all `files`. No one can read None."""
+    paths, mode = {file and file.resolve() for file in files}, 0o777
+    if None in paths:
+        return 0
+    group = database.with_name(database.name + ".d").stat().st_gid
+    folders = {folder for path in filter(None, paths) for folder in path.parents} - set(database.parents)
+    for path in filter(None, paths | folders):
+        status = path.stat()
+        readable = (status.st_mode & 0o111) << 2 if path in folders else status.st_mode
+        mode &= readable if status.st_gid == group else _as_for_others(readable)
+    return mode
 
 
 def give_back(folder: Path, database: Path) -> None:

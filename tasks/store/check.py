@@ -9,9 +9,9 @@ from pathlib import Path
 import duckdb
 from filelock import FileLock, Timeout
 
-from _ivflow import checksums
+from _ivflow import checksums, duck
 from _ivflow.errors import InputError, IvflowError, TransientError, listed
-from _ivflow.tasks.store import blocks, database, journal, sizes
+from _ivflow.tasks.store import database, journal, sizes
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.upgrade import folder_of, open_upgraded
 
@@ -64,7 +64,7 @@ def _check_database(path: Path, wait: float, faults: list[IvflowError]) -> tuple
     """Returns its folder, and the outputs that it knows of, by fingerprint."""
     try:
         with open_upgraded(path, wait) as connection:
-            if tables := blocks.unreadable_tables(path):
+            if tables := _unreadable_tables(path):
                 faults.append(database.damaged(path, tables))
             folder, rows = folder_of(connection, path), connection.sql(_OUTPUTS).fetchall()
     except TransientError:
@@ -81,6 +81,23 @@ def _check_database(path: Path, wait: float, faults: list[IvflowError]) -> tuple
         name: _Stored(place == "parquet", _CURRENT if is_current else _EARLIER.format(listed(runs)))
         for name, place, runs, is_current in rows
     }
+
+
+def _unreadable_tables(path: Path) -> list[str]:
+    """Reads every value, since DuckDB tests a block's checksum only when it reads the block."""
+    unreadable = []
+    with ExitStack() as stack:
+        connection = stack.enter_context(database.attach(path, read_only=True))
+        for schema, table in connection.sql("SELECT schema_name, table_name FROM duckdb_tables()").fetchall():
+            try:
+                name = f"{duck.name(schema)}.{duck.name(table)}"
+                connection.sql(f"SELECT bit_xor(hash(COLUMNS(*))) FROM {name}").fetchall()
+            except duckdb.Error as error:
+                if not database.is_corrupt(error):
+                    raise
+                unreadable.append(f"{schema}.{table}")
+                connection = stack.enter_context(database.attach(path, read_only=True))  # it may have ended
+    return unreadable
 
 
 def _fault(path: Path, remedy: str) -> IvflowError:

@@ -27,6 +27,7 @@ from _ivflow.errors import InputError, IvflowError, TransientError
 from _ivflow.fingerprints import fingerprint
 from _ivflow.tasks.lake.buckets import bucket_and_key, storage_error
 from _ivflow.tasks.store import database
+from _ivflow.tasks.store.access import restrict
 from _ivflow.tasks.store.folder import Folder, sync
 from _ivflow.tasks.store.upgrade import open_upgraded
 
@@ -45,6 +46,10 @@ class Manifest(BaseModel):
     run_id: int
     exported_at: datetime
     database: str
+    run: str | None = None
+    """A hash of when that run started. Only the monitor that made it has such a run."""
+    place: str | None = None
+    """A hash of where the database and its source are, which stays the same if that is made anew."""
     views: list[str]
     earlier: list[str]
 
@@ -55,8 +60,8 @@ def export(settings: Settings) -> None:
     lock = FileLock(Folder.beside(path).root / "exporting", timeout=settings.store.wait)
     try:
         with lock, TemporaryDirectory(prefix="ivflow-") as scratch, _destination(settings) as (store, prefix):
-            run_id = _write_views(path, settings.store.wait, Path(scratch))
-            _publish(store, prefix, sorted(Path(scratch).iterdir()), run_id, path.name)
+            runs = _write_views(path, settings.store.wait, Path(scratch))
+            _publish(store, prefix, sorted(Path(scratch).iterdir()), runs, settings)
     except Timeout:
         raise TransientError("another process is still exporting") from None
     except duckdb.Error as error:
@@ -79,8 +84,8 @@ def _destination(settings: Settings) -> Iterator[tuple[ObjectStore, str]]:
         raise (told if is_url(place) else IvflowError(told.message)) from None
 
 
-def _write_views(path: Path, wait: float, folder: Path) -> int:
-    """One connection sees one run, since a later run replaces the file and does not write to it."""
+def _write_views(path: Path, wait: float, folder: Path) -> dict[int, str]:
+    """Gives the successful runs' hashes. One connection sees one run, since a later run replaces the file."""
     with database.naming_damage(path), open_upgraded(path, wait) as connection:
         connection.execute(f"SET VARIABLE ivflow_folder = {duck.literal_path(Folder.beside(path).root)}")
         taken = duck.column(connection, "FROM _store.taken")
@@ -88,33 +93,44 @@ def _write_views(path: Path, wait: float, folder: Path) -> int:
             ours = f"history.latest_{view}" if f"main.{view}" in taken else f"main.{view}"
             target = duck.text(duck.reachable(folder / f"{view}.parquet"))
             connection.execute(f"COPY (FROM {ours}) TO {target} (FORMAT parquet)")
-        return int(duck.scalar(connection, "SELECT _store.latest()"))
+        query = "SELECT run_id, md5(started_at::VARCHAR) FROM _store.runs WHERE status = 'succeeded'"
+        return dict(connection.sql(query).fetchall())
 
 
-def _publish(store: ObjectStore, prefix: str, files: list[Path], run_id: int, owner: str) -> None:
-    last = None
+def _publish(
+    store: ObjectStore, prefix: str, files: list[Path], runs: dict[int, str], settings: Settings
+) -> None:
+    path, source, last = settings.database_path, settings.source, None
+    place = fingerprint([str(path), source.paths, source.database, source.query])[:16]
     with suppress(FileNotFoundError, ValidationError):
         last = Manifest.model_validate_json(bytes(store.get(prefix + _MANIFEST).bytes()))
-    if last and last.database != owner:
+    if last and not (
+        last.run in runs.values() or last.place == place if last.run else last.database == path.name
+    ):
         raise InputError(
-            f"export.path holds the export of {last.database}",
+            f"export.path holds the export of another monitor, whose database is called {last.database}",
             f"give each monitor a path of its own, or delete {_MANIFEST} there",
         )
     folder = f"ivflow-export-{fingerprint([_digest(file) for file in files])[:16]}"
     there = {each["path"]: each["size"] for each in store.list_with_delimiter(prefix + folder)["objects"]}
+    if isinstance(store, LocalStore) and store.prefix:
+        (store.prefix / folder).mkdir(exist_ok=True)
+        restrict(store.prefix / folder, path)
     for file in files:
         if there.get(key := f"{prefix}{folder}/{file.name}") != file.stat().st_size:
-            _put(store, key, file)
+            _put(store, key, file, path)
     earlier = [each for each in ([last.folder, *last.earlier] if last else []) if each != folder]
     manifest = Manifest(
         folder=folder,
-        run_id=run_id,
+        run_id=max(runs),
+        run=runs[max(runs)],
+        place=place,
         exported_at=datetime.now(UTC),
-        database=owner,
+        database=path.name,
         views=[file.stem for file in files],
         earlier=earlier[:_EARLIER_KEPT],
     )
-    _put(store, prefix + _MANIFEST, manifest.model_dump_json(indent=2).encode())
+    _put(store, prefix + _MANIFEST, manifest.model_dump_json(indent=2).encode(), path)
     for each in store.list_with_delimiter(prefix)["common_prefixes"]:
         name = each.removeprefix(prefix)
         if _FOLDER.fullmatch(name) and name not in (folder, *manifest.earlier):
@@ -126,9 +142,10 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _put(store: ObjectStore, key: str, content: Path | bytes) -> None:
+def _put(store: ObjectStore, key: str, content: Path | bytes, database: Path) -> None:
     """An object appears whole or not at all. On a disk it must also outlast a power cut."""
     store.put(key, content)
     if isinstance(store, LocalStore) and store.prefix:
+        restrict(store.prefix / key, database)
         sync(store.prefix / key)
         sync((store.prefix / key).parent)

@@ -49,17 +49,11 @@ class Folder:
         """What is known about each source file, so that an unchanged one is not read again."""
         return self.root / "sources"
 
-    @property
-    def drafts(self) -> Path:
-        """For a copy of the database, which outlasts the stages' scratch files."""
-        return self.root / "drafts"
-
     def prepare(self) -> None:
         """Make the folders, without what a killed run left half done. Needs the run lock."""
         for name in ("outputs", "sources", "runs", "scratch"):
             (self.root / name).mkdir(exist_ok=True)
         self.clear_scratch()
-        shutil.rmtree(self.drafts, ignore_errors=True)
         checksums.forget()
 
     def scratch(self) -> Path:

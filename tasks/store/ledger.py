@@ -46,14 +46,15 @@ def read(
 
 
 def judgments(catalog: Catalog, run_id: int, units: pl.Series) -> pl.DataFrame:
-    """For the units that have one: `scored_in`, `verdict`, and from `DetectNotes`, `method` and `is_pooled`."""
+    """For the units that have one: `scored_in`, `verdict`, and two fields of `DetectNotes`."""
     notes = (
         "SELECT output_id, (manifest ->> '$.notes.method')::INTEGER AS method,"
         " (manifest ->> '$.notes.is_pooled')::BOOLEAN AS is_pooled FROM _store.outputs WHERE stage = 'detect'"
     )
     rows = (
         f"SELECT l.unit, scored_in, verdict, method, is_pooled FROM {entries(run_id)} l"
-        f" JOIN _store.verdicts v ON v.output_id = detect_id AND v.unit = l.unit JOIN ({notes}) USING (output_id)"
+        " JOIN _store.verdicts v ON v.output_id = detect_id AND v.unit = l.unit"
+        f" JOIN ({notes}) USING (output_id)"
     )
     return catalog.frame(f"FROM ({rows})", units)
 

@@ -5,20 +5,17 @@ keep the file they opened, and a kill at any moment leaves either the old file o
 """
 
 import fcntl
-import os
 import shutil
 import struct
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import BinaryIO
 
 from filelock import FileLock, Timeout
 
 from _ivflow.errors import TransientError
-from _ivflow.tasks.store import access, blocks
+from _ivflow.tasks.store import access
 from _ivflow.tasks.store.database import write_ahead_log
 from _ivflow.tasks.store.folder import Folder, sync
 
@@ -47,14 +44,7 @@ def _lock(path: Path, wait: float, on_wait: Callable[[str], None]) -> AbstractCo
         raise TransientError(message, "try again when it ends, or raise store.wait") from None
 
 
-def draft_path(folder: Folder, stack: ExitStack) -> Path:
-    draft = folder.scratch() / "draft.duckdb"
-    if "?" in str(draft):  # DuckDB cannot write there: it takes the rest of the path for a URL's query
-        return Path(stack.enter_context(TemporaryDirectory(prefix="ivflow-")), draft.name)
-    return draft
-
-
-def open_original(path: Path, stack: ExitStack) -> BinaryIO:
+def copy(path: Path, draft: Path, stack: ExitStack) -> Path:
     """Keeps writers out until `stack` is closed, since what a client wrote after the copy would be lost.
 
     DuckDB's own lock is not enough: a process loses it when it closes any descriptor of the file, as a
@@ -68,33 +58,18 @@ def open_original(path: Path, stack: ExitStack) -> BinaryIO:
             fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
     except BlockingIOError:
         raise TransientError(f"{path} was opened for writing during the run", "run again") from None
-    return file
-
-
-def copy(original: BinaryIO, draft: Path, *, flush: bool = False) -> Path:
-    path = Path(original.name)
-    with draft.open("wb") as target:
-        # Linux copies within the kernel, or shares the blocks. Whatever that leaves is copied here.
-        with suppress(AttributeError, OSError):
-            while os.copy_file_range(original.fileno(), target.fileno(), 1 << 30):
-                pass
-        original.seek(target.seek(0, os.SEEK_END))
-        shutil.copyfileobj(original, target, 1 << 22)
-    blocks.verify_copy(draft, path)
+    shutil.copyfile(path, draft)
     if write_ahead_log(path).exists():  # rows that a client committed before it was killed
         shutil.copyfile(write_ahead_log(path), write_ahead_log(draft))
-    if flush:
-        sync(draft)
     return draft
 
 
 def replace(path: Path, draft: Path) -> None:
-    folder = Folder.beside(path)
-    if not draft.is_relative_to(folder.root):
-        draft = Path(shutil.move(draft, folder.scratch()))
     sync(draft)
     if path.exists():
         access.copy_access(path, draft)
+    else:
+        access.restrict(draft, Folder.beside(path).root)
     draft.replace(path)
     write_ahead_log(path).unlink(missing_ok=True)
     sync(path.parent)

@@ -1,9 +1,7 @@
 """Writing to the store: take the lock, then publish the results in a new file."""
 
 import re
-import shutil
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -14,8 +12,7 @@ from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError, TransientError
 from _ivflow.schemas import resource
 from _ivflow.tasks.records.engine import memory_limit
-from _ivflow.tasks.store import database, journal, replacing, retention, views
-from _ivflow.tasks.store.blank import blank_database
+from _ivflow.tasks.store import access, database, journal, replacing, retention, views
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.model import Run
@@ -23,7 +20,6 @@ from _ivflow.tasks.store.publish import add_run
 from _ivflow.tasks.store.upgrade import folder_of, open_upgraded
 
 _LARGE_FILE = 1 << 28
-_SLOW_TO_COPY = 1 << 25
 _LEAST_MEMORY = 1 << 30  # below this, DuckDB cannot load wide tables
 
 
@@ -35,20 +31,14 @@ class Session:
         self.lost: list[int] = []
         """The runs whose records the last publish found missing or damaged."""
         self._stack = stack
-        self._early_copy: Future[Path] | None = None
         self._last_run = int(catalog.scalar("SELECT max(run_id) FROM _store.runs") or 0)
 
-    def start_draft(self) -> None:
-        """Make the file that `publish` will change while the stages work, since that takes a while."""
-        if not self.catalog.connection:
-            blank_database()
-        elif self.path.stat().st_size > _SLOW_TO_COPY and "?" not in str(self.path):
-            self.folder.drafts.mkdir()
-            self._stack.callback(shutil.rmtree, self.folder.drafts, ignore_errors=True)
-            original = replacing.open_original(self.path, self._stack)
-            self._early_copy = self._stack.enter_context(ThreadPoolExecutor(1)).submit(
-                replacing.copy, original, self.folder.drafts / "draft.duckdb", flush=True
-            )
+    def follow(self, sources: Iterable[Path | None]) -> None:
+        """Make a store that holds no records yet no more open than these files. None is any other source."""
+        if not self.catalog.rows("FROM _store.outputs LIMIT 1"):
+            mode = access.common_mode(sources, self.path)
+            for path in filter(Path.exists, (self.folder.root, self.path)):
+                access.narrow(path, mode)
 
     def next_run_id(self) -> int:
         return max([self._last_run, *(run.run_id for run in self.folder.noted_runs())]) + 1
@@ -86,7 +76,9 @@ class Session:
         noted = {each.run_id: each for each in self.killed_runs()}
         if run:
             noted[run.run_id] = run
-        draft = self._copy()
+        draft = self.folder.scratch() / "draft.duckdb"
+        if self.catalog.connection:
+            replacing.copy(self.path, draft, self._stack)
         with database.attach(
             draft,
             read_only=False,
@@ -122,18 +114,6 @@ class Session:
             path.unlink()
         self.folder.tidy(needed)
         return removed
-
-    def _copy(self) -> Path:
-        """The path for a writable copy of the database, or on the first run of a blank one."""
-        if early := self._early_copy:
-            self._early_copy = None
-            return early.result()
-        draft = replacing.draft_path(self.folder, self._stack)
-        if self.catalog.connection:
-            replacing.copy(replacing.open_original(self.path, self._stack), draft)
-        elif not blank_database().exception():  # as without a temporary folder: `publish` then does it all
-            draft.write_bytes(blank_database().result())
-        return draft
 
 
 @contextmanager

@@ -12,6 +12,8 @@ from _ivflow.tasks.records.parts import scan
 
 _SEPARATOR = " / "
 _BUCKET = r"\d{4}(?:-Q[1-4]|-\d\d(?:-\d\d(?: \d\d:\d\d)?)?)?"
+REPEATED = r"[+-]\d\d:\d\d"
+"""The offset that ends the label of a bucket whose hour has come for the second time."""
 _QUARTERS = {"Q1": "01", "Q2": "04", "Q3": "07", "Q4": "10"}
 
 
@@ -41,7 +43,7 @@ def _count_records(units: pl.Series, records: Sequence[Path]) -> pl.Series:
 
 def _ending(source: SourceNotes) -> str:
     """A pattern for the bucket at the end of a label."""
-    return f"{_SEPARATOR if source.unit else '^'}({_BUCKET})$"
+    return f"{_SEPARATOR if source.unit else '^'}({_BUCKET})(?:{REPEATED})?$"
 
 
 def bucket_of(label: pl.Expr, source: SourceNotes) -> pl.Expr:

@@ -19,7 +19,7 @@ from _ivflow.tasks.sources.databases.postgres import from_postgres
 from _ivflow.tasks.sources.databases.servers import from_server
 from _ivflow.tasks.sources.databases.spool import Spool
 from _ivflow.tasks.sources.databases.subquery import CHECKSUMS, Subquery
-from _ivflow.tasks.sources.files import SourceFile, Wanted, hashed
+from _ivflow.tasks.sources.files import SourceFile, Span, Wanted, hashed
 
 
 def snapshot(settings: Settings, target: Path, wanted: Wanted | None = None) -> SourceFile:
@@ -30,18 +30,24 @@ def snapshot(settings: Settings, target: Path, wanted: Wanted | None = None) -> 
     source, scan = settings.source, None
     address = resolve(source.database or "", source.password_env, settings.folder)
 
-    def save(query: str) -> int:
+    def save(query: str, *, has_records: bool = True) -> int:
         with tempfile.TemporaryDirectory(prefix="query-", dir=target.parent) as folder:
             spool = Spool(Path(folder), memory_limit(settings.execution))
             if address.kind == "file":
                 from_file(settings, address.location, query, spool)
+            elif address.kind == "postgresql":
+                from_postgres(address, query, spool)
             else:
-                (from_postgres if address.kind == "postgresql" else from_server)(address, query, spool)
+                from_server(address, query, spool, has_timezone=has_records and bool(source.timezone))
             return spool.finish(target)
 
     def run(query: str) -> pl.DataFrame:
-        save(query)
+        save(query, has_records=False)
         return pl.read_parquet(target.read_bytes())
+
+    def saved(spans: tuple[Span, ...] | None = None) -> SourceFile:
+        original = settings.path(address.location) if is_file else None
+        return replace(hashed(address.name, target), scan=scan, original=original, spans=spans)
 
     now, last_scan = datetime.now(UTC), wanted.scan if wanted else None
     can_scan, is_file = address.kind in CHECKSUMS, address.kind == "file"
@@ -56,7 +62,7 @@ def snapshot(settings: Settings, target: Path, wanted: Wanted | None = None) -> 
             if wanted and (not is_due or (scan and last_scan)):
                 spans = spans_to_fetch(source, wanted, scan)
                 if save(rows.narrowed_to(spans)):  # or the newest rows were misdated, and have been removed
-                    return replace(hashed(address.name, target), spans=spans, scan=scan)
+                    return saved(spans)
     if not save(source.query or ""):
         raise InputError(f"{address.name}: the query returned no rows", "check source.query")
-    return replace(hashed(address.name, target), scan=scan)
+    return saved()

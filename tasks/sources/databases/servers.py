@@ -1,8 +1,10 @@
 """A query on MySQL, MariaDB, or any other database that SQLAlchemy has a dialect for."""
 
 import re
+import ssl
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from datetime import datetime, timedelta
 from typing import Any
 
 import sqlalchemy as sa
@@ -17,7 +19,7 @@ _PACKAGES |= {"mysql": "mysql-connector-python", "snowflake": "snowflake-sqlalch
 _SELECT = re.compile(
     r"(?is)(?>\s|\(|(--|#)[^\n]*|/\*(?!M?!).*?\*/)*(select|with)\b(?!.*\binto\s+(out|dump)file)"
 )
-_SESSION = ("SET SESSION TRANSACTION READ ONLY", "SET time_zone = '+00:00', lock_wait_timeout = 10")
+_YES = ("true", "True", "1", "yes", "on")
 _KINDS = dict.fromkeys((0, 1, 2, 3, 8, 9, 13, 16, 246), Kind.NUMBER)  # integers, YEAR, BIT and DECIMAL
 _KINDS |= {4: Kind.FLOAT, 5: Kind.FLOAT, 7: Kind.INSTANT, 10: Kind.DATE, 12: Kind.TIMESTAMP}
 _BIT, _IN_DIGITS = 16, 128  # a type, and the flag that it has if it is computed, as by max()
@@ -56,26 +58,74 @@ def _engine(address: Address) -> sa.Engine:
         url = sa.make_url(address.location).set(password=address.password)
     except (sa.exc.ArgumentError, ValueError):  # whose message quotes the URL
         raise InputError("source.database is not a URL such as mysql://user@host:3306/name") from None
-    options = {}
+    options: dict[str, Any] = {}
     if url.drivername in (*MYSQL, "mysql+pymysql", "mariadb+pymysql"):
         url = url.set(drivername="mysql+pymysql")
         options = {"password": address.password.encode()} if address.password else {}  # not Latin-1
+        if tls := {
+            key.replace("-", "_"): str(value) for key, value in url.query.items() if key.startswith("ssl")
+        }:
+            url, options["ssl"] = (
+                url.difference_update_query([key for key in url.query if key.startswith("ssl")]),
+                _tls(tls),
+            )
     return sa.create_engine(url, poolclass=sa.NullPool, connect_args=options)
 
 
-def from_server(address: Address, query: str, spool: Spool) -> None:
+def _tls(options: dict[str, str]) -> ssl.SSLContext | None:
+    """SQLAlchemy and PyMySQL each read some of these options, and the one overwrites the other's."""
+    if (mode := options.get("ssl_mode", "").upper()) == "DISABLED" or options.get("ssl_disabled") in _YES:
+        return None
+    context = ssl.create_default_context(cafile=options.get("ssl_ca"), capath=options.get("ssl_capath"))
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # which MySQL's own certificates fail
+    by_host = options.get("ssl_verify_identity", options.get("ssl_check_hostname", "true" * (not mode)))
+    has_authority = (
+        mode.startswith("VERIFY")
+        or any(options.get(key) in _YES for key in ("ssl_verify_cert", "ssl_verify_identity"))
+        or {"ssl_ca", "ssl_capath"} & set(options)
+    )
+    context.check_hostname = bool(has_authority) and (mode == "VERIFY_IDENTITY" or by_host in _YES)
+    context.verify_mode = ssl.CERT_REQUIRED if has_authority else ssl.CERT_NONE
+    if "ssl_cert" in options:
+        context.load_cert_chain(options["ssl_cert"], options.get("ssl_key"))
+    return context
+
+
+def _instants(connection: sa.Connection, query: str) -> list[int]:
+    """The places of the columns whose times follow the session's zone, as those of FROM_UNIXTIME do."""
+    rows = []
+    with suppress(sa.exc.DBAPIError):  # not every query can be a subquery
+        for zone in ("+01:00", "+00:00"):
+            connection.exec_driver_sql(f"SET time_zone = '{zone}'")
+            first = f"SELECT * FROM (\n{query.rstrip().rstrip(';')}\n) AS source_rows LIMIT 1"
+            rows.append(connection.execution_options(no_parameters=True).exec_driver_sql(first).first() or ())
+    pairs = zip(*rows, strict=False) if len(rows) == 2 else ()
+    return [
+        place
+        for place, (a, b) in enumerate(pairs)
+        if isinstance(a, datetime) and isinstance(b, datetime) and a - b == timedelta(hours=1)
+    ]
+
+
+def from_server(address: Address, query: str, spool: Spool, *, has_timezone: bool = False) -> None:
     if not _SELECT.match(query):
         raise InputError(f"{address.name}: the query is not a single SELECT", "source.query may only read")
     with connected(address) as connection:
-        for statement in _SESSION if address.kind in MYSQL else ():
-            connection.exec_driver_sql(statement)
+        instants = []
+        if address.kind in MYSQL:
+            connection.exec_driver_sql("SET SESSION TRANSACTION READ ONLY")
+            instants = _instants(connection, query) if has_timezone else []
+            connection.exec_driver_sql("SET time_zone = '+00:00', lock_wait_timeout = 10")
         driver: Any = connection.connection.driver_connection
         if as_text := connection.dialect.driver == "pymysql":
             driver.decoders = {}  # every value as the server writes it: Python's types cannot hold them all
         result = connection.execution_options(stream_results=True, no_parameters=True).exec_driver_sql(query)
         names, stream = list(result.keys()), driver._result if as_text else None
         fields = stream.fields if stream else []  # PyMySQL has the flags nowhere else
-        kinds = [_KINDS.get(each.type_code, Kind.AS_IS) for each in fields]
+        kinds = [
+            Kind.INSTANT if i in instants else _KINDS.get(each.type_code, Kind.AS_IS)
+            for i, each in enumerate(fields)
+        ]
         bits = {i: each.flags & _IN_DIGITS for i, each in enumerate(fields) if each.type_code == _BIT}
         readers: Readers = {i: int if in_digits else int.from_bytes for i, in_digits in bits.items()}
         try:

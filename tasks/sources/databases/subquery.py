@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime
 from typing import Self
@@ -9,6 +10,7 @@ from typing import Self
 import polars as pl
 
 from _ivflow.config.source import Source
+from _ivflow.errors import InputError
 from _ivflow.fingerprints import fingerprint
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.sources.databases.changes import CLOCK_MARGIN
@@ -63,9 +65,10 @@ class Subquery:
                 return None
         # MySQL ignores a subquery's ORDER BY, so it is said again.
         order = kind in MYSQL and re.search(r"(?i)\border\s+by\s[^()]*?(?=\blimit\b[^()]*\Z|\Z)", query)
-        return cls(
-            kind, rows, order[0] if order else "", [*quoted.values()], time, is_temporal, ticks_per_day
-        )
+        again = ""
+        with suppress(InputError):  # it may name a column that is not selected
+            again = order[0] if order and run(f"SELECT * FROM {rows} {order[0]} LIMIT 0").width else ""
+        return cls(kind, rows, again, [*quoted.values()], time, is_temporal, ticks_per_day)
 
     def digests(self, run: Callable[[str], pl.DataFrame]) -> dict[str, str]:
         """For each ISO day, a digest of its number of rows and the sum of their checksums.

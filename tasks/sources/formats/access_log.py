@@ -19,7 +19,10 @@ _LINE = (
     rf'(?: "(?<referer>{_QUOTED})" "(?<agent>{_QUOTED})")?(?<rest>\s.*)?$'
 )
 _REQUEST = r"^(?<method>[A-Z-]+) (?<path>[^?]*?)(?:\?(?<query>.*?))?(?: (?<protocol>HTTP/[\d.]+))?$"
-_FIELD = rf'(?:\w+=)?"{_QUOTED}"|\S*[^\s,](?:(?:,| :) \S*[^\s,])*'  # nginx lists several upstreams in one
+# An empty field leaves two spaces. nginx lists several upstreams, or proxies, in one field.
+_FIELD = rf'\s(?:(?:\w+=)?"{_QUOTED}"|(?:\S*[^\s,])?(?:(?:,| :) \S*[^\s,])*)'
+_SEVERAL = r"^[\d.-]+(?:(?:,| :) [\d.-]+)+$"
+_ADDRESSES = r"^(?:\d+(?:\.\d+){3}|[\da-fA-F]*:[\da-fA-F]*:[\da-fA-F:.]*), "
 _TEXT = ("client", "user", "method", "path", "query", "protocol", "referer", "agent")
 _MOST_FIELDS = 100
 
@@ -37,7 +40,7 @@ def read(job: ReadJob) -> Iterator[Batch]:
         frame = lines.with_columns(parts=pl.col("line").str.extract_groups(_LINE)).unnest("parts")
         odd = frame.filter(pl.col("time").is_null(), pl.col("line") != "").select("_row", "line")
         frame = frame.drop_nulls("time").with_columns(pl.col("request").str.extract_groups(_REQUEST))
-        frame = frame.unnest("request")
+        frame = frame.unnest("request").with_columns(pl.col("client").str.replace(",.*", ""))
         own = frame.select("time", *_TEXT, "status", pl.col("bytes").replace("-", "0"))  # "-" is no body
         columns = [*own, *(each for each in (frame["host"], *_further_fields(job, frame)) if each.count())]
         names = column_names(job, [each.name for each in columns])
@@ -51,11 +54,25 @@ def _further_fields(job: ReadJob, frame: pl.DataFrame) -> Iterator[pl.Series]:
     field = pl.col("field")
     fields = frame.select("_row", field=pl.col("rest").str.extract_all(_FIELD)).explode("field").drop_nulls()
     place = pl.format("field{}", field.cum_count().over("_row"))
+    field = field.str.slice(1)
     value = field.str.replace(r"^\w+=", "").str.strip_chars('"').replace(["-", ""], None)
-    value = value.str.replace(r"^(?:[\d.-]+(?:,| :) )+", "")  # of several upstreams, the last has answered
-    fields = fields.select("_row", name=pl.coalesce(field.str.extract(r"^(\w+)="), place), value=value)
+    fields = fields.select(
+        "_row", name=pl.coalesce(field.str.extract(r"^(\w+)="), place), value=_one_of(value)
+    )
     if fields["name"].n_unique() > _MOST_FIELDS:
         raise job.error(f"its lines end in more than the limit of {_MOST_FIELDS} further fields")
     for own in fields.unique(["_row", "name"], maintain_order=True).partition_by("name"):
         aligned = frame.select("_row").join(own, "_row", "left", maintain_order="left")
         yield aligned["value"].alias(own["name"][0])
+
+
+def _one_of(value: pl.Expr) -> pl.Expr:
+    """Upstreams' times add up, and their last status counts. Of addresses, the first is the client's."""
+    each = value.str.extract_all(r"[\da-fA-F.:]{2,}|\d")
+    seconds = each.list.eval(pl.element().cast(pl.Float64, strict=False)).list.sum().round(6).cast(pl.String)
+    return (
+        pl.when(value.str.contains(_ADDRESSES)).then(each.list.first())
+        .when(~value.str.contains(_SEVERAL)).then(value)
+        .when(value.str.contains(".", literal=True)).then(seconds)
+        .otherwise(each.list.last())
+    )  # fmt: skip

@@ -32,9 +32,13 @@ class ReadJob:
     settings: Source
     warn: Callable[[str], None]
     findings: Findings = field(default_factory=Findings)
+    others: Sequence[str] = ()
+    """The small files that are joined to it."""
 
-    def propose(self, seen: str, key: str, value: object, effect: str) -> None:
-        proposal = Proposal(seen=f"{self.name}: {seen}", key=key, value=value, effect=effect)
+    def propose(self, seen: str, key: str, value: object, effect: str, *, is_proven: bool = True) -> None:
+        proposal = Proposal(
+            seen=f"{self.name}: {seen}", key=key, value=value, effect=effect, is_proven=is_proven
+        )
         self.findings.proposals.append(proposal)
 
     def with_header(self, row: int) -> "ReadJob":

@@ -4,7 +4,6 @@ import lzma
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from datetime import datetime
 from itertools import pairwise
 from typing import BinaryIO
 from xml.etree.ElementTree import ParseError
@@ -18,11 +17,10 @@ from _ivflow.tasks.sources.formats.archives import ZIP
 from _ivflow.tasks.sources.formats.batches import MOST_COLUMNS, Batch, ReadJob
 from _ivflow.tasks.sources.formats.body import SAMPLE_ROWS
 from _ivflow.tasks.sources.formats.headers import find_header
-from _ivflow.tasks.sources.formats.mixed import EXACT, as_shown, number_writer
+from _ivflow.tasks.sources.formats.mixed import as_shown, number_writer
 from _ivflow.tasks.sources.formats.names import column_names
-from _ivflow.tasks.sources.formats.other_workbooks import OtherWorkbook
 from _ivflow.tasks.sources.formats.stacked import ROWS_SEEN, Stack
-from _ivflow.tasks.sources.formats.workbook import SAVE_AS, Sheet, Workbook
+from _ivflow.tasks.sources.formats.workbook import SAVE_AS, Workbook
 
 MOST_CELLS = 100_000_000
 _BATCH_CELLS = 2_000_000
@@ -30,6 +28,7 @@ MOST_UNPACKED = 4 << 30
 _OLE = b"\xd0\xcf\x11\xe0"  # how .xls files and encrypted workbooks start
 _DAMAGE = (BadZipFile, ParseError, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError)
 _BAD_CONTENT = (ValueError, LookupError, OverflowError, TypeError, pl.exceptions.InvalidOperationError)
+_NUMBERS = {"number", "duration"}
 _ROW, _COLUMN, _KIND, _VALUE = map(pl.col, ("row", "column", "kind", "value"))
 
 
@@ -43,95 +42,88 @@ def read(job: ReadJob) -> Iterator[Batch]:
             book = _opened(job, file)
             sheet = _chosen(job, book)
             if len(book.sheets) > 1:
-                job = replace(job, name=f'{job.name}, sheet "{sheet.name}"')
+                job = replace(job, name=f'{job.name}, sheet "{sheet}"')
             cells = _load(job, book, sheet)
         except InputError:
             raise
         except _DAMAGE + _BAD_CONTENT as error:
             cause = str(error).partition("\n")[0][:100]
             raise job.error(f"the workbook is damaged, cut short or locked ({cause})", SAVE_AS) from None
-    for start, end in pairwise([0, *_further_headers(job, cells, book.epoch), 2**31 - 1]):
+    for start, end in pairwise([0, *_further_headers(job, cells), 2**31 - 1]):
         own = cells.filter(_ROW.is_between(start, end, "left"))
         is_title = (pl.len().over("row") == 1) & (_KIND == "text") & (end - ROWS_SEEN <= _ROW)
         for row, title in own.filter(is_title).select("row", "value").rows():
             job.warn(f'{job.name}: skipped "{title[:60]}" above line {end}')
             own = own.filter(row != _ROW)
-        yield from _table(job.with_header(start) if start else job, own, sheet, book.epoch)
+        yield from _table(job.with_header(start) if start else job, own, book)
 
 
-def _further_headers(job: ReadJob, cells: pl.DataFrame, epoch: datetime) -> Iterator[int]:
+def _further_headers(job: ReadJob, cells: pl.DataFrame) -> Iterator[int]:
     is_word = (_KIND == "text") & ~_VALUE.str.contains(r"^\W*\d+(\W|$)")
     wordy = cells.group_by("row").agg(is_word.all() & (pl.len() > 1)).filter("kind")["row"].sort()
     stack, used = Stack(job), cells["column"].unique().sort().to_list()
     for row in wordy.head(SAMPLE_ROWS):
-        texts = _texts(cells.filter(_ROW.is_between(row, row + ROWS_SEEN)), epoch)
+        texts = _texts(cells.filter(_ROW.is_between(row, row + ROWS_SEEN)))
         rows = [[texts.get((row + n, at)) or "" for at in used] for n in range(ROWS_SEEN)]
         if stack.starts_another(row, rows):
             yield row
 
 
-def _texts(cells: pl.DataFrame, epoch: datetime) -> dict[tuple[int, ...], str]:
-    return dict(zip(cells.select("row", "column").rows(), _as_text(cells, epoch, as_shown), strict=True))
+def _texts(cells: pl.DataFrame) -> dict[tuple[int, ...], str]:
+    return dict(zip(cells.select("row", "column").rows(), _as_text(cells, as_shown), strict=True))
 
 
-def _table(job: ReadJob, cells: pl.DataFrame, sheet: Sheet, epoch: datetime) -> Iterator[Batch]:
-    header, names = _header(job, cells, sheet, epoch)
-    cells = _fill_merged(job, cells.filter(header < _ROW), sheet, header)
+def _table(job: ReadJob, cells: pl.DataFrame, book: Workbook) -> Iterator[Batch]:
+    header, names = _header(job, cells, book)
+    cells = _fill_merged(job, cells.filter(header < _ROW), book, header)
     rows = cells["row"].unique().sort()
     by_column = cells.partition_by("column", as_dict=True)
     columns = []
     for place, name in names.items():
         own = by_column.pop((place,), cells.clear())
         aligned = rows.to_frame().join(own, on="row", how="left", maintain_order="left")
-        columns.append(_typed(job, name, aligned, epoch).alias(name))
+        columns.append(_typed(job, name, aligned).alias(name))
     table = pl.DataFrame([*columns, rows.cast(pl.Int64).alias("_row")])
     size = _BATCH_CELLS // table.width
     for start in range(0, max(table.height, 1), size):
         yield Batch(table.slice(start, size))
 
 
-def _opened(job: ReadJob, file: BinaryIO) -> Workbook | OtherWorkbook:
-    if file.read(len(_OLE)) == _OLE:
-        return OtherWorkbook(job, file)
-    archive = ZipFile(file)
+def _opened(job: ReadJob, file: BinaryIO) -> Workbook:
+    archive = None if file.read(len(_OLE)) == _OLE else ZipFile(file)
     # zipfile never unpacks more than an entry declares, so the declared sizes are a true bound.
-    if sum(entry.file_size for entry in archive.infolist()) > MOST_UNPACKED:
+    if archive and sum(entry.file_size for entry in archive.infolist()) > MOST_UNPACKED:
         raise job.error(
             f"it unpacks to more than the limit of {MOST_UNPACKED >> 30} GB", "save the sheet as CSV"
         )
-    is_other = {"xl/workbook.bin", "content.xml"} & set(archive.namelist())
-    return OtherWorkbook(job, file) if is_other else Workbook(job, archive)
+    return Workbook(job, file, archive)
 
 
-def _chosen(job: ReadJob, book: Workbook | OtherWorkbook) -> Sheet:
+def _chosen(job: ReadJob, book: Workbook) -> str:
     if (wanted := job.settings.sheet) is not None:
-        named = [
-            each for each in book.sheets if isinstance(wanted, str) and plain(each.name) == plain(wanted)
-        ]
+        named = [each for each in book.sheets if isinstance(wanted, str) and plain(each) == plain(wanted)]
         numbered = [each for place, each in enumerate(book.sheets, 1) if str(place) == str(wanted)]
-        if found := [each for each in named if each.name == wanted] or named or numbered:
+        if found := [each for each in named if each == wanted] or named or numbered:
             return found[0]
         raise job.error(f'there is no sheet "{wanted}"', _choices(book.sheets))
-    visible = [sheet for sheet in book.sheets if sheet.visible]
-    if len(visible) == 1:
-        return visible[0]
-    starts = [(sheet, start) for sheet in visible if (start := next(book.cells(sheet), None)) is not None]
+    if len(book.visible) == 1:
+        return book.visible[0]
+    starts = {sheet: start for sheet in book.visible if (start := next(book.cells(sheet), None)) is not None}
     if not starts:
         raise job.error("every visible sheet is empty", _choices(book.sheets))
-    filled = [sheet for sheet, _ in starts]
-    tables = [sheet for sheet, start in starts if _could_be_table(start)] or filled
+    tables = [sheet for sheet, start in starts.items() if _could_be_table(start)] or list(starts)
     if len(tables) > 1:
         raise job.error("several sheets could hold the table", _choices(tables))
-    if others := [sheet.name for sheet in filled if sheet is not tables[0]]:
+    if others := [sheet for sheet in starts if sheet != tables[0]]:
         job.warn(
-            f'{job.name}: read the sheet "{tables[0].name}" and passed over {listed(others, 20)};'
+            f'{job.name}: read the sheet "{tables[0]}" and passed over {listed(others, 20)};'
             " source.sheet confirms or corrects that"
         )
     return tables[0]
 
 
-def _choices(sheets: list[Sheet]) -> str:
-    return f"set source.sheet to one of {listed([sheet.name for sheet in sheets], 20)}"
+def _choices(sheets: list[str]) -> str:
+    return f"set source.sheet to one of {listed(sheets, 20)}"
 
 
 def _could_be_table(cells: pl.DataFrame) -> bool:
@@ -143,7 +135,7 @@ def _could_be_table(cells: pl.DataFrame) -> bool:
     ).is_empty()
 
 
-def _load(job: ReadJob, book: Workbook | OtherWorkbook, sheet: Sheet) -> pl.DataFrame:
+def _load(job: ReadJob, book: Workbook, sheet: str) -> pl.DataFrame:
     parts: list[pl.DataFrame] = []
     rows, columns = 0, set[int]()
     for part in book.cells(sheet):
@@ -155,25 +147,21 @@ def _load(job: ReadJob, book: Workbook | OtherWorkbook, sheet: Sheet) -> pl.Data
                 f"it is past the limit of {MOST_COLUMNS:,} columns or {MOST_CELLS:,} cells",
                 "delete what is not part of the table, or save it as CSV",
             )
-    if sheet.uncalculated:
+    if book.uncalculated:
         raise job.error(
-            f"the formula in {sheet.uncalculated} was never calculated",
+            f"the formula in {book.uncalculated} was never calculated",
             "open the workbook in a spreadsheet program, recalculate it and save it",
         )
     if not parts:
         raise job.error("it is empty", _choices(book.sheets) if len(book.sheets) > 1 else "")
-    cells = pl.concat(parts)
-    address = cells["row"].cast(pl.Int64) * 2**15 + cells["column"]
-    if not (address.diff() > 0).all() and address.n_unique() < len(address):
-        raise ValueError("two cells have the same address")
-    return cells
+    return pl.concat(parts)
 
 
-def _header(job: ReadJob, cells: pl.DataFrame, sheet: Sheet, epoch: datetime) -> tuple[int, dict[int, str]]:
+def _header(job: ReadJob, cells: pl.DataFrame, book: Workbook) -> tuple[int, dict[int, str]]:
     """The header's last row, and the names of the columns that hold something from there on."""
     numbers = cells["row"].unique().sort().head(SAMPLE_ROWS)
     top = cells.filter(numbers[-1] >= _ROW)
-    texts, used = _texts(top, epoch), top["column"].unique().sort().to_list()
+    texts, used = _texts(top), top["column"].unique().sort().to_list()
     # Include the row above each, even if empty: a blank row helps to tell a title from a header.
     sample = sorted({*numbers, *(numbers - 1)} - {0})
     rows = [(row, [texts.get((row, column)) or "" for column in used]) for row in sample]
@@ -184,7 +172,7 @@ def _header(job: ReadJob, cells: pl.DataFrame, sheet: Sheet, epoch: datetime) ->
         column: cell for column, cell in zip(used, header.cells, strict=True) if cell
     }
     spread = False
-    for first, left, last, right in () if header.has_levels else sheet.merged:
+    for first, left, last, right in () if header.has_levels else book.merged:
         if first <= line <= last and left in written:
             written[left] = written[left] if first == line else texts.get((first, left)) or ""
             spread |= right > left
@@ -195,10 +183,10 @@ def _header(job: ReadJob, cells: pl.DataFrame, sheet: Sheet, epoch: datetime) ->
     return header.rows[-1][0], {place: name for place, name in names.items() if name}
 
 
-def _fill_merged(job: ReadJob, cells: pl.DataFrame, sheet: Sheet, header: int) -> pl.DataFrame:
+def _fill_merged(job: ReadJob, cells: pl.DataFrame, book: Workbook, header: int) -> pl.DataFrame:
     """A cell that is merged down over several records belongs to each of them."""
     end = cells.select(_ROW.max()).item() or 0
-    merged = [(top, left, min(bottom, end)) for top, left, bottom, _ in sheet.merged if header < top <= end]
+    merged = [(top, left, min(bottom, end)) for top, left, bottom, _ in book.merged if header < top <= end]
     if not merged:
         return cells
     job.warn(
@@ -217,52 +205,22 @@ def _fill_merged(job: ReadJob, cells: pl.DataFrame, sheet: Sheet, header: int) -
     return pl.concat(filled).unique(["row", "column"], keep="last")
 
 
-def _datetimes(serials: pl.Series, epoch: datetime) -> pl.Series:
-    """Excel's day numbers as times, to the millisecond that it keeps; NULL outside its calendar."""
-    days = serials.set(~serials.is_between(0, 2_957_003).fill_null(False), None)
-    if epoch.year < 1900:  # Excel counts a 29 February 1900
-        days = days + (days < 60).cast(pl.Float64)
-    since_1970 = (days * 86_400_000).round().cast(pl.Int64) + (epoch - datetime(1970, 1, 1)).days * 86_400_000
-    return (since_1970 * 1000).cast(pl.Datetime("us"))
+def _as_text(cells: pl.DataFrame, write: Callable[[float], str]) -> pl.Series:
+    rows = cells.select("kind", "value").rows()
+    return pl.Series(
+        [write(float(value)) if kind in _NUMBERS else value for kind, value in rows], dtype=pl.String
+    )
 
 
-def _numbers(cells: pl.DataFrame) -> pl.Series:
-    number = _VALUE.str.strip_chars().cast(float, strict=False)
-    return cells.select(pl.when(_KIND != "text").then(number)).to_series()
-
-
-def _is_date(cells: pl.DataFrame, numbers: pl.Series) -> pl.Series:
-    return (cells["kind"] == "date") | ((cells["kind"] == "clock") & (numbers >= 1))
-
-
-def _as_text(cells: pl.DataFrame, epoch: datetime, write: Callable[[float], str]) -> pl.Series:
-    numbers = _numbers(cells)
-    datetimes = _datetimes(numbers, epoch)
-    written = pl.Series([None if number is None else write(number) for number in numbers], dtype=pl.String)
-    dated = pl.when(_is_date(cells, numbers)).then(datetimes.dt.to_string("%Y-%m-%d %H:%M:%S%.f"))
-    timed = dated.when(_KIND == "clock").then(datetimes.dt.to_string("%H:%M:%S%.f"))
-    return cells.select(pl.coalesce(timed, written, _VALUE)).to_series()
-
-
-def _typed(job: ReadJob, name: str, cells: pl.DataFrame, epoch: datetime) -> pl.Series:
+def _typed(job: ReadJob, name: str, cells: pl.DataFrame) -> pl.Series:
     kinds = set(cells["kind"].drop_nulls().unique())
     if kinds <= {"text"}:
         return cells["value"]
+    if kinds == {"date"}:
+        return cells["value"].str.to_datetime("%Y-%m-%d %H:%M:%S%.f", time_unit="us")
     if "duration" in kinds:
         job.warn(f'{job.name}: the durations in column "{name}" are read as numbers of days')
-    numbers, empty = _numbers(cells), cells["value"].null_count()
-    if kinds <= {"number", "percent", "duration"} and numbers.null_count() == empty:
-        if not ((numbers == numbers.floor()) & (numbers.abs() < 2.0**63)).all():
-            return numbers
-        if (numbers.abs() < EXACT).all():
-            return numbers.cast(pl.Int64)
-        exact = cells["value"].cast(pl.Int64, strict=False)  # programs write more digits than Excel keeps
-        return exact.fill_null(numbers.cast(pl.Int64))
-    if _is_date(cells, numbers).all() and (datetimes := _datetimes(numbers, epoch)).null_count() == empty:
-        return datetimes
-    if "percent" in kinds and job.settings.percent != "fraction" and cells["value"].str.contains("%").any():
-        raise job.error(
-            f'column "{name}" has percentages both as text and as numbers, which Excel keeps as fractions',
-            'set source.percent = "fraction"',
-        )
-    return _as_text(cells, epoch, number_writer(job.settings, name))
+    if kinds <= _NUMBERS:
+        numbers = cells["value"].cast(pl.Float64)
+        return numbers.cast(pl.Int64) if ((numbers % 1 == 0) & (numbers.abs() < 2.0**63)).all() else numbers
+    return _as_text(cells, number_writer(job.settings, name))

@@ -168,9 +168,5 @@ def _without_hash(job: ReadJob, cells: Cells) -> Cells:
         return cells
     if any(cell.strip().startswith("#") or plain(cell) == plain(bare) for cell in cells[1:]):
         return cells
-    named = set(map(plain, job.settings.labels))
-    if plain(cells[0]) not in named and (job.settings.comment or plain(bare) in named):
-        return [bare, *cells[1:]]
-    if job.settings.comment is None and plain(cells[0]) not in named:
-        job.propose(f'the header starts with "{cells[0]}"', "comment", "#", "takes the # off")
-    return cells
+    is_named = job.settings.comment == "" or plain(cells[0]) in map(plain, job.settings.labels)
+    return cells if is_named else [bare, *cells[1:]]

@@ -29,7 +29,7 @@ def read(job: ReadJob) -> Iterator[Batch]:
     try:
         series = _series(job, json.loads(b"".join(text.decoded(job))))
         keys = sorted({key for each in series for key in each["metric"]} - {"__name__"})
-        names = ["metric", *filter(None, column_names(job, ["time", "value", "metric", *keys])[3:])]
+        names = ["metric", *filter(None, column_names(job, ["time", "value", "metric", "query", *keys])[4:])]
         # To Prometheus, a label that is absent is empty. A function such as rate() takes the name off.
         absent = {"__name__": "value"} | dict.fromkeys(keys, "")
         rows = [list((absent | each["metric"]).values()) for each in series]
@@ -46,7 +46,18 @@ def read(job: ReadJob) -> Iterator[Batch]:
         raise job.error(f"not all of its series have a metric and values ({error})") from None
     job.findings.format, job.findings.text = NAME, set(names[1:])
     time, row = pl.col("time").cast(pl.Datetime("us", "UTC")), pl.int_range(1, frame.height + 1)
-    yield Batch(frame.select(time, *labels[frame["place"]], "value", _row=row))
+    frame = frame.select(time, *labels[frame["place"]], "value", _row=row)
+    stem = (
+        "_".join(re.findall(r"[^\W\d_]{2,}", re.sub(r".*/(?=.*[^\W\d_]{2}.*\.json)|\.json.*", "", job.name)))
+        or "value"
+    )
+    if frame.height and any("__name__" not in each["metric"] for each in series):
+        job.findings.queries.append((stem, min(frame["time"]), max(frame["time"])))
+    yield Batch(
+        frame.with_columns(query=pl.col("metric").replace("value", stem))
+        if "query" in job.settings.labels
+        else frame
+    )
 
 
 def _series(job: ReadJob, reply: Any) -> list[Any]:

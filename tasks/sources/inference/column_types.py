@@ -75,6 +75,7 @@ def decide_columns(surveys: Sequence[FileSurvey], settings: Source) -> list[Colu
     if metrics:
         roles |= dict.fromkeys(map(plain, settings.variable_parts), "names the metric")
     roles |= dict.fromkeys(map(plain, settings.unit), "the unit")
+    folders = set().union(*(file.findings.folders for file in surveys))
     majorities = {file.name: _file_majority(file) for file in surveys if not file.is_empty}
     columns = []
     for key, each in found.items():
@@ -85,8 +86,10 @@ def decide_columns(surveys: Sequence[FileSurvey], settings: Source) -> list[Colu
             columns.append(_decide(name, each, majorities, settings))
             columns[-1].distinct = sum(column.distinct for _, column in each)
             columns[-1].sampled = sum(column.sampled for _, column in each)
-            if metrics and key not in metrics:
-                columns[-1].unfit = columns[-1].unfit or "beside the values"
+            if key in folders or (metrics and key not in metrics):
+                columns[-1].unfit = columns[-1].unfit or (
+                    "a folder" if key in folders else "beside the values"
+                )
     return columns
 
 
@@ -154,7 +157,8 @@ def _decide(name: str, found: Found, majorities: dict[str, int], settings: Sourc
             as_intervals,
             share_of(bad, total["filled"], settings.max_bad_share, "that column is"),
         )
-        unfit = None if forced or (good >= bad and not ID_NAME.search(name)) else "text"
+        is_id = ID_NAME.search(name) or (2 * total["lettered"] > bad and not total["fractional"])
+        unfit = None if forced or (good >= bad and not is_id) else "text"
         return Column(name=name, kind=Kind.TEXT, unfit=unfit, problem=problem)
     if (
         not forced

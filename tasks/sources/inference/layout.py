@@ -1,12 +1,13 @@
 """What the columns are for: which name the unit, and which are measurements or bounds."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from pydantic import BaseModel
 
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError
-from _ivflow.schemas.notes import SkippedFile
+from _ivflow.schemas.notes import Clock, SkippedFile
 from _ivflow.tasks.records.columns import find_column, find_columns, plain
 from _ivflow.tasks.sources.inference.column_types import Column, Kind, Problem
 from _ivflow.tasks.sources.inference.survey import FileSurvey
@@ -37,6 +38,9 @@ class Layout(BaseModel):
     units: dict[str, str] = {}
     """What columns are measured in, where the source or the config says."""
     counters: list[str] = []
+    learnt: dict[str, Any] = {}
+    """The [source] keys that the config lacks, and that the data have proved."""
+    clock: Clock | None = None
 
     def require_numbers(self, names: Sequence[str]) -> None:
         for name in names:

@@ -40,6 +40,8 @@ def _added(surveys: Sequence[FileSurvey]) -> FileSurvey:
         total.warnings += survey.warnings
         total.findings.units |= survey.findings.units
         total.findings.metrics |= survey.findings.metrics
+        total.findings.folders |= survey.findings.folders
+        total.findings.queries += survey.findings.queries
         total.findings.text |= survey.findings.text
     total.findings.proposals = distinct(each for survey in surveys for each in survey.findings.proposals)
     for key, column in total.columns.items():

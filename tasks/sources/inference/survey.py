@@ -11,13 +11,20 @@ import polars as pl
 from pydantic import BaseModel, Field
 
 from _ivflow.config.source import Source
-from _ivflow.errors import InputError, counted
+from _ivflow.errors import InputError, TransientError, counted
 from _ivflow.tasks.records.columns import entry_for, plain
 from _ivflow.tasks.records.engine import checkpoint, in_threads
 from _ivflow.tasks.sources.files import SourceFile
 from _ivflow.tasks.sources.findings import Findings
 from _ivflow.tasks.sources.formats import Piece, pieces
-from _ivflow.tasks.sources.formats.batches import MOST_COLUMNS, NOT_RECORDS, TOTAL, BadLine, ReadJob
+from _ivflow.tasks.sources.formats.batches import (
+    MOST_COLUMNS,
+    NOT_RECORDS,
+    ROWS_IN_A_FILE,
+    TOTAL,
+    BadLine,
+    ReadJob,
+)
 from _ivflow.tasks.sources.tidying import tidied
 from _ivflow.tasks.sources.values import cell_intervals, measures, numbers, times
 
@@ -72,7 +79,7 @@ class FileSurvey(BaseModel):
 
 
 @contextmanager
-def reading_faults(file: SourceFile) -> Iterator[None]:
+def reading_faults(file: SourceFile, *, is_in_use: bool = True) -> Iterator[None]:
     """Turn polars's errors into input errors, unless the file changed meanwhile: then report that instead."""
     try:
         yield
@@ -83,11 +90,22 @@ def reading_faults(file: SourceFile) -> Iterator[None]:
             raise
         raise InputError(f"cannot read {file.name}: Permission denied") from None
     finally:
-        file.check_unchanged()
+        if is_in_use:
+            file.check_unchanged()
 
 
 def survey_file(
     settings: Source, file: SourceFile, scratch: Path, threads: int = 1
+) -> tuple[FileSurvey, list[Piece]]:
+    try:
+        file.check_unchanged()
+        return _survey(settings, file, scratch, threads)
+    except TransientError:
+        return _survey(settings, file.as_hashed(scratch), scratch, threads)
+
+
+def _survey(
+    settings: Source, file: SourceFile, scratch: Path, threads: int
 ) -> tuple[FileSurvey, list[Piece]]:
     found = FileSurvey(name=file.name)
     job = ReadJob(file.path, file.name, settings, found.warnings.append, found.findings)
@@ -179,8 +197,11 @@ def add_piece(job: ReadJob, found: FileSurvey, piece: Piece, threads: int) -> No
         if plain(name) == time:
             values = frame[name].cast(pl.String) if is_text(dtype) else frame[name]
             column.counts += times.survey(values, settings)
-            if settings.every[-1] in "mh" and not column.counts["clocked"]:
-                column.counts += times.survey_clocks(values, settings)
+            if settings.every[-1] in "mh":
+                column.counts += times.survey_offsets(values, column.counts, settings)
+                column.counts += (
+                    Counter() if column.counts["clocked"] else times.survey_clocks(values, settings)
+                )
             needs_example = column.counts["open"] and "ambiguous" not in column.examples
             if needs_example and (at := times.first_ambiguous(values)) is not None:
                 column.examples["ambiguous"] = [Example(line=frame["_row"][at], text=str(values[at]))]
@@ -188,13 +209,12 @@ def add_piece(job: ReadJob, found: FileSurvey, piece: Piece, threads: int) -> No
             return
         elif is_text(dtype):
             _add_distinct(column, frame[name])
-            _add_text(
-                job, column, _without_units(job, frame[name].cast(pl.String), frame["_row"]), frame["_row"]
-            )
+            text, unit = frame[name].cast(pl.String), entry_for(name, settings.units)
+            _add_text(job, column, text if unit is None else measures.in_unit(text, unit)[0], frame["_row"])
         elif dtype.is_numeric():
             whole = dtype.is_integer() and dtype not in (pl.UInt64, pl.Int128)
             column.counts += Counter(filled=piece.rows, typed=piece.rows, fractional=int(not whole))
-            column.counter &= whole and _counts_up(frame[name])
+            column.counter &= whole and _counts_up(frame[name], frame["_row"])
             if whole:
                 _add_distinct(column, frame[name])
         else:
@@ -205,10 +225,13 @@ def add_piece(job: ReadJob, found: FileSurvey, piece: Piece, threads: int) -> No
     list(in_threads(add, list(piece.schema), threads))
 
 
-def _counts_up(values: pl.Series) -> bool:
+def _counts_up(values: pl.Series, rows: pl.Series) -> bool:
+    """Within each of the files that were joined."""
+
     def holds(some: pl.Series) -> bool:
         whole = some.cast(pl.Int64, strict=False)
-        return not whole.null_count() and bool((whole.cast(pl.Float64).diff().drop_nulls() == 1).all())
+        is_first = (rows.head(len(some)) // ROWS_IN_A_FILE).diff().fill_null(1) != 0
+        return not whole.null_count() and bool((is_first | (whole.cast(pl.Float64).diff() == 1)).all())
 
     return holds(values.head(10)) and holds(values)
 
@@ -219,33 +242,11 @@ def _add_distinct(column: ColumnSurvey, values: pl.Series) -> None:
         column.distinct, column.sampled = first.n_unique(), len(first)
 
 
-def _without_units(job: ReadJob, text: pl.Series, lines: pl.Series) -> pl.Series:
-    if (wanted := entry_for(text.name, job.settings.units)) is None:
-        return text
-    bare, written = measures.split(text)
-    for unit in written.drop_nulls().unique(maintain_order=True):
-        if measures.factor(unit, wanted) is None:
-            at = (written == unit).arg_true()[0]
-            raise job.error(
-                f'"{text[at]}" in column "{text.name}" cannot be converted to {wanted or "a plain number"}',
-                "fix the value or source.units; source.text leaves the column out",
-                lines[at],
-            )
-    return bare
-
-
-def _propose_unit(job: ReadJob, cells: pl.Series, *, has_plain_numbers: bool) -> None:
-    """`cells` are some of a column's that hold no plain number."""
-    if (unit := measures.likely_unit(cells, has_plain_numbers=has_plain_numbers)) is not None:
-        seen = f'column "{cells.name}" has numbers with a unit, such as "{cells[0]}"'
-        job.propose(seen, "units", {cells.name: unit}, "reads them as numbers")
-
-
 def _add_text(job: ReadJob, column: ColumnSurvey, text: pl.Series, lines: pl.Series) -> None:
     settings, missing = job.settings, missing_words(job.settings, text.name)
     counts = numbers.survey(text, missing)
     column.counts += counts
-    column.counter &= not counts["fractional"] and _counts_up(text)
+    column.counter &= not counts["fractional"] and _counts_up(text, lines)
 
     def note(kind: str, places: pl.Series) -> None:
         kept = column.examples.setdefault(kind, [])
@@ -267,7 +268,11 @@ def _add_text(job: ReadJob, column: ColumnSurvey, text: pl.Series, lines: pl.Ser
     if (readable := max(counts["."], counts[","])) < counts["filled"]:
         cells = numbers.present(some if readable else text.drop_nulls().head(100), missing).drop_nulls()
         odd = cells.filter(numbers.to_numbers(cells, "." if counts["."] == readable else ",", ()).is_null())
-        _propose_unit(job, odd.head(1000), has_plain_numbers=readable > counts["zero"])
+        unit = measures.likely_unit(odd.head(1000), has_plain_numbers=readable > counts["zero"])
+        if unit is not None and entry_for(text.name, settings.units) is None:
+            seen = f'column "{text.name}" has numbers with a unit, such as "{odd[0]}"'
+            job.propose(seen, "units", {text.name: unit}, "reads them as numbers")
+            column.counts["with a unit"] += counts["filled"] - readable
     if cell_intervals.may_hold_intervals(text):
         lower, upper = cell_intervals.split(text)
         column.bounds += numbers.survey(pl.concat([lower, upper.alias(lower.name)]), ())

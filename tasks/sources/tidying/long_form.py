@@ -41,8 +41,7 @@ def widen(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
     if not pieces or not (value := _value_column(job, pieces[0])):
         return pieces
     if not job.settings.variable:
-        if may_propose(job, pieces[0]):
-            _propose(job, pieces, value)
+        _propose(job, pieces, value)
         return pieces
     return [each for piece in pieces for each in _widened(job, piece, value, scratch)]
 
@@ -71,18 +70,12 @@ def _value_column(job: ReadJob, piece: Piece) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
-def may_propose(job: ReadJob, piece: Piece) -> bool:
-    """Whether the columns' names suggest a long form that the config does not know of."""
-    names = list(piece.schema)
-    found = _named(_METRIC, names) or _named(_MAYBE_METRIC, names)
-    is_used = set(map(plain, job.settings.labels)) & set(map(plain, found))
-    return bool(found and not is_used and _value_column(job, piece))
-
-
 def _propose(job: ReadJob, pieces: Sequence[Piece], value: str) -> None:
     """A vague name, such as `tag`, counts only if its labels have values of plainly different sizes."""
     names = list(pieces[0].schema)
     clear, vague = _named(_METRIC, names), _named(_MAYBE_METRIC, names)
+    if not (clear or vague) or set(map(plain, job.settings.labels)) & set(map(plain, clear or vague)):
+        return
     frames = (
         each.load([value, *clear, *vague]) for each in (pieces[0], pieces[-1]) if list(each.schema) == names
     )
@@ -106,7 +99,13 @@ def _propose(job: ReadJob, pieces: Sequence[Piece], value: str) -> None:
         chosen = [name for name in vague if _differ_in_size(frame, name, value)][:1]
     if chosen and frame.select(chosen).n_unique() <= frame.height / 4:
         seen = f'"{value}" seems to hold a value of whatever "{chosen[-1]}" names'
-        job.propose(seen, "variable", chosen if len(chosen) > 1 else chosen[0], "makes a variable of each")
+        job.propose(
+            seen,
+            "variable",
+            chosen if len(chosen) > 1 else chosen[0],
+            "makes a variable of each",
+            is_proven=chosen[0] in clear,
+        )
 
 
 def _differ_in_size(frame: pl.DataFrame, name: str, value: str) -> bool:
@@ -146,7 +145,8 @@ def _widened(job: ReadJob, piece: Piece, value: str, scratch: Path) -> Iterator[
     aside = [BadLine(row, str(cell), NO_VARIABLE) for row, cell in nameless.select("_row", value).rows()]
     frame = frame.drop_nulls("_item")
     spread = [pl.when(_item=name).then(pl.col(value)).alias(name) for name in spelling.values()]
-    kept = [pl.col(name) for name in frame.columns if name not in (value, "_item")]
+    # The column of values stays, for variables that name it.
+    kept = [pl.col(name) for name in frame.columns if name != "_item" and plain(name) not in spelling]
     size = max(CELLS_IN_A_PIECE // (len(kept) + len(spread)), 1)
     for start in range(0, max(frame.height, 1), size):
         wide = frame.slice(start, size).select(*kept, *spread)

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Sequence, Set
 from functools import cache, partial
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from _ivflow.errors import counted
-from _ivflow.tasks.sources.formats.batches import TOTAL, BadLine, Piece, ReadJob
+from _ivflow.tasks.sources.formats import body
+from _ivflow.tasks.sources.formats.batches import ROWS_IN_A_FILE, TOTAL, BadLine, Piece, ReadJob
 from _ivflow.tasks.sources.values import numbers
 from _ivflow.tasks.sources.values.labels import as_text
 
@@ -24,7 +24,8 @@ Kind = tuple[str, ...]
 _STATISTICS: dict[str, tuple[Callable[[Floats], Any], ...]] = {
     # The first must hold in some column; a row of totals may have averages in others.
     r"(?:sub|grand|sous)?[ -]?tota(?:ls?|le|al|ux)|sum|"
-    r"(?:zwischen|gesamt)?summe|gesamt(?:ergebnis)?|ergebnis|s[uo]ma": (
+    r"(?:zwischen|gesamt)?summe|gesamt(?:ergebnis)?|ergebnis|s[uo]mm?a|"
+    r"[合小総总總][計计]|[합소총]계|итого|всего": (
         np.sum,
         np.mean,
     ),
@@ -43,20 +44,13 @@ _WORDS = "|".join(_STATISTICS)
 _ENDS = (rf"(?i)^\W*({_WORDS})(?:[\s:.(].*|\W*)$", rf"(?i)\s({_WORDS})\W*$")
 _LABEL = "|".join(_ENDS)  # slower to search for than each, which is tied to one end of the cell
 _LEADING_COLUMNS, _MOST_LABEL_COLUMNS, _MOST_NUMBER_COLUMNS = 2, 5, 12
+_FEWEST_TERMS = 4  # for a sum to prove itself without a label
 _MOST_TESTED = 9  # rows of one kind; if most of those add up, so do the others
 _PLAIN_TOTAL = rf"(?i)^\W*(?:{next(iter(_STATISTICS))})\W*$"
 
 
 def set_aside(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
-    """Parquet files are searched only if the config asks for it: programs write them, not reports."""
-    wanted = job.settings.totals
-    if wanted == "keep" or not pieces or (wanted is None and pieces[0].offset is not None):
-        return pieces
-    if not (lines := _totals(job, [each for each in pieces if each.rows])):
-        return pieces
-    if wanted is None:
-        seen = f"{counted(len(lines), 'row')} of totals or other summaries, from line {lines[0]}"
-        job.propose(seen, "totals", "drop", "sets them aside")
+    if job.settings.totals == "keep" or not (lines := _totals(job, [each for each in pieces if each.rows])):
         return pieces
     kept, is_total = [], pl.col("_row").is_in(lines)
     for piece in pieces:
@@ -69,10 +63,6 @@ def set_aside(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
     return kept
 
 
-def has_label(cells: pl.Series) -> bool:
-    return bool(cells.str.contains(_LABEL).any())
-
-
 def _totals(job: ReadJob, pieces: Sequence[Piece]) -> list[int]:
     if not pieces:
         return []
@@ -81,24 +71,37 @@ def _totals(job: ReadJob, pieces: Sequence[Piece]) -> list[int]:
     numeric = [name for name, each in counts.items() if 2 * max(each["."], each[","]) > each["filled"]]
     places = [name for place, name in enumerate(counts) if place < _LEADING_COLUMNS or name not in numeric]
     places = places[:_MOST_LABEL_COLUMNS]
-    texts = (
-        piece.load([name for name in places if piece.schema.get(name, (0, 0))[1] == pl.String])
-        for piece in pieces
-    )
-    if not numeric or not any(each.width > 1 and _are_labelled(each.drop("_row")).any() for each in texts):
+    places = [name for name in places if pieces[0].schema[name][1] == pl.String]
+    texts = (piece.text(name).unique() for piece in pieces for name in places)
+    has_labels = bool(numeric) and any(each.str.contains(end).any() for each in texts for end in _ENDS)
+    if not (has_labels or (numeric and places and len(pieces) == 1)):  # a larger file is no report
         return []
-
     labels = pl.DataFrame([pl.concat(piece.text(name) for piece in pieces) for name in places])
+    lines = pl.concat(piece.load([])["_row"] for piece in pieces)
+    ends = np.flatnonzero(np.diff(lines.to_numpy() // ROWS_IN_A_FILE, append=-1)) + 1
     # Read when first needed: a label that sums up nothing shows it within a few columns.
     values = [cache(partial(_numbers, job, pieces, name)) for name in numeric[:_MOST_NUMBER_COLUMNS]]
-    kinds = _kinds(labels)
-    proven = _proven(kinds, kinds.keys(), labels, values)
+    footers = [end - 1 for start, end in pairwise([0, *ends]) if _is_footer(start, end, labels, values)]
+    kinds = _kinds(labels) if has_labels else {}
+    proven = _proven(kinds, kinds.keys(), labels, values, ends)
     # A shop called Total was left out of those sums. Having failed to add up, it counts in them.
     rest = kinds.keys() - proven
     for kind in sorted(rest) if len(rest) > 1 else ():
-        proven |= _proven({each: kinds[each] for each in (*proven, kind)}, {kind}, labels, values)
-    lines = pl.concat(piece.load([])["_row"] for piece in pieces)
-    return sorted(line for kind in proven for line in lines.gather(kinds[kind]))
+        proven |= _proven({each: kinds[each] for each in (*proven, kind)}, {kind}, labels, values, ends)
+    return sorted({*lines.gather(footers), *(line for kind in proven for line in lines.gather(kinds[kind]))})
+
+
+def _is_footer(start: int, end: int, labels: pl.DataFrame, values: Sequence[Callable[[], Floats]]) -> bool:
+    """Whether a file's last row sums up the others. Its label may be in any language, or be left out."""
+    last, rest = labels.row(end - 1), labels[start : end - 1]
+    return (
+        rest.height >= _FEWEST_TERMS
+        and any(
+            body.kind(cell or "") in ("word", "") and cell not in each
+            for cell, each in zip(last, rest, strict=True)
+        )
+        and _sums_up(("total",), ((column()[end - 1], column()[start : end - 1]) for column in values))
+    )
 
 
 def _numbers(job: ReadJob, pieces: Sequence[Piece], name: str) -> Floats:
@@ -138,17 +141,21 @@ def _kinds(labels: pl.DataFrame) -> dict[Kind, Places]:
 
 
 def _proven(
-    kinds: dict[Kind, Places], tested: Set[Kind], labels: pl.DataFrame, values: Sequence[Callable[[], Floats]]
+    kinds: dict[Kind, Places],
+    tested: Set[Kind],
+    labels: pl.DataFrame,
+    values: Sequence[Callable[[], Floats]],
+    ends: Places,
 ) -> set[Kind]:
-    """Those `tested` whose rows add up, taking the rows of all `kinds` for no records."""
+    """Those `tested` whose rows add up, if no row of `kinds` is a record. Files stop at `ends`."""
     is_record = np.ones(labels.height, bool)
     for rows in kinds.values():
         is_record[rows] = False
     records, proven = np.flatnonzero(is_record), set()
     # For each labelled row, the number of records above it.
-    breaks = np.unique([0, *np.searchsorted(records, np.flatnonzero(~is_record)), len(records)])
+    breaks = np.unique([0, *np.searchsorted(records, [*np.flatnonzero(~is_record), *ends])])
     for kind, rows in ((kind, rows) for kind, rows in kinds.items() if kind in tested):
-        own = np.unique([0, *np.searchsorted(records, rows), len(records)])
+        own = np.unique([0, *np.searchsorted(records, [*rows, *ends])])
         tried = rows[:: 1 + len(rows) // (_MOST_TESTED + 1)]
         failures = (
             row

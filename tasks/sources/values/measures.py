@@ -60,6 +60,14 @@ def factor(written: str, wanted: str) -> float | None:
     return family[written] / family[wanted] if family else None
 
 
+def in_unit(text: pl.Series, wanted: str) -> tuple[pl.Series, pl.Series]:
+    """Each cell without its unit, and the factor to the `wanted` one. A unit that has none stays on."""
+    bare, written = split(text)
+    known = {each: found for each in written.drop_nulls().unique() if (found := factor(each, wanted))}
+    factors = written.replace_strict(known, default=None, return_dtype=pl.Float64)
+    return bare.zip_with(factors.is_not_null(), text), factors.fill_null(1.0)
+
+
 def likely_unit(cells: pl.Series, *, has_plain_numbers: bool) -> str | None:
     """The unit to read a column in, if its `cells` that are no plain numbers are numbers with one."""
     numbers, units = split(cells)

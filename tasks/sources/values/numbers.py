@@ -21,6 +21,7 @@ _GAP = r"[ '’\u{a0}\u{202f}\u{2009}]"
 _AMBIGUOUS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1,234 and 1.234: both marks fit, and disagree
 # A quick sieve that every number passes, and that keeps most labels and clocks from slower patterns.
 _MAY_BE_NUMBER = rf"^(?:[^A-Za-z:]|[eE]|{_CURRENCY}|(?i:inf))+$|(?i)^[+-]?infinity$"
+_LETTERED = r"^(?:[A-Za-z]{1,3}[-_]?[0-9]{4,}|[0-9]{5,}[A-Za-z]{1,2})$"  # an id, such as C536379 or 85123A
 _LONG_OR_PADDED = r"^[+-]?(?:0[0-9]+|[0-9]{19,})$"
 
 
@@ -106,6 +107,7 @@ def survey(text: pl.Series, missing: Sequence[str]) -> Counter[str]:
             ".": dot.sum(),
             ",": comma.sum(),
             "both": (dot & comma).sum(),
+            "lettered": repeats.filter(others.str.contains(_LETTERED).fill_null(False)).sum(),
         }
         either = bare.filter(bare.str.contains(_AMBIGUOUS))
         counts |= {"ambiguous": len(either), "ambiguous comma": either.str.contains(",").sum()}

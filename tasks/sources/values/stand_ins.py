@@ -1,10 +1,12 @@
-"""Numbers that stand for "no value", such as -9999. Any can also be real, so they are only proposed."""
+"""Numbers that stand for "no value", such as -9999. Any can also be real."""
 
 import re
 
 import numpy as np
 import polars as pl
 
+STAND_IN = "a code for no value"
+"""The reason in `rejects`."""
 _NINES = re.compile(r"-?99+(\.9+)?|-9\.99+|-[678]999|-9998|-888+|-777+")
 _OTHERS = {-200, -32_768, -32_767, 32_767, 65_535, 2**31 - 1, -(2**31), 2**32 - 1}
 _HUGE = 1e20  # netCDF and GIS programs fill with 1e20, 9.97e36 or -3.4e38
@@ -20,6 +22,18 @@ def could_stand_in(number: float | None) -> bool:
         return False
     as_single = f"{number:.7g}"  # -999.9 in a column of 32-bit floats
     return number in _OTHERS or _HUGE <= abs(number) < float("inf") or bool(_NINES.fullmatch(as_single))
+
+
+def proven_codes(values: pl.Series) -> list[float]:
+    """Codes of -999 or less that lie far below all other values, if there are any."""
+    least = values.min()
+    if not (isinstance(least, int | float) and least <= -999 and could_stand_in(least)):
+        return []
+    further = proven_codes(values.filter(values != least))
+    rest = values.filter(~values.is_in([least, *further])).cast(pl.Float64).drop_nans().to_numpy()
+    spread = np.ptp(np.quantile(rest, [0.05, 0.95])) if len(rest) else 0
+    is_far = rest.min(initial=np.inf) - least > 3 * spread and -least not in rest  # or it may be a refund
+    return [least, *further] if is_far else []
 
 
 def stand_ins(values: pl.Series) -> list[float]:

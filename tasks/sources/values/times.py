@@ -2,12 +2,14 @@
 
 import re
 from collections import Counter
+from contextlib import suppress
 from datetime import datetime
 from itertools import combinations
 
 import polars as pl
 
 from _ivflow.config.source import Source
+from _ivflow.tasks.sources.values import clocks
 from _ivflow.tasks.sources.values.numbers import present
 from _ivflow.tasks.sources.values.time_spellings import NAIVE, ORDERS, interpret
 
@@ -19,8 +21,9 @@ _QUICK = {
     f"{_ISO}$": "%Y-%m-%d",
     **{f"{_ISO}{gap}[0-9]{{2}}:[0-9]{{2}}$": f"%Y-%m-%d{gap}%H:%M" for gap in "T "},
     **{f"{_ISO}{gap}{_SECONDS}$": f"%Y-%m-%d{gap}%H:%M:%S%.f" for gap in "T "},
-    f"{_ISO}T{_SECONDS}Z$": "%Y-%m-%dT%H:%M:%S%.fZ",
 }
+_OFFSET = r"(?:Z|[+-][01][0-9]:[0-5][0-9])$"
+_WRITTEN = pl.Schema({"time": NAIVE, "offset": pl.Int64()})
 EXCEL_1970 = 25_569
 
 
@@ -38,7 +41,7 @@ def survey(values: pl.Series, settings: Source) -> Counter[str]:
     if _is_typed(values):
         return +Counter(filled=values.count(), times=values.count())
     text = _text(values, settings).drop_nulls()
-    if settings.time_format or _quick(text, settings) is not None:
+    if settings.time_format or _quick(text) is not None:
         return +Counter(filled=len(text), times=to_times(text, None, settings).count())
     cells = text.alias("text").value_counts(name="cells")
     found = _interpret(cells["text"], settings).with_columns(cells["cells"])
@@ -60,14 +63,23 @@ def survey(values: pl.Series, settings: Source) -> Counter[str]:
 
 def survey_clocks(values: pl.Series, settings: Source) -> Counter[str]:
     """`clocked` if any time is not a midnight; otherwise `days`, the number of dates."""
-    as_written = settings.model_copy(update={"timezone": None})
+    unmoved = settings.model_copy(update={"timezone": None})
     for some in (values.head(100), values.unique()):
-        times = pl.concat(to_times(some, order, as_written) for order in ORDERS[:2]).drop_nulls()
+        times = pl.concat(to_times(some, order, unmoved) for order in ORDERS[:2]).drop_nulls()
         if (times != times.dt.truncate("1d")).any() or to_times(
-            some.head(100), "ymd", as_written
+            some.head(100), "ymd", unmoved
         ).dt.hour().sum():
             return Counter(clocked=1)
     return +Counter(days=values.drop_nulls().n_unique())
+
+
+def survey_offsets(values: pl.Series, counts: Counter[str], settings: Source) -> Counter[str]:
+    """`counts` are those of `survey`. A source without offsets shows that at either end."""
+    with suppress(AmbiguousDates):
+        order, filled = date_order(counts, settings), values.drop_nulls()
+        if as_written(pl.concat([filled.head(5), filled.tail(5)]), order, settings)["offset"].count():
+            return clocks.survey_offsets(as_written(filled, order, settings))
+    return Counter()
 
 
 def date_order(counts: Counter[str], settings: Source) -> str | None:
@@ -108,26 +120,34 @@ def to_times(values: pl.Series, order: str | None, settings: Source) -> pl.Serie
     Only instants are converted to `settings.timezone`. Other times are taken to be in it already, and are
     never placed on the time line, so an hour that a clock change skips or repeats loses no record.
     """
+    return as_written(values, order, settings).select(clocks.on_clock(settings.timezone).alias(values.name))[
+        :, 0
+    ]
+
+
+def as_written(values: pl.Series, order: str | None, settings: Source) -> pl.DataFrame:
+    """Each cell's `time` on its own clock, and its `offset` in seconds if it has one."""
+    if isinstance(values.dtype, pl.Datetime) and values.dtype.time_zone:
+        offset = values.dt.base_utc_offset() + values.dt.dst_offset()
+        return _table(values.dt.replace_time_zone(None), offset.dt.total_seconds())
     if _is_typed(values):
-        if isinstance(values.dtype, pl.Datetime) and values.dtype.time_zone:
-            zone = settings.timezone or values.dtype.time_zone
-            values = values.dt.convert_time_zone(zone).dt.replace_time_zone(None)
-        return values.cast(NAIVE, strict=False)
+        return _table(values)
     text = _text(values, settings)
-    if not settings.time_format and (quick := _quick(text, settings)) is not None:
+    if not settings.time_format and (quick := _quick(text)) is not None:
         return quick
     distinct = text.drop_nulls().unique()
     if settings.time_format:
         found = _by_format(distinct, settings.time_format)
     else:
         found = _interpret(distinct, settings).select(**_chosen(order))
-    time = pl.col("time")
-    if settings.timezone:
-        instant = time - pl.duration(seconds=pl.col("offset"))
-        time = pl.coalesce(_in_zone(instant, settings.timezone), time)
-    times = found.select(time=time, text=distinct)
-    joined = text.to_frame("text").join(times, on="text", how="left", maintain_order="left")
-    return joined["time"].alias(values.name)
+    joined = text.to_frame("text").join(
+        found.with_columns(text=distinct), "text", "left", maintain_order="left"
+    )
+    return _table(joined["time"], joined["offset"])
+
+
+def _table(times: pl.Series, offsets: pl.Series | None = None) -> pl.DataFrame:
+    return times.to_frame("time").with_columns(offset=offsets).cast(_WRITTEN, strict=False)
 
 
 def _chosen(order: str | None) -> dict[str, pl.Expr]:
@@ -146,26 +166,25 @@ def _text(values: pl.Series, settings: Source) -> pl.Series:
         values = values.cast(pl.String).str.replace(r"\.0+$", "")
     elif not isinstance(values.dtype, pl.String | pl.Categorical | pl.Enum | pl.Null):
         return values.is_not_null().replace_strict({True: "no time", False: None}, return_dtype=pl.String)
-    return present(values.cast(pl.String), settings.missing)
+    return present(values.cast(pl.String).str.strip_chars("'‘’ "), settings.missing)
 
 
-def _in_zone(utc: pl.Expr, zone: str) -> pl.Expr:
-    return utc.dt.replace_time_zone("UTC").dt.convert_time_zone(zone).dt.replace_time_zone(None)
-
-
-def _quick(text: pl.Series, settings: Source) -> pl.Series | None:
-    """The times, if all of `text` is in one ISO spelling. Most is, and this is far quicker."""
-    filled = text.drop_nulls()
+def _quick(text: pl.Series) -> pl.DataFrame | None:
+    """As `as_written`, if all of `text` is in one ISO spelling. Most is, and this is far quicker."""
+    filled, offsets = text.drop_nulls(), None
     if filled.is_empty():
-        return pl.repeat(None, len(text), dtype=NAIVE, eager=True).alias(text.name)
+        return _table(text)
+    if re.search(f":[0-9.]+{_OFFSET}", filled[0]):
+        written = text.str.extract(f"({_OFFSET})").replace("Z", "+00:00")
+        seconds = {
+            each: 60 * (60 * int(each[:3]) + int(each[0] + each[4:])) for each in written.unique() if each
+        }
+        text, offsets = text.str.replace(_OFFSET, ""), written.replace_strict(seconds, return_dtype=pl.Int64)
+        filled = text.drop_nulls()
     for pattern, layout in _QUICK.items():
         if re.match(pattern, filled[0]) and filled.str.contains(pattern).all():
-            times = text.str.to_datetime(layout, time_unit="us", strict=False).dt.replace_time_zone(None)
-            if times.count() < len(filled):
-                return None
-            if layout.endswith("Z") and settings.timezone:
-                return pl.select(_in_zone(pl.lit(times), settings.timezone)).to_series()
-            return times
+            times = text.str.to_datetime(layout, time_unit="us", strict=False)
+            return _table(times, offsets) if times.count() == len(filled) else None
     return None
 
 

@@ -7,7 +7,6 @@ from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.parts import Records
 from _ivflow.tasks.stages.aggregate import given_intervals, numbers
 from _ivflow.tasks.stages.aggregate.counters import with_increases
-from _ivflow.tasks.stages.aggregate.labels import doubts
 from _ivflow.tasks.stages.aggregate.measuring import Measuring, cells_of
 from _ivflow.tasks.stages.aggregate.odd_values import odd_values
 from _ivflow.tasks.stages.aggregate.updating import update
@@ -27,7 +26,7 @@ def run(context: Context) -> Result:
         context.draft.write("units", units)
         if counts is not None:
             measuring.write_latent_counts(counts)
-    for doubt in (*doubts(units["entity"].unique()), *odd_values(context, cells_of(context.draft), units)):
+    for doubt in odd_values(context, cells_of(context.draft), units, notes.aggregates):
         context.warn(doubt)
     return Result(rows, units.filter(~SILENT).height, notes)
 

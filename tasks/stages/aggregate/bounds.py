@@ -14,6 +14,7 @@ from _ivflow.tasks.records.engine import checkpoint, in_threads
 from _ivflow.tasks.records.partitions import Partition, by_unit
 from _ivflow.tasks.records.parts import Records
 from _ivflow.tasks.stages.aggregate import numbers
+from _ivflow.tasks.stages.aggregate.counters import with_summands
 from _ivflow.tasks.stages.aggregate.variables import Variable
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.matrices import cell_table, unit_chunks
@@ -57,6 +58,7 @@ def write_intervals(
     context: Context, draft: Draft, records: Records, variables: Sequence[Variable], tags: Sequence[str]
 ) -> Totals:
     engine, record_id = context.engine, context.layout.record_id
+    variables = [with_summands(each, context.layout.counters) for each in variables]
     used = [name for variable in variables for name in variable.columns]
     partitions = by_unit(records, ["_file", "_row", *filter(None, [record_id]), *used], engine)
     lower, upper = context.settings.aggregate.trim

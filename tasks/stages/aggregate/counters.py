@@ -16,8 +16,10 @@ from _ivflow import duck
 from _ivflow.errors import counted
 from _ivflow.schemas.notes import SourceNotes
 from _ivflow.tasks.context import Context
-from _ivflow.tasks.records.columns import TIME
+from _ivflow.tasks.records import syntax
+from _ivflow.tasks.records.columns import TIME, plain
 from _ivflow.tasks.records.engine import checkpoint
+from _ivflow.tasks.records.expressions import parse
 from _ivflow.tasks.records.increases import GAP, REACH, REPEAT, RESET, increases
 from _ivflow.tasks.records.parts import (
     POSITION,
@@ -32,6 +34,7 @@ from _ivflow.tasks.stages.aggregate.variables import Variable
 from _ivflow.tasks.store.units import entity_of
 
 _WORKING_BYTES = 400  # for each reading of a slice
+_SUMMAND = " (as a summand)"
 _WORDS = {RESET: "at a reset", GAP: "after a long gap", REPEAT: "at a repeated time"}
 
 
@@ -53,7 +56,8 @@ def with_increases(
         return Increased(records)
     engine, source = context.engine, context.inputs["ingest"].noted(SourceNotes)
     readings = engine.map("collecting", partial(_readings, records, counters, source), records.parts)
-    found = engine.map("sorting", partial(_increases, records, readings, engine.budget), range(len(counters)))
+    work = partial(_increases, records, readings, engine.budget, context.settings.source.every)
+    found = engine.map("sorting", work, range(len(counters)))
     files = {name: paths for name, (paths, _) in zip(counters, found, strict=True)}
     names = ["_unit", "_file", "_row", *filter(None, [context.layout.record_id]), *used, *keep]
     parts = engine.map("subtracting", partial(_replaced, records, names, files), records.parts)
@@ -72,6 +76,23 @@ def with_increases(
     return Increased(Records.of([path for path, _ in parts], records.scratch), unknown, heard)
 
 
+def with_summands(variable: Variable, counters: Sequence[str]) -> Variable:
+    """Inside `sum`, a counter's column stands for all that it rose by, and not for one step's increase."""
+    if not variable.is_aggregate or not {*counters} & {*variable.columns}:
+        return variable
+    tree = syntax.tree_of(variable.expression.sql)
+    spelling = {plain(name): name for name in variable.columns}
+    for call in (each for each in syntax.nodes(tree) if "sum" in syntax.function_name(each)):
+        for node in (node for each in syntax.arguments(call) for node in syntax.nodes(each)):
+            if (
+                node["class"] == "COLUMN_REF"
+                and (name := spelling[plain(node["column_names"][0])]) in counters
+            ):
+                node["column_names"] = [name + _SUMMAND]
+    expression = parse(variable.name, syntax.printed(tree))
+    return Variable(expression, tuple(spelling.get(plain(name), name) for name in expression.columns))
+
+
 def _readings(records: Records, counters: Sequence[str], source: SourceNotes, part: Part) -> Path:
     frame = records.read(part, ["_unit", TIME, POSITION, *counters])
     units = frame.select(pl.col("_unit").unique()).with_columns(entity=entity_of(pl.col("_unit"), source))
@@ -85,7 +106,7 @@ def _readings(records: Records, counters: Sequence[str], source: SourceNotes, pa
 
 
 def _increases(
-    records: Records, readings: Sequence[Path], budget: int, number: int
+    records: Records, readings: Sequence[Path], budget: int, every: str, number: int
 ) -> tuple[list[Path], Counter[str]]:
     """One counter's increases, as files sorted by position; and how many are unknown, by reason."""
     ordered = records.temporary()
@@ -99,11 +120,13 @@ def _increases(
     for start in range(0, max(count_rows(ordered), 1), size):
         checkpoint()
         before = min(start, margin)
-        found = increases(scan(ordered).slice(start - before, before + size + margin).collect())
+        found = increases(scan(ordered).slice(start - before, before + size + margin).collect(), every)
         found = found.slice(before, size)
         reasons.update(dict(found["unknown"].drop_nulls().value_counts().rows()))
         paths.append(records.temporary())
-        write_parquet(found.select(POSITION, "increase").sort(POSITION), paths[-1], statistics=True)
+        write_parquet(
+            found.select(POSITION, "increase", "summand").sort(POSITION), paths[-1], statistics=True
+        )
     ordered.unlink()
     return paths, reasons
 
@@ -118,7 +141,8 @@ def _replaced(
         found = scan(paths).filter(inside).collect()
         places = frame[POSITION].search_sorted(found[POSITION])
         heard.update(frame["_unit"].gather(places.filter(found["increase"].is_null())).unique())
-        empty = pl.repeat(None, frame.height, dtype=pl.Float64, eager=True)
-        frame = frame.with_columns(empty.scatter(places, found["increase"]).alias(name))
+        for column, values in ((name, found["increase"]), (name + _SUMMAND, found["summand"])):
+            empty = pl.repeat(None, frame.height, dtype=pl.Float64, eager=True)
+            frame = frame.with_columns(empty.scatter(places, values).alias(column))
     write_parquet(frame.drop(POSITION), path := records.temporary())
     return path, list(heard)

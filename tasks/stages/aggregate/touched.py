@@ -68,7 +68,7 @@ def work_out(
     if rows.height:
         held = selector.among(held, lost.join(mended, "unit", "anti")["unit"]) + selector.saved(rows)
         notes = context.inputs["ingest"].noted(SourceNotes)
-        summaries = summarise(rows, notes, every).update(slots_with_gaps(rows, mended), "unit")
+        summaries = summed(summarise(rows, notes, every)).update(slots_with_gaps(rows, mended), "unit")
         mended = summaries.update(mended.select("unit", "digest"), "unit")
     for number, path in enumerate(held):
         write_parquet(scan(path).collect(), context.draft.path("held", number))

@@ -10,12 +10,13 @@ from _ivflow.tasks.context import Context
 from _ivflow.tasks.sources.values.buckets import bucket_labels
 from _ivflow.tasks.stages.aggregate.completeness import coverage
 from _ivflow.tasks.store.results import SILENT
+from _ivflow.tasks.store.units import REPEATED
 from ivcore._baseline.silence import silent_buckets
 
 
 def with_completeness(context: Context, units: pl.DataFrame) -> pl.DataFrame:
     """A unit that has a `scored_in` stays complete, since its judgment stands."""
-    source, has_records = context.settings.source, pl.col("records").is_not_null()
+    source, has_records = context.source, pl.col("records").is_not_null()
     # A silence before an entity's first records here began before them, and could not be found again.
     is_early = (pl.col("bucket") < pl.col("bucket").filter(~SILENT).min().over("entity")).fill_null(False)
     early, units = units.filter(SILENT & is_early), units.filter(~SILENT | (has_records & ~is_early))
@@ -25,9 +26,12 @@ def with_completeness(context: Context, units: pl.DataFrame) -> pl.DataFrame:
     spans = covered.spans.select("entity", "bucket", "wild", finished="complete")
     # A unit that `assign` has made need not be among the spans.
     elsewhere = pl.col("bucket").is_in(spans.filter("finished")["bucket"].unique().implode())
+    hour = pl.col("bucket").dt.truncate("1h")
+    is_repeating = pl.col("unit").str.contains(f"{REPEATED}$") & (hour == hour.max().over("entity"))
     marked = units.join(spans, ["entity", "bucket"], "left").with_columns(
         pl.col("wild").fill_null(False),
-        complete=pl.coalesce("finished", elsewhere, True) | pl.col("scored_in").is_not_null(),
+        complete=(pl.coalesce("finished", elsewhere, True) & ~is_repeating)
+        | pl.col("scored_in").is_not_null(),
         n_records=pl.when(SILENT).then("records").otherwise("n_records"),
     )
     if len(wild := marked.filter("wild", ~pl.col("complete"))["unit"].sort()):

@@ -16,6 +16,7 @@ from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, LevelChange
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.sources.values.buckets import real_lengths
+from _ivflow.tasks.sources.values.clocks import splits_hours
 from _ivflow.tasks.stages.baseline.holidays import holiday_names
 from _ivflow.tasks.stages.baseline.profiles import load_baseline, store_baseline
 from _ivflow.tasks.stages.baseline.years import Learnt, Sample, learn, with_all_years
@@ -164,6 +165,8 @@ def _holidays(context: Context, buckets: pl.Series) -> dict[date, str]:
     starts = buckets.unique().sort()
     first, end = starts.dt.date()[0], starts.dt.offset_by(settings.source.every).dt.date()[-1]
     first, end = max(first, date.min + _AROUND_HOLIDAYS), min(end, date.max - _AROUND_HOLIDAYS)
+    if not holiday_names(settings, end.replace(month=1, day=1), end.replace(month=12, day=31)):
+        context.warn(f"baseline.holidays has no day in {end.year}; name a file of dates beside it")
     return holiday_names(settings, first - _AROUND_HOLIDAYS, end + _AROUND_HOLIDAYS)
 
 
@@ -192,9 +195,10 @@ def _about(
 
 def _lengths(context: Context, units: pl.DataFrame) -> NDArray[np.float64]:
     """Each bucket's length against the nominal one: months differ, and so do days when the clocks change."""
-    source, starts = context.settings.source, units["bucket"].unique()
+    source, starts = context.source, units["bucket"].unique()
     count, unit = bucket_size(source.every)
-    lengths = real_lengths(starts, source.every, source.timezone) / (count * _MINUTES[unit])
+    zone = None if context.layout.clock and splits_hours(source.every) else source.timezone
+    lengths = real_lengths(starts, source.every, zone) / (count * _MINUTES[unit])
     return units["bucket"].replace_strict(starts, lengths.replace(0, 1)).to_numpy()
 
 

@@ -1,19 +1,22 @@
 """The days that `baseline.holidays` names: from the package `holidays`, or from the user's file of dates."""
 
-import codecs
 import csv
 import re
+from collections import Counter
 from datetime import date
+from functools import partial
 from itertools import takewhile
 
 import polars as pl
 
+from _ivflow.config.encodings import marked_encoding
 from _ivflow.config.settings import Settings
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError, suggest
 from _ivflow.tasks.sources.values import times
 
 _UNNAMED = "holiday"
+_MOST_PARTS = 0.75
 _DATE = re.compile(
     r"(?<!\w)(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d{8}|^4\d{4}"
     r"|\d\d?[ .-]+[^\W\d]{3,9}[ .,-]+\d{4}|[^\W\d]{3,9}\.? \d\d?,? \d{4})"
@@ -60,15 +63,22 @@ def public_holidays(code: str, first: date, last: date) -> dict[date, str]:
     # Given a language that it lacks, the package would follow the machine's locale.
     language = "en_US" if "en_US" in known.supported_languages else known.default_language
     years = range(first.year, last.year + 1)
-    days = holidays.country_holidays(country.upper(), parts.get(part.casefold()), years, language=language)
+    calendar = partial(holidays.country_holidays, country.upper(), years=years, language=language)
+    days = dict(calendar(parts.get(part.casefold())))
+    # A country may list a day only under its parts, as GB does Easter Monday.
+    regional = [] if part else [calendar(each) for each in known.subdivisions]
+    for day, count in Counter(day for each in regional for day in each).items():
+        if count >= _MOST_PARTS * len(regional):
+            days.setdefault(day, next(each[day] for each in regional if day in each))
     return {day: name for day, name in days.items() if first <= day <= last}
 
 
 def _listed_days(file: str, content: bytes, usual_order: str | None) -> dict[date, str]:
     """Each line has a date and perhaps a name, in either order. Titles and a header may come first."""
+    text = content.decode(marked_encoding(content) or "utf-8", "replace")  # only a name can suffer
     lines = [
         (number, line.strip())
-        for number, line in enumerate(_decoded(content).splitlines(), 1)
+        for number, line in enumerate(text.splitlines(), 1)
         if re.search(r"\w", line) and not re.match(r"\s*#|sep=.$", line)
     ]
     undated = takewhile(lambda each: not _DATE.search(each[1]), lines)
@@ -87,14 +97,6 @@ def _listed_days(file: str, content: bytes, usual_order: str | None) -> dict[dat
             )
         names.setdefault(day, _name(line, header))
     return names
-
-
-def _decoded(content: bytes) -> str:
-    is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return content.decode("utf-16" if is_wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
 
 
 def _dates(file: str, written: pl.Series, usual_order: str | None) -> list[date | None]:

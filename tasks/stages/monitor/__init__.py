@@ -15,7 +15,7 @@ from _ivflow.schemas.notes import MonitorNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.stages.aggregate.completeness import coverage
 from _ivflow.tasks.stages.aggregate.wild_times import MOST_SKEW
-from _ivflow.tasks.stages.monitor import decide, find, group, marks, old, tell, upgrade
+from _ivflow.tasks.stages.monitor import decide, find, freshness, group, marks, old, tell, upgrade
 from _ivflow.tasks.stages.monitor.window import alert_window, rewound
 from _ivflow.tasks.store.journal import utc_now
 
@@ -30,30 +30,33 @@ def run(context: Context) -> Result:
     last_run, earlier = history.last_run, history.of_kind("outlier", "silent")
 
     # Find what is wrong with the units, and with the source as a whole.
-    window, withdrawn = None, []
+    window, withdrawn, arrivals = None, [], None
     if source.time:
-        covered = coverage(units.drop_nulls("records"), source, this_run.now)
+        covered = coverage(units.drop_nulls("records"), context.source, this_run.now)
         judged = units.join(context.standing, "unit", "semi")["bucket"].sort().tail(1).to_list()
         last_run = rewound(last_run, covered, *judged or [None])
         skew = MOST_SKEW if last_run is history.last_run else timedelta()
         withdrawn = group.withdrawn(earlier, max(covered.reached.values()) + skew)
         window = alert_window(covered, source.every, last_run, settings.window)
         units = find.units_due(context, units, covered, window)
-        staleness = find.stale_source(context, covered, window, settings.fresh_within)
+        arrivals = freshness.arrivals(covered, last_run.arrivals, context.now)
+        staleness = freshness.stale_source(context, covered, window, arrivals)
     else:
-        staleness = find.lost_records(records, this_run.history.last_run.records)
+        staleness = freshness.lost_records(records, this_run.history.last_run.records)
     anomalies = find.anomalies(context, settings, units)
     anomalies = marks.without_expected(anomalies, context)
 
     # Group it into incidents, which continue those of earlier runs.
+    listed = old.last_incidents(context)
     if window:
         entities = [each.entity for each in anomalies] + [each.entity for each in earlier]
         affected = units.filter(pl.col("entity").is_in(entities))
         course = group.Course(find.lingering(context, affected), find.level_changes(context), context.marks)
-        groups = group.by_adjacent_buckets(anomalies, earlier, units, window, str(bucketing), course)
+        monitor = f"{this_run.monitor} {bucketing}"
+        groups = group.by_adjacent_buckets(anomalies, earlier, units, window, monitor, listed, course)
     else:
         groups = group.by_entity(anomalies, earlier, this_run, keep_open=bool(staleness))
-    older = old.incidents(context, units, history.incidents)
+    older = old.incidents(context, listed, units, history.incidents)
     groups = old.apart_from(groups, older)
     of_source = group.stale_source(staleness, history.of_kind("stale"), this_run)
     of_source += group.skipped_files(context.layout.skipped, history.of_kind("failed"), this_run)
@@ -65,9 +68,13 @@ def run(context: Context) -> Result:
         )
         for each in groups
     ]
-    if not window:  # their incidents now count as told, so later runs are silent too
-        unchanged = upgrade.already_judged(context, last_run, units)
-        alerts = [each for each in alerts if each and each.entity not in unchanged]
+    # What an upgrade alone has brought up now counts as told, so later runs are silent too.
+    unchanged = upgrade.already_judged(context, last_run, units)
+    alerts = [
+        alert
+        for alert, each in zip(alerts, groups, strict=True)
+        if not {anomaly.unit for anomaly in each.anomalies} <= unchanged
+    ]
     alerts += [decide.source_alert(each, this_run) for each in of_source]
 
     incidents = [each.incident for each in groups] + withdrawn + of_source
@@ -78,6 +85,7 @@ def run(context: Context) -> Result:
         buckets=bucketing,
         through=max(window.newest, window.newest_before) if window else None,
         entities=window.progress if window else {},
+        arrivals=arrivals,
         records=records,
         destinations=settings.destinations,
         method=MONITORING_METHOD,

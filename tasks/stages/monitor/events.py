@@ -37,7 +37,7 @@ def assign(incidents: Sequence[Incident], entities: dict[datetime, int], every: 
             count = len({each.entity for each in members})
             if name or (starting[bucket] and _is_event(count, entities.get(bucket, 0), 2 * usual)):
                 for each in members:
-                    each.event_id = name or short_id("event", kind, every, bucket)
+                    each.event_id = name or short_id("event", min(one.incident_id for one in members))
                 starting[bucket], starting[following[bucket]] = [], []
 
 

@@ -1,4 +1,4 @@
-"""Step 1: find the units that are flagged or silent, and check that the source is fresh."""
+"""Step 1: find the units that are flagged or silent."""
 
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 import polars as pl
 
 from _ivflow.config.alerts import Alerts, VariableRule
-from _ivflow.config.schedule import duration
 from _ivflow.errors import InputError, suggest
 from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, LevelChange
 from _ivflow.tasks.context import Context
@@ -18,8 +17,6 @@ from _ivflow.tasks.store import ledger
 from _ivflow.tasks.store.results import SILENT
 from _ivflow.tasks.wording.facts import Bounds, means, runners_up
 from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS, described, usual_for
-
-_LEAST_SHARE_OF_RECORDS = 0.75  # a source without times is stale if it keeps less of the last run's records
 
 Moves: TypeAlias = dict[str, list[float]]
 """For each variable, its lower and upper bound less the usual ones."""
@@ -197,26 +194,3 @@ def units_due(context: Context, units: pl.DataFrame, covered: Coverage, window: 
     due = {entity: own.newest for entity, own in window.entities.items()}
     buckets = covered.buckets_until(max(due.values()), window.every)
     return with_silences(context, heard, heard["unit"], buckets, due).filter("complete")
-
-
-def stale_source(context: Context, covered: Coverage, window: Window, fresh_within: str | None) -> str | None:
-    """A sentence on why a source with a time column is stale, or None if it is not."""
-    ends, now = context.inputs["aggregate"].noted(AggregateNotes).source_ends, context.now
-    if ends and ends < window.newest_before:
-        return (
-            f"It has shrunk: its buckets go up to {ends:%Y-%m-%d %H:%M}, and were complete up to"
-            f" {window.newest_before:%Y-%m-%d %H:%M}."
-        )
-    times = covered.spans.filter(~pl.col("wild"))["last"]
-    # A wrong clock can date a record in the future. That must not make the source look fresh.
-    newest = max(times.filter(times <= now + duration("1d")).to_list(), default=None)
-    if fresh_within and newest and now - newest > duration(fresh_within):
-        return f"Its newest record is from {newest:%Y-%m-%d %H:%M}, more than {fresh_within} ago."
-    return None
-
-
-def lost_records(records: int, before: int) -> str | None:
-    """A sentence on why a source without a time column is stale, or None if it is not."""
-    if records < _LEAST_SHARE_OF_RECORDS * before:
-        return f"It has {records:,} records, and had {before:,}."
-    return None

@@ -59,15 +59,21 @@ def by_adjacent_buckets(
     earlier: list[Incident],
     units: pl.DataFrame,
     window: Window,
-    bucketing: str,
+    monitor: str,
+    last: pl.DataFrame,
     course: Course,
 ) -> list[Group]:
-    """With a time column, an incident is a run of anomalies of one kind in an entity's successive units."""
+    """With a time column, an incident is a run of anomalies of one kind in an entity's successive units.
+
+    It keeps the id that it has among the `last` run's incidents. A new id hashes the `monitor`.
+    """
     series: dict[tuple[str | None, str], list[Group]] = defaultdict(list)
     taken = {each.incident_id for each in earlier if each.is_withdrawn}
+    listed = last.select("kind", "entity", "started", "incident_id").rows()
+    ids = {(kind, entity, start): name for kind, entity, start, name in listed if name not in taken}
 
     def new_group(kind: str, entity: str, start: datetime) -> Group:
-        name = short_id(kind, entity, bucketing, start)
+        name = ids.get((kind, entity, start)) or short_id(kind, entity, monitor, start)
         while name in taken:
             name = short_id(name)
         series[entity, kind].append(Group(_new_incident(name, kind, entity, start)))
@@ -150,7 +156,7 @@ def by_entity(
     ongoing = {each.incident.entity: each for each in groups if not each.incident.ended}
     for each in anomalies:
         if each.entity not in ongoing:
-            name = short_id(each.entity, run.run_id)
+            name = short_id(each.entity, run.run_id, run.monitor)
             ongoing[each.entity] = Group(_new_incident(name, each.kind, each.entity, run.now))
             groups.append(ongoing[each.entity])
         ongoing[each.entity].anomalies.append(each)
@@ -177,7 +183,10 @@ def stale_source(cause: str | None, earlier: list[Incident], run: RunInfo) -> li
         ongoing.text = cause or ongoing.text
         ongoing.set_end(None if cause else run.now)
     elif cause:
-        return [*earlier, _new_incident(short_id("stale", run.run_id), "stale", None, run.now, cause)]
+        return [
+            *earlier,
+            _new_incident(short_id("stale", run.run_id, run.monitor), "stale", None, run.now, cause),
+        ]
     return earlier
 
 

@@ -5,21 +5,27 @@ from datetime import datetime
 
 import polars as pl
 
+from _ivflow.schemas.contracts import polars_schema
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.stages.monitor.group import Group
 from _ivflow.tasks.store import ledger
 from _ivflow.tasks.store.alert_history import Incident
 
 
-def incidents(context: Context, units: pl.DataFrame, told: Sequence[Incident]) -> list[Incident]:
-    """The last run's. Those in `told` are left out."""
-    base = context.base
-    if not (base and base.scored and "monitor" in base.scored.outputs):
-        return []
-    starts = units.group_by("entity").agg(start=pl.min("bucket"))
-    found = context.catalog.read(base.scored.outputs["monitor"], "incidents").drop_nulls(["entity", "ended"])
+def last_incidents(context: Context) -> pl.DataFrame:
+    """All that the last run with these buckets listed, told or not."""
+    last = context.base.scored.outputs.get("monitor") if context.base and context.base.scored else None
+    return context.catalog.read(last, "incidents") if last else polars_schema("incidents").to_frame()
+
+
+def incidents(
+    context: Context, last: pl.DataFrame, units: pl.DataFrame, told: Sequence[Incident]
+) -> list[Incident]:
+    """Those of the `last` run's. Those in `told` are left out."""
+    base, starts = context.base, units.group_by("entity").agg(start=pl.min("bucket"))
+    found = last.drop_nulls(["entity", "ended"])
     found = found.join(starts, "entity", "left").filter((pl.col("started") < pl.col("start")).fill_null(True))
-    if base.forgotten:
+    if base and base.forgotten:
         stored = ledger.read(context.catalog, base.run.run_id, "units", ["entity", "bucket"])
         found = found.join(stored.rename({"bucket": "started"}), ["entity", "started"], "semi")
     spans: dict[tuple[str | None, str], list[Incident]] = {}

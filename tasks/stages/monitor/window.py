@@ -78,9 +78,15 @@ def alert_window(covered: Coverage, every: str, last_run: MonitorNotes, limit: s
     now = _source_clock(covered, buckets, reached, last_run)
     before = buckets.place(last_run.through) if last_run.through else now
     delivered = _delivered_late(covered, buckets, reached, known, before)
-    is_lateness_rare = 2 * sum(place >= now for place in reached.values()) >= sum(
-        buckets.at(now) - time <= MOST_SKEW for time in covered.reached.values()
-    )
+    near = {entity for entity, time in covered.reached.items() if buckets.at(now) - time <= MOST_SKEW}
+    # When most entities miss the same step of the source, a delivery is late. The next step shows more.
+    missed = {
+        each
+        for each in near & known.keys()
+        if covered.reached[each] == known[each].reached == known[each].seen
+        and (now == before or reached[each] + known[each].lag >= before)
+    }
+    awaited = missed if 2 * len(missed) > len(near) else set()
 
     def window(newest: int, seen: int, first: int) -> Window:
         alert_from = buckets.at(min(first, seen - RECENT_BUCKETS + 1))
@@ -93,14 +99,13 @@ def alert_window(covered: Coverage, every: str, last_run: MonitorNotes, limit: s
     for entity, place in reached.items():
         earlier, behind, first = known.get(entity), now - place, len(buckets.starts)
         if earlier is None:  # the next run will show whether it is late or has stopped
-            may_be_late = is_lateness_rare and buckets.at(now) - covered.reached[entity] <= MOST_SKEW
-            lag = behind if may_be_late or behind < 0 else 0
+            lag = behind if entity in near else 0
         elif entity in delivered:
             first = buckets.place(earlier.reached) + 1
             lag = behind if behind < 0 else before - first + 1
         else:
             lag = min(earlier.lag, behind) if behind > 0 else behind
-        due = max(place, now - lag)
+        due = place if entity in awaited else max(place, now - lag)
         if earlier:
             seen = buckets.place(earlier.seen)
         elif last_run.through and not known:  # only the source's clock is known

@@ -57,7 +57,7 @@ def _upgrade(path: Path) -> None:
     """Needs the run lock. Nothing changes before the copy is verified, and a kill means starting again."""
     folder = Folder.beside(path)
     with ExitStack() as stack:
-        draft = replacing.copy(replacing.open_original(path, stack), replacing.draft_path(folder, stack))
+        draft = replacing.copy(path, folder.scratch() / "draft.duckdb", stack)
         _migrate(draft, folder)
         replacing.replace(path, draft)
 
@@ -68,7 +68,7 @@ def _temporary_copy(path: Path, *identity: int) -> TemporaryDirectory[str]:
     place = TemporaryDirectory(prefix="ivflow-")
     copy = Path(place.name, _COPY)
     with ExitStack() as stack:
-        replacing.copy(replacing.open_original(path, stack), copy)
+        replacing.copy(path, copy, stack)
     link_folder(Folder.beside(path), Folder.beside(copy))
     _migrate(copy, Folder.beside(copy))
     return place

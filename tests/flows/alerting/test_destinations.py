@@ -9,7 +9,7 @@ import pytest
 from aiosmtpd.controller import Controller
 from apprise import Apprise
 
-from _ivflow.flows.alerting import destinations
+from _ivflow.flows.alerting import apprise_process, sending
 from _ivflow.flows.alerting.apprise_process import fit
 from _ivflow.flows.alerting.message import Message, Paragraph
 from tests.receiver import SECRET, http_server, receiver
@@ -21,7 +21,7 @@ def send(monkeypatch, caplog, capfd):
     def send(url, text="text", variable="HOOK"):
         monkeypatch.setenv(variable, url)
         message = Message("são_paulo", [Paragraph("", footer=text)])  # not escaped
-        return destinations.send(variable, message).error
+        return apprise_process.send(variable, message).error
 
     caplog.set_level(logging.NOTSET)
     yield send
@@ -82,7 +82,7 @@ def test_a_silent_or_dripping_server_is_given_up(send, monkeypatch):
                 request.wfile.write(b"x")
                 time.sleep(0.05)
 
-    monkeypatch.setattr(destinations, "TIMEOUT", 3)
+    monkeypatch.setattr(sending, "TIMEOUT", 3)
     with http_server(drip) as address:
         assert send(f"json://{address}/{SECRET}") == "no answer in 3 s"
 

@@ -16,7 +16,7 @@ from _ivflow.flows.request import Request
 from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.sources import converted
 from _ivflow.tasks.sources.finder import Sources
-from _ivflow.tasks.stages import ingest
+from _ivflow.tasks.stages.ingest import reading as ingest
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.folder import Folder
 from ivflow import InputError

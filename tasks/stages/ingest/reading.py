@@ -1,4 +1,4 @@
-"""The ingest stage: the sources' records, each with its unit and its origin.
+"""Reads and converts the sources.
 
 Every source is surveyed, the surveys together decide the columns' types, and every source is converted.
 Both results are kept, so a run reads only the files that are new or changed, unless those change a column's
@@ -7,39 +7,35 @@ type. Small files that were read together are read again when one of them change
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
 from operator import methodcaller
 from pathlib import Path
-from typing import Any
-
-import polars as pl
+from typing import Any, NamedTuple
 
 from _ivflow.config.source import Source
-from _ivflow.errors import InputError, counted, listed
+from _ivflow.errors import InputError
 from _ivflow.fingerprints import fingerprint
-from _ivflow.schemas.contracts import polars_schema
-from _ivflow.schemas.notes import SkippedFile, SourceNotes
-from _ivflow.tasks.context import Context, Result
+from _ivflow.schemas.notes import Clock, SkippedFile, SourceNotes
+from _ivflow.tasks.context import Context
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.records.engine import R, in_threads
-from _ivflow.tasks.records.parts import scan
 from _ivflow.tasks.sources.conversion import Conversion, convert, plan_conversion
 from _ivflow.tasks.sources.converted import Contents, Converted, grouped, just_converted, store, stored_groups
 from _ivflow.tasks.sources.files import DeferredFile, SourceFile
-from _ivflow.tasks.sources.findings import distinct
 from _ivflow.tasks.sources.formats import Piece
 from _ivflow.tasks.sources.formats.joined import LARGEST_FILE
 from _ivflow.tasks.sources.inference.column_types import Column, decide_columns
 from _ivflow.tasks.sources.inference.layout import Layout, find_layout
-from _ivflow.tasks.sources.inference.survey import FileSurvey, reading_faults, share_of, survey_file
-from _ivflow.tasks.sources.inference.together import may_be_joined, survey_together
-from _ivflow.tasks.sources.where import FILTERED, nothing_left
+from _ivflow.tasks.sources.inference.proposals import proposals
+from _ivflow.tasks.sources.inference.survey import FileSurvey, reading_faults, survey_file
+from _ivflow.tasks.sources.inference.together import survey_together
+from _ivflow.tasks.sources.values import clocks
+from _ivflow.tasks.store import ledger
 
-_MOST_FILE_WARNINGS = 20
 _DOWNLOADS = 8  # at a time
-_READERS = 4  # raise this when a survey would come out differently, so that no stored one is used
+_READERS = 5  # raise this when a survey would come out differently, so that no stored one is used
 FEWEST_JOINED = 16  # small files to read; fewer are each read alone, and so never read again
 MOST_JOINED, _MOST_JOINED_BYTES = 256, 4 << 20
 
@@ -75,9 +71,18 @@ def _keys(sources: Iterable[SourceFile]) -> list[tuple[str, str]]:
     return [(each.name, each.sha256) for each in sources]
 
 
-def run(context: Context) -> Result:
-    settings, folder = context.settings.source, context.catalog.folder
-    home = folder.cache / fingerprint([_READERS, context.definition])
+class Read(NamedTuple):
+    groups: list[Converted]
+    surveys: list[FileSurvey]
+    columns: list[Column]
+    layout: Layout
+
+
+def read(context: Context, learnt: dict[str, Any]) -> Read:
+    """`learnt` has the [source] keys that the data have proved so far. More of them mean reading again."""
+    settings, folder = context.settings.source.model_copy(update=learnt), context.catalog.folder
+    context = replace(context, settings=context.settings.model_copy(update={"source": settings}))
+    home = folder.cache / fingerprint([_READERS, context.definition, learnt])
     groups = stored_groups(home)
     every = _among([_Files([each]) for each in context.sources], groups)
     intact = {each.converted.folder for each in every if each.converted}
@@ -90,8 +95,11 @@ def run(context: Context) -> Result:
         surveys = [survey for each in every for survey in each.surveys if survey.name not in faults]
         if all(survey.is_empty for survey in surveys):
             raise next(iter(faults.values()), None) or InputError(f"{surveys[0].name}: it is empty")
+        if more := _proven(surveys, settings):
+            return read(context, learnt | more)
         columns = decide_columns(surveys, settings)
         layout = find_layout(surveys, columns, settings)
+        layout.learnt, layout.clock = learnt, _clock(context, surveys)
         for each in every:
             each.plans = {
                 survey.name: plan_conversion(survey, columns, layout, settings)
@@ -107,18 +115,31 @@ def run(context: Context) -> Result:
         redone = {id(each): _taken_apart(each) for each in stale}
         every = [part for each in every for part in redone.get(id(each), [each])]
 
-    groups = _store(context, every, home, notes)
-    reasons = _link_parts(context, groups)
-    hashes = [(each.name, each.sha256, each.size) for each in context.sources if each.name not in faults]
-    context.draft.write("sources", pl.DataFrame(hashes, ["path", "sha256", "bytes"], orient="row"))
-    rows = context.draft.row_counts()
     layout.skipped = [
         SkippedFile(name=each.name, sha256=each.sha256, cause=faults[each.name].message)
         for each in context.sources
         if each.name in faults
     ]
-    _report(context, surveys, columns, layout, rows, reasons)
-    return Result(rows["records"] + rows["dropped"], rows["records"], layout)
+    return Read(_store(context, every, home, notes), surveys, columns, layout)
+
+
+def _proven(surveys: Sequence[FileSurvey], settings: Source) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for each in (each for each in proposals(surveys, settings) if each.is_proven):
+        found[each.key] = each.merged(found.get(each.key, getattr(settings, each.key)))
+    return {key: value for key, value in found.items() if value != getattr(settings, key)}
+
+
+def _clock(context: Context, surveys: Sequence[FileSurvey]) -> Clock | None:
+    """It goes on from the base's. Buckets that were stored without one keep their labels."""
+    settings, base, counts = context.settings.source, context.base, Counter[str]()
+    for column in filter(None, (each.columns.get(plain(settings.time_column or "")) for each in surveys)):
+        counts.update(column.counts)
+    clock = base.run.outputs["ingest"].noted(SourceNotes).clock if base else None
+    if not clock and clocks.has_offsets(counts):
+        query = f"SELECT max(last) FROM {ledger.rows_of('units', base.run.run_id)}" if base else "SELECT NULL"
+        clock = Clock(as_written_until=context.catalog.scalar(query))
+    return clock and clocks.followed(clock, counts, settings.timezone)
 
 
 def _among(every: Sequence[_Files], stored: Iterable[Converted]) -> list[_Files]:
@@ -169,7 +190,7 @@ def _attempt(read: Callable[..., R], settings: Source, job: tuple[Any, ...]) -> 
 
 def _surveyed(context: Context, every: Sequence[_Files]) -> list[_Files]:
     settings, folder = context.settings.source, context.catalog.folder
-    every = _joined(context, every) if may_be_joined(settings) else list(every)
+    every = list(every) if settings.time_columns else _joined(context, every)
     if not (unread := [each for each in every if each.is_unread]):
         return every
     # Fetched here and not by the workers, which then need no credentials. A fault is never skipped.
@@ -195,9 +216,9 @@ def _joined(context: Context, every: Sequence[_Files]) -> list[_Files]:
     results = context.engine.map("reading", partial(_attempt, survey_together, context.settings.source), jobs)
     sources = {each.name: each for batch in batches for each in batch}
     joined: dict[str, _Files | None] = {}
-    for survey, piece in (each for result in results if isinstance(result, list) for each in result):
+    for survey, pieces in (each for result in results if isinstance(result, list) for each in result):
         joined |= dict.fromkeys(survey.others)
-        joined[survey.name] = _Files([sources[name] for name in survey.names], [survey], pieces=[piece])
+        joined[survey.name] = _Files([sources[name] for name in survey.names], [survey], pieces=pieces)
     for each in every:
         each.may_join &= each.sources[0].name not in sources
     return list(filter(None, (joined.get(each.sources[0].name, each) for each in every)))
@@ -223,7 +244,7 @@ def _small_files(every: Sequence[_Files]) -> Iterator[list[SourceFile]]:
 def _convert_one(settings: Source, job: tuple[SourceFile, Conversion, Path, int, Piece]) -> InputError | None:
     """What is wrong, unless that stops the run. Joined files are read again alone, to name the faulty one."""
     try:
-        with reading_faults(job[0]):
+        with reading_faults(job[0], is_in_use=job[-1].offset is not None):
             convert(settings, *job[1:])
     except InputError as error:
         if settings.on_bad_file == "stop" and not job[-1].files:
@@ -265,75 +286,3 @@ def _store(context: Context, every: Sequence[_Files], home: Path, notes: SourceN
         if entry not in keep and entry.is_dir():
             folder.discard(entry)
     return groups
-
-
-def _link_parts(context: Context, groups: Sequence[Converted]) -> Counter[str]:
-    """Returns how many rows of `dropped` and `rejects` have each reason."""
-    counts, reasons, records = Counter[str](), Counter[str](), []
-    for group in groups:
-        for table, parts in group.parts.items():
-            for number, part in enumerate(parts):
-                if part.rows or not counts[table]:  # one empty part is enough to give a table's columns
-                    context.draft.link(table, group.path(table, number), counts[table], part.rows)
-                    if table == "records":
-                        records.append((counts[table], part.rows, part.first, part.last))
-                    counts[table] += 1
-                    reasons.update(part.reasons)
-    context.draft.write("parts", pl.DataFrame(records, polars_schema("parts"), orient="row"))
-    return reasons
-
-
-def _report(
-    context: Context,
-    surveys: Sequence[FileSurvey],
-    columns: Sequence[Column],
-    layout: Layout,
-    rows: dict[str, int],
-    reasons: Counter[str],
-) -> None:
-    if not rows.get("records", 0) + rows.get("dropped", 0):
-        raise InputError(
-            f"there are no records in {listed(name for survey in surveys for name in survey.names)}"
-        )
-    if layout.time:
-        _check_times(context, layout.time, reasons["not a time"], rows["records"] + rows["dropped"])
-    if not rows["records"]:
-        if removed := reasons[FILTERED]:
-            raise nothing_left(str(context.settings.source.where), removed)
-        raise InputError(
-            f"no record has a unit: {listed(filter(None, (*layout.unit, layout.time)))} is empty"
-        )
-    messages = [f"skipped a file: {file.cause}" for file in layout.skipped]
-    proposals = distinct(each for survey in surveys for each in survey.findings.proposals)
-    messages += [each.warning for each in proposals]
-    messages += [message for survey in surveys for message in survey.warnings]
-    for message in messages[:_MOST_FILE_WARNINGS]:
-        context.warn(message)
-    if len(messages) > _MOST_FILE_WARNINGS:
-        context.warn(f"and {counted(len(messages) - _MOST_FILE_WARNINGS, 'more warning')} about single files")
-    for column in columns:
-        if column.note:
-            context.warn(column.note)
-        without = (each for each in surveys if each.rows and plain(column.name) not in each.columns)
-        lacking = [name for each in without for name in each.names]
-        if lacking and not (layout.is_long and column.name in layout.measures):
-            context.warn(
-                f'there is no column "{column.name}" in {listed(lacking, 3)}, so it is missing there'
-            )
-    if layout.rejected:
-        cells = listed((f"{count:,} in {name}" for name, count in layout.rejected.items()), 20)
-        context.warn(f"cells that are not numbers count as missing: {cells}; see the view rejects")
-    if nameless := reasons["no unit"]:
-        context.warn(f"{counted(nameless, 'record')} had no unit; see the view dropped")
-
-
-def _check_times(context: Context, name: str, count: int, records: int) -> None:
-    limit = context.settings.source.max_bad_share
-    if count > limit * records:
-        bad = scan(sorted((context.draft.folder / "rejects").iterdir())).filter(reason="not a time")
-        file, line, text = bad.select("file", "line", "text").head(1).collect().row(0)
-        raise InputError(
-            f'{file}, line {line}: "{text[:80]}" in column "{name}" is not a time'
-            f" ({share_of(count, records, limit, 'that column is')})",
-            "fix the values, set source.date_order or source.time_format, or raise source.max_bad_share",
-        )
