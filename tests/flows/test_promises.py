@@ -74,6 +74,14 @@ def test_the_records_of_a_cut_bucket_stay_held(fleet):
     assert stored(fleet.write(record(hour(DAYS - 2, 16)), "second.csv"), DAYS - 2)[0][0] == 9
 
 
+def test_the_middle_of_a_bucket_stays_when_its_file_is_overwritten_with_the_rest(empty):
+    records = machines(DAYS, hosts=2, hours=1)
+    empty.configure(MONITORED).write(records.filter(hour(DAYS - 1, 6) > TIME), "dump.csv")
+    for first, end in ((6, 12), (12, 18), (18, 24)):
+        empty.write(records.filter(TIME.is_between(hour(DAYS - 1, first), hour(DAYS - 1, end), "left")), "today.csv")
+        assert stored(empty, DAYS - 1)[0][0] == end
+
+
 def test_a_corrected_record_at_the_edge_of_a_remnant_counts_once(fleet):
     left = RECORDS.filter(hour(DAYS - 2, 12) <= TIME)
     stored(fleet.write(left), DAYS - 2)

@@ -132,7 +132,9 @@ def _readings(bucket, present, every):
         )
         return {"remnant", "whole"} if is_hidden or is_new else {"remnant"}
     are_beside_strays = all(
-        _are_strays(before, now, hole.__ge__) or _are_strays(before, now, hole.__le__) for hole in holes
+        any(_are_strays(before, now, edge.__ge__) for edge in holes if edge >= hole)
+        or any(_are_strays(before, now, edge.__le__) for edge in holes if edge <= hole)
+        for hole in holes
     )
     return {"remnant", "whole"} if is_short or are_beside_strays else {"whole"}
 

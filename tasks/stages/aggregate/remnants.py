@@ -48,13 +48,18 @@ def _has_lost_only_ends(both: pl.DataFrame, every: str) -> pl.Series:
         both.select(pl.coalesce(name, "slots").list.to_array(SLOTS)).to_series().to_numpy().reshape(-1, SLOTS)
         for name in ("slots", "slots_before")
     )
-    after, until = both.select(
-        after=pl.when("starts_later").then(slot_of(pl.col("first"), every)).otherwise(-1),
-        until=pl.when("ends_earlier").then(slot_of(pl.col("last"), every)).otherwise(SLOTS),
-    )
-    places, has_fewer = np.arange(SLOTS), now < before
-    is_inside = (places > after.to_numpy()[:, None]) & (places < until.to_numpy()[:, None])
+    first, last, first_before, last_before = map(pl.col, ("first", "last", "first_before", "last_before"))
+
+    def between(start: pl.Expr, end: pl.Expr) -> NDArray[np.bool_]:
+        """For each unit, the slots that lie wholly between two times, either of which may be null."""
+        after, until = both.select(a=slot_of(start, every).fill_null(-1), b=slot_of(end, every).fill_null(SLOTS))
+        return (np.arange(SLOTS) > after.to_numpy()[:, None]) & (np.arange(SLOTS) < until.to_numpy()[:, None])
+
+    has_fewer = now < before
     has_lost = pl.Series(has_fewer.sum(axis=1) > 0) | (both["records"] < both["records_before"])
+    is_inside = between(pl.when("starts_later").then(first), pl.when("ends_earlier").then(last))
+    # What has come beyond either end of the stored records says nothing of what they have lost.
+    now = now * between(pl.when(first < first_before).then(first_before), pl.when(last > last_before).then(last_before))
     is_inside &= ~_is_in_lost_start(now, before) & ~_is_in_lost_start(now[:, ::-1], before[:, ::-1])[:, ::-1]
     return has_lost & pl.Series((has_fewer & is_inside).sum(axis=1) == 0)
 
