@@ -18,7 +18,7 @@ test-slow: install
 test-oldest: install
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/oldest
 	$(BIN)/uv pip compile --quiet --python build/oldest --resolution lowest-direct --extra dask --extra postgres \
-		--constraint constraints-oldest.txt pyproject.toml >build/oldest/versions.txt
+		pyproject.toml >build/oldest/versions.txt
 	$(BIN)/uv pip install --quiet --python build/oldest --requirement build/oldest/versions.txt --editable '.[dev]'
 	build/oldest/bin/pytest -n 2 --dist worksteal -m "not slow" $(OLDEST)
 

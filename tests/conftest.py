@@ -3,7 +3,9 @@
 import os
 import shutil
 import signal
+from datetime import timedelta
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from hypothesis import settings
@@ -42,6 +44,26 @@ def shared():
 def prefect_home(tmp_path_factory):
     """Keep the tests' Prefect history and profiles apart from the developer's own."""
     os.environ["PREFECT_HOME"] = str(tmp_path_factory.mktemp("prefect"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def blank_database(tmp_path_factory):
+    """Making the tables and views is a quarter of a small run, so runs in this process start from a copy."""
+    from _ivflow.tasks.store import database, views
+
+    attach, blank = database.attach, tmp_path_factory.mktemp("blank") / "blank.duckdb"
+
+    def attach_copy(path, **options):
+        if path.name == "draft.duckdb" and not path.exists():
+            if not blank.exists():
+                with attach(blank, read_only=False) as connection:
+                    database.migrate(connection)
+                    views.create_fixed_views(connection)
+            shutil.copyfile(blank, path)
+        return attach(path, **options)
+
+    with patch.object(database, "attach", attach_copy):
+        yield
 
 
 @pytest.fixture
@@ -96,6 +118,8 @@ def s3_server():
 @pytest.fixture
 def s3(s3_server, monkeypatch):
     """An empty bucket. Every address that a client might ask, for credentials too, is that server's."""
+    from _ivflow.tasks.lake import buckets
+
     for name in [name for name in os.environ if name.startswith("AWS_")]:
         monkeypatch.delenv(name)
     for name in ("AWS_ENDPOINT_URL", "AWS_METADATA_ENDPOINT", "AWS_EC2_METADATA_SERVICE_ENDPOINT"):
@@ -104,5 +128,7 @@ def s3(s3_server, monkeypatch):
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", "dummy-key")
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "dummy-secret")
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    monkeypatch.setitem(buckets._BACKOFF, "max_backoff", timedelta(milliseconds=10))
+    monkeypatch.setitem(buckets._BACKOFF, "init_backoff", timedelta(milliseconds=1))
     s3_server.start_afresh()
     return s3_server

@@ -31,6 +31,11 @@ def server():
         subprocess.run([*install, "--skip-test-db"], check=True, capture_output=True, timeout=120)
         options += [f"--user={getpass.getuser()}", f"--socket={folder}/socket", f"--log-error={log}"]
         options += ["--bind-address=127.0.0.1", f"--port={port}", "--default-time-zone=+09:00"]
+        request = (
+            f"req -x509 -newkey rsa:2048 -nodes -subj /CN=db.example -keyout {folder}/key -out {folder}/cert"
+        )
+        subprocess.run(["openssl", *request.split()], check=True, capture_output=True)
+        options += [f"--ssl-cert={folder}/cert", f"--ssl-key={folder}/key"]
         process = subprocess.Popen([program, *options], stderr=subprocess.DEVNULL)
 
         def connected():

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from obstore import ObjectMeta
     from obstore.store import BackoffConfig, ObjectStore
 
-RETRIES = 6
 # Some tens of seconds in all, which is what a server that answers SlowDown needs.
 _BACKOFF: BackoffConfig = {
     "init_backoff": timedelta(seconds=1),
@@ -93,7 +92,7 @@ class Bucket:
                     "read_timeout": "60s",
                 },
                 retry_config={
-                    "max_retries": RETRIES,
+                    "max_retries": 6,
                     "retry_timeout": timedelta(minutes=3),
                     "backoff": _BACKOFF,
                 },

@@ -78,7 +78,9 @@ def test_the_middle_of_a_bucket_stays_when_its_file_is_overwritten_with_the_rest
     records = machines(DAYS, hosts=2, hours=1)
     empty.configure(MONITORED).write(records.filter(hour(DAYS - 1, 6) > TIME), "dump.csv")
     for first, end in ((6, 12), (12, 18), (18, 24)):
-        empty.write(records.filter(TIME.is_between(hour(DAYS - 1, first), hour(DAYS - 1, end), "left")), "today.csv")
+        empty.write(
+            records.filter(TIME.is_between(hour(DAYS - 1, first), hour(DAYS - 1, end), "left")), "today.csv"
+        )
         assert stored(empty, DAYS - 1)[0][0] == end
 
 

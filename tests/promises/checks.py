@@ -205,11 +205,13 @@ class Checker:
     def can_tell_a_fault(self, host, config):
         """Whether a fault in the host's cpu must raise an alert, if it comes in the next bucket."""
         usual = [
-            state
+            max(each.cpu for each in state.records)
             for (entity, _), state in self.model.stored(config.every).items()
             if entity == host and config.variables[0] in dict(state.cells)
         ]
-        return len(usual) >= _ENOUGH_HISTORY and host not in {each.entity for each in self.views.marks}
+        faults = 1 + sum(each > 2 * min(usual) for each in usual)  # a fifth of the history makes them usual
+        is_marked = host in {each.entity for each in self.views.marks}
+        return len(usual) >= max(_ENOUGH_HISTORY, 5 * faults) and not is_marked
 
     def check_fault_is_told(self, host, bucket):
         (unit,) = (

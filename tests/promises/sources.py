@@ -46,6 +46,8 @@ class Load(NamedTuple):
     temp_column: str
     torn_line: str = ""
     """The start of one more line, where the file was cut."""
+    batch: str = "first"
+    """A second load differs in this cell, since equal records in two files count once."""
 
 
 def torn(record, chance):
@@ -67,10 +69,14 @@ class Files:
     def write(self, loads, config):
         for name in self.written.keys() - loads.keys():
             (self.folder / f"{name}.csv").unlink()
+            (self.folder / f"copy-of-{name}.csv").unlink(missing_ok=True)
         for name, load in loads.items() - self.written.items():
-            rows = [("time", "host", "cpu", load.temp_column, "disk"), *map(_row, load.records)]
+            header = "time", "host", "cpu", load.temp_column, "disk", "batch"
+            rows = [header, *((*_row(each), load.batch) for each in load.records)]
             lines = [*(",".join(map(str, row)) for row in rows), load.torn_line]
             (self.folder / f"{name}.csv").write_text("\n".join(lines))
+            if name.endswith("3"):
+                (self.folder / f"copy-of-{name}.csv").write_text("\n".join(lines))
         self.written = dict(loads)
 
 

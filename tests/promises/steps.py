@@ -285,7 +285,8 @@ class Life:
     @change(3)
     def double(self):
         name = self._some_load()
-        self.loads[copy := f"double-{next(self.numbers):03}"] = self.loads[name]
+        copy = f"double-{next(self.numbers):03}"
+        self.loads[copy] = self.loads[name]._replace(batch=copy)
 
         def remove(self):
             return self._can_lose(copy) and self.loads.pop(copy, None) and f"deleted: {copy}"

@@ -19,7 +19,7 @@ _PACKAGES |= {"mysql": "mysql-connector-python", "snowflake": "snowflake-sqlalch
 _SELECT = re.compile(
     r"(?is)(?>\s|\(|(--|#)[^\n]*|/\*(?!M?!).*?\*/)*(select|with)\b(?!.*\binto\s+(out|dump)file)"
 )
-_YES = ("true", "True", "1", "yes", "on")
+_YES = ("true", "1", "yes", "on")
 _KINDS = dict.fromkeys((0, 1, 2, 3, 8, 9, 13, 16, 246), Kind.NUMBER)  # integers, YEAR, BIT and DECIMAL
 _KINDS |= {4: Kind.FLOAT, 5: Kind.FLOAT, 7: Kind.INSTANT, 10: Kind.DATE, 12: Kind.TIMESTAMP}
 _BIT, _IN_DIGITS = 16, 128  # a type, and the flag that it has if it is computed, as by max()
@@ -62,33 +62,31 @@ def _engine(address: Address) -> sa.Engine:
     if url.drivername in (*MYSQL, "mysql+pymysql", "mariadb+pymysql"):
         url = url.set(drivername="mysql+pymysql")
         options = {"password": address.password.encode()} if address.password else {}  # not Latin-1
-        if tls := {
-            key.replace("-", "_"): str(value) for key, value in url.query.items() if key.startswith("ssl")
-        }:
-            url, options["ssl"] = (
-                url.difference_update_query([key for key in url.query if key.startswith("ssl")]),
-                _tls(tls),
-            )
+        names = [key for key in url.query if key.startswith("ssl")]
+        options |= _tls({key[4:].replace("-", "_"): str(url.query[key]) for key in names})
+        url = url.difference_update_query(names)
     return sa.create_engine(url, poolclass=sa.NullPool, connect_args=options)
 
 
-def _tls(options: dict[str, str]) -> ssl.SSLContext | None:
-    """SQLAlchemy and PyMySQL each read some of these options, and the one overwrites the other's."""
-    if (mode := options.get("ssl_mode", "").upper()) == "DISABLED" or options.get("ssl_disabled") in _YES:
-        return None
-    context = ssl.create_default_context(cafile=options.get("ssl_ca"), capath=options.get("ssl_capath"))
-    context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # which MySQL's own certificates fail
-    by_host = options.get("ssl_verify_identity", options.get("ssl_check_hostname", "true" * (not mode)))
-    has_authority = (
-        mode.startswith("VERIFY")
-        or any(options.get(key) in _YES for key in ("ssl_verify_cert", "ssl_verify_identity"))
-        or {"ssl_ca", "ssl_capath"} & set(options)
+def _tls(options: dict[str, str]) -> dict[str, Any]:
+    """From the URL's `ssl_*` options. SQLAlchemy reads some and PyMySQL others, and drops the former."""
+    mode, on = (
+        options.get("mode", "").upper(),
+        {key for key, value in options.items() if value.lower() in _YES},
     )
-    context.check_hostname = bool(has_authority) and (mode == "VERIFY_IDENTITY" or by_host in _YES)
-    context.verify_mode = ssl.CERT_REQUIRED if has_authority else ssl.CERT_NONE
-    if "ssl_cert" in options:
-        context.load_cert_chain(options["ssl_cert"], options.get("ssl_key"))
-    return context
+    if mode in ("DISABLED", "PREFERRED") or "disabled" in on or not options:
+        return {"ssl_disabled": mode == "DISABLED" or "disabled" in on}
+    context = ssl.create_default_context(cafile=options.get("ca"), capath=options.get("capath"))
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # which MySQL's own certificates fail
+    declines_host = {"verify_identity", "check_hostname"} & options.keys() - on or mode == "VERIFY_CA"
+    is_verified = (
+        "VERIFY" in mode or options.keys() & {"ca", "capath"} or on & {"verify_cert", "verify_identity"}
+    )
+    context.check_hostname = bool(is_verified and not declines_host)
+    context.verify_mode = ssl.CERT_REQUIRED if is_verified else ssl.CERT_NONE
+    if "cert" in options:
+        context.load_cert_chain(options["cert"], options.get("key"), options.get("key_password"))
+    return {"ssl": context}
 
 
 def _instants(connection: sa.Connection, query: str) -> list[int]:

@@ -52,14 +52,18 @@ def _has_lost_only_ends(both: pl.DataFrame, every: str) -> pl.Series:
 
     def between(start: pl.Expr, end: pl.Expr) -> NDArray[np.bool_]:
         """For each unit, the slots that lie wholly between two times, either of which may be null."""
-        after, until = both.select(a=slot_of(start, every).fill_null(-1), b=slot_of(end, every).fill_null(SLOTS))
+        after, until = both.select(
+            a=slot_of(start, every).fill_null(-1), b=slot_of(end, every).fill_null(SLOTS)
+        )
         return (np.arange(SLOTS) > after.to_numpy()[:, None]) & (np.arange(SLOTS) < until.to_numpy()[:, None])
 
     has_fewer = now < before
     has_lost = pl.Series(has_fewer.sum(axis=1) > 0) | (both["records"] < both["records_before"])
     is_inside = between(pl.when("starts_later").then(first), pl.when("ends_earlier").then(last))
     # What has come beyond either end of the stored records says nothing of what they have lost.
-    now = now * between(pl.when(first < first_before).then(first_before), pl.when(last > last_before).then(last_before))
+    now = now * between(
+        pl.when(first < first_before).then(first_before), pl.when(last > last_before).then(last_before)
+    )
     is_inside &= ~_is_in_lost_start(now, before) & ~_is_in_lost_start(now[:, ::-1], before[:, ::-1])[:, ::-1]
     return has_lost & pl.Series((has_fewer & is_inside).sum(axis=1) == 0)
 

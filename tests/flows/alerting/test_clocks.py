@@ -7,9 +7,10 @@ import duckdb
 import polars as pl
 import pytest
 
+from _ivflow.config.source import Source
 from _ivflow.flows.backtest import backtest
 from _ivflow.flows.request import Request
-from tests.fleet import MONITORED, day, during, machines, scaled
+from tests.fleet import MONITORED, SOURCE, day, during, machines, scaled
 
 DAILY = MONITORED + "[alerts]\n"
 TWO_HOURLY = DAILY.replace('"1d"', '"2h"')
@@ -99,3 +100,50 @@ def test_a_new_entity_that_dies_is_told_that_night(empty, config):
     records = machines(16).filter((host != "web-0") | during("web-0", 12, 3))
     assert told(empty.configure(config), records.filter(time < day(15))) == []
     assert told(empty, records) == [("silent", "web-0", day(15))]
+
+
+@pytest.mark.parametrize(("nights_late", "expected"), [((14, 15, 16), []), ((15,), []), ((), ["silent"])])
+def test_most_entities_may_be_a_day_late_but_not_two(empty, nights_late, expected):
+    records, kinds = machines(17, hosts=5, hours=3), []
+    empty.configure(DAILY)
+    for night in (14, 15, 16):
+        end = day(night - (night in nights_late)) if nights_late else day(14)
+        kinds += [
+            kind
+            for kind, *_ in told(
+                empty, records.filter(time < pl.when(host="web-4").then(day(night)).otherwise(end))
+            )
+        ]
+    assert kinds == expected
+
+
+def runs_at(project, monkeypatch, *moments_and_ends):
+    """The kinds of the alerts of a run at each moment, on the days before each end."""
+    records, found = machines(30, hosts=2, hours=3), []
+    for moment, end in moments_and_ends:
+        monkeypatch.setattr(Source, "now", lambda _, moment=moment: day(moment + 0.25))
+        found.append([kind for kind, *_ in told(project, records.filter(time < day(end)))])
+    return found
+
+
+@pytest.mark.parametrize("is_from_init", [False, True])
+def test_a_feed_that_stops_is_stale_once(empty, monkeypatch, is_from_init):
+    empty.configure(SOURCE + "[alerts]").write(machines(14, hosts=2, hours=3))
+    if is_from_init:
+        assert empty.cli("init", "*.csv", "--force").status == 0
+    runs = [(14, 14), (15, 15), (16, 15), (17, 15), (20, 15), (21, 21)]
+    assert runs_at(empty, monkeypatch, *runs) == [[], [], [], ["stale"], [], ["resolved"]]
+
+
+@pytest.mark.parametrize(
+    ("keys", "runs", "last"),
+    [
+        ("", [(66, 14), (166, 14)], []),
+        ("", [(14, 14), (66, 14)], ["stale"]),
+        ("", [(14, 14), (21, 21), (29, 21)], []),
+        ('fresh_within = "10d"', [(14, 14), (15, 15), (20, 15)], []),
+    ],
+    ids=["old data", "fresh at first", "weekly deliveries", "fresh_within"],
+)
+def test_what_counts_as_a_stop(empty, monkeypatch, keys, runs, last):
+    assert runs_at(empty.configure(DAILY + keys), monkeypatch, *runs) == [[]] * (len(runs) - 1) + [last]

@@ -3,13 +3,14 @@
 import json
 import logging
 import re
+import socket
 from datetime import UTC, datetime, timedelta
 
 import polars as pl
 import pytest
 
 from _ivflow.config.loading import load_settings
-from _ivflow.flows.alerting import delivery
+from _ivflow.flows.alerting import delivery, posting, sending
 from _ivflow.flows.alerting.failures import send_failure_alert
 from _ivflow.flows.observer import Observer
 from _ivflow.tasks.store import journal, replacing
@@ -22,6 +23,7 @@ from tests import alertmanager
 from tests.fleet import MONITORED, day, during, machines, scaled
 from tests.manual import blocks
 from tests.receiver import SECRET, http_server, receiver
+from tests.support import Project, free_port
 
 
 def pending(project, names, tried=None, **attempt):
@@ -200,25 +202,94 @@ def test_an_alert_is_given_up_after_a_week_and_a_pause_is_kept(empty, hook, capl
     assert "HOOK asked for a pause until" in caplog.text
 
 
-def test_a_failure_is_sent_once_though_the_folder_cannot_be_written(empty, hook, monkeypatch, tmp_path):
-    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
-    folder = Folder.beside(empty.database).root
-    folder.write_text("")  # unlike permissions, this stops root too
-    for draft in ("0a1b2c3d4e5f6a7b", "ffeeddccbbaa0011"):
-        send_failure_alert(empty.config, f"cannot write {draft}.tmp", Observer())
-    folder.unlink()
-    deliver(empty)
-    assert len(hook.messages) == 1
-    assert not list((tmp_path / "state").rglob("*.json"))
-    assert "HOOK: delivered" in empty.cli("alerts").out
-
-
-def test_runs_that_cannot_write_send_their_failure_once(empty, hook, monkeypatch, tmp_path):
-    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
-    Folder.beside(empty.write(machines(12)).database).root.write_text("")
-    assert all(empty.cli("run", "--direct").status for _ in range(2))
+def test_a_run_that_cannot_write_sends_its_failure(empty, hook):
+    Folder.beside(empty.write(machines(12)).database).root.write_text("")  # which stops root too
+    assert empty.cli("run", "--direct").status
     (message,) = hook.messages
     assert message["message"].startswith("The run failed: ")
+
+
+@pytest.fixture(scope="module")
+def real_alertmanager():
+    with alertmanager.server() as url:
+        yield url
+
+
+@pytest.mark.parametrize("seconds", [60, -60])
+def test_an_incident_resolves_whatever_our_clock_says(empty, real_alertmanager, monkeypatch, seconds):
+    class Skewed(datetime):
+        @classmethod
+        def now(cls, zone=None):
+            return datetime.now(zone) + timedelta(seconds=seconds)
+
+    link = 'link = "https://reports.example.org"'
+    empty.configure(MONITORED + f'[alerts]\nalertmanager_env = ["HOOK"]\n{link}')
+    times = dict.fromkeys(("started", "through", "told_through"), day(1))
+    incident = Incident(incident_id=str(seconds), entity="a", kind="silent", **times)
+    monkeypatch.setattr(delivery.alertmanager, "read_history", lambda _: AlertHistory(incidents=[incident]))
+    for module in (delivery.alertmanager, posting):
+        monkeypatch.setattr(module, "datetime", Skewed)
+    monkeypatch.setenv("HOOK", real_alertmanager)
+    deliver(empty)
+    (firing,) = alertmanager.firing(real_alertmanager)
+    assert firing["generatorURL"] == f"https://reports.example.org/#entity=a&incident={seconds}"
+    incident.set_end(day(2))
+    deliver(empty)
+    assert alertmanager.firing(real_alertmanager) == []
+
+
+def test_a_failure_that_alertmanager_missed_does_not_keep_an_earlier_one_firing(empty, monkeypatch):
+    empty.configure(MONITORED + '[alerts]\nalertmanager_env = ["HOOK"]').write(machines(12))
+    with alertmanager.server() as url:
+        monkeypatch.setenv("HOOK", url)
+        send_failure_alert(empty.config, "no disk", Observer())
+        monkeypatch.setenv("HOOK", f"http://127.0.0.1:{free_port()}")
+        send_failure_alert(empty.config, "no memory", Observer())
+        monkeypatch.setenv("HOOK", url)
+        empty.run()
+        (brief,) = alertmanager.firing(url)
+    assert brief["annotations"] == {"summary": "The run failed: no memory"}
+    assert datetime.fromisoformat(brief["endsAt"]) <= datetime.now(UTC) + timedelta(minutes=10)
+
+
+def test_an_end_waits_for_its_start_and_two_monitors_share_no_id(empty, monkeypatch):
+    heard, is_down = [], True
+
+    def answer(request, content):
+        body = json.loads(content)
+        heard.extend([] if (is_refused := is_down and body["kind"] == "outlier") else [body])
+        request.reply(500 if is_refused else 204)
+
+    records = scaled(machines(23, hours=3), during("web-0", 20), 3)
+    monitors = [
+        Project(empty.folder / name).configure(MONITORED + '[alerts]\nwebhook_env = "HOOK"') for name in "ab"
+    ]
+    with http_server(answer) as address:
+        monkeypatch.setenv("HOOK", f"http://{address}")
+        for night in (21, 23):
+            monitors[0].write(records.filter(pl.col("time") < day(night))).run()
+        is_down = False
+        deliver(monitors[0])
+        monitors[1].write(records.filter(pl.col("time") < day(21))).run()
+    assert [(each["monitor"], each["kind"]) for each in heard] == [
+        ("a", "outlier"),
+        ("a", "resolved"),
+        ("b", "outlier"),
+    ]
+    assert all(heard[0][key] != heard[2][key] for key in ("alert_id", "incident_id"))
+
+
+def test_a_webhook_that_never_answers_is_given_up_and_its_url_is_not_logged(monkeypatch, caplog):
+    caplog.set_level(logging.NOTSET)
+    monkeypatch.setattr(sending, "TIMEOUT", 0.2)
+    with socket.create_server(("127.0.0.1", 0)) as silent, receiver() as hook:
+        monkeypatch.setenv("HOOK", f"http://127.0.0.1:{silent.getsockname()[1]}/{SECRET}")
+        assert posting.post("HOOK", "{}").error == "no answer in 0.2 s"
+        monkeypatch.setattr(sending, "TIMEOUT", 30)
+        monkeypatch.setenv("HOOK", hook.url.replace("json", "http"))
+        assert posting.post("HOOK", "{}").error is None
+    assert posting.post("HOOK", "{}").error == "connection refused"
+    assert SECRET not in caplog.text
 
 
 @pytest.mark.slow

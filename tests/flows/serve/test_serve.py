@@ -96,15 +96,21 @@ def test_scheduled_runs_find_a_new_outlier_and_leave_no_process_and_the_users_da
         serving(
             project,
             PREFECT_SERVER_API_PORT=str(taken.getsockname()[1]),
-            PREFECT_SERVER_API_AUTH_STRING="me:secret",
             **users,
         ) as serve,
     ):
+        kept = Path(serve.expect(r"its password is in (.*)")[1])
+        assert kept.stat().st_mode & 0o777 == 0o600
         address = serve.expect(r"UI is at (http://127\.0\.0\.1:\d+)")[1]
         assert "<html" in httpx.get(address).text
         assert httpx.get(address + httpx.get(f"{address}/ui-settings").json()["api_url"] + "/health").json()
         assert httpx.post(f"{address}/api/flow_runs/filter").status_code == 401
-        assert httpx.post(f"{address}/api/deployments/filter", auth=("me", "secret")).status_code == 200
+        assert (
+            httpx.post(
+                f"{address}/api/deployments/filter", auth=tuple(kept.read_text().split(":"))
+            ).status_code
+            == 200
+        )
         serve.expect(r"run 2 succeeded: \d+ outliers among 40 units, [1-9]\d* new")
         serve.expect("run 3 succeeded")
         said = "".join(serve.lines)

@@ -347,3 +347,10 @@ def test_an_index_serves_the_filter(database, mariadb_server):
     assert database.find(wanted)[1]["i"].to_list() == [*range(48, 53), *RECENT]
     root.execute("SELECT rows_read FROM information_schema.table_statistics WHERE table_name = 't'")
     assert root.fetchone()[0] < 40
+
+
+@only("mariadb")
+def test_the_filter_stays_if_the_order_names_a_column_that_is_not_selected(database):
+    query = "SELECT i AS number, seen FROM t ORDER BY note, i"
+    wanted = Wanted(SINCE, database.find(query=query)[0].scan)
+    assert sorted(database.find(wanted, query=query)[1]["number"]) == RECENT

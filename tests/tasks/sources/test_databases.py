@@ -18,7 +18,7 @@ import sqlalchemy
 
 from _ivflow.config.address import resolve
 from _ivflow.config.settings import Settings
-from _ivflow.errors import InputError, TransientError
+from _ivflow.errors import InputError, IvflowError, TransientError
 from _ivflow.tasks.sources.databases import database_files, snapshot
 from tests import mariadb, postgres
 from tests.support import Project, results
@@ -222,6 +222,24 @@ def test_mariadbs_types_keep_their_meaning(maria, read):
     assert read(url, "SELECT * FROM kinds").row(0) == tuple(value for _, value in cells.values())
     computed = "# the greatest\nSELECT max(c4), max(c5), '5%s :a' FROM kinds"
     assert read(url.replace("mysql", "mariadb"), computed).row(0) == (1, 12594, "5%s :a")
+
+
+def test_mysqls_options_for_tls_do_what_they_say(maria, read):
+    url, root = maria
+    root.execute("SELECT @@ssl_cert")
+    authority = f"ssl_ca={root.fetchone()[0]}"
+    query = "SELECT variable_value <> '' FROM information_schema.session_status WHERE variable_name = 'ssl_cipher'"
+    options = ["", "ssl-mode=REQUIRED", f"{authority}&ssl-mode=VERIFY_CA", "ssl-mode=DISABLED"]
+    assert [read(f"{url}?{each}", query).item() for each in options] == [1, 1, 1, 0]
+    for wrong_host in (f"{authority}&ssl_verify_identity=true", f"{authority}&ssl-mode=VERIFY_IDENTITY"):
+        with pytest.raises(IvflowError, match="mismatch"):
+            read(f"{url}?{wrong_host}", query)
+
+
+def test_a_time_from_an_epoch_is_an_instant(maria, read):
+    query = "SELECT FROM_UNIXTIME(1614600000) AS t, TIMESTAMP '2021-03-01 12:00:00' AS wall"
+    noon = datetime(2021, 3, 1, 12)
+    assert read(maria[0], query, time="t", timezone="Asia/Tokyo").row(0) == (noon.replace(tzinfo=UTC), noon)
 
 
 def test_any_dialect_of_sqlalchemys_is_read(url, read):

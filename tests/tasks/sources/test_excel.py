@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError
-from _ivflow.tasks.sources.formats import excel, workbook
+from _ivflow.tasks.sources.formats import excel
 from _ivflow.tasks.sources.formats.batches import ReadJob
 from _ivflow.tasks.sources.values import numbers
 
@@ -37,7 +37,6 @@ def read(folder, data, warn=lambda _: None, **source):
     return pl.concat(batch.frame for batch in excel.read(ReadJob(path, path.name, Source(**source), warn)))
 
 
-@pytest.mark.parametrize("chunk", [1000, 1 << 19])
 @pytest.mark.parametrize(
     ("data", "source", "first"),
     [
@@ -53,8 +52,7 @@ def read(folder, data, warn=lambda _: None, **source):
     ],
     ids=range(9),
 )
-def test_each_form_gives_the_clean_result(tmp_path, monkeypatch, data, source, first, chunk):
-    monkeypatch.setattr(workbook, "_CHUNK", chunk)
+def test_each_form_gives_the_clean_result(tmp_path, data, source, first):
     frame = read(tmp_path, data, **source)
     assert frame.columns == [*HEADER, "_row"]
     assert frame.dtypes[:4] == [pl.String, pl.Int64, pl.Float64, pl.Datetime("us")]
@@ -81,24 +79,16 @@ def test_merged_cells_errors_codes_and_clocks(tmp_path):
     assert "merged" in warnings[0]
 
 
-def test_a_far_cell_costs_nothing(tmp_path):
-    frame = read(tmp_path, book(TABLE, edit=lambda _, sheet: sheet.write("XFD1048576", "x")))
-    assert frame["_row"].to_list() == [2, 3, 1_048_576]
-
-
 @pytest.mark.parametrize(
     ("data", "message"),
     [
         (book(TABLE, TABLE), "several sheets"),
         (book([]), "empty"),
         (book([*TABLE, ["a", "=1+1"]]), "B4 was never calculated"),
-        (
-            book([*TABLE, ["a", "5%"]], edit=lambda b, s: s.write("B2", 1, b.add_format({"num_format": 9}))),
-            "percent",
-        ),
+        (book(TABLE, edit=lambda _, sheet: sheet.write("XFD1048576", "x")), "reaches too far"),
         (book(TABLE)[:-100], "damaged"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), "password"),
-        (b"PK\5\6" + bytes(18), "not a workbook"),
+        (b"PK\5\6" + bytes(18), "damaged"),
     ],
     ids=range(7),
 )

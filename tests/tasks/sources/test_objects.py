@@ -6,6 +6,7 @@ import pytest
 from werkzeug.wrappers import Response
 
 from _ivflow.config.loading import load_settings
+from _ivflow.tasks.lake.buckets import Bucket
 from _ivflow.tasks.lake.globs import matches
 from _ivflow.tasks.sources.matching import matching_files
 from ivflow import InputError, TransientError
@@ -154,3 +155,13 @@ def test_faults_are_told_and_lose_nothing(s3, empty):
     s3.interfere = lambda request: None if "Range" in request.headers else cut(request)
     assert ingested(empty) == 481
     assert s3.keys("GET") == ["b.csv", "b.csv"]  # the download was resumed
+
+
+def test_a_busy_server_is_waited_for_and_a_slow_request_is_no_bad_input(s3):
+    s3.put("a.csv", "x")
+    answers = [Response("<Code>SlowDown</Code>", 503)] * 5
+    s3.interfere = lambda request: answers.pop() if answers else None
+    assert len(Bucket(s3.url).objects("", deep=True)) == 1
+    s3.interfere = lambda request: Response("<Code>RequestTimeout</Code>", 400)
+    with pytest.raises(TransientError, match="RequestTimeout"):
+        Bucket(s3.url).objects("", deep=True)

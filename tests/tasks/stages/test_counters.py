@@ -32,7 +32,7 @@ N = None
 def test_each_reading_gets_its_increase(minutes, totals, expected):
     one = pl.DataFrame({"time": [START + timedelta(minutes=each) for each in minutes], "total": totals})
     both = pl.concat(one.with_columns(entity=pl.lit(name)) for name in "ab")
-    assert increases(both)["increase"].to_list() == expected * 2
+    assert increases(both, "1h")["increase"].to_list() == expected * 2
 
 
 def meters(count, step=10):
@@ -67,7 +67,12 @@ def test_files_in_any_order_and_little_memory_give_the_true_increases(empty, eng
     settings = ["execution.memory_limit=200kB"] + ["execution.engine=dask", "execution.workers=1"] * (
         engine == "dask"
     )
-    assert aggregated(empty, *settings) == sorted(expected)
+    # The first reading's increase is not known, so the sum takes it to be like those after it.
+    first = [(f"{box} / 2025-03-01 00:00", "total") for box in ("a", "b / c")]
+    found = aggregated(empty, *settings)
+    assert [row for row in found if row[:2] not in first] == sorted(
+        row for row in expected if row[:2] not in first
+    )
     # The copies whose times are spelt differently are no exact duplicates, and reach the counter.
     assert 0 < empty.value("SELECT count(*) FROM history.dropped") < 50
 
@@ -80,6 +85,30 @@ def test_a_new_file_continues_from_the_old_ones_past_an_empty_reading(empty):
     found = {row[0]: row[2] for row in aggregated(empty.write(records.filter(is_new), "data/1.csv"))}
     gain = records["gain"]
     assert found["a / 2025-03-01 19:00"] == gain[113:115].sum() / 2 + gain[115:120].sum()
+
+
+@pytest.mark.parametrize("is_from_init", [False, True])
+def test_a_sum_is_the_true_increase_despite_missed_readings_and_a_reset(empty, is_from_init):
+    number = pl.int_range(pl.len()).over("box")
+    records = meters(6 * 24 * 4).with_columns(gain=100 + pl.col("gain") % 5)
+    records = records.with_columns(n=pl.col("gain").cum_sum().over("box", number >= 555))
+    missed = [530, 531, 539, 540, *range(565, 569)]  # within an hour, across its end, and a long gap
+    empty.write(records.filter(~number.is_in(missed)).drop("gain"), "data/0.csv")
+    empty.configure(CONFIG + '[variables]\nstep = "n"\ntotal = "sum(n)"\n[alerts]')
+    if is_from_init:
+        flags = "--force --unit box --time t --every 1h --set source.counters=n --set variables.total=sum(n)"
+        assert empty.cli("init", "data/*", *flags.split()).status == 0
+    empty.run()
+    true = (
+        records.filter(box="a").group_by(pl.col("t").dt.truncate("1h")).agg(pl.sum("gain")).sort("t")["gain"]
+    )
+    found = empty.column(
+        "SELECT lower FROM intervals WHERE variable = 'total' AND unit LIKE 'a /%' ORDER BY unit"
+    )
+    assert found[1:89] + found[91:] == true[1:89].to_list() + true[91:].to_list()
+    assert sum(found[89:91]) == pytest.approx(true[89:91].sum())
+    assert found == pytest.approx(true.to_list(), abs=4)
+    assert empty.rows("FROM alerts") == []
 
 
 def test_a_bucket_with_only_a_reset_is_not_silent(empty):

@@ -29,7 +29,7 @@ def test_codes_give_english_names_whatever_the_locale(tmp_path, monkeypatch):
     [
         b"2024-05-01,May Day\n2024-12-25,No\xc3\xabl\n2025-01-01,Later\n",
         "\ufeffDatum;Name\r\n01.05.2024;May Day\r\n25.12.2024;Noël\r\n;\r\n".encode(),
-        "# closed\n2024-05-01 May Day\n\n2024-12-25  Noël".encode("cp1252"),
+        "# closed\n2024-05-01 May Day\n\n2024-12-25  Noël".encode("utf-32"),
         "name\tdate\nMay Day\t5/1/2024\nNoël\t12/25/2024\n".encode("utf-16"),
         'date,weekday,name\n"May 1, 2024",Wed,"May Day"\n"December 25, 2024",Wed,Noël\n'.encode(),
     ],
@@ -81,3 +81,12 @@ def test_init_writes_the_key(empty):
     done = empty.cli("init", "data.csv", "--time", "date", "--every", "1d", "--holidays", "US")
     assert done.status == 0, done.err
     assert tomllib.loads(empty.config.read_text())["baseline"] == {"holidays": "US"}
+
+
+def test_a_country_has_the_days_that_most_of_its_parts_keep(tmp_path):
+    names = holiday_names(settings_with(tmp_path, "GB"), *YEAR)
+    assert (names[date(2024, 4, 1)], names[date(2024, 8, 26)]) == (
+        "Easter Monday",
+        "Late Summer Bank Holiday",
+    )
+    assert date(2024, 3, 17) not in names

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from _ivflow import checksums
-from _ivflow.tasks.store import blocks, journal, publish
+from _ivflow.tasks.store import journal, publish
 from _ivflow.tasks.store.folder import Folder
 from tests.fleet import MONITORED, day, machines
 from tests.flips import flip, flip_repeatedly
@@ -231,21 +231,19 @@ def test_a_damaged_mute_is_not_taken_for_another_entity(done):
     assert path.exists()
 
 
-def test_a_run_does_not_publish_a_damaged_database(done):
+def test_damage_in_the_database_is_named_by_whatever_reads_it(done):
     with duckdb.connect(done.database) as writer:  # a table that no run reads
         writer.execute("CREATE TABLE mine AS SELECT hash(range) AS n FROM range(200000); CHECKPOINT")
         block = writer.sql("SELECT max(block_id) FROM pragma_storage_info('mine')").fetchall()[0][0]
-    assert blocks.blocks_match(done.database)
     flip(done.database, 8 * (3 * 4096 + block * 2**18 + 100))
     before = done.database.read_bytes()
-    for command in (["run", "--direct"], ["prune"], ["check"], ["sql", "SELECT sum(n) FROM mine"]):
+    for command in (["prune"], ["check"], ["sql", "SELECT sum(n) FROM mine"]):
         ended = done.cli(*command)
         assert ended.status == 1
         assert "ivflow.duckdb is damaged" in ended.out + ended.err
     assert "main.mine cannot be read" in done.cli("check").out
     assert done.database.read_bytes() == before
     done.database.write_bytes(before[: 3 * 4096 + block * 2**18])
-    assert not blocks.blocks_match(done.database)
     assert "ivflow.duckdb is damaged" in done.cli("check").out
 
 

@@ -7,9 +7,9 @@ from werkzeug.wrappers import Response
 
 from _ivflow.config.loading import load_settings
 from _ivflow.tasks.sources.matching import matching_files
-from _ivflow.tasks.store.export import export
 from ivflow import InputError
 from tests.manual import blocks
+from tests.support import BASIC, Project, readings
 
 
 def test_a_folder_gets_the_views_keeps_three_sets_and_is_no_source(done, monkeypatch):
@@ -31,10 +31,19 @@ def test_a_folder_gets_the_views_keeps_three_sets_and_is_no_source(done, monkeyp
     exec("".join(blocks("remote.md", "python")), names := {})
     assert names["scores"].equals(done.sql("FROM scores"))
 
-    done.database.rename(done.folder / "other.duckdb")
-    (done.folder / "ivflow.duckdb.d").rename(done.folder / "other.duckdb.d")
-    with pytest.raises(InputError, match=r"holds the export of ivflow\.duckdb"):
-        export(load_settings(done.config, ["export.path=results", "database=other.duckdb"]))
+
+def test_a_second_monitor_cannot_take_over_an_export_but_the_first_may_move_or_start_again(empty, caplog):
+    def run(name):
+        caplog.clear()
+        project = Project(empty.folder / name).configure(BASIC + '[export]\npath = "../out"')
+        project.write(readings()).run()
+        return "holds the export of another monitor" not in caplog.text
+
+    assert (run("a"), run("b")) == (True, False)
+    (empty.folder / "a").rename(empty.folder / "c")
+    assert run("c")
+    (empty.folder / "c/ivflow.duckdb").unlink()
+    assert run("c")
 
 
 def test_a_failed_export_shows_nothing_new_and_an_idle_run_completes_it(done, s3, caplog):

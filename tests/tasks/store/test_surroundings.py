@@ -10,7 +10,7 @@ from _ivflow.tasks.stages import fit
 from _ivflow.tasks.store import journal, publish, session
 from _ivflow.tasks.store.folder import Folder
 from ivflow import IvflowError
-from tests.support import results
+from tests.support import BASIC, readings, results
 
 
 def mode(path):
@@ -79,3 +79,28 @@ def test_a_read_only_file_system_is_named_with_the_fix(done, monkeypatch):
     assert done.cli("demo", "new").err.startswith(
         "error: cannot write somewhere: the file system is read-only\n"
     )
+
+
+@pytest.mark.parametrize(
+    ("source", "folder", "expected"),
+    [(0o600, 0o755, 0o600), (0o640, 0o755, 0o640), (0o644, 0o700, 0o600), (0o644, 0o755, 0o644)],
+)
+def test_a_new_store_is_no_more_open_than_its_sources(empty, source, folder, expected):
+    empty.configure(
+        BASIC.replace("data.csv", "in/*.csv") + '[report]\npath = "r.html"\n[export]\npath = "out"'
+    )
+    with pytest.raises(IvflowError, match="no file matches"):
+        empty.run()
+    empty.write(readings(), "in/data.csv")
+    (empty.folder / "in/data.csv").chmod(source)
+    (empty.folder / "in").chmod(folder)
+    empty.run()
+    files = [empty.database, empty.folder / "r.html", *empty.folder.glob("out/**/*.*")]
+    assert len(files) > 10
+    assert {mode(path) for path in files} == {expected}
+    assert mode(Folder.beside(empty.database).root) & 0o666 == expected
+
+
+def test_a_store_of_a_source_that_is_no_file_is_private(empty):
+    empty.configure('[source]\nunit = "site"').run(frame=readings())
+    assert (mode(empty.database), mode(Folder.beside(empty.database).root)) == (0o600, 0o700)
