@@ -101,10 +101,13 @@ def inspect(document: dict[str, Any], config: Path, sources: Sources) -> Inspect
             for piece in own
         ]
 
+        # Codes such as -9999 stay in, so that the config can name them.
+        as_they_are = source.model_copy(update={"numbers": layout.measures})
+
         def convert_one(number: int) -> None:
             file, conversion, piece = jobs[number]
             with reading_faults(file, is_in_use=piece.offset is not None):
-                convert(source, conversion, folder, number, piece)
+                convert(as_they_are, conversion, folder, number, piece)
 
         engine.map("converting", convert_one, range(len(jobs)))
         records = scan(sorted((folder / "records").iterdir()))

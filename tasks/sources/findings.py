@@ -18,8 +18,8 @@ class Proposal(BaseModel):
     value: Any
     effect: str
     """What the key does, as in "reads them as numbers"."""
-    is_proven: bool = True
-    """Whether a run may apply it unasked. If not, a first run stops."""
+    otherwise: str | None = None
+    """What to set if it is wrong. None if the data prove it, so that a run applies it unasked."""
 
     @property
     def setting(self) -> str:

@@ -35,9 +35,9 @@ class ReadJob:
     others: Sequence[str] = ()
     """The small files that are joined to it."""
 
-    def propose(self, seen: str, key: str, value: object, effect: str, *, is_proven: bool = True) -> None:
+    def propose(self, seen: str, key: str, value: object, effect: str, otherwise: str | None = None) -> None:
         proposal = Proposal(
-            seen=f"{self.name}: {seen}", key=key, value=value, effect=effect, is_proven=is_proven
+            seen=f"{self.name}: {seen}", key=key, value=value, effect=effect, otherwise=otherwise
         )
         self.findings.proposals.append(proposal)
 

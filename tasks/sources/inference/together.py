@@ -62,6 +62,7 @@ def _survey(settings: Source, files: Sequence[SmallFile], scratch: Path) -> Surv
     )
     read = tidied(job, joined_pieces(job, files, scratch) or [], scratch)
     for piece in read:
+        found.rows, found.decimal = found.rows + piece.rows, piece.decimal
         add_piece(job, found, piece, 1)
     # Each file has its own decimal mark, and its own order of day and month.
     counts = [column.counts for column in found.columns.values()]

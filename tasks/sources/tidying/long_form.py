@@ -99,12 +99,9 @@ def _propose(job: ReadJob, pieces: Sequence[Piece], value: str) -> None:
         chosen = [name for name in vague if _differ_in_size(frame, name, value)][:1]
     if chosen and frame.select(chosen).n_unique() <= frame.height / 4:
         seen = f'"{value}" seems to hold a value of whatever "{chosen[-1]}" names'
+        otherwise = None if chosen[0] in clear else "list that column under source.unit or source.text"
         job.propose(
-            seen,
-            "variable",
-            chosen if len(chosen) > 1 else chosen[0],
-            "makes a variable of each",
-            is_proven=chosen[0] in clear,
+            seen, "variable", chosen if len(chosen) > 1 else chosen[0], "makes a variable of each", otherwise
         )
 
 

@@ -88,6 +88,16 @@ def _totals(job: ReadJob, pieces: Sequence[Piece]) -> list[int]:
     rest = kinds.keys() - proven
     for kind in sorted(rest) if len(rest) > 1 else ():
         proven |= _proven({each: kinds[each] for each in (*proven, kind)}, {kind}, labels, values, ends)
+    for kind in kinds.keys() - proven:  # a last row that is called Total, but does not add up
+        rows = kinds[kind]
+        if np.isin(rows + 1, ends).all() and any(
+            each.gather(rows).str.contains(_PLAIN_TOTAL).any() for each in labels
+        ):
+            if job.settings.totals == "drop":
+                proven.add(kind)
+            else:
+                seen = f"the last row is called a total, but its numbers are not the sums of the others"
+                job.propose(seen, "totals", "drop", "sets it aside", 'set source.totals = "keep"')
     return sorted({*lines.gather(footers), *(line for kind in proven for line in lines.gather(kinds[kind]))})
 
 

@@ -56,8 +56,8 @@ def _report(context: Context, found: Read, rows: dict[str, int], reasons: Counte
             f"no record has a unit: {listed(filter(None, (*layout.unit, layout.time)))} is empty"
         )
     messages = [f"skipped a file: {file.cause}" for file in layout.skipped]
-    for each in (each for each in proposals(surveys, context.settings.source) if not each.is_proven):
-        hint = f"{each.setting} {each.effect}; or list that column under source.unit or source.text"
+    for each in (each for each in proposals(surveys, context.settings.source) if each.otherwise):
+        hint = f"{each.setting} {each.effect}; or else {each.otherwise}"
         if not (context.base or context.settings.variables):  # a later change may be the fault to tell of
             raise InputError(each.seen, hint)
         messages.append(f"{each.seen}; {hint}")

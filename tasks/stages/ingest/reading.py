@@ -125,7 +125,7 @@ def read(context: Context, learnt: dict[str, Any]) -> Read:
 
 def _proven(surveys: Sequence[FileSurvey], settings: Source) -> dict[str, Any]:
     found: dict[str, Any] = {}
-    for each in (each for each in proposals(surveys, settings) if each.is_proven):
+    for each in (each for each in proposals(surveys, settings) if not each.otherwise):
         found[each.key] = each.merged(found.get(each.key, getattr(settings, each.key)))
     return {key: value for key, value in found.items() if value != getattr(settings, key)}
 

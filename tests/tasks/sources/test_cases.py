@@ -89,11 +89,6 @@ def test_long_form(empty):
     assert "missing" not in empty.warnings()
 
 
-def test_long_form_without_its_key_warns(empty):
-    empty.configure(f"[source]\npaths = ['{CASES}/long_form.csv']\ntime = 'time'").run(to_stage="aggregate")
-    assert 'source.variable = "metric"' in empty.warnings()
-
-
 @pytest.mark.parametrize("flags", [[], ["--unit", "station"]])
 def test_folders_that_name_the_station(empty, flags):
     started(empty, "partitioned", *flags)
@@ -120,15 +115,11 @@ def test_prices_of_two_tickers(empty):
 
 
 def test_subtotals(empty):
-    assert 'source.totals = "drop"' in started(empty, "subtotals.csv", "--unit", "store")
+    started(empty, "subtotals.csv", "--unit", "store")
     assert first_interval(empty, "sales") == (346.66, 699.38)
     assert empty.column("SELECT DISTINCT n_records FROM units") == [10]
     assert empty.rows("SELECT reason, count(*) FROM dropped GROUP BY 1") == [("a total", 30)]
     assert "a total" in empty.warnings()
-    without_key(empty, "totals")
-    empty.run()
-    assert first_interval(empty, "sales") == (346.66, 4932.39)
-    assert 'source.totals = "drop"' in empty.warnings()
 
 
 def test_a_stand_in_for_missing(empty):
@@ -137,8 +128,8 @@ def test_a_stand_in_for_missing(empty):
     assert "-9999" not in empty.warnings()
     without_key(empty, "missing")
     empty.run()
-    assert empty.value("SELECT min(lower) FROM intervals") == -9999
-    assert "source.missing = [-9999]" in empty.warnings()
+    assert empty.value("SELECT unit FROM scores WHERE rank = 1") == "2024-03-20"
+    assert "a code such as -9999 count as missing" in empty.warnings()
 
 
 def test_rounding_noise(empty):

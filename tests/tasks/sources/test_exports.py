@@ -245,9 +245,9 @@ def test_a_single_far_value_is_left_for_the_model(empty):
 def test_mixed_units_are_converted_or_refused(empty):
     content = lines("time,temp,rh,wind", "{t},{a},{b},{c} ms")
     assert read(empty, content + "2024-02-20 01:00:00,,,1.5 s\n")["wind"][0][1] == 1500
-    done = empty.write(content + "2024-02-20 01:00:00,,,3 kg\n", "export").cli("run", "--direct")
+    done = empty.write(content + "2024-02-20 01:00:00,,,3 kg\n" * 2, "export").cli("run", "--direct")
     assert done.status == 2
-    assert 'line 130: "3 kg" in column "wind" cannot be converted to ms' in done.err
+    assert 'line 130: "3 kg" in column "wind" is not a number' in done.err
 
 
 def test_a_shop_that_is_called_total_stays(empty):

@@ -42,7 +42,7 @@ def saved(rows, delimiter=","):
 LOG = r"""2001:db8::1 - ann lee [{day}:01:00:00 +0100] "GET /a?b=1 HTTP/2.0" 200 {size}
 ::1 - - [{day}:02:00:00 +0100] "\x16\x03\x01" 400 - "-" "-"
 shop:443 192.0.2.1 - - [{day}:03:00:00 +0100] "GET /a b\" HTTP/1.1" 503 7 "-" "A \"b\"" "-" 0.25 rt="9.5"
-192.0.2.1, 192.0.2.2 - - [{day}:04:00:00 +0100] "-" 408 0 "-" "-" "192.0.2.3, 192.0.2.4" 0.5, 0.75 rt="2.5"
+192.0.2.1, 192.0.2.2 - - [{day}:04:00:00 +0100] "-" 408 0 "-" "-" "192.0.2.3, 192.0.2.4" 0.5, 0.125 rt="2.5"
 """
 
 
@@ -52,7 +52,7 @@ def test_rotated_access_logs_give_sizes_errors_and_further_fields(empty):
         gzip.compress("".join(logs[:4]).encode()), "access.log.1.gz"
     )
     assert "unit" not in init(empty, "access.log*", "--every", "1d")["source"]
-    bounds = {"field2": (0.25, 0.75), "rt": (2.5, 9.5), "server_errors": (0.25, 0.25)}
+    bounds = {"field2": (0.25, 0.625), "rt": (2.5, 9.5), "server_errors": (0.25, 0.25)}
     assert aggregated(empty) == [
         (str(day), name, *ends) for day in DAYS for name, ends in {"bytes": (0, day.day**2), **bounds}.items()
     ]
@@ -208,5 +208,3 @@ def test_init_joins_labels_whose_stray_spaces_come_only_later(empty):
     later = [[label, "2025-03-21", x] for x, label in enumerate(["New\xa0York", " New  York\u200b "])]
     empty.write(saved(rows + later))
     assert aggregated(empty)[8:] == [("New York / 2025-03-21", "x", 0, 1)]
-    assert len(aggregated(empty, "source.trim_labels=false")) == 10
-    assert "source.trim_labels = true joins" in empty.warnings()

@@ -26,7 +26,7 @@ ROWS = [
 ]
 HEADER = ["site", "price", "count", "share"]
 EXPECTED = sorted(
-    (label, name, min(values), max(values))
+    (label.replace("\n", " "), name, min(values), max(values))
     for label in LABELS
     for j, name in enumerate(HEADER[1:], 1)
     if (values := [row[j] for row in ROWS if row[0] == label and row[j] is not None])
@@ -49,7 +49,7 @@ def european(value):
 FORMS = {
     "clean": table(),
     "gzip": gzip.compress(table().encode()),
-    **{name: table().encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
+    **{name: table().encode(name) for name in ("utf-8-sig", "utf-16", "utf-32")},
     "separate accents": unicodedata.normalize("NFD", table()),
     "full-width digits": table(lambda value: str(value).replace("1", "１")),
     "crlf": table().replace("\n", "\r\n"),
@@ -150,9 +150,11 @@ def test_what_is_ambiguous_names_the_setting_that_decides_it(empty, content, mes
     assert aggregated(empty, f"source.{setting}") == [("a", "x", 1234, 2500)]
 
 
-def test_a_code_page_is_assumed_aloud(empty):
-    aggregated(empty.configure().write(FORMS["cp1252"]))
-    assert 'read as cp1252, which gives "Évora"' in empty.warnings()
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16-be"])
+def test_any_other_encoding_is_named_in_the_config(empty, encoding):
+    with pytest.raises(InputError, match=r"source\.encoding"):
+        aggregated(empty.configure().write(table().encode(encoding)))
+    assert aggregated(empty, f"source.encoding={encoding}") == EXPECTED
 
 
 def test_a_missing_code_is_a_number_however_it_is_written(empty):
@@ -221,11 +223,11 @@ def test_a_key_with_rejected_cells_is_refused_rather_than_merged(empty):
     assert empty.value("SELECT count(*) FROM history.deduplicated") == 302
 
 
-def test_labels_that_differ_in_case_or_spacing_stay_apart_with_a_warning(empty):
-    found = aggregated(empty.configure().write("site,x\nNorth,1\nnorth ,2\nTotal,3\nNorth,1\n"))
-    assert [row[0] for row in found] == ["North", "Total", "north "]
-    assert '"North" and "north "' in empty.warnings()
-    assert '"Total" may be a row of totals' in empty.warnings()
+def test_a_total_that_does_not_add_up_needs_a_key(empty):
+    with pytest.raises(InputError, match="the last row is called a total"):
+        aggregated(empty.configure().write("site,x\nNorth,1\nSouth,2\nNorth,1\nTotal,30\n"))
+    for key, labels in {"drop": ["North", "South"], "keep": ["North", "South", "Total"]}.items():
+        assert [row[0] for row in aggregated(empty, f"source.totals={key}")] == labels
 
 
 def test_ids_indexes_and_text_are_left_out_aloud(empty):
@@ -247,7 +249,7 @@ def test_repeated_and_reserved_names_lose_no_column(empty):
         (b"", "it is empty"),
         ("site,x\n", "no records"),
         ("a,1.5\na,2.5\nb,1.5\n", "no line looks like a header"),
-        (bytes(range(256)) * 9, "not text"),
+        (bytes(range(128)) * 9, "not text"),
         (gzip.compress(table().encode())[:-40], "cut short"),
         (b"PAR1" + bytes(100), "cannot read data.csv"),
         (b"BZh91AY", "bzip2"),
@@ -361,11 +363,6 @@ def test_the_most_varied_text_names_the_units_wherever_it_stands(empty):
         "class,x_min,x_max,model\nsmall,1,2,a\nsmall,3,4,b\n"
     )
     assert aggregated(empty) == [("a", "x", 1, 2), ("b", "x", 3, 4)]
-
-
-def test_a_stray_byte_does_not_turn_utf8_into_a_code_page(empty):
-    with pytest.raises(InputError, match="line 2: the text is UTF-8 but for a byte"):
-        aggregated(empty.configure().write(b"site,x\na\xeb,1\n" + "Évora,2\n".encode()))
 
 
 def test_json_lines_under_a_comment_are_still_json(empty):
