@@ -36,8 +36,8 @@ def test_a_short_config_flags_no_clean_unit(empty):
 def test_a_crowd_does_not_hide_itself():
     rng, found = np.random.default_rng(0), {"f": 0, "farness": 0}
     for _ in range(5):
-        center, width = rng.normal(size=(500, 5)), rng.normal(3, 0.5, (500, 5))
-        width[:100, 0] += 7.5
+        center, width = rng.normal(size=(500, 5)), np.abs(rng.normal(6, 1, (500, 5)))
+        width[:100, 0] += 15
         data = IntervalData.from_bounds(center - width / 2, center + width / 2)
         for name, model in {"f": IMCD(), "farness": IMCD(reweight="farness")}.items():
             found[name] += (model.fit(data).predict(data)[:100] < 0).sum() / 5

@@ -44,7 +44,8 @@ def cause_of(error: BaseException | None) -> str | None:
         if isinstance(error, smtplib.SMTPResponseException):
             cause = f"SMTP status {error.smtp_code}"
         cause = next((text for kind, text in _CAUSES.items() if isinstance(error, kind)), cause)
-        error = error.exceptions[0] if isinstance(error, ExceptionGroup) else error.__context__
+        earlier = error.__cause__ or error.__context__
+        error = error.exceptions[0] if isinstance(error, ExceptionGroup) else earlier
     return cause
 
 

@@ -21,15 +21,6 @@ unit = ["server"]
 time = "time"
 every = "1d"
 
-# Compare each server with its own past.
-[baseline]
-
-[fit]
-shrinkage = "auto"
-
-[detect]
-rule = "alert"
-
 [stability]
 refits = 0
 

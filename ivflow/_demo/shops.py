@@ -22,15 +22,6 @@ failure_rate = "avg((status = 'failed')::int)"
 [aggregate]
 trim = [0.01, 0.99]
 
-# Compare each shop with its own past.
-[baseline]
-
-[fit]
-shrinkage = "auto"
-
-[detect]
-rule = "alert"
-
 # Where to look for the cause.
 [segments]
 columns = ["method", "device"]

@@ -11,6 +11,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from filelock import FileLock, Timeout
 
@@ -44,6 +45,13 @@ def _lock(path: Path, wait: float, on_wait: Callable[[str], None]) -> AbstractCo
         raise TransientError(message, "try again when it ends, or raise store.wait") from None
 
 
+def draft_path(folder: Folder, stack: ExitStack) -> Path:
+    draft = folder.scratch() / "draft.duckdb"
+    if "?" in str(draft):  # DuckDB cannot write there: it takes the rest of the path for a URL's query
+        return Path(stack.enter_context(TemporaryDirectory(prefix="ivflow-")), draft.name)
+    return draft
+
+
 def copy(path: Path, draft: Path, stack: ExitStack) -> Path:
     """Keeps writers out until `stack` is closed, since what a client wrote after the copy would be lost.
 
@@ -65,6 +73,7 @@ def copy(path: Path, draft: Path, stack: ExitStack) -> Path:
 
 
 def replace(path: Path, draft: Path) -> None:
+    draft = Path(shutil.move(draft, Folder.beside(path).scratch()))  # onto the same file system
     sync(draft)
     if path.exists():
         access.copy_access(path, draft)

@@ -76,7 +76,7 @@ class Session:
         noted = {each.run_id: each for each in self.killed_runs()}
         if run:
             noted[run.run_id] = run
-        draft = self.folder.scratch() / "draft.duckdb"
+        draft = replacing.draft_path(self.folder, self._stack)
         if self.catalog.connection:
             replacing.copy(self.path, draft, self._stack)
         with database.attach(

@@ -54,10 +54,10 @@ def test_a_crowd_of_outliers_that_reweighting_takes_back_is_warned_of(project):
     values = np.random.default_rng(0).normal(size=(500, 20))
     values[:100, 0] += 10
     project.write(pl.DataFrame(values).with_row_index("site")).run(
-        "stability.refits=0", "latent.family=uniform"
+        "stability.refits=0", "latent.family=uniform", "fit.reweight=farness"
     )
     assert 'fit.reweight = "f"' in project.warnings()
-    found = project.run("stability.refits=0", "fit.reweight=f", "detect.rule=fdr").outliers
+    found = project.run("stability.refits=0", "detect.rule=fdr").outliers
     assert set(found["unit"]) >= set(map(str, range(100)))
     assert "reweight" not in project.warnings()
 

@@ -141,7 +141,7 @@ print(ivflow.run().status, ivflow.sql('from runs').height)
         ((event, payload),) = history.execute(
             "SELECT event, payload FROM events WHERE resource_id = ?", [f"ivflow.project.{key}"]
         )
-    assert "\n    <b>x</b> | [a](b)\\n# c  extreme" in json.loads(artifact)
+    assert "\n    <b>x</b> | [a](b) # c  extreme" in json.loads(artifact)
     assert event == "ivflow.outliers.new"
     assert json.loads(payload)["new"] == project.value("SELECT count(*) FROM outliers")
 
@@ -353,8 +353,8 @@ def test_a_new_version_of_prefect_starts_from_a_copy_of_the_latest_earlier_histo
 
 def test_another_server_that_took_the_port_first_is_not_taken_for_ours():
     with http_server({"name": "theirs"}) as (address, _), subprocess.Popen(["sleep", "1"]) as ours:
-        assert _comes_up(ours, address, "theirs", None)
-        assert not _comes_up(ours, address, "ours", None)
+        assert _comes_up(ours, address, "theirs", "a:b")
+        assert not _comes_up(ours, address, "ours", "a:b")
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])

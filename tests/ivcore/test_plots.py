@@ -28,7 +28,7 @@ HOSTILE = "</script>'EVIL\".a[0]\\"
 
 
 def fitted(data):
-    model = IMCD(random_state=0).fit(data)
+    model = IMCD(reweight="farness", random_state=0).fit(data)
     return model.detect(data), model.explain(data)
 
 

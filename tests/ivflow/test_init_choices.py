@@ -26,16 +26,14 @@ def initialised(project, records, *arguments):
 
 
 def test_the_entity_goes_beside_the_time_and_a_change_of_clocks_adds_no_count(empty):
-    said, config = initialised(empty, hourly("Europe/Lisbon"))
+    _, config = initialised(empty, hourly("Europe/Lisbon"))
     assert config["source"] == {
         "paths": ["data.csv"],
         "unit": ["box"],
         "time": "t",
         "every": "1d",
-        "trim_labels": True,
     }
     assert config["variables"] == {"x": "x"}
-    assert "source.timezone" in said
     assert sorted(path.name for path in empty.folder.iterdir()) == ["data.csv", "ivflow.toml"]
 
 
@@ -89,13 +87,8 @@ def test_no_config_is_written_that_would_fail(empty, records, setting, cause):
     assert cause in done.err
 
 
-def test_it_writes_what_we_recommend_unless_told_otherwise(empty):
+def test_it_leaves_out_the_defaults_and_keeps_what_it_is_told(empty):
     _, config = initialised(empty, hourly())
-    assert (config["baseline"], config["fit"], config["detect"]) == (
-        {},
-        {"shrinkage": "auto"},
-        {"rule": "alert"},
-    )
-    assert "For the paper's method" in empty.config.read_text()
+    assert not config.keys() & {"baseline", "fit", "detect"}
     _, config = initialised(empty, hourly(), "--force", "--set", "baseline=false", "--set", "detect.rule=fdr")
-    assert ("baseline" in config, config["detect"]) == (False, {"rule": "fdr"})
+    assert (config["baseline"], config["detect"]) == (False, {"rule": "fdr"})

@@ -96,7 +96,7 @@ def _totals(job: ReadJob, pieces: Sequence[Piece]) -> list[int]:
             if job.settings.totals == "drop":
                 proven.add(kind)
             else:
-                seen = f"the last row is called a total, but its numbers are not the sums of the others"
+                seen = "the last row is called a total, but its numbers are not the sums of the others"
                 job.propose(seen, "totals", "drop", "sets it aside", 'set source.totals = "keep"')
     return sorted({*lines.gather(footers), *(line for kind in proven for line in lines.gather(kinds[kind]))})
 
@@ -104,14 +104,20 @@ def _totals(job: ReadJob, pieces: Sequence[Piece]) -> list[int]:
 def _is_footer(start: int, end: int, labels: pl.DataFrame, values: Sequence[Callable[[], Floats]]) -> bool:
     """Whether a file's last row sums up the others. Its label may be in any language, or be left out."""
     last, rest = labels.row(end - 1), labels[start : end - 1]
+    cells = ((column()[end - 1], column()[start : end - 1]) for column in values)
     return (
         rest.height >= _FEWEST_TERMS
         and any(
             body.kind(cell or "") in ("word", "") and cell not in each
             for cell, each in zip(last, rest, strict=True)
         )
-        and _sums_up(("total",), ((column()[end - 1], column()[start : end - 1]) for column in values))
+        # Terms of both signs may cancel to an ordinary value, which a record could have by chance.
+        and _sums_up(("total",), (pair for pair in cells if not (pair[1] < 0).any() or _stands_out(*pair)))
     )
+
+
+def _stands_out(cell: float, terms: Floats) -> bool:
+    return bool(abs(cell) > np.nanmax(np.abs(terms)))
 
 
 def _numbers(job: ReadJob, pieces: Sequence[Piece], name: str) -> Floats:
@@ -220,6 +226,6 @@ def _sums_up(kind: Kind, columns: Iterator[tuple[float, Floats]]) -> bool:
 
 def _is_rounded(cell: float, statistic: Callable[[Floats], Any], values: Floats) -> bool:
     """Whether `cell` is the statistic, to its own last digit. In a sum, the rounding of the terms adds up."""
-    digits = next((each for each in range(7) if round(cell, each) == cell), 7)
+    digits = next((each for each in range(300) if round(cell, each) == cell), 300)
     terms = np.sqrt(len(values)) if statistic is np.sum and digits else 0
     return bool(abs(cell - statistic(values)) <= 0.51 * 10.0**-digits * (1 + terms) + 1e-9 * abs(cell))

@@ -13,9 +13,8 @@ from _ivflow.tasks.wording.story import moment
 def due(incidents: Sequence[Incident], alerts: Sequence[Alert]) -> list[Incident]:
     """The incidents that have ended since an alert told of them as open. `alerts` are this run's."""
     told_now = {each.incident_id for each in alerts}
-    for each in incidents:
-        is_told_open = each.incident_id in told_now and not each.ended
-        each.awaits_end = bool(each.awaits_end or is_told_open)
+    for each in (each for each in incidents if each.incident_id in told_now):
+        each.awaits_end = each.awaits_end or not each.ended
     return [each for each in incidents if each.awaits_end and each.ended]
 
 

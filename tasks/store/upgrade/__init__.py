@@ -57,7 +57,7 @@ def _upgrade(path: Path) -> None:
     """Needs the run lock. Nothing changes before the copy is verified, and a kill means starting again."""
     folder = Folder.beside(path)
     with ExitStack() as stack:
-        draft = replacing.copy(path, folder.scratch() / "draft.duckdb", stack)
+        draft = replacing.copy(path, replacing.draft_path(folder, stack), stack)
         _migrate(draft, folder)
         replacing.replace(path, draft)
 

@@ -14,7 +14,7 @@ from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.folder import Folder
 from tests.fleet import MONITORED, SOURCE, day, during, machines, scaled
 
-ALERTING = MONITORED + "[alerts]\n"
+ALERTING = MONITORED + "[alerts]\nresolved = false\n"
 time = pl.col("time")
 # The command line, which halts just before it does an operation to a file whose path matches a pattern.
 HALTING = """
@@ -158,9 +158,7 @@ def test_a_mark_survives_kills_on_its_way_into_the_database(empty):
 @pytest.mark.parametrize("case", ["pinned", "no baseline", "deleted"])
 def test_where_the_baseline_cannot_learn_from_it_expected_changes_only_alerts(empty, case):
     records = monthly_job().filter(host="web-0")
-    plain = (
-        SOURCE + '[fit]\nshrinkage = "auto"\n[detect]\nrule = "alert"\n[stability]\nrefits = 0\n[alerts]\n'
-    )
+    plain = f"baseline = false\n{SOURCE}[stability]\nrefits = 0\n[alerts]\nresolved = false\n"
     assert night(empty.configure(plain if case == "no baseline" else ALERTING), records, 60) == [
         ("web-0", day(59))
     ]

@@ -97,7 +97,7 @@ def test_the_first_run_tells_only_of_its_last_buckets_and_a_pause_skips_nothing(
     assert empty.cli("run", "--direct", "--fail-on", "alerts").status == 0
     assert empty.cli("run", "--direct", "--fail-on", "alerts", "--fail-on", "extreme").status == 3
     empty.write(records).run()
-    assert empty.column("SELECT entity FROM alerts") == ["web-1", "web-2"]
+    assert empty.column("SELECT entity FROM alerts WHERE kind != 'resolved'") == ["web-1", "web-2"]
     assert "at 2025-04-13, now over" in hook.messages[1]["message"]
     assert SECRET not in str(empty.rows("FROM runs"))
 
@@ -136,10 +136,10 @@ def test_each_event_is_sent_once_despite_an_outage_and_a_kill_and_a_backtest_agr
     empty.write(records).run()
 
     told = empty.rows("SELECT alert_id, kind, text FROM alerts WHERE delivered")
-    assert [kind for _, kind, _ in told] == ["outlier", "silent"]
-    assert ids(hook) == [name for name, _, _ in told]
-    assert [tuple(line.split(None, 3)[1:]) for line in listing.splitlines()[1:-1]] == told
-    assert listing.endswith("4 runs would have sent 2 alerts in 2 messages.\n")
+    assert [kind for _, kind, _ in told] == ["outlier", "resolved", "silent", "resolved"]
+    assert sorted(ids(hook)) == sorted(name for name, _, _ in told)
+    assert {tuple(line.split(None, 3)[1:]) for line in listing.splitlines()[1:-1]} == set(told)
+    assert listing.endswith("4 runs would have sent 2 alerts and 2 resolved in 3 messages.\n")
 
 
 def test_rescoring_keeps_a_told_incident_and_a_shrunken_source_resolves_nothing(empty):
@@ -237,7 +237,7 @@ def test_a_stale_source_is_told_once_and_a_dead_destination_holds_up_no_other(em
 
 
 def test_a_thousand_incidents_make_one_short_message_in_which_labels_stay_text(empty, hook):
-    records = machines(days=12, hosts=1001, hours=12).filter((time < day(11)) | (pl.col("host") == "web-0"))
+    records = machines(days=13, hosts=1001, hours=12).filter((time < day(11)) | (pl.col("host") == "web-0"))
     empty.configure(ALERTING).write(
         records.with_columns(host="<!here> @all [a](http://x.io) " + pl.col("host"))
     )
@@ -255,7 +255,7 @@ def test_without_a_time_column_an_incident_lasts_while_its_unit_is_flagged(empty
     empty.configure(BASIC + '[fit]\nshrinkage = "auto"\n[detect]\nrule = "alert"\n[alerts]')
     for odd in (["s00"], ["s00"], [], ["s00"]):
         empty.write(readings(odd=odd)).run()
-    assert empty.rows("SELECT run_id, entity FROM alerts") == [(1, "s00"), (4, "s00")]
+    assert empty.rows("SELECT run_id, kind FROM alerts") == [(1, "outlier"), (3, "resolved"), (4, "outlier")]
     assert empty.column("SELECT status FROM incidents") == ["open", "closed"]
 
 

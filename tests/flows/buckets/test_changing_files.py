@@ -66,9 +66,8 @@ def test_removing_a_doubled_load_or_scattered_records_is_a_correction(empty, by_
         return records.with_columns(time.dt.date()) if by_date else records
 
     clean = between(0, 12)
-    empty.configure(NIGHTLY).write(saved(clean)).write(saved(between(11, 12)), "twice.csv").run()
+    empty.configure(NIGHTLY).write(saved(pl.concat([clean, between(11, 12)]))).run()
     assert empty.value("SELECT max(n_records) FROM units") == 24
-    (empty.folder / "twice.csv").unlink()
     thinned = clean.filter(~(during("web-0", 5) & time.dt.hour().is_in([0, 8, 14])))
     empty.write(saved(thinned)).run()
     assert_intervals(empty, thinned)

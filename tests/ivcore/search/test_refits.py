@@ -36,7 +36,7 @@ def test_shared_starts_agree_with_independent_fits_to_the_same_units(shared, mon
     flags = []
     for rows in drawn:
         part = IntervalData.from_bounds(data.lower[rows], data.upper[rows], latent=data.latent)
-        distance2 = Estimate.of(part, IMCD().fit(part).support_).distance2(data)
+        distance2 = Estimate.of(part, IMCD(reweight="farness").fit(part).support_).distance2(data)
         flags.append(distance2 > Farness.fit(distance2[rows]).cutoff(0.9))
     assert_allclose(warm, np.mean(flags, axis=0), atol=0.1)
 

@@ -125,7 +125,7 @@ def test_a_scheduler_with_two_workers_gives_the_same_when_one_is_killed(tmp_path
 
 @pytest.mark.parametrize("files", [12, pytest.param(100, marks=pytest.mark.slow)])
 def test_adding_one_file_to_many_reads_only_that_file(empty, tmp_path, monkeypatch, files):
-    monkeypatch.setattr(ingest, "LARGEST_FILE", 0)  # smaller files are read together, and again together
+    monkeypatch.setattr(ingest.reading, "LARGEST_FILE", 0)  # smaller files are read together
     fresh = Project(tmp_path / "fresh").configure(
         BASIC.replace("data.csv", "in/*") + "[stability]\nrefits = 0"
     )

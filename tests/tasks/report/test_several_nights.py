@@ -141,7 +141,8 @@ def test_old_units_keep_their_variables_and_models_when_their_runs_are_pruned(ni
 
 def test_without_a_baseline_a_bucket_is_drawn_against_the_model_that_scored_it(empty):
     records = scaled(machines(days=60, hosts=1, hours=2), during("web-0", 30, 30), 1.05)
-    empty.configure(SOURCE + "[stability]\nrefits = 0").write(until(records, 30)).run()
+    config = SOURCE + '[detect]\nrule = "farness"\n[stability]\nrefits = 0'
+    empty.configure(config).write(until(records, 30)).run()
     empty.write(records).run()
     query = "SELECT center + range / 2 FROM history.barycenter WHERE variable = 'cpu' ORDER BY run_id"
     first, second = empty.column(query)

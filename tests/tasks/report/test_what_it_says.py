@@ -241,7 +241,7 @@ def test_a_run_that_lacks_a_unit_leaves_a_gap_among_its_runs(browser, sites, tmp
     project.write(readings(units=45)).run()
     with opened(browser, written(project), f"#unit={GONE[0]}") as page:
         expect(page.locator("#changes")).to_contain_text("No longer in the data (15, with")
-        expect(page.locator("#notes")).to_contain_text("in run 1, extreme in run 2, not scored in run 3.")
+        expect(page.locator("#notes")).to_contain_text("extreme in runs 1 to 2, not scored in run 3.")
         (plot := page.locator("figure:has([data-plot=runs])")).scroll_into_view_if_needed()
         expect(plot.locator(".role-axis-label").first.locator("text")).to_have_text(["1", "2", "3", "4"])
         expect(plot.locator(".role-mark.mark-symbol > *")).to_have_count(3)

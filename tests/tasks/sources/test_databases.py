@@ -228,7 +228,10 @@ def test_mysqls_options_for_tls_do_what_they_say(maria, read):
     url, root = maria
     root.execute("SELECT @@ssl_cert")
     authority = f"ssl_ca={root.fetchone()[0]}"
-    query = "SELECT variable_value <> '' FROM information_schema.session_status WHERE variable_name = 'ssl_cipher'"
+    query = (
+        "SELECT variable_value <> '' FROM information_schema.session_status"
+        " WHERE variable_name = 'ssl_cipher'"
+    )
     options = ["", "ssl-mode=REQUIRED", f"{authority}&ssl-mode=VERIFY_CA", "ssl-mode=DISABLED"]
     assert [read(f"{url}?{each}", query).item() for each in options] == [1, 1, 1, 0]
     for wrong_host in (f"{authority}&ssl_verify_identity=true", f"{authority}&ssl-mode=VERIFY_IDENTITY"):

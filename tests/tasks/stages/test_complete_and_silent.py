@@ -69,7 +69,7 @@ def test_the_hour_that_the_clocks_skip_is_not_silent(empty, zone):
     assert units(empty, records, "n_records = 0", "source.every=1h", *zone) == ["web-0 / 2025-04-01 01:00"]
 
 
-def test_the_hour_that_the_clocks_repeat_has_twice_the_records_and_is_no_outlier(empty):
+def test_the_hour_that_the_clocks_repeat_is_two_regular_buckets(empty):
     moments = pl.datetime_range(
         datetime(2025, 10, 16), datetime(2025, 10, 28), timedelta(minutes=10), closed="left", eager=True
     )
@@ -82,8 +82,5 @@ def test_the_hour_that_the_clocks_repeat_has_twice_the_records_and_is_no_outlier
     empty.configure(MONITORED).write(records).run(
         "source.every=1h", "source.timezone=Europe/Lisbon", variables
     )
-    doubled = (
-        "FROM scores JOIN units USING (unit) JOIN baseline USING (unit) WHERE n_records = 12 AND"
-        " variable = 'n'"
-    )
-    assert empty.rows(f"SELECT verdict, usual_upper {doubled}") == [("regular", 12)]
+    twice = "SELECT verdict, n_records FROM scores JOIN units USING (unit) WHERE unit LIKE '%10-26%01:00%'"
+    assert empty.rows(twice) == [("regular", 6)] * 2

@@ -152,7 +152,8 @@ def test_other_columns_rerun_nothing_earlier_and_batches_change_nothing(empty, v
 
 def test_four_earlier_buckets_are_enough_even_if_nothing_could_be_fitted(empty):
     frame = plays(days=29, sites=["north"]).filter(pl.col("day") >= datetime(2024, 3, 28))
-    empty.configure(SOURCE + 'time = "day"\n' + VARIABLES + SEGMENTS).write(frame, "data.parquet")
+    config = SOURCE + 'time = "day"\n[detect]\nrule = "farness"\n' + VARIABLES + SEGMENTS
+    empty.configure(config).write(frame, "data.parquet")
     with pytest.raises(InputError):
         empty.run(
             *(f"variables.w{power}=wait ** {power}" for power in range(2, 8))

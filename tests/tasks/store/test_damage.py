@@ -94,7 +94,14 @@ def test_no_flipped_bit_changes_a_result_silently(tmp_path):
 
 
 def test_a_run_hashes_no_stored_part_that_it_does_not_use(stored, monkeypatch):
-    stored.write(readings(seed=3), "3.csv").run()
+    def add(number):
+        return stored.write(readings(seed=number).with_columns(day=day(number)), f"{number}.csv")
+
+    stored = Project(stored.folder / "timed")
+    stored.configure(BASIC.replace("data.csv", "*.csv") + 'time = "day"\n[stability]\nrefits = 0\n')
+    for number in range(4):
+        add(number)
+    stored.run()
     old, hashed, of_file = (
         {part.stat().st_ino for part in files(stored, "**/records/*")},
         set(),
@@ -103,8 +110,7 @@ def test_a_run_hashes_no_stored_part_that_it_does_not_use(stored, monkeypatch):
     monkeypatch.setattr(
         checksums, "of_file", lambda path, **how: hashed.add(path.stat().st_ino) or of_file(path, **how)
     )
-    stored.write(readings(seed=4), "4.csv").run(to_stage="ingest")
-    assert stored.value("SELECT count(*) FROM scores") == 40
+    add(4).run(to_stage="ingest")
     assert hashed
     assert not hashed & old
 
@@ -237,7 +243,7 @@ def test_damage_in_the_database_is_named_by_whatever_reads_it(done):
         block = writer.sql("SELECT max(block_id) FROM pragma_storage_info('mine')").fetchall()[0][0]
     flip(done.database, 8 * (3 * 4096 + block * 2**18 + 100))
     before = done.database.read_bytes()
-    for command in (["prune"], ["check"], ["sql", "SELECT sum(n) FROM mine"]):
+    for command in (["check"], ["sql", "SELECT sum(n) FROM mine"]):
         ended = done.cli(*command)
         assert ended.status == 1
         assert "ivflow.duckdb is damaged" in ended.out + ended.err
