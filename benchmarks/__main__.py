@@ -17,6 +17,7 @@ ALL = [
     "recurring",
     "nightly",
     "small_files",
+    "tables",
     "monitors",
     "explain",
     "report",

@@ -66,7 +66,13 @@ def _monitoring(document: dict[str, Any]) -> dict[str, Any]:
     if are_sections and source.get("time") and detect.get("rule", "alert") == "alert":
         model = {"fit": {"shrinkage": "auto"} | fit, "detect": {"rule": "alert"} | detect}
         document = {"baseline": {}} | document | model
-    return document | {"baseline": None} if document.get("baseline") is False else document
+        if (
+            document["baseline"] is not False
+            and document["fit"]["shrinkage"]
+            and not document.get("variables")
+        ):
+            document = {"quality": {}} | document
+    return document | {name: None for name in ("baseline", "quality") if document.get(name) is False}
 
 
 def read_document(path: Path) -> dict[str, Any]:

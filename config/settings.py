@@ -57,6 +57,10 @@ class Aggregate(Section):
         return self
 
 
+class Quality(Section):
+    ignore: Names = []
+
+
 class Explain(Section):
     cell_level: Probability = 0.99
 
@@ -93,6 +97,7 @@ class Settings(Section):
     dedupe: Dedupe = Dedupe()
     assign: Assign | None = None
     aggregate: Aggregate = Aggregate()
+    quality: Quality | None = None
     latent: Latent = Latent()
     baseline: Baseline | None = None
     fit: Fit = Fit()
@@ -119,6 +124,10 @@ class Settings(Section):
         for key in ("window", "fresh_within") if not self.source.time else ():
             if getattr(self.alerts, key, None):
                 raise ValueError(f"alerts.{key} needs source.time, the column with the timestamps")
+        if self.quality and not self.judges_columns:
+            raise ValueError(
+                "[quality] needs source.time, with the baseline and the shrinkage that it brings"
+            )
         if Path(self.database).stem.lower() in ("history", "_store"):
             raise ValueError("database has the name of one of its schemas, which DuckDB finds ambiguous")
         return self
@@ -127,6 +136,11 @@ class Settings(Section):
     def watches_time(self) -> bool:
         """Whether buckets are checked for being complete, and entities for being silent."""
         return bool(self.alerts and self.source.time)
+
+    @property
+    def judges_columns(self) -> bool:
+        """Whether the model takes the columns' measures. Without [quality], that is only a total loss."""
+        return bool(self.source.time and self.baseline and self.fit.shrinkage)
 
     @property
     def folder(self) -> Path:

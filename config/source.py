@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
@@ -39,6 +39,8 @@ def _as_written(value: Any) -> Any:
 
 
 def _delay(text: Any) -> Any:
+    if isinstance(text, dict):
+        return {column: _delay(each) for column, each in text.items()}
     if re.fullmatch("0+ ?[smhdw]?", str(text)):
         return "0m"
     duration(text)
@@ -73,7 +75,7 @@ class Source(Section):
     time: Columns = None
     every: str = "1d"
     timezone: TimeZone | None = None
-    delay: Annotated[str, BeforeValidator(_delay)] = "0m"
+    delay: Annotated[str | dict[str, str], BeforeValidator(_delay)] = "0m"
     lookback: Duration | None = None
     where: str | None = None
     record_id: str | None = None
@@ -161,6 +163,11 @@ class Source(Section):
     def labels(self) -> list[str]:
         """The columns that say which record it is, and whose cells therefore stay as typed."""
         return [*self.unit, *self.text, *self.time_parts, *self.variable_parts, *_names(self.record_id)]
+
+    def delay_of(self, column: str | None = None) -> timedelta:
+        """How long a column goes on changing or, without one, how late records come."""
+        text = self.delay.get(column or "", "0m") if isinstance(self.delay, dict) else self.delay
+        return timedelta() if text == "0m" else duration(text)
 
     def now(self) -> datetime:
         """The time on the clock of the buckets: that of `timezone`, or else this machine's."""

@@ -1,7 +1,7 @@
 """How a run with a time column builds on the last: what it reuses, scores again, and fetches."""
 
 from collections.abc import Mapping, Sequence
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Any
 
 from _ivflow.config.schedule import duration
@@ -82,7 +82,7 @@ def _wanted(request: Request, settings: Settings, catalog: Catalog) -> Wanted | 
         or before["aggregate"].get("forgotten", 0) != times_forgotten(catalog)
     ):
         return None
-    delay = timedelta() if source.delay == "0m" else duration(source.delay)
+    delay = max([source.delay_of(), *(each.delay for each in base.notes.changing.values())])
     scan = catalog.scalar("FROM _store.scan")
     return Wanted(
         newest - max(duration(source.lookback or _LOOKBACK), delay),

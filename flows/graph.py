@@ -68,8 +68,12 @@ def _aggregate(settings: Settings) -> Keys:
     variables: Keys = {
         f"variables.{name}": parse(name, text).sql for name, text in settings.variables.items()
     }
-    if settings.watches_time:
+    if settings.watches_time or isinstance(settings.source.delay, dict):
         variables["source.delay"] = settings.source.delay
+    if settings.quality:
+        variables["quality.ignore"] = settings.quality.ignore
+    if settings.judges_columns:
+        variables["columns that go on changing"] = "learnt"
     if settings.baseline and settings.source.time:
         variables["baseline.history"] = settings.baseline.history
     return _section(settings, "aggregate") | variables | {"the order of variables": list(settings.variables)}
@@ -98,7 +102,8 @@ def _detect(settings: Settings) -> Keys:
 def _baseline(settings: Settings) -> Keys | None:
     if settings.baseline is None:
         return None
-    return _section(settings, "baseline") | holiday_keys(settings, settings.baseline.holidays)
+    measures: Keys = {"the columns' measures": "judged"} if settings.judges_columns else {}
+    return _section(settings, "baseline") | measures | holiday_keys(settings, settings.baseline.holidays)
 
 
 def holiday_keys(settings: Settings, entries: list[str]) -> Keys:
@@ -153,7 +158,7 @@ STAGES = (
         reads=("assign",),
         keys=_aggregate,
         tables=(
-            *("units", "intervals", "variables", "latent_counts"),
+            *("units", "intervals", "variables", "latent_counts", "profiles"),
             *("renewed", "removed", "scopes", "held", "dropped"),
         ),
         version=3,
@@ -170,7 +175,7 @@ STAGES = (
         "baseline",
         reads=("aggregate",),
         keys=_baseline,
-        tables=("baseline", "baseline_arrays"),
+        tables=("baseline", "baseline_arrays", "measures"),
         version=MONITORING_METHOD,
         learns=True,
     ),

@@ -54,6 +54,27 @@ LINEAR_SCALES = 12.0
 FIRST_MOVE = 20.0
 """The first move of a variable that had never moved counts as this many scales."""
 
+# The columns' measures
+LEAST_RATE = 0.005
+"""A rate counts as at least this, so that a few odd records among very many are no fault."""
+MOST_RECORDS = 2000
+"""However many records a rate is of, it has the noise of this many."""
+BURST_SHARE = 0.04
+"""A burst is part of a rate's noise if this share of the buckets start one as large, or a quarter of
+that if it is within `LINEAR_SCALES`."""
+BURST_TAIL = 1.3
+"""Noise beyond the binomial has a longer tail, and counts this many times."""
+EXCESS_SCALE = 0.8
+"""The scale of ln(1 + x), where a value lies x ranges beyond its trimmed interval."""
+QUIET_SCORE = 4.5
+"""A measure that is within this many scales adds nothing to a distance."""
+FLAGGED_SCORE = 5.5
+"""One that is this far out adds as much as the cutoff."""
+SHARED_SCORE = 2.0
+"""Successive buckets may share this many scales of their noise."""
+MOST_ACCUMULATED = 6.5
+"""The evidence of successive buckets adds up to at most this many scales."""
+
 # Shrinkage
 LEAST_RIDGE = 0.005
 """This much is always added to the diagonal of a covariance matrix."""

@@ -54,6 +54,20 @@ class Definitions(Notes):
     trim: list[float]
 
 
+class Changing(Notes):
+    """How a column goes on changing after its records are written."""
+
+    delay: timedelta = timedelta()
+    rising: list[str] = []
+    falling: list[str] = []
+    """The keys of its profiles whose counts do so."""
+    seen: datetime | None = None
+    """The newest bucket at its last revision; None if none has been seen."""
+    is_given: bool = False
+    at_rest: datetime = datetime.max
+    """The last bucket in which it has stopped changing."""
+
+
 class AggregateNotes(RecordNotes):
     variables: list[str]
     definitions: Definitions
@@ -73,6 +87,17 @@ class AggregateNotes(RecordNotes):
     newest_record: datetime | None = None
     source_ends: datetime | None = None
     """The last bucket that the source itself has."""
+    watched: list[str] = []
+    """The columns that have profiles."""
+    row: list[str] = []
+    """Those in which two records must agree to be repeats."""
+    changing: dict[str, Changing] = {}
+    revised: dict[str, Changing] = {}
+    """The columns that have changed in stored units since the night before."""
+    waiting: dict[str, datetime] = {}
+    """For each variable of a changing column, the last bucket that is judged."""
+    unwatched: dict[str, str] = {}
+    """Why each of some variables can no longer be worked out."""
 
     def tag(self, variable: str) -> str:
         return self.tags.get(variable) or f"{variable}={self.definitions.variables[variable]}"
@@ -126,6 +151,8 @@ class FitNotes(Notes):
     rank: int
     """The number of directions in which the fitted units vary."""
     flat: Flat | None = None
+    cutoff: float = 50
+    """What a measure must add to a distance to flag its unit."""
 
 
 class DetectNotes(Notes):
@@ -175,6 +202,8 @@ class MonitorNotes(Notes):
     """The latest bucket that the source had finished in any alerting run."""
     entities: dict[str, Progress] = {}
     arrivals: Arrivals | None = None
+    columns: dict[str, str | None] = {}
+    """What each column that the source ever had holds, as in `Layout.holds`; None once it is gone."""
     records: int = 0
     destinations: list[str] = []
     method: int = 1

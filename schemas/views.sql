@@ -41,7 +41,17 @@ CREATE OR REPLACE VIEW history.intervals AS
 SELECT run_id, unit, variable, lower, upper, (lower + upper) / 2 AS center, upper - lower AS range,
        * EXCLUDE (run_id, unit, variable, lower, upper, aggregate_id)
 FROM (SELECT run_id, unit, aggregate_id FROM _store.shown) JOIN $intervals USING (aggregate_id, unit)
-WHERE lower IS NOT NULL;
+WHERE lower IS NOT NULL
+UNION ALL BY NAME
+SELECT run_id, unit, variable, value AS lower, value AS upper, value AS center, 0 AS range, n_records, value AS average
+FROM history.measures;
+
+CREATE OR REPLACE VIEW history.baseline AS
+SELECT run_id, * EXCLUDE (run_id, baseline_id)
+FROM (SELECT run_id, unit, baseline_id FROM _store.shown) JOIN $baseline USING (baseline_id, unit)
+UNION ALL BY NAME
+SELECT run_id, unit, variable, usual AS usual_lower, usual AS usual_upper, abs(value - usual) / sqrt(score) AS scale
+FROM history.measures;
 
 CREATE OR REPLACE VIEW history.changes AS
 SELECT run_id, unit, change, previous_verdict, verdict, previous_top_variable, top_variable

@@ -16,7 +16,7 @@ if TYPE_CHECKING:  # the process that sends a message should not have to load th
 
 _MOST_IN_FULL = 6
 _LONGEST_TEXT = 320
-_KINDS_BY_URGENCY = ("failed", "stale", "outlier", "silent", "resolved")
+_KINDS_BY_URGENCY = ("failed", "stale", "schema", "outlier", "silent", "resolved")
 
 
 @dataclass(frozen=True)

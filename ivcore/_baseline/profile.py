@@ -145,14 +145,14 @@ def learn(
     values -= shift * spread[:, entity]
 
     steps = Steps.none(values)
-    level, last, season, tables = _level_and_season(history, values)
+    level, last, season, tables = level_and_season(history, values)
     if new_normal.any():
         steps.restart(history, season, new_normal)
-        level, last, season, tables = _level_and_season(history, values)
+        level, last, season, tables = level_and_season(history, values)
     if history.trend:
         steps.find(history, season, scales.noisy_digit(cells, np.where(np.isnan(knee), last[0], 0)))
     if steps.held.any():
-        level, last, season, tables = _level_and_season(history, values)
+        level, last, season, tables = level_and_season(history, values)
     magnitude = entities.means(np.where(learnt, np.abs(level + season)[:1], np.nan))[0]
     unit = _unit((level + season)[0], magnitude[entity], knee[entity])
     residuals = values - level - season
@@ -215,7 +215,7 @@ def _without_holidays(history: History, values: Floats) -> Floats:
     return ordinary
 
 
-def _level_and_season(history: History, values: Floats) -> tuple[Floats, Floats, Floats, effects.Tables]:
+def level_and_season(history: History, values: Floats) -> tuple[Floats, Floats, Floats, effects.Tables]:
     """Each unit's level, each entity's last level, each unit's season, and the seasons' tables."""
     entities, entity = history.entities, history.entities.codes
     values = _without_holidays(history, values)

@@ -24,8 +24,8 @@ def of(residuals: Floats, entities: Grouping, *, has_time: bool, least: Floats) 
     own, later = _borrowed(own, later, entity), _borrowed(later, later, np.arange(len(entities)))
     if len(entities) == 1:  # with one scale for all units, the fit makes up for its error
         return own, later
-    allowance = _allowance(entities.sums(~np.isnan(residuals[:1]))[0])
-    return own * allowance[entity], later * allowance
+    wider = allowance(entities.sums(~np.isnan(residuals[:1]))[0])
+    return own * wider[entity], later * wider
 
 
 def proportion(residuals: Floats, center: Floats, magnitude: Floats, entities: Grouping) -> Floats:
@@ -154,7 +154,7 @@ def _last_digit(values: Floats) -> float:
     return 10.0 ** -next(fits, np.inf)
 
 
-def _allowance(count: Floats) -> Floats:
+def allowance(count: Floats) -> Floats:
     """What widens a scale from `count` values, so that three of it are as rare as for a known one."""
     from scipy.special import ndtr, stdtrit
 

@@ -3,7 +3,11 @@
 import shutil
 import sys
 import textwrap
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 
+import duckdb
 from rich.cells import cell_len
 
 from _ivflow import duck
@@ -14,7 +18,7 @@ from _ivflow.tasks.store.alert_history import Incident
 from _ivflow.tasks.store.reader import open_reader, scored_run
 from _ivflow.tasks.wording.lookup import find_entity, find_unit
 from _ivflow.tasks.wording.stored import read_judgments
-from _ivflow.tasks.wording.story import Story, amount
+from _ivflow.tasks.wording.story import RECORDS, Story, amount
 from ivflow._cli.monitoring import incident_ids, named_incidents, print_incidents, read_incidents
 from ivflow._cli.terminal import print_table, say, visible
 
@@ -41,7 +45,7 @@ def explain(settings: Settings, name: str, run_id: int | None) -> None:
 def _print_unit(connection: duck.Connection, run_id: int, unit: str) -> None:
     if not (judgments := read_judgments(connection, run_id, [unit])):
         raise InputError(f"run {run_id} stopped before the explain stage", "`ivflow run` completes it")
-    _print_story(judgments[0].story)
+    _print_story(judgments[0].story, partial(_examples, connection, run_id))
 
 
 def _print_peak(connection: duck.Connection, run_id: int, incident: Incident) -> None:
@@ -55,7 +59,7 @@ def _print_peak(connection: duck.Connection, run_id: int, incident: Incident) ->
     # There is none if the unit has been forgotten.
     for judgment in read_judgments(connection, run_id if stands else incident.judgments[unit], [unit]):
         say("")
-        _print_story(judgment.story)
+        _print_story(judgment.story, partial(_examples, connection, run_id))
         if verdict and not stands:
             say(f"That was in run {incident.judgments[unit]}. Run {scored_in} scored it again, as {verdict}.")
 
@@ -82,7 +86,17 @@ def _print_entity(connection: duck.Connection, run_id: int, entity: str) -> None
         _print_unit(connection, run_id, flagged[-1][0])
 
 
-def _print_story(story: Story) -> None:
+def _examples(connection: duck.Connection, run_id: int, sql_filter: str) -> list[str]:
+    """None if the records are gone."""
+    assigned = f"assigned AS (FROM history.assigned WHERE run_id = {run_id})"
+    with suppress(duckdb.Error):
+        return duck.column(
+            connection, f"WITH {assigned} SELECT _record FROM assigned WHERE {sql_filter} LIMIT 3"
+        )
+    return []
+
+
+def _print_story(story: Story, examples: Callable[[str], list[str]]) -> None:
     # In a pipe, lines are not wrapped.
     columns = shutil.get_terminal_size().columns if sys.stdout.isatty() else 10_000
 
@@ -108,5 +122,7 @@ def _print_story(story: Story) -> None:
         paragraph(line.text, f"  {name}{' ' * (names - cell_len(name))}  {value:>{digits}}", indent)
         for detail in line.details:
             paragraph(detail, indent=indent)
+            if detail.startswith(RECORDS) and (found := examples(detail.removeprefix(RECORDS))):
+                paragraph(f"such as {', '.join(found)}", indent=indent)
     for note in story.notes:
         paragraph(note)

@@ -114,8 +114,16 @@ def _inspected(
         document.setdefault("alerts", {})
     if found.layout.time and document["detect"]["rule"] == "alert":  # the monitoring model is the default
         document |= given
+        if (
+            document.get("baseline") is not False
+            and given["fit"].get("shrinkage", "auto")
+            and not found.intervals
+        ):
+            document.setdefault("quality", {})
     elif found.layout.time or not found.intervals:
         document.setdefault("baseline", {})
+    if found.record_id:
+        document["source"].setdefault("record_id", found.record_id)
     if found.segment_columns and "segments" not in declined and "segments" not in document:
         document["segments"] = {"columns": found.segment_columns}
         say(f"segments, to say which part of a unit changed: {listed(found.segment_columns, 20)}")

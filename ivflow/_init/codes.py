@@ -7,22 +7,9 @@ from datetime import timedelta
 import polars as pl
 
 from _ivflow.config.source import Source
-from _ivflow.tasks.records.columns import words
-from ivflow._init.sample import moments_of
+from _ivflow.tasks.records.columns import CALENDAR, words
+from _ivflow.tasks.sources.values.times import moments_of
 
-# A name alone is not enough: "hour" may hold durations. So each has the values that it can take.
-_CALENDAR = [
-    ("year|yr|yyyy", 0, 2100),
-    ("month|mnth|mon|monthofyear", 0, 12),
-    ("day|dayofmonth|dom|mday", 0, 31),
-    ("dayofyear|doy|yday", 0, 366),
-    ("week|weekofyear|weeknum(ber)?|isoweek", 0, 53),
-    ("weekday|dayofweek|dow|wday", 0, 7),
-    ("hour|hr|hourofday", 0, 24),
-    ("minute|second", 0, 59),
-    ("quarter|qtr|season", 0, 4),
-    ("(is)?((public|bank|school|state)?holiday|work(ing)?day|businessday|weekend|weekday)(flag)?", 0, 1),
-]
 _CODE = re.compile(
     r"(.* )?(zip|zipcode|postcode|plz|fips|sku|ean|isbn|phone|code)|flight|stn|station|site|store|shop"
     r"|(.* )?(flight|train|route|line|serial|order|invoice|account|ticket|phone|part|store|tail)"
@@ -32,10 +19,6 @@ CODE, COUNTER, HTTP_STATUS = "a code", "a counter", "an HTTP status"
 _LEAST_REPEATS = 3
 _FEWEST_STEPS = 20
 _LEAST_TIME = 10_000  # no smaller number is read as a time
-
-
-def is_calendar_name(name: str) -> bool:
-    return any(re.fullmatch(pattern, "".join(words(name))) for pattern, _, _ in _CALENDAR)
 
 
 def why_no_measurement(values: pl.Series, moments: pl.Series | None, entities: pl.Series) -> str | None:
@@ -89,7 +72,7 @@ def _is_counter(values: pl.Series, moments: pl.Series | None, entities: pl.Serie
 
 def _why_no_quantity(values: pl.Series, present: pl.Series, moments: pl.Series | None) -> str | None:
     parts = words(values.name)
-    for pattern, least, most in _CALENDAR:
+    for pattern, least, most in CALENDAR:
         if re.fullmatch(pattern, "".join(parts)) and present.is_between(least, most).all():
             return "calendar"
     if parts[-1] == "status" and present.is_between(100, 599).all() and (present == 200).any():

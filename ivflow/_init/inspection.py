@@ -11,7 +11,7 @@ import polars as pl
 from _ivflow.config.loading import validate
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError, listed
-from _ivflow.tasks.records.columns import plain
+from _ivflow.tasks.records.columns import ID_NAME, plain
 from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.records.parts import scan
 from _ivflow.tasks.sources.conversion import convert, plan_conversion
@@ -19,16 +19,17 @@ from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.sources.findings import Proposal
 from _ivflow.tasks.sources.inference.layout import Layout, find_layout
 from _ivflow.tasks.sources.inference.survey import missing_words, reading_faults
+from _ivflow.tasks.sources.values.times import moments_of
 from _ivflow.tasks.sources.where import FILTERED, nothing_left
 from _ivflow.tasks.stages.aggregate.given_intervals import has_a_row_for_each_unit
 from ivflow._init.bearings import Bearing, as_bearing
 from ivflow._init.choices import Choices
 from ivflow._init.codes import COUNTER, why_no_measurement
 from ivflow._init.counters import proposed, running_totals
-from ivflow._init.counts import count_varies, unevenly_missing
+from ivflow._init.counts import count_varies
 from ivflow._init.excerpt import Excerpt, excerpt_of
 from ivflow._init.guesses import missing_numbers
-from ivflow._init.sample import SAMPLE, Sample, moments_of
+from ivflow._init.sample import SAMPLE, Sample
 from ivflow._init.segments import suitable_columns
 from ivflow._init.suggestions import bucket_size_for, entities
 
@@ -57,8 +58,8 @@ class Inspection:
     """The variables that have one value within each unit, as a postcode has."""
     codes: dict[str, str] = field(default_factory=dict)
     """The columns of numbers that measure nothing, and what each is instead."""
-    gaps: list[str] = field(default_factory=list)
-    """The variables whose share of missing values varies among the units."""
+    record_id: str | None = None
+    """An id that no two records share."""
     segment_columns: list[str] = field(default_factory=list)
     count_varies: bool = False
     bearings: dict[str, Bearing] = field(default_factory=dict)
@@ -192,10 +193,9 @@ def _inspect_measures(
     found.usual_size = _usual_size(records, numeric)
     if found.rows >= 2 * found.units and not layout.pairs:
         found.constant = _constant_in_units(records, numeric)
-    if not layout.is_long:
-        found.gaps = unevenly_missing(records, levels)
     if not time:
         return
+    found.record_id = None if layout.is_long else _unique_id(records, layout)
     sizes = _sizes(records, time, source)
     found.count_varies = not found.intervals and count_varies(sizes, source.every)
     is_thin = found.rows < 2 * found.units and not found.intervals
@@ -204,6 +204,14 @@ def _inspect_measures(
             found.entity = next((each.name for each in entities(sample, moments) if each.is_clear), None)
         if is_thin:
             found.wider = bucket_size_for(moments, sample.cells(layout.unit[0]) if layout.unit else None)
+
+
+def _unique_id(records: pl.LazyFrame, layout: Layout) -> str | None:
+    for name in (name for name in layout.left_out if ID_NAME.search(name)):
+        is_unique = pl.col(name).drop_nulls().n_unique() == pl.len()
+        if all(each.select(is_unique).collect().item() for each in (records.head(SAMPLE), records)):
+            return name
+    return None
 
 
 def _counters(records: pl.LazyFrame, names: Sequence[str], time: str, source: Source) -> list[Proposal]:

@@ -63,17 +63,6 @@ class Sample:
         return pl.concat(found)
 
 
-def moments_of(values: pl.Series, source: Source) -> pl.Series | None:
-    """None if the order of day and month is open."""
-    if values.dtype == pl.String and 0 < 2 * len(distinct := values.drop_nulls().unique()) < len(values):
-        moments = moments_of(distinct, source)
-        return None if moments is None else values.replace_strict(distinct, moments, default=None)
-    try:
-        return times.to_times(values, times.date_order(times.survey(values, source), source), source)
-    except times.AmbiguousDates:
-        return None
-
-
 def are_times(values: pl.Series, source: Source) -> bool:
     first = values.drop_nulls().head(200)
     return times.survey(first, source)["times"] >= max(0.9 * len(first), 1)

@@ -3,10 +3,10 @@
 import polars as pl
 
 from _ivflow.config.source import Source
-from _ivflow.tasks.sources.inference.column_types import ID_NAME
+from _ivflow.tasks.records.columns import ID_NAME, is_calendar_name
 from _ivflow.tasks.sources.inference.layout import Layout
 from _ivflow.tasks.stages.segments.columns import can_serve
-from ivflow._init.codes import CODE, HTTP_STATUS, is_calendar_name
+from ivflow._init.codes import CODE, HTTP_STATUS
 from ivflow._init.sample import are_times
 
 _MOST_VALUES = 200

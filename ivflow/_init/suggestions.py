@@ -6,14 +6,14 @@ from typing import Any
 
 import polars as pl
 
-from _ivflow.tasks.records.columns import plain, words
+from _ivflow.tasks.records.columns import is_calendar_name, plain, words
 from _ivflow.tasks.sources.inference.column_types import Kind
 from _ivflow.tasks.sources.tidying.time_parts import joined_times
 from _ivflow.tasks.sources.values.buckets import bucket_labels
 from _ivflow.tasks.sources.values.labels import trimmed
-from ivflow._init.codes import is_calendar_name
+from _ivflow.tasks.sources.values.times import moments_of
 from ivflow._init.guesses import series_labels, times_in_parts
-from ivflow._init.sample import Sample, are_times, moments_of
+from ivflow._init.sample import Sample, are_times
 
 _FEWEST_UNITS = 7
 _TIME_NAME = re.compile("time|date|day|stamp|epoch", re.IGNORECASE)

@@ -10,7 +10,7 @@ from _ivflow.config.templates import assignment, comment
 from _ivflow.errors import InputError, counted, listed
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.records.expressions import parse
-from _ivflow.tasks.stages.aggregate.variables import MOST_VARIABLES, check_count
+from _ivflow.tasks.stages.aggregate.variables import COUNT, MOST_VARIABLES, check_count
 from ivflow._init.choices import FEWEST_UNITS
 from ivflow._init.codes import HTTP_STATUS
 from ivflow._init.inspection import Inspection
@@ -43,10 +43,9 @@ def _variables(found: Inspection) -> dict[str, str]:
             }
         else:
             variables[name] = _expression(name)
-    aggregates = {"records": "count(*)"} if found.count_varies else {}
+    aggregates = dict(COUNT) if found.count_varies or (found.layout.time and not variables) else {}
     for name in (name for name, why in found.codes.items() if why == HTTP_STATUS):
         aggregates.setdefault("server_errors", f"avg(({_expression(name)} >= 500)::int)")
-    aggregates |= {f"{name}_missing": f"avg(({_expression(name)} IS NULL)::int)" for name in found.gaps}
     for stem, sql in list(aggregates.items())[: MOST_VARIABLES - len(variables)]:
         variables[_unused(stem, list(variables))] = sql
     if not variables:
@@ -154,7 +153,7 @@ def config_text(document: dict[str, Any], found: Inspection) -> str:
         if (
             isinstance(keys, dict)
             and name not in ("source", "variables")
-            and (keys or name in ("alerts", "baseline"))
+            and (keys or name in ("alerts", "baseline", "quality"))
         ):
             sections.append([f"[{name}]", *(assignment(key, value) for key, value in keys.items())])
             sections[-1] += [_NOTIFY] if name == "alerts" and "notify_env" not in keys else []

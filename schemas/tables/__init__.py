@@ -11,8 +11,8 @@ UNIT_TABLES = {name: table for name, table in _OF_UNITS.items() if not table.is_
 """In the store, each of these holds the rows of all outputs, told apart by `output_id`."""
 
 LEDGER_TABLES = {
-    **dict.fromkeys(("units", "intervals"), "aggregate"),
-    "baseline": "baseline",
+    **dict.fromkeys(("units", "intervals", "profiles"), "aggregate"),
+    **dict.fromkeys(("baseline", "measures"), "baseline"),
     "distances": "fit",
     "verdicts": "detect",
     **dict.fromkeys(("shapley", "cells", "neighbours", "explanations"), "explain"),

@@ -13,7 +13,7 @@ TABLES = {
         {
             "incident_id": Column("VARCHAR", "An id that lasts across runs once the incident has been told."),
             "entity": Column("VARCHAR", "Whom it concerns; NULL for the whole source.", nullable=True),
-            "kind": Column("VARCHAR", "outlier, silent, stale, or failed for a skipped file."),
+            "kind": Column("VARCHAR", "outlier, silent, stale, schema, or failed for a skipped file."),
             "started": Column(
                 "TIMESTAMP", "Its first bucket; without a time column, when it was first seen."
             ),

@@ -38,6 +38,28 @@ TABLES = {
         },
         about="What is usual for each cell. Empty without [baseline].",
     ),
+    "measures": Table(
+        {
+            **CELL,
+            "value": Column(
+                "DOUBLE",
+                "The share of the records; for extremes, the ranges beyond the interval.",
+                finite=True,
+            ),
+            "usual": Column(
+                "DOUBLE", "The value that is usual for the unit's entity at its time.", finite=True
+            ),
+            "n_records": Column("BIGINT", "The records that it is a share of."),
+            "score": Column("DOUBLE", "How far it is from the usual value, in squared scales.", finite=True),
+            "text": Column("VARCHAR", "What happened, in words."),
+            "sql_filter": Column("VARCHAR", "The condition that selects the records from the view assigned."),
+            "condition": Column("VARCHAR", nullable=True),  # the same for any unit; repeats have none
+            "waits": Column("BOOLEAN"),  # whether it is of a kind that goes on changing
+        },
+        list(CELL),
+        about="The columns' measures that stand out, and so add to a distance.",
+        order="unit, score DESC",
+    ),
     # ivcore's `Profile`s, for runs that are pinned to this one.
     "baseline_arrays": ARRAYS,
 }

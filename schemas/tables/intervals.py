@@ -139,6 +139,17 @@ TABLES = {
             "a bound's record has a bound": col("lower_record").is_null() | col("lower").is_not_null(),
         },
     ),
+    # How many of a column's cells have each key of `tasks/wording/measures.py`. A key with none is left out.
+    "profiles": Table(
+        {
+            **UNIT,
+            "column": Column("VARCHAR"),
+            "n_records": Column("BIGINT"),
+            "keys": Column("VARCHAR[]"),
+            "counts": Column("BIGINT[]"),
+        },
+        ["unit", "column"],
+    ),
     "variables": Table(
         {
             **VARIABLE,
@@ -152,6 +163,11 @@ TABLES = {
             ),
             "measured_in": Column(
                 "VARCHAR", "Its unit of measurement, if the source gives one.", nullable=True
+            ),
+            "measure": Column(
+                "VARCHAR",
+                "What its column is watched for, such as missing; NULL for your own.",
+                nullable=True,
             ),
         },
         ["variable"],

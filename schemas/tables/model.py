@@ -56,6 +56,7 @@ TABLES = {
             "in_fit": Column("BOOLEAN", "Whether reweighting kept the unit."),
             # Cutoffs are fitted to the core. A unit that is apart breaks a pattern that most units follow
             # exactly, and is extreme at any distance.
+            "of_measures": Column("DOUBLE", nullable=True),  # their part in distance2
             "in_core": Column("BOOLEAN"),
             "apart": Column("BOOLEAN"),
         },

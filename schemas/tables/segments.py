@@ -31,6 +31,7 @@ TABLES = {
         {
             **dict.fromkeys((*CELL, "text"), Column("VARCHAR")),
             "segment": Column("VARCHAR", nullable=True),
+            "is_private": Column("BOOLEAN", nullable=True),  # whether an alert may not name its values
         },
         list(CELL),
     ),

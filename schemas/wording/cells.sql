@@ -20,4 +20,11 @@ LEFT JOIN (FROM _store.intervals WHERE unit IN ({units}) AND NOT is_hidden) i
        ON i.output_id = aggregate_id AND i.unit = j.unit AND i.variable = s.variable
 LEFT JOIN (FROM _store.baseline WHERE unit IN ({units})) u
        ON u.output_id = baseline_id AND u.unit = j.unit AND u.variable = b.variable
-ORDER BY s.rank, b.variable
+UNION ALL BY NAME
+SELECT j.unit, m.variable, s.rank, s.value, s.center_part, s.range_part, s.cross_part, c.reading, c.flagged,
+       m.value AS lower, m.value AS upper, m.usual AS typical_lower, m.usual AS typical_upper
+FROM judged j
+JOIN _store.measures m ON m.output_id = baseline_id AND m.unit = j.unit
+JOIN (FROM _store.shapley WHERE unit IN ({units})) s ON s.output_id = explain_id AND s.unit = j.unit AND s.variable = m.variable
+JOIN (FROM _store.cells WHERE unit IN ({units})) c ON c.output_id = explain_id AND c.unit = j.unit AND c.variable = m.variable
+ORDER BY rank, variable

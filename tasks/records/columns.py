@@ -10,6 +10,22 @@ from _ivflow.errors import InputError, suggest
 T = TypeVar("T")
 TIME = "_counter_time"
 """With a time column, each stored record has its time as a timestamp under this name."""
+ID_NAME = re.compile(
+    r"(?i:(^|[\W_])(id|uuid|nr\.?|no\.)$|^id[\W_]|^(index|idx|row|rowid|row_?n\w*|no\.?|nr\.?|#)$)|[a-z]I[dD]$"
+)
+# A name alone is not enough: "hour" may hold durations. So each has the values that it can take.
+CALENDAR = [
+    ("year|yr|yyyy", 0, 2100),
+    ("month|mnth|mon|monthofyear", 0, 12),
+    ("day|dayofmonth|dom|mday", 0, 31),
+    ("dayofyear|doy|yday", 0, 366),
+    ("week|weekofyear|weeknum(ber)?|isoweek", 0, 53),
+    ("weekday|dayofweek|dow|wday", 0, 7),
+    ("hour|hr|hourofday", 0, 24),
+    ("minute|second", 0, 59),
+    ("quarter|qtr|season", 0, 4),
+    ("(is)?((public|bank|school|state)?holiday|work(ing)?day|businessday|weekend|weekday)(flag)?", 0, 1),
+]
 
 
 def plain(name: str) -> str:
@@ -41,3 +57,7 @@ def entry_for(column: str, table: Mapping[str, T]) -> T | None:
 def words(name: str) -> list[str]:
     """`FlightNum` and `flight_num` both give `flight` and `num`."""
     return re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()) or [""]
+
+
+def is_calendar_name(name: str) -> bool:
+    return any(re.fullmatch(pattern, "".join(words(name))) for pattern, _, _ in CALENDAR)

@@ -47,6 +47,9 @@ def read_plotted(results: ShownResults) -> Plotted:
     shapley = results.table("shapley", "unit", "variable", *_SHAPLEY, units=units)
     variables = own + sorted(set(shapley["variable"].unique()) - set(own))
     cells = results.table("intervals", "unit", "variable", "lower", "upper", units=units)
+    cells = pl.concat(
+        [cells, results.measures(units).select("unit", "variable", lower="value", upper="value")]
+    )
     lower, upper = cell_matrices(cells, units, variables, "lower", "upper")
     data = IntervalData.from_bounds(lower, upper, units=units.to_list(), variables=variables)
     values, center, range_, cross = cell_matrices(shapley, units, variables, *_SHAPLEY)

@@ -5,3 +5,4 @@ SELECT run_id, l.unit, b.variable,
 FROM _store.shown l
 JOIN _store.barycenter b ON b.output_id = fit_id
 LEFT JOIN _store.baseline u ON u.output_id = baseline_id AND u.unit = l.unit AND u.variable = b.variable
+UNION ALL SELECT run_id, unit, variable, usual, usual FROM history.measures

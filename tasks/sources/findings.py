@@ -50,7 +50,7 @@ class Findings(BaseModel):
     text: set[str] = set()
     """The columns that the format defines as text, whatever they hold."""
     format: str | None = None
-    """The name of a format whose columns `init` knows."""
+    """The name of a format that says something about its columns."""
     queries: list[tuple[str, datetime, datetime]] = []
     """For each reply of Prometheus whose series have no name: the file's name for them, and their span."""
 

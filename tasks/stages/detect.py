@@ -18,13 +18,14 @@ from ivcore.rules import RULES
 
 def run(context: Context) -> Result:
     settings = context.settings.detect
-    distances = context.results.by_unit("distances", "distance2", "in_fit", "in_core", "apart")
-    distance2, in_fit, in_core, apart = (column.to_numpy() for column in distances.drop("unit"))
+    distances = context.results.by_unit("distances", "distance2", "in_fit", "in_core", "apart", "of_measures")
+    distance2, in_fit, in_core, apart, added = (column.to_numpy() for column in distances.drop("unit"))
     if context.pinned:
         found = context.pinned_results.thresholds()
     else:
         sizes = {"n_variables": context.inputs["fit"].noted(FitNotes).rank, "n_kept": int(in_fit.sum())}
-        found = Thresholds.fit(distance2[in_core], settings.rule, settings.mild, settings.extreme, **sizes)
+        bulk = (distance2 - added)[in_core]  # faults in the columns must not raise the cutoff
+        found = Thresholds.fit(bulk, settings.rule, settings.mild, settings.extreme, **sizes)
     context.draft.write("cutoffs", _table(found))
     verdicts = {
         "unit": distances["unit"],

@@ -7,11 +7,12 @@ import numpy as np
 import polars as pl
 
 from _ivflow.schemas.contracts import polars_schema
-from _ivflow.schemas.notes import AggregateNotes, BaselineNotes
+from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, FitNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.engine import in_threads
+from _ivflow.tasks.stages.fit import measure_parts
 from _ivflow.tasks.store.matrices import cell_table, pair_table, ranks, unit_chunks
-from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, means, runners_up
+from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, means, measure_bounds, runners_up
 from _ivflow.tasks.wording.readings import read_cells
 from _ivflow.tasks.wording.story import MOST_DRIVERS, short_text, usual_for
 from ivcore import IntervalData
@@ -34,7 +35,10 @@ def run(context: Context) -> Result:
         scores, data = scores.filter(is_scored), data.take(is_scored.to_numpy())
     present, pattern = patterns(~data.missing)
     _write_precisions(context, model, present)
-    p = data.n_variables
+    p, measures = (
+        data.n_variables,
+        measure_parts(context.results.measures(), context.inputs["fit"].noted(FitNotes)),
+    )
     chunks = list(unit_chunks(data.n_units, p))
 
     def write(number: int) -> pl.DataFrame:
@@ -42,6 +46,7 @@ def run(context: Context) -> Result:
         rows = chunks[number]
         some = data.take(np.arange(*rows.indices(data.n_units)))
         explanation = explain(estimate, some, scores["distance2"][rows].to_numpy())
+        moved = measures.join(scores[rows].select("unit", "distance2"), "unit")
         cells = explanation._cells(expected := model.expected(some, context.settings.explain.cell_level))
         lower, upper = (np.clip(bound, least, most) for bound in (cells.expected_lower, cells.expected_upper))
         own: dict[str, Any] = {
@@ -63,6 +68,9 @@ def run(context: Context) -> Result:
             pattern=np.repeat(pattern[rows].astype(np.int32), p),
             **own,
         ).filter(~some.missing.ravel())
+        if moved.height:
+            rank = pl.col("value").rank("ordinal", descending=True).over("unit").cast(pl.Int32)
+            table = pl.concat([table, _as_cells(moved)], how="diagonal_relaxed").with_columns(rank=rank)
         context.draft.write("shapley", table.drop(*own), number)
         context.draft.write("cells", table.select("unit", "variable", *own), number)
         flagged = scores[rows].filter(is_flagged := scores["verdict"][rows] != "regular")
@@ -73,6 +81,22 @@ def run(context: Context) -> Result:
     for number, top in in_threads(write, range(len(chunks)), context.engine.workers):
         context.draft.write("explanations", _texts(context, scores[chunks[number]], top), number)
     return Result(data.n_units, data.n_units)
+
+
+def _as_cells(measures: pl.DataFrame) -> pl.DataFrame:
+    reading = pl.when(pl.col("value") > pl.col("usual")).then(pl.lit("higher")).otherwise(pl.lit("lower"))
+    return measures.select(
+        *("unit", "variable", "distance2", "score"),
+        value="part",
+        center_part="part",
+        range_part=0.0,
+        cross_part=0.0,
+        pattern=-1,
+        flagged=True,
+        expected_lower="usual",
+        expected_upper="usual",
+        reading=reading + " than usual",
+    )
 
 
 def _nothing(context: Context) -> Result:
@@ -123,10 +147,12 @@ def _against_usual(context: Context, facts: list[Facts], top: pl.DataFrame) -> l
     variables = results.table("variables").rows_by_key("variable", named=True, unique=True)
     every = context.inputs["baseline"].noted(BaselineNotes).every
     notes = context.inputs["aggregate"].noted(AggregateNotes)
+    measures = results.measures(units).rows_by_key("unit", named=True)
     return [
         replace(
             each,
-            bounds={
+            bounds={row["variable"]: measure_bounds(row) for row in measures.get(each.unit, ())}
+            | {
                 row["variable"]: Bounds(
                     (row["lower"], row["upper"]),
                     (row["usual_lower"], row["usual_upper"]),

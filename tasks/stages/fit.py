@@ -13,6 +13,8 @@ from _ivflow.tasks.store.arrays import array_table
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.matrices import pair_table
 from ivcore import DataError, IntervalData
+from ivcore._baseline.rates import shares_of_cutoff
+from ivcore._cutoffs.alert import alert_cutoff
 from ivcore._models.choice import choose, usable
 from ivcore._models.interface import FitSettings, Model
 
@@ -35,10 +37,20 @@ def run(context: Context) -> Result:
     n_variables = (data.n_variables - data.missing.sum(axis=1)).astype(np.int32)
     if len(blank := units.filter(n_variables == 0)):
         context.warn(f"distance 0 for {counted(len(blank), 'unit')} with no values at all: {listed(blank)}")
+    parts = measure_parts(context.results.measures(), notes).group_by("unit").agg(pl.sum("part"))
+    added = (
+        units.to_frame().join(parts, "unit", "left", maintain_order="left")["part"].fill_null(0).to_numpy()
+    )
+    columns |= {"distance2": columns["distance2"] + added, "of_measures": added}
     columns["mallows_distance2"] = model.mallows_distance2(data)
     context.draft.write("distances", units.to_frame().with_columns(**columns, n_variables=n_variables))
     _store(context.draft, model, list(data.variables))
     return Result(data.n_units, data.n_units, notes)
+
+
+def measure_parts(measures: pl.DataFrame, notes: FitNotes) -> pl.DataFrame:
+    """Adds the `part` of each in its unit's distance. It interacts with none, so that is its Shapley value."""
+    return measures.with_columns(part=notes.cutoff * shares_of_cutoff(measures["score"].to_numpy()))
 
 
 def _store(draft: Draft, model: Model, variables: list[str]) -> None:
@@ -71,4 +83,8 @@ def _fit(context: Context, data: IntervalData) -> tuple[Model, FitNotes, dict[st
         context.warn("there are no classical distances: some unit is so far out that it swamps all others")
         columns["classical_distance2"] = pl.lit(None, pl.Float64)
     flat = Flat(free=fit.flat.free, ridge=fit.flat.ridge.tolist()) if fit.flat else None
-    return fit.model, FitNotes(rank=fit.rank, flat=flat), columns
+    notes = FitNotes(rank=fit.rank, flat=flat)
+    if context.settings.judges_columns:
+        cutoff = alert_cutoff(np.sort(fit.distance2[fit.core]), fit.rank, int(fit.support.sum()))
+        notes = notes.model_copy(update={"cutoff": cutoff})
+    return fit.model, notes, columns

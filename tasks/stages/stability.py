@@ -16,12 +16,12 @@ _FEWEST_REFITS, _MOST_REFITS = 3, 100
 _NEAR_CUTOFF = 0.9  # as a share of it; in the labelled data, no refit flags a unit below 0.96
 
 
-def default_refits(n_units: int, *, has_near: bool) -> int:
-    """Among very many units a refit is slow, and hardly differs from the fit.
+def default_refits(n_units: int, n_variables: int = 1, *, has_near: bool) -> int:
+    """Among very many units or variables a refit is slow, and hardly differs from the fit.
 
     So it can change only the verdict on a unit that is near the cutoff. `has_near` says if one is, or beyond.
     """
-    refits = min(max(1_000_000 // n_units, _FEWEST_REFITS), _MOST_REFITS)
+    refits = min(max(1_000_000 // (n_units * (1 + n_variables**2 // 400)), _FEWEST_REFITS), _MOST_REFITS)
     return refits if has_near or refits == _MOST_REFITS else _FEWEST_REFITS
 
 
@@ -34,7 +34,9 @@ def run(context: Context) -> Result:
     rows = None if context.scored is None else units.is_in(context.scored.implode()).arg_true().to_numpy()
     mild = results.thresholds().mild
     has_near = rows is None or (distance2[rows] > _NEAR_CUTOFF * min(mild.kept, mild.other)).any()
-    refits = context.settings.stability.refits or default_refits(data.n_units, has_near=bool(has_near))
+    refits = context.settings.stability.refits or default_refits(
+        data.n_units, data.n_variables, has_near=bool(has_near)
+    )
     notes, settings = context.inputs["fit"].noted(FitNotes), fit_settings(context.settings)
     how = Refits(
         model=model,

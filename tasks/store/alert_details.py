@@ -9,7 +9,7 @@ Severity = Literal["warning", "critical"]
 
 
 def severity_of(kind: str, verdict: str | None) -> Severity:
-    return "critical" if kind in ("stale", "failed") or verdict == "extreme" else "warning"
+    return "critical" if kind in ("stale", "failed", "schema") or verdict == "extreme" else "warning"
 
 
 class VariableDetails(BaseModel):

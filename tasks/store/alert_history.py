@@ -68,12 +68,13 @@ class AlertHistory:
     incidents: list[Incident] = field(default_factory=list)
     """Those that have had an alert. Without a time column, all: they could not be found again."""
     mutes: list[journal.Mute] = field(default_factory=list)
+    last_failure: journal.Alert | None = None
 
     def for_buckets(self, bucketing: str | None) -> "AlertHistory":
-        """If the size or time zone of the buckets has changed, only skipped files and mutes carry over."""
+        """If the size or time zone of the buckets has changed, only what concerns no bucket carries over."""
         if bucketing == self.last_run.buckets:
             return self
-        return replace(self, last_run=MonitorNotes(), incidents=self.of_kind("failed"))
+        return replace(self, last_run=MonitorNotes(), incidents=self.of_kind("failed", "schema"))
 
     def of_kind(self, *kinds: str) -> list[Incident]:
         """Copies, which the caller may change."""
@@ -83,11 +84,13 @@ class AlertHistory:
 def read_history(catalog: Catalog) -> AlertHistory:
     """Without the run lock, a mute that a run is just publishing may be missed."""
     connection = catalog.connection
-    mutes = journal.read(connection, journal.waiting(catalog.folder)).active_mutes()
+    entries = journal.read(connection, journal.waiting(catalog.folder))
+    failures = (each for each in entries.alerts if each.kind == "failed" and not each.incident_id)
+    mutes, failure = entries.active_mutes(), max(failures, key=lambda each: each.raised_at, default=None)
     if not connection:
-        return AlertHistory(mutes=mutes)
+        return AlertHistory(mutes=mutes, last_failure=failure)
     incidents = [Incident.model_validate_json(text) for (text,) in catalog.rows("FROM _store.told")]
-    return AlertHistory(last_alerting_run(connection), incidents, mutes)
+    return AlertHistory(last_alerting_run(connection), incidents, mutes, failure)
 
 
 def last_alerting_run(connection: duck.Connection) -> MonitorNotes:

@@ -4,6 +4,7 @@ import json
 
 from _ivflow import duck
 from _ivflow.schemas import resource
+from _ivflow.schemas.notes import Scan
 from _ivflow.schemas.tables import LEDGER_TABLES, RECORD_TABLES, UNIT_TABLES
 from _ivflow.tasks.store import ledger, retention
 from _ivflow.tasks.store.alert_history import save_history
@@ -39,8 +40,14 @@ def add_run(connection: duck.Connection, folder: Folder, run: Run) -> None:
     if "aggregate" in outputs:
         ledger.add_run(catalog, run, outputs)
     if run.bucketing and run.scan:
+        scan, last = run.scan, duck.scalar(connection, "FROM _store.scan")
+        if (
+            last and run.status is RunStatus.FAILED
+        ):  # it lists no dropped records, so the next fetches them again
+            changed = scan.days.items() ^ Scan.model_validate_json(last).days.items()
+            scan = scan.model_copy(update={"days": scan.days | {day: "" for day, _ in changed}})
         connection.execute("DELETE FROM _store.scan")
-        _insert(connection, "scan", {"scan": run.scan.model_dump_json()})
+        _insert(connection, "scan", {"scan": scan.model_dump_json()})
     if run.status is RunStatus.SUCCEEDED:
         save_history(connection, run)
     if run.status in (RunStatus.SUCCEEDED, RunStatus.TRIAL):

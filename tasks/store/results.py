@@ -11,6 +11,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from _ivflow.errors import InputError
+from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, DetectNotes
 from _ivflow.schemas.tables import LEDGER_TABLES, UNIT_TABLES
 from _ivflow.tasks.store import ledger
@@ -115,6 +116,9 @@ class Results:
         cells = self.table("intervals", "unit", "variable", "tag", *names, units=units).filter(
             self._is_usable()
         )
+        for name, at_rest in self.outputs["aggregate"].noted(AggregateNotes).waiting.items():
+            later = self.units().filter(pl.col("bucket") > at_rest)["unit"].implode()
+            cells = cells.filter((pl.col("variable") != name) | ~pl.col("unit").is_in(later))
         if with_means and cells["mean"].count() < cells["lower"].count():  # as if the source holds intervals
             names.remove("mean")
         labels = self.units().filter(SCORED).join(cells, "unit", "semi", maintain_order="left")["unit"]
@@ -163,6 +167,14 @@ class Results:
         knee, (value, scale, season) = stored[0], np.split(stored[1:], [len(parts), 2 * len(parts)])
         value[2:] = np.where(np.isnan(knee), value[2:], np.arcsinh(value[2:] / knee))
         return Usual(value, scale, season, knee)
+
+    def measures(self, units: pl.Series | None = None) -> pl.DataFrame:
+        """That table, which only some runs have."""
+        return (
+            self.table("measures", units=units)
+            if self.has("measures")
+            else polars_schema("measures").to_frame()
+        )
 
     def latent(self) -> Latent:
         rows = self.table("latent").rows_by_key("variable", named=True, unique=True)

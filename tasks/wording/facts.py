@@ -44,6 +44,9 @@ class Bounds:
     means: tuple[float, float] | None = None
     """Its own mean and the usual one; only if the mean is what stands out."""
     is_trimmed: bool = False
+    phrase: str | None = None
+    sql_filter: str | None = None
+    """These two are only for a column's measure."""
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,12 @@ class Facts:
 def means(cell: Mapping[str, Any]) -> tuple[float, float] | None:
     """From a cell's rows in the tables `cells`, `intervals` and `baseline`."""
     return (cell["mean"], cell["usual_mean"]) if ON_AVERAGE in cell["reading"] else None
+
+
+def measure_bounds(row: Mapping[str, Any]) -> Bounds:
+    """From a row of the table `measures`."""
+    own, usual = (row["value"],) * 2, (row["usual"],) * 2
+    return Bounds(own, usual, 0, "usual", phrase=row["text"], sql_filter=row["sql_filter"])
 
 
 def runners_up(cell: Mapping[str, Any]) -> Span | None:

@@ -8,7 +8,7 @@ from _ivflow.errors import counted
 
 Conditions = Mapping[str, str | None]
 
-_LONGEST_VALUE = 40
+_LONGEST_VALUE, _MOST_WORDS, _FEWEST_TO_NAME = 40, 4, 10
 _FEW_RECORDS = 20  # of fewer, "all moved alike" would claim too much
 _OF_AN_INTERVAL = {"mean": "the mean is ", "lower": "the lower bound is ", "upper": "the upper bound is "}
 
@@ -36,26 +36,37 @@ class Finding:
     n_records: int
     usual_records: float
 
+    @property
+    def is_private(self) -> bool:
+        count = self.n_records or self.usual_records
+        return not all(each is None or may_be_named(each, count) for each in self.conditions.values())
+
 
 def label(conditions: Conditions) -> str:
     """As in "cdn = 5 and bitrate = 500"."""
     return " and ".join(
-        f"{column} is null" if value is None else f"{column} = {_shown(value)}"
+        f"{column} is null" if value is None else f"{column} = {shown(value)}"
         for column, value in conditions.items()
     )
 
 
-def _shown(value: str) -> str:
+def shown(value: str) -> str:
     """On one line, and in quotes if its ends could not be seen otherwise."""
     if len(value) > _LONGEST_VALUE:
         value = value[: _LONGEST_VALUE - 1] + "…"
     return value if value and value.isprintable() and value == value.strip() else repr(value)
 
 
+def may_be_named(value: str, n_records: float) -> bool:
+    """In an alert. A value that few records share may be personal, as may an email or free text."""
+    is_label = len(value) <= _LONGEST_VALUE and len(value.split()) <= _MOST_WORDS and "@" not in value
+    return is_label and n_records >= _FEWEST_TO_NAME
+
+
 def _phrase(conditions: Conditions) -> str:
     """As in "cdn 5 with bitrate 500"."""
     first, *others = (
-        f"a missing {column}" if value is None else f"{column} {_shown(value)}"
+        f"a missing {column}" if value is None else f"{column} {shown(value)}"
         for column, value in conditions.items()
     )
     return f"{first} with {' and '.join(others)}" if others else first

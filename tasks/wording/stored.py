@@ -14,13 +14,13 @@ from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.reader import are_intact, warn_of_damage
 from _ivflow.tasks.store.source_views import record_id, record_source
-from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, means, runners_up
+from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, means, measure_bounds, runners_up
 from _ivflow.tasks.wording.story import MOST_DRIVERS, Story, tell, usual_for
 
 _MOST_EARLIER = 10
 _MOST_SEARCHED = 2_000_000
 _SHORTENED = r"'(?s)^(.{39})..+', '\1…'"
-_QUERIES = ("scores", "cells", "history", "interaction", "neighbours", "segments")
+_QUERIES = ("scores", "cells", "history", "interaction", "neighbours", "segments", "measures")
 
 Row = dict[str, Any]
 
@@ -88,6 +88,7 @@ def _facts(rows: Mapping[str, list[Row]], notes: Mapping[int, Any]) -> Facts:
         if baseline:
             norm = usual_for(row["whose"], score["bucket"], baseline.every, row["holiday"])
         bounds[row["variable"]] = _bounds(row, norm, aggregate, has_others=len(present) > 1)
+    bounds |= {row["variable"]: measure_bounds(row) for row in rows["measures"]}
     pairs = [(row["variable_a"], row["variable_b"], row["value"]) for row in rows["interaction"]]
     earlier = rows["history"][:-1][-_MOST_EARLIER:]
     return Facts(

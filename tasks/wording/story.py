@@ -11,7 +11,8 @@ from _ivflow.tasks.wording.facts import COMBINATION, TYPICAL, USUAL, Bounds, Cel
 
 LEAST_SHARE = 0.1  # of the distance, for a variable after the first to count as a main one
 MOST_DRIVERS = 3
-_LEAST_EASING = 0.03
+RECORDS = "records: FROM assigned WHERE "
+_LEAST_EASING, _LEAST_INTERACTION = 0.03, 0.25  # of the distance
 _MOST_NEIGHBOURS = 3
 _TITLES = {"extreme": "an extreme outlier", "mild": "a mild outlier", "regular": "regular"}
 
@@ -90,7 +91,9 @@ def compared(variable: str, bounds: Bounds, *, has_note: bool = False) -> str:
 
 def described(variable: str, bounds: Bounds) -> str:
     """The comparison, and a second sentence if one record is the reason. It has no final full stop."""
-    return ". ".join(filter(None, [compared(variable, bounds), _one_record(variable, bounds)]))
+    return bounds.phrase or ". ".join(
+        filter(None, [compared(variable, bounds), _one_record(variable, bounds)])
+    )
 
 
 def _one_record(variable: str, bounds: Bounds) -> str | None:
@@ -133,7 +136,9 @@ def tell(facts: Facts, records: Mapping[str, str]) -> Story:
     if main:
         top = main[0].variable
         lead = ". ".join(filter(None, [described(top, facts.bounds[top]), sentences.get(top)])) + "."
-    neighbours = dict(islice(facts.neighbours.items(), _MOST_NEIGHBOURS))
+    # Similar units help only where the figures do not speak for themselves.
+    is_subtle = any(cell.reading.endswith((COMBINATION, "expected", USUAL)) for cell in main[:1])
+    neighbours = dict(islice(facts.neighbours.items(), _MOST_NEIGHBOURS if is_subtle else 0))
     notes = _notes(replace(facts, neighbours=neighbours), shown)
     return Story(facts.unit, headline + ".", _summary(facts), lines, notes, lead, neighbours)
 
@@ -185,6 +190,8 @@ def _span(span: Span, deviation: float) -> str:
 
 
 def _line(cell: Cell, bounds: Bounds, records: Mapping[str, str] | None) -> Line:
+    if bounds.phrase:
+        return Line(cell.variable, cell.value, f"{bounds.phrase}.", [f"{RECORDS}{bounds.sql_filter}"])
     text = compared("", bounds, has_note=True)
     if cell.value < 0 and not cell.flagged:
         return Line(cell.variable, cell.value, f"makes it less unusual. It {text}.", [])
@@ -232,7 +239,7 @@ def _notes(facts: Facts, shown: Sequence[Cell]) -> list[str]:
         notes.append(
             "It breaks a pattern that most units follow exactly, which makes it extreme at any distance."
         )
-    if facts.interaction and abs(facts.interaction[2]) >= 0.05:
+    if facts.interaction and abs(facts.interaction[2]) >= _LEAST_INTERACTION * facts.distance2 > 0:
         first, second, value = facts.interaction
         effect = "add more together than apart" if value > 0 else "partly account for each other"
         notes.append(f"Strongest interaction: {first} and {second} ({amount(value, '+')}), which {effect}.")

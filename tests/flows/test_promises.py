@@ -163,3 +163,14 @@ def test_a_late_record_harms_no_absent_bucket_after_an_outage(empty):
     before = stored(empty.configure(MONITORED).write(records), 27)
     stored(empty.write(records.filter(day(20) > TIME)), 27)
     assert stored(empty.write(record(hour(27, 4)), "late.csv"), 27)[0][0] >= before[0][0]
+
+
+def test_a_doubled_load_beside_a_gap_does_not_take_the_place_of_what_the_gap_held(empty):
+    records = machines(DAYS, hosts=2, hours=1)
+    empty.configure(MONITORED).write(records).run(to_stage="aggregate")
+    empty.write(left := records.filter(hour(DAYS - 1, 12) > TIME)).write(
+        record(hour(DAYS - 1, 23.5)), "late.csv"
+    )
+    assert stored(empty, DAYS - 1)[0][0] == 25
+    empty.write(pl.concat([left, left.filter(day(DAYS - 1) <= TIME)]))
+    assert stored(empty, DAYS - 1)[0][0] == 37

@@ -5,6 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
+from ivcore._constants import STRETCHES
 from tests.promises.model import Bucket, Model, length, rounded
 from tests.promises.sources import Config
 
@@ -96,7 +97,7 @@ class Checker:
             alerts = [each for each in views.alerts if each.run_id == run.run_id]
             self._check_silences(shown, alerts, attempt)
             if not attempt.has_misdated_records:
-                self._check_all_is_scored(shown, config)
+                self._check_all_is_scored(shown, config, views.marks)
             self._check_judgments(shown, run.run_id, config)
             self.shown_run = run.run_id
 
@@ -134,7 +135,7 @@ class Checker:
         ahead = sorted(unit for unit in silent if unit[1] > newest)
         assert self.forgotten or not ahead, f"silent after the newest record: {ahead}"
 
-    def _check_all_is_scored(self, shown, config):
+    def _check_all_is_scored(self, shown, config, marks):
         stored, due = self.model.stored(config.every), defaultdict(set)
         for (host, start), state in stored.items():
             others = [bucket for entity, bucket in stored if entity == host]
@@ -144,7 +145,11 @@ class Checker:
                 due[host].add(start)
         for host, starts in due.items():
             unscored = starts - {each.bucket for each in shown["scores"] if each.entity == host}
-            assert not unscored or len(starts) < _LEAST_BASELINE, f"{host} has no score in {sorted(unscored)}"
+            marked = [each for each in marks if (each.entity, each.mark) == (host, "real")]
+            learnt = [
+                start for start in starts if not any(each.started <= start <= each.through for each in marked)
+            ]
+            assert not unscored or len(learnt) < _LEAST_BASELINE, f"{host} has no score in {sorted(unscored)}"
 
     def _check_judgments(self, shown, run_id, config):
         last, cells = self.judgments[config.every], _cells(shown)
@@ -209,9 +214,11 @@ class Checker:
             for (entity, _), state in self.model.stored(config.every).items()
             if entity == host and config.variables[0] in dict(state.cells)
         ]
-        faults = 1 + sum(each > 2 * min(usual) for each in usual)  # a fifth of the history makes them usual
+        faults = 1 + sum(
+            each > 2 * min(usual) for each in usual
+        )  # in a fifth of the stretches, they are usual
         is_marked = host in {each.entity for each in self.views.marks}
-        return len(usual) >= max(_ENOUGH_HISTORY, 5 * faults) and not is_marked
+        return len(usual) >= _ENOUGH_HISTORY and min(len(usual), STRETCHES) >= 5 * faults and not is_marked
 
     def check_fault_is_told(self, host, bucket):
         (unit,) = (

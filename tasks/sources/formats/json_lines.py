@@ -15,6 +15,7 @@ from _ivflow.tasks.sources.formats.batches import COMMENT, MOST_COLUMNS, BadLine
 from _ivflow.tasks.sources.formats.mixed import EXACT, number_writer
 from _ivflow.tasks.sources.formats.names import column_names
 
+NAME = "JSON"
 DEEPEST = 32
 LARGEST_ARRAY = 64 << 20
 _BATCH_CELLS = 1_000_000
@@ -51,7 +52,7 @@ def matches(head: bytes) -> bool:
 
 
 def read(job: ReadJob) -> Iterator[Batch]:
-    table, empty = Table(job), True
+    table, empty, job.findings.format = Table(job), True, NAME
     for row, line in entries(job):
         try:
             table.add(row, record_in(line))

@@ -1,6 +1,5 @@
 """Decides how each column is read, from the surveys of all sources."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from enum import StrEnum
@@ -9,14 +8,10 @@ from pydantic import BaseModel
 
 from _ivflow.config.source import Source
 from _ivflow.errors import listed
-from _ivflow.tasks.records.columns import entry_for, plain
+from _ivflow.tasks.records.columns import ID_NAME, entry_for, plain
 from _ivflow.tasks.sources.formats.names import is_unnamed
 from _ivflow.tasks.sources.inference.survey import ColumnSurvey, FileSurvey, share_of
 from _ivflow.tasks.sources.pairs import find_pairs
-
-ID_NAME = re.compile(
-    r"(?i:(^|[\W_])(id|uuid|nr\.?|no\.)$|^id[\W_]|^(index|idx|row|rowid|row_?n\w*|no\.?|nr\.?|#)$)|[a-z]I[dD]$"
-)
 
 
 class Kind(StrEnum):
@@ -47,6 +42,12 @@ class Column(BaseModel):
     distinct: int = 0
     sampled: int = 0
     note: str | None = None
+
+    @property
+    def holds(self) -> str:
+        """Empty if that cannot be told, as of a column without values."""
+        kinds = {Kind.INTEGER: "numbers", Kind.FLOAT: "numbers", Kind.OTHER: "dates or the like"}
+        return kinds.get(self.kind, self.kind) if self.sampled or self.kind is Kind.OTHER else ""
 
     @property
     def is_numeric(self) -> bool:

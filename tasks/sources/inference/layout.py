@@ -41,6 +41,10 @@ class Layout(BaseModel):
     learnt: dict[str, Any] = {}
     """The [source] keys that the config lacks, and that the data have proved."""
     clock: Clock | None = None
+    holds: dict[str, str] = {}
+    """What each column of the latest files holds: numbers, text or the like; or nothing, if it is empty."""
+    absent: list[str] = []
+    """The columns that only earlier files have."""
 
     def require_numbers(self, names: Sequence[str]) -> None:
         for name in names:

@@ -236,3 +236,14 @@ def _by_format(text: pl.Series, layout: str) -> pl.DataFrame:
         return time, 0 if layout.endswith("Z") and cell.upper().endswith(("Z", "UTC", "GMT")) else None
 
     return pl.DataFrame([read(cell) for cell in text], {"time": NAIVE, "offset": pl.Int64}, orient="row")
+
+
+def moments_of(values: pl.Series, source: Source) -> pl.Series | None:
+    """None if the order of day and month is open."""
+    if values.dtype == pl.String and 0 < 2 * len(distinct := values.drop_nulls().unique()) < len(values):
+        moments = moments_of(distinct, source)
+        return None if moments is None else values.replace_strict(distinct, moments, default=None)
+    try:
+        return to_times(values, date_order(survey(values, source), source), source)
+    except AmbiguousDates:
+        return None

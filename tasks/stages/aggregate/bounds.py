@@ -15,6 +15,7 @@ from _ivflow.tasks.records.partitions import Partition, by_unit
 from _ivflow.tasks.records.parts import Records
 from _ivflow.tasks.stages.aggregate import numbers
 from _ivflow.tasks.stages.aggregate.counters import with_summands
+from _ivflow.tasks.stages.aggregate.profiles import Watched, profiles_of
 from _ivflow.tasks.stages.aggregate.variables import Variable
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.matrices import cell_table, unit_chunks
@@ -34,6 +35,7 @@ class _Job:
     """For the variables of one partition."""
     budget: int
     tags: Sequence[str]
+    watched: Watched
 
     @property
     def origin(self) -> list[str]:
@@ -55,15 +57,20 @@ class Totals:
 
 
 def write_intervals(
-    context: Context, draft: Draft, records: Records, variables: Sequence[Variable], tags: Sequence[str]
+    context: Context,
+    draft: Draft,
+    records: Records,
+    variables: Sequence[Variable],
+    tags: Sequence[str],
+    watched: Watched,
 ) -> Totals:
     engine, record_id = context.engine, context.layout.record_id
     variables = [with_summands(each, context.layout.counters) for each in variables]
-    used = [name for variable in variables for name in variable.columns]
+    used = [*(name for variable in variables for name in variable.columns), *watched.columns]
     partitions = by_unit(records, ["_file", "_row", *filter(None, [record_id]), *used], engine)
     lower, upper = context.settings.aggregate.trim
     threads = engine.threads_for_each(partitions)
-    job = _Job(draft, variables, (lower, upper), record_id, threads, engine.budget, tags)
+    job = _Job(draft, variables, (lower, upper), record_id, threads, engine.budget, tags, watched)
     totals = engine.map("bounds", partial(_aggregate, job), partitions)
     return sum(totals[1:], totals[0])
 
@@ -84,7 +91,7 @@ def _bounds(job: _Job, partition: Partition) -> tuple[pl.Series, list[Bounds]]:
         units, codes = partition.coded_units()
         groups = Groups(codes, len(units))
     else:
-        units = pl.Series([partition.giant])
+        units, codes = pl.Series([partition.giant]), None
 
     def of(variable: Variable) -> Bounds:
         def pieces() -> Iterator[NDArray[np.float64]]:
@@ -99,6 +106,11 @@ def _bounds(job: _Job, partition: Partition) -> tuple[pl.Series, list[Bounds]]:
     aggregates = [each for each in job.variables if each.is_aggregate]
     for each, bounds in zip(aggregates, numbers.bounds_of(aggregates, partition, job.budget), strict=True):
         found[each.name] = bounds
+    if job.watched.measures:
+        plain = (each for each in spans if each.expression.is_column and job.trim != (0, 1))
+        trimmed = {each.columns[0]: found[each.name] for each in plain}
+        profiles = profiles_of(job.watched, partition, units, codes, trimmed, job.threads)
+        job.draft.write("profiles", profiles, partition.number)
     return units, [found[each.name] for each in job.variables]
 
 

@@ -5,7 +5,6 @@ from datetime import datetime, timedelta
 
 import polars as pl
 
-from _ivflow.config.schedule import duration
 from _ivflow.config.source import Source
 from _ivflow.tasks.sources.values.buckets import real_lengths
 from _ivflow.tasks.stages.aggregate.wild_times import MOST_SKEW, is_current, wild
@@ -54,8 +53,8 @@ def coverage(times: pl.DataFrame, source: Source, now: datetime | None = None) -
     late_start = pl.col("late_start") | pl.col("start").is_in(pooled.filter("late_start")["start"].implode())
     early_end = pl.col("early_end") | bucket.is_in(pooled.filter("early_end")["bucket"].implode())
     reached = pl.when(early_end).then(bucket.dt.offset_by(f"-{every}")).otherwise(bucket)
-    if source.delay != "0m":
-        waited = pl.max_horizontal("last", pl.lit(in_step["last"].max())) - duration(source.delay)
+    if delay := source.delay_of():
+        waited = pl.max_horizontal("last", pl.lit(in_step["last"].max())) - delay
         reached = pl.min_horizontal(reached, waited.dt.truncate(every).dt.offset_by(f"-{every}"))
     ends = ends.with_columns(reached=reached, late_start=late_start)
     through = _median(ends.filter(is_current())["reached"])

@@ -8,19 +8,22 @@ import polars as pl
 from numpy.typing import NDArray
 
 from _ivflow.errors import listed
+from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import AggregateNotes, SourceNotes
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.records.parts import scan
 from _ivflow.tasks.stages.aggregate import given_intervals
 from _ivflow.tasks.stages.aggregate.bounds import write_intervals
 from _ivflow.tasks.stages.aggregate.counters import Increased
+from _ivflow.tasks.stages.aggregate.profiles import Watched
 from _ivflow.tasks.stages.aggregate.variables import Variable
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.units import unit_table
 
 
-def cells_of(draft: Draft) -> pl.LazyFrame:
-    return scan(sorted((draft.folder / "intervals").iterdir()))
+def cells_of(draft: Draft, table: str = "intervals") -> pl.LazyFrame:
+    parts = sorted((draft.folder / table).glob("*"))
+    return scan(parts) if parts else polars_schema(table).to_frame().lazy()
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Measuring:
     variables: Sequence[Variable]
     notes: AggregateNotes
     has_intervals: bool
+    watched: Watched
 
     def write(self, increased: Increased) -> tuple[pl.DataFrame, NDArray[np.int64] | None]:
         """Writes the intervals. Gives the units and, unless the source holds intervals, the latent counts."""
@@ -37,7 +41,7 @@ class Measuring:
         if self.has_intervals:
             given_intervals.write_intervals(context, records, self.variables, tags)
         else:
-            totals = write_intervals(context, context.draft, records, self.variables, tags)
+            totals = write_intervals(context, context.draft, records, self.variables, tags, self.watched)
             self._warn_of_gaps(increased, totals.values)
             if totals.units == records.rows and not all(each.is_aggregate for each in self.variables):
                 context.warn(
@@ -69,7 +73,7 @@ class Measuring:
         ]
         missing = dict(zip(self.notes.variables, increased.records.rows - values - told, strict=True))
         gaps = [f"{count:,} in {name}" for name, count in missing.items() if count > 0]
-        if gaps and not self.context.layout.is_long:
+        if gaps and not (self.context.layout.is_long or self.watched.measures):
             self.context.warn(
                 f"missing or non-finite values among {increased.records.rows:,} records: {listed(gaps, 20)}"
             )

@@ -58,7 +58,10 @@ def _has_lost_only_ends(both: pl.DataFrame, every: str) -> pl.Series:
         return (np.arange(SLOTS) > after.to_numpy()[:, None]) & (np.arange(SLOTS) < until.to_numpy()[:, None])
 
     has_fewer = now < before
-    has_lost = pl.Series(has_fewer.sum(axis=1) > 0) | (both["records"] < both["records_before"])
+    # Records that come beside an earlier gap, and not in it or at its two edges, do not make up for it.
+    keeps_gap = (before.sum(axis=1) < both["records_before"].to_numpy()) & ((now > before).sum(axis=1) > 2)
+    keeps_gap &= ~(now * (before == 0)).any(axis=1)
+    has_lost = pl.Series(has_fewer.any(axis=1) | keeps_gap) | (both["records"] < both["records_before"])
     is_inside = between(pl.when("starts_later").then(first), pl.when("ends_earlier").then(last))
     # What has come beyond either end of the stored records says nothing of what they have lost.
     now = now * between(

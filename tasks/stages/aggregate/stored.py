@@ -63,8 +63,8 @@ def is_same_source(
     )
 
 
-def differing(fresh: pl.DataFrame, stored: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
-    """Of the units that have cells in both: those with other values, and those with other variables."""
+def differing(fresh: pl.DataFrame, stored: pl.DataFrame) -> tuple[pl.DataFrame, pl.Series]:
+    """Of the units that are in both: the cells with other values, and the units with other variables."""
     stored = stored.filter(~pl.col("is_hidden"))
     both = fresh.join(stored, ["unit", "tag"], "full", coalesce=True, suffix="_before")
     is_in_both = pl.col("variable").is_not_null() & pl.col("variable_before").is_not_null()
@@ -72,7 +72,7 @@ def differing(fresh: pl.DataFrame, stored: pl.DataFrame) -> tuple[pl.Series, pl.
     # The last digits of a mean depend on the order of the records.
     rounding = 1e-9 * (pl.col("lower").abs() + pl.col("upper").abs())
     differs.append((pl.col("mean") - pl.col("mean_before")).abs() > rounding)
-    return both.filter(is_in_both & pl.any_horizontal(differs))["unit"], both.filter(~is_in_both)["unit"]
+    return both.filter(is_in_both & pl.any_horizontal(differs)), both.filter(~is_in_both)["unit"]
 
 
 def with_meanings(cells: pl.DataFrame, tags: Collection[str]) -> pl.DataFrame:

@@ -18,6 +18,7 @@ from _ivflow.tasks.sources.summaries import summarise, summed
 from _ivflow.tasks.stages.aggregate.bounds import write_intervals
 from _ivflow.tasks.stages.aggregate.counters import Increased, with_increases
 from _ivflow.tasks.stages.aggregate.measuring import Measuring
+from _ivflow.tasks.stages.aggregate.profiles import Watched
 from _ivflow.tasks.stages.aggregate.remnants import completed, find_remnants, late_records, slots_with_gaps
 from _ivflow.tasks.stages.aggregate.selecting import Selector
 from _ivflow.tasks.stages.aggregate.stored import Stored
@@ -196,7 +197,7 @@ def _latent_counts(
                 quiet, Records.of(paths, selector.records.scratch), measuring.variables
             ).records
             counts -= write_intervals(
-                quiet, unwanted, records, measuring.variables, notes.variables
+                quiet, unwanted, records, measuring.variables, notes.variables, Watched({})
             ).latent_counts
     counts = counts.clip(0)
     return counts if fresh is None else counts + fresh

@@ -1,6 +1,7 @@
 """With a time column: brings the stored units up to date, and hands on those that the later stages need."""
 
 from dataclasses import replace
+from datetime import datetime
 
 import polars as pl
 
@@ -11,6 +12,13 @@ from _ivflow.schemas.notes import AggregateNotes
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.records.parts import Records, write_parquet
 from _ivflow.tasks.sources.summaries import summed
+from _ivflow.tasks.stages.aggregate.changing import (
+    come_to_rest,
+    guess,
+    moves_between,
+    revisions,
+    with_changing,
+)
 from _ivflow.tasks.stages.aggregate.definitions import with_tags
 from _ivflow.tasks.stages.aggregate.measuring import Measuring, cells_of
 from _ivflow.tasks.stages.aggregate.scopes import find_scopes, history_of
@@ -40,14 +48,27 @@ def update(measuring: Measuring, records: Records) -> tuple[pl.DataFrame, Aggreg
         if context.base:
             notes = with_tags(context, notes, measuring.variables, records, context.base.run)
     # So that a unit is worked out again after its variables change, whenever its records are next there.
-    recipe = int(fingerprint([context.definition[0], notes.all_tags, notes.record_id])[:15], 16)
+    recipe = int(
+        fingerprint([context.definition[0], notes.all_tags, notes.record_id, notes.watched])[:15], 16
+    )
     source = source.with_columns(pl.col("digest") ^ recipe)
     selector = Selector(context, records, notes.renamed)
     fresh = work_out(replace(measuring, notes=notes), selector, stored, source, known)
 
     others = known.join(fresh.units, "unit", "anti").join(fresh.emptied, "unit", "anti")
     others = others.join(_relabelled(context, others.join(source, "unit", "anti")), "unit", "anti")
-    changed, hidden = _compare(context, stored, fresh.units, known, notes.all_tags)
+    changed, hidden, moves = _compare(measuring, stored, fresh.units, known, notes.all_tags)
+    if context.settings.judges_columns and (newest := source["bucket"].max()):
+        assert isinstance(newest, datetime)
+        guessed = (
+            {}
+            if context.base and context.base.run.notes.watched
+            else guess(context, records, measuring.watched)
+        )
+        as_many = fresh.units.join(known, ["unit", "records"], "semi")
+        revised = revisions(as_many, moves, source["entity"].n_unique(), newest)
+        notes = with_changing(context, notes, measuring.variables, guessed, revised, newest)
+        changed = pl.concat([changed, come_to_rest(context, notes, known)])
     if context.base and set(notes.all_tags) != set(context.base.run.notes.all_tags):  # an edit may be undone
         cells = stored.read("intervals", ["unit", "tag", "is_hidden"], others["unit"])
         changed = pl.concat([changed, cells.filter("is_hidden", pl.col("tag").is_in(notes.all_tags))["unit"]])
@@ -83,12 +104,14 @@ def _write_units(
 ) -> None:
     """Completes the tables `units` and `intervals` with what is stored of the `others`."""
     context = stored.context
-    cells = stored.read("intervals", units=units.join(others, "unit", "semi")["unit"])
+    cells = stored.read("intervals", units=(kept := units.join(others, "unit", "semi")["unit"]))
     if not cells["tag"].is_in(notes.all_tags).all() or cells["is_hidden"].any():
         cells = with_meanings(cells, notes.all_tags)
         _warn_of_other_meanings(context, notes, cells)
     # These rows have passed their contract before.
     write_parquet(pl.concat([cells, hidden]), context.draft.path("intervals", _STORED_PART))
+    if (profiles := stored.read("profiles", units=kept)).height:
+        write_parquet(profiles, context.draft.path("profiles", _STORED_PART))
     details = stored.read("units", ["unit", *DETAILS], renewed.join(others, "unit", "semi")["unit"])
     units = units.join(pl.concat([details, fresh.select(details.columns)]), "unit", "left")
     context.draft.write("units", units.select(*polars_schema("units")).sort("unit"))
@@ -124,18 +147,27 @@ def _relabelled(context: Context, absent: pl.DataFrame) -> pl.DataFrame:
 
 
 def _compare(
-    context: Context, stored: Stored, fresh: pl.DataFrame, known: pl.DataFrame, tags: list[str]
-) -> tuple[pl.Series, pl.DataFrame]:
-    """The `fresh` units that differ from the stored ones, and the cells of other meanings that they keep."""
-    again = fresh.join(known, "unit", suffix="_before")
-    cells = stored.read("intervals", units=again["unit"])
-    if again.is_empty():
-        return again["unit"], cells
-    own = cells_of(context.draft).filter(pl.col("unit").is_in(again["unit"].implode())).collect()
+    measuring: Measuring, stored: Stored, fresh: pl.DataFrame, known: pl.DataFrame, tags: list[str]
+) -> tuple[pl.Series, pl.DataFrame, pl.DataFrame]:
+    """The `fresh` units that differ from the stored ones, the cells of other meanings that they keep, and
+    what has moved in their columns."""
+    again, draft = fresh.join(known, "unit", suffix="_before"), measuring.context.draft
+    cells, profiles = (stored.read(table, units=again["unit"]) for table in ("intervals", "profiles"))
+    own, own_profiles = (
+        cells_of(draft, table).filter(pl.col("unit").is_in(again["unit"].implode())).collect()
+        for table in ("intervals", "profiles")
+    )
     other_values, other_variables = differing(own, cells)
-    corrected = pl.concat([other_values, again.filter(pl.col("records") != pl.col("records_before"))["unit"]])
+    columns = {each.name: each.source_column for each in measuring.variables}
+    numbers = other_values.select(
+        "unit", column=pl.col("variable").replace_strict(columns, default=None, return_dtype=pl.String)
+    )
+    moves = pl.concat([moves_between(profiles, own_profiles), numbers.drop_nulls()], how="diagonal")
+    corrected = pl.concat(
+        [other_values["unit"], again.filter(pl.col("records") != pl.col("records_before"))["unit"]]
+    )
     hidden = cells.filter(~pl.col("tag").is_in(tags), ~pl.col("unit").is_in(corrected.implode()))
-    return pl.concat([corrected, other_variables]), hidden.with_columns(is_hidden=True)
+    return pl.concat([corrected, other_variables, moves["unit"]]), hidden.with_columns(is_hidden=True), moves
 
 
 def _in_time(

@@ -14,7 +14,9 @@ from _ivflow.tasks.context import Context
 from _ivflow.tasks.records.columns import find_column
 from _ivflow.tasks.records.expressions import Expression, parse
 
-MOST_VARIABLES = 200
+MOST_VARIABLES = 500
+COUNT = {"records": "count(*)"}
+"""The variables of a table that has no numbers."""
 
 
 @dataclass(frozen=True)
@@ -72,12 +74,19 @@ def choose_variables(
     ]
 
 
-def describe(context: Context, variables: Sequence[Variable]) -> AggregateNotes:
+def describe(
+    context: Context, variables: Sequence[Variable], measures: Mapping[str, Sequence[str]]
+) -> AggregateNotes:
     """Store how the variables are made. Returns the stage's notes: their order and meanings."""
     rows = [(each.name, _formula(each, context.layout.counters), each.source_column) for each in variables]
     schema = dict.fromkeys(("variable", "expression", "source_column"), pl.String)
     units = pl.Series([_measured_in(context, each) for each in variables], dtype=pl.String)
-    context.draft.write("variables", pl.DataFrame(rows, schema, orient="row").with_columns(measured_in=units))
+    own = pl.DataFrame(rows, schema, orient="row").with_columns(measured_in=units)
+    if context.settings.judges_columns:
+        measures = {each.name: ["missing"] for each in variables if not each.is_aggregate} | dict(measures)
+    watched = [(f"{column}.{name}", column, name) for column, names in measures.items() for name in names]
+    others = pl.DataFrame(watched, dict.fromkeys(("variable", "source_column", "measure"), str), orient="row")
+    context.draft.write("variables", pl.concat([own, others.join(own, "variable", "anti")], how="diagonal"))
     meanings = {name: str(expression or source).lower() for name, expression, source in rows}
     definitions = Definitions(variables=meanings, trim=context.settings.aggregate.trim)
     aggregates = {each.name: found for each in variables if (found := each.expression.aggregate)}

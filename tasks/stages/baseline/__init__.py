@@ -18,6 +18,7 @@ from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.sources.values.buckets import real_lengths
 from _ivflow.tasks.sources.values.clocks import splits_hours
 from _ivflow.tasks.stages.baseline.holidays import holiday_names
+from _ivflow.tasks.stages.baseline.measures import judge
 from _ivflow.tasks.stages.baseline.profiles import load_baseline, store_baseline
 from _ivflow.tasks.stages.baseline.years import Learnt, Sample, learn, with_all_years
 from _ivflow.tasks.store.matrices import cell_matrices, cell_table, unit_chunks
@@ -51,6 +52,12 @@ def run(context: Context) -> Result:
     for number, rows in enumerate(unit_chunks(residuals.n_units, data.n_variables)):
         some = residuals.take(np.arange(*rows.indices(residuals.n_units)))
         context.draft.write("baseline", _table(some, names[rows]), number)
+    if context.settings.judges_columns:
+        assert context.settings.baseline
+        excluded = _excluded(context, context.settings.baseline, units) | _marked(context, "real", units)
+        judged = units.with_columns(whose=_whose(notes.by, context.layout.unit, units), learnt=~excluded)
+        is_scored = pl.col("unit").is_in(list(residuals.units))
+        context.draft.write("measures", judge(context, judged.filter(is_scored), notes.step))
     return Result(data.n_units, residuals.n_units, notes)
 
 

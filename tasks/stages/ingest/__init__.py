@@ -9,6 +9,7 @@ from _ivflow.errors import InputError, counted, listed
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.records.parts import scan
+from _ivflow.tasks.sources.formats import json_lines
 from _ivflow.tasks.sources.inference.layout import Layout
 from _ivflow.tasks.sources.inference.proposals import proposals
 from _ivflow.tasks.sources.inference.survey import share_of
@@ -27,7 +28,23 @@ def run(context: Context) -> Result:
     hashes = [(each.name, each.sha256, each.size) for each in context.sources if each.name not in skipped]
     context.draft.write("sources", pl.DataFrame(hashes, ["path", "sha256", "bytes"], orient="row"))
     _report(context, found, rows := context.draft.row_counts(), reasons)
-    return Result(rows["records"] + rows["dropped"], rows["records"], found.layout)
+    return Result(rows["records"] + rows["dropped"], rows["records"], _with_latest_columns(context, found))
+
+
+def _with_latest_columns(context: Context, found: Read) -> Layout:
+    """JSON leaves out what has no value, and long form a metric, so neither shows that a column is gone."""
+    _, surveys, columns, layout = found
+    if not layout.time or layout.is_long:
+        return layout
+    last = pl.max("bucket").over("entity")
+    times = scan(sorted((context.draft.folder / "times").iterdir())).filter(pl.col("bucket") == last)
+    files = set(times.filter(pl.col("bucket") >= pl.median("bucket")).select("file").collect()["file"])
+    latest = [each for each in surveys if files.intersection(each.names)]
+    there = {key for each in latest for key in each.columns}
+    is_sparse = any(each.findings.format == json_lines.NAME for each in latest)
+    absent = [each.name for each in columns if plain(each.name) not in there and not is_sparse]
+    holds = {each.name: each.holds for each in columns if each.name not in absent}
+    return layout.model_copy(update={"holds": holds, "absent": absent})
 
 
 def _read(context: Context) -> Read:

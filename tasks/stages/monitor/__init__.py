@@ -15,7 +15,19 @@ from _ivflow.schemas.notes import MonitorNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.stages.aggregate.completeness import coverage
 from _ivflow.tasks.stages.aggregate.wild_times import MOST_SKEW
-from _ivflow.tasks.stages.monitor import decide, find, freshness, group, marks, old, tell, upgrade
+from _ivflow.tasks.stages.monitor import (
+    decide,
+    ends,
+    events,
+    find,
+    freshness,
+    group,
+    marks,
+    old,
+    schema,
+    tell,
+    upgrade,
+)
 from _ivflow.tasks.stages.monitor.window import alert_window, rewound
 from _ivflow.tasks.store.journal import utc_now
 
@@ -60,6 +72,8 @@ def run(context: Context) -> Result:
     groups = old.apart_from(groups, older)
     of_source = group.stale_source(staleness, history.of_kind("stale"), this_run)
     of_source += group.skipped_files(context.layout.skipped, history.of_kind("failed"), this_run)
+    columns = schema.columns_now(context, last_run.columns)
+    of_source += schema.incidents(context, last_run.columns, columns, this_run)
 
     # Decide which incidents need an alert now.
     alerts = [
@@ -86,6 +100,7 @@ def run(context: Context) -> Result:
         through=max(window.newest, window.newest_before) if window else None,
         entities=window.progress if window else {},
         arrivals=arrivals,
+        columns=columns,
         records=records,
         destinations=settings.destinations,
         method=MONITORING_METHOD,
@@ -101,8 +116,10 @@ def run(context: Context) -> Result:
         units,
         source.every if source.time else None,
         unit_columns=source.unit,
+        causes={each.incident.incident_id: cause for each in groups if (cause := events.cause_of(each))},
         tell_ends=settings.resolved and not (is_unchanged and last_run.method != MONITORING_METHOD),
     )
+    final += ends.recovery(history) if settings.resolved else []
     _write(context, "incidents", incidents + older)
     _write(context, "raised", final if this_run.alerting else [])
     return Result(units.height, sum(each.status == "open" for each in incidents), notes)

@@ -15,15 +15,22 @@ from _ivflow.tasks.store.alert_history import Incident
 from _ivflow.tasks.store.journal import EVERYTHING, Alert
 from _ivflow.tasks.wording.story import moment
 
-_SOURCE_HEADLINES = {"stale": "The source is stale.", "failed": "A file was skipped:"}
+_SOURCE_HEADLINES = {
+    "stale": "The source is stale.",
+    "failed": "A file was skipped:",
+    "schema": "The columns have changed:",
+}
 _BUCKETS_TO_TAKE_OVER = 3  # another variable must lead for this many buckets before it gets its own alert
 
 
 def source_alert(incident: Incident, run: RunInfo) -> Alert | None:
-    """A stale source or a skipped file gets one alert. Only a mute of everything holds that back."""
+    """An incident of the whole source gets one alert. Only a mute of everything holds that back."""
     if not incident.ended:
         incident.status = "muted" if None in _muted_variables(None, None, run) else "open"
-    if incident.told_through or incident.status != "open":
+    is_due = incident.status == "open" or (
+        incident.kind == "schema" and incident.ended == incident.started == run.now
+    )
+    if incident.told_through or not is_due or None in _muted_variables(None, None, run):
         return None
     return _raise_alert(incident, f"{_SOURCE_HEADLINES[incident.kind]} {incident.text}")
 
@@ -41,6 +48,8 @@ def entity_alert(group: Group, window: Window | None, run: RunInfo, *, tells_end
     anomaly = max(candidates, key=lambda each: (each.verdict == "extreme", each.distance2 or 0))
     if not incident.told_through:
         change = "is silent" if anomaly.kind == "silent" else f"is unusual ({anomaly.verdict})"
+    elif anomaly.delay and group.anomalies[0].delay:  # its evidence was still coming in
+        return None
     elif tells_ends and incident.awaits_end is False and not incident.ended:  # its end has been told
         change = f"is {'silent' if anomaly.kind == 'silent' else 'unusual'} after all"
     elif anomaly.verdict == "extreme" and incident.told_verdict == "mild" and _is_worse(group, anomaly):
@@ -67,7 +76,7 @@ def _recent(group: Group, window: Window | None) -> list[Anomaly]:
     return [
         each
         for each in group.anomalies
-        if each.bucket and each.bucket >= window.alert_from and each.bucket > covered
+        if each.bucket and each.bucket >= window.alert_from - each.delay and each.bucket > covered
     ]
 
 

@@ -5,7 +5,7 @@ from datetime import datetime
 
 from _ivflow.errors import counted
 from _ivflow.tasks.stages.monitor.group import short_id
-from _ivflow.tasks.store.alert_history import Incident
+from _ivflow.tasks.store.alert_history import AlertHistory, Incident
 from _ivflow.tasks.store.journal import Alert
 from _ivflow.tasks.wording.story import moment
 
@@ -16,6 +16,20 @@ def due(incidents: Sequence[Incident], alerts: Sequence[Alert]) -> list[Incident
     for each in (each for each in incidents if each.incident_id in told_now):
         each.awaits_end = each.awaits_end or not each.ended
     return [each for each in incidents if each.awaits_end and each.ended]
+
+
+def recovery(history: AlertHistory) -> list[Alert]:
+    """If a failure was told since the last run that succeeded."""
+    failure, last = history.last_failure, history.last_run.at
+    if not failure or (last and failure.raised_at < last):
+        return []
+    return [
+        Alert(
+            alert_id=short_id("resolved", failure.alert_id),
+            kind="resolved",
+            text="Resolved: runs succeed again.",
+        )
+    ]
 
 
 def alert(incident: Incident, every: str | None, last_values: Mapping[str, datetime]) -> Alert:
@@ -33,6 +47,8 @@ def alert(incident: Incident, every: str | None, last_values: Mapping[str, datet
 def _sentence(incident: Incident, every: str | None, last_values: Mapping[str, datetime]) -> str:
     if incident.kind == "stale":
         return "the source is no longer stale."
+    if incident.kind == "schema":
+        return "every variable is watched again."
     if incident.entity is None:
         return f"a file is no longer skipped, or has changed. The cause was: {incident.text}"
     if not every:

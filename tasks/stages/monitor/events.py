@@ -1,20 +1,48 @@
 """Events: incidents of one kind that start together in many entities, and are told as one."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
-from datetime import datetime
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime, timedelta
 from statistics import median, mode
 
 import polars as pl
 from scipy.special import pdtrc
 
-from _ivflow.tasks.stages.monitor.group import short_id
+from _ivflow.tasks.stages.monitor.group import Group, short_id
 from _ivflow.tasks.store.alert_history import Incident
 
 # An event has a few incidents and a large share of the entities, or many and far more than chance gives.
 _FEW, _LARGE_SHARE = 4, 0.3
 _MANY, _CHANCE = 10, 1e-6
 _BUCKETS_TO_WAIT = 3  # for the rest of an event, before the ends of its first incidents are told
+
+
+Cause = tuple[str, timedelta]
+"""What incidents share if they are one fault, and how far apart they may start."""
+
+
+def cause_of(group: Group) -> Cause | None:
+    """Entities seldom have the same fault in a column by chance, so two are enough for an event."""
+    if not group.anomalies or not (name := (first := group.anomalies[0]).top_variable):
+        return None
+    return (
+        ("", first.delay / 2) if first.delay else (name, timedelta()) if first.bounds[name].phrase else None
+    )
+
+
+def join_by_cause(incidents: Sequence[Incident], causes: Mapping[str, Cause]) -> None:
+    """Set `event_id` for those that have none yet."""
+    firsts: dict[str, Incident] = {}
+    for each in sorted(
+        (each for each in incidents if each.incident_id in causes), key=lambda each: each.started
+    ):
+        name, reach = causes[each.incident_id]
+        first = firsts.get(name)
+        if not first or each.started > first.started + reach:
+            firsts[name] = each
+        elif each.entity != first.entity:
+            first.event_id = first.event_id or each.event_id or short_id("event", first.incident_id)
+            each.event_id = each.event_id or first.event_id
 
 
 def assign(incidents: Sequence[Incident], entities: dict[datetime, int], every: str) -> None:

@@ -1,7 +1,7 @@
 """Step 1: find the units that are flagged or silent."""
 
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, TypeAlias
 
 import polars as pl
@@ -15,7 +15,7 @@ from _ivflow.tasks.stages.aggregate.units import with_silences
 from _ivflow.tasks.stages.monitor.window import Window
 from _ivflow.tasks.store import ledger
 from _ivflow.tasks.store.results import SILENT
-from _ivflow.tasks.wording.facts import Bounds, means, runners_up
+from _ivflow.tasks.wording.facts import Bounds, means, measure_bounds, runners_up
 from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS, described, usual_for
 
 Moves: TypeAlias = dict[str, list[float]]
@@ -41,6 +41,8 @@ class Anomaly:
     bounds: dict[str, Bounds] = field(default_factory=dict)
     """The figures behind each driver's phrase."""
     scored_in: int = 0
+    delay: timedelta = timedelta()
+    """How long its top variable goes on changing, so that the unit may have been found as much later."""
 
     def with_segment(self, name: str) -> str:
         """The phrase of a driver or a reason, and any sentence on its segments."""
@@ -60,8 +62,10 @@ class Anomaly:
 
 def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[Anomaly]:
     results, every = context.results, context.settings.source.every
-    for name in settings.variables.keys() - set(results.variables):
-        hint = suggest(name, results.variables, "variables")
+    notes = context.inputs["aggregate"].noted(AggregateNotes)
+    variables = results.table("variables").rows_by_key("variable", named=True, unique=True)
+    for name in settings.variables.keys() - variables.keys() - notes.unwatched.keys():
+        hint = suggest(name, list(variables), "variables")
         raise InputError(f'alerts.variables.{name}: there is no variable "{name}"', hint)
 
     forgotten = [unit for (unit,) in context.catalog.rows("SELECT unnest(units) FROM _store.forgotten")]
@@ -73,8 +77,7 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
     flagged = context.judged("explanations", "unit", "verdict").join(units, "unit")
     scored_in = _scored_in(context, flagged["unit"])
     cells = _main_cells(context, flagged["unit"]) if flagged.height else {}
-    measured_in = {row["variable"]: row["measured_in"] for row in results.table("variables").to_dicts()}
-    notes = context.inputs["aggregate"].noted(AggregateNotes)
+    measured_in = {name: row["measured_in"] for name, row in variables.items()}
     searched = (
         context.judged("segment_summaries", units=flagged["unit"]).rows_by_key("unit", named=True)
         if "segments" in context.inputs
@@ -90,21 +93,29 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
                 if "baseline" in context.inputs
                 else "typical"
             )
-            bounds = Bounds(
-                own,
-                usual,
-                cell["scale"],
-                norm,
-                measured_in=measured_in.get(name),
-                runners_up=runners_up(cell),
-                means=means(cell),
-                is_trimmed=notes.is_trimmed(name),
+            bounds = (
+                measure_bounds(cell)
+                if cell["text"]
+                else Bounds(
+                    own,
+                    usual,
+                    cell["scale"],
+                    norm,
+                    measured_in=measured_in.get(name),
+                    runners_up=runners_up(cell),
+                    means=means(cell),
+                    is_trimmed=notes.is_trimmed(name),
+                )
             )
             drivers[name], figures[name] = described(name, bounds), bounds
             if settings.at_least in ("mild", verdict) and _passes(bounds, settings.variables.get(name)):
                 reasons[name] = drivers[name]
         distance2 = main[0]["distance2"] if main else 0.0
-        segments = {row["variable"]: (row["text"], row["segment"]) for row in searched.get(unit, ())}
+        segments = {
+            row["variable"]: (row["text"], row["segment"])
+            for row in searched.get(unit, ())
+            if row["segment"] and not row["is_private"]
+        }
         found.append(
             Anomaly(
                 unit,
@@ -118,9 +129,17 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
                 segments,
                 figures,
                 scored_in[unit],
+                _delay(main[0], notes) if main else timedelta(),
             )
         )
     return found
+
+
+def _delay(cell: dict[str, Any], notes: AggregateNotes) -> timedelta:
+    if cell["waits"] and (column := notes.changing.get(cell["variable"].rpartition(".")[0])):
+        return column.delay
+    at_rest = notes.waiting.get(cell["variable"])
+    return notes.source_ends - at_rest if at_rest and notes.source_ends else timedelta()
 
 
 def _scored_in(context: Context, units: pl.Series) -> dict[str, int]:
@@ -156,6 +175,8 @@ def _main_cells(context: Context, units: pl.Series) -> dict[Any, list[dict[str, 
         (pl.col("rank") == 1)
         | (pl.col("rank") <= MOST_DRIVERS) & (pl.col("value") >= LEAST_SHARE * pl.col("distance2"))
     )
+    measures = context.judged("measures", units=units) if results.has("measures") else results.measures()
+    measures = measures.join(main.drop("value"), key)
     main = main.join(results.table("intervals", units=units), key)
     main = main.join(context.judged("cells", *key, "reading", units=units), key)
     if "baseline" in context.inputs:
@@ -169,7 +190,7 @@ def _main_cells(context: Context, units: pl.Series) -> dict[Any, list[dict[str, 
             "scale": estimate.scale,
         }
         main = main.join(pl.DataFrame(typical), "variable")
-    return main.sort("rank").rows_by_key("unit", named=True)
+    return pl.concat([main, measures], how="diagonal").sort("rank").rows_by_key("unit", named=True)
 
 
 def _passes(bounds: Bounds, rule: VariableRule | None) -> bool:

@@ -5,7 +5,7 @@ from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import polars as pl
 
@@ -28,6 +28,11 @@ class Group:
     anomalies: list[Anomaly] = field(default_factory=list)
     is_step: bool = False
     """Whether it ends where a change of level does, or has got to."""
+
+    @property
+    def delay(self) -> timedelta:
+        """As in `Anomaly`, for its latest."""
+        return self.anomalies[-1].delay if self.anomalies else timedelta()
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,7 @@ def by_adjacent_buckets(
         name = ids.get((kind, entity, start)) or short_id(kind, entity, monitor, start)
         while name in taken:
             name = short_id(name)
-        series[entity, kind].append(Group(_new_incident(name, kind, entity, start)))
+        series[entity, kind].append(Group(new_incident(name, kind, entity, start)))
         return series[entity, kind][-1]
 
     for each in anomalies:
@@ -111,8 +116,8 @@ def by_adjacent_buckets(
             incident = group.incident
             spanned = bisect_right(timeline, incident.through) - bisect_left(timeline, incident.started)
             incident.buckets = max(incident.buckets, spanned)
-            has_later_unit = decisive and decisive[-1] > incident.through
             latest = max([incident.through, *timeline[-1:]])
+            has_later_unit = decisive and min(decisive[-1], latest - group.delay) > incident.through
             is_over = has_later_unit or latest < window.of(entity).open_from or incident.through in ends
             group.is_step = (entity, incident.through) in steps
             if kind == "outlier" and (entity, incident.through) in settled:
@@ -131,9 +136,11 @@ def _merge_adjacent(groups: list[Group], timeline: list[datetime], ends: set[dat
     merged: list[Group] = []
     for group in sorted(groups, key=lambda each: (each.incident.started, not each.incident.told_through)):
         incident, last = group.incident, merged[-1].incident if merged else None
+        # Of a column that goes on changing, the buckets between may not have shown their fault yet.
+        reach = min(group.delay, merged[-1].delay) / 2 if merged else timedelta()
         if (
             not last
-            or bisect_left(timeline, incident.started) > bisect_right(timeline, last.through)
+            or bisect_left(timeline, incident.started) > bisect_right(timeline, last.through + reach)
             or any(last.through == end < incident.started for end in ends)
         ):
             merged.append(group)
@@ -157,7 +164,7 @@ def by_entity(
     for each in anomalies:
         if each.entity not in ongoing:
             name = short_id(each.entity, run.run_id, run.monitor)
-            ongoing[each.entity] = Group(_new_incident(name, each.kind, each.entity, run.now))
+            ongoing[each.entity] = Group(new_incident(name, each.kind, each.entity, run.now))
             groups.append(ongoing[each.entity])
         ongoing[each.entity].anomalies.append(each)
         ongoing[each.entity].incident.through = run.now
@@ -185,7 +192,7 @@ def stale_source(cause: str | None, earlier: list[Incident], run: RunInfo) -> li
     elif cause:
         return [
             *earlier,
-            _new_incident(short_id("stale", run.run_id, run.monitor), "stale", None, run.now, cause),
+            new_incident(short_id("stale", run.run_id, run.monitor), "stale", None, run.now, cause),
         ]
     return earlier
 
@@ -200,13 +207,13 @@ def skipped_files(files: list[SkippedFile], earlier: list[Incident], run: RunInf
     for file in files:
         if not any(unmatched.pop(short_id(file.name, file.sha256, start), None) for start in starts):
             name = short_id(file.name, file.sha256, run.now)
-            new.append(_new_incident(name, "failed", None, run.now, file.cause))
+            new.append(new_incident(name, "failed", None, run.now, file.cause))
     for incident in unmatched.values():
         incident.set_end(run.now)
     return earlier + new
 
 
-def _new_incident(name: str, kind: str, entity: str | None, start: datetime, text: str = "") -> Incident:
+def new_incident(name: str, kind: str, entity: str | None, start: datetime, text: str = "") -> Incident:
     return Incident(incident_id=name, entity=entity, kind=kind, started=start, through=start, text=text)
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from statistics import mode
@@ -31,6 +31,9 @@ class _Draft:
     alert: Alert
     incident: Incident
     details: IncidentDetails
+    phrase: str | None
+    """That of its top variable, if it is a column's measure."""
+    is_late: bool
 
 
 def final_alerts(
@@ -43,6 +46,7 @@ def final_alerts(
     *,
     tell_ends: bool,
     unit_columns: Sequence[str] = (),
+    causes: Mapping[str, events.Cause] = {},
 ) -> list[Alert]:
     """`alerts` has one for each incident that needs it. `every` is None without a time column."""
     entities: dict[datetime, int] = {}
@@ -52,15 +56,26 @@ def final_alerts(
         entities = dict(units.group_by("bucket").len().rows())
         last_values = dict(units.filter(~SILENT).group_by("entity").agg(pl.col("bucket").max()).rows())
         events.assign(incidents, entities, every)
+        events.join_by_cause(incidents, causes)
     by_id, members = {each.incident_id: each for each in incidents}, events.by_event(incidents)
     found: dict[tuple[object, ...], Anomaly] = {(one.kind, one.entity, one.bucket): one for one in anomalies}
     before = events.by_event(each for each in earlier if each.told_in_event)
 
+    for alone in earlier:  # told before the others of its cause came to light
+        if (
+            alone.incident_id in causes
+            and not alone.told_in_event
+            and (event := by_id[alone.incident_id].event_id)
+        ):
+            before[event].append(alone)
+
     def draft(alert: Alert) -> _Draft:
-        incident = by_id[str(alert.incident_id)]
-        return _Draft(
-            alert, incident, _details(incident, found.get((alert.kind, alert.entity, alert.bucket)))
+        incident, anomaly = by_id[str(alert.incident_id)], found.get((alert.kind, alert.entity, alert.bucket))
+        details = _details(incident, anomaly)
+        phrase = (
+            anomaly.bounds[details.variables[0].variable].phrase if anomaly and details.variables else None
         )
+        return _Draft(alert, incident, details, phrase, bool(anomaly and anomaly.delay))
 
     final, noun = [], _plural(unit_columns)
     for event, drafts in _by_event([draft(each) for each in alerts]).items():
@@ -68,7 +83,9 @@ def final_alerts(
             told = before.get(event, [])
             variables = _told_variables(told, anomalies)
             drafts = [each for each in drafts if not _absorb(each, told, variables)]
-            if len(drafts) >= _LEAST_TO_JOIN:
+            if len(drafts) >= (
+                2 if all(each.incident.incident_id in causes for each in drafts) else _LEAST_TO_JOIN
+            ):
                 for each in drafts:
                     each.incident.told_in_event = True
                 final.append(_joined(drafts, _opening(drafts, members[event], entities, every, noun)))
@@ -119,7 +136,7 @@ def _absorb(draft: _Draft, told: Sequence[Incident], variables: set[str | None])
         each.variable in variables for each in draft.details.variables
     )
     is_worse = incident.told_verdict == "extreme" and all(each.told_verdict != "extreme" for each in told)
-    if not told or not is_alike or is_worse:
+    if not told or not (draft.is_late or (is_alike and not is_worse)):
         return False
     incident.told_in_event = True
     for before in (each for each in told if each.incident_id == incident.incident_id):
@@ -188,6 +205,9 @@ def _opening(
     period = f"from {moment(start, every)}, now over" if is_over else f"since {moment(start, every)}"
     if first.kind == "silent":
         return f"{subject} silent {period}: {_names(incidents)}."
+    if drafts[0].phrase:
+        example = f"In {first.entity}, {drafts[0].phrase}"
+        return f"{subject} unusual ({first.told_verdict}) {period}: {_names(incidents)}. {example}."
     moves = Counter(f"{each.variable} {each.direction}" for one in drafts for each in one.details.variables)
     causes = ", ".join(f"{move} in {number:,}" for move, number in moves.most_common(_MOST_NAMED))
     return f"{subject} unusual ({first.told_verdict}) {period}: {causes}. They are {_names(incidents)}."

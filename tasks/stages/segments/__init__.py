@@ -23,10 +23,10 @@ def run(context: Context) -> Result:
         records = context.records()
         columns = segment_columns(context, records)
         lost = context.results.without_records() if flagged.height else flagged["unit"]
-        if len(chosen := _newest_and_farthest(flagged.join(lost.to_frame(), "unit", "anti"))):
+        if columns and len(chosen := _newest_and_farthest(flagged.join(lost.to_frame(), "unit", "anti"))):
             variables = variables_of(context, records.source_columns)
             questions = questions_about(context, variables, units, chosen)
-            answers = answer(context, records, columns, variables, units, questions)
+            answers = answer(context, records, columns, units, questions)
     for cause in dict.fromkeys(answers.refused.values()):
         refused = sorted(unit for unit, why in answers.refused.items() if why == cause)
         context.warn(f"no segments for {listed(refused, 3)}: {cause}")

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from _ivflow import duck
 from _ivflow.errors import InputError
 from _ivflow.tasks.context import Context
-from _ivflow.tasks.records.columns import find_columns
+from _ivflow.tasks.records.columns import find_columns, plain
 from _ivflow.tasks.records.parts import Records, columns, scan
 from _ivflow.tasks.store.source_views import alias
 
@@ -29,7 +29,10 @@ def can_serve(kind: pl.DataType) -> bool:
 def segment_columns(context: Context, records: Records) -> list[str]:
     """As the source spells them. They are checked in every run, and not only once a unit is flagged."""
     assert context.settings.segments
-    names = find_columns(context.settings.segments.columns, records.source_columns, _KEY)
+    wanted = context.settings.segments.columns
+    if context.base and (context.base.run.config.get("segments") or {}).get("columns") == wanted:
+        wanted = [name for name in wanted if plain(name) in map(plain, records.source_columns)]  # it is gone
+    names = find_columns(wanted, records.source_columns, _KEY)
     largest = max(records.parts, key=lambda part: part.rows)
     sample = scan(largest.path).select(columns(names)).head(_SAMPLE).collect()
     for name in names:

@@ -69,12 +69,12 @@ def segments_of(
         vars(context)["results"] = results  # all of the run's units, and not only those that it scored
         records = context.records()
         columns, variables = segment_columns(context, records), variables_of(context, records.source_columns)
-        if variable and variable not in variables:
+        if variable and variable not in (*variables, *results.measures(pl.Series([unit]))["variable"]):
             raise InputError(
                 f'there is no variable "{variable}"', suggest(variable, list(variables), "variables")
             )
         (question,) = questions_about(context, variables, units, pl.Series([unit]), variable)
-        answers = answer(context, records, columns, variables, units, [question])
+        answers = answer(context, records, columns, units, [question])
     if answers.refused:
         raise InputError(f'no segments for "{unit}": {answers.refused[unit]}')
     if not units.filter(unit=unit)["complete"].item():

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import polars as pl
 
 from _ivflow.tasks.context import Context
-from _ivflow.tasks.stages.aggregate.variables import Variable, choose_variables
+from _ivflow.tasks.records.expressions import parse
+from _ivflow.tasks.stages.aggregate.variables import COUNT, Variable, choose_variables
 from _ivflow.tasks.stages.segments.statistics import statistic_of
 from _ivflow.tasks.stages.segments.usual import usual_units
 from _ivflow.tasks.store.results import Results
@@ -22,6 +23,8 @@ class Question:
     usual: list[str]
     statistics: dict[str, str]
     """The name of the statistic for each variable, the leading one first."""
+    variables: dict[str, Variable]
+    """Under the same keys. A measure's key has its condition too, as each unit may have another."""
 
     @property
     def units(self) -> list[str]:
@@ -29,7 +32,10 @@ class Question:
 
 
 def variables_of(context: Context, source_columns: Sequence[str]) -> dict[str, Variable]:
-    found = choose_variables(context.settings.variables, source_columns, context.layout.measures)
+    names, layout = context.results.variables, context.layout
+    configured = context.settings.variables or ({} if layout.measures else COUNT)
+    configured = {name: text for name, text in configured.items() if name in names}
+    found = choose_variables(configured, source_columns, [name for name in layout.measures if name in names])
     return {each.name: each for each in found}
 
 
@@ -45,15 +51,24 @@ def questions_about(
     usual = usual_units(results, units, chosen, context.settings.seed)
     leading, moved = _leading(results, chosen), _what_moved(results, chosen, usual)
 
-    def statistic(unit: str, name: str) -> str:
-        aggregate = variables[name].expression.aggregate
-        return statistic_of(aggregate).name if aggregate else moved[unit, name]
-
-    names = {unit: [only] if only else leading.get(unit, list(variables)) for unit in usual}
-    return [
-        Question(unit, others, {name: statistic(unit, name) for name in names[unit]})
-        for unit, others in usual.items()
-    ]
+    conditions = results.measures(chosen).drop_nulls("condition").select(*_CELL, "condition").rows()
+    rates = {(unit, name): f"avg(coalesce({test}, false)::INTEGER)" for unit, name, test in conditions}
+    questions = []
+    for unit, others in usual.items():
+        own = {}
+        for name in [only] if only else leading.get(unit, list(variables)):
+            if name in variables:
+                own[name] = variables[name]
+            elif (sql := rates.get((unit, name))) and name.rpartition(".")[0] in context.records().schema:
+                own[f"{name} {sql}"] = Variable(parse(name, sql), (name.rpartition(".")[0],))
+        statistics = {
+            key: statistic_of(aggregate).name
+            if (aggregate := each.expression.aggregate)
+            else moved[unit, key]
+            for key, each in own.items()
+        }
+        questions.append(Question(unit, others, statistics, own))
+    return questions
 
 
 def _leading(results: Results, chosen: pl.Series) -> dict[str, list[str]]:

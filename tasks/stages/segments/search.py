@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -51,17 +51,17 @@ class _Job:
     variables: Mapping[str, Variable]
     trim: tuple[float, float]
     threads: int
+    measures: Collection[str]
 
 
 def answer(
     context: Context,
     records: Records,
     columns: Sequence[str],
-    variables: Mapping[str, Variable],
     units: pl.DataFrame,
     questions: Sequence[Question],
 ) -> Answers:
-    variables = {name: variables[name] for each in questions for name in each.statistics}
+    variables = {name: variable for each in questions for name, variable in each.variables.items()}
     involved = units.filter(pl.col("unit").is_in([unit for each in questions for unit in each.units]))
     about = involved.rows_by_key("unit", named=True, unique=True)
     sizes = {unit: row["n_records"] for unit, row in about.items()}
@@ -73,7 +73,12 @@ def answer(
     gather(context, records, units, batches, list(variables.values()), columns)
     lower, upper = context.settings.aggregate.trim
     job = _Job(
-        columns, records.source_columns, variables, (lower, upper), context.engine.threads_for_each(batches)
+        columns,
+        records.source_columns,
+        variables,
+        (lower, upper),
+        context.engine.threads_for_each(batches),
+        variables.keys() - set(context.results.variables),
     )
     segments, summaries = [], []
     for found in context.engine.map("searching", partial(_search_batch, job), batches):
@@ -111,7 +116,10 @@ def _search_batch(job: _Job, batch: Batch) -> dict[str, list[tuple[list[Row], Ro
         checkpoint()
         rows = [rows_of[unit] for unit in question.units]
         try:
-            return [_search(job, question, name, coded, measured[name], rows) for name in question.statistics]
+            found = (
+                _search(job, question, name, coded, measured[name], rows) for name in question.statistics
+            )
+            return list(filter(None, found))
         except DataError as error:
             return str(error)
 
@@ -126,15 +134,20 @@ def _search(
     coded: Mapping[str, Coded],
     measured: Measured,
     rows_of_units: Sequence[NDArray[Any]],
-) -> tuple[list[Row], Row]:
+) -> tuple[list[Row], Row] | None:
     """`rows_of_units` has the positions of the unit's own records, and then those of each usual unit."""
     rows, statistic = np.concatenate(rows_of_units), question.statistics[variable]
-    records = {name: column.codes[rows] for name, column in coded.items()}
+    # A measure's own column would account for all of its move, and say nothing.
+    own_columns = job.variables[variable].columns if variable in job.measures else ()
+    columns = [name for name in job.columns if name not in own_columns]
+    if not columns:
+        return None
+    records = {name: coded[name].codes[rows] for name in columns}
     records["_unit"] = np.repeat(np.arange(len(rows_of_units)), list(map(len, rows_of_units)))
     records |= {f"_unit_{name}": values[rows] for name, values in measured.arrays.items()}
     result = find_segments(
         records,
-        job.columns,
+        columns,
         by="_unit",
         unit=0,
         statistic=measured.function(rows) if statistic == OTHER else statistic,
@@ -142,7 +155,7 @@ def _search(
         per="_unit_per" if "per" in measured.arrays else None,
         trim=(0.0, 1.0) if measured.aggregate else job.trim,
     )
-    cell, own = {"unit": question.unit, "variable": variable}, rows_of_units[0]
+    cell, own = {"unit": question.unit, "variable": job.variables[variable].name}, rows_of_units[0]
     findings, segments = [], []
     for rank, segment in enumerate(result.found, 1):
         codes = {name: int(segment.conditions[name]) for name in job.columns if name in segment.conditions}
@@ -172,4 +185,5 @@ def _search(
     return segments, cell | {
         "text": sentence(move, leading),
         "segment": leading and label(leading.conditions),
+        "is_private": leading and leading.is_private,
     }

@@ -1,0 +1,87 @@
+"""Many series of rates at once, such as each entity's share of missing values in each column.
+
+A rate among n records has binomial noise, and often more: records come in orders, sessions or batches.
+Cells must be sorted by series and then by time.
+"""
+
+import numpy as np
+
+from ivcore import _constants as constants
+from ivcore._baseline.history import History
+from ivcore._baseline.medians import Grouping
+from ivcore._baseline.profile import level_and_season
+from ivcore._baseline.residuals import compressed
+from ivcore._baseline.scales import NORMAL_Q3, allowance
+from ivcore._support.arrays import Floats, Ints, Mask
+
+
+def usual_rates(history: History, rates: Floats, learnt: Mask) -> Floats:
+    """Each cell's level and season, learnt from the arcsines, whose noise is the same at any rate."""
+    level, _, season, _ = level_and_season(history, np.where(learnt, np.arcsin(np.sqrt(rates)), np.nan)[None])
+    return np.asarray(np.sin(np.clip(level + season, 0, np.pi / 2))[0] ** 2)
+
+
+def binomial_scores(rates: Floats, usual: Floats, sizes: Floats, seen: Floats) -> Floats:
+    """The signed root of the binomial deviance. `seen` is the number of records that `usual` rests on."""
+    from scipy.special import rel_entr
+
+    least = np.maximum(0.5 / np.maximum(seen, 1), constants.LEAST_RATE)
+    rates, usual = (np.clip(each, least, 1 - least) for each in (rates, usual))
+    deviance = 2 * (rel_entr(rates, usual) + rel_entr(1 - rates, 1 - usual))
+    effective = sizes / (1 + sizes / constants.MOST_RECORDS)
+    return np.asarray(np.sign(rates - usual) * np.sqrt(np.maximum(deviance, 0) * effective))
+
+
+def dispersion(scores: Floats, series: Grouping) -> Floats:
+    """(series,) how many times farther than standard normal ones its scores stray; at least 1.
+
+    The tail counts as well as the bulk, since some rates are still but for a burst now and then. A few
+    bursts may be faults, and one that lasts counts once.
+    """
+    from scipy.special import ndtri
+
+    count = series.sums(~np.isnan(scores)[None])[0]
+    bulk = series.quantiles(np.abs(scores)[None], 0.75)[0] / NORMAL_Q3
+    changes = np.nan_to_num(np.fmin(np.abs(scores), np.abs(np.diff(scores, prepend=0))) + 0 * scores)
+    starts = np.searchsorted(series.codes, np.arange(len(series) + 1))
+
+    def tail(bursts: Floats, share: float) -> Floats:
+        place = np.maximum(share * count, constants.FEWEST_IN_A_SLOT).astype(np.int64)
+        ordered = bursts[np.lexsort((-bursts, series.codes))]
+        burst = ordered[np.minimum(starts[:-1] + place, starts[1:]) - 1]
+        return np.asarray(burst / ndtri(1 - np.minimum(place / np.maximum(count, 1), 0.25) / 2))
+
+    common = tail(changes, constants.BURST_SHARE)
+    rare = tail(np.where(changes < constants.LINEAR_SCALES, changes, 0), constants.BURST_SHARE / 4)
+    excess = np.maximum(np.fmax(bulk, np.fmax(common, rare)) - 1, 0)
+    return np.asarray(1 + excess * constants.BURST_TAIL * allowance(count))
+
+
+def shared_dispersion(own: Floats, usual: Floats, family: Ints) -> Floats:
+    """For each cell. A rare value comes in the same batches as its column's common ones."""
+    weights = np.nan_to_num(usual * (1 - usual))
+    mean = np.bincount(family, weights * own) / np.maximum(np.bincount(family, weights), 1e-12)
+    return np.asarray(np.maximum(own, mean[family]))
+
+
+def accumulated(scores: Floats, rates: Floats, usual: Floats, series: Ints) -> Floats:
+    """Squared scores. While a rate stays far from the usual one, and twice or half it, evidence adds up."""
+    odds = np.stack([rates * (1 - usual), usual * (1 - rates)])
+    side = (
+        np.sign(scores) * (np.abs(scores) > constants.FAR_SCALES) * (odds.max(axis=0) > 2 * odds.min(axis=0))
+    )
+    is_first = (side == 0) | (np.diff(side, prepend=0) != 0) | (np.diff(series, prepend=-1) != 0)
+    squares = compressed(scores) ** 2
+    added = squares - ~is_first * constants.SHARED_SCORE**2
+    total = np.cumsum(added)
+    since_first = total - (total - added)[np.flatnonzero(is_first)][np.cumsum(is_first) - 1]
+    return np.asarray(np.maximum(squares, np.minimum(since_first, constants.MOST_ACCUMULATED**2)))
+
+
+def shares_of_cutoff(squares: Floats) -> Floats:
+    """What squared scores add to a squared distance, as shares of its cutoff.
+
+    Noise adds nothing, so however many rates are watched, the other variables are judged as sharply.
+    """
+    quiet, flagged = constants.QUIET_SCORE**2, constants.FLAGGED_SCORE**2
+    return np.asarray(np.maximum(squares - quiet, 0) / (flagged - quiet))
