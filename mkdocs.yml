@@ -37,6 +37,7 @@ nav:
       - scale.md
   - Be alerted:
       - alerts.md
+      - columns.md
       - tuning.md
       - scheduling.md
   - Find the cause:

@@ -1,10 +1,12 @@
-"""What it costs to watch a table's columns."""
+"""What watching a table's columns finds, and what it costs."""
 
 import shutil
 
 import numpy as np
 import polars as pl
 
+import ivflow
+from benchmarks import labelled
 from benchmarks.measure import IVFLOW, measure, ratio, side_by_side
 
 
@@ -79,6 +81,25 @@ def wide(folder):
     ratio("300 columns, half of them text", *first_runs(*runs, folder), "100 columns")
 
 
+def damage_found(folder, name, seed):
+    scorer, clean = labelled.scorer("score_tables"), pl.read_parquet(labelled.LABELLED / f"{name}.parquet")
+    folder.mkdir()
+    clean.write_parquet(folder / "table.parquet")
+    config = labelled.start(folder, "table.parquet", "--time", "time", "--every", "1d")
+    records, faults = scorer.damage(clean, seed)
+    records.write_parquet(folder / "table.parquet")
+    return scorer.figures(scorer.read_days(ivflow.run(config, direct=True).database), faults)
+
+
+def damaged(folder):
+    for name in ("retail", "houston"):
+        runs = pl.DataFrame(
+            damage_found(folder / f"{name}{seed}", name, seed) | {"missed": 0} for seed in range(5)
+        )
+        print(name, runs.drop("missed").mean().row(0, named=True), flush=True)
+
+
 def main(folder):
+    damaged(folder)
     long(folder)
     wide(folder)

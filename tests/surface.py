@@ -11,6 +11,7 @@ from pathlib import Path
 import typer
 
 from _ivflow.config.loading import all_keys, validate
+from _ivflow.config.settings import Quality
 from _ivflow.flows.graph import NAMES
 from ivcore import IMCD, IntervalData
 from ivflow._cli.commands import FailOn, Format, app
@@ -80,6 +81,7 @@ def config():
     least |= {"dedupe": {"key": "x"}, "assign": {"columns": "x"}, "baseline": {}, "alerts": {}}
     least |= {"segments": {"columns": "x"}}
     values = validate(least, Path("ivflow.toml")).model_dump(mode="json")
+    values["quality"] = Quality().model_dump(mode="json")  # a time column would change other defaults
     for key in all_keys():
         section, _, name = key.rpartition(".")
         given = name in least.get(section, ())

@@ -21,12 +21,14 @@ def usual_rates(history: History, rates: Floats, learnt: Mask) -> Floats:
     return np.asarray(np.sin(np.clip(level + season, 0, np.pi / 2))[0] ** 2)
 
 
-def binomial_scores(rates: Floats, usual: Floats, sizes: Floats, seen: Floats) -> Floats:
-    """The signed root of the binomial deviance. `seen` is the number of records that `usual` rests on."""
+def binomial_scores(rates: Floats, usual: Floats, sizes: Floats, least: Floats | float = 0.0) -> Floats:
+    """The signed root of the binomial deviance. Rates below `least` are not told apart."""
     from scipy.special import rel_entr
 
-    least = np.maximum(0.5 / np.maximum(seen, 1), constants.LEAST_RATE)
-    rates, usual = (np.clip(each, least, 1 - least) for each in (rates, usual))
+    least = np.maximum(least, constants.LEAST_RATE)
+    usual = np.clip(usual, least, 1 - least)
+    # Beside a common value, none at all is far less than a few.
+    rates = np.clip(rates, least * (usual < 10 * least), 1 - least * (usual > 1 - 10 * least))
     deviance = 2 * (rel_entr(rates, usual) + rel_entr(1 - rates, 1 - usual))
     effective = sizes / (1 + sizes / constants.MOST_RECORDS)
     return np.asarray(np.sign(rates - usual) * np.sqrt(np.maximum(deviance, 0) * effective))
@@ -53,7 +55,7 @@ def dispersion(scores: Floats, series: Grouping) -> Floats:
 
     common = tail(changes, constants.BURST_SHARE)
     rare = tail(np.where(changes < constants.LINEAR_SCALES, changes, 0), constants.BURST_SHARE / 4)
-    excess = np.maximum(np.fmax(bulk, np.fmax(common, rare)) - 1, 0)
+    excess = np.maximum(np.fmax(bulk, np.fmax(common, rare)) - 1 - count**-0.5, 0)  # beyond its own error
     return np.asarray(1 + excess * constants.BURST_TAIL * allowance(count))
 
 

@@ -49,7 +49,7 @@ def run(context: Context) -> Result:
 
 
 def measure_parts(measures: pl.DataFrame, notes: FitNotes) -> pl.DataFrame:
-    """Adds the `part` of each in its unit's distance. It interacts with none, so that is its Shapley value."""
+    """Adds the `part` of each in its unit's distance. Having no interactions, that is its Shapley value."""
     return measures.with_columns(part=notes.cutoff * shares_of_cutoff(measures["score"].to_numpy()))
 
 

@@ -34,7 +34,7 @@ from _ivflow.tasks.store.upgrade import open_upgraded
 VIEWS = (
     *("scores", "outliers", "explanations", "units", "variables", "intervals", "baseline", "shapley"),
     *("cells", "segments", "changes", "incidents", "alerts", "marks", "warnings"),
-    *("incident_units", "alert_incidents"),
+    *("incident_units", "alert_incidents", "measures"),
 )
 _MANIFEST = "ivflow-export.json"
 _FOLDER = re.compile("ivflow-export-[0-9a-f]{16}")

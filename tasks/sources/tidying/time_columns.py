@@ -13,6 +13,8 @@ from _ivflow.tasks.sources.values.times_of_day import DAY, times_of_day
 
 def lengthen(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
     if not job.settings.time_columns:
+        if "time of day" in job.settings.time_parts and pieces and times_of_day(list(pieces[0].schema)):
+            raise InputError("its columns are times of day", "set source.time_columns = true")
         return pieces
     return [piece.replaced(_long(job, piece.whole()), scratch) for piece in pieces]
 

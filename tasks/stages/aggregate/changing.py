@@ -151,7 +151,7 @@ def _differences(
         for side in ("before", "after")
     )
     before, after, sizes = shares["before"].to_numpy(), shares["after"].to_numpy(), np.bincount(codes)
-    scores = binomial_scores(before, after, sizes.min(), sizes.max())
+    scores = binomial_scores(before, after, sizes.min())
     found = shares.select("column", "key").filter(np.abs(scores) > _CLEAR_SCORE / 2)
     clear = shares["column"].filter(np.abs(scores) > _CLEAR_SCORE)
     return found.filter(pl.col("column").is_in(clear.implode()))

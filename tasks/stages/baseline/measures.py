@@ -98,7 +98,8 @@ def _scored(context: Context, cells: pl.DataFrame, step: int) -> pl.DataFrame:
     )
     rates = np.where(is_rate, values, 0)
     usual = usual_rates(history, rates, learnt)
-    scores = binomial_scores(np.fmax(rates, cells["floor"]), np.fmax(usual, cells["floor"]), sizes, seen)
+    least = np.maximum(cells["floor"].to_numpy(), 0.5 / (seen + 2))  # a short past cannot show a rare value
+    scores = binomial_scores(rates, usual, sizes, least)
     scores = np.where(is_rate, scores, np.log1p(values) / constants.EXCESS_SCALE)
     own = dispersion(np.where(learnt, scores, np.nan), Grouping(series))[series]
     scores /= shared_dispersion(own, usual, cells["family"].to_numpy())

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from benchmarks.tables import table
+from benchmarks.tables import damage_found, table
 from tests.fleet import SOURCE, day, during, machines
 from tests.support import CASES, Project
 
@@ -121,3 +121,11 @@ def test_clean_tables_are_seldom_flagged(tmp_path):
         flagged += [(size, project.run("stability.refits=0").outliers["top_variable"].to_list())]
         shutil.rmtree(project.folder)
     assert sum(bool(names) for _, names in flagged) <= 2, [each for each in flagged if each[1]]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("shared")
+@pytest.mark.parametrize("name", ["retail", "houston"])
+def test_most_damage_to_a_real_table_is_found_and_named(tmp_path, name):
+    found = damage_found(tmp_path / name, name, seed=0)
+    assert min(found["found"], found["named"]) >= 0.8
