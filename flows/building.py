@@ -56,7 +56,15 @@ def to_rescore(
         (catalog.basis("baseline", last.run_id) or {}).get("keys", {}),
     )
     has_other_holidays = any(key.startswith("the content") and then.get(key) != keys[key] for key in keys)
-    if has_other_holidays or any(now[name] != last.config[name] for name in (*JUDGING_STAGES, "seed")):
+    # An upgrade may turn [quality] on for a config without variables, and must change no judgment.
+    has_other_columns = now["quality"] != last.config["quality"] and (
+        last.config["quality"] or settings.variables
+    )
+    if (
+        has_other_holidays
+        or has_other_columns
+        or any(now[name] != last.config[name] for name in (*JUDGING_STAGES, "seed"))
+    ):
         return [Selection()]
     changed = [each for each in marks if each.marked_at >= last.started_at and each.kind == "outlier"]
     found = [Selection((str(each.entity),), each.started) for each in changed]

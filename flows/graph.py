@@ -73,7 +73,7 @@ def _aggregate(settings: Settings) -> Keys:
     if settings.quality:
         variables["quality.ignore"] = settings.quality.ignore
     if settings.judges_columns:
-        variables["columns that go on changing"] = "learnt"
+        variables["the columns' measures"] = "judged"
     if settings.baseline and settings.source.time:
         variables["baseline.history"] = settings.baseline.history
     return _section(settings, "aggregate") | variables | {"the order of variables": list(settings.variables)}
@@ -102,8 +102,7 @@ def _detect(settings: Settings) -> Keys:
 def _baseline(settings: Settings) -> Keys | None:
     if settings.baseline is None:
         return None
-    measures: Keys = {"the columns' measures": "judged"} if settings.judges_columns else {}
-    return _section(settings, "baseline") | measures | holiday_keys(settings, settings.baseline.holidays)
+    return _section(settings, "baseline") | holiday_keys(settings, settings.baseline.holidays)
 
 
 def holiday_keys(settings: Settings, entries: list[str]) -> Keys:

@@ -31,4 +31,6 @@ FROM (
      AND o.variable_a = a.variable AND o.variable_b = b.variable
     JOIN _store.latent_cross e
       ON e.output_id = a.latent_id AND e.variable_a = a.variable AND e.variable_b = b.variable
-);
+)
+UNION ALL
+SELECT run_id, unit, variable, variable, s.value FROM history.shapley s SEMI JOIN history.measures USING (run_id, unit, variable);

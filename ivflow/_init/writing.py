@@ -33,7 +33,7 @@ def _variables(found: Inspection) -> dict[str, str]:
         return found.configured
     for variable in found.variables:
         found.layout.require_numbers(_columns(found, variable))
-    check_count(len(found.variables))
+    check_count(len(found.variables) or 1)
     variables: dict[str, str] = {}
     for name in found.variables:
         if bearing := found.bearings.get(name):

@@ -138,8 +138,8 @@ def tell(facts: Facts, records: Mapping[str, str]) -> Story:
         lead = ". ".join(filter(None, [described(top, facts.bounds[top]), sentences.get(top)])) + "."
     # Similar units help only where the figures do not speak for themselves.
     is_subtle = any(cell.reading.endswith((COMBINATION, "expected", USUAL)) for cell in main[:1])
-    neighbours = dict(islice(facts.neighbours.items(), _MOST_NEIGHBOURS if is_subtle else 0))
-    notes = _notes(replace(facts, neighbours=neighbours), shown)
+    neighbours = dict(islice(facts.neighbours.items(), _MOST_NEIGHBOURS))
+    notes = _notes(replace(facts, neighbours=neighbours if is_subtle else {}), shown)
     return Story(facts.unit, headline + ".", _summary(facts), lines, notes, lead, neighbours)
 
 

@@ -41,7 +41,9 @@ def test_the_entrecampos_workbooks_run_by_day_untouched(empty, shared):
     hours = pl.concat(sheets, how="diagonal").unpivot(index=config["source"]["time"]).drop_nulls()
     value = pl.col("value").cast(pl.Float64)
     days = hours.group_by(pl.first().str.head(10), "variable").agg(value.min().alias("lower"), value.max())
-    stored = empty.sql("SELECT unit, variable, lower, upper FROM intervals")
+    stored = empty.sql(
+        "SELECT unit, variable, lower, upper FROM intervals ANTI JOIN measures USING (variable)"
+    )
     stored = stored.filter(~pl.col("variable").is_in(added))
     assert sorted(stored.rows()) == sorted(days.rows())
 

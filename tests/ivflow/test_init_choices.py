@@ -59,13 +59,12 @@ def test_calendar_columns_and_codes_go_and_measurements_stay(empty):
     assert "timezone" not in said
 
 
-def test_a_count_and_a_missing_share_are_added_where_they_vary(empty):
+def test_a_count_is_added_where_it_varies(empty):
     gone = (TIME.day() == 20) & (TIME.hour() > 8)
     records = hourly().filter(pl.col("x") < 2).with_columns(records=pl.when(~gone).then(pl.col("x") ** 2))
     _, config = initialised(empty, records.with_columns(same=pl.col("records") + pl.col("x").sin()))
     assert list(config["variables"].items())[3:] == [
         ("n_records", "count(*)"),
-        ("records_missing", "avg((records IS NULL)::int)"),
     ]
 
 

@@ -68,6 +68,11 @@ def _survey(settings: Source, files: Sequence[SmallFile], scratch: Path) -> Surv
     counts = [column.counts for column in found.columns.values()]
     marks = {mark for mark in MARKS for each in counts if each[mark] > each["both"]}
     is_open = not settings.date_order and any(each["open"] or each["hours"] for each in counts)
+    is_open |= not settings.decimal and any(each["ambiguous comma"] for each in counts)
+    is_open |= any(  # whether a column holds intervals
+        each.bounds and max(each.counts[mark] for mark in MARKS) < each.counts["filled"]
+        for each in found.columns.values()
+    )
     if not found.rows or found.warnings or any(each.bad_lines for each in read) or len(marks) > 1 or is_open:
         return None
     for example in (

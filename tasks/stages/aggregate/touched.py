@@ -169,7 +169,9 @@ def _records_of(
     paths = held + selector.present(around.join(selector.counts(held), "unit", "anti"))
     if not paths:
         return None
-    increased = with_increases(context, Records.of(paths, scratch), measuring.variables)
+    increased = with_increases(
+        context, Records.of(paths, scratch), measuring.variables, measuring.watched.columns
+    )
     own = Selector(context, increased.records, {}).among(
         [each.path for each in increased.records.parts], wanted["unit"]
     )

@@ -47,6 +47,10 @@ class Variable:
 
 
 def check_count(count: int) -> None:
+    if not count:
+        raise InputError(
+            "the source has no column of numbers to analyse", "name the variables under [variables]"
+        )
     if count > MOST_VARIABLES:
         raise InputError(
             f"there are {count:,} variables, and the limit is {MOST_VARIABLES}",
@@ -58,11 +62,6 @@ def choose_variables(
     configured: Mapping[str, str], available: Sequence[str], default: Sequence[str]
 ) -> list[Variable]:
     """The configured expressions on the `available` columns, or else the `default` columns as they are."""
-    check_count(len(configured or default))
-    if not configured and not default:
-        raise InputError(
-            "the source has no column of numbers to analyse", "name the variables under [variables]"
-        )
     if not configured:
         return [Variable(Expression.of_column(name), (name,)) for name in default]
     expressions = [parse(name, text) for name, text in configured.items()]

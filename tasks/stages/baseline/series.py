@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import AggregateNotes
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.stages.aggregate.profiles import counts_of, series_key
@@ -37,9 +38,8 @@ def series_of(context: Context, units: pl.DataFrame) -> pl.DataFrame:
     series = counts.select(*_LINE, "measure").unique().sort(_LINE).with_row_index(SERIES)
     is_mix = pl.col("measure").is_in(["values", "length"])  # whose shares add up to the whole
     family = pl.struct("whose", "column", kind=pl.when(is_mix).then("measure").otherwise("key"))
-    cells = series.with_columns(is_revised=is_revised, family=family.rank("dense")).join(
-        sizes, ["whose", "column"]
-    )
+    cells = series.with_columns(is_revised=is_revised, family=family.rank("dense"))
+    cells = cells.join(sizes, ["whose", "column"])
     found = counts.join(series, _LINE).select(SERIES, "place", "count", "detail", "is_new")
     cells = cells.join(found, [SERIES, "place"], "left")
     size = pl.col("n_records") - pl.col("missing") * (pl.col("key") != "missing")
@@ -56,7 +56,7 @@ def series_of(context: Context, units: pl.DataFrame) -> pl.DataFrame:
 def _profiles(context: Context, units: pl.DataFrame, notes: AggregateNotes) -> pl.DataFrame:
     """A variable whose column has none gets one that says only whether all its values are missing."""
     results = context.results
-    found = [results.table("profiles")] if results.has("profiles") else []
+    found = [results.table("profiles") if results.has("profiles") else polars_schema("profiles").to_frame()]
     spans = [name for name in notes.variables if name not in notes.aggregates and name not in notes.watched]
     if spans:
         cells = results.table("intervals", "unit", "variable", "lower").filter(
@@ -69,17 +69,6 @@ def _profiles(context: Context, units: pl.DataFrame, notes: AggregateNotes) -> p
         )
         found.append(lost)
     wanted = [*notes.watched, *spans]
-    if not found:
-        return pl.DataFrame(
-            schema={
-                "place": int,
-                "whose": str,
-                "bucket": int,
-                "column": str,
-                "keys": pl.List(str),
-                "counts": pl.List(int),
-            }
-        )
     return pl.concat(found).filter(pl.col("column").is_in(wanted)).join(units.drop("n_records"), "unit")
 
 

@@ -28,6 +28,8 @@ def incidents(context: Context, before: Columns, now: Columns, run: RunInfo) -> 
     own = context.results.table("variables").filter(pl.col("measure").is_null())["source_column"].drop_nulls()
     used = set(map(plain, (*own, *unwatched)))
     ignored = set(map(plain, quality.ignore if quality else now)) - used
+    if context.settings.variables:  # whoever has put a new column in the config knows of it
+        ignored |= used - {plain(name) for name, holds in before.items() if holds is not None}
     changes = [
         _change(name, before.get(name), holds)
         for name, holds in (now.items() if before and layout.holds else ())

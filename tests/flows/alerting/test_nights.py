@@ -190,11 +190,13 @@ def test_a_failure_is_told_once_until_it_changes_or_heals(empty, hook):
         fail(config)
     empty.configure(ALERTING).run()
     fail(ALERTING + "typo = 1")
-    causes = [re.search("no column|unknown key", each["message"])[0] for each in hook.messages]
-    assert causes == ["no column", "unknown key", "unknown key"]
+    causes = [re.search("no column|unknown key|succeed again", each["message"])[0] for each in hook.messages]
+    assert causes == ["no column", "unknown key", "succeed again", "unknown key"]
     assert empty.configure(ALERTING).rows("SELECT kind, run_id, delivered FROM alerts") == [
         ("failed", 1, True),
-        *[("failed", None, True)] * 2,
+        ("failed", None, True),
+        ("resolved", 3, True),
+        ("failed", None, True),
     ]
 
 

@@ -120,7 +120,7 @@ def test_a_trials_report_says_so_and_the_latest_is_not_the_trials(nights, copy):
     copy.run('variables.cpu="cpu * 100"', 'variables.temp="temp"')
     trial, latest = Report(copy, 4), Report(copy)
     assert "This run is a trial" in trial.page
-    assert "Settings changed (2)" in trial.page
+    assert "Settings changed (3)" in trial.page  # with variables, [quality] is off
     highest = RECORDS.filter(during("web-1", 29))["cpu"].max()
     assert trial.plot(FAULT, "intervals", "upper")[0] == pytest.approx((100 * highest,))
     assert "This run is a trial" not in latest.page

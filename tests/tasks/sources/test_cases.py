@@ -101,7 +101,7 @@ def test_units_under_the_header_are_kept_for_display(empty):
     started(empty, "units_row.csv")
     assert empty.value("SELECT count(*) FROM scores") == 20
     assert first_interval(empty, "temp") == (12.38, 18.82)
-    units = dict(empty.rows("SELECT variable, measured_in FROM variables"))
+    units = dict(empty.rows("SELECT variable, measured_in FROM variables WHERE measure IS NULL"))
     assert units == {"temp": "degC", "rh": "%", "wind": "m/s"}
     told = " ".join(empty.cli("explain", empty.value("SELECT unit FROM scores WHERE rank = 1")).out.split())
     assert any(f" {unit}; usual" in told for unit in units.values())

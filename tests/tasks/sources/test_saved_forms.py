@@ -260,8 +260,8 @@ def test_repeated_and_reserved_names_lose_no_column(empty):
             "5,001 columns, and the limit is 5,000",
         ),
         (
-            "site," + ",".join(f"c{n}" for n in range(201)) + "\na" + ",1.5" * 201,
-            "201 variables, and the limit",
+            "site," + ",".join(f"c{n}" for n in range(501)) + "\na" + ",1.5" * 501,
+            "501 variables, and the limit",
         ),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 50 else "",

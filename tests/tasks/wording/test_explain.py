@@ -67,12 +67,12 @@ def test_every_figure_is_a_stored_one(done):
     x = readings().filter(site="s00")["x"]
     assert f"measured as -ln(x + 10); in the source, x is {x.max()} and {x.min()} at these bounds" in told
     assert f"lower bound: data.csv:{x.arg_max() + 2}\n" in told
-    first, second, value = done.rows(
-        "SELECT variable_a, variable_b, value FROM interactions WHERE unit = 's00' AND"
-        " variable_a < variable_b"
-        " ORDER BY abs(value) DESC"
+    assert "Strongest interaction" not in told
+    unit, first, second, value = done.rows(
+        "SELECT unit, variable_a, variable_b, value FROM interactions JOIN scores USING (unit)"
+        " WHERE variable_a < variable_b ORDER BY abs(value) / distance2 DESC"
     )[0]
-    assert f"Strongest interaction: {first} and {second} ({value:+.1f})" in told
+    assert f"Strongest interaction: {first} and {second} ({value:+.1f})" in done.cli("explain", unit).out
     assert told.endswith("Earlier: extreme in run 1.\n")
     assert "measured as" not in done.cli("explain", "s00", "--run", 1).out
 
