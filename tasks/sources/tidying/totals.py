@@ -67,9 +67,9 @@ def _totals(job: ReadJob, pieces: Sequence[Piece]) -> list[int]:
     if not pieces:
         return []
     head = pieces[0].load(list(pieces[0].schema)[:200], 50)
-    counts = {each.name: numbers.survey(as_text(each), ()) for each in head.drop("_row")}
-    numeric = [name for name, each in counts.items() if 2 * max(each["."], each[","]) > each["filled"]]
-    places = [name for place, name in enumerate(counts) if place < _LEADING_COLUMNS or name not in numeric]
+    names = head.drop("_row").columns
+    numeric = [name for name in names if _holds_numbers(head[name])]
+    places = [name for place, name in enumerate(names) if place < _LEADING_COLUMNS or name not in numeric]
     places = places[:_MOST_LABEL_COLUMNS]
     places = [name for name in places if pieces[0].schema[name][1] == pl.String]
     texts = (piece.text(name).unique() for piece in pieces for name in places)
@@ -99,6 +99,13 @@ def _totals(job: ReadJob, pieces: Sequence[Piece]) -> list[int]:
                 seen = "the last row is called a total, but its numbers are not the sums of the others"
                 job.propose(seen, "totals", "drop", "sets it aside", 'set source.totals = "keep"')
     return sorted({*lines.gather(footers), *(line for kind in proven for line in lines.gather(kinds[kind]))})
+
+
+def _holds_numbers(cells: pl.Series) -> bool:
+    if cells.dtype.is_numeric() or cells.dtype.is_temporal():
+        return cells.dtype.is_numeric() and cells.count() > 0
+    counts = numbers.survey(as_text(cells), ())
+    return 2 * max(counts["."], counts[","]) > counts["filled"]
 
 
 def _is_footer(start: int, end: int, labels: pl.DataFrame, values: Sequence[Callable[[], Floats]]) -> bool:

@@ -11,6 +11,8 @@ def as_text(values: pl.Series) -> pl.Series:
         )
     if values.dtype.is_float():
         return values.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+    if values.dtype == pl.Datetime("us", None):  # the common case, without a pattern
+        return values.cast(pl.String).str.strip_suffix(".000000").str.strip_suffix(" 00:00:00")
     if values.dtype == pl.Datetime:
         return values.cast(pl.String).str.replace(r"\.0+($|[+-])", "$1").str.strip_suffix(" 00:00:00")
     return values.cast(pl.String)

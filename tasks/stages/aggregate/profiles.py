@@ -127,15 +127,17 @@ def _of_numbers(
         yield _counted(codes[cells.is_null().to_numpy()], "missing")
         return
     values = cells.cast(pl.Float64).to_numpy()
-    for key, mask in {"missing": ~np.isfinite(values), "zeros": values == 0, "negatives": values < 0}.items():
-        if mask.any():
-            yield _counted(codes[mask], key)
+    if len(values) and not 0 < values.min() <= values.max() < np.inf:
+        masks = {"missing": ~np.isfinite(values), "zeros": values == 0, "negatives": values < 0}
+        yield from (_counted(codes[mask], key) for key, mask in masks.items() if mask.any())
     if bounds:  # the count is by how many ranges the value lies beyond the interval
         with np.errstate(all="ignore"):
             middle, half = bounds.lower / 2 + bounds.upper / 2, bounds.upper / 2 - bounds.lower / 2
             half = np.where(half > 0, half, np.abs(middle) / 2)
             excess = (np.abs(values - middle[codes]) / half[codes] - 1) / 2
         far = np.flatnonzero((excess >= _LEAST_EXCESS) & np.isfinite(excess))
+        if not far.size:
+            return
         rows = pl.DataFrame({"code": codes[far], "value": values[far], "count": excess[far].clip(0, 1e15)})
         named = pl.format("extremes:{}", "value")
         yield rows.unique(["code", "value"]).select(
@@ -186,7 +188,8 @@ def _repeats(pieces: Iterator[tuple[Codes, pl.DataFrame]], step: int) -> pl.Data
     """Of a giant unit, they are counted among one in `step` of the values."""
     found = []
     for codes, piece in pieces:
-        rows = piece.with_columns(_code=codes).filter(pl.any_horizontal(pl.exclude("_code").is_not_null()))
+        rows = piece.with_columns(_code=codes)
+        rows = rows.drop_nulls() if piece.width == 1 else rows  # missing ids are no repeats
         hashed = pl.DataFrame({"code": rows["_code"], "hash": rows.hash_rows()})
         found.append(hashed.filter(pl.col("hash") % step == 0) if step > 1 else hashed)
     hashed = pl.concat(found)
