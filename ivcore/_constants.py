@@ -29,6 +29,18 @@ HOLIDAY_DOUBT = 0.5
 """A holiday that has not been seen yet is taken to vary by this share of the usual value."""
 NEAR_HOLIDAY = 3
 """This many days before and after a holiday may have an effect of their own."""
+LONGEST_PERIOD = 56
+"""A period that is not in the calendar has at most this many days, or buckets if those are longer."""
+LEAST_REPEATED = 0.5
+"""Values that are a period apart have at least this correlation."""
+LARGEST_STEP = 3.0
+"""A level that is more than this many times the earlier one, or as far below it, never becomes usual."""
+LEAST_SHARED = 0.75
+"""An entity follows the others if their median accounts for this share of its variance."""
+SMOOTH_RANGE = 2.5
+"""A curve is smooth if a quarter of its ranges are this many times the largest step between two records."""
+LEAST_JUMP = 2.0
+"""Such a step is odd at this many times what `BULK` of the buckets stay under."""
 
 # The baseline: scales
 STRETCHES = 20
@@ -98,6 +110,15 @@ USUAL_WEIGHT = 2.0
 """That view is at most this many times the squared distance from what is usual: two units have twice the
 noise of one."""
 
+# One variable's own evidence
+OWN_TAIL = 0.02
+"""A column of residuals is first shrunk until this share of it reaches no farther than Gaussian ones."""
+OWN_SCALES = (4.5, 6.0, 6.5)
+"""It then adds nothing up to the first of these, counts fully from the second, and at the third adds as much
+as the cutoff."""
+ODD_SCALES = 7.0
+"""A run of equal values or a jump that is too rare for chance counts as this many scales."""
+
 # The rule `alert`
 FALSE_RUNS = 0.03
 """The share of clean Gaussian data sets in which any unit may be flagged."""
@@ -107,6 +128,8 @@ HEAVY_DEGREES = 4
 """A tail heavier than Student's law with these degrees of freedom is taken for faults."""
 HEAVY_SHARE = 0.015
 """The share of data with that law that may be flagged."""
+MOST_PERSISTENCE = 0.5
+"""A correlation of successive distances counts for no more than this."""
 TAIL_POWER = 2.4
 """Where the bulk is narrower than that law's, the cutoff falls with this power of their ratio."""
 QUANTILE_ERROR = 1.5

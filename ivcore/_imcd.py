@@ -106,6 +106,7 @@ class IMCD(Estimator):
             extreme,
             n_variables=self.rank_,
             n_kept=int(self.support_.sum()),
+            persistence=self.estimate_._model.persistence,
         )
         nobody = np.zeros(data.n_units, dtype=bool)
         in_fit, apart = (self.support_, self.apart_) if self._was_fitted_to(distance2) else (nobody, nobody)

@@ -25,6 +25,8 @@ class Sample:
     distance2: Floats
     n_variables: int
     n_fitted: int
+    persistence: float = 0.0
+    """The correlation of an entity's successive distances."""
 
 
 @dataclass(frozen=True)
@@ -165,7 +167,7 @@ def _fdr(sample: Sample, level: float) -> float:
 def _alert(sample: Sample, level: float) -> float:
     from ivcore._cutoffs.alert import alert_cutoff
 
-    return level * alert_cutoff(sample.distance2, sample.n_variables, sample.n_fitted)
+    return level * alert_cutoff(sample.distance2, sample.n_variables, sample.n_fitted, sample.persistence)
 
 
 RULES: dict[str, Rule] = {

@@ -16,7 +16,7 @@ SLOTS = 1 << 40
 """More than any season has."""
 SEASONS = ("day", "weekend", "week", "year")
 """These have a slot for every bucket. Where it applies, a later one takes the place of an earlier one."""
-SPECIAL_DAYS = ("month", "month_end", "near_holiday", "holiday")
+SPECIAL_DAYS = ("month", "month_end", "month_week", "month_last_week", "near_holiday", "holiday")
 """These add to the season, on the few days that stand out. Again a later one replaces an earlier one."""
 _SECONDS = {"m": 60, "h": HOUR, "d": DAY, "w": WEEK, "mo": 30 * DAY, "q": 91 * DAY, "y": 365 * DAY}
 
@@ -66,10 +66,10 @@ def special_days(time: Ints, step: int, holidays: Mapping[date, str]) -> dict[st
     if step <= DAY:
         month = day.astype("datetime64[D]").astype("datetime64[M]")
         first, following = ((month + later).astype("datetime64[D]").astype(np.int64) for later in (0, 1))
-        found["month"], found["month_end"] = (
-            (day - first) * DAY + second,
-            (following - 1 - day) * DAY + second,
-        )
+        since, until, weekday = day - first, following - 1 - day, day % 7
+        places = {"month": since, "month_end": until, "month_week": since // 7 * 7 + weekday}
+        found = {name: place * DAY + second for name, place in places.items()}
+        found["month_last_week"] = np.where(until < 7, weekday * DAY + second, -1)
     if holidays:
         place, offset = nearest_holiday(time, step, holidays)
         # A holiday's slot must be the same in every run, and a holiday at the weekend is another matter.

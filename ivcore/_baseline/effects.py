@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ivcore import _constants as constants
-from ivcore._baseline import calendar, scales
+from ivcore._baseline import calendar, periods, scales
 from ivcore._baseline.history import History
 from ivcore._baseline.medians import Grouping
 from ivcore._support.arrays import EPSILON, Floats, Ints, Mask
@@ -41,7 +41,28 @@ def level_of(history: History, values: Floats, plain: Levels) -> Levels:
 
 
 def season_of(history: History, values: Floats) -> tuple[Floats, Tables]:
-    """Each unit's difference from its level. A finer season replaces a coarser one if it predicts better."""
+    """Each unit's difference from its level, by the calendar and by any other period that clearly helps."""
+    entities, entity = history.entities, history.entities.codes
+    effect, tables = _by_calendar(history, values)
+    if history.time is None or not history.choose_season or history.step > calendar.WEEK:
+        return effect, tables
+    if not (period := periods.find(history, (values - effect)[0])).any():
+        return effect, tables
+    slots = Grouping(periods.keys(period, entity, history.time // history.step))
+    cycle, whole = map(np.nan_to_num, slots.medians_of_others(values))
+    cycle *= period[entity] > 0
+    both = cycle + _by_calendar(history, values - cycle)[0]
+    gain, whose = _evidence(entities, values - effect, values - both), slots.keys // calendar.SLOTS
+    recurs = np.bincount(whose, _recurs(entities, slots, values - effect)) > 0
+    if not (better := (period > 0) & (gain > np.where(recurs, 0, constants.EVIDENCE))).any():
+        return effect, tables
+    effect, tables = _by_calendar(history, values - cycle * better[entity])
+    used = better[whose]
+    return effect + cycle * better[entity], tables | {"period": (slots.keys[used], whole[:, used])}
+
+
+def _by_calendar(history: History, values: Floats) -> tuple[Floats, Tables]:
+    """A finer season replaces a coarser one if it predicts better."""
     entities, effect, tables = history.entities, np.zeros(values.shape), {}
     for name, slots in history.seasons.items():
         used = slots.sums(~np.isnan(values[:1]))[0] >= constants.FEWEST_IN_A_SLOT
@@ -67,6 +88,32 @@ def _recurs(entities: Grouping, slots: Grouping, residuals: Floats) -> Mask:
     count = slots.sums(~np.isnan(residuals[:1]))[0]
     times = slots.sums(np.vstack([residuals > bar, residuals < -bar])).max(axis=0)
     return np.asarray(times >= np.maximum(constants.RECURRING * count, constants.FEWEST_IN_A_SLOT))
+
+
+def wandering(history: History, residuals: Floats, season: Floats) -> tuple[Ints, Floats]:
+    """The times of day with a burst on some days, as from a job without a fixed start, and their scales."""
+    entities, slots = history.entities, history.seasons["day"]
+    sizes, whose = np.abs(residuals), slots.keys // calendar.SLOTS
+    bar = constants.LINEAR_SCALES * scales.among_peers(residuals, entities)[:, entities.codes]
+    near = np.where(np.isnan(sizes), np.nan, _largest_near(sizes * (sizes > bar)))
+    share = slots.means(bursts := np.sign(near))
+    is_often = share >= np.maximum(2 * entities.means(bursts)[:, whose], 1 / 3)
+    runs = slots.quantiles(_largest_near(share[:, slots.codes]))  # the share of days on which the job does
+    # A burst that comes at this very time every day belongs to the season, which may also have taken up some.
+    own = slots.means((sizes > bar).astype(np.float64))
+    fixed = np.minimum(own, slots.means((np.abs(residuals + season) > bar).astype(np.float64)))
+    is_often &= (runs >= constants.RECURRING) & (own > 0) & (fixed < constants.RECURRING * runs)
+    is_often &= slots.sums(bursts) >= constants.FEWEST_IN_A_SLOT
+    if not (used := is_often.any(axis=0)).any():
+        return slots.keys[used], np.zeros((len(sizes), 0))
+    burst = np.nan_to_num(slots.quantiles(np.where(near > 0, near, np.nan), constants.BULK))
+    return slots.keys[used], (is_often * burst / 2)[:, used]
+
+
+def _largest_near(values: Floats) -> Floats:
+    """Of each unit and the two beside it."""
+    padded = np.pad(values, ((0, 0), (1, 1)))
+    return np.asarray(np.fmax(np.fmax(padded[:, :-2], padded[:, 2:]), values))
 
 
 def growth_of_season(entities: Grouping, residuals: Floats, season: Floats, level: Floats) -> Floats:
@@ -100,6 +147,19 @@ def special_days_of(history: History, shares: Floats, noise: Floats) -> tuple[Fl
             others, whole = slots.medians_of_others(own)
             effect[:, rows] = np.where(used[slots.codes] & (seen[rows] > 0), others, effect[:, rows])
             tables[name] = slots.keys[used], whole[:, used]
+    if "holiday" in tables and "near_holiday" in history.special_days:
+        rows, codes = history.special_days["holiday"][0], history.entities.codes
+        on_holidays, is_near = np.full((1, len(seen)), np.nan), np.zeros(len(seen), bool)
+        on_holidays[0, rows], is_near[history.special_days["near_holiday"][0]] = shares[0, rows], True
+        # A long break may last a few days longer than the calendar says.
+        ends = history.entities.quantiles_at(on_holidays, 0.1, 0.9)[:, 0, codes]
+        is_alike = (np.abs(shares[0] - ends) < np.abs(ends) / 3).any(axis=0)
+        seen[
+            is_near
+            & is_alike
+            & history.in_break
+            & (np.abs(shares - effect) > constants.FAR_SCALES * noise)[0]
+        ] = 0
     return effect, seen, tables, counts
 
 
@@ -117,3 +177,32 @@ def _evidence(entities: Grouping, before: Floats, after: Floats) -> Floats:
     mean, count = entities.means(gain)[0], entities.sums(~np.isnan(gain))[0]
     deviation = np.sqrt(np.maximum(entities.means(gain * gain)[0] - mean * mean, EPSILON))
     return np.asarray(mean * np.sqrt(count) / deviation)
+
+
+def without_holidays(history: History, values: Floats) -> Floats:
+    ordinary = values.copy()
+    if "holiday" in history.special_days:
+        ordinary[:, history.special_days["holiday"][0]] = np.nan
+    return ordinary
+
+
+def level_and_season(history: History, values: Floats) -> tuple[Floats, Floats, Floats, Tables]:
+    """Each unit's level, each entity's last level, each unit's season, and the seasons' tables."""
+    entities, entity = history.entities, history.entities.codes
+    values = without_holidays(history, values)
+    plain = plain_level(history, values)
+    season, tables = season_of(history, values - plain[0])
+    if tables:
+        plain = plain_level(history, values - season)
+    level, last = level_of(history, values - season, plain)
+    if tables and history.trend:
+        typical = entities.quantiles(level[:1])[0]
+        typical = np.where(typical > 0, typical, np.nan)
+        relative = np.nan_to_num(level[0] / typical[entity] - 1)
+        growth = growth_of_season(entities, (values - level - season)[0], season[0], relative)
+        season = season * (1 + growth[entity] * relative)
+        latest = 1 + growth * np.nan_to_num(last[0] / typical - 1)
+        tables = {
+            name: (keys, each * latest[keys // calendar.SLOTS]) for name, (keys, each) in tables.items()
+        }
+    return level, last, season, tables

@@ -9,11 +9,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ivcore import _constants as constants
 from ivcore._baseline import calendar
 from ivcore._baseline.expected import expect
 from ivcore._baseline.fitted import FittedBaseline, Units, for_lengths, scored_residuals
 from ivcore._baseline.history import History
-from ivcore._baseline.profile import Profile, learn
+from ivcore._baseline.learning import Lesson, learn
+from ivcore._baseline.profile import Profile
 from ivcore._baseline.residuals import Residuals, Usual
 from ivcore._baseline.steps import Steps
 from ivcore._intervals.data import IntervalData
@@ -69,6 +71,8 @@ class Baseline(Estimator):
         totals: Iterable[str] = (),
         expected: ArrayLike | None = None,
         new_normal: ArrayLike | None = None,
+        given: ArrayLike | None = None,
+        jumps: ArrayLike | None = None,
     ) -> Self:
         """Learn from `data`. The other arguments but `totals` have one value for each unit.
 
@@ -80,12 +84,14 @@ class Baseline(Estimator):
             lengths: Each bucket's length relative to the nominal one, such as 25/24.
             totals: Variables that count or sum records: they grow with `lengths`, and ignore `size`.
             expected: A mask of the units that are regular, as are their entity's later units like them.
-            new_normal: A mask of the units that show a new level, which is usual from the first of them on.
+            new_normal: A mask of the units, or (n, p) cells, that show a new level, usual from the first on.
+            given: (n,) or (n, k) known causes, such as a promotion, whose effects are part of what is usual.
+            jumps: (n, p) each cell's largest step from one record to the next.
         """
         self._check(timed=time is not None)
         sizes = n_records if self.size == "auto" else None
         units = describe_units(
-            data, entity=entity, time=time, n_records=sizes, lengths=lengths, totals=totals
+            data, entity=entity, time=time, n_records=sizes, lengths=lengths, totals=totals, given=given
         )
         labels, moments, n = units.entity, units.time, data.n_units
         self.entities_ = {label: code for code, label in enumerate(dict.fromkeys(labels))}
@@ -95,14 +101,18 @@ class Baseline(Estimator):
         codes, moments = codes[order], None if moments is None else moments[order]
         self.step_ = 0 if moments is None else calendar.step_of(moments)
         excluded, examples = _mask(exclude, n, "exclude"), _mask(expected, n, "expected")
-        learnt, restarts = ~excluded[order], _mask(new_normal, n, "new_normal")[order]
+        learnt = ~excluded[order]
+        restarts = np.broadcast_to(_mask(new_normal, n, "new_normal").reshape(n, -1), data.lower.shape)[order]
         if moments is None and (examples.any() or restarts.any()):
             raise DataError("expected and new_normal need the time of each unit")
-        self._changing, self._settled = np.zeros((2, n), dtype=bool)  # see `Steps`
+        self._changing, self._settled = np.zeros((2, *data.lower.shape), dtype=bool)  # see `Steps`
 
         holidays = dict(self.holidays or {})
         history = History.of(codes, moments, self.step_, self.season, self.trend, holidays)
         tables = [table for table in (data.lower, data.upper, data.mean) if table is not None]
+
+        chance = constants.FALSE_RUNS / constants.FAR_SCALES / data.lower.size
+        steps_within = None if jumps is None else as_floats(_each(jumps, n, "jumps"), "jumps").reshape(n, -1)
 
         def learn_variable(j: int) -> tuple[Usual, Profile, Steps]:
             cells, is_total = (
@@ -112,7 +122,10 @@ class Baseline(Estimator):
             if is_total and units.lengths is not None:
                 cells /= units.lengths[order]
             log_size = np.full(n, np.nan) if is_total else units.log_size[order, j]
-            return learn(history, cells, learnt, log_size, restarts, is_total=is_total)
+            is_marked = restarts[:, j] | examples[order]
+            lesson = Lesson(history, learnt, restarts[:, j], is_marked, units.given[:, order], chance)
+            own_jumps = None if steps_within is None else steps_within[order, j]
+            return learn(lesson, cells, log_size, own_jumps, is_total=is_total)
 
         usual, profiles = Usual.empty(len(tables), *data.lower.shape), {}
         with ThreadPoolExecutor(2) as pool:
@@ -120,10 +133,9 @@ class Baseline(Estimator):
             for j, (own, profile, steps) in enumerate(apply(learn_variable, range(data.n_variables))):
                 profiles[data.variables[j]] = profile
                 excluded[order] |= steps.held
-                self._changing[order] |= steps.changing
-                self._settled[order] |= steps.settled
+                self._changing[order, j], self._settled[order, j] = steps.changing, steps.settled
                 usual.put((order, j), own)
-        found = {name.removesuffix("_end") for profile in profiles.values() for name in profile.tables}
+        found = {name.partition("_")[0] for profile in profiles.values() for name in profile.tables}
         if self.season not in ("auto", "none", *found):
             cause = (
                 "no day of the month stands out" if self.season == "month" else "there is too little history"
@@ -133,7 +145,7 @@ class Baseline(Estimator):
         usual = for_lengths(usual, data, units)
         if units.time is not None:
             expect(usual, data, codes[np.argsort(order)], units.time, examples)
-        self.residuals_, self.too_new_ = scored_residuals(data, usual, labels, excluded)
+        self.residuals_, self.too_new_ = scored_residuals(data, usual, labels, units.time, excluded)
         return self
 
     def fit_transform(self, data: IntervalData, **units: Any) -> Residuals:
@@ -147,11 +159,13 @@ class Baseline(Estimator):
         entity: Iterable[Hashable] | None = None,
         time: ArrayLike | None = None,
         n_records: ArrayLike | None = None,
+        given: ArrayLike | None = None,
     ) -> Residuals:
         """The residuals of later units, against the fitted seasons, scales and last levels."""
         self._require_fit()
         sizes = n_records if self.size == "auto" else None
-        return self._fitted.score(data, describe_units(data, entity=entity, time=time, n_records=sizes))
+        units = describe_units(data, entity=entity, time=time, n_records=sizes, given=given)
+        return self._fitted.score(data, units)
 
     def _check(self, *, timed: bool) -> None:
         for name, known in (
@@ -175,11 +189,16 @@ def describe_units(
     n_records: ArrayLike | None,
     lengths: ArrayLike | None = None,
     totals: Iterable[str] = (),
+    given: ArrayLike | None = None,
 ) -> Units:
     """Check the arguments of `Baseline.fit`, and bring them into one form."""
     n = data.n_units
     relative = None if lengths is None else _each(lengths, n, "lengths")
-    return Units(_labels(entity, n), _seconds(time, n), _log_sizes(n_records, data), relative, set(totals))
+    causes = (
+        np.zeros((0, n)) if given is None else as_floats(_each(given, n, "given"), "given").reshape(n, -1).T
+    )
+    sizes = _log_sizes(n_records, data)
+    return Units(_labels(entity, n), _seconds(time, n), sizes, causes, relative, set(totals))
 
 
 def _each(values: ArrayLike, n: int, name: str) -> np.ndarray:

@@ -25,6 +25,8 @@ class Units:
     """Seconds since 1970, on the local clock."""
     log_size: Floats
     """(n, p) the logarithm of each cell's number of records, or NaN where that is unknown."""
+    given: Floats
+    """(k, n) the values of the causes."""
     lengths: Floats | None = None
     totals: Collection[str] = ()
 
@@ -47,20 +49,23 @@ class FittedBaseline:
         columns, data = data.variables, data.take(variables=list(self.profiles))
         if self.step and units.time is None:
             raise DataError("the baseline was fitted with times, so these units need theirs")
+        if len(units.given) != (count := len(next(iter(self.profiles.values())).middle)):
+            raise DataError(f"the baseline was fitted with {count} given columns, not {len(units.given)}")
         code_of = {label: code for code, label in enumerate(self.entities)}
         codes = np.array([code_of.get(label, -1) for label in units.entity], dtype=np.int64)
         rows, slots = np.flatnonzero(codes >= 0), {}
         if self.step and units.time is not None:
             slots = {name: calendar.slots(name, units.time[rows], self.step) for name in calendar.SEASONS}
             slots |= calendar.special_days(units.time[rows], self.step, self.holidays)
+            slots["period"] = units.time[rows] // self.step
         usual = Usual.empty(len(next(iter(self.profiles.values())).level), *data.lower.shape)
         for j, (name, profile) in enumerate(self.profiles.items()):
             log_size = units.log_size[rows, columns.index(name)]
-            usual.put((rows, j), profile.usual(codes[rows], slots, log_size))
+            usual.put((rows, j), profile.usual(codes[rows], slots, log_size, units.given[:, rows]))
         usual = for_lengths(usual, data, units)
         if earlier is not None:
             usual.put(known := np.nonzero(~np.isnan(earlier.value[0])), earlier[known])
-        return scored_residuals(data, usual, units.entity)[0]
+        return scored_residuals(data, usual, units.entity, units.time)[0]
 
 
 def for_lengths(usual: Usual, data: IntervalData, units: Units) -> Usual:
@@ -73,7 +78,11 @@ def for_lengths(usual: Usual, data: IntervalData, units: Units) -> Usual:
 
 
 def scored_residuals(
-    data: IntervalData, usual: Usual, labels: Sequence[Hashable], excluded: Mask | None = None
+    data: IntervalData,
+    usual: Usual,
+    labels: Sequence[Hashable],
+    time: Ints | None,
+    excluded: Mask | None = None,
 ) -> tuple[Residuals, list[Hashable]]:
     """Without the units of entities that have no baseline, which are named."""
     unknown = np.isnan(usual.value[0])
@@ -88,4 +97,4 @@ def scored_residuals(
     for j in np.flatnonzero(unscored.any(axis=0)):
         entities = few(list(dict.fromkeys(labels[row] for row in np.flatnonzero(unscored[:, j]).tolist())))
         warn(f'variable "{data.variables[j]}" is not scored, for want of earlier values, in {entities}')
-    return residuals_from(data, usual, labels, excluded).take(scored), too_new
+    return residuals_from(data, usual, labels, time, excluded).take(scored), too_new

@@ -20,6 +20,8 @@ class History:
     Attributes:
         seasons: For each season to try, the units by entity and slot.
         special_days: For each kind, the positions of its units, and those units by entity and slot.
+        days, buckets: The units by entity and day, and by time alone.
+        in_break: The buckets beside three or more holidays, to which a closure may extend.
         partial: The buckets in which an entity began or ended, and which it may have seen only in part.
     """
 
@@ -32,6 +34,10 @@ class History:
     partial: Mask
     choose_season: bool
     choose_trend: bool
+    step: int = 0
+    days: Grouping | None = None
+    buckets: Grouping | None = None
+    in_break: Mask | bool = False
 
     @classmethod
     def of(
@@ -60,7 +66,11 @@ class History:
             drift = Trailing(entity, *calendar.periods(time, step, calendar.DAY, 24))
         changes = np.diff(entity) != 0
         partial = np.r_[True, changes] | (np.r_[changes, True] & (time < time.max()))
-        return cls(entities, time, seasons, special_days, level, drift, partial, by_month, trend == "auto")
+        days = Grouping(np.cumsum(np.r_[True, changes | (np.diff(time // calendar.DAY) != 0)]))
+        dates = np.array(sorted(holidays), "datetime64[s]").astype(np.int64)
+        near = np.searchsorted(dates, time + calendar.WEEK) - np.searchsorted(dates, time - calendar.WEEK)
+        known = entities, time, seasons, special_days, level, drift, partial, by_month, trend == "auto"
+        return cls(*known, step, days, Grouping(time), near >= 3)
 
     @property
     def fewest(self) -> int:

@@ -1,18 +1,16 @@
 """One variable's baseline. The first axis of two-dimensional arrays runs through centre, range and mean."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ivcore import _constants as constants
-from ivcore._baseline import calendar, effects, scales
-from ivcore._baseline.history import History
-from ivcore._baseline.residuals import ROUNDING, Usual, parts_of
-from ivcore._baseline.shape import SizeEffect, knees
-from ivcore._baseline.steps import Steps
-from ivcore._support.arrays import Floats, Ints, Mask
+from ivcore._baseline import calendar, effects, periods, scales
+from ivcore._baseline.residuals import Usual
+from ivcore._baseline.shape import SizeEffect
+from ivcore._support.arrays import Floats, Ints
 
 
 class Terms(NamedTuple):
@@ -22,6 +20,7 @@ class Terms(NamedTuple):
         base: The level, with the drift of the last day.
         special: The effect of a holiday or a day of the month, as a share of the usual value.
         seen: How many other holidays of this kind have been seen; infinite on other days.
+        time_of_day: Its key, for the table of `effects.wandering`.
     """
 
     entity: Ints
@@ -31,6 +30,7 @@ class Terms(NamedTuple):
     special: Floats
     seen: Floats
     scale: Floats
+    time_of_day: Ints
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,7 +46,8 @@ class Profile:
             of it is proportional to the usual centre.
         least: The least scale.
         holidays_seen: For each slot of the table of holidays, how many buckets it was learnt from.
-        never_negative: Whether no entity has had a value below zero.
+        limits: The lowest and the highest value so far.
+        middle, slopes: The usual value of each cause, and its effect as a share of the usual value.
     """
 
     knee: Floats
@@ -60,9 +61,11 @@ class Profile:
     proportion: Floats
     least: Floats
     holidays_seen: Floats
-    never_negative: bool
+    limits: Floats
+    middle: Floats
+    slopes: Floats
 
-    def usual(self, entity: Ints, slots: Mapping[str, Ints], log_size: Floats) -> Usual:
+    def usual(self, entity: Ints, slots: Mapping[str, Ints], log_size: Floats, given: Floats) -> Usual:
         """For later units. `slots` has theirs in every season, and in every kind of special day."""
         season, special = (
             self._effect(names, entity, slots) for names in (calendar.SEASONS, calendar.SPECIAL_DAYS)
@@ -74,7 +77,16 @@ class Profile:
                 wanted = entity * calendar.SLOTS + slots["holiday"]
                 seen = effects.look_up(self.tables["holiday"][0], self.holidays_seen, wanted, seen)
         level, scale = self.level[:, entity], self.scale[:, entity]
-        return self.combine(Terms(entity, log_size, level, season, special, seen, scale))
+        if "period" in self.tables:
+            keys, table = self.tables["period"]
+            wanted = periods.keys(periods.of_keys(keys, len(self.knee)), entity, slots["period"])
+            season += effects.look_up(keys, table, wanted, 0 * season)
+        shares = (self.slopes[..., entity] * np.nan_to_num(given - self.middle[:, entity])).sum(axis=1)
+        season += shares * unit_of((level + season)[0], self.magnitude[entity], self.knee[entity])
+        time_of_day = entity * calendar.SLOTS + slots.get("day", 0)
+        usual = self.combine(Terms(entity, log_size, level, season, special, seen, scale, time_of_day))
+        keep_within(usual.value, self.limits[:, entity])
+        return usual
 
     def _effect(self, names: tuple[str, ...], entity: Ints, slots: Mapping[str, Ints]) -> Floats:
         effect = np.zeros((len(self.level), len(entity)))
@@ -88,10 +100,14 @@ class Profile:
         relative_size = np.nan_to_num(terms.log_size - self.log_size[entity])
         shift, factor = self.size.at(relative_size)
         value = terms.base + terms.season
-        unit = _unit(value[0], self.magnitude[entity], knee)
+        unit = unit_of(value[0], self.magnitude[entity], knee)
         value += terms.special * unit
         factor = factor * scales.factor(value[0], self.magnitude[entity], self.proportion[:, entity])
         scale = np.maximum(terms.scale * factor, self.least[entity])
+        if "wandering" in self.tables:
+            scale = np.maximum(
+                scale, effects.look_up(*self.tables["wandering"], terms.time_of_day, 0 * scale)
+            )
         value += shift * self.spread[:, entity]
 
         # An effect varies itself, as the size of a nightly job does, and a holiday's is a guess at first.
@@ -109,134 +125,22 @@ class Profile:
             reach = largest[1] / 2 + np.nan_to_num(np.abs(largest[2:] - largest[0])).sum(axis=0)
             scale = np.fmax(scale, np.isnan(knee) * reach / 2 * np.exp(-terms.log_size / 2))
         scale[1] = np.maximum(scale[1], constants.LEAST_RANGE_SCALE * scale[0])
-        if self.never_negative:
-            _cut_at_zero(value)
         ordinary = self.scale[:, entity]
         season = terms.base - self.level[:, entity] + terms.season
-        return Usual(value, scale, season / np.where(ordinary > 0, ordinary, np.inf), knee)
+        return Usual(
+            value, scale, season / np.where(ordinary > 0, ordinary, np.inf), knee, *np.zeros((2, len(knee)))
+        )
 
 
-def _cut_at_zero(value: Floats) -> None:
-    below = np.minimum(value[0] - value[1] / 2, 0)
-    value[1] = np.maximum(value[1] + below, 0)
-    value[0] = np.maximum(value[0] - below / 2, value[1] / 2)
-    value[2:] = np.maximum(value[2:], 0)
+def keep_within(value: Floats, limits: Floats) -> None:
+    """A usual value must be a possible one, so it stays between the entity's lowest and highest."""
+    bounds = value[0] + value[1].clip(0) * np.array([[-0.5], [0.5]])
+    lower, upper = bounds.clip(*limits)
+    is_cut = (bounds[0] < lower) | (bounds[1] > upper) | (value[1] < 0)
+    value[:2, is_cut] = np.stack([lower / 2 + upper / 2, upper - lower])[:, is_cut]
+    value[2:] = value[2:].clip(*limits)
 
 
-def learn(
-    history: History, cells: Floats, learnt: Mask, log_size: Floats, new_normal: Mask, *, is_total: bool
-) -> tuple[Usual, Profile, Steps]:
-    """What is usual for each of the history's own units, as far as possible without that unit.
-
-    `cells` has the lower bounds, the upper bounds and, if they are known, the means.
-    """
-    entities, entity = history.entities, history.entities.codes
-    learnt = learnt & ~np.isnan(cells[0])
-    count = np.bincount(entity, learnt).astype(np.int64)
-    cells = np.where(learnt & (count >= history.fewest)[entity], cells, np.nan)
-    knee = knees(cells[:2], entities)
-    values = parts_of(cells[0], cells[1], cells[2] if len(cells) > 2 else None, knee[entity])
-    rounding = ROUNDING * (np.abs(values[0]) + values[1])
-
-    usual_size = np.nan_to_num(entities.quantiles(np.where(learnt, log_size, np.nan)[None])[0])
-    relative_size = np.nan_to_num(log_size - usual_size[entity])
-    size, spread = SizeEffect.fit(relative_size, values, entities)
-    shift, factor = size.at(relative_size)
-    values -= shift * spread[:, entity]
-
-    steps = Steps.none(values)
-    level, last, season, tables = level_and_season(history, values)
-    if new_normal.any():
-        steps.restart(history, season, new_normal)
-        level, last, season, tables = level_and_season(history, values)
-    if history.trend:
-        steps.find(history, season, scales.noisy_digit(cells, np.where(np.isnan(knee), last[0], 0)))
-    if steps.held.any():
-        level, last, season, tables = level_and_season(history, values)
-    magnitude = entities.means(np.where(learnt, np.abs(level + season)[:1], np.nan))[0]
-    unit = _unit((level + season)[0], magnitude[entity], knee[entity])
-    residuals = values - level - season
-    residuals[np.abs(residuals) <= rounding] = 0
-    noise = scales.among_peers(residuals, entities)[:, entity] if history.special_days else residuals
-    divisor = np.where(unit > 0, unit, np.inf)
-    special, seen, special_tables, holidays_seen = effects.special_days_of(
-        history, residuals / divisor, noise / divisor
-    )
-    residuals = _without_holidays(history, residuals - special * unit) / factor
-    residuals[np.abs(residuals) <= rounding] = 0
-
-    center = (level + season + special * unit)[0]
-    is_amount = np.isnan(knee) & (entities.sums(cells[:1] < 0)[0] == 0)
-    proportion = scales.proportion(residuals, center, magnitude, entities) * is_amount
-    least = scales.least(cells, residuals, np.where(np.isnan(knee), last[0], 0), entities)
-    if is_total:
-        least = np.fmax(least, constants.LEAST_SHARE * np.where(np.isnan(knee), np.abs(last[0]), 1))
-    steady = residuals / scales.factor(center, magnitude[entity], proportion[:, entity])
-    steady[:, scales.at_rest(values, center, magnitude, entities)] = np.nan
-    scale, later = scales.of(steady, entities, has_time=history.time is not None, least=least)
-    if history.drift:
-        limit = scale * scales.factor(center, magnitude[entity], proportion[:, entity])
-        level = level + np.clip(np.nan_to_num(history.drift.of(residuals)[0]), -limit, limit)
-
-    profile = Profile(
-        knee=knee,
-        level=last,
-        scale=later,
-        log_size=usual_size,
-        spread=spread,
-        size=size,
-        tables=tables | special_tables,
-        magnitude=magnitude,
-        proportion=proportion,
-        least=least,
-        holidays_seen=holidays_seen,
-        never_negative=not (cells[0] < 0).any(),
-    )
-    usual = profile.combine(Terms(entity, log_size, level, season, special, seen, scale))
-    if is_total:
-        usual.scale[0] = np.hypot(usual.scale[0], history.partial * constants.HOLIDAY_DOUBT * unit)
-    if (moved := steps.offset.any(axis=0) | (steps.gain != 1)).any():
-        value = steps.offset[:, moved] + steps.gain[moved] * usual.value[:, moved]
-        value[1] = np.maximum(value[1], 0)
-        if profile.never_negative:
-            _cut_at_zero(value)
-        usual.value[:, moved] = value
-        usual.scale[:, moved] *= steps.gain[moved]
-    if len(cells) > 2 and not (cells[1] > cells[0]).any():  # single numbers, whose mean says nothing new
-        usual.value[2] = usual.season[2] = np.nan
-        profile = replace(profile, level=np.vstack([last[:2], np.full(len(entities), np.nan)]))
-    return usual, profile, steps
-
-
-def _without_holidays(history: History, values: Floats) -> Floats:
-    ordinary = values.copy()
-    if "holiday" in history.special_days:
-        ordinary[:, history.special_days["holiday"][0]] = np.nan
-    return ordinary
-
-
-def level_and_season(history: History, values: Floats) -> tuple[Floats, Floats, Floats, effects.Tables]:
-    """Each unit's level, each entity's last level, each unit's season, and the seasons' tables."""
-    entities, entity = history.entities, history.entities.codes
-    values = _without_holidays(history, values)
-    plain = effects.plain_level(history, values)
-    season, tables = effects.season_of(history, values - plain[0])
-    if tables:
-        plain = effects.plain_level(history, values - season)
-    level, last = effects.level_of(history, values - season, plain)
-    if tables and history.trend:
-        typical = entities.quantiles(level[:1])[0]
-        typical = np.where(typical > 0, typical, np.nan)
-        relative = np.nan_to_num(level[0] / typical[entity] - 1)
-        growth = effects.growth_of_season(entities, (values - level - season)[0], season[0], relative)
-        season = season * (1 + growth[entity] * relative)
-        latest = 1 + growth * np.nan_to_num(last[0] / typical - 1)
-        tables = {
-            name: (keys, each * latest[keys // calendar.SLOTS]) for name, (keys, each) in tables.items()
-        }
-    return level, last, season, tables
-
-
-def _unit(center: Floats, magnitude: Floats, knee: Floats) -> Floats:
-    """What the effects of special days are shares of. In logarithms, a difference is a share already."""
+def unit_of(center: Floats, magnitude: Floats, knee: Floats) -> Floats:
+    """What the effects of causes and special days are shares of. In logarithms, a difference is a share."""
     return np.where(np.isnan(knee), np.maximum(np.abs(center), constants.NEAR_ZERO * magnitude), 1)

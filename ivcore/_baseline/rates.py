@@ -7,18 +7,28 @@ Cells must be sorted by series and then by time.
 import numpy as np
 
 from ivcore import _constants as constants
+from ivcore._baseline.effects import level_and_season
 from ivcore._baseline.history import History
 from ivcore._baseline.medians import Grouping
-from ivcore._baseline.profile import level_and_season
 from ivcore._baseline.residuals import compressed
 from ivcore._baseline.scales import NORMAL_Q3, allowance
+from ivcore._baseline.weeks import gross_changes
 from ivcore._support.arrays import Floats, Ints, Mask
 
 
-def usual_rates(history: History, rates: Floats, learnt: Mask) -> Floats:
-    """Each cell's level and season, learnt from the arcsines, whose noise is the same at any rate."""
+def usual_rates(history: History, rates: Floats, learnt: Mask, least: Floats) -> tuple[Floats, Mask]:
+    """Each cell's level and season, learnt from the arcsines, whose noise is the same at any rate.
+
+    Also gives the cells that they were learnt from.
+    """
+    learnt = learnt.copy()
+    # A change of that size never becomes usual. Of rare values, chance alone gives many.
+    for first, stop in (
+        gross_changes(history, np.where(learnt, np.maximum(rates, least), np.nan)) if history.trend else ()
+    ):
+        learnt[first:stop] = False
     level, _, season, _ = level_and_season(history, np.where(learnt, np.arcsin(np.sqrt(rates)), np.nan)[None])
-    return np.asarray(np.sin(np.clip(level + season, 0, np.pi / 2))[0] ** 2)
+    return np.asarray(np.sin(np.clip(level + season, 0, np.pi / 2))[0] ** 2), learnt
 
 
 def binomial_scores(rates: Floats, usual: Floats, sizes: Floats, least: Floats | float = 0.0) -> Floats:

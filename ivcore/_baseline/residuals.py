@@ -1,7 +1,7 @@
 """Intervals as differences from what is usual, and the way back to the source's terms."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ivcore import _constants as constants
 from ivcore._intervals.data import IntervalData
-from ivcore._support.arrays import EPSILON, Floats, Mask
+from ivcore._support.arrays import EPSILON, Floats, Ints, Mask
 from ivcore._support.frames import cell_columns
 
 PARTS = ("center", "range", "mean")
@@ -34,23 +34,31 @@ def compressed(scales: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Usual:
-    """What is usual for some cells. The first axis of all arrays but `knee` runs through `PARTS`.
+    """What is usual for some cells. The first axis of the first three arrays runs through `PARTS`.
 
     Attributes:
         value: The usual centre, range and mean, in the terms of `parts_of`. NaN where there is none.
         scale: How far each of them usually strays.
         season: How much of `value` is due to the time of day or week, in the entity's ordinary scales.
+        unchanged, jump: See `runs`; 0 for an ordinary cell.
     """
 
     value: Floats
     scale: Floats
     season: Floats
     knee: Floats
+    unchanged: Floats
+    jump: Floats
 
     @classmethod
     def empty(cls, parts: int, n: int, p: int) -> Self:
         value, scale, season = np.full((3, parts, n, p), np.nan)
-        return cls(value, scale, season, np.full((n, p), np.nan))
+        return cls(value, scale, season, np.full((n, p), np.nan), *np.zeros((2, n, p)))
+
+    @property
+    def is_odd(self) -> Mask:
+        """The cells that stand out whatever their residuals."""
+        return np.asarray((self.unchanged > 0) | (self.jump > 0))
 
     def put(self, places: tuple[Any, ...], other: "Usual") -> None:
         for name, table in vars(self).items():
@@ -82,7 +90,7 @@ class Residuals(IntervalData):
     Attributes:
         source: The intervals themselves.
         excluded: (n,) the units that are scored, but that neither the baseline nor a fit learns from.
-        entity: (n,) the label of each unit's entity.
+        entity, time: (n,) the label of each unit's entity, and the start of its bucket in seconds.
         usual_lower, usual_upper: (n, p) what is usual for each unit's entity at its time.
         scale: (n, p) how far a centre usually strays, in the source's terms.
 
@@ -99,6 +107,7 @@ class Residuals(IntervalData):
     excluded: Mask
     _usual: Usual
     entity: NDArray[np.object_] | None = field(default=None, kw_only=True)
+    time: Ints | None = field(default=None, kw_only=True)
     _least_range: ClassVar[float] = -np.inf
 
     def __post_init__(self) -> None:
@@ -148,6 +157,7 @@ class Residuals(IntervalData):
             self._usual[cells],
             mean=None if self.mean is None else self.mean[cells],
             entity=None if self.entity is None else self.entity[cells[0].ravel()],
+            time=None if self.time is None else self.time[cells[0].ravel()],
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -161,7 +171,7 @@ class Residuals(IntervalData):
 
 
 def residuals_from(
-    source: IntervalData, usual: Usual, entity: Sequence[Hashable], excluded: Mask | None = None
+    source: IntervalData, usual: Usual, entity: Sequence[Hashable], time: Ints | None, excluded: Mask | None
 ) -> Residuals:
     has_mean = len(usual.value) == len(PARTS)
     values = parts_of(source.lower, source.upper, source.mean if has_mean else None, usual.knee)
@@ -186,7 +196,8 @@ def residuals_from(
         source.latent,
         source,
         np.zeros(source.n_units, dtype=bool) if excluded is None else excluded,
-        Usual(usual.value, scale, usual.season, usual.knee),
+        replace(usual, scale=scale),
         mean=np.where(np.isnan(usual.value[2]), 0 * center, mean[0]) if mean else None,
         entity=np.fromiter(entity, object, source.n_units),
+        time=time,
     )

@@ -27,6 +27,7 @@ class Steps:
         changing: The units after a step, until its level becomes usual.
         held: Those of them that are judged by the level before it. That level must itself have lasted.
         settled: The last of those for each level that has become usual.
+        knee: For each unit; see `shape.knees`.
     """
 
     values: Floats
@@ -35,11 +36,38 @@ class Steps:
     changing: Mask
     held: Mask
     settled: Mask
+    knee: Floats
 
     @classmethod
-    def none(cls, values: Floats) -> Self:
+    def none(cls, values: Floats, knee: Floats) -> Self:
         n = values.shape[1]
-        return cls(values, np.zeros(values.shape), np.ones(n), *np.zeros((3, n), bool))
+        changing, held, settled = np.zeros((3, n), bool)
+        return cls(values, np.zeros(values.shape), np.ones(n), changing, held, settled, knee)
+
+    def location(self) -> Floats:
+        """Of each unit, in the source's terms."""
+        values = _location(self.values)
+        return np.where(np.isnan(self.knee), values, self.knee * np.sinh(values.clip(-700, 700)))
+
+    def hold_back(self, history: History, first: int, stop: int) -> None:
+        """Learn nothing from these units, and judge them by the level before them.
+
+        If they fill much of the history, all but the first are judged by their own level instead, so that
+        further faults still show while the change stays open.
+        """
+        entity, later = history.entities.codes, stop
+        earliest, end = np.searchsorted(entity, [entity[first], entity[first] + 1])
+        if stop - first > max((1 - constants.ORDINARY_STRETCHES) * (end - earliest), constants.TREND_BUCKETS):
+            later = first + constants.TREND_BUCKETS
+            sides = [self.values[:, each] for each in (slice(earliest, first), slice(first, stop))]
+            sides = [each[:, ~np.isnan(each[0])] for each in sides]
+            sides[0] = sides[0][:, -constants.TREND_DAYS * max(calendar.DAY // history.step, 1) :]
+            (old, new), (was, now) = [np.median(each, axis=1)[:, None] for each in sides], map(_spread, sides)
+            gain = max(now[0] / was[0], constants.NEAR_ZERO) if was[0] else 1.0
+            self.offset[:, later:stop] += self.gain[later:stop] * (new - gain * old)
+            self.gain[later:stop] *= gain
+        self.changing[first:stop] = self.held[first:later] = True
+        self.values[:, first:stop] = np.nan
 
     def restart(self, history: History, season: Floats, declared: Mask) -> None:
         """Each run of `declared` units shows a level that is usual at once, if this variable has moved."""
@@ -59,11 +87,12 @@ class Steps:
             away = np.linalg.norm(own.plain(after).T - new, axis=1)
             own.move(start, after[(after < end) | (away < np.linalg.norm(new - old) / 2)], start)
 
-    def find(self, history: History, season: Floats, least: Floats) -> None:
-        """A step is where nearly all values come to lie on one side of the earlier ones, and far from them.
+    def find(self, history: History, season: Floats, least: Floats) -> bool:
+        """A step or a climb is where nearly all values come to lie far to one side of the earlier ones.
 
         Steps are sought only at the ends of runs that stay away from the trailing median for a day. A step
         widens the scale, so half the usual distance is enough for that. `least` is each entity's least scale.
+        Returns whether any was found.
         """
         assert history.time is not None
         assert history.trend
@@ -77,14 +106,15 @@ class Steps:
         is_long = stop - first >= constants.FEWEST_IN_A_SLOT
         first, last = rows[first[is_long]], rows[stop[is_long] - 1]
         is_long = history.time[last] - history.time[first] >= calendar.DAY
-        first, last = first[is_long], last[is_long]
+        first, last, is_found = first[is_long], last[is_long], False
         for code in np.unique(entity[first]):
             own, is_own = _Series(self, history, season, code), entity[first] == code
             earliest = history.fewest
-            for near in np.searchsorted(own.rows, np.union1d(first[is_own], last[is_own] + 1)):
+            for row in np.union1d(first[is_own], last[is_own] + 1):
+                near = int(np.searchsorted(own.rows, row))
                 if earliest <= near < len(own.rows) and (start := own.step_near(near, earliest, least[code])):
-                    earliest = own.settling(start)
-                    own.hold(start, earliest)
+                    earliest, is_found = own.hold(start, least[code]), True
+        return is_found
 
 
 class _Series:
@@ -92,7 +122,7 @@ class _Series:
 
     def __init__(self, steps: Steps, history: History, season: Floats, entity: int) -> None:
         assert history.time is not None
-        self._steps, self._season = steps, season
+        self._steps, self._history, self._season = steps, history, season
         self._first, self._stop = np.searchsorted(history.entities.codes, [entity, entity + 1])
         self.rows = self._first + np.flatnonzero(~np.isnan(steps.values[0, self._first : self._stop]))
         self._time = history.time[self.rows]
@@ -132,7 +162,7 @@ class _Series:
         is_far = moves > constants.FAR_SCALES * max(_spread(earlier[None])[0], least)
         latest = moves[-1:] if stop == len(self.rows) else moves[-constants.FEWEST_IN_A_SLOT :]
         has_returned = latest.max() < np.median(moves) / 2
-        is_level = np.median(moves) > constants.FAR_SCALES * _spread(self._deseasoned(after, after)[None])[0]
+        is_level = np.median(moves) > constants.FAR_SCALES * _trend(self._deseasoned(after, after))[1]
         return start if is_far.mean() >= constants.BULK and is_level and not has_returned else None
 
     def _deseasoned(self, places: slice, like: slice) -> Floats:
@@ -142,17 +172,33 @@ class _Series:
         excess = season @ _location(self.plain(like)) / (season @ season) if np.ptp(season) else 0.0
         return _location(self.plain(places) - excess * self._season[:, self.rows[places]])
 
-    def hold(self, start: int, stop: int) -> None:
-        """Judge these units by the level before them, and any later ones by theirs."""
-        self._steps.changing[self.rows[start:stop]] = True
+    def hold(self, start: int, least: float) -> int:
+        """Judge units by the level before `start` until theirs is back, or steady. Returns where that is."""
+        stop, before, day = self.settling(start), self.before(start), calendar.DAY
         if self.settling(0) > start:
-            return
-        self._steps.held[self.rows[start:stop]] = True
-        if stop < len(self.rows):
-            self.move(start, np.arange(start, stop), stop)
-            self._steps.settled[self.rows[stop - 1]] = True
-        else:
-            self._steps.values[:, self.rows[start:]] = np.nan
+            self._steps.changing[self.rows[start:stop]] = True
+            return stop
+        earlier, location, length = self._deseasoned(before, before), self._steps.location(), stop - start
+        near = constants.FAR_SCALES * max(_spread(earlier[None])[0], least)
+        while stop < len(self.rows):
+            last = slice(stop - length, stop)
+            far = np.flatnonzero(np.abs(self._deseasoned(last, before) - np.median(earlier)) > near)
+            if 2 * len(far) < length:
+                stop = last.start + int(far.max(initial=0)) + 1
+                break
+            old, new = (abs(np.median(location[self.rows[each]])) for each in (before, last))
+            if _is_steady(self._deseasoned(last, last), least) and max(
+                old, new
+            ) <= constants.LARGEST_STEP * min(old, new):
+                self._steps.changing[self.rows[start:stop]] = self._steps.held[self.rows[start:stop]] = True
+                self.move(start, np.arange(last.start, stop), stop)
+                self._steps.values[:, self.rows[start : last.start]] = np.nan
+                self._steps.settled[self.rows[stop - 1]] = True
+                return stop
+            stop = max(int(np.searchsorted(self._time, self._time[stop] + day)), stop + 1)
+        self._steps.hold_back(self._history, self.rows[start], self.rows[stop - 1] + 1)
+        self.rows, self._time = (np.delete(each, slice(start, stop)) for each in (self.rows, self._time))
+        return start + constants.FEWEST_IN_A_SLOT
 
     def move(self, start: int, after: Ints, usual_from: int) -> None:
         """Move the values before `start` to the level of the units `after`."""
@@ -180,6 +226,18 @@ def _spread(values: Floats) -> Floats:
     """For each part, a standard deviation that ignores the farthest tenth."""
     sizes = np.abs(values - np.median(values, axis=1, keepdims=True))
     return np.asarray(np.quantile(sizes, constants.BULK, axis=1) / _NORMAL_BULK)
+
+
+def _trend(values: Floats) -> tuple[float, float]:
+    """How far the last half is above the first, and the spread around that line."""
+    early, late = map(np.median, np.array_split(values, 2))
+    line = np.linspace(0, 2 * (late - early), len(values))
+    return float(late - early), float(_spread((values - line)[None])[0])
+
+
+def _is_steady(values: Floats, least: float) -> bool:
+    rise, spread = _trend(values)
+    return abs(rise) <= 2 * max(spread, least)
 
 
 def _runs(labels: Floats | Ints, entity: Ints) -> tuple[Ints, Ints]:

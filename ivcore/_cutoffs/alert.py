@@ -8,11 +8,12 @@ from ivcore import _constants as constants
 from ivcore._support.arrays import Floats
 
 
-def alert_cutoff(ordered: Floats, degrees: int, n_fitted: int) -> float:
+def alert_cutoff(ordered: Floats, degrees: int, n_fitted: int, persistence: float = 0.0) -> float:
     """For squared distances in rising order, from an estimate on `n_fitted` units.
 
     It is what Gaussian data need, or more if the bulk of the distances shows a longer tail. It stops at what
-    Student's t₄ needs, since a tail heavier than that is made of faults.
+    Student's t₄ needs, since a tail heavier than that is made of faults. Where distances have
+    `persistence`, flags come in runs. A run is one incident, so as many more units may be flagged.
     """
     from scipy.special import chdtri, fdtri
 
@@ -25,9 +26,9 @@ def alert_cutoff(ordered: Floats, degrees: int, n_fitted: int) -> float:
     # The least and greatest of Gaussian records have a longer tail than the records themselves.
     extreme = median + min(3 * chdtri(1, tail), constants.LEAST_EXCESS)
 
-    middle, bulk, far = fdtri(
-        degrees, constants.HEAVY_DEGREES, [0.5, constants.BULK, 1 - constants.HEAVY_SHARE]
-    )
+    persistence = min(persistence, constants.MOST_PERSISTENCE)
+    share = constants.HEAVY_SHARE * (1 + persistence) / (1 - persistence)  # by the effective sample size
+    middle, bulk, far = fdtri(degrees, constants.HEAVY_DEGREES, [0.5, constants.BULK, 1 - share])
     spread = (
         edge / median / (bulk / middle) * (1 + constants.QUANTILE_ERROR / math.sqrt(n)) if median > 0 else 0
     )

@@ -55,6 +55,7 @@ def flagging_cutoff(
     *,
     n_variables: int,
     n_kept: int,
+    persistence: float = 0.0,
     verdict: Literal["mild", "extreme"] = "mild",
 ) -> Cutoff:
     """Fit a cutoff to the final distances, which come from an estimate on `n_kept` units.
@@ -63,7 +64,7 @@ def flagging_cutoff(
     default level for `verdict`.
     """
     check_level(rule, level)
-    sample = _sample(distance2, n_variables, n_kept)
+    sample = _sample(distance2, n_variables, n_kept, persistence)
     rule, level = _usable(rule, level, sample, verdict)
     if (flagging := RULES[rule].flagging) is not None:
         return Cutoff(rule, level, *flagging(sample, level))
@@ -71,12 +72,12 @@ def flagging_cutoff(
     return Cutoff(rule, level, cutoff, cutoff)
 
 
-def _sample(distance2: ArrayLike, n_variables: int, n_fitted: int) -> Sample:
+def _sample(distance2: ArrayLike, n_variables: int, n_fitted: int, persistence: float = 0.0) -> Sample:
     ordered = np.sort(as_floats(distance2, "the squared distances"), axis=None)
     if not ordered.size or np.isnan(ordered[-1]):
         raise DataError("a cutoff needs at least one squared distance, and none may be NaN")
     # A distance that overflowed still counts as the largest.
-    return Sample(np.clip(ordered, 0, 1e300, out=ordered), n_variables, n_fitted)
+    return Sample(np.clip(ordered, 0, 1e300, out=ordered), n_variables, n_fitted, persistence)
 
 
 def _usable(rule: str, level: float, sample: Sample, purpose: str) -> tuple[str, float]:

@@ -47,9 +47,14 @@ class Thresholds:
         *,
         n_variables: int,
         n_kept: int,
+        persistence: float = 0.0,
     ) -> Self:
         """A level of None is the rule's default."""
-        sizes: dict[str, Any] = {"n_variables": max(n_variables, 1), "n_kept": n_kept}
+        sizes: dict[str, Any] = {
+            "n_variables": max(n_variables, 1),
+            "n_kept": n_kept,
+            "persistence": persistence,
+        }
         lower = flagging_cutoff(rule, resolved_level(rule, "mild", mild), distance2, verdict="mild", **sizes)
         upper = flagging_cutoff(
             rule, resolved_level(rule, "extreme", extreme), distance2, verdict="extreme", **sizes

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -119,6 +119,11 @@ class Model(Metric, ABC):
     @abstractmethod
     def form(self, data: IntervalData, rows: Rows) -> Form:
         """These units' distances as a quadratic form, from which interactions follow."""
+
+    cutoff: float = field(default=0.0, kw_only=True)
+    """That of the rule `alert`, by which a single variable's evidence is weighed; 0 if none is."""
+    persistence: float = field(default=0.0, kw_only=True)
+    """How far a unit's distance carries over to its entity's next unit, as a correlation."""
 
     @property
     def mean(self) -> Floats | None:

@@ -2,6 +2,7 @@
 
 The first view takes the residual centres, ranges and means as columns of one shrunk covariance matrix. In the
 papers' Σ, the noise of the ranges would blur the correlations of the centres. The second is in `neighbours`.
+A variable that is far out by itself adds its own evidence, since among many it would be lost in their noise.
 """
 
 from collections.abc import Mapping
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 
 from ivcore import _constants as constants
 from ivcore._baseline.residuals import PARTS, Residuals
+from ivcore._cutoffs.alert import alert_cutoff
 from ivcore._intervals.data import IntervalData
 from ivcore._models import screening
 from ivcore._models.interface import Expected, Fit, FitSettings, Refits
@@ -34,12 +36,14 @@ class MonitoringModel(ShrunkFit):
     Attributes:
         location, joint: The mean and covariance of all columns: the centres, the ranges, and any means.
         weights: Those of the first view's squared distance and of the second's.
+        tails: (parts, p) how many times as far as a Gaussian one each column's tail reaches; at least 1.
     """
 
     location: Floats
     joint: Floats
     neighbours: Neighbours | None = None
     weights: tuple[float, float] = (1.0, 0.0)
+    tails: Floats | None = None
 
     @classmethod
     def screen(cls, data: IntervalData) -> dict[str, str]:
@@ -53,20 +57,29 @@ class MonitoringModel(ShrunkFit):
     @classmethod
     def fit(cls, data: IntervalData, settings: FitSettings) -> Fit:
         fit, residuals = super().fit(data, settings), _residuals(data)
-        rng = np.random.default_rng(settings.random_state)
-        if (neighbours := Neighbours.sample(residuals.take(fit.core), rng)) is None:
-            return fit
-        views = np.stack([fit.distance2, finite(neighbours.distance2(residuals))])
-        # Each view is measured by the edge of its own bulk, and their sum has that of the first.
-        core = np.flatnonzero(fit.core)
-        first, second = views[:, core[:: 1 + len(core) // 50_000]]
-        edge = float(np.quantile(first, constants.BULK))
-        # Among many units in few columns, neighbours are so near that one scale is the finer measure.
-        ratio = constants.NEIGHBOUR_WEIGHT * edge / max(np.quantile(second, constants.BULK), 1)
-        weight = edge / np.quantile(first + ratio * second, constants.BULK) if edge else 1.0
+        core, rng = residuals.take(fit.core), np.random.default_rng(settings.random_state)
+        distance2, weight, ratio = fit.distance2, 1.0, 0.0
+        if neighbours := Neighbours.sample(core, rng):
+            views = np.stack([fit.distance2, finite(neighbours.distance2(residuals))])
+            # Each view is measured by the edge of its own bulk, and their sum has that of the first.
+            first, second = views[:, np.flatnonzero(fit.core)[:: 1 + core.n_units // 50_000]]
+            edge = float(np.quantile(first, constants.BULK))
+            # Among many units in few columns, neighbours are so near that one scale is the finer measure.
+            ratio = constants.NEIGHBOUR_WEIGHT * edge / max(np.quantile(second, constants.BULK), 1)
+            weight = edge / np.quantile(first + ratio * second, constants.BULK) if edge else 1.0
+            distance2 = weight * (views[0] + ratio * views[1])
+        persistence = _persistence(core, distance2[fit.core])
+        cutoff = alert_cutoff(np.sort(distance2[fit.core]), fit.rank, int(fit.support.sum()), persistence)
         assert isinstance(fit.model, cls)
-        model = replace(fit.model, neighbours=neighbours, weights=(weight, weight * ratio))
-        return replace(fit, model=model, distance2=np.array(model.weights) @ views)
+        model = replace(
+            fit.model,
+            neighbours=neighbours,
+            weights=(weight, weight * ratio),
+            cutoff=cutoff,
+            tails=_tails(core),
+            persistence=persistence,
+        )
+        return replace(fit, model=model, distance2=distance2 + model._own(residuals).sum(axis=(0, 2)))
 
     @classmethod
     def _cloud(cls, data: IntervalData, shrinkage: float | str, size: int) -> Cloud:
@@ -106,10 +119,17 @@ class MonitoringModel(ShrunkFit):
             joint=arrays["joint"],
             neighbours=neighbours,
             weights=(first, second),
+            tails=arrays.get("tails"),
+            **dict(zip(("cutoff", "persistence"), arrays.get("alert", ()), strict=False)),
         )
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         own = {"location": self.location, "joint": self.joint, "weights": np.array(self.weights)}
+        own |= (
+            {"tails": np.asarray(self.tails), "alert": np.array([self.cutoff, self.persistence])}
+            if self.cutoff
+            else {}
+        )
         if self.neighbours is None:
             return own
         return own | {name: getattr(self.neighbours, name) for name in ("points", "units", "groups")}
@@ -124,12 +144,14 @@ class MonitoringModel(ShrunkFit):
 
     def distance2(self, data: IntervalData) -> Floats:
         distance2 = self._first_view(data := _residuals(self._matched(data)))
+        distance2 += self._own(data).sum(axis=(0, 2))
         if self.neighbours:
             distance2 += self.weights[1] * np.nan_to_num(self.neighbours.distance2(data))
         return distance2
 
     def shapley_parts(self, data: IntervalData) -> Floats:
         parts = super().shapley_parts(data)
+        parts[:2] += self._own(_residuals(data))
         if self.neighbours:
             parts += self.weights[1] * np.nan_to_num(self.neighbours.shapley_parts(_residuals(data)))
         return parts
@@ -159,7 +181,8 @@ class MonitoringModel(ShrunkFit):
             x, omega = self._offsets(data, rows)
             drop[rows], flagged[rows], excess = _peel(x, omega.reshape(-1, *self.joint.shape), threshold)
             best[rows] = x - excess
-        score = np.maximum(drop, 0) / self._degrees
+        score, is_odd = np.maximum(drop, 0) / self._degrees, _is_odd(_residuals(data))
+        score, flagged = np.maximum(score, is_odd * constants.ODD_SCALES**2), flagged | is_odd
         return Expected(score, flagged, *(self.location.reshape(-1, p) + best).swapaxes(0, 1))
 
     def precisions(self, present: Mask) -> dict[str, Floats]:
@@ -185,6 +208,23 @@ class MonitoringModel(ShrunkFit):
         p = len(self.center)
         return np.asarray(sum(self.joint.diagonal(part * p)[:p] != 0 for part in range(self._parts)))
 
+    def _own(self, data: Residuals) -> Floats:
+        """(2, n, p) what each variable adds by itself, for where its values lie or for its range.
+
+        It has no interactions, so it adds to that variable's Shapley value alone.
+        """
+        if self.tails is None:
+            return np.zeros((2, *data.lower.shape))
+        sizes, (quiet, full, flagged) = (
+            finite(np.abs(columns_of(data)[:, : self._parts])),
+            constants.OWN_SCALES,
+        )
+        tamed, weight = sizes / self.tails, self.cutoff / flagged**2
+        # The first view has counted the residual once already.
+        added = (weight * tamed**2 - sizes**2).clip(0) * ((tamed - quiet) / (full - quiet)).clip(0, 1)
+        most = np.maximum(added.max(axis=1), _is_odd(data) * weight * constants.ODD_SCALES**2)
+        return np.stack([most * (added[:, 1] < most), most * (added[:, 1] == most)])
+
     def _first_view(self, data: IntervalData) -> Floats:
         distance2 = np.empty(data.n_units)
         for rows in batches(data):
@@ -207,6 +247,31 @@ def _residuals(data: IntervalData) -> Residuals:
     if not isinstance(data, Residuals):
         raise DataError("the model was fitted to residuals; pass these data through the Baseline too")
     return data
+
+
+def _is_odd(data: Residuals) -> Mask:
+    return np.asarray(data._usual.is_odd & ~data.missing)
+
+
+def _tails(data: Residuals) -> Floats:
+    from scipy.special import ndtri
+
+    sizes = finite(np.abs(columns_of(data)[:: 1 + data.n_units // 100_000]))
+    place = min(max(int(constants.OWN_TAIL * len(sizes)), constants.FEWEST_IN_A_SLOT), len(sizes))
+    reached = np.partition(sizes, -place, axis=0)[-place]
+    return np.asarray(np.maximum(reached / ndtri(1 - min(place / len(sizes), 0.25) / 2), 1))
+
+
+def _persistence(data: Residuals, distance2: Floats) -> float:
+    """The rank correlation of each unit's distance with that of its entity's next unit, less its error."""
+    if data.time is None or data.entity is None:
+        return 0.0
+    entity = np.unique(data.entity.astype(str), return_inverse=True)[1]
+    order = np.lexsort((data.time, entity))
+    ranks = np.searchsorted(np.sort(distance2), distance2[order]) / len(order)
+    ranks -= (np.bincount(entity[order], ranks) / np.bincount(entity))[entity[order]]
+    products = (ranks[1:] * ranks[:-1])[np.diff(entity[order]) == 0].sum()
+    return float(max(products / max(ranks @ ranks, 1e-12) - len(order) ** -0.5, 0))
 
 
 def _by_variable(matrices: Floats, vectors: Floats) -> tuple[Floats, Floats]:

@@ -210,7 +210,12 @@ class ShrunkFit(Model):
             distance2 = weight * distance2 + fixed
             rank, n_kept = cloud.degrees_of_freedom(moments), int(support.sum())
             cutoff = flagging_cutoff(
-                refits.rule, refits.mild, distance2[rows], n_variables=rank, n_kept=n_kept
+                refits.rule,
+                refits.mild,
+                distance2[rows],
+                n_variables=rank,
+                n_kept=n_kept,
+                persistence=refits.model.persistence,
             )
             counts += exceeds(cutoff, distance2[wanted], kept[wanted])
         return counts / refits.count

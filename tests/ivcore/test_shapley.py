@@ -80,6 +80,12 @@ def test_with_means_and_neighbours_they_equal_enumeration_too_and_add_up(row):
         v = quadratic_worths((_points(data)[row] - other) / space.scale.reshape(3, p), space._covariance)
         assert model.weights[1] * v[frozenset(range(p))] == pytest.approx(distance2)
         values += model.weights[1] * enumerated(v, p)[0] / alike.units.shape[1]
+    # A variable's own evidence depends on no other, so every coalition gains just that from it.
+    sizes = np.nan_to_num(np.abs(columns_of(data)[row]))
+    tamed = sizes / model.tails
+    values += ((model.cutoff * (tamed / 6.5) ** 2 - sizes**2).clip(0) * ((tamed - 4.5) / 1.5).clip(0, 1)).max(
+        axis=0
+    )
 
     assert_allclose(np.nan_to_num(explanation.values[row]), values, atol=1e-9)
     pairs += np.diag(values - pairs.sum(axis=1))

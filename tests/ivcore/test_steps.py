@@ -23,8 +23,14 @@ def flagged(factor, added, days, amplitude):
 
 @pytest.mark.parametrize("days", [37, 46, 80])
 @pytest.mark.parametrize(
-    ("factor", "added", "amplitude"), [(2, 0, 0.5), (0.3, 0, 0.5), (1, 80, 0.5), (2, 0, 0)]
+    ("factor", "added", "amplitude"), [(2, 0, 0.5), (0.4, 0, 0.5), (1, 80, 0.5), (2, 0, 0)]
 )
 def test_a_step_stands_out_for_14_days_and_then_only_a_later_fault_does(factor, added, amplitude, days):
     last = days * 24 - 1
     assert flagged(factor, added, days, amplitude) == [*range(STEP, min(SETTLED, last)), last]
+
+
+@pytest.mark.parametrize("factor", [0.3, 100])
+@pytest.mark.parametrize(("days", "hours"), [(37, 7 * 24 - 1), (80, 12)])
+def test_a_larger_step_that_fills_much_of_the_history_hides_no_later_fault(factor, days, hours):
+    assert flagged(factor, 0, days, 0.5) == [*range(STEP, STEP + hours), days * 24 - 1]
