@@ -13,11 +13,14 @@ from benchmarks import labelled
 from benchmarks.measure import table
 from ivcore import IMCD, Baseline, DataWarning, IntervalData
 from ivcore import _constants as constants
-from ivcore._baseline import history, profile, scales
+from ivcore._baseline import causes, effects, history, learning, periods, runs, scales, weeks
 from ivcore._models import neighbours
 
 SHARES_OF_THE_REST = ("BULK", "ORDINARY_STRETCHES")
-NO_PART_HERE = ("CHANCE_GAP", "MOST_GAPS", "NEAR_HOLIDAY")  # these sets test neither silence nor holidays
+# The core alone is run, which has no part in silence or the columns' measures. These sets have no holidays.
+NO_PART_HERE = ("CHANCE_GAP", "MOST_GAPS", "NEAR_HOLIDAY", "HOLIDAY_DOUBT", "LEAST_RATE", "MOST_RECORDS")
+NO_PART_HERE += ("BURST_SHARE", "BURST_TAIL", "EXCESS_SCALE", "QUIET_SCORE", "FLAGGED_SCORE", "SHARED_SCORE")
+NO_PART_HERE += ("MOST_ACCUMULATED",)
 
 
 def _constant(name, value):
@@ -59,7 +62,7 @@ STEPS = {
     "trend and drift": _baseline(trend="none"),
     "the last day's drift": _without_drift(),
     "the effect of size": _baseline(size="none"),
-    "logarithms": patch.object(profile, "knees", lambda _, entities: np.full(len(entities), np.nan)),
+    "logarithms": patch.object(learning, "knees", lambda _, entities: np.full(len(entities), np.nan)),
     "scales over time, for a robust scale": _robust_scales(),
     "scales that grow with the level": patch.object(
         scales, "proportion", lambda residuals, *rest: np.zeros((len(residuals), len(rest[-1])))
@@ -67,6 +70,14 @@ STEPS = {
     "the least scale": patch.object(scales, "least", lambda *arguments: np.zeros(len(arguments[-1]))),
     "the doubt about effects": _constant("EFFECT_DOUBT", 0),
     "the ridge for spiky columns": _constant("RIDGE_GAP", 0),
+    "a variable's own evidence": _constant("OWN_SCALES", (1e3, 2e3, 6.5)),
+    "the lower cutoff where distances persist": _constant("MOST_PERSISTENCE", 0),
+    "runs of equal values": patch.object(runs, "_unlikely_runs", lambda *_: []),
+    "jumps": _constant("LEAST_JUMP", 1e9),
+    "periods": patch.object(periods, "find", lambda *_: np.zeros(1)),
+    "jobs without a fixed start": patch.object(effects, "wandering", lambda *_: (np.zeros(0), None)),
+    "peers": patch.object(causes, "compare_with_peers", lambda *_: None),
+    "holding gross changes": patch.object(weeks, "gross_changes", lambda *_: []),
 }
 
 
@@ -75,6 +86,9 @@ def _varied():
     for name, value in vars(constants).copy().items():
         if name.isupper() and name not in NO_PART_HERE:
             for factor in (0.5, 2):
+                if isinstance(value, tuple):
+                    yield name, _constant(name, tuple(factor * each for each in value))
+                    continue
                 new = 1 - factor * (1 - value) if name in SHARES_OF_THE_REST else factor * value
                 yield name, _constant(name, max(round(new), 1) if isinstance(value, int) else new)
 

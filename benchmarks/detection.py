@@ -36,6 +36,15 @@ def _shapes(n):
     }
 
 
+def nights(folder):
+    rows = []
+    for name in labelled.REPLAYED:
+        ours, peer = labelled.nightly_figures(name, labelled.start_labelled(folder / "nights" / name, name))
+        rows.append([name, *ours.values(), peer["f"]])
+    rows.append(["mean", "", "", "", *np.mean([row[-2:] for row in rows], axis=0).round(2)])
+    table("Night by night", ["data", *ours, "the peer's f"], rows)
+
+
 def real(folder):
     rows = []
     for name in labelled.SETS:
@@ -182,6 +191,7 @@ def growth():
 
 
 def main(folder):
+    nights(folder)
     real(folder)
     known_days(folder)
     clean(np.random.default_rng(0))

@@ -1,6 +1,9 @@
 """Real records with known faults, run as a user would run them, and scored by the data's own scorer."""
 
+import ast
 import importlib.util
+import subprocess
+import sys
 import warnings
 from datetime import timedelta
 from functools import cache
@@ -12,6 +15,7 @@ from benchmarks.measure import DATA, IVFLOW, measure
 
 LABELLED = DATA.with_name("labelled")
 SETS = ("asd", "smd", "tep", "skab", "batadal", "smap", "cloud", "nab", "sales", "vowels")
+REPLAYED = ("asd", "smd", "tep", "batadal", "smap")
 PAPER = ["fit.shrinkage=0", "detect.rule=farness"]
 
 
@@ -41,6 +45,18 @@ def labels_of(name):
 def figures(name, config, labels=None):
     result, score = ivflow.run(config, direct=True), scorer()
     return score.figures(score.read_scores(result.database), labels_of(name) if labels is None else labels)
+
+
+def nightly_figures(name, config, *flags):
+    """Of the alerts of a backtest, and of the peer's."""
+
+    def scored(*arguments):
+        command = [sys.executable, LABELLED / "score_nights.py", name, *arguments]
+        return subprocess.check_output(command, text=True)
+
+    alerts = config.with_suffix(".json")
+    alerts.write_bytes(subprocess.check_output([IVFLOW, *scored().split()[1:], *flags], cwd=config.parent))
+    return ast.literal_eval(scored(alerts)), ast.literal_eval(scored("--peer"))
 
 
 def frozen_figures(name, config):

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from _ivflow.config.schedule import Duration
-from _ivflow.config.section import Names, Section
+from _ivflow.config.section import Names, Section, TimeZone
 
 
 def period(text: str) -> tuple[datetime, datetime]:
@@ -56,6 +56,8 @@ class Baseline(Section):
     holidays: Names = []
     exclude: list[Exclusion] = []
     history: Duration | None = None
+    given: Names = []
+    summer_time: TimeZone | None = None
 
     @field_validator("trend")
     @classmethod
@@ -68,6 +70,6 @@ class Baseline(Section):
     def needs_time(self) -> str | None:
         """The first key, if any, that means nothing without a time column."""
         timed = {name: getattr(self, name) not in ("auto", "none") for name in ("season", "trend")}
-        timed["holidays"], timed["history"] = bool(self.holidays), bool(self.history)
+        timed |= {name: bool(getattr(self, name)) for name in ("holidays", "history", "summer_time")}
         timed["exclude"] = any(each.start or each.to for each in self.exclude)
         return next((name for name, is_set in timed.items() if is_set), None)

@@ -121,6 +121,8 @@ class Settings(Section):
             raise ValueError("[assign] needs dedupe.key, the columns that name an item")
         if self.baseline and not self.source.time and (key := self.baseline.needs_time):
             raise ValueError(f"baseline.{key} needs source.time, the column with the timestamps")
+        if self.baseline and self.baseline.summer_time and self.source.timezone:
+            raise ValueError("baseline.summer_time is needless, as the buckets follow source.timezone")
         for key in ("window", "fresh_within") if not self.source.time else ():
             if getattr(self.alerts, key, None):
                 raise ValueError(f"alerts.{key} needs source.time, the column with the timestamps")
@@ -141,6 +143,10 @@ class Settings(Section):
     def judges_columns(self) -> bool:
         """Whether the model takes the columns' measures. Without [quality], that is only a total loss."""
         return bool(self.source.time and self.baseline and self.fit.shrinkage)
+
+    @property
+    def given(self) -> list[str]:
+        return self.baseline.given if self.baseline else []
 
     @property
     def folder(self) -> Path:

@@ -56,9 +56,10 @@ def to_rescore(
         (catalog.basis("baseline", last.run_id) or {}).get("keys", {}),
     )
     has_other_holidays = any(key.startswith("the content") and then.get(key) != keys[key] for key in keys)
-    # An upgrade may turn [quality] on for a config without variables, and must change no judgment.
+    # An upgrade or an edit of [variables] may turn [quality] on or off by default, which changes no judgment.
     has_other_columns = now["quality"] != last.config["quality"] and (
-        last.config["quality"] or settings.variables
+        bool(now["variables"]) == bool(last.config["variables"])
+        and (last.config["quality"] or settings.variables)
     )
     if (
         has_other_holidays
@@ -66,7 +67,8 @@ def to_rescore(
         or any(now[name] != last.config[name] for name in (*JUDGING_STAGES, "seed"))
     ):
         return [Selection()]
-    changed = [each for each in marks if each.marked_at >= last.started_at and each.kind == "outlier"]
+    effective = {each.incident_id for each in marks if each.has_effect}  # now or earlier
+    changed = [each for each in marks if each.marked_at >= last.started_at and each.incident_id in effective]
     found = [Selection((str(each.entity),), each.started) for each in changed]
     return [*found, request.selection] if request.forces("detect") else found
 

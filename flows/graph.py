@@ -70,6 +70,8 @@ def _aggregate(settings: Settings) -> Keys:
     }
     if settings.watches_time or isinstance(settings.source.delay, dict):
         variables["source.delay"] = settings.source.delay
+    if settings.given:
+        variables["baseline.given"] = settings.given
     if settings.quality:
         variables["quality.ignore"] = settings.quality.ignore
     if settings.judges_columns:

@@ -154,7 +154,7 @@ def _keys(
     if not (pinned and stage.learns):
         keys = stage.keys(settings)
         if stage.name == "baseline" and keys is not None:
-            keys |= {f"the mark on {each.incident_id}": str(each) for each in marks if each.kind == "outlier"}
+            keys |= {f"the mark on {each.incident_id}": str(each) for each in marks if each.has_effect}
         return keys
     if stage.name == "baseline" and "baseline" in pinned:  # its list of holidays may have grown since
         return holiday_keys(settings, pinned["baseline"].noted(BaselineNotes).holidays)

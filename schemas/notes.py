@@ -71,6 +71,8 @@ class Changing(Notes):
 class AggregateNotes(RecordNotes):
     variables: list[str]
     definitions: Definitions
+    given: list[str] = []
+    """The variables that say what to expect, and are not judged."""
     aggregates: list[str] = []
     """The variables that are one number for each unit."""
     totals: list[str] = []
@@ -119,6 +121,7 @@ class LevelChange(Notes):
     """The buckets from a step in an entity's level until that level became usual, or until now."""
 
     entity: str
+    variable: str | None = None
     started: datetime
     through: datetime
     is_settled: bool
@@ -134,7 +137,9 @@ class BaselineNotes(Notes):
     has_means: bool = False
     size: str = "auto"
     holidays: list[str] = []
-    """This and `size` are the settings that it was learnt with."""
+    given: list[str] = []
+    summer_time: str | None = None
+    """These and `size` are the settings that it was learnt with."""
     level_changes: list[LevelChange] = []
 
 
@@ -151,8 +156,6 @@ class FitNotes(Notes):
     rank: int
     """The number of directions in which the fitted units vary."""
     flat: Flat | None = None
-    cutoff: float = 50
-    """What a measure must add to a distance to flag its unit."""
 
 
 class DetectNotes(Notes):

@@ -15,6 +15,7 @@ from _ivflow.config.selection import Selection
 from _ivflow.config.settings import Settings
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError
+from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import Notes
 from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.records.parts import Part, Records
@@ -148,6 +149,16 @@ class Context:
         if self.base and len(others):
             found.append(ledger.read(self.catalog, self.base.run.run_id, table, columns, others))
         return pl.concat(found, how="diagonal")
+
+    def last_incidents(self) -> pl.DataFrame:
+        """All that the last run with these buckets listed, told or not."""
+        last = self.base.scored.outputs.get("monitor") if self.base and self.base.scored else None
+        empty = polars_schema("incidents").to_frame()
+        return (
+            pl.concat([empty, self.catalog.read(last, "incidents")], how="diagonal_relaxed")
+            if last
+            else empty
+        )
 
     def records(self) -> Records:
         """The records as the latest stage left them."""

@@ -353,7 +353,9 @@ def unmute(entity: Entity, variable: Variable = None, config: Config = CONFIG) -
 @app.command()
 def mark(
     incident: Incident,
-    finding: Annotated[str, Argument(metavar="real|expected|new-normal", help="What it turned out to be.")],
+    finding: Annotated[
+        str, Argument(metavar="real|expected|new-normal|false-alarm", help="What it turned out to be.")
+    ],
     note: Annotated[str | None, Option(metavar="TEXT", help="What was found.")] = None,
     config: Config = CONFIG,
 ) -> None:

@@ -122,6 +122,16 @@ def _inspected(
             document.setdefault("quality", {})
     elif found.layout.time or not found.intervals:
         document.setdefault("baseline", {})
+    if found.causes:
+        document.setdefault("baseline", {})["given"] = list(found.causes)
+        seen = listed(f"{other} follows {name}" for name, other in found.causes.items())
+        say(f"{seen}; so baseline.given, which learns the effect of that cause, and does not judge it")
+    if found.summer_time and document.get("baseline") is not False:
+        zone = document.setdefault("baseline", {}).setdefault("summer_time", found.summer_time)
+        say(
+            f"the daily pattern moves by an hour when the clocks change;"
+            f' so baseline.summer_time = "{zone}", which allows for that'
+        )
     if found.record_id:
         document["source"].setdefault("record_id", found.record_id)
     if found.segment_columns and "segments" not in declined and "segments" not in document:

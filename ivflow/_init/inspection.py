@@ -19,9 +19,11 @@ from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.sources.findings import Proposal
 from _ivflow.tasks.sources.inference.layout import Layout, find_layout
 from _ivflow.tasks.sources.inference.survey import missing_words, reading_faults
+from _ivflow.tasks.sources.values.clocks import splits_hours
 from _ivflow.tasks.sources.values.times import moments_of
 from _ivflow.tasks.sources.where import FILTERED, nothing_left
 from _ivflow.tasks.stages.aggregate.given_intervals import has_a_row_for_each_unit
+from ivflow._init import habits
 from ivflow._init.bearings import Bearing, as_bearing
 from ivflow._init.choices import Choices
 from ivflow._init.codes import COUNTER, why_no_measurement
@@ -63,6 +65,9 @@ class Inspection:
     segment_columns: list[str] = field(default_factory=list)
     count_varies: bool = False
     bearings: dict[str, Bearing] = field(default_factory=dict)
+    causes: dict[str, str] = field(default_factory=dict)
+    """For each column that is a known cause, a variable that follows it."""
+    summer_time: str | None = None
     usual_size: float = 0
     """The number of values in the median unit, for the variable that has most."""
     entity: str | None = None
@@ -129,9 +134,14 @@ def inspect(document: dict[str, Any], config: Path, sources: Sources) -> Inspect
             choices.adopt(_counters(records, numeric, layout.time, source))
             source = validate(document, config).source
         _inspect_measures(found, records, [] if found.intervals else numeric, source, sample)
+        if document.get("baseline") is False or settings.given:
+            found.causes = {}
+        found.constant = [name for name in found.constant if name not in (*found.causes, *settings.given)]
         if not found.intervals:
             columns = suitable_columns(records, layout, found.codes, source)
-            found.segment_columns = [name for name in columns if plain(name) not in sample.metrics]
+            found.segment_columns = [
+                name for name in columns if plain(name) not in sample.metrics and name not in found.causes
+            ]
         # Records without a unit may have bad times, and it is for ingest to say whether they are too many.
         if not found.intervals and found.set_aside <= source.max_bad_share * found.rows:
             found.excerpt = excerpt_of(records, found.rows, layout)
@@ -146,7 +156,7 @@ def inspect(document: dict[str, Any], config: Path, sources: Sources) -> Inspect
         if (value := getattr(layout, key)) and not (key == "time" and len(source.time_parts) > 1)
     }
     if not found.intervals:
-        found.variables = [name for name in layout.measures if name not in found.codes]
+        found.variables = [name for name in layout.measures if name not in (*found.codes, *found.causes)]
     elif layout.variable:
         names = head[layout.variable].drop_nulls().unique(maintain_order=True)
         found.variables = names.cast(pl.String).to_list()
@@ -178,8 +188,9 @@ def _inspect_measures(
     layout, time = found.layout, found.layout.time
     # Take records from all over the source, so that they span several days, weeks or years.
     step = max(found.rows * len(numeric) // (4 * SAMPLE), found.rows // SAMPLE, 1)
+    texts = [name for name, why in layout.left_out.items() if time and why in ("text", "not numbers")]
     some = (
-        records.select("_unit", *numeric, *filter(None, [time]))
+        records.select("_unit", *numeric, *map(habits.is_on, texts), *filter(None, [time]))
         .gather_every(step)
         .collect(engine="streaming")
     )
@@ -195,6 +206,11 @@ def _inspect_measures(
         found.constant = _constant_in_units(records, numeric)
     if not time:
         return
+    if not found.intervals and (times := moments_of(some[time], source)) is not None:
+        entity = _entities(some["_unit"], is_timed=True)
+        found.causes = {} if found.configured else habits.causes(some, entity, levels, texts)
+        if splits_hours(source.every) and not source.timezone:
+            found.summer_time = habits.summer_time(some, entity, times, levels)
     found.record_id = None if layout.is_long else _unique_id(records, layout)
     sizes = _sizes(records, time, source)
     found.count_varies = not found.intervals and count_varies(sizes, source.every)

@@ -65,7 +65,9 @@ def _unused(name: str, taken: list[str]) -> str:
 def _left_out(found: Inspection) -> str:
     if found.configured:
         return ""
-    reasons = found.layout.left_out | found.codes
+    reasons = {
+        name: why for name, why in (found.layout.left_out | found.codes).items() if name not in found.causes
+    }
     if found.intervals:
         used = {name for variable in found.variables for name in _columns(found, variable)}
         reasons |= {name: "not an interval" for name in found.layout.measures if name not in used}

@@ -22,7 +22,9 @@ TABLES = {
             "peak_unit": Column(
                 "VARCHAR", "Its farthest unit, as of its latest alert if it has had one.", nullable=True
             ),
-            "top_variable": Column("VARCHAR", "That unit's top variable.", nullable=True),
+            "top_variable": Column(
+                "VARCHAR", "That unit's top variable, of those that are in no other incident.", nullable=True
+            ),
             "status": Column("VARCHAR", "open, closed, or muted if it is open and muted."),
             "verdict": Column("VARCHAR", "The verdict on its farthest unit.", nullable=True),
             "distance2": Column("DOUBLE", "That unit's squared distance.", nullable=True),
@@ -37,6 +39,7 @@ TABLES = {
                 "BOOLEAN", "Whether it closed because its level had lasted, and became usual.", nullable=True
             ),
             "moves": _OPTIONAL,
+            "fault": _OPTIONAL,
             "through": _TIME,
             # As of its last alert; NULL if it has had none.
             "told_through": _TIME,

@@ -25,7 +25,7 @@ TABLES = {
             # The fields of ivcore's `Usual`, and what they make of the cell; NULL if it is missing.
             **dict.fromkeys(("center", "range", "center_scale", "range_scale"), _NUMBER),
             **dict.fromkeys(("knee", "residual_center", "residual_range"), _OPTIONAL),
-            **dict.fromkeys(("mean_scale", "residual_mean"), _OPTIONAL),
+            **dict.fromkeys(("mean_scale", "residual_mean", "unchanged", "jump"), _OPTIONAL),
             # Only the search for neighbours uses these, and its points have single precision too.
             **dict.fromkeys(
                 ("center_season", "range_season", "mean_season"), Column("FLOAT", nullable=True, finite=True)

@@ -124,6 +124,7 @@ TABLES = {
             ),
             # The runners-up among those values, counting ties, if there are three or more.
             **dict.fromkeys(("second_lowest", "second_highest"), Column("DOUBLE", nullable=True)),
+            "largest_jump": Column("DOUBLE", nullable=True),  # from one record to the next in time
             # Which meaning of the variable it was worked out with, as in `AggregateNotes.tags`.
             "tag": Column("VARCHAR"),
             # A cell of an earlier meaning is kept out of sight, in case that one comes back.

@@ -6,7 +6,7 @@ SELECT j.unit, b.variable, s.rank, s.value, s.center_part, s.range_part, s.cross
        i.mean, i.second_lowest, i.second_highest,
        coalesce(u.usual_lower, b.center - b.range / 2) AS typical_lower,
        coalesce(u.usual_upper, b.center + b.range / 2) AS typical_upper,
-       coalesce(u.scale, sqrt(v.covariance)) AS deviation, u.whose, u.holiday, u.usual_mean,
+       coalesce(u.scale, sqrt(v.covariance)) AS deviation, u.whose, u.holiday, u.usual_mean, u.unchanged, u.jump,
        x.expression, x.source_column, x.measured_in
 FROM judged j
 JOIN _store.barycenter b ON b.output_id = fit_id

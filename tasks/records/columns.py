@@ -10,6 +10,8 @@ from _ivflow.errors import InputError, suggest
 T = TypeVar("T")
 TIME = "_counter_time"
 """With a time column, each stored record has its time as a timestamp under this name."""
+SWITCHED_OFF = ("", "0", "false", "f", "no", "n", "off", "none")
+"""A column of text that is a cause is on wherever it holds anything else."""
 ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uuid|nr\.?|no\.)$|^id[\W_]|^(index|idx|row|rowid|row_?n\w*|no\.?|nr\.?|#)$)|[a-z]I[dD]$"
 )

@@ -6,6 +6,7 @@ const FINDINGS = {
   real: "A fault, which is never learnt from:",
   expected: "No fault, and nor are later ones like it:",
   "new-normal": "A level that is here to stay:",
+  "false-alarm": "No fault; only a label:",
 };
 
 /** As one word of a POSIX shell. */

@@ -25,7 +25,14 @@ def run(context: Context) -> Result:
     else:
         sizes = {"n_variables": context.inputs["fit"].noted(FitNotes).rank, "n_kept": int(in_fit.sum())}
         bulk = (distance2 - added)[in_core]  # faults in the columns must not raise the cutoff
-        found = Thresholds.fit(bulk, settings.rule, settings.mild, settings.extreme, **sizes)
+        found = Thresholds.fit(
+            bulk,
+            settings.rule,
+            settings.mild,
+            settings.extreme,
+            **sizes,
+            persistence=context.results.model().persistence,
+        )
     context.draft.write("cutoffs", _table(found))
     verdicts = {
         "unit": distances["unit"],

@@ -7,12 +7,12 @@ import numpy as np
 import polars as pl
 
 from _ivflow.schemas.contracts import polars_schema
-from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, FitNotes
+from _ivflow.schemas.notes import AggregateNotes, BaselineNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.engine import in_threads
 from _ivflow.tasks.stages.fit import measure_parts
 from _ivflow.tasks.store.matrices import cell_table, pair_table, ranks, unit_chunks
-from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, means, measure_bounds, runners_up
+from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, means, measure_bounds, remark, runners_up
 from _ivflow.tasks.wording.readings import read_cells
 from _ivflow.tasks.wording.story import MOST_DRIVERS, short_text, usual_for
 from ivcore import IntervalData
@@ -35,10 +35,7 @@ def run(context: Context) -> Result:
         scores, data = scores.filter(is_scored), data.take(is_scored.to_numpy())
     present, pattern = patterns(~data.missing)
     _write_precisions(context, model, present)
-    p, measures = (
-        data.n_variables,
-        measure_parts(context.results.measures(), context.inputs["fit"].noted(FitNotes)),
-    )
+    p, measures = data.n_variables, measure_parts(context.results.measures(), model)
     chunks = list(unit_chunks(data.n_units, p))
 
     def write(number: int) -> pl.DataFrame:
@@ -162,6 +159,7 @@ def _against_usual(context: Context, facts: list[Facts], top: pl.DataFrame) -> l
                     runners_up=runners_up(row),
                     means=means(row),
                     is_trimmed=notes.is_trimmed(row["variable"]),
+                    remark=remark(row),
                 )
                 for row in by_unit.get(each.unit, ())
             },

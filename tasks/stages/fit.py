@@ -14,7 +14,7 @@ from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.matrices import pair_table
 from ivcore import DataError, IntervalData
 from ivcore._baseline.rates import shares_of_cutoff
-from ivcore._cutoffs.alert import alert_cutoff
+from ivcore._constants import LEAST_EXCESS
 from ivcore._models.choice import choose, usable
 from ivcore._models.interface import FitSettings, Model
 
@@ -37,7 +37,7 @@ def run(context: Context) -> Result:
     n_variables = (data.n_variables - data.missing.sum(axis=1)).astype(np.int32)
     if len(blank := units.filter(n_variables == 0)):
         context.warn(f"distance 0 for {counted(len(blank), 'unit')} with no values at all: {listed(blank)}")
-    parts = measure_parts(context.results.measures(), notes).group_by("unit").agg(pl.sum("part"))
+    parts = measure_parts(context.results.measures(), model).group_by("unit").agg(pl.sum("part"))
     added = (
         units.to_frame().join(parts, "unit", "left", maintain_order="left")["part"].fill_null(0).to_numpy()
     )
@@ -48,9 +48,11 @@ def run(context: Context) -> Result:
     return Result(data.n_units, data.n_units, notes)
 
 
-def measure_parts(measures: pl.DataFrame, notes: FitNotes) -> pl.DataFrame:
+def measure_parts(measures: pl.DataFrame, model: Model) -> pl.DataFrame:
     """Adds the `part` of each in its unit's distance. Having no interactions, that is its Shapley value."""
-    return measures.with_columns(part=notes.cutoff * shares_of_cutoff(measures["score"].to_numpy()))
+    return measures.with_columns(
+        part=(model.cutoff or LEAST_EXCESS) * shares_of_cutoff(measures["score"].to_numpy())
+    )
 
 
 def _store(draft: Draft, model: Model, variables: list[str]) -> None:
@@ -83,8 +85,4 @@ def _fit(context: Context, data: IntervalData) -> tuple[Model, FitNotes, dict[st
         context.warn("there are no classical distances: some unit is so far out that it swamps all others")
         columns["classical_distance2"] = pl.lit(None, pl.Float64)
     flat = Flat(free=fit.flat.free, ridge=fit.flat.ridge.tolist()) if fit.flat else None
-    notes = FitNotes(rank=fit.rank, flat=flat)
-    if context.settings.judges_columns:
-        cutoff = alert_cutoff(np.sort(fit.distance2[fit.core]), fit.rank, int(fit.support.sum()))
-        notes = notes.model_copy(update={"cutoff": cutoff})
-    return fit.model, notes, columns
+    return fit.model, FitNotes(rank=fit.rank, flat=flat), columns

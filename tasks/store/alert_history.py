@@ -33,6 +33,8 @@ class Incident(BaseModel):
     new_level: bool | None = False
     moves: str | None = None
     """As JSON, how far the bounds of that unit's main variables are from the usual ones."""
+    fault: str | None = None
+    """If it began during another incident of its entity, the column that went wrong."""
     through: datetime
     """Its last bucket so far."""
     told_through: datetime | None = None

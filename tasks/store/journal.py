@@ -21,7 +21,7 @@ from _ivflow.tasks.store.access import restrict
 from _ivflow.tasks.store.alert_details import Details, severity_of
 from _ivflow.tasks.store.folder import Folder, sync
 
-MARKS = ("real", "expected", "new-normal")
+MARKS = ("real", "expected", "new-normal", "false-alarm")
 EVERYTHING = "*"
 """As the entity of a mute, this stands for all entities and for the source itself."""
 
@@ -92,7 +92,11 @@ class Mark(BaseModel, frozen=True):
     @property
     def is_regular(self) -> bool:
         """Whether it declares flagged buckets to be no fault."""
-        return self.kind == "outlier" and self.mark != "real"
+        return self.kind == "outlier" and self.mark in ("expected", "new-normal")
+
+    @property
+    def has_effect(self) -> bool:
+        return self.is_regular or (self.kind == "outlier" and self.mark == "real")
 
     def __str__(self) -> str:
         return f"{self.mark} ({self.entity}, {self.started} to {self.through})"

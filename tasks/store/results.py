@@ -81,7 +81,8 @@ class Results:
     @cached_property
     def variables(self) -> list[str]:
         """In the config's order, including any that the fit left out."""
-        return self.outputs["aggregate"].noted(AggregateNotes).variables
+        notes = self.outputs["aggregate"].noted(AggregateNotes)
+        return [name for name in notes.variables if name not in notes.given]
 
     def units(self) -> pl.DataFrame:
         """The `UNIT_COLUMNS` of the units in the run's scope. `keys` has the values of `source.unit`."""
@@ -151,8 +152,12 @@ class Results:
         about = self.table("baseline", "unit", "whose", "excluded", units=units)
         about = about.filter(pl.col("unit").ne_missing(pl.col("unit").shift())).unique("unit")
         about = labels.to_frame().join(about, "unit", "left", maintain_order="left")
+        buckets = about.join(self.units().select("unit", "bucket"), "unit", "left", maintain_order="left")[
+            "bucket"
+        ]
+        time = None if buckets.has_nulls() else buckets.dt.epoch("s").to_numpy()
         excluded = about["excluded"].fill_null(False).to_numpy()
-        residuals = residuals_from(data, usual, about["whose"].to_list(), excluded)
+        residuals = residuals_from(data, usual, about["whose"].to_list(), time, excluded)
         return residuals.take(about["whose"].is_not_null().to_numpy())
 
     def usual(self, units: pl.Series, among: pl.Series | None = None) -> Usual:
@@ -161,12 +166,12 @@ class Results:
         parts = PARTS if notes.has_means else PARTS[:2]
         values = ("center", "range", "usual_mean")[: len(parts)]
         seasons = [f"{part}_season" for part in parts]
-        names = ["knee", *values, *(f"{part}_scale" for part in parts), *seasons]
+        names = ["knee", "unchanged", "jump", *values, *(f"{part}_scale" for part in parts), *seasons]
         cells = self.table("baseline", "unit", "variable", *names, units=among)
         stored = np.stack(cell_matrices(cells, units, self.variables, *names))
-        knee, (value, scale, season) = stored[0], np.split(stored[1:], [len(parts), 2 * len(parts)])
+        knee, (value, scale, season) = stored[0], np.split(stored[3:], 3)
         value[2:] = np.where(np.isnan(knee), value[2:], np.arcsinh(value[2:] / knee))
-        return Usual(value, scale, season, knee)
+        return Usual(value, scale, season, knee, *np.nan_to_num(stored[1:3]))
 
     def measures(self, units: pl.Series | None = None) -> pl.DataFrame:
         """That table, which only some runs have."""

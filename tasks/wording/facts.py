@@ -44,6 +44,8 @@ class Bounds:
     means: tuple[float, float] | None = None
     """Its own mean and the usual one; only if the mean is what stands out."""
     is_trimmed: bool = False
+    remark: str | None = None
+    """What the order of its values shows."""
     phrase: str | None = None
     sql_filter: str | None = None
     """These two are only for a column's measure."""
@@ -84,6 +86,15 @@ def measure_bounds(row: Mapping[str, Any]) -> Bounds:
     """From a row of the table `measures`."""
     own, usual = (row["value"],) * 2, (row["usual"],) * 2
     return Bounds(own, usual, 0, "usual", phrase=row["text"], sql_filter=row["sql_filter"])
+
+
+def remark(cell: Mapping[str, Any]) -> str | None:
+    """From a row of the table `baseline`."""
+    if count := cell.get("unchanged"):
+        return f"It has not changed for {count:,.0f} buckets, though it usually does" if count > 1 else None
+    if times := cell.get("jump"):
+        return f"It jumps from one record to the next, {times:,.0f} times as far as usual"
+    return None
 
 
 def runners_up(cell: Mapping[str, Any]) -> Span | None:

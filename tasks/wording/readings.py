@@ -33,6 +33,7 @@ _READINGS = [
     ),
     TYPICAL,
     COMBINATION,
+    *(_STUCK := "stuck", _JUMPY := "jumpier than typical"),
 ]
 _AGAINST_USUAL = [each.replace("typical", "usual") for each in _READINGS]
 
@@ -69,6 +70,9 @@ def read_cells(
     values = explanation.values
     combined = (alone < _CLEAR) & (values >= 2 * np.maximum(alone, _NOTABLE)) & (together >= values / 4)
     code[combined] = _READINGS.index(COMBINATION)
+    if isinstance(residuals := explanation.data, Residuals):
+        code[(residuals._usual.unchanged > 0) & (alone < _CLEAR)] = _READINGS.index(_STUCK)
+        code[(residuals._usual.jump > 0) & (alone < _CLEAR)] = _READINGS.index(_JUMPY)
     names = pl.Series([*data.variables, None], dtype=pl.String)
     return {
         "reading": pl.Series(readings).gather(code.ravel()),

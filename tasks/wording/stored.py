@@ -14,7 +14,7 @@ from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.reader import are_intact, warn_of_damage
 from _ivflow.tasks.store.source_views import record_id, record_source
-from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, means, measure_bounds, runners_up
+from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, means, measure_bounds, remark, runners_up
 from _ivflow.tasks.wording.story import MOST_DRIVERS, Story, tell, usual_for
 
 _MOST_EARLIER = 10
@@ -140,6 +140,7 @@ def _bounds(row: Row, norm: str, notes: AggregateNotes, *, has_others: bool) -> 
         runners_up(row),
         means(row),
         notes.is_trimmed(row["variable"]),
+        remark(row),
     )
 
 

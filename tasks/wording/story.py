@@ -92,7 +92,7 @@ def compared(variable: str, bounds: Bounds, *, has_note: bool = False) -> str:
 def described(variable: str, bounds: Bounds) -> str:
     """The comparison, and a second sentence if one record is the reason. It has no final full stop."""
     return bounds.phrase or ". ".join(
-        filter(None, [compared(variable, bounds), _one_record(variable, bounds)])
+        filter(None, [compared(variable, bounds), bounds.remark or _one_record(variable, bounds)])
     )
 
 
@@ -202,7 +202,7 @@ def _line(cell: Cell, bounds: Bounds, records: Mapping[str, str] | None) -> Line
         else "."
     )
     text += f" {reading[0].upper()}{reading[1:]}."
-    if sentence := _one_record(cell.variable, bounds):
+    if sentence := bounds.remark or _one_record(cell.variable, bounds):
         text += f" {sentence}."
     if cell.value < 0:
         text += " On balance it makes the unit less unusual."

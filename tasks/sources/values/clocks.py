@@ -82,3 +82,12 @@ def placed(written: pl.DataFrame, settings: Source, zone: str | None, until: dat
         is_repeated = is_new & (first_pass != _in_zone(zone)) & splits_hours(settings.every)
         suffix = pl.when(is_repeated).then(_in_zone(zone)).dt.strftime("%:z")
     return written.select(time=time, suffix=suffix)
+
+
+def with_summer_time(times: pl.Series, zone: str | None) -> pl.Series:
+    """Times on a clock that never changes, moved as the zone's clocks are."""
+    if not zone:
+        return times
+    return times + times.dt.replace_time_zone("UTC").dt.convert_time_zone(zone).dt.dst_offset().cast(
+        pl.Duration("us")
+    )

@@ -10,18 +10,20 @@ import polars as pl
 from numpy.typing import NDArray
 
 from _ivflow.tasks.context import Context
+from _ivflow.tasks.records.columns import TIME
 from _ivflow.tasks.records.engine import checkpoint, in_threads
 from _ivflow.tasks.records.partitions import Partition, by_unit
 from _ivflow.tasks.records.parts import Records
 from _ivflow.tasks.stages.aggregate import numbers
 from _ivflow.tasks.stages.aggregate.counters import with_summands
-from _ivflow.tasks.stages.aggregate.profiles import Watched, profiles_of
+from _ivflow.tasks.stages.aggregate.profiles import Codes, Watched, profiles_of
 from _ivflow.tasks.stages.aggregate.variables import Variable
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.matrices import cell_table, unit_chunks
 from ivcore._intervals.aggregation import Bounds, Groups, Trim, bounds_of_pieces, streamed_bounds
 
 _PARTS_PER_PARTITION = 100_000
+_FEWEST_TO_JUMP = 4
 _INSIDE = ("mean", "second_lowest", "second_highest")
 
 
@@ -36,6 +38,7 @@ class _Job:
     budget: int
     tags: Sequence[str]
     watched: Watched
+    is_timed: bool
 
     @property
     def origin(self) -> list[str]:
@@ -67,10 +70,13 @@ def write_intervals(
     engine, record_id = context.engine, context.layout.record_id
     variables = [with_summands(each, context.layout.counters) for each in variables]
     used = [*(name for variable in variables for name in variable.columns), *watched.columns]
-    partitions = by_unit(records, ["_file", "_row", *filter(None, [record_id]), *used], engine)
+    is_timed = context.settings.judges_columns and TIME in records.schema
+    partitions = by_unit(
+        records, ["_file", "_row", *filter(None, [record_id, TIME * is_timed]), *used], engine
+    )
     lower, upper = context.settings.aggregate.trim
     threads = engine.threads_for_each(partitions)
-    job = _Job(draft, variables, (lower, upper), record_id, threads, engine.budget, tags, watched)
+    job = _Job(draft, variables, (lower, upper), record_id, threads, engine.budget, tags, watched, is_timed)
     totals = engine.map("bounds", partial(_aggregate, job), partitions)
     return sum(totals[1:], totals[0])
 
@@ -82,8 +88,8 @@ def tagged(cells: pl.DataFrame, tags: Sequence[str]) -> pl.DataFrame:
     )
 
 
-def _bounds(job: _Job, partition: Partition) -> tuple[pl.Series, list[Bounds]]:
-    """A variable at a time, and for a giant unit a piece at a time."""
+def _bounds(job: _Job, partition: Partition) -> tuple[pl.Series, list[Bounds], NDArray[np.float64]]:
+    """A variable at a time, and for a giant unit a piece at a time. Last come the cells' largest jumps."""
     partition = partition.held(
         ["_unit", *(name for each in job.variables for name in each.columns)], job.budget
     )
@@ -93,13 +99,20 @@ def _bounds(job: _Job, partition: Partition) -> tuple[pl.Series, list[Bounds]]:
     else:
         units, codes = pl.Series([partition.giant]), None
 
+    jumps = np.full((len(units), len(job.variables)), np.nan)
+    order = None if codes is None or not job.is_timed else _in_time(partition, codes)
+
     def of(variable: Variable) -> Bounds:
         def pieces() -> Iterator[NDArray[np.float64]]:
             return map(variable.values, partition.pieces(variable.columns))
 
         if partition.giant is not None:
             return streamed_bounds(pieces, job.trim, inside=True)
-        return bounds_of_pieces(pieces(), groups, job.trim, inside=True)
+        if order is None:
+            return bounds_of_pieces(pieces(), groups, job.trim, inside=True)
+        values = np.concatenate(list(pieces()))
+        jumps[:, job.variables.index(variable)] = _largest_jumps(values[order[0]], order[1])
+        return bounds_of_pieces([values], groups, job.trim, inside=True)
 
     spans = [each for each in job.variables if not each.is_aggregate]
     found = {spans[place].name: bounds for place, bounds in in_threads(of, spans, job.threads)}
@@ -111,11 +124,29 @@ def _bounds(job: _Job, partition: Partition) -> tuple[pl.Series, list[Bounds]]:
         trimmed = {each.columns[0]: found[each.name] for each in plain}
         profiles = profiles_of(job.watched, partition, units, codes, trimmed, job.threads)
         job.draft.write("profiles", profiles, partition.number)
-    return units, [found[each.name] for each in job.variables]
+    return units, [found[each.name] for each in job.variables], jumps
+
+
+def _in_time(partition: Partition, codes: Codes) -> tuple[NDArray[np.uint32], NDArray[np.int64]] | None:
+    """The records by unit and time, and where each unit starts. None if each has too few to jump."""
+    counts = np.bincount(codes)
+    if counts.max(initial=0) < _FEWEST_TO_JUMP:
+        return None
+    rows = partition.read([TIME]).with_columns(code=codes)
+    order = rows.select(pl.arg_sort_by("code", TIME, maintain_order=True)).to_series().to_numpy()
+    return order, np.cumsum(counts) - counts
+
+
+def _largest_jumps(values: NDArray[np.float64], starts: NDArray[np.int64]) -> NDArray[np.float64]:
+    with np.errstate(all="ignore"):
+        steps = np.abs(np.diff(values, prepend=np.nan))
+    steps[starts] = np.nan
+    largest = np.fmax.reduceat(steps, starts)
+    return np.where(np.isfinite(largest), largest, np.nan)
 
 
 def _aggregate(job: _Job, partition: Partition) -> Totals:
-    units, bounds = _bounds(job, partition)
+    units, bounds, jumps = _bounds(job, partition)
 
     def stacked(field: str) -> NDArray[Any]:
         return np.column_stack([getattr(each, field) for each in bounds])
@@ -123,7 +154,7 @@ def _aggregate(job: _Job, partition: Partition) -> Totals:
     lower, upper, count = stacked("lower"), stacked("upper"), stacked("count")
     behind = np.stack([stacked("lower_index"), stacked("upper_index")])
     totals = Totals(len(units), count.sum(axis=0), np.stack([each.latent_counts for each in bounds]))
-    inside = {name: stacked(name) for name in _INSIDE}
+    inside = {name: stacked(name) for name in _INSIDE} | {"largest_jump": jumps}
     bounds.clear()
     sources = {
         j: variable.columns[0]

@@ -44,7 +44,14 @@ def watched_columns(context: Context, records: Records, variables: Sequence[Vari
     known = records.source_columns
     if not context.base:  # later, a column may be gone
         find_columns(quality.ignore, known, "quality.ignore")
-    parts = (*layout.unit, layout.time or "", *source.time_parts, *source.variable_parts, *quality.ignore)
+    parts = (
+        *layout.unit,
+        layout.time or "",
+        *source.time_parts,
+        *source.variable_parts,
+        *quality.ignore,
+        *context.settings.given,
+    )
     skipped = set(map(plain, (*parts, *layout.counters, *(layout.measures if layout.is_long else ()))))
     skipped |= {plain(name) for name in layout.measures if name in layout.problems}  # no longer numbers
     used = {name for each in variables for name in each.columns if not each.is_aggregate}

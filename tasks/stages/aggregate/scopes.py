@@ -8,6 +8,7 @@ import polars as pl
 from _ivflow.config.schedule import duration
 from _ivflow.config.settings import Settings
 from ivcore._baseline.calendar import DAY, window_seconds
+from ivcore._constants import TREND_DAYS
 
 _ENOUGH_UNITS = 3_000
 _WITNESSES = 3  # this many entities must have moved on, since one or two may have a wrong clock
@@ -28,10 +29,11 @@ def history_of(settings: Settings, units: pl.DataFrame) -> timedelta:
     return timedelta(min(max(least, 100 * math.ceil(_ENOUGH_UNITS / entities * days / 100)), _ALL_DAYS))
 
 
-def find_scopes(units: pl.DataFrame, history: timedelta, every: str) -> pl.DataFrame:
+def find_scopes(units: pl.DataFrame, history: timedelta, every: str, incidents: pl.DataFrame) -> pl.DataFrame:
     """The table `scopes`. `units` has `entity`, `bucket`, `complete`, and `is_due` if it needs a score.
 
-    An entity that stopped longer ago than the history has a row only if some unit of it is due.
+    An entity that stopped longer ago than the history has a row only if some unit of it is due. One with an
+    open incident keeps the buckets before that, or a long fault would be all that is usual.
     """
     bucket = pl.col("bucket")
     ends = units.group_by("entity").agg(
@@ -39,7 +41,12 @@ def find_scopes(units: pl.DataFrame, history: timedelta, every: str) -> pl.DataF
     )
     newest, due = pl.col("newest"), pl.col("due")
     is_current = newest >= newest.top_k(_WITNESSES).min() - history
-    learnt_from = (newest.dt.offset_by(every) - history).dt.truncate(every)
+    still_open = incidents.filter(pl.col("ended").is_null(), kind="outlier")
+    ends = ends.join(still_open.group_by("entity").agg(pl.min("started")), "entity", "left")
+    before = min(history, timedelta(TREND_DAYS * max(window_seconds(every) / DAY, 1)))
+    learnt_from = pl.min_horizontal(
+        newest.dt.offset_by(every) - history, pl.col("started") - before
+    ).dt.truncate(every)
     start = pl.when(due < learnt_from).then(due - history).otherwise(learnt_from)
     ends = ends.drop_nulls("newest").filter(is_current | due.is_not_null())
     return ends.select("entity", start=start, learnt_from=learnt_from)

@@ -177,10 +177,14 @@ def _in_time(
     every = context.settings.source.every
     units = left_behind(units, source, every)
     history, is_new = history_of(context.settings, units), pl.col("scored_in").is_null()
+    incidents = context.last_incidents()
 
     def scopes(is_due: pl.Expr) -> pl.DataFrame:
         return find_scopes(
-            units.filter(~pl.col("is_misdated"), ~SILENT).with_columns(is_due=is_due), history, every
+            units.filter(~pl.col("is_misdated"), ~SILENT).with_columns(is_due=is_due),
+            history,
+            every,
+            incidents,
         )
 
     is_due = (is_new | context.is_asked) & SCORED

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from _ivflow.errors import InputError
 from _ivflow.schemas.notes import AggregateNotes, Definitions
 from _ivflow.tasks.context import Context
-from _ivflow.tasks.records.columns import find_column
+from _ivflow.tasks.records.columns import find_column, plain
 from _ivflow.tasks.records.expressions import Expression, parse
 
 MOST_VARIABLES = 500
@@ -89,7 +89,11 @@ def describe(
     meanings = {name: str(expression or source).lower() for name, expression, source in rows}
     definitions = Definitions(variables=meanings, trim=context.settings.aggregate.trim)
     aggregates = {each.name: found for each in variables if (found := each.expression.aggregate)}
+    given = [name for name in meanings if plain(name) in map(plain, context.settings.given)]
+    if len(given) == len(meanings):
+        raise InputError("baseline.given leaves no variable to judge", "name some under [variables]")
     return AggregateNotes(
+        given=given,
         record_id=context.layout.record_id,
         variables=list(meanings),
         definitions=definitions,

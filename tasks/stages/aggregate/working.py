@@ -2,9 +2,10 @@
 
 import polars as pl
 
+from _ivflow import duck
 from _ivflow.errors import InputError, listed
 from _ivflow.tasks.context import Context
-from _ivflow.tasks.records.columns import TIME
+from _ivflow.tasks.records.columns import SWITCHED_OFF, TIME, find_column, plain
 from _ivflow.tasks.records.parts import Records, scan
 from _ivflow.tasks.stages.aggregate import numbers
 from _ivflow.tasks.stages.aggregate.variables import COUNT, Variable, check_count, choose_variables
@@ -15,11 +16,16 @@ def working_variables(context: Context, records: Records) -> tuple[list[Variable
     layout, settings = context.layout, context.settings
     configured = settings.variables or (COUNT if settings.quality and not layout.measures else {})
     check_count(len(names := list(configured or layout.measures)))
+    for name in (name for name in settings.given if plain(name) not in map(plain, names)):
+        names.append(column := find_column(name, records.source_columns, "baseline.given"))
+        if column not in layout.measures:
+            is_on = f"lower(trim(coalesce({duck.name(column)}::VARCHAR, ''))) NOT IN {SWITCHED_OFF}"
+            configured = configured | {column: f"({is_on})::int"}
     variables, errors = [], {}
     for name in names:
         try:
             own = choose_variables(
-                {name: configured[name]} if configured else {}, records.source_columns, [name]
+                {name: configured[name]} if name in configured else {}, records.source_columns, [name]
             )
             variables.append(_checked(context, records, own[0]))
         except InputError as error:

@@ -1,6 +1,9 @@
 """The baseline stage: what is usual for each unit's entity at its time."""
 
+import json
+from collections.abc import Sequence
 from datetime import date, timedelta
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,13 +19,14 @@ from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, LevelChange
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.sources.values.buckets import real_lengths
-from _ivflow.tasks.sources.values.clocks import splits_hours
+from _ivflow.tasks.sources.values.clocks import splits_hours, with_summer_time
 from _ivflow.tasks.stages.baseline.holidays import holiday_names
 from _ivflow.tasks.stages.baseline.measures import judge
 from _ivflow.tasks.stages.baseline.profiles import load_baseline, store_baseline
-from _ivflow.tasks.stages.baseline.years import Learnt, Sample, learn, with_all_years
-from _ivflow.tasks.store.matrices import cell_matrices, cell_table, unit_chunks
-from ivcore import Baseline, IntervalData, Residuals
+from _ivflow.tasks.stages.baseline.years import Learnt, Sample, about_cells, learn, with_all_years
+from _ivflow.tasks.store.journal import Mark
+from _ivflow.tasks.store.matrices import cell_table, unit_chunks
+from ivcore import Baseline, Residuals
 from ivcore._baseline.calendar import nearest_holiday
 from ivcore._baseline.estimator import describe_units
 from ivcore._baseline.residuals import PARTS
@@ -36,16 +40,15 @@ def run(context: Context) -> Result:
     results = context.results
     data = results.intervals(with_means=True)
     units = results.units().filter(pl.col("unit").is_in(pl.Series(data.units, dtype=pl.String).implode()))
-    cells = results.table("intervals", "unit", "variable", "n_records").cast({"n_records": pl.Float64})
-    (sizes,) = cell_matrices(cells, units["unit"], data.variables, "n_records")
+    given = ["lower", "upper", "mean"] if context.settings.given else []
+    cells = results.table("intervals", "unit", "variable", "tag", "n_records", "largest_jump", *given)
+    cells = cells.filter(pl.col("tag").is_in(context.inputs["aggregate"].noted(AggregateNotes).all_tags))
+    sample = Sample(data, units, about_cells(context, cells, units["unit"]))
     del cells
-    sample = Sample(data, units, sizes)
     years = None if context.pinned else with_all_years(context, sample)
     holidays = _holidays(context, (years or sample).units["bucket"])
     residuals, notes = (
-        _frozen(context, data, units, sizes, holidays)
-        if context.pinned
-        else _learnt(context, sample, years, holidays)
+        _frozen(context, sample, holidays) if context.pinned else _learnt(context, sample, years, holidays)
     )
     buckets = units.filter(pl.col("unit").is_in(list(residuals.units)))["bucket"]
     names = _holiday_of(buckets, notes.step, holidays)
@@ -84,10 +87,10 @@ def _learnt(
 
     def fit(some: Sample) -> Baseline:
         own = some.units
-        about = _about(context, own, _whose(by, layout.unit, own), some.sizes)
+        about = _about(context, own, _whose(by, layout.unit, own), settings.summer_time) | some.about
         if about["time"] is not None:
             about["expected"] = _marked(context, "expected", own)
-            about["new_normal"] = _marked(context, "new-normal", own)
+            about["new_normal"] = _new_normal(context, own, some.data.variables)
         baseline = Baseline(
             season=settings.season, trend=settings.trend, size=settings.size, holidays=holidays
         )
@@ -106,47 +109,64 @@ def _learnt(
         has_means=sample.data.mean is not None,
         size=settings.size,
         holidays=settings.holidays,
-        level_changes=_level_changes(learnt, units),
+        given=context.inputs["aggregate"].noted(AggregateNotes).given,
+        summer_time=settings.summer_time,
+        level_changes=_level_changes(learnt, units, sample.data.variables),
     )
 
 
 def _marked(context: Context, finding: str, units: pl.DataFrame) -> NDArray[np.bool_]:
     """The units of the outlier incidents that have this mark."""
-    mask = np.zeros(units.height, dtype=bool)
-    for mark in context.marks:
-        if (mark.mark, mark.kind) == (finding, "outlier"):
-            within = units["bucket"].is_between(mark.started, mark.through).fill_null(True)
-            mask |= ((units["entity"] == mark.entity) & within).to_numpy()
+    masks = (_within(each, units) for each in context.marks if each.has_effect and each.mark == finding)
+    return reduce(np.logical_or, masks, np.zeros(units.height, dtype=bool))
+
+
+def _within(mark: Mark, units: pl.DataFrame) -> NDArray[np.bool_]:
+    during = units["bucket"].is_between(mark.started, mark.through).fill_null(True)
+    return ((units["entity"] == mark.entity) & during).to_numpy()
+
+
+def _new_normal(context: Context, units: pl.DataFrame, variables: Sequence[str]) -> NDArray[np.bool_]:
+    """The cells with that mark. It does not cover a variable that had another incident at the time."""
+    mask = np.zeros((units.height, len(variables)), dtype=bool)
+    for mark in (each for each in context.marks if each.has_effect and each.mark == "new-normal"):
+        others = context.last_incidents().filter(
+            pl.col("started") <= mark.through, pl.col("through") >= mark.started, entity=mark.entity
+        )
+        spared = set(others["top_variable"]) - json.loads(mark.moves or "{}").keys()
+        mask |= np.outer(_within(mark, units), [name not in spared for name in variables])
     return mask
 
 
-def _level_changes(learnt: Learnt, units: pl.DataFrame) -> list[LevelChange]:
-    if not learnt.changing.any():
-        return []
-    changes = (
-        units.select("entity", "bucket", changing=learnt.changing, is_settled=learnt.settled)
-        .sort("entity", "bucket")
-        .with_columns(run=pl.struct("entity", "changing").rle_id())
-        .filter("changing")
-        .group_by("run", maintain_order=True)
-        .agg(pl.last("entity", "is_settled"), started=pl.first("bucket"), through=pl.last("bucket"))
-    )
-    return [LevelChange(**row) for row in changes.drop("run").to_dicts()]
+def _level_changes(learnt: Learnt, units: pl.DataFrame, variables: Sequence[str]) -> list[LevelChange]:
+    found = []
+    for j in np.flatnonzero(learnt.changing.any(axis=0)).tolist():
+        changes = (
+            units.select("entity", "bucket", changing=learnt.changing[:, j], is_settled=learnt.settled[:, j])
+            .sort("entity", "bucket")
+            .with_columns(run=pl.struct("entity", "changing").rle_id())
+            .filter("changing")
+            .group_by("run", maintain_order=True)
+            .agg(pl.last("entity", "is_settled"), started=pl.first("bucket"), through=pl.last("bucket"))
+        )
+        found += [LevelChange(**row, variable=variables[j]) for row in changes.drop("run").to_dicts()]
+    return found
 
 
-def _frozen(
-    context: Context,
-    data: IntervalData,
-    units: pl.DataFrame,
-    sizes: NDArray[np.float64],
-    holidays: dict[date, str],
-) -> tuple[Residuals, BaselineNotes]:
+def _frozen(context: Context, sample: Sample, holidays: dict[date, str]) -> tuple[Residuals, BaselineNotes]:
+    data, units = sample.data, sample.units
     pinned, notes = context.pinned_results, context.pinned["baseline"].noted(BaselineNotes)
     if notes.every != (every := context.settings.source.every if context.layout.time else None):
         raise InputError(
             f"fit.from_run: the buckets are {every or 'absent'} now, and were {notes.every or 'absent'} in"
             f" run {context.settings.fit.from_run}",
             "restore source.time and source.every, or remove fit.from_run to fit a new model",
+        )
+    if notes.given != context.inputs["aggregate"].noted(AggregateNotes).given:
+        raise InputError(
+            f"fit.from_run: baseline.given was {listed(notes.given) or 'empty'} in"
+            f" run {context.settings.fit.from_run}",
+            "restore it, or remove fit.from_run to fit a new model",
         )
     if notes.has_means and data.mean is None:
         raise InputError(
@@ -157,7 +177,12 @@ def _frozen(
     whose, baseline = _whose(notes.by, context.layout.unit, units), load_baseline(pinned, notes, holidays)
     store_baseline(context.draft, baseline)  # a later run may be pinned to this one
     earlier = pinned.usual(units["unit"]) if notes.every else None
-    about = describe_units(data, **_about(context, units, whose, sizes if notes.size == "auto" else None))
+    about = describe_units(
+        data,
+        **_about(context, units, whose, notes.summer_time),
+        n_records=sample.about["n_records"] if notes.size == "auto" else None,
+        given=sample.about.get("given"),
+    )
     return baseline.score(data, about, earlier), notes
 
 
@@ -187,14 +212,17 @@ def _holiday_of(buckets: pl.Series, step: int, holidays: dict[date, str]) -> pl.
 
 
 def _about(
-    context: Context, units: pl.DataFrame, whose: pl.Series, sizes: NDArray[np.float64] | None
+    context: Context, units: pl.DataFrame, whose: pl.Series, summer_time: str | None
 ) -> dict[str, Any]:
     """The arguments of `Baseline.fit` that describe the units."""
     is_timed = not units["bucket"].has_nulls()
     return {
         "entity": whose.to_list(),
-        "time": units["bucket"].to_numpy() if is_timed else None,
-        "n_records": sizes,
+        "time": with_summer_time(
+            units["bucket"], summer_time if context.source.every[-1] in "mh" else None
+        ).to_numpy()
+        if is_timed
+        else None,
         "lengths": _lengths(context, units) if is_timed else None,
         "totals": context.inputs["aggregate"].noted(AggregateNotes).totals,
     }
@@ -243,6 +271,10 @@ def _table(residuals: Residuals, holiday: pl.Series) -> pl.DataFrame:
     """`Results.usual` is the way back."""
     usual, unit = residuals._usual, np.repeat(np.arange(residuals.n_units), residuals.n_variables)
     columns = {"center": usual.value[0], "range": usual.value[1], "knee": usual.knee}
+    columns |= {
+        name: np.where(each > 0, each, np.nan)
+        for name, each in (("unchanged", usual.unchanged), ("jump", usual.jump))
+    }
     most = np.finfo(np.float32).max
     for part, value, scale, season in zip(PARTS, usual.value, usual.scale, usual.season, strict=False):
         columns[f"{part}_scale"] = np.where(np.isnan(value), np.nan, scale)

@@ -11,9 +11,11 @@ from _ivflow import duck
 from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import AggregateNotes
 from _ivflow.tasks.context import Context
+from _ivflow.tasks.sources.values.clocks import with_summer_time
 from _ivflow.tasks.stages.baseline.series import SERIES, series_of
 from _ivflow.tasks.wording.measures import MEASURES, WHOLE_ROWS, Rate, condition, phrase
 from ivcore import _constants as constants
+from ivcore._baseline.calendar import DAY
 from ivcore._baseline.history import History
 from ivcore._baseline.medians import Grouping
 from ivcore._baseline.rates import accumulated, binomial_scores, dispersion, shared_dispersion, usual_rates
@@ -93,11 +95,14 @@ def _scored(context: Context, cells: pl.DataFrame, step: int) -> pl.DataFrame:
     names = ("series", "value", "learnt", "n_records", "seen", "may_rise", "may_fall")
     series, values, learnt, sizes, seen, may_rise, may_fall = (cells[name].to_numpy() for name in names)
     series, is_rate = series.astype(np.int64), (cells["measure"] != "extremes").to_numpy()
-    history = History.of(
-        series, cells["bucket"].dt.epoch("s").to_numpy(), step, settings.season, settings.trend, {}
+    time = (
+        with_summer_time(cells["bucket"], settings.summer_time if step < DAY else None)
+        .dt.epoch("s")
+        .to_numpy()
     )
+    history = History.of(series, time, step, settings.season, settings.trend, {})
     rates = np.where(is_rate, values, 0)
-    usual = usual_rates(history, rates, learnt)
+    usual, learnt = usual_rates(history, rates, learnt, np.maximum(2 / sizes, 2 * constants.LEAST_RATE))
     least = np.maximum(cells["floor"].to_numpy(), 0.5 / (seen + 2))  # a short past cannot show a rare value
     scores = binomial_scores(rates, usual, sizes, least)
     scores = np.where(is_rate, scores, np.log1p(values) / constants.EXCESS_SCALE)

@@ -44,6 +44,11 @@ def load_baseline(results: Results, notes: BaselineNotes, holidays: Mapping[date
         tables = {
             name: (keys, stored[f"{j}/effects"][name]) for name, keys in stored.get(f"{j}/keys", {}).items()
         }
-        profiles[variable] = Profile(**stored[str(j)], size=SizeEffect(**size), tables=tables)
+        own = stored[str(j)]
+        if "limits" not in own:  # a pinned baseline of format 3 knows only whether values can be negative
+            parts, k = own["level"].shape
+            own["limits"] = np.tile([[0 if own.pop("never_negative") else -np.inf], [np.inf]], k)
+            own |= {"middle": np.zeros((0, k)), "slopes": np.zeros((parts, 0, k))}
+        profiles[variable] = Profile(**own, size=SizeEffect(**size), tables=tables)
     ordered = {name: profiles[name] for name in results.variables}
     return FittedBaseline(arrays["entities"].tolist(), notes.step, ordered, holidays)

@@ -23,11 +23,25 @@ from ivcore._support.arrays import Floats, Mask
 
 @dataclass(frozen=True)
 class Sample:
-    """Units in the order of their labels, with each cell's number of records."""
+    """Units in the order of their labels, and what `about_cells` gives for them."""
 
     data: IntervalData
     units: pl.DataFrame
-    sizes: Floats
+    about: dict[str, Floats]
+
+
+def about_cells(context: Context, cells: pl.DataFrame, units: pl.Series) -> dict[str, Floats]:
+    """The arguments of `Baseline.fit` that come from the table `intervals`."""
+    cells, given = (
+        cells.cast({"n_records": pl.Float64}),
+        context.inputs["aggregate"].noted(AggregateNotes).given,
+    )
+    sizes, jumps = cell_matrices(cells, units, context.results.variables, "n_records", "largest_jump")
+    about = {"n_records": sizes, "jumps": jumps}
+    if given:
+        cells = cells.with_columns(pl.col("mean").fill_null(pl.col("lower") / 2 + pl.col("upper") / 2))
+        (about["given"],) = cell_matrices(cells, units, given, "mean")
+    return about
 
 
 @dataclass(frozen=True)
@@ -37,7 +51,7 @@ class Learnt:
     residuals: Residuals
     changing: Mask
     settled: Mask
-    """For each unit of the sample, as in ivcore's `Steps`."""
+    """For each cell of the sample, as in ivcore's `Steps`."""
 
 
 def _has_yearly_season(settings: Settings) -> bool:
@@ -74,15 +88,14 @@ def with_all_years(context: Context, sample: Sample) -> Sample | None:
     cells = cells.filter(pl.col("tag").is_in(notes.all_tags))
     if (old := old.join(cells, "unit", "semi")).is_empty():
         return None
-    cells = cells.cast({"n_records": pl.Float64})
-    tables = cell_matrices(cells, old["unit"], data.variables, "lower", "upper", "mean", "n_records")
+    tables = cell_matrices(cells, old["unit"], data.variables, "lower", "upper", "mean")
     units = pl.concat([sample.units, old.select(UNIT_COLUMNS)])
     order = units["unit"].arg_sort().to_numpy()
     means = data.lower if data.mean is None else data.mean
-    lower, upper, mean, sizes = (
-        np.vstack(pair)[order]
-        for pair in zip((data.lower, data.upper, means, sample.sizes), tables, strict=True)
+    lower, upper, mean = (
+        np.vstack(pair)[order] for pair in zip((data.lower, data.upper, means), tables, strict=True)
     )
+    about = about_cells(context, cells, old["unit"])
     joined = IntervalData.from_bounds(
         lower,
         upper,
@@ -90,7 +103,9 @@ def with_all_years(context: Context, sample: Sample) -> Sample | None:
         variables=data.variables,
         mean=None if data.mean is None else mean,
     )
-    return Sample(joined, units[order], sizes)
+    return Sample(
+        joined, units[order], {name: np.vstack([sample.about[name], about[name]])[order] for name in about}
+    )
 
 
 def learn(
@@ -106,7 +121,7 @@ def learn(
         return Learnt(baseline, baseline.residuals_, baseline._changing, baseline._settled)
     n, labels = sample.data.n_units, sample.units["unit"]
     usual = Usual.empty(2 + (sample.data.mean is not None), *sample.data.lower.shape)
-    excluded, changing, settled = np.zeros((3, n), bool)
+    excluded, (changing, settled) = np.zeros(n, bool), np.zeros((2, *sample.data.lower.shape), bool)
 
     def judge(some: Sample, rows: Mask) -> Baseline:
         """Take what is usual for these rows of the sample from a fit to `some`."""
@@ -129,5 +144,5 @@ def learn(
         rows = np.any([days.get(name, np.full(n, -1)) >= 0 for name in ("holiday", "near_holiday")], axis=0)
     baseline = judge(years, rows)
     return Learnt(
-        baseline, scored_residuals(sample.data, usual, whose.to_list(), excluded)[0], changing, settled
+        baseline, scored_residuals(sample.data, usual, whose.to_list(), None, excluded)[0], changing, settled
     )

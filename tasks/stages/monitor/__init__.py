@@ -59,7 +59,7 @@ def run(context: Context) -> Result:
     anomalies = marks.without_expected(anomalies, context)
 
     # Group it into incidents, which continue those of earlier runs.
-    listed = old.last_incidents(context)
+    listed = context.last_incidents()
     if window:
         entities = [each.entity for each in anomalies] + [each.entity for each in earlier]
         affected = units.filter(pl.col("entity").is_in(entities))
@@ -112,7 +112,7 @@ def run(context: Context) -> Result:
         [each for each in alerts if each],
         incidents,
         history.incidents,
-        anomalies,
+        [one for each in groups for one in each.anomalies],
         units,
         source.every if source.time else None,
         unit_columns=source.unit,

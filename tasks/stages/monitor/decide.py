@@ -5,6 +5,7 @@ An incident records its latest alert in its `told_` fields, which is how the nex
 
 from dataclasses import replace
 from datetime import datetime
+from itertools import accumulate
 
 from _ivflow.errors import counted
 from _ivflow.tasks.context import RunInfo
@@ -20,7 +21,6 @@ _SOURCE_HEADLINES = {
     "failed": "A file was skipped:",
     "schema": "The columns have changed:",
 }
-_BUCKETS_TO_TAKE_OVER = 3  # another variable must lead for this many buckets before it gets its own alert
 
 
 def source_alert(incident: Incident, run: RunInfo) -> Alert | None:
@@ -45,17 +45,25 @@ def entity_alert(group: Group, window: Window | None, run: RunInfo, *, tells_end
         return None
 
     # Deduplicate: after its first alert, an incident needs another only if it has changed in these ways.
-    anomaly = max(candidates, key=lambda each: (each.verdict == "extreme", each.distance2 or 0))
+    anomaly = max(candidates, key=lambda each: (each.verdict == "extreme", each.size))
     if not incident.told_through:
-        change = "is silent" if anomaly.kind == "silent" else f"is unusual ({anomaly.verdict})"
+        change = (
+            "is silent"
+            if anomaly.kind == "silent"
+            else f"is {'also ' * bool(incident.fault)}unusual ({anomaly.verdict})"
+        )
     elif anomaly.delay and group.anomalies[0].delay:  # its evidence was still coming in
         return None
     elif tells_ends and incident.awaits_end is False and not incident.ended:  # its end has been told
         change = f"is {'silent' if anomaly.kind == 'silent' else 'unusual'} after all"
-    elif anomaly.verdict == "extreme" and incident.told_verdict == "mild" and _is_worse(group, anomaly):
+    elif anomaly.verdict == "extreme" and incident.told_verdict == "mild" and _is_worse(group):
         change = "has turned extreme"
-    elif _has_new_driver(group, candidates[-1], _BUCKETS_TO_TAKE_OVER if window else 1):
-        change, anomaly = "is now unusual in another way", candidates[-1]
+    elif (
+        not window
+        and incident.told_variable not in anomaly.drivers
+        and anomaly.top_variable in anomaly.reasons
+    ):
+        change = "is now unusual in another way"
     else:
         return None
 
@@ -63,6 +71,8 @@ def entity_alert(group: Group, window: Window | None, run: RunInfo, *, tells_end
         describe(incident, anomaly)
     subject = "The source" if incident.entity == "all" and window else incident.entity
     period = f" {_period(incident, window.every)}" if window else ""
+    if window and anomaly.bucket and anomaly.bounds and anomaly.bucket != incident.started:
+        period += f"; at {moment(anomaly.bucket, window.every)}"  # the time of its figures
     first, *others = anomaly.reasons
     reasons = ". ".join([anomaly.with_segment(first), *(anomaly.reasons[name] for name in others[:1])])
     return _raise_alert(incident, f"{subject} {change}{period}: {reasons}.", anomaly)
@@ -71,6 +81,8 @@ def entity_alert(group: Group, window: Window | None, run: RunInfo, *, tells_end
 def _recent(group: Group, window: Window | None) -> list[Anomaly]:
     """Skip old buckets, and those that an earlier alert covered, even if their scores have changed."""
     if not window:
+        return group.anomalies
+    if group.is_step and not (group.incident.ended or group.incident.told_through):  # it still goes on
         return group.anomalies
     covered = group.incident.told_through or datetime.min
     return [
@@ -95,9 +107,9 @@ def _unmuted(anomalies: list[Anomaly], run: RunInfo) -> list[Anomaly]:
     kept = []
     for anomaly in anomalies:
         muted = _muted_variables(anomaly.entity, anomaly.bucket, run)
-        reasons = {name: phrase for name, phrase in anomaly.reasons.items() if name not in muted}
-        if reasons and None not in muted:
-            kept.append(replace(anomaly, reasons=reasons))
+        anomaly = replace(anomaly, quiet=anomaly.quiet | {name for name in muted if name})
+        if anomaly.reasons and None not in muted:
+            kept.append(anomaly)
     return kept
 
 
@@ -108,18 +120,12 @@ def _is_muted(group: Group, run: RunInfo) -> bool:
     return None in muted or bool(latest and latest.drivers and latest.drivers.keys() <= muted)
 
 
-def _is_worse(group: Group, anomaly: Anomaly) -> bool:
-    """A lasting level may cross the extreme cutoff by chance, so it must be twice as far as was told."""
-    return not group.is_step or (anomaly.distance2 or 0) > 2**2 * (group.incident.distance2 or 0)
-
-
-def _has_new_driver(group: Group, latest: Anomaly, count: int) -> bool:
-    """Whether one variable leads the last `count` anomalies, and that of the last alert drives none."""
-    last, top, told = group.anomalies[-count:], latest.top_variable, group.incident.told_variable
-    return (
-        len(last) == count
-        and top in latest.reasons
-        and all(each.top_variable == top and told not in each.drivers for each in last)
+def _is_worse(group: Group) -> bool:
+    """A step or a climb crosses the extreme cutoff in time, so it must have leapt to twice as far."""
+    sizes = [each.size for each in group.anomalies]
+    leaps = (size > 2**2 * largest for size, largest in zip(sizes[1:], accumulate(sizes, max), strict=False))
+    return not group.is_step or any(
+        leap and each.verdict == "extreme" for leap, each in zip(leaps, group.anomalies[1:], strict=True)
     )
 
 

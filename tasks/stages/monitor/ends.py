@@ -40,7 +40,9 @@ def alert(incident: Incident, every: str | None, last_values: Mapping[str, datet
         kind="resolved",
         entity=incident.entity,
         bucket=incident.ended if every and incident.entity is not None else None,
-        text=f"Resolved: {_sentence(incident, every, last_values)}",
+        text=_sentence(incident, every, last_values).replace("the source", "The source", 1)
+        if incident.new_level
+        else f"Resolved: {_sentence(incident, every, last_values)}",
     )
 
 
@@ -54,6 +56,7 @@ def _sentence(incident: Incident, every: str | None, last_values: Mapping[str, d
     if not every:
         return f"{incident.entity} is no longer flagged."
     subject = "the source" if incident.entity == "all" else incident.entity
+    subject += f"'s {incident.told_variable}" if incident.fault else ""
     state = "silent" if incident.kind == "silent" else "unusual"
     period = f"{counted(incident.buckets, 'bucket')} from {moment(incident.started, every)}"
     if incident.new_level:

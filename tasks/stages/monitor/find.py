@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import polars as pl
@@ -12,14 +13,41 @@ from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, LevelChange
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.stages.aggregate.completeness import Coverage
 from _ivflow.tasks.stages.aggregate.units import with_silences
-from _ivflow.tasks.stages.monitor.window import Window
+from _ivflow.tasks.stages.monitor.window import RECENT_BUCKETS, Window
 from _ivflow.tasks.store import ledger
 from _ivflow.tasks.store.results import SILENT
-from _ivflow.tasks.wording.facts import Bounds, means, measure_bounds, runners_up
+from _ivflow.tasks.wording.facts import Bounds, means, measure_bounds, remark, runners_up
 from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS, described, usual_for
+from ivcore._baseline.residuals import PARTS
+from ivcore._constants import OWN_SCALES
+
+_RAISED = 0.25  # of the cutoff
 
 Moves: TypeAlias = dict[str, list[float]]
 """For each variable, its lower and upper bound less the usual ones."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """What a variable adds to an outlier's distance."""
+
+    column: str
+    """The variable itself, or the column that it is a measure of."""
+    size: float
+    """Its Shapley value, in cutoffs."""
+    bounds: Bounds
+    is_far: bool
+    """Whether it stands out by itself, and not only in combination."""
+    may_alert: bool
+    """Whether it passes the rules of [alerts]."""
+
+    @property
+    def is_wrong(self) -> bool:
+        return self.is_far and self.size > 1
+
+    @property
+    def is_raised(self) -> bool:
+        return self.is_far and self.size > _RAISED
 
 
 @dataclass(frozen=True)
@@ -32,17 +60,43 @@ class Anomaly:
     kind: str
     verdict: str | None = None
     distance2: float | None = None
-    drivers: dict[str, str] = field(default_factory=dict)
-    """An outlier's main variables, the top one first, each with a phrase that compares it with the usual."""
-    reasons: dict[str, str] = field(default_factory=dict)
-    """What an alert may say: the drivers that pass the rules of [alerts], or that the unit is silent."""
+    parts: dict[str, Part] = field(default_factory=dict)
+    """By variable, the largest first."""
     segments: dict[str, tuple[str, str | None]] = field(default_factory=dict)
     """For the drivers that were searched, a sentence and the leading segment."""
-    bounds: dict[str, Bounds] = field(default_factory=dict)
-    """The figures behind each driver's phrase."""
     scored_in: int = 0
     delay: timedelta = timedelta()
     """How long its top variable goes on changing, so that the unit may have been found as much later."""
+    fault: str | None = None
+    """As in `Incident`. An outlier with several faults is an anomaly of each, with that one's parts."""
+    quiet: frozenset[str] = frozenset()
+    """The reasons that a mute or a mark holds back."""
+
+    @cached_property
+    def size(self) -> float:
+        return sum(each.size for each in self.parts.values())
+
+    @cached_property
+    def bounds(self) -> dict[str, Bounds]:
+        """The figures of an outlier's main variables, the top one first."""
+        main = list(self.parts.items())[:MOST_DRIVERS]
+        return {
+            name: part.bounds
+            for name, part in main
+            if part is main[0][1] or part.size >= LEAST_SHARE * self.size
+        }
+
+    @cached_property
+    def drivers(self) -> dict[str, str]:
+        """For each of those, a phrase that compares it with the usual."""
+        return {name: described(name, each) for name, each in self.bounds.items()}
+
+    @cached_property
+    def reasons(self) -> dict[str, str]:
+        """What an alert may say: the drivers that pass the rules of [alerts], or that the unit is silent."""
+        found = {name: phrase for name, phrase in self.drivers.items() if self.parts[name].may_alert}
+        found |= {"silent": "no values where it usually has some"} if self.kind == "silent" else {}
+        return {name: phrase for name, phrase in found.items() if name not in self.quiet}
 
     def with_segment(self, name: str) -> str:
         """The phrase of a driver or a reason, and any sentence on its segments."""
@@ -71,12 +125,13 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
     forgotten = [unit for (unit,) in context.catalog.rows("SELECT unnest(units) FROM _store.forgotten")]
     silent = units.filter(SILENT, ~pl.col("unit").is_in(forgotten))
     found = [
-        Anomaly(unit, entity, bucket, "silent", reasons={"silent": "no values where it usually has some"})
+        Anomaly(unit, entity, bucket, "silent")
         for unit, entity, bucket in silent.select("unit", "entity", "bucket").rows()
     ]
     flagged = context.judged("explanations", "unit", "verdict").join(units, "unit")
     scored_in = _scored_in(context, flagged["unit"])
-    cells = _main_cells(context, flagged["unit"]) if flagged.height else {}
+    cutoff = min(results.thresholds().mild.other, 1e12) or 1
+    cells = _main_cells(context, flagged["unit"], cutoff) if flagged.height else {}
     measured_in = {name: row["measured_in"] for name, row in variables.items()}
     searched = (
         context.judged("segment_summaries", units=flagged["unit"]).rows_by_key("unit", named=True)
@@ -84,7 +139,7 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
         else {}
     )
     for unit, entity, bucket, verdict in flagged.select("unit", "entity", "bucket", "verdict").rows():
-        main, drivers, reasons, figures = cells.get(unit, []), {}, {}, {}
+        main, parts = cells.get(unit, []), {}
         for cell in main:
             name = cell["variable"]
             own, usual = (cell["lower"], cell["upper"]), (cell["usual_lower"], cell["usual_upper"])
@@ -105,11 +160,16 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
                     runners_up=runners_up(cell),
                     means=means(cell),
                     is_trimmed=notes.is_trimmed(name),
+                    remark=remark(cell),
                 )
             )
-            drivers[name], figures[name] = described(name, bounds), bounds
-            if settings.at_least in ("mild", verdict) and _passes(bounds, settings.variables.get(name)):
-                reasons[name] = drivers[name]
+            parts[name] = Part(
+                name.rpartition(".")[0] if cell["text"] else name,
+                cell["shapley"] / cutoff,
+                bounds,
+                _is_far(cell),
+                settings.at_least in ("mild", verdict) and _passes(bounds, settings.variables.get(name)),
+            )
         distance2 = main[0]["distance2"] if main else 0.0
         segments = {
             row["variable"]: (row["text"], row["segment"])
@@ -124,15 +184,18 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
                 "outlier",
                 verdict,
                 distance2,
-                drivers,
-                reasons,
+                parts,
                 segments,
-                figures,
                 scored_in[unit],
                 _delay(main[0], notes) if main else timedelta(),
             )
         )
     return found
+
+
+def _is_far(cell: dict[str, Any]) -> bool:
+    residuals = [abs(cell.get(f"residual_{part}") or 0) for part in PARTS]
+    return bool(cell["text"] or cell.get("unchanged") or cell.get("jump") or max(residuals) > OWN_SCALES[0])
 
 
 def _delay(cell: dict[str, Any], notes: AggregateNotes) -> timedelta:
@@ -160,7 +223,17 @@ def lingering(context: Context, units: pl.DataFrame) -> pl.Series:
     distance, cutoff = pl.col("distance2").sqrt(), context.results.thresholds().mild
     is_near = distance > (distance.median().over("entity") + cutoff.other**0.5) / 2
     is_near &= pl.col("distance2") <= max(cutoff.kept, cutoff.other)  # or another cutoff judged it
-    return scores.join(units, "unit").filter(pl.col("verdict") == "regular").filter(is_near)["unit"]
+    # Only for a day or a bucket or two, or an alert's "since" would span a time that was regular.
+    is_regular, bucket = pl.col("verdict") == "regular", pl.col("bucket")
+    since = [
+        each - pl.when(~is_regular).then(each).forward_fill().over("entity")
+        for each in (bucket, pl.col("index"))
+    ]
+    is_soon = (since[0] <= timedelta(days=1)) | (since[1] < RECENT_BUCKETS)
+    scores = (
+        scores.join(units, "unit").sort("entity", "bucket").with_row_index().with_columns(is_soon=is_soon)
+    )
+    return scores.filter(is_regular).filter(is_near, "is_soon")["unit"]
 
 
 def level_changes(context: Context) -> list[LevelChange]:
@@ -168,16 +241,17 @@ def level_changes(context: Context) -> list[LevelChange]:
     return baseline.noted(BaselineNotes).level_changes if baseline else []
 
 
-def _main_cells(context: Context, units: pl.Series) -> dict[Any, list[dict[str, Any]]]:
+def _main_cells(context: Context, units: pl.Series, cutoff: float) -> dict[Any, list[dict[str, Any]]]:
     """For each unit, the variables with the largest Shapley values, with their own and usual bounds."""
     results, key = context.results, ["unit", "variable"]
     main = context.judged("shapley", *key, "rank", "value", "distance2", units=units).filter(
         (pl.col("rank") == 1)
         | (pl.col("rank") <= MOST_DRIVERS) & (pl.col("value") >= LEAST_SHARE * pl.col("distance2"))
+        | (pl.col("value") > _RAISED * cutoff)
     )
     measures = context.judged("measures", units=units) if results.has("measures") else results.measures()
-    measures = measures.join(main.drop("value"), key)
-    main = main.join(results.table("intervals", units=units), key)
+    measures = measures.join(main.rename({"value": "shapley"}), key)
+    main = main.rename({"value": "shapley"}).join(results.table("intervals", units=units), key)
     main = main.join(context.judged("cells", *key, "reading", units=units), key)
     if "baseline" in context.inputs:
         main = main.join(context.judged("baseline", units=units), key)

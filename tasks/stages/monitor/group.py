@@ -12,12 +12,13 @@ import polars as pl
 from _ivflow.fingerprints import fingerprint
 from _ivflow.schemas.notes import LevelChange, SkippedFile
 from _ivflow.tasks.context import RunInfo
+from _ivflow.tasks.stages.monitor.apart import by_fault
 from _ivflow.tasks.stages.monitor.find import Anomaly
 from _ivflow.tasks.stages.monitor.window import Window
 from _ivflow.tasks.store.alert_history import Incident
 from _ivflow.tasks.store.journal import Mark
 
-_FIRST_BUCKETS = 4  # a change of level is an incident if one of its first buckets is in one
+_FIRST_BUCKETS, _HALF_A_DAY = 4, timedelta(hours=12)
 
 
 @dataclass
@@ -45,15 +46,6 @@ class Course:
     """Each is one incident, flagged throughout or not."""
     marks: Sequence[Mark]
 
-    def last_buckets(self) -> dict[str | None, set[datetime]]:
-        """For each entity, the buckets after which the usual has changed, so that no incident goes on."""
-        found = defaultdict[str | None, set[datetime]](set)
-        for change in (each for each in self.level_changes if each.is_settled):
-            found[change.entity].add(change.through)
-        for mark in (each for each in self.marks if each.is_regular):
-            found[mark.entity].add(mark.through)
-        return found
-
 
 def short_id(*basis: object) -> str:
     return fingerprint(list(map(str, basis)))[:12]
@@ -72,46 +64,72 @@ def by_adjacent_buckets(
 
     It keeps the id that it has among the `last` run's incidents. A new id hashes the `monitor`.
     """
-    series: dict[tuple[str | None, str], list[Group]] = defaultdict(list)
+    series: dict[tuple[str | None, str, str | None], list[Group]] = defaultdict(list)
     taken = {each.incident_id for each in earlier if each.is_withdrawn}
-    listed = last.select("kind", "entity", "started", "incident_id").rows()
-    ids = {(kind, entity, start): name for kind, entity, start, name in listed if name not in taken}
+    listed = last.select("kind", "entity", "started", "fault", "incident_id").rows()
+    ids = {tuple(key): name for *key, name in listed if name not in taken}
 
-    def new_group(kind: str, entity: str, start: datetime) -> Group:
-        name = ids.get((kind, entity, start)) or short_id(kind, entity, monitor, start)
+    def new_group(kind: str, entity: str, start: datetime, fault: str | None) -> Group:
+        name = ids.get((kind, entity, start, fault)) or short_id(
+            kind, entity, monitor, start, *filter(None, [fault])
+        )
         while name in taken:
             name = short_id(name)
-        series[entity, kind].append(Group(new_incident(name, kind, entity, start)))
-        return series[entity, kind][-1]
+        series[entity, kind, fault].append(group := Group(new_incident(name, kind, entity, start)))
+        group.incident.fault = fault
+        return group
 
-    for each in anomalies:
-        if each.bucket:
-            new_group(each.kind, each.entity, each.bucket).anomalies.append(each)
-    for incident in (each for each in earlier if not each.is_withdrawn):
-        series[incident.entity, incident.kind].append(Group(incident))
-    affected = units.filter(pl.col("entity").is_in([entity for entity, _ in series])).drop_nulls("bucket")
+    earlier = [each for each in earlier if not each.is_withdrawn]
+    entities = {each.entity for each in anomalies} | {each.entity for each in earlier}
+    affected = units.filter(pl.col("entity").is_in(list(entities))).drop_nulls("bucket")
     timelines = dict(affected.group_by("entity").agg(pl.col("bucket").sort()).rows())
-
     lingering = set(
         affected.filter(pl.col("unit").is_in(course.lingering.implode())).select("entity", "bucket").rows()
     )
+    outliers, changes = (
+        defaultdict[str, list[Anomaly]](list),
+        defaultdict[str | None, list[LevelChange]](list),
+    )
+    told = defaultdict[str | None, list[Incident]](list)
+    for incident in earlier:
+        series[incident.entity, incident.kind, incident.fault].append(Group(incident))
+        told[incident.entity].append(incident)
     for change in course.level_changes:
-        own, timeline = series.get((change.entity, "outlier"), []), timelines.get(change.entity, [])
-        early = timeline[bisect_left(timeline, change.started) :][:_FIRST_BUCKETS]
-        if early and any(
-            each.incident.started <= early[-1] and each.incident.through >= change.started for each in own
-        ):
-            new_group("outlier", change.entity, change.started).incident.through = change.through
-    steps = {(each.entity, each.through) for each in course.level_changes}
-    settled = {(each.entity, each.through) for each in course.level_changes if each.is_settled}
-    last_buckets = course.last_buckets()
+        changes[change.entity].append(change)
+    for bucket, each in sorted(
+        ((each.bucket, each) for each in anomalies if each.bucket), key=lambda pair: pair[0]
+    ):
+        if each.kind == "outlier":
+            outliers[each.entity].append(each)
+        else:
+            new_group(each.kind, each.entity, bucket, None).anomalies.append(each)
+    for name, own_outliers in outliers.items():
+        regular = [
+            bucket
+            for bucket in timelines[name]
+            if (name, bucket) not in lingering
+            and not any(each.started <= bucket <= each.through for each in changes[name])
+        ]
+        for each in by_fault(own_outliers, timelines[name], regular, told[name]):
+            new_group("outlier", name, each.bucket or datetime.min, each.fault).anomalies.append(each)
+    faults = dict(last.select("incident_id", "fault").rows())
+    marked = [
+        (each.entity, faults.get(each.incident_id), each.through) for each in course.marks if each.is_regular
+    ]
 
     groups = []
-    for (entity, kind), own in series.items():
+    for (entity, kind, fault), own in series.items():
         decisive = timeline = timelines.get(entity, [])
-        ends = last_buckets[entity] if kind == "outlier" else set()
+        steps, settled, ends = set[datetime](), set[datetime](), set[datetime]()
         if kind == "outlier":
             decisive = [bucket for bucket in timeline if (entity, bucket) not in lingering]
+            for change in changes[entity]:
+                if start := _start_of(change, own, timeline):
+                    new_group(kind, change.entity, start, fault).incident.through = change.through
+                    (settled if change.is_settled else steps).add(change.through)
+            # After these buckets the usual has changed, so no incident goes on, unless another change does.
+            settled -= steps
+            ends = settled | {through for *whose, through in marked if whose == [entity, fault]}
         for group in _merge_adjacent(own, decisive, ends):
             incident = group.incident
             spanned = bisect_right(timeline, incident.through) - bisect_left(timeline, incident.started)
@@ -119,13 +137,26 @@ def by_adjacent_buckets(
             latest = max([incident.through, *timeline[-1:]])
             has_later_unit = decisive and min(decisive[-1], latest - group.delay) > incident.through
             is_over = has_later_unit or latest < window.of(entity).open_from or incident.through in ends
-            group.is_step = (entity, incident.through) in steps
-            if kind == "outlier" and (entity, incident.through) in settled:
+            group.is_step = incident.through in steps | settled
+            if incident.through in settled:
                 incident.new_level = True
             incident.set_end(incident.through if is_over else None)
             _summarise(group)
             groups.append(group)
     return groups
+
+
+def _start_of(change: LevelChange, groups: list[Group], timeline: list[datetime]) -> datetime | None:
+    """A change of level is an incident from where it is flagged, or from its start if that is near."""
+    starts = [
+        each.incident.started
+        for each in groups
+        if each.incident.started <= change.through
+        and each.incident.through >= change.started
+        and change.variable in (each.anomalies[0].parts if each.anomalies else [each.incident.told_variable])
+    ]
+    early = timeline[bisect_left(timeline, change.started) :][:_FIRST_BUCKETS]
+    return (change.started if min(starts) <= early[-1] else min(starts)) if starts and early else None
 
 
 def _merge_adjacent(groups: list[Group], timeline: list[datetime], ends: set[datetime]) -> list[Group]:
@@ -138,6 +169,8 @@ def _merge_adjacent(groups: list[Group], timeline: list[datetime], ends: set[dat
         incident, last = group.incident, merged[-1].incident if merged else None
         # Of a column that goes on changing, the buckets between may not have shown their fault yet.
         reach = min(group.delay, merged[-1].delay) / 2 if merged else timedelta()
+        if last and incident.fault and not (last.told_through or incident.told_through):
+            reach = max(reach, _HALF_A_DAY)  # beside another fault, it may come and go
         if (
             not last
             or bisect_left(timeline, incident.started) > bisect_right(timeline, last.through + reach)
@@ -228,7 +261,7 @@ def _summarise(group: Group) -> None:
         judgments | incident.judgments if incident.told_through else judgments or incident.judgments
     )
     if group.anomalies and not incident.told_through:
-        describe(incident, max(group.anomalies, key=lambda each: each.distance2 or 0))
+        describe(incident, max(group.anomalies, key=lambda each: each.size))
 
 
 def describe(incident: Incident, peak: Anomaly) -> None:

@@ -34,7 +34,7 @@ def without_expected(anomalies: list[Anomaly], context: Context) -> list[Anomaly
         marked = [each for each in later if has_time and each.bucket and each.bucket <= mark.through]
         examples = [json.loads(mark.moves or "{}"), *(each.moves for each in marked)]
         quiet |= {each.unit for each in later if any(_is_like(each.moves, other) for other in examples)}
-    return [replace(each, reasons={}) if each.unit in quiet else each for each in anomalies]
+    return [replace(each, quiet=frozenset(each.parts)) if each.unit in quiet else each for each in anomalies]
 
 
 def _learns_each_entity(context: Context) -> bool:

@@ -5,17 +5,10 @@ from datetime import datetime
 
 import polars as pl
 
-from _ivflow.schemas.contracts import polars_schema
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.stages.monitor.group import Group
 from _ivflow.tasks.store import ledger
 from _ivflow.tasks.store.alert_history import Incident
-
-
-def last_incidents(context: Context) -> pl.DataFrame:
-    """All that the last run with these buckets listed, told or not."""
-    last = context.base.scored.outputs.get("monitor") if context.base and context.base.scored else None
-    return context.catalog.read(last, "incidents") if last else polars_schema("incidents").to_frame()
 
 
 def incidents(
@@ -28,26 +21,27 @@ def incidents(
     if base and base.forgotten:
         stored = ledger.read(context.catalog, base.run.run_id, "units", ["entity", "bucket"])
         found = found.join(stored.rename({"bucket": "started"}), ["entity", "started"], "semi")
-    spans: dict[tuple[str | None, str], list[Incident]] = {}
+    spans: dict[tuple[str | None, str, str | None], list[Incident]] = {}
     for each in told:
-        spans.setdefault((each.entity, each.kind), []).append(each)
+        spans.setdefault((each.entity, each.kind, each.fault), []).append(each)
     return [
         each
         for each in (Incident(**row) for row in found.sort("entity", "started").to_dicts())
         if not any(
             each.started <= other.through and other.started <= each.through
-            for other in spans.get((each.entity, each.kind), ())
+            for other in spans.get((each.entity, each.kind, each.fault), ())
         )
     ]
 
 
 def apart_from(groups: list[Group], old: Sequence[Incident]) -> list[Group]:
     """Without what is left of an `old` incident, which would seem a new one as its first buckets go."""
-    ends = {(each.entity, each.kind): each.through for each in old}
+    ends = {(each.entity, each.kind, each.fault): each.through for each in old}
     return [
         each
         for each in groups
         if each.incident.told_through
         or not each.incident.ended
-        or each.incident.started > ends.get((each.incident.entity, each.incident.kind), datetime.min)
+        or each.incident.started
+        > ends.get((each.incident.entity, each.incident.kind, each.incident.fault), datetime.min)
     ]

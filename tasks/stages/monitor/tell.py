@@ -58,7 +58,9 @@ def final_alerts(
         events.assign(incidents, entities, every)
         events.join_by_cause(incidents, causes)
     by_id, members = {each.incident_id: each for each in incidents}, events.by_event(incidents)
-    found: dict[tuple[object, ...], Anomaly] = {(one.kind, one.entity, one.bucket): one for one in anomalies}
+    found: dict[tuple[object, ...], Anomaly] = {
+        (one.kind, one.entity, one.bucket, one.fault): one for one in anomalies
+    }
     before = events.by_event(each for each in earlier if each.told_in_event)
 
     for alone in earlier:  # told before the others of its cause came to light
@@ -70,7 +72,8 @@ def final_alerts(
             before[event].append(alone)
 
     def draft(alert: Alert) -> _Draft:
-        incident, anomaly = by_id[str(alert.incident_id)], found.get((alert.kind, alert.entity, alert.bucket))
+        incident = by_id[str(alert.incident_id)]
+        anomaly = found.get((alert.kind, alert.entity, alert.bucket, incident.fault))
         details = _details(incident, anomaly)
         phrase = (
             anomaly.bounds[details.variables[0].variable].phrase if anomaly and details.variables else None
@@ -219,6 +222,9 @@ def _closing(ended: list[Incident], ongoing: list[Incident], every: str, noun: s
     period = f"at {start}" if start == end else f"from {start} to {end}"
     rest = f" Still open: {counted(len(ongoing), 'incident')}, of {_names(ongoing)}." if ongoing else ""
     count = len({each.entity for each in ended})
+    if all(each.new_level for each in ended):
+        level = f"a new level since {start}, which now counts as usual"
+        return f"{count:,} {noun} have had {level}: {_names(ended)}.{rest}"
     return f"Resolved: {count:,} {noun} were {state} {period}: {_names(ended)}.{rest}"
 
 

@@ -8,7 +8,7 @@ import pytest
 from _ivflow.flows.backtest import backtest
 from _ivflow.flows.request import Request
 from _ivflow.tasks.stages.monitor import events
-from _ivflow.tasks.stages.monitor.find import Anomaly
+from _ivflow.tasks.stages.monitor.find import Anomaly, Part
 from _ivflow.tasks.stages.monitor.tell import final_alerts
 from _ivflow.tasks.store.alert_history import Incident
 from _ivflow.tasks.store.journal import Alert
@@ -46,8 +46,8 @@ class Nights:
             own.text = f"{variable} on day {bucket}"
             place = {"kind": "outlier", "entity": own.entity, "bucket": day(bucket)}
             alerts.append(Alert(alert_id=f"a{number}", incident_id=own.incident_id, text=own.entity, **place))
-            bounds = {variable: Bounds((8, 9), (1, 2), 1)}
-            anomalies.append(Anomaly("", reasons={variable: ""}, bounds=bounds, **place))
+            part = Part(variable, 2, Bounds((8, 9), (1, 2), 1), is_far=True, may_alert=True)
+            anomalies.append(Anomaly("", parts={variable: part}, **place))
         now = list(self.incidents.values())
         for each in now:
             each.through = each.through if each.ended else day(bucket)

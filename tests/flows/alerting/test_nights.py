@@ -102,7 +102,7 @@ def test_the_first_run_tells_only_of_its_last_buckets_and_a_pause_skips_nothing(
     assert SECRET not in str(empty.rows("FROM runs"))
 
 
-def test_an_incident_is_told_again_only_if_it_turns_extreme_or_changes_for_good(empty):
+def test_an_incident_is_told_again_only_if_it_turns_extreme_and_another_variable_has_its_own(empty):
     records = machines(80).filter(time < day(68))
     records = scaled(scaled(records, during("web-0", 60, 2), 1.07), during("web-0", 62, 2), 3)
     empty.configure(ALERTING).write(scaled(records, during("web-0", 64, 4), 2, "temp"))
@@ -111,9 +111,10 @@ def test_an_incident_is_told_again_only_if_it_turns_extreme_or_changes_for_good(
     assert told == [
         (day(61), "web-0 is unusual (mild)"),
         (day(63), "web-0 has turned extreme"),
-        (day(67), "web-0 is now unusual in another way"),
+        (day(65), "web-0 is also unusual (extreme)"),
+        (day(65), "Resolved"),
     ]
-    assert [(each.started, each.buckets) for each in nights[-1].incidents] == [(day(60), 8)]
+    assert [(each.started, each.buckets) for each in nights[-1].incidents] == [(day(60), 4), (day(64), 4)]
     assert not empty.database.exists()
 
 

@@ -16,7 +16,7 @@ KEYS = '[source]\npaths = "*.parquet"\nunit = "shop"\ntime = "time"\n'
 
 
 def test_a_new_label_that_takes_over_is_the_only_incident(empty):
-    shutil.copy(CASES / "category_mix.csv", empty.folder)
+    shutil.copy(CASES / "plain/category_mix.csv", empty.folder)
     assert empty.cli("init", "category_mix.csv", "--unit", "store", "--time", "created").status == 0
     empty.run()
     assert empty.rows("SELECT entity, started, ended, top_variable FROM incidents") == [

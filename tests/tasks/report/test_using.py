@@ -30,7 +30,7 @@ WATCH_PRINTING = """addEventListener("beforeprint", () => {
 def fleet(tmp_path_factory):
     """From 3 March to 11 May. web-1's incident of 2 to 4 April peaks in cpu, and ends in the temperature."""
     records = scaled(machines(days=70, hosts=22, hours=3), during("web-1", 30, 2), 4)
-    records = scaled(records, during("web-1", 32) | during("web-1", 50), 1.4, "temp")
+    records = scaled(records, during("web-1", 30, 3) | during("web-1", 50), 1.4, "temp")
     for number in range(2, 16):
         records = scaled(records, during(f"web-{number}", 36 + 2 * number), 3)
     records = scaled(records, during("web-0", 69), 3).filter(~during("web-21", 68, 2))

@@ -70,7 +70,7 @@ def fleet(folder):
         rack=pl.when(pl.col("time").dt.hour() % 2 == 0).then(pl.lit("a")).otherwise(pl.lit("b"))
     )
     records = scaled(records, during("web-0", 95, 3), 4)
-    records = scaled(records, during("web-0", 98, 2) & (pl.col("rack") == "b"), 1.5, "temp")
+    records = scaled(records, during("web-0", 95, 5) & (pl.col("rack") == "b"), 1.5, "temp")
     records = scaled(records, during("web-2", 96, 4) | during("web-3", 10), 3)
     records = scaled(records, during("web-3", 60, 40), 1.3, "temp")
     for host in STRUCK:
