@@ -13,5 +13,6 @@ Its finer points:
   stretch, its neighbours if they are raised too, and hours in which a meter is at rest. No stretch counts for
   more than nine ordinary ones. The scale grows with the usual value as far as the noise did.
 - For a mostly flat variable, a typical blip is three scales. A gauge's last digit is at most one.
+- A usual value stays between the entity's lowest and highest. A newcomer's first climb is not learnt.
 - Without times, the scale is a median.
 """
