@@ -1,8 +1,8 @@
 """The Interval Minimum Covariance Determinant estimator."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ivcore._explanations.shapley import Explanation
 from ivcore._intervals.data import IntervalData
 from ivcore._models.choice import choose, usable
 from ivcore._models.interface import FitSettings, Refits
-from ivcore._support.arrays import Floats, Ints
+from ivcore._support.arrays import Floats, Ints, Mask
 from ivcore._support.errors import DataError
 from ivcore._support.estimator import Estimator
 from ivcore.rules import RULES, check_level, default_reweighting
@@ -23,7 +23,8 @@ class IMCD(Estimator):
     """A barycenter and covariance of interval data that a minority of outliers cannot distort.
 
     After Loureiro, Oliveira, Brito and Oliveira (arXiv 2604.26769). The regular units should form one
-    roughly elliptical cloud: with several clusters of like size, the distances say little.
+    roughly elliptical cloud: with several clusters of like size, the distances say little. In place of
+    `IntervalData`, every method takes a frame of paired bounds, as `IntervalData.from_pairs` does.
 
     Args:
         subset: The share of units in the raw subset, from 0.5 to 1. The rest may be outliers.
@@ -32,6 +33,7 @@ class IMCD(Estimator):
         level: That rule's level; None for its default.
         shrinkage: How far Σ is drawn towards a diagonal matrix, from 0 (the papers' fit) to 1, or "auto".
             With it, mostly flat variables are ordinary, and there may be more variables than units.
+        rule, mild, extreme: The rule that gives verdicts, and its levels; None for the rule's defaults.
         random_state: Seeds the search. None gives a fresh seed for every fit.
 
     Attributes:
@@ -58,13 +60,13 @@ class IMCD(Estimator):
     level: float | None = None
     random_state: int | np.random.Generator | None = 0
     shrinkage: float | str = 0
+    rule: str = "farness"
+    mild: float | None = None
+    extreme: float | None = None
 
     def fit(self, data: IntervalData, y: None = None) -> Self:
         """Find the raw subset and reweight. Awkward data give a `DataWarning`, too few a `DataError`."""
-        if not isinstance(data, IntervalData):
-            raise TypeError(
-                f"fit takes IntervalData, not {type(data).__name__}; see IntervalData.from_bounds"
-            )
+        data = _intervals(data)
         settings, kind = self._settings(), choose(self.shrinkage, data)
         kept, self.left_out_ = usable(kind, data)
         self._fit = fit = kind.fit(kept, settings)
@@ -93,28 +95,18 @@ class IMCD(Estimator):
         self,
         data: IntervalData,
         *,
-        rule: str = "farness",
+        rule: str | None = None,
         mild: float | None = None,
         extreme: float | None = None,
     ) -> Detection:
-        """Verdicts, by cutoffs from the fitted units' distances. Levels default to the rule's."""
-        distance2 = self.distance2(data)
-        found = Thresholds.fit(
-            self.distance2_[self.core_],
-            rule,
-            mild,
-            extreme,
-            n_variables=self.rank_,
-            n_kept=int(self.support_.sum()),
-            persistence=self.estimate_._model.persistence,
-        )
-        nobody = np.zeros(data.n_units, dtype=bool)
-        in_fit, apart = (self.support_, self.apart_) if self._was_fitted_to(distance2) else (nobody, nobody)
-        verdict = found.verdicts(distance2, in_fit, apart)
+        """Verdicts, by cutoffs from the fitted units' distances. Another `rule` has its own defaults."""
+        data = self._matched(data)
+        distance2, found = self.distance2(data), self._thresholds(rule, mild, extreme)
+        verdict = found.verdicts(distance2, *self._in_fit_and_apart(distance2))
         return Detection(verdict, distance2, found.farness(distance2), found.mild, found.extreme, data.units)
 
     def stability(
-        self, data: IntervalData, *, refits: int = 100, rule: str = "farness", mild: float | None = None
+        self, data: IntervalData, *, refits: int = 100, rule: str | None = None, mild: float | None = None
     ) -> Floats:
         """(n,) the share of refits, each on a random 90% of the fitted `data`, that flag each unit."""
         data = self._matched(data)
@@ -122,6 +114,7 @@ class IMCD(Estimator):
             raise DataError("stability needs the data that the model was fitted to")
         if refits < 1:
             raise ValueError(f"refits must be at least 1, got {refits}")
+        rule, mild, _ = self._rule(rule, mild, None)
         how = Refits(
             model=self._fit.model,
             count=refits,
@@ -148,13 +141,42 @@ class IMCD(Estimator):
         """The negated squared distances, so that lower is more unusual."""
         return -self.distance2(data)
 
+    def decision_function(self, data: IntervalData) -> Floats:
+        """The cutoff less the squared distance. It is negative just where `predict` gives −1."""
+        distance2, found = self.distance2(data), self._thresholds(None, None, None)
+        in_fit, apart = self._in_fit_and_apart(distance2)
+        cutoff = np.minimum(*(np.where(in_fit, x.kept, x.other) for x in (found.mild, found.extreme)))
+        return np.where(apart, -np.maximum(distance2, 1), np.nan_to_num(cutoff - distance2))
+
+    def _rule(
+        self, rule: str | None, mild: float | None, extreme: float | None
+    ) -> tuple[str, float | None, float | None]:
+        if rule not in (None, self.rule):
+            return str(rule), mild, extreme
+        return self.rule, self.mild if mild is None else mild, self.extreme if extreme is None else extreme
+
+    def _thresholds(self, rule: str | None, mild: float | None, extreme: float | None) -> Thresholds:
+        return Thresholds.fit(
+            self.distance2_[self.core_],
+            *self._rule(rule, mild, extreme),
+            n_variables=self.rank_,
+            n_kept=int(self.support_.sum()),
+            persistence=self.estimate_._model.persistence,
+        )
+
+    def _in_fit_and_apart(self, distance2: Floats) -> tuple[Mask, Mask]:
+        nobody = np.zeros(len(distance2), dtype=bool)
+        return (self.support_, self.apart_) if self._was_fitted_to(distance2) else (nobody, nobody)
+
     def _settings(self) -> FitSettings:
         if not 0.5 <= self.subset <= 1:
             raise ValueError(f"subset must be from 0.5 to 1, got {self.subset}")
         if self.shrinkage != "auto" and not (isinstance(self.shrinkage, Real) and 0 <= self.shrinkage <= 1):
             raise ValueError(f'shrinkage must be "auto" or from 0 to 1, got {self.shrinkage!r}')
         rule = self.reweight or default_reweighting(self.level, self.shrinkage)
-        return replace(FitSettings(**self.get_params()), reweight=rule, level=self._level(rule))
+        resolved_level(self.rule, "mild", self.mild)  # refuses an unknown rule before the work of a fit
+        own = {each.name: getattr(self, each.name) for each in fields(FitSettings)}
+        return replace(FitSettings(**own), reweight=rule, level=self._level(rule))
 
     def _was_fitted_to(self, distance2: Floats) -> bool:
         return distance2.shape == self.distance2_.shape and np.allclose(distance2, self.distance2_, 1e-12, 0)
@@ -162,7 +184,7 @@ class IMCD(Estimator):
     def _matched(self, data: IntervalData) -> IntervalData:
         """The model's variables in `data`. If that has no names of its own, it has the fitted columns."""
         self._require_fit()
-        return self.estimate_._matched(data, list(self.feature_names_in_))
+        return self.estimate_._matched(_intervals(data), list(self.feature_names_in_))
 
     def _level(self, rule: str) -> float:
         if rule == "none":
@@ -173,3 +195,14 @@ class IMCD(Estimator):
             raise ValueError(f'unknown reweighting rule "{rule}"; use {", ".join(known)} or none')
         check_level(rule, level := default if self.level is None else self.level)
         return level
+
+
+def _intervals(data: Any) -> IntervalData:
+    if isinstance(data, IntervalData):
+        return data
+    if hasattr(data, "columns"):
+        return IntervalData.from_pairs(data)
+    raise TypeError(
+        f"IMCD takes IntervalData or a frame of paired bounds, not {type(data).__name__}; see"
+        ' IntervalData.from_bounds, or give a Pipeline set_output(transform="pandas")'
+    )

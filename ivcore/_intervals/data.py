@@ -13,17 +13,27 @@ from ivcore._intervals.aggregation import Groups, Trim, trimmed_bounds
 from ivcore._intervals.latent import Latent, default_variables
 from ivcore._support.arrays import Floats, Ints, Mask, read_only
 from ivcore._support.errors import DataError
-from ivcore._support.frames import Table, Tabular, aligned, cell_columns, few, plain_labels, read_table
+from ivcore._support.frames import (
+    Table,
+    Tabular,
+    aligned,
+    cell_columns,
+    few,
+    paired,
+    plain_labels,
+    read_table,
+)
 
 Units = Iterable[Hashable] | str
-"""A label for each row, or the name of the frame's column that has them."""
+"""A label for each row, or the names of the frame's columns that have them."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class IntervalData(Tabular):
     """n units by p variables. Build it with `from_bounds`, `from_centers` or `from_records`.
 
-    These take arrays, or pandas or polars frames, whose column names and index are kept.
+    These take arrays, or pandas or polars frames, whose column names and index are kept. `data[rows]` and
+    `data[rows, variables]` are `take`, so scikit-learn's splitters work on it.
 
     Attributes:
         lower, upper: (n, p) bounds, read-only. Both are NaN in a missing cell.
@@ -89,6 +99,16 @@ class IntervalData(Tabular):
         return replace(data, mean=read_only(_pair(lower, mean, ("lower", "mean"), units)[1]))
 
     @classmethod
+    def from_pairs(cls, frame: Any, *, units: Units | None = None, latent: Latent | None = None) -> Self:
+        """Intervals from one frame with two columns a variable, such as `dust_min` and `dust_max`.
+
+        The names may also start or end in lower and upper, low and high, or lb and ub.
+        """
+        table = read_table(frame, "the frame", _label_columns(frame, units))
+        low, high = paired(table)
+        return cls._of(low, low.values, high, units, None, latent)
+
+    @classmethod
     def from_centers(
         cls,
         center: ArrayLike,
@@ -116,17 +136,19 @@ class IntervalData(Tabular):
 
         Args:
             values: (records, p) table. Values that are not finite are missing.
-            units: Each record's unit. Units come out in order of first appearance.
+            units: Each record's unit, or the name of its column. With a list of names, a unit's label is
+                their values, as in "north / 2025". Units come out in order of first appearance.
             trim: The quantile levels outside which a unit's values are set aside.
             variables: The columns' names, or those of a frame's columns that are to be used.
             family: The latent family, or a list with one for each variable; see `Latent.from_families`.
         """
         variables = None if variables is None else list(variables)
-        table = read_table(values, "values", _label_column(values, units), variables)
+        columns = _label_columns(values, units)
+        table = read_table(values, "values", columns, variables)
         n_records, p = table.values.shape
         names = _variables(table, variables)
         code_of: dict[Hashable, int] = {}
-        labels = (table.labels or []) if isinstance(units, str) else plain_labels(units)
+        labels = (table.labels or []) if columns else plain_labels(units)
         codes = np.fromiter((code_of.setdefault(unit, len(code_of)) for unit in labels), np.int64)
         if len(codes) != n_records:
             raise DataError(f"got {len(codes)} unit labels for {n_records} records")
@@ -135,15 +157,15 @@ class IntervalData(Tabular):
                 raise DataError(f"the record at position {np.argmax(codes == code)} has no unit label")
 
         groups = Groups(codes, len(code_of))
-        columns = [trimmed_bounds(column, groups, trim, inside=True) for column in table.values.T]
+        bounds = [trimmed_bounds(column, groups, trim, inside=True) for column in table.values.T]
         families = family if isinstance(family, list | tuple) else [family] * p
         return cls.from_bounds(
-            np.column_stack([column.lower for column in columns]),
-            np.column_stack([column.upper for column in columns]),
-            mean=np.column_stack([column.mean for column in columns]),
+            np.column_stack([column.lower for column in bounds]),
+            np.column_stack([column.upper for column in bounds]),
+            mean=np.column_stack([column.mean for column in bounds]),
             units=code_of,
             variables=names,
-            latent=Latent.from_families(families, [column.latent_counts for column in columns], names),
+            latent=Latent.from_families(families, [column.latent_counts for column in bounds], names),
         )
 
     @classmethod
@@ -159,7 +181,7 @@ class IntervalData(Tabular):
         n, p = lower.shape
         if (missing := np.isnan(lower) | np.isnan(upper)).any():
             lower, upper = np.where(missing, np.nan, lower), np.where(missing, np.nan, upper)
-        labels = table.labels if units is None or isinstance(units, str) else units
+        labels = table.labels if units is None or table.has_label_columns else units
         return cls(
             lower=read_only(lower),
             upper=read_only(upper),
@@ -167,6 +189,20 @@ class IntervalData(Tabular):
             variables=_variables(table, variables),
             latent=Latent.uniform(p) if latent is None else latent,
         )
+
+    def __len__(self) -> int:
+        return len(self.units)
+
+    def __getitem__(self, key: Any) -> Self:
+        rows, variables = key if isinstance(key, tuple) else (key, ...)
+        if variables is ... or isinstance(variables, slice):
+            variables = self.variables[slice(None) if variables is ... else variables]
+        rows = np.arange(len(self))[rows] if isinstance(rows, slice) else np.atleast_1d(rows)
+        return self.take(rows, [variables] if isinstance(variables, str) else variables)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n_units, self.n_variables
 
     @property
     def n_units(self) -> int:
@@ -249,7 +285,7 @@ class IntervalData(Tabular):
             return np.arange(self.n_units)
         if (rows := np.asarray(rows)).dtype.kind in "UO":
             return np.array([self.row_of(unit) for unit in rows.tolist()], dtype=np.int64)
-        return np.asarray(np.arange(self.n_units)[rows])
+        return np.asarray(np.arange(self.n_units)[rows if rows.size else []])
 
     def row_of(self, unit: Hashable) -> int:
         """The row that holds the unit with this label."""
@@ -278,22 +314,24 @@ class IntervalData(Tabular):
             )
 
 
-def _label_column(source: Any, units: Units | None) -> str | None:
-    """The frame's column that `units` names, if it names one."""
+def _label_columns(source: Any, units: Units | None) -> list[str]:
+    """The frame's columns that `units` names. A list with an entry for each row has the labels themselves."""
     if isinstance(units, str) and not hasattr(source, "columns"):
         raise DataError(f'units="{units}" names a column, so the data must be a frame')
-    return units if isinstance(units, str) else None
+    if isinstance(units, list | tuple) and hasattr(source, "columns") and len(units) != len(source):
+        return list(map(str, units)) if set(units) & set(source.columns) else []
+    return [units] if isinstance(units, str) else []
 
 
 def _pair(
     first: ArrayLike, second: ArrayLike, names: tuple[str, str], units: Units | None
 ) -> tuple[Table, Floats]:
-    column = _label_column(first, units)
-    if column is None or column in getattr(second, "columns", ()):
-        other = read_table(second, names[1], column)
+    columns = _label_columns(first, units)
+    if set(columns) <= set(getattr(second, "columns", ())):
+        other = read_table(second, names[1], columns)
     else:  # its index, if any, does not hold the units
         other = replace(read_table(second, names[1]), labels=None)
-    return aligned(read_table(first, names[0], column), other)
+    return aligned(read_table(first, names[0], columns), other)
 
 
 def _variables(table: Table, given: Iterable[str] | None) -> tuple[str, ...]:

@@ -3,7 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from importlib import import_module
 from typing import Any
@@ -17,6 +17,10 @@ _SIDE = re.compile(r"^(lb|min|lower|low|center|centre)[\W_]+|[\W_]+(lb|min|lower
 _OTHER_SIDE = re.compile(
     r"^(ub|max|upper|high|range|width)[\W_]+|[\W_]+(ub|max|upper|high|range|width)$", re.I
 )
+_BOUNDS = [  # a word at the end counts before one at the start, as in low_tide_max
+    re.compile(rf"[\W_]+({words})$|^({words})[\W_]+(?!.*[\W_](lb|min|lower|low|ub|max|upper|high)$)", re.I)
+    for words in ("lb|min|lower|low", "ub|max|upper|high")
+]
 _MOST_DISPLAYED = 20_000  # units
 
 
@@ -27,12 +31,13 @@ class Table:
     values: Floats
     columns: list[str] | None = None
     labels: list[Hashable] | None = None
+    has_label_columns: bool = False
 
 
 def read_table(
-    source: Any, name: str, label_column: str | None = None, wanted: Sequence[str] | None = None
+    source: Any, name: str, label_columns: Sequence[str] = (), wanted: Sequence[str] | None = None
 ) -> Table:
-    """An array or frame as (n, p) floats. `label_column` is set apart, to label the rows.
+    """An array or frame as (n, p) floats. `label_columns` are set apart, to label the rows.
 
     `wanted` picks some of a frame's columns, if it names some.
     """
@@ -42,21 +47,32 @@ def read_table(
         values = as_floats(source, name)
         table = Table(values[:, None] if values.ndim == 1 else values)
     else:
-        if label_column is not None and label_column not in source.columns:
-            raise DataError(f'{name} has no column "{label_column}" to take the units from')
-        columns = [column for column in source.columns if column != label_column]
+        for column in set(label_columns) - set(source.columns):
+            raise DataError(f'{name} has no column "{column}" to take the units from')
+        columns = [column for column in source.columns if column not in label_columns]
         if wanted is not None and len(wanted) < len(columns) and set(wanted) <= set(columns):
             columns = list(wanted)
         values = np.array([_numbers(source[column], f'column "{column}" of {name}') for column in columns]).T
         labels = source.index.tolist() if hasattr(source, "index") else None
-        if label_column is not None:
-            labels = plain_labels(source[label_column])
-        table = Table(values, [str(column) for column in columns], labels)
+        if label_columns:
+            labels = _joined([plain_labels(source[column]) for column in label_columns])
+        names = ["_".join(map(str, each)) if isinstance(each, tuple) else str(each) for each in columns]
+        table = Table(values, names, labels, bool(label_columns))
     if table.values.ndim != 2 or table.values.shape[1] == 0:
         raise DataError(
             f"{name} must be a table with one column per variable, got shape {table.values.shape}"
         )
     return table
+
+
+def _joined(columns: list[list[Any]]) -> list[Any]:
+    """A label for each row, as the pipeline writes it; None if a part is missing."""
+    if len(columns) == 1:
+        return columns[0]
+    return [
+        None if any(part is None or part != part for part in row) else " / ".join(map(str, row))
+        for row in zip(*columns, strict=True)
+    ]
 
 
 def _numbers(series: Any, name: str) -> Floats:
@@ -95,7 +111,22 @@ def aligned(first: Table, second: Table) -> tuple[Table, Floats]:
             )
         if set(columns) == set(others) and len(set(columns)) == len(columns):  # otherwise by position
             values = values[:, [others.index(name) for name in columns]]
-    return Table(first.values, columns, first.labels), values
+    return replace(first, columns=columns), values
+
+
+def paired(table: Table) -> tuple[Table, Floats]:
+    """The lower and the upper bounds of a table that has a column for each."""
+    names = table.columns or []
+    low, high = (
+        {pattern.sub("", name, count=1): j for j, name in enumerate(names) if pattern.search(name)}
+        for pattern in _BOUNDS
+    )
+    variables = [name for name in low if name in high]
+    used = {side[name] for side in (low, high) for name in variables}
+    if rest := [name for j, name in enumerate(names) if j not in used]:
+        raise DataError(f"columns must come in pairs, such as x_min and x_max; these do not: {few(rest)}")
+    lower, upper = (table.values[:, [side[name] for name in variables]] for side in (low, high))
+    return replace(table, values=lower, columns=variables), upper
 
 
 class Tabular(ABC):

@@ -14,6 +14,7 @@ A plot that leaves something out keeps the farthest units, and says so under its
 | `beeswarm` | 4,000 dots, 20 variables |
 | `across_runs` | 60 runs |
 | `rectangles` | 400 units |
+| `pairs` | 150 units, 8 variables |
 | `latent_densities` | 24 variables |
 
 "Distance" is always the squared distance. Axes turn logarithmic when a few values would squash the rest, and
@@ -26,6 +27,7 @@ from ivcore.plots._densities import latent_densities
 from ivcore.plots._files import save
 from ivcore.plots._intervals import rectangles
 from ivcore.plots._matrices import correlations, heat_map
+from ivcore.plots._pairs import pairs
 from ivcore.plots._scatter import classical_against_robust, distances, over_time
 from ivcore.plots._spokes import radar
 from ivcore.plots._style import variable_colors
@@ -43,6 +45,7 @@ __all__ = [
     "interactions",
     "latent_densities",
     "over_time",
+    "pairs",
     "parts",
     "radar",
     "rectangles",

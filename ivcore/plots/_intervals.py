@@ -7,7 +7,7 @@ import numpy as np
 
 from ivcore._cutoffs.detection import Detection
 from ivcore._intervals.data import IntervalData
-from ivcore._support.arrays import Floats
+from ivcore._support.arrays import Floats, Ints
 from ivcore._support.errors import DataError
 from ivcore.plots._choice import evenly, thinned
 from ivcore.plots._frame import Chart, Row, framed, layered, scale_of, tooltip, verdict_channels
@@ -32,13 +32,7 @@ def rectangles(
     data = data._source
     across, up = data.take(variables=[x]), data.take(variables=[y])
     n = data.n_units
-    if detection is None:
-        shown = evenly(np.arange(n), MOST_RECTANGLES)
-        note = f"Shows a sample of {len(shown)} of {n:,} units." if len(shown) < n else ""
-    elif detection.units is data.units or list(detection.units) == list(data.units):
-        shown, note = thinned(detection, MOST_RECTANGLES)
-    else:
-        raise DataError("the detection must be of the same units as the data, in the same order")
+    shown, note = shown_units(data, detection, MOST_RECTANGLES)
     present = across.complete & up.complete
     shown = shown[present[shown]]
     gaps = "" if present.all() else f"Units that lack either variable ({n - present.sum():,}) are left out."
@@ -55,7 +49,7 @@ def rectangles(
         for row, corners in zip(shown.tolist(), np.hstack([xs, ys]).tolist(), strict=True)
     ]
     height = min(max(int(width * 0.6), 260), 420)
-    x_ruler, y_ruler = _ruler(xs), _ruler(ys)
+    x_ruler, y_ruler = ruler_of(xs), ruler_of(ys)
     end_labels = [bound(end, (y_ruler.high - y_ruler.low) * 10) for end in (y_ruler.low, y_ruler.high)]
     margin = int(max(map(text_width, end_labels))) + 16
     x_channel = _channel(x_ruler, x, width - margin - 40, width // 110)
@@ -105,7 +99,17 @@ def rectangles(
     return framed(chart, f"{shortened(y, 200)} against {shortened(x, 200)}", [how, note, gaps], width)
 
 
-def _ruler(bounds: Floats) -> Ruler:
+def shown_units(data: IntervalData, detection: Detection | None, most: int) -> tuple[Ints, str]:
+    """At most `most` rows, and a note if any are left out."""
+    if detection is None:
+        shown = evenly(np.arange(n := data.n_units), most)
+        return shown, f"Shows a sample of {len(shown)} of {n:,} units." if len(shown) < n else ""
+    if detection.units is data.units or list(detection.units) == list(data.units):
+        return thinned(detection, most)
+    raise DataError("the detection must be of the same units as the data, in the same order")
+
+
+def ruler_of(bounds: Floats) -> Ruler:
     if not bounds.size:
         return Ruler(0, 1)
     low, high = float(bounds.min()), float(bounds.max())

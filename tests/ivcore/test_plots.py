@@ -58,6 +58,7 @@ def every_plot(detection, explanation, width):
         *((plot, explanation, first) for plot in (plots.parts, plots.interactions, plots.unit_intervals)),
         (plots.correlations, explanation.estimate),
         (plots.rectangles, data, data.variables[0], data.variables[-1], detection),
+        *([(plots.pairs, data, detection)] if data.n_variables > 1 else []),
         (plots.latent_densities, data),
         (plots.across_runs, [1, 2, 3], [0, None, 1e200], ["regular", None, "extreme"], 5, np.inf),
     ]
