@@ -5,7 +5,7 @@ PIP_INSTALL := $(BIN)/pip install
 .PHONY: demo test test-slow test-oldest check quick-tests lint docs bench axe install
 
 demo: install
-	$(BIN)/ivflow demo
+	$(BIN)/ivflow demo --shops --direct
 
 # More workers than a small machine has cores, since many tests wait for a server.
 test: install

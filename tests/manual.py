@@ -11,7 +11,7 @@ PAGES = {path.name: path for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("doc
 SHELLS = ("sh", "console", "crontab")
 # The start of each command that needs a download or a server, and the test that runs its like.
 STAND_INS = {
-    "python3 -m venv": "tests/test_install.py::test_an_install_from_git_has_every_file_and_runs_the_demo",
+    "make demo": "tests/test_install.py::test_make_demo_sets_up_a_fresh_clone",
     "ivflow init mysql://": (
         "tests/tasks/sources/test_databases.py::test_init_then_run_scores_as_a_file_does_and_keeps_no_password"
     ),

@@ -85,7 +85,21 @@ def check_demo_beside_a_users_modules(python, site, work, *flags):
     assert call(python, "-c", program, cwd=work, env=env) == "True True True\n"
 
 
-@pytest.mark.slow  # the install from git, below, is the short case
+def test_a_wheel_has_every_file_and_runs_the_demo_with_the_packages_at_hand(tmp_path):
+    site = install(sys.executable, tmp_path / "site", ROOT)
+    assert {Path("_ivflow/tasks/report/page.html"), Path("_ivflow/schemas/views.sql")} < installed_files(site)
+    check_demo_beside_a_users_modules(sys.executable, site, tmp_path / "work", "--direct")
+
+
+@pytest.mark.slow
+def test_make_demo_sets_up_a_fresh_clone(tmp_path):
+    if not (ROOT / ".git").exists():
+        pytest.skip("not a git checkout")
+    call("git", "clone", ROOT, tmp_path / "clone")
+    assert "The alert:\nlisbon is unusual" in call("make", "demo", cwd=tmp_path / "clone")
+
+
+@pytest.mark.slow
 def test_a_wheel_has_every_file_also_if_built_from_the_sdist_and_runs_the_demo(python, tmp_path):
     expected = {
         Path(place, top, path)
@@ -103,6 +117,7 @@ def test_a_wheel_has_every_file_also_if_built_from_the_sdist_and_runs_the_demo(p
     check_demo_beside_a_users_modules(python, site, tmp_path / "work")
 
 
+@pytest.mark.slow
 def test_an_install_from_git_has_every_file_and_runs_the_demo(python, tmp_path):
     if not (ROOT / ".git").exists():
         pytest.skip("not a git checkout")

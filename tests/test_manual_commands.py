@@ -4,13 +4,8 @@ A page's commands run here, in order and in a finished project, unless the page 
 command that needs a server or a download is listed in `STAND_INS` of `tests/manual.py`.
 """
 
-import json
 import re
 import shlex
-import socket
-import subprocess
-import sys
-from contextlib import suppress
 
 import polars as pl
 import pytest
@@ -18,7 +13,7 @@ import typer
 
 from ivflow._cli.commands import app
 from tests.manual import PAGES, ROOT, SHELLS, STAND_INS, blocks, follow, steps, transcript
-from tests.support import Project, free_port, readings, wait_for
+from tests.support import Project, readings
 
 OWN_TESTS = {
     "README.md": "tests/test_manual_commands.py",
@@ -59,36 +54,24 @@ def test_a_command_that_cannot_run_here_has_a_test_that_stands_in(start, test):
         typer.main.get_command(app).commands[subcommand].make_context(subcommand, arguments)
 
 
-def is_listening(port):
-    with suppress(ConnectionError), socket.create_connection(("127.0.0.1", port)):
-        return True
-
-
 def test_the_readme_leads_to_an_alert_with_its_segment_a_mark_and_the_report(empty, monkeypatch):
-    port = free_port()
-    (receive, _), *rest = [(each.replace("8765", str(port)), shown) for each, shown in steps("README.md")]
-    own_data = empty.folder / "own"
+    monkeypatch.delenv("HOOK", raising=False)
+    recipe = re.search(r"\ndemo: install\n\t\$\(BIN\)/ivflow (.*)", (ROOT / "Makefile").read_text())[1]
+    shown = empty.cli(*recipe.split())
+    assert shown.out.endswith("The alert:\n" + blocks("README.md", "text")[0])
+    assert "next: open ivflow-shops/report.html" in shown.err
+    assert not re.search("warning|skipped", shown.err)
+    own = Project(empty.folder / "own")
     records = readings().rename({"site": "station"}).with_columns(pl.col("station").replace("s00", "north"))
-    Project(own_data).write(records, "readings.csv")
-    project = empty
-    with subprocess.Popen([sys.executable, *shlex.split(receive)[1:]], stdout=subprocess.PIPE) as hook:
-        try:
-            wait_for(lambda: is_listening(port))
-            for command, shown in rest:
-                program, argument, *_ = shlex.split(command)
-                if program == "export":
-                    monkeypatch.setenv(*argument.split("="))
-                elif program == "cd":
-                    project = demo = Project(project.folder / argument)
-                    (demo.folder / "report.html").unlink()
-                else:
-                    project = Project(own_data) if argument == "init" else project
-                    follow(project, command, shown)
-        finally:
-            hook.terminate()
-        alert = json.loads(hook.stdout.read())  # and so there is only one
-    assert alert["text"] == " ".join(blocks("README.md", "text")[0].split())
-    assert alert["incidents"][0]["variables"][0]["segment"] == "method = card and device = android"
-    assert demo.rows("SELECT incident_id, mark FROM marks") == [(alert["incident_id"], "real")]
+    own.write(records, "readings.csv")
+    project = demo = Project(empty.folder / "ivflow-shops")
+    (demo.folder / "report.html").unlink()
+    for command, lines in steps("README.md"):
+        if command.startswith("ivflow"):
+            project = own if command.startswith("ivflow init") else project
+            follow(project, command, lines)
+    assert demo.rows("SELECT segment, mark FROM incidents JOIN marks USING (incident_id)") == [
+        ("method = card and device = android", "real")
+    ]
     assert (demo.folder / "report.html").exists()
     assert project.value("SELECT unit FROM outliers WHERE rank = 1") == "north"

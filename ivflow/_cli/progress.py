@@ -59,7 +59,7 @@ class Progress(Observer):
         rows = "" if result.rows_out is None else counted(result.rows_out, stage.rows)
         seconds = f"{result.seconds:7.1f} s" if result.status is StageStatus.RAN else ""
         status = (f"{result.status:<8}", _STYLES.get(result.status, "dim"))
-        if not self._prefix:
+        if not self._prefix and result.status is not StageStatus.SKIPPED:
             self._console.print(Text.assemble(f"  {stage.name:<10}", status, f"{rows:>20}{seconds}".rstrip()))
         for warning in warnings:
             self.warn(warning)

@@ -67,5 +67,5 @@ SHOPS = Demo(
     shops.CONFIG,
     shops.PLANTED,
     "lisbon",
-    "The alert goes to the webhook whose URL is in the environment variable HOOK.\n",
+    "If the environment variable HOOK holds a webhook's URL, the alert goes there.\n",
 )

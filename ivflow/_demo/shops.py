@@ -1,11 +1,14 @@
 """Six made-up weeks of five shops' payments, with a fault that lies in one segment."""
 
+import os
+
 import numpy as np
 import polars as pl
 
 PLANTED = {"lisbon": "on the last two days, many card payments from Android phones fail"}
 
-CONFIG = """# No shop or payment is real.
+CONFIG = (
+    """# No shop or payment is real.
 
 [source]
 paths = ["payments.csv"]
@@ -26,13 +29,14 @@ trim = [0.01, 0.99]
 [segments]
 columns = ["method", "device"]
 
-# The environment variable HOOK holds the webhook's URL.
-[alerts]
-webhook_env = ["HOOK"]
-
 [report]
 path = "report.html"
+
+# To be sent the alerts, name variables that hold URLs, as in notify_env = ["SLACK_URL"].
+[alerts]
 """
+    + 'webhook_env = ["HOOK"]\n' * ("HOOK" in os.environ)
+)
 
 # The dates are fixed so that the incident's id is the one that the README shows.
 _FIRST_DAY, _DAYS = np.datetime64("2025-03-01", "s"), 42
