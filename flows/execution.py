@@ -227,7 +227,7 @@ def _report(settings: Settings, run: Run, observer: Observer) -> None:
     from _ivflow.tasks.report import write_report
 
     try:
-        write_report(settings.database_path, settings.report_path, run.run_id, settings.own_file)
+        write_report(settings, settings.report_path, run.run_id)
     except (IvflowError, OSError) as error:  # not raised, since the run itself is done
         observer.warn(f"run {run.run_id} is stored, but its report was not written: {error}")
 

@@ -11,7 +11,7 @@ AXE = Path(__file__).parents[1] / "build/axe/node_modules/axe-core/axe.min.js"
 
 
 def written(project, run_id=None, name="report.html"):
-    write_report(project.database, project.folder / name, run_id)
+    write_report(project.settings, project.folder / name, run_id)
     return project.folder / name
 
 

@@ -19,6 +19,7 @@ import polars as pl
 import psutil
 
 import ivflow
+from _ivflow.config.loading import load_settings
 from _ivflow.tasks.store.reader import open_reader
 from ivflow.__main__ import main
 
@@ -54,6 +55,10 @@ class Project:
     @property
     def database(self):
         return self.folder / "ivflow.duckdb"
+
+    @property
+    def settings(self):
+        return load_settings(self.config)
 
     def configure(self, text=BASIC):
         self.folder.mkdir(parents=True, exist_ok=True)

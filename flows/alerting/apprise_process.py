@@ -21,7 +21,8 @@ from typing import Any
 
 from _ivflow.flows.alerting import sending
 from _ivflow.flows.alerting.message import Message
-from _ivflow.flows.alerting.sending import END_FOR_PAGER, LONGEST_PAUSE, Outcome, cause_of, retry_after
+from _ivflow.flows.alerting.sending import LONGEST_PAUSE, Outcome, cause_of, retry_after
+from _ivflow.tasks.store.journal import END_FOR_PAGER
 
 LONGEST_BODY = 1800
 _TITLE_MARKUP = 16  # room for what joins a title to its body, at most "<b></b><br />\r\n"

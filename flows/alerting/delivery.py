@@ -19,11 +19,11 @@ from _ivflow.flows.alerting.apprise_process import send
 from _ivflow.flows.alerting.escaping import escape_markup
 from _ivflow.flows.alerting.links import link_of
 from _ivflow.flows.alerting.message import Message, Paragraph, compose
-from _ivflow.flows.alerting.sending import END_FOR_PAGER, Outcome
+from _ivflow.flows.alerting.sending import Outcome
 from _ivflow.flows.observer import Observer
 from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.folder import Folder
-from _ivflow.tasks.store.journal import Alert, Delivery, Entries, utc_now
+from _ivflow.tasks.store.journal import END_FOR_PAGER, RENEWAL, Alert, Delivery, Entries, utc_now
 from _ivflow.tasks.store.session import open_catalog, open_session
 
 _WAIT = 120  # seconds, for another process that is sending
@@ -79,6 +79,8 @@ def _serve(settings: Settings, entries: Entries, name: str) -> tuple[list[str], 
         ]
     if name in settings.alerts.alertmanager_env:
         outcome = alertmanager.update(settings, name, entries.alerts, alerts)
+        if not alerts and (outcome.error or (earlier and earlier[-1].error)):
+            _record(settings, [Delivery(alert_id=RENEWAL, destination=name, error=outcome.error)])
         if outcome.error and not alerts:
             return [], [f"{name} did not take the open incidents: {outcome.error}; the next run tries again"]
         outcomes = [outcome] * len(alerts)
@@ -94,8 +96,7 @@ def _serve(settings: Settings, entries: Entries, name: str) -> tuple[list[str], 
         for alert, outcome in zip(alerts, outcomes, strict=True)
     ]
     if attempts:
-        with suppress(OSError):  # they are then sent again
-            journal.append(Folder.beside(settings.database_path), Entries(deliveries=attempts))
+        _record(settings, attempts)
     counts = Counter((each.error, each.final) for each in attempts)
     notices = [
         f"sent {counted(count, 'alert')} to {name}" for (error, _), count in counts.items() if not error
@@ -106,6 +107,11 @@ def _serve(settings: Settings, entries: Entries, name: str) -> tuple[list[str], 
         for (error, final), count in counts.items()
         if error and error != END_FOR_PAGER
     ]
+
+
+def _record(settings: Settings, attempts: list[Delivery]) -> None:
+    with suppress(OSError):  # the alerts are then sent again
+        journal.append(Folder.beside(settings.database_path), Entries(deliveries=attempts))
 
 
 def _attempt(alert: Alert, name: str, outcome: Outcome, first_tried: datetime) -> Delivery:

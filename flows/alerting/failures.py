@@ -42,6 +42,7 @@ def send_failure_alert(config: Path, cause: str, observer: Observer) -> None:
         _send(config, cause, observer)
     except Exception as error:
         observer.warn(f"could not send the alert that {config} failed: {described(error)}")
+    _mark_report(config)
 
 
 def _send(config: Path, cause: str, observer: Observer) -> None:
@@ -67,6 +68,15 @@ def _send(config: Path, cause: str, observer: Observer) -> None:
         except OSError:
             unstored = [alert]
     deliver(settings, observer, unstored)
+
+
+def _mark_report(config: Path) -> None:
+    """Or the page of the last good run would go on looking well."""
+    from _ivflow.tasks.report import write_report
+
+    with suppress(Exception):  # what made the run fail may keep the report from being written too
+        if (settings := alerting_settings(config)) and settings.report.path and settings.report_path.exists():
+            write_report(settings, settings.report_path)
 
 
 def _without_numbers(text: str) -> str:

@@ -12,8 +12,6 @@ from email.utils import parsedate_to_datetime
 TIMEOUT = 30  # seconds, for the answer to one message
 NOT_SET = "the variable is not set"
 LONGEST_PAUSE = 10  # seconds; a longer Retry-After is left to a later run
-END_FOR_PAGER = "an end would page someone; use alertmanager_env to resolve pages"
-"""Why a pager is not sent a message that holds only ends. That is as intended, so it needs no warning."""
 _LONGEST_RETRY_AFTER = 86_400
 _CAUSES = {
     ConnectionRefusedError: "connection refused",

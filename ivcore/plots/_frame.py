@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import altair as alt
 
 from ivcore.plots._style import FONT, GRID, INK, MUTED, VERDICT_COLORS, VERDICT_SHAPES
-from ivcore.plots._text import MEASURE, NUMBER, measures_can_go, shortened, text_width, wrapped
+from ivcore.plots._text import BOUND, MEASURE, NUMBER, measures_can_go, shortened, text_width, wrapped
 
 Row: TypeAlias = dict[str, Any]
 Chart: TypeAlias = alt.LayerChart | alt.ConcatChart
@@ -19,6 +19,7 @@ Chart: TypeAlias = alt.LayerChart | alt.ConcatChart
 PADDING = 8
 DISTANCE = "Distance (squared)"
 SHAPLEY = "Adds to the distance"
+_BOUNDS = ("lower", "upper", "left", "right", "bottom", "top")
 
 
 def layered(rows: Sequence[Row], *layers: alt.Chart, **properties: Any) -> alt.LayerChart:
@@ -119,7 +120,8 @@ def verdict_channels() -> dict[str, Any]:
 def tooltip(*texts: str, **numbers: str) -> list[alt.Tooltip]:
     """Fields shown as they are, and then numeric fields with their titles."""
     return [alt.Tooltip(f"{field}:N") for field in texts] + [
-        alt.Tooltip(f"{field}:Q", title=title, format=NUMBER) for field, title in numbers.items()
+        alt.Tooltip(f"{field}:Q", title=title, format=BOUND if field in _BOUNDS else NUMBER)
+        for field, title in numbers.items()
     ]
 
 

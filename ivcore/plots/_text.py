@@ -6,8 +6,8 @@ import textwrap
 import unicodedata
 from collections.abc import Iterable
 
-NUMBER = ".4~g"
-"""The format of numbers on axes and in tooltips."""
+NUMBER, BOUND = ",.7~g", ",.13~g"
+"""The format of numbers on axes and in tooltips, and that of bounds, which must not read alike."""
 
 MEASURE = r" [(\[][^()\[\]]*[)\]]$"
 """A name's ending in brackets, such as ` (mg/l)`. Python and JavaScript read the pattern alike."""
@@ -66,10 +66,10 @@ def figure(value: float) -> str:
 def bound(value: float, span: float) -> str:
     """With enough digits to tell apart values within `span`, however far from zero they lie."""
     if not value or not 0 < span < math.inf:
-        return f"{value:.4g}"
+        return f"{value:,.12g}"
     digits = 3 + math.floor(math.log10(abs(value))) - math.floor(math.log10(span))
     whole = len(str(int(abs(value)))) if abs(value) < 1e10 else 0
-    return f"{value:.{min(max(digits, whole, 2), 15)}g}"
+    return f"{value:,.{min(max(digits, whole, 2), 15)}g}"
 
 
 def _letter_width(letter: str) -> float:

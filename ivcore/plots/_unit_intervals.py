@@ -47,11 +47,15 @@ def unit_intervals(
 
 
 def unit_intervals_rows(
-    shapley: UnitValues, kinds: Mapping[str, tuple[Floats, Floats]], flags: Sequence[bool]
+    shapley: UnitValues,
+    kinds: Mapping[str, tuple[Floats, Floats]],
+    flags: Sequence[bool],
+    means: Mapping[tuple[str, int], float] | None = None,
 ) -> list[Row]:
     """Three rows a variable. `start` and `end` place `lower` and `upper` on the variable's own scale.
 
     `kinds` has the lower and the upper bounds that are its own, expected, and typical or usual.
+    `means` are drawn too; their keys are a kind and a variable's position.
     """
     colors, rows = shapley.colors, []
     for rank, (j, variable) in enumerate(shapley.leading().items()):
@@ -75,9 +79,17 @@ def unit_intervals_rows(
                     "upper": upper,
                     "start": round(start, 4),
                     "end": round(end, 4),
-                    "text": " to ".join(bound(each, span) for each in dict.fromkeys((lower, upper))),
+                    "text": " to ".join(
+                        bound(x, min(span, 10 * (upper - lower)) or span)
+                        for x in dict.fromkeys((lower, upper))
+                    ),
                 }
-            color = {"own": colors[variable], "expected": "white"}.get(kind, OTHER)
+                if span and means and (mean := means.get((kind, j))) is not None:
+                    interval |= {"mean": mean, "at": round((mean - low) / span, 4)}
+                    interval["text"] += f", mean {bound(mean, span / 10)}"
+            color = {"own": colors[variable], "expected": "white"}.get(
+                kind, MUTED if lower == upper else OTHER
+            )
             rows.append({**shared, "kind": kind, "line": 5 * rank + k + 1, "color": color, **interval})
     return rows
 
@@ -89,7 +101,7 @@ def unit_intervals_chart(rows: Sequence[Row], *, width: int = WIDTH, unit: Hasha
     heads = base.transform_filter("datum.kind == 'own'")
     x = alt.X("start:Q", axis=None, scale=alt.Scale(domain=[0, 1]))
     bars = base.transform_filter("isValid(datum.start)").transform_calculate(
-        stop="max(datum.end, datum.start + 0.006)"
+        stop="max(datum.end, datum.start + 5 / width)"
     )
     weight = alt.ExprRef("datum.flagged ? 'bold' : 'normal'")
     chart = layered(
@@ -100,6 +112,12 @@ def unit_intervals_chart(rows: Sequence[Row], *, width: int = WIDTH, unit: Hasha
             stroke=alt.ExprRef(f"datum.kind == 'expected' ? '{INK}' : datum.color"),
             strokeWidth=1,
         ).encode(x=x, x2="stop:Q"),
+        base.transform_filter("isValid(datum.at)")
+        .mark_point(shape="diamond", size=60, fill="white", stroke=INK, opacity=1)
+        .encode(
+            x=alt.X("at:Q", axis=None, scale=alt.Scale(domain=[0, 1])),
+            tooltip=tooltip("unit", "variable", "kind", mean="mean"),
+        ),
         base.mark_text(align="left", dx=-52, fontSize=10, color=MUTED).encode(x=alt.value(0), text="kind:N"),
         base.mark_text(align="left", dx=8, fontSize=10).encode(x=alt.value("width"), text="text:N"),
         heads.mark_text(

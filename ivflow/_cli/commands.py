@@ -105,7 +105,7 @@ def demo(
         bool, Option("--fleet", help="A year of 200 servers, in place of the catalogue.")
     ] = False,
     shops: Annotated[
-        bool, Option("--shops", help="Five shops' payments, with an alert for the webhook in $HOOK.")
+        bool, Option("--shops", help="Five shops' payments, with an alert and its cause.")
     ] = False,
 ) -> None:
     """Generate data with planted oddities, by default a music catalogue, and find them."""
@@ -121,6 +121,11 @@ def demo(
     if fleet:
         note("\nThe whole year, as `ivflow incidents` lists it:")
         incidents(path)
+    if shops:
+        from _ivflow.flows.alerting.delivery import read_entries
+
+        for alert in read_entries(_settings(path)).alerts[-1:]:
+            say("\nThe alert:\n" + alert.text.replace(". ", ".\n"))
     note(f"\nnext: open {path.with_name('report.html')}, or: ivflow explain {chosen.to_explain} -c {path}")
 
 
@@ -293,7 +298,7 @@ def report(
         raise typer.Exit(report_all(folder, output or folder / "reports"))
     settings = _settings(config)
     target = output or settings.report_path
-    write_report(settings.database_path, target, run, settings.own_file)
+    write_report(settings, target, run)
     say(f"wrote {os.path.relpath(target)}")
 
 

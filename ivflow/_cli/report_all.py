@@ -1,12 +1,14 @@
 """`ivflow report --all`: each monitor's report, and an index of them."""
 
 import os
+from dataclasses import replace
 from pathlib import Path, PurePath
 
 from _ivflow.config.monitors import Monitor, list_monitors
 from _ivflow.errors import InputError, IvflowError, counted
 from _ivflow.tasks.report import write_page, write_report
 from _ivflow.tasks.report.index import Outcome, render_index, report_name
+from ivflow._cli.status import status_of
 from ivflow._cli.terminal import note, print_error, say
 
 
@@ -17,7 +19,9 @@ def report_all(folder: Path, output: Path) -> int:
     outcomes: dict[PurePath, Outcome] = {}
     for monitor in (monitors := list_monitors(folder, note)):
         config = monitor.config.relative_to(folder)
-        outcome = outcomes[config] = _write(monitor, output / report_name(config))
+        outcome = outcomes[config] = _write(
+            monitor, output / report_name(config), "../" * (len(config.parts) - 1) + "index.html"
+        )
         if isinstance(outcome, IvflowError):
             print_error(outcome, monitor.config)
     databases = [each.settings.database_path for each in monitors if each.settings]
@@ -28,12 +32,15 @@ def report_all(folder: Path, output: Path) -> int:
     return min(statuses, default=0)
 
 
-def _write(monitor: Monitor, target: Path) -> Outcome:
+def _write(monitor: Monitor, target: Path, index: str) -> Outcome:
     if monitor.error:
         return monitor.error
     assert monitor.settings
     try:
-        return write_report(monitor.settings.database_path, target, config=monitor.settings.own_file)
+        summary = write_report(monitor.settings, target, index=index)
+        if not summary.problems and (problem := status_of(monitor).problem):  # such as a run that was killed
+            return replace(summary, title="The last run failed", problems=[problem])
+        return summary
     except IvflowError as error:
         return error
     except Exception as error:  # whatever is wrong with one monitor, the others get their reports

@@ -37,7 +37,7 @@ class _Line:
 
 def print_status(folder: Path, output: str) -> None:
     """Raises an error afterwards if a monitor is broken."""
-    lines = [_line(each) for each in list_monitors(folder, note)]
+    lines = [status_of(each) for each in list_monitors(folder, note)]
     rows = [astuple(each) for each in lines]
     if output == "table":
         minutes = [
@@ -50,7 +50,7 @@ def print_status(folder: Path, output: str) -> None:
         raise IvflowError(f"{counted(len(broken), 'broken monitor')}: {', '.join(broken)}")
 
 
-def _line(monitor: Monitor) -> _Line:
+def status_of(monitor: Monitor) -> _Line:
     line = _Line(str(monitor.config))
     try:
         if monitor.error:

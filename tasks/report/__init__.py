@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError
 from _ivflow.tasks.report.files import replace_file
 from _ivflow.tasks.store import journal
@@ -15,17 +16,16 @@ if TYPE_CHECKING:
     from _ivflow.tasks.report.page import Summary
 
 
-def write_report(
-    database: Path, target: Path, run_id: int | None = None, config: str | None = None
-) -> "Summary":
+def write_report(settings: Settings, target: Path, run_id: int | None = None, index: str = "") -> "Summary":
     """Write the report of a run, by default the latest successful one, in place of any file at `target`.
 
-    `config` names the config file in the commands that the report offers; None is the default one.
+    `index` is the address of the page that lists all monitors, if there is one.
     """
     from _ivflow.tasks.report.contents import read_contents  # Altair is slow to import
     from _ivflow.tasks.report.page import render, summarise
     from _ivflow.tasks.store.results import ShownResults
 
+    database = settings.database_path
     try:
         _check_target(database, target)
     except OSError as error:
@@ -34,8 +34,8 @@ def write_report(
     with open_reader(database) as connection:
         catalog = Catalog(connection, folder_of(connection, database))
         results = ShownResults.of(catalog, scored_run(connection, run_id))
-        contents = read_contents(connection, results, journal.read(connection, waiting))
-    write_page(target, render(contents, config), [database])
+        contents = read_contents(connection, settings, results, journal.read(connection, waiting))
+    write_page(target, render(contents, index), [database])
     return summarise(contents)
 
 

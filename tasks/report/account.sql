@@ -3,7 +3,8 @@ SELECT started_at, status, version, from_run, config,
        (SELECT max(run_id) FROM _store.runs WHERE run_id < $run AND status = 'succeeded'),
        (SELECT count(*) = $run FROM _store.runs WHERE run_id <= $run),
        (SELECT arg_max_null(CASE WHEN status = 'failed' THEN 'Run ' || run_id || ' has failed since: ' || error END, run_id)
-        FROM _store.runs WHERE run_id > $run AND status <> 'trial')
+        FROM _store.runs WHERE run_id > $run AND status <> 'trial'),
+       (SELECT max(coalesce(finished_at, started_at)) FROM _store.runs WHERE status <> 'trial' OR run_id = $run)
 FROM _store.runs WHERE run_id = $run;
 
 SELECT change, list(unit ORDER BY distance2 DESC, unit)

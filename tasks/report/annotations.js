@@ -46,9 +46,12 @@ class Annotations {
     return [...new Set(holidays), ...(isStep ? ["a new level starts here"] : [])];
   }
 
-  heading(variable) {
-    const remark = this.overTime.trimmed.includes(variable) ? " trimmed, so single values may lie further out" : "";
-    return element("h3", {}, variable, remark && element("span", { className: "quiet remark" }, remark));
+  heading(variable, hasMeans) {
+    const remark = [
+      this.overTime.trimmed.includes(variable) && "trimmed, so single values may lie further out",
+      hasMeans && "◇ is the mean, and the line the usual mean",
+    ].filter(Boolean).join("; ");
+    return element("h3", {}, variable, remark && element("span", { className: "quiet remark" }, ` ${remark}`));
   }
 
   showIncident(incident) {

@@ -38,3 +38,12 @@ def read_drivers(connection: duck.Connection, run_id: int, scores: pl.DataFrame)
         .sort("rank")
         .select("unit", "variable", "value")
     )
+
+
+def read_segments(connection: duck.Connection, run_id: int) -> pl.DataFrame:
+    """unit and segments: in one text, the leading segment of each variable that has one."""
+    return duck.frame(
+        connection,
+        "SELECT unit, string_agg(variable || ': ' || segment, '; ' ORDER BY variable) AS segments"
+        f" FROM history.segments WHERE run_id = {run_id} AND rank = 1 GROUP BY unit",
+    )

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import polars as pl
 
 from _ivflow import duck
+from _ivflow.config.settings import Settings
 from _ivflow.errors import counted
 from _ivflow.schemas.notes import AggregateNotes
 from _ivflow.tasks.report.account import Account, read_account
 from _ivflow.tasks.report.annotations import new_levels, read_holidays
-from _ivflow.tasks.report.cells import read_drivers
+from _ivflow.tasks.report.cells import read_drivers, read_segments
 from _ivflow.tasks.report.details import Details, read_details
 from _ivflow.tasks.report.figure import Figure
 from _ivflow.tasks.report.overview import overview
@@ -52,6 +53,9 @@ class OverTime:
 
 @dataclass(frozen=True)
 class Contents:
+    settings: Settings
+    """Today's, which may not be the run's."""
+    entries: Entries
     account: Account
     previous: Previous | None
     total: int
@@ -59,7 +63,7 @@ class Contents:
     mild: int
     index: pl.DataFrame
     """The listed units, outliers first and then by distance: unit, verdict, distance2, change, variables,
-    and with a time column entity and bucket."""
+    segments, and with a time column entity and bucket."""
     variables: list[str]
     """Those of the run's model."""
     colors: dict[str, str]
@@ -69,20 +73,25 @@ class Contents:
     left_out: list[str]
 
 
-def read_contents(connection: duck.Connection, results: ShownResults, entries: Entries) -> Contents:
+def read_contents(
+    connection: duck.Connection, settings: Settings, results: ShownResults, entries: Entries
+) -> Contents:
     run_id = results.run_id
     account, plotted = read_account(connection, run_id), read_plotted(results)
     scores = plotted.scores.sort(pl.col("verdict") == "regular", -pl.col("distance2"), "unit")
     explanation, source, timeline = plotted.explanation, account.config["source"], None
     colors = variable_colors(explanation.variables)
     if source["time"]:
-        present = Present(connection, run_id, entries, source.get("timezone"))
+        present = Present(connection, run_id, entries, settings.source.now())
         timeline = read_timeline(results, scores, source["every"], present)
     share, left_out = _SHARE if timeline else 1, []
 
     listed = scores.head(int(share * _INDEX_BUDGET) // 10)
     drivers = read_drivers(connection, run_id, listed)
-    index = fitting(_index(listed, drivers, account, timeline), int(share * _INDEX_BUDGET))
+    index = _index(listed, drivers, account, timeline).join(
+        read_segments(connection, run_id), "unit", "left", maintain_order="left"
+    )
+    index = fitting(index, int(share * _INDEX_BUDGET))
     if account.output("explain"):
         order = _in_order(index, account, timeline)
         details = read_details(connection, run_id, colors, index, order, int(share * _DETAILS_BUDGET))
@@ -128,6 +137,8 @@ def read_contents(connection: duck.Connection, results: ShownResults, entries: E
         left_out += _left_out_over_time(over_time)
     extreme, mild = (scores.filter(verdict=verdict).height for verdict in ("extreme", "mild"))
     return Contents(
+        settings,
+        entries,
         account,
         read_previous(connection, account),
         scores.height,

@@ -13,6 +13,7 @@ from _ivflow import duck
 from _ivflow.tasks.report.figure import Figure, layouts
 from _ivflow.tasks.report.files import resource
 from _ivflow.tasks.report.packing import pack
+from _ivflow.tasks.wording.facts import ON_AVERAGE
 from _ivflow.tasks.wording.stored import Judgment, read_judgments
 from _ivflow.tasks.wording.story import Story, most_like
 from ivcore.plots.templates import (
@@ -141,12 +142,18 @@ def _plot_rows(judgment: Judgment, values: UnitValues, pairs: Pairs) -> dict[str
     norm = "usual" if any(cell["whose"] for cell in cells) else "typical"
     bounds = {
         kind: (_column(cells, f"{prefix}lower"), _column(cells, f"{prefix}upper"))
-        for kind, prefix in {"own": "", "expected": "expected_", norm: "typical_"}.items()
+        for kind, prefix in {"own": "", "expected": "expected_", norm: "usual_"}.items()
     }
     parts = [_column(cells, name) for name in ("center_part", "range_part", "cross_part")]
     runs = ([row[name] for row in history] for name in _HISTORY)
+    means = {
+        (kind, j): cell[name]
+        for j, cell in enumerate(cells)
+        for kind, name in (("own", "mean"), (norm, "usual_mean"))
+        if ON_AVERAGE in (cell["reading"] or "")
+    }
     return {
-        "intervals": unit_intervals_rows(values, bounds, [bool(cell["flagged"]) for cell in cells]),
+        "intervals": unit_intervals_rows(values, bounds, [bool(cell["flagged"]) for cell in cells], means),
         "parts": parts_rows(values, parts),
         "interactions": interactions_rows(values, pairs) if len(cells) > 1 else [],
         "runs": across_runs_rows(*runs) if len(history) > 1 else [],

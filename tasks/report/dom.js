@@ -15,6 +15,7 @@ function decimal(value, signDisplay = "auto") {
 }
 
 const grouped = (count) => count.toLocaleString("en-US");
+const inFull = (value) => value?.toLocaleString("en-US", { maximumSignificantDigits: 13 }) ?? "unknown";
 const counted = (count, noun) => `${grouped(count)} ${noun}${count === 1 ? "" : "s"}`;
 const notice = (...children) => element("p", { className: "notice" }, ...children);
 

@@ -4,7 +4,8 @@ const CLOSE_UP = 30; // points on each side of the chosen one
 const BAND = { color: "#b9dcc3", height: 1 };
 const SHADE = { color: "#fbe3dc", height: 1, text: "incident" };
 const INK = "#4a5a6e";
-const BOUNDS = ["lower", "upper", "usual_lower", "usual_upper"];
+const BOUNDS = ["lower", "upper", "usual_lower", "usual_upper", "mean", "usual_mean"];
+const USUAL = "#1a7a3c";
 const isFlagged = (state) => state === "mild" || state === "extreme";
 
 /** Undoes the packing of series.py. */
@@ -13,9 +14,15 @@ function pointsOf({ variable, power, ...columns }) {
   return rowsOf(columns).map((point) => {
     const start = end + point.gap;
     end = start + point.length;
-    for (const name of BOUNDS) point[name] &&= Number((point[name] * 10 ** power).toPrecision(15));
+    for (const name of BOUNDS) point[name] &&= Number((point[name] * 10 ** power).toPrecision(13));
     return { ...point, start, end };
   });
+}
+
+/** The field that is drawn as a line of what is usual, if any. */
+function usualLine(points) {
+  if (points.some(({ usual_mean: mean }) => mean !== null)) return "usual_mean";
+  return points.every((point) => point.usual_lower === point.usual_upper) ? "usual_lower" : null;
 }
 
 /** `driven` has the starts of the flagged buckets in which this variable is a main one. */
@@ -27,14 +34,15 @@ function seriesSpec(points, driven, incidents, chosen, width) {
     axis: { tickCount: Math.round(width / 110), grid: false, labelExpr: TIME_LABEL },
   };
   const value = (field) => ({
-    field, type: "quantitative", title: null, scale: { zero: false }, axis: { tickCount: 4, minExtent: 44, format: ".6~g" },
+    field, type: "quantitative", title: null, scale: { zero: false }, axis: { tickCount: 4, minExtent: 44, format: ",.12~g" },
   });
   const during = ({ start, end }) => ({ t: Math.max(start, first) * MINUTE, t2: Math.min(end, last) * MINUTE });
   const values = points.map((point) => ({ ...point, t: ((point.start + point.end) / 2) * MINUTE }));
   const band = points.flatMap((point, i) => [
-    ...(i && point.gap ? [{ t: point.start * MINUTE, usual_lower: null, usual_upper: null }] : []),
+    ...(i && point.gap ? [{ t: point.start * MINUTE, usual_lower: null, usual_upper: null, usual_mean: null }] : []),
     ...[point.start, point.end].map((each) => ({ ...point, t: each * MINUTE })),
   ]);
+  const line = usualLine(points);
   const thickness = Math.min(8, Math.max(1, (0.45 * width) / points.length));
   const bars = (rows, color, size) => ({
     data: { values: rows },
@@ -56,9 +64,19 @@ function seriesSpec(points, driven, incidents, chosen, width) {
         mark: { type: "area", color: BAND.color, stroke: BAND.color, invalid: "break-paths-filter-domains" },
         encoding: { x: { ...time("t"), ...timeAxis }, y: value("usual_lower"), y2: { field: "usual_upper" }, order: { value: null } },
       },
+      { // A band with no height could not be seen, so a single number's usual value is a line, as is a mean's.
+        data: { values: line ? band : [] },
+        mark: { type: "line", color: USUAL, strokeWidth: 2, invalid: "break-paths-filter-domains" },
+        encoding: { x: time("t"), y: value(line), order: { value: null } },
+      },
       bars(values.filter(({ start }) => !driven.has(start)), INK, 0.7 * thickness),
       ...["mild", "extreme"].map((verdict) => bars(
         values.filter(({ start, state }) => driven.has(start) && state === verdict), STATES[verdict].color, Math.max(2, thickness))),
+      {
+        data: { values: values.filter(({ mean }) => mean !== null) },
+        mark: { type: "point", shape: "diamond", fill: "white", stroke: "#1d232b", strokeWidth: 1, opacity: 1, size: 6 * thickness + 6 },
+        encoding: { x: time("t"), y: value("mean") },
+      },
       {
         data: { values: values.filter(({ start, end }) => start <= chosen && chosen < end) },
         mark: { type: "point", shape: "triangle-down", filled: true, opacity: 1, size: 90, color: "#0b5cad", y: -5 },
@@ -90,12 +108,17 @@ class EntityPage {
     onResize(() => byId("series").clientWidth !== this.#now.width && this.#draw());
   }
 
-  flaggedNear(entity, time, slack) {
+  /** The unit at this time, or a flagged one within `slack` minutes, as buckets may be thinner than a pointer is exact. */
+  unitAt(entity, time, slack) {
     const { every } = this.overTime;
-    const half = (parseInt(every, 10) * { m: 1, h: 60, d: DAY, w: 7 * DAY, mo: 30 * DAY, q: 91 * DAY, y: 365 * DAY }[every.replace(/\d+/, "")]) / 2;
-    const away = (unit) => Math.abs(unit.bucket + half - time);
-    const near = (this.unitsOf.get(entity) ?? []).filter((unit) => unit.verdict !== "regular" && away(unit) <= slack + half);
-    return near.sort((a, b) => away(a) - away(b))[0];
+    const length = parseInt(every, 10) * { m: 1, h: 60, d: DAY, w: 7 * DAY, mo: 31 * DAY, q: 92 * DAY, y: 366 * DAY }[every.replace(/\d+/, "")];
+    const own = this.unitsOf.get(entity) ?? [];
+    const away = (unit) => Math.abs(unit.bucket + length / 2 - time);
+    const [flagged] = own.filter((unit) => isFlagged(unit.verdict) && away(unit) < slack).sort((a, b) => away(a) - away(b));
+    const [holding] = own.filter(({ bucket }) => bucket <= time && time < bucket + length).sort((a, b) => b.bucket - a.bucket);
+    const start = stretchAt(this.overTime, entity, time)?.start;
+    if (flagged ?? holding ?? start === undefined) return flagged ?? holding;
+    return { name: `${entity} / ${moment(start + length * Math.floor((time - start) / length), every)}` }; // it has no score
   }
 
   /** The unit to show when the address names none. */
@@ -116,7 +139,7 @@ class EntityPage {
     return { first: this.#now.first?.join("\n") || null, close: byId("close-up").checked ? "yes" : "no" };
   }
 
-  async show(entity, unit, id, view) {
+  async show(entity, unit, id, view, bucket = unit?.bucket) {
     const isNew = entity !== this.#now.entity || view !== undefined;
     const incidents = this.incidents.filter((incident) => incident.entity === entity);
     const lasting = incidents.find((incident) => incident.status !== "closed");
@@ -128,7 +151,7 @@ class EntityPage {
     byId("entity-status").textContent = isKnown
       ? `${state}; ${counted(incidents.length, "incident")} in all. Choose a bucket to see its explanation.`
       : "This report has no entity of this name.";
-    const holding = incidents.find(({ started, through }) => started <= unit?.bucket && unit.bucket <= through);
+    const holding = incidents.find(({ started, through }) => started <= bucket && bucket <= through);
     this.annotations.showIncident(named ?? holding ?? lasting);
     byId("entity-incidents").tBodies[0].replaceChildren(...incidents.map((incident) => {
       const row = this.kind.row(incident);
@@ -139,9 +162,9 @@ class EntityPage {
     }));
     const first = view ? view.first?.split("\n") : isNew ? unit?.variables : this.#now.first;
     const series = isNew ? this.#read(entity, first) : this.#now.series;
-    this.#now = { entity, incidents, chosen: unit?.bucket ?? named?.started, isKnown, series, first };
+    this.#now = { entity, incidents, chosen: bucket ?? named?.started, isKnown, series, first };
     if (view) byId("close-up").checked = view.close === "yes";
-    else if (isNew) byId("close-up").checked = Boolean(unit ?? named ?? lasting) && (await series)[0]?.points.length > 0.3 * byId("series").clientWidth;
+    else if (isNew) byId("close-up").checked = Boolean(bucket ?? named ?? lasting) && (await series)[0]?.points.length > 0.3 * byId("series").clientWidth;
     await this.#draw();
   }
 
@@ -168,7 +191,7 @@ class EntityPage {
         .filter((unit) => flagged.has(unit.bucket) && unit.variables.includes(variable)).map((unit) => unit.bucket));
       const { holder, svg, drawn } = await embed(this.annotations.drawnOn(seriesSpec(shown, driven, incidents, chosen, width), entity, shown));
       this.#listen(holder, svg, drawn.view, shown, variable);
-      figures.push(element("figure", {}, this.annotations.heading(variable), holder));
+      figures.push(element("figure", {}, this.annotations.heading(variable, usualLine(shown) === "usual_mean"), holder));
       views.push(drawn);
       if (turn !== this.#turn) return views.forEach((each) => each.finalize());
     }
@@ -188,13 +211,14 @@ class EntityPage {
         + (isFlagged(state) ? 0 : 3);
       return points.reduce((best, point) => (away(point) < away(best) ? point : best));
     };
-    const span = (lower, upper) => (lower === upper ? `${lower}` : `${lower} to ${upper}`);
+    const span = (lower, upper) => [...new Set([lower, upper])].map(inFull).join(" to ");
     const lines = (point) => {
       const when = moment(point.start, every);
       return [
         point.state === "merged" ? `${when} to ${moment(point.end - 1, every)}, merged` : `${when}: ${STATES[point.state].text}`,
         point.lower === null ? "no values" : span(point.lower, point.upper),
         ...(point.usual_lower === null ? [] : [`${norm}: ${span(point.usual_lower, point.usual_upper)}`]),
+        ...(point.mean === null ? [] : [`mean: ${inFull(point.mean)}; ${norm}: ${inFull(point.usual_mean)}`]),
         ...this.annotations.linesOf(entity, point),
       ];
     };
@@ -213,6 +237,11 @@ class EntityPage {
     offerPoints(holder, `The intervals of ${variable} over time`, () => points.map((point) => ({
       lines: lines(point), isOutlier: isFlagged(point.state), isChosen: point.start <= chosen && chosen < point.end,
       box: () => box(point), open: () => open(point),
-    })));
+    })), (later) => { // a close-up has only some of the outliers
+      const others = (this.unitsOf.get(entity) ?? []).filter(({ verdict, bucket }) => (
+        isFlagged(verdict) && (later ? bucket >= points.at(-1).end : bucket < points[0].start)));
+      const next = others.sort((a, b) => a.bucket - b.bucket).at(later ? 0 : -1);
+      if (next) this.go({ entity, unit: next.name });
+    });
   }
 }

@@ -33,7 +33,7 @@ def render_index(outcomes: Mapping[PurePath, Outcome]) -> str:
 
 
 def _is_broken(outcome: Outcome) -> bool:
-    return not isinstance(outcome, Summary) or bool(outcome.later_failure)
+    return not isinstance(outcome, Summary) or bool(outcome.problems)
 
 
 def _urgency(outcome: Outcome) -> tuple[bool, int]:
@@ -47,11 +47,11 @@ def _row(config: PurePath, outcome: Outcome) -> Html:
         what = tag("td", tag("span", "no report", class_="tag failed"), tag("p", cause), class_="what")
         return tag("tr", tag("th", name, scope="row"), what, tag("td"))
     link = tag("a", name, href=quote(report_name(config).as_posix(), errors="surrogateescape"))
-    title = tag("strong", outcome.title) if outcome.findings else outcome.title
-    failure = tag("p", outcome.later_failure) if outcome.later_failure else ""
+    title = tag("strong", outcome.title) if outcome.findings or outcome.problems else outcome.title
+    problems = (tag("p", each) for each in outcome.problems if each != f"{outcome.title}.")
     return tag(
         "tr",
         tag("th", link, scope="row"),
-        tag("td", title, failure, class_="what"),
+        tag("td", title, *problems, class_="what"),
         tag("td", outcome.about, class_="quiet"),
     )

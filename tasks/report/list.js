@@ -14,6 +14,7 @@ const natural = new Intl.Collator("en", { numeric: true }).compare;
  */
 class List {
   #matches = [];
+  #shown = []; // the matches, of which several may share a row
   #length = FIRST_ROWS;
   #sort = null;
   #marked = null;
@@ -40,14 +41,14 @@ class List {
     });
     this.form.addEventListener("submit", (event) => event.preventDefault());
     this.search.addEventListener("keydown", (event) => {
-      if (event.key === "Enter" && this.#matches.length) go(kind.place(this.#matches[0]));
+      if (event.key === "Enter" && this.#matches.length) go(kind.place(this.#shown[0]));
     });
     this.body.addEventListener("click", (event) => {
       const row = event.target.closest("tr");
       if (!row || event.ctrlKey || event.metaKey) return;
       event.preventDefault();
       row.querySelector("a")?.focus({ preventScroll: true });
-      go(kind.place(this.#matches[row.sectionRowIndex]));
+      go(kind.place(this.#shown[row.sectionRowIndex]));
     });
     section.addEventListener("keydown", (event) => this.#step(event));
     this.#select();
@@ -55,7 +56,7 @@ class List {
 
   mark(name) {
     this.#marked = name;
-    this.#matches.slice(0, this.#length).forEach((row, i) => {
+    this.#shown.slice(0, this.#length).forEach((row, i) => {
       this.body.rows[i].ariaCurrent = row.name === name ? "true" : null;
     });
   }
@@ -95,7 +96,7 @@ class List {
     const entities = distinct((row) => row.entity);
     this.entityKeys = new Set(entities.map(folded));
     const field = (text, input) => element("label", {}, text, input);
-    const choice = (name, text, values) => (values.length < 2 || values.length > MOST_OPTIONS ? "" : field(text,
+    const choice = (name, text, values, fewest = 2) => (values.length < fewest || values.length > MOST_OPTIONS ? "" : field(text,
       element("select", { name }, new Option("any", ""), ...values.sort(natural).map((each) => new Option(each, each)))));
     this.isTimed = this.rows.some((row) => row.from != null);
     const date = (name, text) => (this.isTimed ? field(text, element("input", { name, type: "date" })) : "");
@@ -103,6 +104,7 @@ class List {
       choice("entity", "Entity", entities),
       choice("verdict", "Verdict", distinct(this.kind.verdicts)),
       choice("status", "Status", distinct((row) => row.status)),
+      choice("mark", "Mark", distinct((row) => row.mark), 1),
       choice("variable", "Variable", distinct((row) => row.variables)),
       date("from", "From"), date("to", "To"));
   }
@@ -133,10 +135,11 @@ class List {
 
   /** A test for each word of the search, and for each filter that is set apart from the verdict. */
   #tests(query) {
-    const { entity, status, variable, from, to } = Object.fromEntries(new FormData(this.form));
+    const { entity, status, mark, variable, from, to } = Object.fromEntries(new FormData(this.form));
     const start = (day) => Date.parse(day) / MINUTE;
     const key = (row) => (row.key ??= folded([
-      row.name, ...this.kind.verdicts(row), row.status, ...row.variables, ...dateWords(row)].join("\n")));
+      row.name, ...this.kind.verdicts(row), row.status, ...row.variables, ...dateWords(row),
+      row.segments, row.mark && `marked ${row.mark}`, row.note].join("\n")));
     // The whole name of an entity means that entity: web-1 is not web-12.
     const word = (text) => (this.entityKeys.has(text)
       ? (row) => row.entity != null && (row.entityKey ??= folded(row.entity)) === text
@@ -145,6 +148,7 @@ class List {
     return [
       entity && ((row) => row.entity === entity),
       status && ((row) => row.status === status),
+      mark && ((row) => row.mark === mark),
       variable && ((row) => row.variables.includes(variable)),
       from && ((row) => touches(row, start(from), Infinity)),
       to && ((row) => touches(row, -Infinity, start(to) + DAY)),
@@ -175,6 +179,7 @@ class List {
       const compare = isText ? (a, b) => natural(a ?? "", b ?? "") : (a, b) => (a ?? -1e308) - (b ?? -1e308);
       this.#matches = [...this.#matches].sort((a, b) => sign * compare(value(a), value(b)));
     }
+    this.#shown = (!isFiltered && this.kind.unfiltered?.(this.#matches)) || this.#matches;
     const count = this.#matches.length;
     this.found.textContent = isFiltered
       ? `${counted(count, noun)} ${count === 1 ? "matches" : "match"}${isPartial ? ", of those in this report" : ""}.`
@@ -185,9 +190,9 @@ class List {
   }
 
   #render() {
-    this.body.replaceChildren(...this.#matches.slice(0, this.#length).map(this.kind.row));
+    this.body.replaceChildren(...this.#shown.slice(0, this.#length).map(this.kind.row));
     this.table.hidden = !this.#matches.length;
-    offerMore(this.more, this.#matches.length - this.#length, MORE_ROWS);
+    offerMore(this.more, this.#shown.length - this.#length, MORE_ROWS);
     this.mark(this.#marked);
   }
 

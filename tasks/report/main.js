@@ -6,7 +6,7 @@ async function start() {
   const [units, colors, panel] = [readUnits(data), new Map(data.colors), byId("unit")];
   const address = new Address(currentView, show);
   const go = (place) => address.go(place);
-  const plots = new Plots(data.charts, (unit) => go({ unit }));
+  const plots = new Plots(data.charts, (unit) => go({ unit }), (unit) => isFlagged(units.get(unit)?.verdict));
   const list = new List(byId("units"), [...units.values()], unitKind(data), go);
   const [entities, incidentList, map] = data.overTime ? startOverTime(data.overTime, units, go) : [];
   const homeParts = Object.entries({ units: list, incidents: incidentList, map }).filter(([, part]) => part);
@@ -80,7 +80,8 @@ async function start() {
     if (!isSame || name === undefined) panel.hidden = true;
     if (name === undefined) latest = undefined;
     const shown = Promise.all([
-      entities.show(entity, units.get(name), incident, view?.charts), name !== undefined && showUnit(name, entity)]);
+      entities.show(entity, units.get(name), incident, view?.charts, units.get(name)?.bucket ?? partsOf(name).start),
+      name !== undefined && showUnit(name, entity)]);
     if (!isSame) {
       scrollTo(0, 0);
       byId("entity-name").focus();
@@ -110,11 +111,12 @@ function startOverTime(overTime, units, go) {
   const [incidents, kind] = [readIncidents(overTime, units), incidentKind(overTime)];
   const page = new EntityPage(overTime, units, incidents, kind, go);
   const list = new List(byId("incidents"), incidents, kind, go);
-  const map = drawMap(overTime, (...where) => page.flaggedNear(...where), go);
+  const map = drawMap(overTime, (...where) => page.unitAt(...where), go);
   showAge();
   offerMarks(overTime);
+  drawSparklines(overTime);
   byId("to-incidents").hidden = false;
-  for (const box of document.querySelectorAll("[type=search]")) box.placeholder = "Find by entity, date, variable or verdict";
+  for (const box of document.querySelectorAll("[type=search]")) box.placeholder = "Find by entity, date, variable, verdict, segment or mark";
   return [page, list, map];
 }
 

@@ -27,9 +27,9 @@ function legendItem({ color, height, text }) {
 /**
  * Draws a strip for each entity, and gives the map's part of the view.
  *
- * `flaggedNear(entity, time, slack)` names the unit that a click means, if any.
+ * `unitAt(entity, time, slack)` gives the unit that a click means, if any.
  */
-function drawMap({ map, every }, flaggedNear, go) {
+function drawMap({ map, every }, unitAt, go) {
   const rows = rowsOf(map);
   const first = rows.reduce((least, row) => Math.min(least, row.start[0]), Infinity);
   const span = rows.reduce((most, row) => Math.max(most, row.end.at(-1)), -Infinity) - first;
@@ -52,14 +52,14 @@ function drawMap({ map, every }, flaggedNear, go) {
     const pointed = (event) => {
       const { left, width } = svg.getBoundingClientRect();
       const time = first + (span * (event.clientX - left)) / width;
-      return { time, unit: flaggedNear(row.entity, time, ((matchMedia("(pointer: coarse)").matches ? FINGER : 6) * span) / width) };
+      return { time, unit: unitAt(row.entity, time, ((matchMedia("(pointer: coarse)").matches ? FINGER : 6) * span) / width) };
     };
     svg.onclick = (event) => go({ entity: row.entity, unit: pointed(event).unit?.name });
     svg.onpointerleave = hideTip;
     svg.onpointermove = (event) => {
       const { time, unit } = pointed(event);
       const state = STATES[row.state[row.start.findIndex((start, i) => start <= time && time < row.end[i])]];
-      showTip(event, unit
+      showTip(event, isFlagged(unit?.verdict)
         ? [`${unit.name}: ${unit.verdict}`, unit.summary ?? unit.variables.join(", ")]
         : [`${row.entity} / ${moment(time, every)}: ${state?.text ?? "no records"}`]);
     };
@@ -79,7 +79,7 @@ function drawMap({ map, every }, flaggedNear, go) {
         const { left, top, width, height } = svg.getBoundingClientRect();
         return { left: left + (width * (start - first)) / span, width: (width * (end - start)) / span, top, height };
       },
-      open: () => go({ entity: row.entity, unit: flaggedNear(row.entity, start + 0.5, 0)?.name }),
+      open: () => go({ entity: row.entity, unit: unitAt(row.entity, start + 0.5, 0)?.name }),
     };
   }
 

@@ -1,6 +1,6 @@
 """HTML in which every plain string is text. Only the functions here make markup."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from urllib.parse import quote
@@ -12,6 +12,7 @@ class Html:
 
 
 Content = Html | str
+_MOST_NAMES = 500
 
 
 def joined(parts: Iterable[Content]) -> Html:
@@ -20,6 +21,16 @@ def joined(parts: Iterable[Content]) -> Html:
 
 def separated(parts: Iterable[Content]) -> Html:
     return Html(", ".join(joined([part]).source for part in parts))
+
+
+def some(names: Sequence[str], show: Callable[[str], Content], first: int) -> Html:
+    """A few names, and the others at a click."""
+    shown, rest = separated(map(show, names[:first])), separated(map(show, names[first:_MOST_NAMES]))
+    if len(names) <= first:
+        return shown
+    cut = f"; {len(names) - _MOST_NAMES:,} more are too many to list" if len(names) > _MOST_NAMES else ""
+    more = tag("details", tag("summary", f"and {len(names) - first:,} more"), rest, cut, class_="rest")
+    return joined([shown, " ", more])
 
 
 def tag(name: str, *children: Content, **attributes: str) -> Html:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
+from numpy.typing import NDArray
 
 from _ivflow.tasks.report.figure import Figure, layouts
 from _ivflow.tasks.report.plotted import Plotted
@@ -37,13 +38,12 @@ def overview(plotted: Plotted, *, has_map: bool) -> Iterator[Figure]:
     if not np.isnan(explanation.values).all():  # unless the run stopped before the explain stage
         yield from _shapley_figures(explanation)
     if len(plotted.variables) >= 2:
-        x, y = _main_pair(explanation)
+        x, y = _main_pair(explanation, plotted.explained_detection.verdict != "regular")
         yield Figure(
             "rectangles",
             layouts(plots.rectangles, explanation.data, x, y, plotted.explained_detection),
             "What do the intervals look like?",
-            "These two variables add most to the farthest units. An outlier may lie apart, or"
-            " be of another size.",
+            "These two variables are the main reasons. An outlier may lie apart, or be of another size.",
         )
         yield Figure(
             "correlations",
@@ -99,8 +99,11 @@ def _shapley_figures(explanation: Explanation) -> Iterator[Figure]:
         )
 
 
-def _main_pair(explanation: Explanation) -> tuple[str, str]:
+def _main_pair(explanation: Explanation, is_flagged: NDArray[np.bool_]) -> tuple[str, str]:
+    """The main variables of the most outliers; then those that add most to the farthest units."""
+    values = np.nan_to_num(explanation.values)
+    outliers = np.bincount(values[is_flagged].argmax(axis=1), minlength=values.shape[1])
     rows = np.argsort(-explanation.distance2, kind="stable")[:15]
-    shares = explanation.values[rows] / np.maximum(explanation.distance2[rows, None], 1)
-    first, second = np.argsort(-np.nansum(shares, axis=0), kind="stable")[:2]
+    shares = (values[rows] / np.maximum(explanation.distance2[rows, None], 1)).sum(axis=0)
+    first, second = np.lexsort((-np.nan_to_num(shares), -outliers))[:2]
     return explanation.variables[first], explanation.variables[second]

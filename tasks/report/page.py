@@ -8,7 +8,7 @@ from string import Template
 
 from _ivflow.errors import counted, listed
 from _ivflow.schemas.notes import BaselineNotes, SourceNotes
-from _ivflow.tasks.report import sections, status
+from _ivflow.tasks.report import problems, sections, status
 from _ivflow.tasks.report.contents import Contents
 from _ivflow.tasks.report.figure import Figure
 from _ivflow.tasks.report.files import resource
@@ -31,6 +31,7 @@ _SCRIPTS = (
     "map.js",
     "annotations.js",
     "entity.js",
+    "sparklines.js",
     "main.js",
 )
 _MOST_PLAIN_ROWS = 50
@@ -46,34 +47,45 @@ class Summary:
     about: str
     findings: int
     """Its open incidents or, without a time column, its outliers."""
-    later_failure: str | None
+    problems: list[str]
+    """What keeps the monitor from doing its job."""
 
 
 def summarise(contents: Contents) -> Summary:
     account, over_time = contents.account, contents.over_time
-    return Summary(
-        status.title(over_time.timeline) if over_time else _title(contents),
-        f"run {account.run_id} · {account.started_at:%Y-%m-%d %H:%M} UTC",
-        status.count_open(over_time.timeline) if over_time else contents.extreme + contents.mild,
-        account.later_failure,
-    )
+    failure = problems.later_failure(account, contents.entries)
+    undelivered = list(problems.undelivered(contents.settings, contents.entries))
+    about = f"run {account.run_id} · {account.started_at:%Y-%m-%d %H:%M} UTC"
+    if not over_time:
+        found = [*filter(None, [failure]), *undelivered]
+        return Summary(_title(contents), about, contents.extreme + contents.mild, found)
+    timeline = over_time.timeline
+    stopped = problems.stopped_feed(contents.settings, account, timeline)
+    worst = "The last run failed" if failure else "Alerts were not delivered" if undelivered else stopped
+    found = [*filter(None, [failure, *undelivered, stopped and f"{stopped}."])]
+    return Summary(status.title(timeline, worst), about, status.count_open(timeline), found)
 
 
 def styles() -> Html:
     return Html("\n".join(map(resource, ("page.css", "incidents.css"))))
 
 
-def render(contents: Contents, config: str | None) -> str:
+def render(contents: Contents, index: str) -> str:
     account, summary = contents.account, summarise(contents)
+    undelivered = list(problems.undelivered(contents.settings, contents.entries))
+    warnings = [*(("delivery", text) for text in undelivered), *account.warnings]
     # In a script element, these two would end it early or keep it from ending.
     runtime = vega_runtime().replace("</script", r"<\/script").replace("<!--", r"\x3C!--")
     scripts = [runtime, "\n".join(map(resource, _SCRIPTS))]
     parts: dict[str, Content] = {
         "title": summary.title,
+        "monitor": contents.settings.name,
+        "index": tag("a", "All monitors", href=index) if index else "",
         "about": f"ivflow {account.version} · {summary.about}",
         "trial": _TRIAL if account.status == "trial" else "",
-        "failure": account.later_failure or "",
+        "failure": "\n".join(filter(None, [problems.later_failure(account, contents.entries), *undelivered])),
         "over_time": _over_time(contents),
+        "zone": status.zone(account) if contents.over_time else "",
         "lede": _lede(contents),
         "changes": sections.changes(account, contents.previous),
         "left_out": joined(tag("p", text) for text in contents.left_out),
@@ -81,10 +93,10 @@ def render(contents: Contents, config: str | None) -> str:
         "unit_plots": _figures(contents.details.figures),
         "overview": _figures(contents.overview),
         "stages": sections.stages(account),
-        "warning_count": f"{len(account.warnings):,}",
-        "warnings": sections.warnings(account),
+        "warning_count": f"{len(warnings):,}",
+        "warnings": sections.warnings(warnings),
         "settings": sections.settings(account),
-        "data": _data(contents, config),
+        "data": _data(contents),
         "style": styles(),
         "scripts": joined(tag("script", Html(script)) for script in scripts),
         "script_hashes": Html(" ".join(map(_hash, scripts))),
@@ -99,9 +111,13 @@ def filled(template: str, parts: dict[str, Content]) -> Html:
 
 def _over_time(contents: Contents) -> Content:
     if not contents.over_time:
-        return ""
-    now = status.status(contents.account, contents.over_time)
+        return _mutes(contents)
+    now = status.status(contents.account, contents.over_time, _mutes(contents))
     return filled("over_time.html", {"status": now, "outliers": _title(contents)})
+
+
+def _mutes(contents: Contents) -> Content:
+    return sections.mutes(contents.entries.mutes_in_force(contents.settings.source.now()))
 
 
 def _hash(script: str) -> str:
@@ -158,8 +174,8 @@ def _figures(figures: Sequence[Figure]) -> Html:
     )
 
 
-def _data(contents: Contents, config: str | None) -> str:
-    account, over_time = contents.account, contents.over_time
+def _data(contents: Contents) -> str:
+    account, over_time, config = contents.account, contents.over_time, contents.settings.own_file
     return pack(
         {
             "run": account.run_id,
@@ -169,6 +185,7 @@ def _data(contents: Contents, config: str | None) -> str:
             "overTime": over_time
             and {
                 "every": over_time.timeline.every,
+                "timezone": account.timezone,
                 "norm": "usual" if account.output("baseline") else "typical",
                 "incidents": columns(over_time.incidents),
                 "map": columns(over_time.map_rows),

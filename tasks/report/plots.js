@@ -23,9 +23,8 @@ class Plots {
   #slots = new Map();
   #timer;
 
-  constructor(charts, choose) {
-    this.charts = charts;
-    this.choose = choose;
+  constructor(charts, choose, isOutlier) {
+    Object.assign(this, { charts, choose, isOutlier });
     const watcher = new IntersectionObserver(() => this.refresh(), { rootMargin: `${NEAR - 1}px` });
     for (const node of document.querySelectorAll("[data-plot]")) {
       this.#slots.set(node.dataset.plot, { node, queue: Promise.resolve() });
@@ -102,8 +101,9 @@ class Plots {
   #listen({ node, rows }, svg, title) {
     // A unit's own plots have nothing to open.
     const opener = (unit) => (rows || unit == null ? undefined : () => this.choose(unit));
+    const isOutlier = ({ unit, verdict, flagged }) => (rows ? flagged || isFlagged(verdict) : this.isOutlier(unit));
     let points;
-    const readPoints = () => (points ??= pointsIn(svg, opener));
+    const readPoints = () => (points ??= pointsIn(svg, opener, isOutlier));
     if (marksIn(svg).length) offerPoints(node, title, readPoints);
     else Object.assign(node, { role: "img", ariaLabel: title });
     svg.onpointerover = (event) => {
@@ -130,7 +130,7 @@ function wholeName(node) {
 }
 
 /** A plot's points, as `offerPoints` takes them. Bars and squares are read like text, and others from left to right. */
-function pointsIn(svg, opener) {
+function pointsIn(svg, opener, isOutlier) {
   const [points, variables] = [new Map(), []];
   for (const node of marksIn(svg)) {
     const { datum, tooltip, mark } = node.__data__;
@@ -141,7 +141,7 @@ function pointsIn(svg, opener) {
     const { left, top, width, height } = node.getBoundingClientRect();
     points.set(String(lines), {
       lines, x: left + width / 2, y: Math.round(top + height / 2), isBar: mark.marktype === "rect",
-      group: variables.indexOf(tooltip.variable), isOutlier: isFlagged(datum.verdict),
+      group: variables.indexOf(tooltip.variable), isOutlier: isOutlier(datum), unit: opener(datum.unit) && datum.unit,
       box: () => node.getBoundingClientRect(), open: opener(datum.unit),
     });
   }

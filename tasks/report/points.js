@@ -2,7 +2,8 @@
 
 // Reading a plot's points: the tooltip, and the keys that go from point to point.
 
-const KEYS = "The arrow keys go from point to point, Page Up and Page Down from outlier to outlier, and Enter opens one.";
+const KEYS = "The arrow keys go from point to point, and Enter opens one.";
+const PAGE_KEYS = " Page Up and Page Down go from outlier to outlier.";
 const FINGER = 22; // pixels by which a touch may miss
 
 /** `lines` appear beside the pointer, or beside anything else that has a `clientX` and a `clientY`. */
@@ -34,9 +35,9 @@ addEventListener("scroll", () => (pointAgain ?? hideTip)(), { passive: true });
  * Makes a plot one stop for the Tab key, within which other keys go through its points.
  *
  * `readPoints()` gives them in order. Each has `lines` of text and a `box()` on the screen,
- * and may have `isOutlier`, `isChosen` and `open()`.
+ * and may have `isOutlier`, `isChosen`, `unit` and `open()`. `beyond(later)` goes to an outlier that is not drawn.
  */
-function offerPoints(node, name, readPoints) {
+function offerPoints(node, name, readPoints, beyond) {
   let [points, at] = [[], -1];
   Object.assign(node, { tabIndex: 0, role: "application", ariaLabel: name });
   node.setAttribute("aria-description", KEYS);
@@ -60,6 +61,7 @@ function offerPoints(node, name, readPoints) {
 
   function read() {
     points = readPoints();
+    node.setAttribute("aria-description", KEYS + (beyond || points.some(({ isOutlier }) => isOutlier) ? PAGE_KEYS : ""));
     if (!points[at]) at = Math.max(0, points.findIndex(({ isChosen }) => isChosen));
   }
 
@@ -72,12 +74,14 @@ function offerPoints(node, name, readPoints) {
   node.onkeydown = (event) => {
     if (event.altKey || event.ctrlKey || event.metaKey) return; // Alt and Left is Back
     read();
+    const isNext = ({ isOutlier, unit }) => isOutlier && !(unit && unit === points[at].unit); // a bar has several pieces
     const place = {
       ArrowRight: at + 1, ArrowDown: at + 1, ArrowLeft: at - 1, ArrowUp: at - 1, Home: 0, End: points.length - 1,
-      PageDown: points.findIndex(({ isOutlier }, i) => isOutlier && i > at),
-      PageUp: points.findLastIndex(({ isOutlier }, i) => isOutlier && i < at),
+      PageDown: points.findIndex((point, i) => isNext(point) && i > at),
+      PageUp: points.findLastIndex((point, i) => isNext(point) && i < at),
     }[event.key];
-    if (place !== undefined) moveTo(place);
+    if (place === -1 && event.key.startsWith("Page")) beyond?.(event.key === "PageDown");
+    else if (place !== undefined) moveTo(place);
     else if (event.key === "Enter") points[at]?.open?.();
     else if (event.key === "Escape") hideTip();
     else return;

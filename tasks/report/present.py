@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from datetime import datetime
-from zoneinfo import ZoneInfo
 
 import polars as pl
 
@@ -10,13 +9,16 @@ from _ivflow import duck
 from _ivflow.tasks.report.cells import read_drivers
 from _ivflow.tasks.store.journal import Entries
 
+_REGULAR = "Since it was marked, its buckets count as regular."
+
 
 @dataclass(frozen=True)
 class Present:
     connection: duck.Connection
     run_id: int
     entries: Entries
-    timezone: str | None
+    now: datetime
+    """On the clock of the buckets."""
 
     def update(self, incidents: pl.DataFrame, flagged: pl.DataFrame) -> pl.DataFrame:
         """Sets `status` by today's mutes, and adds `mark`, `note` and the columns of `_with_latest`."""
@@ -26,8 +28,7 @@ class Present:
             orient="row",
         )
         incidents = self._with_latest(incidents, flagged).join(marks, "incident_id", "left")
-        now = datetime.now(ZoneInfo(self.timezone) if self.timezone else None).replace(tzinfo=None)
-        mutes = self.entries.mutes_in_force(now)
+        mutes = self.entries.mutes_in_force(self.now)
 
         def status(stored: str, entity: str | None, variables: list[str] | None) -> str:
             """As in the monitor stage, mutes must cover all of the latest main variables."""
@@ -39,6 +40,21 @@ class Present:
         rows = incidents.select("status", "entity", "latest_variables").rows()
         statuses = pl.Series([status(*row) for row in rows], dtype=pl.String)
         return incidents.with_columns(status=statuses).drop("latest_variables")
+
+    def with_marked(self, incidents: pl.DataFrame, units: pl.DataFrame) -> pl.DataFrame:
+        """An incident that raised no alert is no longer found once a mark has made it regular."""
+        known, about = set(incidents["incident_id"]), {"incident_id", "entity", "kind", "started", "through"}
+        rows = [
+            each.model_dump(include=about) | {"status": "closed", "text": _REGULAR, "buckets": buckets}
+            for each in self.entries.active_marks()
+            if each.is_regular and each.incident_id not in known
+            if (
+                buckets := units.filter(
+                    pl.col("bucket").is_between(each.started, each.through), entity=each.entity
+                ).height
+            )
+        ]
+        return pl.concat([incidents, pl.DataFrame(rows, incidents.schema)])
 
     def _with_latest(self, incidents: pl.DataFrame, flagged: pl.DataFrame) -> pl.DataFrame:
         """An outlier that goes on gets its latest flagged unit, and its top variable now and at its peak."""

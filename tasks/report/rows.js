@@ -37,10 +37,11 @@ function unitKind(data) {
       if (unit.summary) about.append(element("p", { className: "why" }, unit.summary));
       return element("tr", {}, about, cell("number", decimal(unit.distance2)));
     },
-    csvHeader: ["unit", ...(isTimed ? ["entity", "bucket"] : []), "verdict", "distance2", "variables", "change", "text"],
+    csvHeader: ["unit", ...(isTimed ? ["entity", "bucket"] : []), "verdict", "distance2", "variables", "change", "text", "segments", ...(isTimed ? ["timezone"] : [])],
     csvRow: (unit) => [
       unit.name, ...(isTimed ? [unit.entity, stamp(unit.bucket)] : []),
-      unit.verdict, unit.distance2, unit.variables.join("; "), unit.change, unit.summary],
+      unit.verdict, unit.distance2, unit.variables.join("; "), unit.change, unit.summary, unit.segments,
+      ...(isTimed ? [data.overTime.timezone] : [])],
   };
 }
 
@@ -58,15 +59,36 @@ function readIncidents({ incidents }, units) {
     from: incident.started,
     sign: incident.verdict ?? incident.kind,
     variables: variablesOf(incident),
+    segments: incident.segment ?? units.get(incident.latest_unit ?? incident.peak_unit)?.segments,
   }));
 }
 
-function incidentKind({ every }) {
-  const place = ({ entity, peak_unit: unit, incident_id: incident }) => (unit || entity === null ? { entity, unit } : { entity, incident });
+/** The incidents, with one row in place of those that belong to a past event. */
+function withEvents(incidents) {
+  const events = new Map();
+  for (const each of incidents) {
+    if (each.event_id && each.status === "closed") events.set(each.event_id, [...(events.get(each.event_id) ?? []), each]);
+  }
+  return incidents.flatMap((each) => {
+    const members = each.status === "closed" && events.get(each.event_id);
+    if (!members || members.length < 2) return [each];
+    if (each !== members[0]) return [];
+    const farthest = members.reduce((a, b) => (b.distance2 > a.distance2 ? b : a));
+    return [{
+      ...farthest, event: each.event_id, name: `${grouped(members.length)} entities together`, mark: null, note: null,
+      started: Math.min(...members.map(({ started }) => started)), text: `The farthest is ${farthest.name}: ${farthest.text}`,
+    }];
+  });
+}
+
+function incidentKind({ every, timezone }) {
+  const place = ({ event, entity, peak_unit: unit, incident_id: incident }) => (
+    event ? { event } : unit || entity === null ? { entity, unit } : { entity, incident });
   return {
     noun: "incident",
     verdicts: (incident) => [incident.sign],
     place,
+    unfiltered: withEvents,
     opening: { verdict: "", status: (count) => `${counted(count, "incident")}.` },
     columns: [
       { sorts: { Entity: (incident) => incident.name } },
@@ -83,13 +105,15 @@ function incidentKind({ every }) {
         cell("", verdictTag(incident.sign), isClosed ? "" : element("span", { className: "tag change" }, incident.status),
           ...findingTags(incident)),
         cell("when", moment(incident.started, every) + length),
-        cell("what", incident.text),
+        cell("what", incident.text, " ", incident.note ? element("q", {}, incident.note) : ""),
         cell("number", incident.distance2 === null ? "" : decimal(incident.distance2)));
     },
     csvHeader: [
-      "incident_id", "entity", "kind", "started", "ended", "buckets", "status", "verdict", "distance2", "variables", "text"],
+      "incident_id", "entity", "kind", "started", "ended", "buckets", "status", "verdict", "distance2", "variables", "text",
+      "segments", "mark", "note", "event_id", "timezone"],
     csvRow: (each) => [
       each.incident_id, each.entity, each.kind, stamp(each.started), each.status === "closed" ? stamp(each.through) : null,
-      each.buckets, each.status, each.verdict, each.distance2, each.variables.join("; "), each.text],
+      each.buckets, each.status, each.verdict, each.distance2, each.variables.join("; "), each.text,
+      each.segments, each.mark, each.note, each.event_id, timezone],
   };
 }

@@ -2,23 +2,26 @@
 
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import takewhile
+from operator import eq
 from types import NoneType
 from typing import Any
 
 from _ivflow.errors import counted
 from _ivflow.tasks.report.account import Account, Stage
-from _ivflow.tasks.report.markup import Content, Html, joined, separated, table, tag, unit_link
+from _ivflow.tasks.report.markup import Content, Html, joined, some, table, tag, unit_link
 from _ivflow.tasks.report.previous import Previous
+from _ivflow.tasks.store.journal import EVERYTHING, Mute
 
 CHANGES = {
-    "new": "new",
+    "new": "newly flagged",
     "escalated": "now extreme",
     "eased": "now mild",
     "new_driver": "new main variable",
     "resolved": "regular again",
     "gone": "no longer in the data",
 }
-_FIRST_NAMES, _MOST_NAMES = 6, 500
+_FIRST_NAMES = 6
 _MOST_ROWS = 50
 _LONGEST_TEXT, _LONGEST_SETTING = 2000, 200
 _RECORD_STAGES = ("ingest", "dedupe", "assign")
@@ -31,32 +34,29 @@ def changes(account: Account, previous: Previous | None) -> Html:
         return tag("p", "This is the first run, so there is nothing to compare it with.", class_="quiet")
     since = f"run {account.previous_run}" if account.previous_run else "the previous run"
     items = [
-        _item(f"{label.capitalize()} ({len(units):,})", units, unit_link, "the SQL view changes has them")
+        _item(f"{label.capitalize()} ({len(units):,})", units, unit_link)
         for change, label in CHANGES.items()
         if change != "gone" and (units := account.changes.get(change))
     ]
     outliers = account.changes.get("gone", [])
     if gone := list(dict.fromkeys([*outliers, *(previous.vanished if previous else ())])):
         label = f"{CHANGES['gone'].capitalize()} ({len(gone):,}, with {counted(len(outliers), 'outlier')})"
-        items.append(_item(label, gone, str, "too many to list"))
+        items.append(_item(label, gone, str))
     verdicts = [] if items else [tag("p", f"No verdict has changed since {since}.")]
+    if previous and previous.added:
+        items.append(_item(f"New, and regular ({len(previous.added):,})", previous.added, unit_link))
     if previous and (settings := list(_changed_settings(*previous.configs))):
-        items.insert(0, _item(f"Settings changed ({len(settings):,})", settings, str, "too many to list"))
+        items.insert(0, _item(f"Settings changed ({len(settings):,})", settings, str))
+    if previous and previous.data:
+        items.insert(0, tag("li", f"The data changed: {previous.data}"))
     if previous and previous.version != account.version:
         items.insert(0, tag("li", f"ivflow changed from {previous.version} to {account.version}"))
     parts = [tag("h3", f"Since {since}"), tag("ul", *items)] if items else []
     return joined([*parts, *verdicts])
 
 
-def _item(label: str, names: Sequence[str], show: Callable[[str], Content], beyond: str) -> Html:
-    """A few names, and the others at a click."""
-    first = separated(map(show, names[:_FIRST_NAMES]))
-    if len(names) <= _FIRST_NAMES:
-        return tag("li", f"{label}: ", first)
-    rest = separated(map(show, names[_FIRST_NAMES:_MOST_NAMES]))
-    cut = f" and {len(names) - _MOST_NAMES:,} more; {beyond}" if len(names) > _MOST_NAMES else ""
-    more = tag("details", tag("summary", f"and {len(names) - _FIRST_NAMES:,} more"), rest, cut)
-    return tag("li", f"{label}: ", first, " ", more)
+def _item(label: str, names: Sequence[str], show: Callable[[str], Content]) -> Html:
+    return tag("li", f"{label}: ", some(names, show, _FIRST_NAMES))
 
 
 def _changed_settings(before: Mapping[str, Any], after: Mapping[str, Any]) -> Iterator[str]:
@@ -66,7 +66,10 @@ def _changed_settings(before: Mapping[str, Any], after: Mapping[str, Any]) -> It
     yield from (f"[{name}] was {'added' if after[name] else 'removed'}" for name in sorted(sections))
     for key in old | new:
         if old.get(key) != new.get(key) and key.partition(".")[0] not in sections:
-            was, now = (_short(each.get(key, "unset"), _LONGEST_SETTING) for each in (old, new))
+            texts = [each.get(key, "unset") for each in (old, new)]
+            same = sum(1 for _ in takewhile(bool, map(eq, *texts)))
+            start = max(same - 40, 0) if max(map(len, texts)) > _LONGEST_SETTING else 0
+            was, now = ("…" * bool(start) + _short(text[start:], _LONGEST_SETTING) for text in texts)
             yield f"{key} from {was} to {now}"
 
 
@@ -100,10 +103,21 @@ def _stage_row(stage: Stage) -> list[str]:
     return [stage.name, stage.status, counted(stage.output.rows_out, "record"), f"{dropped:,}"]
 
 
-def warnings(account: Account) -> Html:
-    return (
-        _first(["Stage", "Warning"], account.warnings, "warnings") if account.warnings else tag("p", "None.")
-    )
+def warnings(rows: Sequence[tuple[str, str]]) -> Html:
+    return _first(["Stage", "Warning"], rows, "warnings") if rows else tag("p", "None.")
+
+
+def mutes(in_force: Sequence[Mute]) -> Content:
+    rows = [
+        (
+            "everything" if each.entity == EVERYTHING else each.entity,
+            each.variable or "all",
+            f"{each.until:%Y-%m-%d %H:%M}" if each.until else "unmuted",
+            each.note or "",
+        )
+        for each in in_force
+    ]
+    return tag("div", table(["Muted", "Variable", "Until", "Note"], rows), id="mutes") if rows else ""
 
 
 def _first(heads: Sequence[str], rows: Sequence[Sequence[str]], view: str) -> Html:

@@ -9,6 +9,7 @@ from _ivflow.tasks.report.cells import read_cells
 from _ivflow.tasks.report.files import resource
 from _ivflow.tasks.report.packing import minutes, pack
 from _ivflow.tasks.report.timeline import FLAGGED, Timeline
+from _ivflow.tasks.wording.facts import ON_AVERAGE
 
 _FEWEST_VARIABLES, _MOST_VARIABLES = 3, 12
 _MOST_ENTITIES = 3000
@@ -17,7 +18,7 @@ _MOST_POINTS = 350_000
 # Of a long history, this many of the latest buckets and of the farthest flagged ones stay as they are.
 # The others are merged with their neighbours, into about `_MERGED` points.
 _KEPT, _MERGED = 300, 1200
-_BOUNDS = ("lower", "upper", "usual_lower", "usual_upper")
+_BOUNDS = ("lower", "upper", "usual_lower", "usual_upper", "mean", "usual_mean")
 _SERIES = ("entity", "variable")
 
 
@@ -33,9 +34,20 @@ def read_series(
     chosen = _chosen(timeline, drivers, variables)
     wanted = timeline.units.join(chosen, "entity")
     cells = wanted.select("unit", "variable")
-    bounds = read_cells(connection, run_id, "history.intervals", cells, "lower, upper")
-    usual = read_cells(connection, run_id, f"({resource('usual.sql')})", cells, "usual_lower, usual_upper")
+    bounds = read_cells(connection, run_id, "history.intervals", cells, "lower, upper, average AS mean")
+    usual = read_cells(
+        connection, run_id, f"({resource('usual.sql')})", cells, "usual_lower, usual_upper, usual_mean"
+    )
+    flagged = wanted.filter(FLAGGED).select(cells.columns)
+    by_mean = read_cells(
+        connection, run_id, "history.cells", flagged, "true AS by_mean", f"reading LIKE '%{ON_AVERAGE}%'"
+    )
     wanted = wanted.join(bounds, cells.columns, "left").join(usual, cells.columns, "left")
+    # Means are drawn only where one has been the reason.
+    has_means = pl.col("by_mean").any().over(_SERIES)
+    wanted = wanted.join(by_mean, cells.columns, "left").with_columns(
+        pl.when(has_means).then(pl.col("mean", "usual_mean"))
+    )
     series = _rounded(_merged(wanted)).join(chosen, _SERIES, maintain_order="right")
     packed = {}
     for (entity,), rows in series.group_by("entity", maintain_order=True):
@@ -88,6 +100,7 @@ def _merged(cells: pl.DataFrame) -> pl.DataFrame:
         .agg(
             pl.col("lower", "usual_lower").min(),
             pl.col("upper", "usual_upper").max(),
+            pl.col("mean", "usual_mean").mean(),
             start=minutes("bucket").first(),
             end=minutes("end").last(),
             state=pl.when(pl.len() > 1).then(pl.lit("merged")).otherwise(pl.col("state").first()),
@@ -98,20 +111,29 @@ def _merged(cells: pl.DataFrame) -> pl.DataFrame:
 def _rounded(points: pl.DataFrame) -> pl.DataFrame:
     """A row for each series, in numbers that pack small.
 
-    Bounds are multiples of 10 to the `power`, which is under a hundredth of their ordinary spread.
+    Bounds are multiples of 10 to the `power`, which is under a hundredth of their ordinary spread, and at
+    most 1. Flagged ones, and those that would then read alike, keep all their digits.
     A point starts `gap` minutes after the last one's end, and lasts `length` minutes.
     """
     lower, upper = pl.col("lower"), pl.col("upper")
     spreads = upper.quantile(0.9) - lower.quantile(0.1), upper.max() - lower.min(), upper.abs().max()
     spread = pl.coalesce(*(pl.when(each > 0).then(each) for each in spreads), 1.0)
-    power = (spread.log10().floor() - 2).clip(-300, 300)
+    power = (spread.log10().floor() - 2).clip(-300, 0)
+    step = 10.0 ** pl.col("power")
+    is_exact = FLAGGED | (upper - lower).is_between(0, step, closed="right")
+    digits = (
+        pl.when(is_exact & ("usual" not in name))
+        .then(pl.col(name) / step)
+        .otherwise((pl.col(name) / step).round())
+        for name in _BOUNDS
+    )
     return (
         points.with_columns(power=power.over(_SERIES))
         .group_by(_SERIES)
         .agg(
             pl.col("power").first(),
             "state",
-            *((pl.col(name) / 10.0 ** pl.col("power")).round() for name in _BOUNDS),
+            *digits,
             gap=pl.col("start") - pl.col("end").shift(fill_value=0),
             length=pl.col("end") - pl.col("start"),
         )

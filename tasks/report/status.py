@@ -11,11 +11,11 @@ import polars as pl
 from _ivflow.errors import counted
 from _ivflow.tasks.report.account import Account
 from _ivflow.tasks.report.contents import OverTime
-from _ivflow.tasks.report.markup import Content, Html, entity_link, joined, separated, tag
+from _ivflow.tasks.report.markup import Content, Html, entity_link, joined, some, tag
 from _ivflow.tasks.report.timeline import Timeline
 from _ivflow.tasks.wording.story import moment
 
-_MOST_ROWS = 5
+_FIRST_ROWS, _MOST_ROWS = 5, 200
 _MOST_NAMES = 5
 _MOST_VARIABLES = 3
 
@@ -26,42 +26,57 @@ def count_open(timeline: Timeline) -> int:
     return timeline.incidents.filter(status="open").height
 
 
-def title(timeline: Timeline) -> str:
-    count = count_open(timeline)
-    if count > 1:
-        return f"{count:,} incidents are open"
-    return "1 incident is open" if count else "No incident is open"
+def title(timeline: Timeline, problem: str | None) -> str:
+    """It says that nothing is open only if nothing else is amiss."""
+    count, muted = count_open(timeline), timeline.incidents.filter(status="muted").height
+    if count or (muted and not problem):
+        words = f"{counted(count or muted, 'incident')} {'is' if (count or muted) == 1 else 'are'}"
+        return f"{words} open" if count else f"{words} muted"
+    return problem or "No incident is open"
 
 
-def status(account: Account, over_time: OverTime) -> Html:
-    timeline = over_time.timeline
-    parts = [tag("p", *_entities(timeline), " ", *_freshness(account, timeline), class_="lede", id="now")]
+def zone(account: Account) -> str:
+    return (
+        f" · Other times are {f'in {account.timezone}' if account.timezone else 'as the source writes them'}"
+    )
+
+
+def status(account: Account, over_time: OverTime, mutes: Content) -> Html:
+    timeline, every = over_time.timeline, over_time.timeline.every
+    now = tag("div", *_entities(timeline), " ", *_freshness(account, timeline), class_="lede", id="now")
     # Silent entities are named above, so that many of them leave room for the others.
     lasting = over_time.incidents.filter(status="open").sort(pl.col("kind") == "silent", maintain_order=True)
     events: dict[str | int, list[Row]] = defaultdict(list)
     for number, each in enumerate(lasting.rows(named=True)):
         events[each["event_id"] or number].append(each)
-    shown = sorted(events.values(), key=lambda own: (own[0]["kind"] == "silent", -len(own)))[:_MOST_ROWS]
-    if shown:
-        every = timeline.every
-        rows = (_event_row(own, every) if len(own) > 1 else _incident_row(own[0], every) for own in shown)
-        parts.append(
-            tag("table", tag("tbody", *rows), id="open", class_="cards", aria_label="Open incidents")
-        )
-    if (more := count_open(timeline) - sum(map(len, shown))) > 0:
-        parts.append(tag("p", tag("a", f"and {more:,} more", href="#incidents")))
-    return joined(parts)
+    groups = sorted(events.values(), key=lambda own: (own[0]["kind"] == "silent", -len(own)))[:_MOST_ROWS]
+    rows = [_event_row(own, every) if len(own) > 1 else _incident_row(own[0], every) for own in groups]
+
+    def table(rows: Sequence[Html], name: str) -> Html:
+        return tag("table", tag("tbody", *rows), id=name, class_="cards open", aria_label="Open incidents")
+
+    parts = [now, table(rows[:_FIRST_ROWS], "open") if rows else ""]
+    if (more := count_open(timeline) - sum(map(len, groups[:_FIRST_ROWS]))) > 0:
+        rest = table(rows[_FIRST_ROWS:], "more-open"), tag("a", "All are in the list", href="#incidents")
+        parts.append(tag("details", tag("summary", f"and {more:,} more"), *rest))
+    return joined([*parts, mutes])
 
 
 def _entities(timeline: Timeline) -> list[Content]:
     lasting = timeline.incidents.filter(pl.col("status") != "closed")
     total, unusual = timeline.units["entity"].n_unique(), lasting.filter(kind="outlier")["entity"].n_unique()
     silent = lasting.filter(kind="silent")["entity"].to_list()
+    finished = timeline.units.filter(pl.col("state") != "unscored").unique("entity", keep="last")
+    without = finished.filter(~pl.col("entity").is_in(silent), state="silent")["entity"].sort().to_list()
     words: list[Content] = [f"Unusual now: {unusual:,} of {total:,} {'entities' if total > 1 else 'entity'}."]
     if silent:
         words += [" Silent: ", _names(silent), "."]
-    else:
-        words.append(" None is silent." if timeline.is_monitored else " To watch for silence, add [alerts].")
+    if without:  # too briefly for their habits, or for so long that they count as retired
+        words += [" Silent, with no open incident: ", _names(without), "."]
+    if not timeline.is_monitored:
+        words.append(" To watch for silence, add [alerts].")
+    elif not (silent or without):
+        words.append(" None is silent now.")
     if (muted := lasting.filter(status="muted")).height:
         names = muted["entity"].drop_nulls().unique(maintain_order=True).to_list()
         words.append(f" Muted, and not counted as open: {counted(muted.height, 'incident')}")
@@ -70,8 +85,7 @@ def _entities(timeline: Timeline) -> list[Content]:
 
 
 def _names(entities: Sequence[str]) -> Html:
-    more = f" and {len(entities) - _MOST_NAMES:,} more" if len(entities) > _MOST_NAMES else ""
-    return joined([separated(map(entity_link, entities[:_MOST_NAMES])), more])
+    return some(entities, entity_link, _MOST_NAMES)
 
 
 def _freshness(account: Account, timeline: Timeline) -> list[Content]:
@@ -83,12 +97,12 @@ def _freshness(account: Account, timeline: Timeline) -> list[Content]:
         if timeline.newest_record
         else f"The latest bucket is {moment(bucket, timeline.every)}"
     )
-    zone = account.config["source"].get("timezone")
+    zone = account.timezone
     try:
         seconds = f"{newest.replace(tzinfo=ZoneInfo(zone) if zone else None).timestamp():.0f}"
-    except (ValueError, OverflowError):  # a year such as 9999
+    except (ValueError, OverflowError, KeyError):  # a year such as 9999, or a bare offset
         seconds = ""
-    return [text, tag("span", id="age", data_seconds=seconds), "."]
+    return [f"{text} ({zone})" if zone else text, tag("span", id="age", data_seconds=seconds), "."]
 
 
 def _incident_row(incident: Row, every: str) -> Html:
@@ -127,7 +141,7 @@ def _now(incident: Row, every: str) -> str:
 
 
 def _row(who: Content, incidents: Sequence[Row], every: str, words: Sequence[Content]) -> Html:
-    """The script adds to the last cell the command that marks these incidents."""
+    """The script adds a small plot, and the command that marks these incidents."""
     kinds = {each["latest_verdict"] or each["verdict"] or each["kind"] for each in incidents}
     kind = "extreme" if "extreme" in kinds else min(kinds)
     marks = sorted(Counter(filter(None, (each["mark"] for each in incidents))).items())
@@ -135,6 +149,7 @@ def _row(who: Content, incidents: Sequence[Row], every: str, words: Sequence[Con
     # An event stands only for those of its incidents that have been told.
     first, is_told = incidents[0], any(each["told_through"] for each in incidents)
     name = first["incident_id"] if len(incidents) == 1 else first["event_id"] if is_told else None
+    far = max(incidents, key=lambda each: each["latest_distance2"] or 0)
     return tag(
         "tr",
         tag("th", who, scope="row"),
@@ -144,5 +159,8 @@ def _row(who: Content, incidents: Sequence[Row], every: str, words: Sequence[Con
             *(tag("span", x, class_="tag change") for x in labels),
         ),
         tag("td", f"since {moment(min(each['started'] for each in incidents), every)}", class_="when"),
+        tag(
+            "td", class_="spark", data_entity=far["entity"] or "", data_variable=far["latest_variable"] or ""
+        ),
         tag("td", *words, class_="what", data_mark=name or "", data_marked="yes" * bool(marks)),
     )

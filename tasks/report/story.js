@@ -33,10 +33,15 @@ function storyNodes(story, colors) {
   return [...nodes, element("ul", { id: "notes" }, ...story.notes.map((note) => element("li", {}, note)))];
 }
 
-/** Why a bucket has no score, if the map knows. With no unit column, its label is the time alone. */
-function unscoredNodes(name, overTime) {
+/** The entity and the start that a bucket's label names. With no unit column, the label is the time alone. */
+function partsOf(name) {
   const [, entity = "all", time] = /^(?:(.*) \/ )?(\d{4}-\d\d-\d\d(?: \d\d:\d\d)?)$/s.exec(name) ?? [];
-  const start = Date.parse(`${time?.replace(" ", "T")}${time?.includes(" ") ? "Z" : ""}`) / MINUTE;
+  return { entity, start: time && Date.parse(`${time.replace(" ", "T")}${time.includes(" ") ? "Z" : ""}`) / MINUTE };
+}
+
+/** Why a bucket has no score, if the map knows. */
+function unscoredNodes(name, overTime) {
+  const { entity, start } = partsOf(name);
   const words = {
     silent: ["It is silent, so it has no distance.", silenceText(overTime, entity, start)],
     unscored: ["It is not scored.", "Either its bucket is not complete, or its entity was too new for a baseline."],

@@ -15,7 +15,7 @@ _RECENT = 3  # buckets, as in the monitor stage
 _INCIDENT = (
     *("incident_id", "entity", "kind", "started", "through", "buckets"),
     *("status", "verdict", "distance2", "peak_unit", "top_variable", "text"),
-    *("event_id", "new_level", "told_through"),
+    *("event_id", "new_level", "told_through", "segment"),
 )
 
 
@@ -53,7 +53,7 @@ def read_timeline(
         return None
     is_monitored = results.has("incidents")
     incidents = results.table("incidents", *_INCIDENT) if is_monitored else _streaks(units)
-    incidents = present.update(incidents, units.filter(FLAGGED))
+    incidents = present.update(present.with_marked(incidents, units), units.filter(FLAGGED))
     lasting = pl.col("status") != "closed"
     incidents = incidents.with_columns(end=pl.col("through").dt.offset_by(every)).sort(
         *(lasting, pl.col("status") == "open", pl.when(~lasting).then("through"), "distance2", "entity"),
@@ -86,6 +86,7 @@ def _streaks(units: pl.DataFrame) -> pl.DataFrame:
             event_id=pl.lit(None, pl.String),
             top_variable=pl.lit(None, pl.String),
             text=pl.lit(None, pl.String),
+            segment=pl.lit(None, pl.String),
             told_through=pl.lit(None, pl.Datetime("us")),
             new_level=False,
             kind=pl.lit("outlier"),

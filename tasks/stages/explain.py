@@ -12,7 +12,7 @@ from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.engine import in_threads
 from _ivflow.tasks.stages.fit import measure_parts
 from _ivflow.tasks.store.matrices import cell_table, pair_table, ranks, unit_chunks
-from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, means, measure_bounds, remark, runners_up
+from _ivflow.tasks.wording.facts import Cell, Facts, bounds_of, measure_bounds
 from _ivflow.tasks.wording.readings import read_cells
 from _ivflow.tasks.wording.story import MOST_DRIVERS, short_text, usual_for
 from ivcore import IntervalData
@@ -150,16 +150,11 @@ def _against_usual(context: Context, facts: list[Facts], top: pl.DataFrame) -> l
             each,
             bounds={row["variable"]: measure_bounds(row) for row in measures.get(each.unit, ())}
             | {
-                row["variable"]: Bounds(
-                    (row["lower"], row["upper"]),
-                    (row["usual_lower"], row["usual_upper"]),
-                    row["scale"],
+                row["variable"]: bounds_of(
+                    row,
+                    notes,
                     usual_for(row["whose"], about[each.unit]["bucket"], every, row["holiday"]),
-                    measured_in=variables[row["variable"]]["measured_in"],
-                    runners_up=runners_up(row),
-                    means=means(row),
-                    is_trimmed=notes.is_trimmed(row["variable"]),
-                    remark=remark(row),
+                    variables[row["variable"]]["measured_in"],
                 )
                 for row in by_unit.get(each.unit, ())
             },

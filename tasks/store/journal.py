@@ -24,6 +24,10 @@ from _ivflow.tasks.store.folder import Folder, sync
 MARKS = ("real", "expected", "new-normal", "false-alarm")
 EVERYTHING = "*"
 """As the entity of a mute, this stands for all entities and for the source itself."""
+RENEWAL = "renewal"
+"""As the alert of a delivery, this stands for the open incidents, which each run sends an Alertmanager."""
+END_FOR_PAGER = "an end would page someone; use alertmanager_env to resolve pages"
+"""Why a pager is not sent a message that holds only ends. That is as intended, so it needs no warning."""
 
 
 def utc_now() -> datetime:

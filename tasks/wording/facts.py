@@ -1,8 +1,13 @@
 """The stored numbers that a unit's explanation is made from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
+
+from _ivflow.schemas.notes import AggregateNotes
+from ivcore._intervals.aggregation import kept_ranks
 
 TYPICAL = "close to typical"
 USUAL = "close to usual"
@@ -43,12 +48,18 @@ class Bounds:
     """The second lowest and second highest value; only with a baseline, and for three records or more."""
     means: tuple[float, float] | None = None
     """Its own mean and the usual one; only if the mean is what stands out."""
-    is_trimmed: bool = False
+    trimmed: tuple[int, int] = (0, 0)
+    """How many values trimming set aside, below and above."""
     remark: str | None = None
     """What the order of its values shows."""
     phrase: str | None = None
     sql_filter: str | None = None
     """These two are only for a column's measure."""
+    is_count: bool = False
+
+    @property
+    def is_trimmed(self) -> bool:
+        return any(self.trimmed)
 
 
 @dataclass(frozen=True)
@@ -74,12 +85,22 @@ class Facts:
     """The units that are most like it, the nearest first, and what to call each."""
     segments: dict[str, str] | None = None
     """A sentence for each variable whose segments were searched; None without [segments]."""
-    trim: Sequence[float] = (0, 1)
 
 
-def means(cell: Mapping[str, Any]) -> tuple[float, float] | None:
+def bounds_of(cell: Mapping[str, Any], notes: AggregateNotes, norm: str, measured_in: str | None) -> Bounds:
     """From a cell's rows in the tables `cells`, `intervals` and `baseline`."""
-    return (cell["mean"], cell["usual_mean"]) if ON_AVERAGE in cell["reading"] else None
+    return Bounds(
+        (cell["lower"], cell["upper"]),
+        (cell["usual_lower"], cell["usual_upper"]),
+        cell["scale"],
+        norm,
+        measured_in=measured_in,
+        runners_up=None if cell["second_lowest"] is None else (cell["second_lowest"], cell["second_highest"]),
+        means=(cell["mean"], cell["usual_mean"]) if ON_AVERAGE in cell["reading"] else None,
+        trimmed=_trimmed(cell, notes),
+        remark=_remark(cell),
+        is_count=cell["variable"] in notes.totals and cell["lower"] is not None and cell["lower"] % 1 == 0,
+    )
 
 
 def measure_bounds(row: Mapping[str, Any]) -> Bounds:
@@ -88,8 +109,7 @@ def measure_bounds(row: Mapping[str, Any]) -> Bounds:
     return Bounds(own, usual, 0, "usual", phrase=row["text"], sql_filter=row["sql_filter"])
 
 
-def remark(cell: Mapping[str, Any]) -> str | None:
-    """From a row of the table `baseline`."""
+def _remark(cell: Mapping[str, Any]) -> str | None:
     if count := cell.get("unchanged"):
         return f"It has not changed for {count:,.0f} buckets, though it usually does" if count > 1 else None
     if times := cell.get("jump"):
@@ -97,6 +117,9 @@ def remark(cell: Mapping[str, Any]) -> str | None:
     return None
 
 
-def runners_up(cell: Mapping[str, Any]) -> Span | None:
-    """From a row of the table `intervals`."""
-    return None if cell["second_lowest"] is None else (cell["second_lowest"], cell["second_highest"])
+def _trimmed(cell: Mapping[str, Any], notes: AggregateNotes) -> tuple[int, int]:
+    if not (notes.is_trimmed(cell["variable"]) and (count := cell["n_records"])):
+        return 0, 0
+    low, high = notes.definitions.trim
+    first, last = (int(each[0]) for each in kept_ranks(np.array([count]), (low, high)))
+    return (first, count - 1 - last) if first <= last else (0, 0)

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import duckdb
@@ -14,7 +14,7 @@ from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.reader import are_intact, warn_of_damage
 from _ivflow.tasks.store.source_views import record_id, record_source
-from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, means, measure_bounds, remark, runners_up
+from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, bounds_of, measure_bounds
 from _ivflow.tasks.wording.story import MOST_DRIVERS, Story, tell, usual_for
 
 _MOST_EARLIER = 10
@@ -112,7 +112,6 @@ def _facts(rows: Mapping[str, list[Row]], notes: Mapping[int, Any]) -> Facts:
         n_records=score["n_records"],
         neighbours={row["neighbour"]: _short_name(row["neighbour"], score) for row in rows["neighbours"]},
         segments={row["variable"]: row["text"] for row in rows["segments"]} if score["segments_id"] else None,
-        trim=aggregate.definitions.trim,
     )
 
 
@@ -126,21 +125,13 @@ def _bounds(row: Row, norm: str, notes: AggregateNotes, *, has_others: bool) -> 
     def pair(first: str, second: str) -> Any:
         return None if row[first] is None else (row[first], row[second])
 
-    return Bounds(
-        pair("lower", "upper"),
-        pair("typical_lower", "typical_upper"),
-        row["deviation"],
-        norm,
-        pair("expected_lower", "expected_upper") if has_others else None,
-        row["expression"],
-        row["source_column"],
-        pair("source_lower", "source_upper"),
-        pair("lower_record", "upper_record"),
-        row["measured_in"],
-        runners_up(row),
-        means(row),
-        notes.is_trimmed(row["variable"]),
-        remark(row),
+    return replace(
+        bounds_of(row, notes, norm, row["measured_in"]),
+        expected=pair("expected_lower", "expected_upper") if has_others else None,
+        expression=row["expression"],
+        source_column=row["source_column"],
+        source=pair("source_lower", "source_upper"),
+        records=pair("lower_record", "upper_record"),
     )
 
 

@@ -77,7 +77,7 @@ def usual_for(whose: str, bucket: datetime | None, every: str | None, holiday: s
 
 def compared(variable: str, bounds: Bounds, *, has_note: bool = False) -> str:
     """As in "cpu spans 61 to 93; usual for web-1 at 03:00 is 20 to 35". A story `has_note` on trimming."""
-    own, typical = (_span(span, bounds.deviation) for span in (bounds.own, bounds.typical))
+    own, typical = _figures(bounds.own, bounds), _figures(bounds.typical, bounds)
     could_vary = bounds.records or " to " in typical  # unlike an aggregate, which is one number
     verb = "spans" if " to " in own else "is always" if could_vary else "is"
     measure = f" {bounds.measured_in}" if bounds.measured_in else ""
@@ -179,10 +179,21 @@ def _summary(facts: Facts) -> str:
     return f"{'Even so, its' if regular else 'Its'} {'; its '.join(clauses)}."
 
 
+def _figures(span: Span, bounds: Bounds) -> str:
+    """A count is whole, and so is what is usual for it, unless that is under ten."""
+    if bounds.is_count:
+        middle = span[0] / 2 + span[1] / 2
+        return f"{middle:,.0f}" if abs(middle) >= 10 else f"{round(middle, 1) + 0.0:g}"
+    text, (lower, upper) = _span(span, bounds.deviation), span
+    if span is bounds.own and " to " not in text and not math.isclose(lower, upper):
+        return _span(span, upper - lower)  # bounds that differ must not read alike
+    return text
+
+
 def _span(span: Span, deviation: float) -> str:
     """To the second digit of the deviation, since finer differences do not matter."""
     if deviation <= 0 or not 1e-4 <= deviation < 1e9 or max(map(abs, span)) >= 1e13:
-        lower, upper = (f"{bound:.6g}" for bound in span)
+        lower, upper = (f"{bound:,.{6 if max(map(abs, span)) < 1 else 12}g}" for bound in span)
     else:
         decimals = max(1 - math.floor(math.log10(deviation)), 0)
         lower, upper = (f"{round(bound, decimals) + 0.0:,.{decimals}f}" for bound in span)
@@ -196,11 +207,7 @@ def _line(cell: Cell, bounds: Bounds, records: Mapping[str, str] | None) -> Line
     if cell.value < 0 and not cell.flagged:
         return Line(cell.variable, cell.value, f"makes it less unusual. It {text}.", [])
     reading = _reading(cell)
-    text += (
-        f"; its other variables suggest {_span(bounds.expected, bounds.deviation)}."
-        if bounds.expected
-        else "."
-    )
+    text += f"; its other variables suggest {_figures(bounds.expected, bounds)}." if bounds.expected else "."
     text += f" {reading[0].upper()}{reading[1:]}."
     if sentence := bounds.remark or _one_record(cell.variable, bounds):
         text += f" {sentence}."
@@ -227,10 +234,17 @@ def _notes(facts: Facts, shown: Sequence[Cell]) -> list[str]:
         notes.append(f"{subject} {amount(sum(rest), '+')}.")
     if facts.n_records:
         notes.append(f"It has {counted(facts.n_records, 'record')}.")
-    if any(facts.bounds[cell.variable].is_trimmed for cell in shown):
-        shares = {"lowest": facts.trim[0], "highest": 1 - facts.trim[1]}
-        ends = " and ".join(f"the {end} {100 * share:.6g}%" for end, share in shares.items() if share)
-        notes.append(f"Its bounds are not its extremes: trimming sets aside {ends} of the values.")
+    by_cut: dict[tuple[int, int], list[str]] = {}
+    for cell in shown:
+        if (bounds := facts.bounds[cell.variable]).is_trimmed:
+            by_cut.setdefault(bounds.trimmed, []).append(cell.variable)
+    for cut, names in by_cut.items():
+        ends = (
+            f"the {f'{n:,} ' * (n > 1)}{end}" for end, n in zip(("lowest", "highest"), cut, strict=True) if n
+        )
+        notes.append(
+            f"Trimming set aside {' and '.join(ends)} value{'s' * (max(cut) > 1)} of {', '.join(names)}."
+        )
     if facts.missing and facts.cells:
         notes.append(
             f"It has no values for {listed(facts.missing, 10)}; with them, its distance could only be larger."

@@ -16,7 +16,7 @@ from _ivflow.tasks.stages.aggregate.units import with_silences
 from _ivflow.tasks.stages.monitor.window import RECENT_BUCKETS, Window
 from _ivflow.tasks.store import ledger
 from _ivflow.tasks.store.results import SILENT
-from _ivflow.tasks.wording.facts import Bounds, means, measure_bounds, remark, runners_up
+from _ivflow.tasks.wording.facts import Bounds, bounds_of, measure_bounds
 from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS, described, usual_for
 from ivcore._baseline.residuals import PARTS
 from ivcore._constants import OWN_SCALES
@@ -142,26 +142,13 @@ def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[A
         main, parts = cells.get(unit, []), {}
         for cell in main:
             name = cell["variable"]
-            own, usual = (cell["lower"], cell["upper"]), (cell["usual_lower"], cell["usual_upper"])
             norm = (
                 usual_for("all", bucket, every, cell["holiday"])
                 if "baseline" in context.inputs
                 else "typical"
             )
             bounds = (
-                measure_bounds(cell)
-                if cell["text"]
-                else Bounds(
-                    own,
-                    usual,
-                    cell["scale"],
-                    norm,
-                    measured_in=measured_in.get(name),
-                    runners_up=runners_up(cell),
-                    means=means(cell),
-                    is_trimmed=notes.is_trimmed(name),
-                    remark=remark(cell),
-                )
+                measure_bounds(cell) if cell["text"] else bounds_of(cell, notes, norm, measured_in.get(name))
             )
             parts[name] = Part(
                 name.rpartition(".")[0] if cell["text"] else name,

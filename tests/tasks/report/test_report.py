@@ -26,7 +26,7 @@ def cache_home(tmp_path_factory):
 @pytest.fixture(scope="module")
 def report(finished, tmp_path_factory):
     path = tmp_path_factory.mktemp("report") / "report.html"
-    write_report(finished.database, path)
+    write_report(finished.settings, path)
     return path
 
 
@@ -141,7 +141,7 @@ def test_it_says_what_it_left_out(browser, finished, tmp_path, monkeypatch):
     monkeypatch.setattr(contents, "_DETAILS_BUDGET", 1)
     monkeypatch.setattr(contents, "_OVERVIEW_BUDGET", 1)
     monkeypatch.setattr(plotted, "_MOST_CELLS", 60)
-    write_report(finished.database, tmp_path / "small.html")
+    write_report(finished.settings, tmp_path / "small.html")
     last = finished.value("SELECT unit FROM scores WHERE rank = 40")
     with opened(browser, tmp_path / "small.html", f"#unit={last}") as page:
         assert "of the 40 units" in page.inner_text("#left-out")
@@ -159,10 +159,10 @@ def test_a_bad_target_is_a_short_error_and_harms_nothing(done):
     (done.folder / "link.html").symlink_to(done.database)
     for target in (done.database, done.folder / "link.html"):
         with pytest.raises(InputError, match="would overwrite the database"):
-            write_report(done.database, target)
+            write_report(done.settings, target)
     for target in (done.folder, done.config / "report.html"):
         with pytest.raises(InputError, match="cannot write the report"):
-            write_report(done.database, target)
+            write_report(done.settings, target)
     with pytest.raises(InputError, match="run 9 has no verdicts: it is not kept"):
         written(done, 9)
     assert done.database.read_bytes() == before

@@ -293,7 +293,7 @@ def test_axe_finds_nothing_serious_over_time(desk, phone, fragment):
 
 
 def test_axe_finds_nothing_serious_without_a_time_column(browser, finished, tmp_path):
-    write_report(finished.database, tmp_path / "report.html")
+    write_report(finished.settings, tmp_path / "report.html")
     with opened(browser, tmp_path / "report.html", "#settings") as page:
         page.click("#settings summary")
         drawn(page, "distances").focus()

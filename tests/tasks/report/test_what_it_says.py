@@ -163,12 +163,12 @@ def test_a_silent_bucket_is_explained(tabs):
 
 
 def test_trimmed_bounds_are_called_that(tabs, fleet):
-    page, note = visit(tabs[0], place("web-2", 99)), "trimming sets aside the highest 1% of the values."
+    page, note = visit(tabs[0], place("web-2", 99)), "Trimming set aside the highest value of cpu."
     expect(page.locator("#notes")).to_contain_text(note)
     expect(page.locator("#series h3").first).to_contain_text("cpu trimmed")
     assert note in fleet.cli("explain", "web-2").out
     assert " after trimming; usual" in fleet.cli("incidents").out
-    expect(visit(tabs[1]).locator("#notes")).not_to_contain_text("trimming")
+    expect(visit(tabs[1]).locator("#notes")).not_to_contain_text("Trimming")
 
 
 def test_the_time_plot_has_holidays_and_new_levels_at_their_days(tabs):
@@ -229,7 +229,7 @@ def test_what_changed_has_all_changes_all_vanished_units_and_the_settings(tabs, 
     expect(changes).to_contain_text(f"No longer in the data (10, with {outliers} outlier")
     new, item = (
         sites.column("SELECT unit FROM changes WHERE change = 'new'"),
-        changes.locator("li", has_text="New ("),
+        changes.locator("li", has_text="Newly flagged ("),
     )
     assert item.locator("a:visible").count() == 6 < len(new)
     item.locator("summary").click()

@@ -56,7 +56,7 @@ def test_explain_takes_an_entity_or_any_time(fleet, name):
 
 
 def test_the_report_shows_residuals(fleet, tmp_path):
-    write_report(fleet.database, tmp_path / "report.html")
+    write_report(fleet.settings, tmp_path / "report.html")
     assert "what is usual for its host at that time" in (tmp_path / "report.html").read_text()
 
 
