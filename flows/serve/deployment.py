@@ -76,7 +76,9 @@ class Deployment:
         return cls(client, identifier)
 
     def pause(self) -> None:
-        self.client.pause_deployment(self.id)
+        # The client's own method sends a PATCH, which reads and then writes in one transaction. SQLite
+        # refuses that at once if anything else has written meanwhile, as a run does when it is stopped.
+        self.client.request("POST", "/deployments/{id}/pause_deployment", path_params={"id": self.id})
 
     def claim_next(self) -> UUID | None:
         """Take a flow run that is due, so that no one else starts it.

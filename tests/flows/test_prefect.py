@@ -8,8 +8,10 @@ import sqlite3
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from uuid import uuid4
 
 import httpx
 import nbformat
@@ -17,10 +19,14 @@ import polars as pl
 import pytest
 from filelock import FileLock
 from nbclient import NotebookClient
+from prefect.client.orchestration import SyncPrefectClient
 from prefect.settings import PREFECT_API_URL, temporary_settings
 
+from _ivflow.config.schedule import Schedule
 from _ivflow.flows.graph import NAMES, STAGES
 from _ivflow.flows.project import project_name
+from _ivflow.flows.serve.deployment import Deployment
+from _ivflow.flows.serve.loop import client_retries
 from _ivflow.flows.server import _comes_up, own_database, warn_of_old_server
 from tests.flows.serve.test_serve import OFTEN, serving, users_prefect_home
 from tests.manual import blocks
@@ -152,6 +158,7 @@ def test_inside_a_flow_on_prefects_own_temporary_server_a_run_is_a_subflow(proje
     assert done.stdout.split() == ["succeeded", "Completed", "False"]
 
 
+@pytest.mark.slow
 def test_a_deployed_flow_retries_passing_faults_only_and_the_manuals_automation_posts_its_new_outliers(
     project, api
 ):
@@ -239,6 +246,7 @@ def test_a_profiles_server_gets_the_graphs_edges_each_stages_fate_and_its_warnin
     assert ("aggregate", logging.INFO, "aggregate reused: 40 units") in logs
 
 
+@pytest.mark.slow
 def test_a_subflow_warns_once_each_of_its_data_a_lost_report_a_lost_event_and_an_old_server(project, api):
     project.write(readings(units=600).rename({"z": "X"}).with_columns(pl.col("site") + "x" * 150))
     project.configure(BASIC + '[report]\npath = "data.csv/report.html"\n')
@@ -255,6 +263,7 @@ def test_a_subflow_warns_once_each_of_its_data_a_lost_report_a_lost_event_and_an
     assert read(api, "artifacts", artifacts={"key": {"any_": [f"outliers-{project_name(project.config)}"]}})
 
 
+@pytest.mark.slow
 def test_a_schedule_outlives_a_kill_and_failed_runs_and_never_piles_up(project, api):
     patient = OFTEN + "[store]\nwait = 600\n"
     own = {"name": {"any_": [project_name(project.config)]}}
@@ -297,6 +306,26 @@ def test_a_folder_is_served_though_one_monitor_is_broken_and_another_hangs(proje
     assert project.processes() == []
 
 
+def test_a_deployment_is_paused_at_the_first_try_while_others_write(project, api):
+    def write():
+        with SyncPrefectClient(api) as other:
+            while not done.is_set():
+                other.create_flow_from_name(uuid4().hex)
+
+    done = threading.Event()
+    with SyncPrefectClient(api) as client, ThreadPoolExecutor(1) as aside:
+        deployment = Deployment.register(client, project.config, Schedule(interval="1h"))
+        aside.submit(write)
+        try:
+            with client_retries(0):
+                for _ in range(10):
+                    deployment.pause()
+        finally:
+            done.set()
+        assert client.read_deployment(deployment.id).paused
+
+
+@pytest.mark.slow
 def test_a_local_dask_cluster_runs_partitions_as_tasks_and_leaves_no_process(project, finished, api):
     project.write("raise SystemExit", "tasks.py")
     done = project.shell(
@@ -358,6 +387,7 @@ def test_another_server_that_took_the_port_first_is_not_taken_for_ours():
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.sampled(1)
 def test_a_run_that_ends_while_its_server_starts_leaves_no_process(project, number):
     with subprocess.Popen([sys.executable, "-P", "-m", "ivflow", "run"], cwd=project.folder) as run:
         wait_for(lambda: len(project.processes()) > 1)

@@ -84,6 +84,7 @@ def users_prefect_home(home, profile=""):
     assert files() == before
 
 
+@pytest.mark.slow
 def test_scheduled_runs_find_a_new_outlier_and_leave_no_process_and_the_users_database_alone(done, tmp_path):
     project, home = done, tmp_path / "home"
     for name in ("config.py", "tasks.py", "flows/__init__.py", "socket.py"):
@@ -155,7 +156,7 @@ def test_a_schedule_that_cannot_work_is_refused_before_a_server_starts(project, 
 
 @pytest.mark.parametrize(
     ("refusals", "taken", "said"),
-    [(2, ["PATCH", "POST"], []), (3, [], ["could not pause the deployment"])],
+    [(2, ["POST", "POST"], []), (3, [], ["could not pause the deployment"])],
 )
 def test_stopping_outlasts_a_busy_server_or_says_what_it_left_undone(refusals, taken, said):
     asked, notices = [], []
@@ -169,8 +170,6 @@ def test_stopping_outlasts_a_busy_server_or_says_what_it_left_undone(refusals, t
             self.end_headers()
             self.wfile.write(b"[]")
 
-        do_PATCH = do_POST  # pausing
-
         def do_GET(self):
             self.send_error(422, "CSRF protection is disabled.")
 
@@ -179,7 +178,7 @@ def test_stopping_outlasts_a_busy_server_or_says_what_it_left_undone(refusals, t
         with SyncPrefectClient(f"http://127.0.0.1:{server.server_port}/api") as client:
             _leave(Deployment(client, uuid4()), notices.append)
         server.shutdown()
-    assert asked == ["PATCH"] * refusals + taken
+    assert asked == ["POST"] * refusals + taken
     assert [notice.partition(" on ")[0] for notice in notices] == said
 
 
