@@ -55,7 +55,7 @@ def compute(
         step.marks,
         step.base,
         step.asked,
-        step.is_trial,
+        step.has_overrides,
         step.as_of,
         step.with_older or step.stage.every_run,
     )

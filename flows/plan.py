@@ -52,7 +52,7 @@ class Step:
     """With a time column, what the run builds on."""
     asked: Sequence[Selection] = ()
     """The stored units that `aggregate` must work out again, or that `detect` must score again."""
-    is_trial: bool = False
+    has_overrides: bool = False
     as_of: datetime | None = None
     with_older: bool = False
     """Whether it is the stage's second turn, for the units before `baseline.history`."""

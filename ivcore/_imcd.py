@@ -33,7 +33,9 @@ class IMCD(Estimator):
         level: That rule's level; None for its default.
         shrinkage: How far Σ is drawn towards a diagonal matrix, from 0 (the papers' fit) to 1, or "auto".
             With it, mostly flat variables are ordinary, and there may be more variables than units.
-        rule, mild, extreme: The rule that gives verdicts, and its levels; None for the rule's defaults.
+        rule: The rule that gives verdicts.
+        mild: Its level for a mild outlier; None for the rule's default.
+        extreme: The same for an extreme one.
         random_state: Seeds the search. None gives a fresh seed for every fit.
 
     Attributes:

@@ -74,7 +74,7 @@ class Context:
     """With a time column, the run that this one builds on."""
     asked: Sequence[Selection] = ()
     """The stored units that the stage must redo, although their records are the same."""
-    is_trial: bool = False
+    has_overrides: bool = False
     """Whether the run has overrides, so that no other will build on it."""
     as_of: datetime | None = None
     """In a backtest, the time of the run that is replayed."""

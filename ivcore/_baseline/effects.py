@@ -52,12 +52,12 @@ def season_of(history: History, values: Floats) -> tuple[Floats, Tables]:
     cycle, whole = map(np.nan_to_num, slots.medians_of_others(values))
     cycle *= period[entity] > 0
     both = cycle + _by_calendar(history, values - cycle)[0]
-    gain, whose = _evidence(entities, values - effect, values - both), slots.keys // calendar.SLOTS
-    recurs = np.bincount(whose, _recurs(entities, slots, values - effect)) > 0
+    gain, slot_entity = _evidence(entities, values - effect, values - both), slots.keys // calendar.SLOTS
+    recurs = np.bincount(slot_entity, _recurs(entities, slots, values - effect)) > 0
     if not (better := (period > 0) & (gain > np.where(recurs, 0, constants.EVIDENCE))).any():
         return effect, tables
     effect, tables = _by_calendar(history, values - cycle * better[entity])
-    used = better[whose]
+    used = better[slot_entity]
     return effect + cycle * better[entity], tables | {"period": (slots.keys[used], whole[:, used])}
 
 
@@ -93,11 +93,11 @@ def _recurs(entities: Grouping, slots: Grouping, residuals: Floats) -> Mask:
 def wandering(history: History, residuals: Floats, season: Floats) -> tuple[Ints, Floats]:
     """The times of day with a burst on some days, as from a job without a fixed start, and their scales."""
     entities, slots = history.entities, history.seasons["day"]
-    sizes, whose = np.abs(residuals), slots.keys // calendar.SLOTS
+    sizes, slot_entity = np.abs(residuals), slots.keys // calendar.SLOTS
     bar = constants.LINEAR_SCALES * scales.among_peers(residuals, entities)[:, entities.codes]
     near = np.where(np.isnan(sizes), np.nan, _largest_near(sizes * (sizes > bar)))
     share = slots.means(bursts := np.sign(near))
-    is_often = share >= np.maximum(2 * entities.means(bursts)[:, whose], 1 / 3)
+    is_often = share >= np.maximum(2 * entities.means(bursts)[:, slot_entity], 1 / 3)
     runs = slots.quantiles(_largest_near(share[:, slots.codes]))  # the share of days on which the job does
     # A burst that comes at this very time every day belongs to the season, which may also have taken up some.
     own = slots.means((sizes > bar).astype(np.float64))

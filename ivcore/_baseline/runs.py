@@ -47,13 +47,13 @@ def _unlikely_runs(
         return np.zeros((0, 2), np.int64)
     _, start, length = np.unique(run[rows], return_index=True, return_counts=True)
     first, last = rows[start], rows[start + length - 1]
-    whose, size = entity[first], entity[-1] + 1
-    others, cells = np.bincount(whose)[whose] - 1, np.bincount(entity, counts)[whose] - length
+    run_entity, size = entity[first], entity[-1] + 1
+    others, cells = np.bincount(run_entity)[run_entity] - 1, np.bincount(entity, counts)[run_entity] - length
     longest = np.zeros(size, np.int64)
-    np.maximum.at(longest, whose, length)
+    np.maximum.at(longest, run_entity, length)
     # The longest of the other runs may have been a fault.
-    spared = np.where(length < longest[whose], longest[whose] - 1, 0)
-    still = np.bincount(whose, length)[whose] - length - spared
+    spared = np.where(length < longest[run_entity], longest[run_entity] - 1, 0)
+    still = np.bincount(run_entity, length)[run_entity] - length - spared
     begins = (others + 1) / (cells - still + 2).clip(others + 1)
     goes_on = np.maximum(begins, (still - others + (still > others)) / (still + 2))
     is_unlikely = begins * goes_on ** (length - 1) < chance
@@ -61,9 +61,9 @@ def _unlikely_runs(
     if is_apart is not None:
         is_unlikely |= is_apart[first] & (others <= 1) & (cells >= constants.TREND_DAYS)
     is_unlikely &= 2 * (still + spared) < cells  # it usually moves
-    is_unlikely &= first - np.searchsorted(entity, whose) >= constants.TREND_BUCKETS
+    is_unlikely &= first - np.searchsorted(entity, run_entity) >= constants.TREND_BUCKETS
     # A run that has not ended includes the hours of rest since.
-    end = np.searchsorted(entity, whose, "right") - 1
+    end = np.searchsorted(entity, run_entity, "right") - 1
     return np.column_stack([first, np.where(run[end] == run[last], end, last)]).compress(is_unlikely, 0)
 
 

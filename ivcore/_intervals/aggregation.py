@@ -194,7 +194,7 @@ def _units_of_like_size(sizes: Ints) -> Iterator[Ints]:
             yield members[rows]
 
 
-def kept_ranks(count: Ints, trim: Trim) -> tuple[Ints, Ints]:
+def _kept_ranks(count: Ints, trim: Trim) -> tuple[Ints, Ints]:
     """The first and last rank, from 0, between the quantiles of `count` values."""
     last = np.maximum(count - 1, 0)
     slack = 4 * EPSILON * last  # 100 × 0.07 is 7.000000000000001, and must still mean rank 7
@@ -220,10 +220,10 @@ def _fill_block(bounds: Bounds, units: Ints, block: Floats, trim: Trim, inside: 
         np.putmask(block, missing, np.inf)  # sorts last
         count -= np.count_nonzero(missing, axis=1)
 
-    first, last = kept_ranks(count, trim)
+    first, last = _kept_ranks(count, trim)
     lower, upper = _at_ranks(block, count, first, last)
     if (emptied := np.flatnonzero(lower > upper)).size:
-        whole = kept_ranks(count[emptied], (0.0, 1.0))
+        whole = _kept_ranks(count[emptied], (0.0, 1.0))
         lower[emptied], upper[emptied] = _at_ranks(block[emptied], count[emptied], *whole)
 
     bounds.lower[units], bounds.upper[units], bounds.count[units] = lower, upper, count
@@ -294,7 +294,7 @@ def streamed_bounds(pieces: Callable[[], Iterable[Floats]], trim: Trim, *, insid
     count, lower, upper = sum(map(len, finite_parts())), np.nan, np.nan
     indexes, counts, start = np.full(2, -1), np.zeros(BINS, dtype=np.int64), 0
     if count:
-        first, last = kept_ranks(np.array(count), trim)
+        first, last = _kept_ranks(np.array(count), trim)
         lower, upper = _from_both_ends(finite_parts, int(first), count - 1 - int(last))
         if lower > upper:
             lower, upper = _from_both_ends(finite_parts, 0, 0)

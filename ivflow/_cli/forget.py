@@ -31,8 +31,10 @@ def forget(settings: Settings, selection: Selection) -> None:
             say("No stored bucket matches, so nothing is forgotten.")
             return
         first, last = chosen["bucket"].gather([0, -1])
-        whose = listed(chosen["entity"].unique().sort())
-        say(f"Forgetting {counted(chosen.height, 'bucket')} from {first} to {last}, in every run: {whose}.")
+        entities = listed(chosen["entity"].unique().sort())
+        say(
+            f"Forgetting {counted(chosen.height, 'bucket')} from {first} to {last}, in every run: {entities}."
+        )
         if sys.stdin.isatty() and not typer.confirm("This cannot be undone. Go on?"):
             return
         units, output_ids = rows["unit"].to_list(), rows["output_id"].to_list()

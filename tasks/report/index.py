@@ -36,8 +36,8 @@ def _is_broken(outcome: Outcome) -> bool:
     return not isinstance(outcome, Summary) or bool(outcome.problems)
 
 
-def _urgency(outcome: Outcome) -> tuple[bool, int]:
-    return not _is_broken(outcome), -outcome.findings if isinstance(outcome, Summary) else 0
+def _urgency(outcome: Outcome) -> tuple[int, int]:
+    return (2 - _is_broken(outcome), -outcome.findings) if isinstance(outcome, Summary) else (0, 0)
 
 
 def _row(config: PurePath, outcome: Outcome) -> Html:

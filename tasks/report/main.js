@@ -52,7 +52,7 @@ async function start() {
   }
 
   /** Scrolls twice, since the plots that come near the screen change the page's height as they are drawn. */
-  async function settle(scroll) {
+  async function scrollTwice(scroll) {
     const place = current;
     scroll();
     await plots.refresh();
@@ -65,12 +65,12 @@ async function start() {
     const name = unit ?? kept ?? firstUnit;
     if (name !== latest || !wasHome) await showUnit(name);
     if (view) return;
-    if (unit !== undefined) await settle(reveal);
+    if (unit !== undefined) await scrollTwice(reveal);
     else if (event && incidentList) {
       incidentList.view = { search: event };
       byId("incidents").scrollIntoView();
     } else if (section === "units") list.reveal();
-    else await settle(() => (byId(section) ? byId(section).scrollIntoView() : scrollToPosition(wasHome ? {} : homePosition)));
+    else await scrollTwice(() => (byId(section) ? byId(section).scrollIntoView() : scrollToPosition(wasHome ? {} : homePosition)));
   }
 
   async function showEntity({ entity, unit, incident }, view, wasHome) {
@@ -87,7 +87,7 @@ async function start() {
       byId("entity-name").focus();
     }
     await shown;
-    if (!view && isSame && unit !== undefined) await settle(reveal);
+    if (!view && isSame && unit !== undefined) await scrollTwice(reveal);
   }
 
   async function show(place, view) {
@@ -101,7 +101,7 @@ async function start() {
     await (isHome ? showHome : showEntity)(place, view, wasHome);
     if (!view || place !== current) return;
     unfold(view.page?.open);
-    await settle(() => scrollToPosition(view.page));
+    await scrollTwice(() => scrollToPosition(view.page));
   }
 
   await address.follow();

@@ -26,7 +26,7 @@ def _stamp(path: Path) -> tuple[int, ...]:
     return (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
 
-def _settled_stamp(path: Path) -> tuple[int, ...]:
+def _reliable_stamp(path: Path) -> tuple[int, ...]:
     """A stamp that any later write will change.
 
     File times advance in ticks, and two writes within one tick get the same time. So wait out the tick.
@@ -133,7 +133,7 @@ def hashed(name: str, path: Path, known: KnownHash | None = None, *, skip: bool 
     With `skip`, a file that we may not read gets a hash of zeros, and is left for ingest to skip.
     """
     try:
-        stamp = _settled_stamp(path)
+        stamp = _reliable_stamp(path)
         if known and known.stamp == stamp and known.sha256 != _UNREAD:
             return SourceFile(name, path, known.sha256, stamp, original=path)
         return SourceFile(name, path, _digest(path, stamp[1]), stamp, original=path)

@@ -14,7 +14,7 @@ from _ivflow.tasks.store.catalog import Catalog, record_table
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.journal import utc_now
 
-_MOST_FREE_SHARE = 0.2
+_MOST_FREE_SHARE, _NEGLIGIBLE = 0.2, 4 << 20  # of the file; and bytes
 _IS_UNSEEN = (
     f"until_run <> {ledger.OPEN}"
     " AND NOT EXISTS (FROM _store.runs WHERE ledger.from_run <= run_id AND run_id < until_run)"
@@ -93,9 +93,9 @@ def _drop_records(connection: duck.Connection, output_ids: list[int]) -> None:
 
 
 def is_wasteful(connection: duck.Connection) -> bool:
-    query = "SELECT free_blocks, total_blocks FROM pragma_database_size() WHERE database_name = 'ivflow'"
-    free, total = connection.sql(query).fetchall()[0]
-    return bool(free > _MOST_FREE_SHARE * total)
+    sizes = connection.sql("FROM pragma_database_size() WHERE database_name = 'ivflow'")
+    free, total, size = sizes.select("free_blocks, total_blocks, block_size").fetchall()[0]
+    return bool(free > max(_MOST_FREE_SHARE * total, _NEGLIGIBLE / size))
 
 
 def compact(connection: duck.Connection, target: Path) -> bool:

@@ -1,13 +1,11 @@
 """The stored numbers that a unit's explanation is made from."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from _ivflow.schemas.notes import AggregateNotes
-from ivcore._intervals.aggregation import kept_ranks
 
 TYPICAL = "close to typical"
 USUAL = "close to usual"
@@ -121,5 +119,6 @@ def _trimmed(cell: Mapping[str, Any], notes: AggregateNotes) -> tuple[int, int]:
     if not (notes.is_trimmed(cell["variable"]) and (count := cell["n_records"])):
         return 0, 0
     low, high = notes.definitions.trim
-    first, last = (int(each[0]) for each in kept_ranks(np.array([count]), (low, high)))
-    return (first, count - 1 - last) if first <= last else (0, 0)
+    # As in `trimmed_bounds`, which would take long to import.
+    below, above = (math.ceil(round((count - 1) * share, 7)) for share in (low, 1 - high))
+    return (below, above) if below + above < count else (0, 0)

@@ -23,8 +23,8 @@ def find_entity(connection: duck.Connection, run_id: int, name: str) -> str | No
 
 def bucket_holding(connection: duck.Connection, run_id: int, name: str) -> str | None:
     """For `web-1 / 2025-03-01 03:17`. A day means its farthest bucket."""
-    whose, _, time = name.rpartition(" / ")
-    if not (entity := find_entity(connection, run_id, whose or "all")):
+    label, _, time = name.rpartition(" / ")
+    if not (entity := find_entity(connection, run_id, label or "all")):
         return None
     with suppress(ValueError):
         start, end = period(time)

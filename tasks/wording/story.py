@@ -65,14 +65,14 @@ def moment(bucket: datetime, every: str | None) -> str:
     return f"{bucket:%Y-%m-%d}" if every and every[-1] not in "mh" else f"{bucket:%Y-%m-%d %H:%M}"
 
 
-def usual_for(whose: str, bucket: datetime | None, every: str | None, holiday: str | None = None) -> str:
+def usual_for(entity: str, bucket: datetime | None, every: str | None, holiday: str | None = None) -> str:
     """What to call a unit's usual interval."""
     when = f" at {bucket:%H:%M}" if bucket and every and every[-1] in "mh" else ""
     if holiday:
         when += f" on {holiday}"
     elif bucket and not when:
         when = " then"
-    return f"usual{'' if whose == 'all' else f' for {whose}'}{when}"
+    return f"usual{'' if entity == 'all' else f' for {entity}'}{when}"
 
 
 def compared(variable: str, bounds: Bounds, *, has_note: bool = False) -> str:

@@ -148,7 +148,6 @@ class Table:
         """Each column's name; until a batch is taken, its key as first spelled."""
         self.rows: list[int] = []
         self.bad_lines: list[BadLine] = []
-        self.has_mixed_columns = False
         """Whether numbers have been written as text, since their column has other values too."""
         self._places: dict[str, int] = {}
         self._alike: dict[str, int] = {}
@@ -216,7 +215,6 @@ class Table:
             if largest <= EXACT:
                 floats = pl.Series(name, values, pl.Float64, strict=False)
                 return floats.set(floats.is_infinite().fill_null(False), None)
-        self.has_mixed_columns |= bool(types & {int, float})
         write = number_writer(self.job.settings, name)
 
         def as_text(value: Any) -> str | None:

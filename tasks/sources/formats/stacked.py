@@ -51,11 +51,6 @@ class Stack:
         return is_new
 
 
-def has_wordy_line(lines: bytes) -> bool:
-    """Whether a line is blank, or could be a header or a comment."""
-    return bool(_WORDY.search(b"\n" + lines[:-1]))
-
-
 def cut(job: ReadJob, blocks: Iterator[bytes]) -> Iterator[tuple[int, bytes]]:
     """The text in parts, each with the line on which its table starts."""
     stack, line, table = Stack(job), 1, 1

@@ -28,7 +28,7 @@ EXCEL_1970 = 25_569
 
 
 class AmbiguousDates(ValueError):
-    """The column does not settle the order of day, month and year."""
+    """The column does not show the order of day, month and year."""
 
 
 def survey(values: pl.Series, settings: Source) -> Counter[str]:

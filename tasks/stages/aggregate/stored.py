@@ -54,7 +54,7 @@ def is_same_source(
                 " the earlier buckets are kept, and return with the earlier settings"
             )
         return has_entity or not is_renamed
-    if context.is_trial:
+    if context.has_overrides:
         return False
     raise InputError(
         f"this is another source than the one whose history {context.settings.database} holds:"

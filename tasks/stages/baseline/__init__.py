@@ -58,7 +58,9 @@ def run(context: Context) -> Result:
     if context.settings.judges_columns:
         assert context.settings.baseline
         excluded = _excluded(context, context.settings.baseline, units) | _marked(context, "real", units)
-        judged = units.with_columns(whose=_whose(notes.by, context.layout.unit, units), learnt=~excluded)
+        judged = units.with_columns(
+            whose=_baseline_entities(notes.by, context.layout.unit, units), learnt=~excluded
+        )
         is_scored = pl.col("unit").is_in(list(residuals.units))
         context.draft.write("measures", judge(context, judged.filter(is_scored), notes.step))
     return Result(data.n_units, residuals.n_units, notes)
@@ -77,17 +79,19 @@ def _learnt(
     excluded = _excluded(context, settings, units) | _marked(context, "real", units)
     if unknown := {name for each in settings.exclude for name in each.entity} - set(units["entity"].unique()):
         context.warn(f"baseline.exclude names no entity of these data: {listed(sorted(unknown))}")
-    whose = _whose(by, layout.unit, units)
-    if by and whose.filter(~excluded).unique_counts().to_numpy().max(initial=0) < FEWEST_UNITS:
+    entities = _baseline_entities(by, layout.unit, units)
+    if by and entities.filter(~excluded).unique_counts().to_numpy().max(initial=0) < FEWEST_UNITS:
         context.warn(
             f"no {' and '.join(by)} has the {FEWEST_UNITS} units that a baseline of its own needs,"
             " so all units share one"
         )
-        by, whose = [], _whose([], layout.unit, units)
+        by, entities = [], _baseline_entities([], layout.unit, units)
 
     def fit(some: Sample) -> Baseline:
         own = some.units
-        about = _about(context, own, _whose(by, layout.unit, own), settings.summer_time) | some.about
+        about = (
+            _about(context, own, _baseline_entities(by, layout.unit, own), settings.summer_time) | some.about
+        )
         if about["time"] is not None:
             about["expected"] = _marked(context, "expected", own)
             about["new_normal"] = _new_normal(context, own, some.data.variables)
@@ -98,7 +102,7 @@ def _learnt(
             some.data, exclude=_excluded(context, settings, own) | _marked(context, "real", own), **about
         )
 
-    learnt = learn(context, sample, years, whose, fit)
+    learnt = learn(context, sample, years, entities, fit)
     baseline = learnt.baseline
     store_baseline(context.draft, baseline._fitted)
     return learnt.residuals, BaselineNotes(
@@ -174,12 +178,15 @@ def _frozen(context: Context, sample: Sample, holidays: dict[date, str]) -> tupl
             f" run {context.settings.fit.from_run}",
             "restore the source, or remove fit.from_run to fit a new model",
         )
-    whose, baseline = _whose(notes.by, context.layout.unit, units), load_baseline(pinned, notes, holidays)
+    entities, baseline = (
+        _baseline_entities(notes.by, context.layout.unit, units),
+        load_baseline(pinned, notes, holidays),
+    )
     store_baseline(context.draft, baseline)  # a later run may be pinned to this one
     earlier = pinned.usual(units["unit"]) if notes.every else None
     about = describe_units(
         data,
-        **_about(context, units, whose, notes.summer_time),
+        **_about(context, units, entities, notes.summer_time),
         n_records=sample.about["n_records"] if notes.size == "auto" else None,
         given=sample.about.get("given"),
     )
@@ -212,12 +219,12 @@ def _holiday_of(buckets: pl.Series, step: int, holidays: dict[date, str]) -> pl.
 
 
 def _about(
-    context: Context, units: pl.DataFrame, whose: pl.Series, summer_time: str | None
+    context: Context, units: pl.DataFrame, entities: pl.Series, summer_time: str | None
 ) -> dict[str, Any]:
     """The arguments of `Baseline.fit` that describe the units."""
     is_timed = not units["bucket"].has_nulls()
     return {
-        "entity": whose.to_list(),
+        "entity": entities.to_list(),
         "time": with_summer_time(
             units["bucket"], summer_time if context.source.every[-1] in "mh" else None
         ).to_numpy()
@@ -237,7 +244,7 @@ def _lengths(context: Context, units: pl.DataFrame) -> NDArray[np.float64]:
     return units["bucket"].replace_strict(starts, lengths.replace(0, 1)).to_numpy()
 
 
-def _whose(by: list[str], columns: list[str], units: pl.DataFrame) -> pl.Series:
+def _baseline_entities(by: list[str], columns: list[str], units: pl.DataFrame) -> pl.Series:
     """For each unit, the label of those whose past is usual for it."""
     known = list(map(plain, columns))
     for name in by:

@@ -112,7 +112,7 @@ def learn(
     context: Context,
     sample: Sample,
     years: Sample | None,
-    whose: pl.Series,
+    entities: pl.Series,
     fit: Callable[[Sample], Baseline],
 ) -> Learnt:
     """`whose` has the label of each unit's baseline, and `years` is what `with_all_years` gave."""
@@ -144,5 +144,8 @@ def learn(
         rows = np.any([days.get(name, np.full(n, -1)) >= 0 for name in ("holiday", "near_holiday")], axis=0)
     baseline = judge(years, rows)
     return Learnt(
-        baseline, scored_residuals(sample.data, usual, whose.to_list(), None, excluded)[0], changing, settled
+        baseline,
+        scored_residuals(sample.data, usual, entities.to_list(), None, excluded)[0],
+        changing,
+        settled,
     )

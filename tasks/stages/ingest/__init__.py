@@ -87,10 +87,10 @@ def _report(context: Context, found: Read, rows: dict[str, int], reasons: Counte
         if column.note:
             context.warn(column.note)
         without = (each for each in surveys if each.rows and plain(column.name) not in each.columns)
-        lacking = [name for each in without for name in each.names]
-        if lacking and not (layout.is_long and column.name in layout.measures):
+        files_without = [name for each in without for name in each.names]
+        if files_without and not (layout.is_long and column.name in layout.measures):
             context.warn(
-                f'there is no column "{column.name}" in {listed(lacking, 3)}, so it is missing there'
+                f'there is no column "{column.name}" in {listed(files_without, 3)}, so it is missing there'
             )
     if layout.rejected:
         cells = listed((f"{count:,} in {name}" for name, count in layout.rejected.items()), 20)

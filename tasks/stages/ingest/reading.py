@@ -84,9 +84,9 @@ def read(context: Context, learnt: dict[str, Any]) -> Read:
     context = replace(context, settings=context.settings.model_copy(update={"source": settings}))
     home = folder.cache / fingerprint([_READERS, context.definition, learnt])
     groups = stored_groups(home)
-    every = _among([_Files([each]) for each in context.sources], groups)
+    every = _with_stored_groups([_Files([each]) for each in context.sources], groups)
     intact = {each.converted.folder for each in every if each.converted}
-    every = _among(
+    every = _with_stored_groups(
         every, [member for each in groups if each.folder not in intact for member in each.members()]
     )
     while True:  # until nothing turns up that may change the types
@@ -142,7 +142,7 @@ def _clock(context: Context, surveys: Sequence[FileSurvey]) -> Clock | None:
     return clock and clocks.followed(clock, counts, settings.timezone)
 
 
-def _among(every: Sequence[_Files], stored: Iterable[Converted]) -> list[_Files]:
+def _with_stored_groups(every: Sequence[_Files], stored: Iterable[Converted]) -> list[_Files]:
     """Put what is stored in the place of unread files, where it is of just those files in that order."""
     by_first = {each.contents.files[0]: each for each in stored}
     found, place = [], 0
@@ -163,7 +163,11 @@ def _taken_apart(files: _Files) -> list[_Files]:
     if files.pieces is not None or files.fault:
         return [files]
     unread = [_Files([each], may_join=files.may_join) for each in files.sources]
-    return _among(unread, files.converted.members()) if files.converted and files.converted.size else unread
+    return (
+        _with_stored_groups(unread, files.converted.members())
+        if files.converted and files.converted.size
+        else unread
+    )
 
 
 def _faults(settings: Source, every: Sequence[_Files]) -> dict[str, InputError]:
@@ -171,9 +175,9 @@ def _faults(settings: Source, every: Sequence[_Files]) -> dict[str, InputError]:
     faults = {each.sources[0].name: each.fault for each in every if each.fault}
     surveys = [survey for each in every for survey in each.surveys if not survey.is_empty]
     for name in (*settings.unit, *settings.time_parts) if settings.on_bad_file == "skip" else ():
-        lacking = [survey for survey in surveys if plain(name) not in survey.columns]
-        if len(lacking) < len(surveys):  # if every file lacks the column, the config is wrong
-            files = (file for survey in lacking for file in survey.names)
+        without_column = [survey for survey in surveys if plain(name) not in survey.columns]
+        if len(without_column) < len(surveys):  # if every file lacks the column, the config is wrong
+            files = (file for survey in without_column for file in survey.names)
             faults |= {file: InputError(f'{file} has no column "{name}"') for file in files}
     return dict(sorted(faults.items()))
 

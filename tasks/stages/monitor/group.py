@@ -129,7 +129,7 @@ def by_adjacent_buckets(
                     (settled if change.is_settled else steps).add(change.through)
             # After these buckets the usual has changed, so no incident goes on, unless another change does.
             settled -= steps
-            ends = settled | {through for *whose, through in marked if whose == [entity, fault]}
+            ends = settled | {through for *key, through in marked if key == [entity, fault]}
         for group in _merge_adjacent(own, decisive, ends):
             incident = group.incident
             spanned = bisect_right(timeline, incident.through) - bisect_left(timeline, incident.started)

@@ -53,8 +53,10 @@ def _described(results: Results, units: pl.DataFrame) -> pl.DataFrame:
         about = about.filter(pl.col("unit").ne_missing(pl.col("unit").shift())).unique("unit")
         odd.append(about.filter(pl.col("excluded") | pl.col("holiday").is_not_null())["unit"])
         units = units.join(about.select("unit", "whose"), "unit", "left", maintain_order="left")
-    whose = pl.col("whose").fill_null("") if "whose" in units else pl.lit("")
-    return units.with_columns(whose=whose, is_regular=~pl.col("unit").is_in(pl.concat(odd).implode()))
+    baseline_entity = pl.col("whose").fill_null("") if "whose" in units else pl.lit("")
+    return units.with_columns(
+        whose=baseline_entity, is_regular=~pl.col("unit").is_in(pl.concat(odd).implode())
+    )
 
 
 def _seasons(results: Results) -> dict[str, Sequence[str]]:
