@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+from collections import defaultdict
 from datetime import timedelta
 from pathlib import Path
 from unittest.mock import patch
@@ -16,6 +17,8 @@ os.environ["PREFECT_SERVER_ANALYTICS_ENABLED"] = "false"
 os.environ["DO_NOT_TRACK"] = "1"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads spin, and the tests run side by side
 os.environ.setdefault("POLARS_MAX_THREADS", "1")
+for name in ("MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"):  # or each small run asks for fresh pages
+    os.environ.setdefault(name, str(32 << 20))
 os.environ.setdefault(
     "UV_CACHE_DIR", str(Path(os.environ.get("XDG_CACHE_HOME", "~/.cache"), "uv").expanduser())
 )
@@ -28,6 +31,19 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m chooses
+def pytest_collection_modifyitems(items):
+    cases = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("sampled") and not item.get_closest_marker("slow"):
+            cases[item.function].append(item)
+    for own in cases.values():
+        (count,) = own[0].get_closest_marker("sampled").args
+        kept = {len(own) * number // count for number in range(count)}
+        for item in (each for place, each in enumerate(own) if place not in kept):
+            item.add_marker("slow")
 
 
 @pytest.fixture(scope="session")
@@ -67,9 +83,12 @@ def blank_database(tmp_path_factory):
 
 
 @pytest.fixture
-def tmp_path(tmp_path_factory):
+def tmp_path(tmp_path_factory, request):
     """A folder that is not named after the test, whose words a message with a path in it would match."""
-    return tmp_path_factory.mktemp("test")
+    folder, failures = tmp_path_factory.mktemp("test"), request.session.testsfailed
+    yield folder
+    if request.session.testsfailed == failures:  # all of them would take 5 GB
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 @pytest.fixture

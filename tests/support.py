@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import os
+import shutil
 import socket
 import sqlite3
 import subprocess
@@ -20,6 +21,11 @@ import psutil
 
 import ivflow
 from _ivflow.config.loading import load_settings
+from _ivflow.flows.execution import execute
+from _ivflow.flows.observer import Observer
+from _ivflow.flows.request import Request
+from _ivflow.tasks.sources.finder import Sources
+from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.reader import open_reader
 from ivflow.__main__ import main
 
@@ -230,3 +236,15 @@ def aggregated(project, *overrides, **options):
         "SELECT unit, lower(variable), lower, upper FROM history.intervals WHERE run_id ="
         f" {run_id} ORDER BY ALL"
     )
+
+
+def parsed(project, *overrides):
+    """The intervals from a first run that goes no further. It writes no database, which is quicker."""
+    request = Request(project.config, overrides, to_stage="aggregate")
+    with Sources() as sources:
+        run = execute(request, request.settings(), sources, Observer(), publish=False)
+    folder = Folder.beside(project.database)
+    (output,) = (each.fingerprint for each in run.stages if each.stage == "aggregate")
+    intervals = pl.read_parquet(folder.parts(output, "intervals"))
+    shutil.rmtree(folder.root)
+    return intervals.drop_nulls("lower")

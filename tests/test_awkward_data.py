@@ -101,6 +101,7 @@ def refused(message):
     return pytest.raises((DataError, InputError), match=message)
 
 
+@pytest.mark.sampled(1)
 def test_units_with_missing_cells_are_scored_on_what_they_have_and_change_nothing(analyse):
     center, width = sample()
     clean = analyse(center, width)
@@ -134,6 +135,7 @@ def test_units_with_missing_cells_are_scored_on_what_they_have_and_change_nothin
     ],
     ids=["mostly missing", "constant", "zeros", "rescaled", "reversed", "sum"],
 )
+@pytest.mark.sampled(1)
 def test_a_useless_variable_is_left_out_by_name(analyse, fourth, reason):
     center, width = sample()
     clean = analyse(center, width)
@@ -146,6 +148,7 @@ def test_a_useless_variable_is_left_out_by_name(analyse, fourth, reason):
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e12])
+@pytest.mark.sampled(2)
 def test_units_that_leave_a_shared_interval_are_extreme_for_that_variable(analyse, scale):
     center, width = sample()
     center[:70, 1] = width[:70, 1] = 0
@@ -193,12 +196,14 @@ def test_all_zeros_are_refused(analyse):
 
 
 @pytest.mark.parametrize("n", [1, 2, 6])
+@pytest.mark.sampled(2)
 def test_too_few_units_say_how_many_are_needed(analyse, n):
     with refused(f"too few units: {n} for 3 variables, where at least 7 are needed"):
         analyse(*sample(n))
 
 
 @pytest.mark.parametrize("n", [7, 14])
+@pytest.mark.sampled(1)
 def test_few_units_run_with_a_warning(analyse, n):
     found = analyse(*sample(n))
     assert f"only {n} units for 3 variables" in found.warnings
@@ -210,6 +215,7 @@ def test_one_variable_runs(analyse):
     assert (found.verdict[0], found.warnings) == ("extreme", "")
 
 
+@pytest.mark.sampled(1)
 def test_tiny_huge_and_offset_values_give_the_same_distances(analyse):
     center, width = (np.round(table * 1024) / 512 for table in sample())  # so that the offset rounds nothing
     clean = analyse(center, width)
@@ -220,6 +226,7 @@ def test_tiny_huge_and_offset_values_give_the_same_distances(analyse):
 
 
 @pytest.mark.parametrize("sentinel", [999_999_999, 9.97e36, 1.7e308])
+@pytest.mark.sampled(2)
 def test_a_sentinel_value_is_an_outlier_and_overflows_nothing(analyse, sentinel):
     center, width = sample()
     center[5] = sentinel
@@ -236,6 +243,7 @@ def test_mostly_equal_distances_fall_back_to_chi2(analyse):
     assert found.verdict.tolist() == ["regular"] * 38 + ["extreme"] * 2
 
 
+@pytest.mark.sampled(1)
 def test_reversed_bounds_are_named_or_swapped(analyse):
     center, width = sample()
     clean = analyse(center, width)

@@ -15,12 +15,14 @@ from benchmarks import labelled, segments
         ("vowels", {"ap_each": 0.687, "f": 0.3}),
     ],
 )
+@pytest.mark.sampled(1)
 def test_faults_come_first_and_few_hours_are_flagged(shared, tmp_path, name, least):
     found = labelled.figures(name, labelled.start_labelled(tmp_path, name, "--set", "stability.refits=0"))
     assert {figure: found[figure] for figure in least if not found[figure] >= least[figure]} == {}
     assert found["flagged"] * (1 - found["precision"]) <= 0.05  # the share that is flagged in vain
 
 
+@pytest.mark.slow
 def test_taxi_holidays_and_the_hurricane_stand_out(shared, empty):
     def outliers(name, time):
         assert (
@@ -38,6 +40,7 @@ def test_taxi_holidays_and_the_hurricane_stand_out(shared, empty):
     assert bikes.head(3).filter(unit="2012-10-29")["top_variable"].item() in ("records", "cnt", "registered")
 
 
+@pytest.mark.slow
 def test_the_airline_that_left_its_nearest_destination(shared, empty):
     flags = ("--unit", "carrier", "--time", "date", "--every", "1d")
     assert (

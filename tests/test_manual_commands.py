@@ -70,7 +70,7 @@ def test_the_readme_leads_to_an_alert_with_its_segment_a_mark_and_the_report(emp
         if command.startswith("ivflow"):
             project = own if command.startswith("ivflow init") else project
             follow(project, command, lines)
-    assert demo.rows("SELECT segment, mark FROM incidents JOIN marks USING (incident_id)") == [
+    assert demo.rows("SELECT segment, mark FROM incidents") == [
         ("method = card and device = android", "real")
     ]
     assert (demo.folder / "report.html").exists()

@@ -39,6 +39,7 @@ def run(project, name):
 
 
 @pytest.mark.parametrize("name", LIFE)
+@pytest.mark.sampled(1)
 def test_the_only_incident_is_the_fault(empty, name):
     run(empty, name)
     assert empty.rows("SELECT entity, started, buckets FROM incidents") == [LIFE[name][1]]
@@ -57,6 +58,7 @@ def test_a_backtest_from_the_middle_tells_the_fault_once_and_nothing_else(empty,
     assert [(each.entity, each.started, each.buckets) for each in nights[-1].incidents] == [LIFE[name][1]]
 
 
+@pytest.mark.slow
 def test_a_source_that_has_not_moved_yet_runs_and_its_first_move_is_told(empty):
     records = pl.read_csv(CASES / "life/flatstep.csv")
     empty.write(records.filter(pl.col("time") < "2025-07-24"))

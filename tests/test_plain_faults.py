@@ -35,6 +35,7 @@ def assert_only_the_fault(name, incidents):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.sampled(1)
 def test_the_only_incident_is_the_fault(empty, name):
     said = run(empty, name)
     assert ("units follows on_promo; so baseline.given" in said) == (name == "promotion")

@@ -6,13 +6,27 @@ import signal
 import subprocess
 from pathlib import Path
 
+import pytest
+
 from tests.manual import blocks, follow, steps
 from tests.needs import lacking
 from tests.receiver import receiver
 from tests.support import IVFLOW, wait_for
 
 
-def test_the_tutorial_ends_in_one_message_from_a_service_that_stops_cleanly(empty, monkeypatch):
+def serve_until(project, condition):
+    with project.spawn("serve") as process:
+        try:
+            wait_for(lambda: condition() or process.poll() is not None)
+            process.send_signal(signal.SIGTERM)  # as systemd does under KillMode=mixed
+            said = process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
+    assert process.returncode == 0, said
+
+
+@pytest.mark.parametrize("serves", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_tutorial_ends_in_one_message_from_a_service_that_stops_cleanly(empty, monkeypatch, serves):
     empty.write(blocks("tutorial.md", "python")[0], "export.py")
     alerts, schedule = blocks("tutorial.md", "toml")
     *first, (serve, _) = steps("tutorial.md")
@@ -29,14 +43,7 @@ def test_the_tutorial_ends_in_one_message_from_a_service_that_stops_cleanly(empt
         service = configparser.ConfigParser()
         service.read_string(*blocks("scheduling.md", "ini"))
         assert service["Service"]["ExecStart"].endswith(f"/{serve}")
-        with empty.spawn("serve") as process:
-            try:
-                wait_for(lambda: len(hook.messages) > 1 or process.poll() is not None)
-                process.send_signal(signal.SIGTERM)  # as systemd does under KillMode=mixed
-                said = process.communicate(timeout=60)[1]
-            finally:
-                process.kill()
-    assert process.returncode == 0, said
+        serve_until(empty, lambda: len(hook.messages) > 1) if serves else empty.run()
     assert empty.processes() == []
     _, alert = hook.messages
     assert blocks("tutorial.md", "text")[0].strip() in alert["message"]

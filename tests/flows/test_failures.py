@@ -16,6 +16,7 @@ from tests.support import readings
         ("source.paths=few.csv", "fit", "too few units: 4 for 3 variables"),
     ],
 )
+@pytest.mark.sampled(1)
 def test_bad_input_is_a_short_error_and_leaves_the_last_results(done, override, stage, cause):
     before = done.write(readings(units=4), "few.csv").rows("FROM scores")
     ended = done.cli("run", "--direct", "--set", override)

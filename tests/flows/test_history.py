@@ -118,6 +118,7 @@ OWN = """
 @pytest.mark.parametrize(
     ("each", "where"), [(1_200, "ivflow.duckdb"), (1_300, "ivflow.duckdb.d/**/*.parquet")]
 )
+@pytest.mark.sampled(1)
 def test_pruning_gives_space_back_and_keeps_what_users_made(done, how, each, where):
     def size():
         return sum(path.stat().st_size for path in done.folder.glob(where))
@@ -149,6 +150,7 @@ def test_pruning_keeps_a_users_view_that_no_longer_binds(done):
 
 
 @pytest.mark.parametrize("rule", ["farness", "adjbox", "chi2", "f", "fdr"])
+@pytest.mark.sampled(1)
 def test_each_rule_finds_the_outlier_and_keeps_its_cutoffs_when_pinned(done, rule):
     done.run(f"detect.rule={rule}", "stability.refits=5")
     assert done.rows("SELECT unit, verdict, stability FROM outliers LIMIT 1") == [("s00", "extreme", 1)]

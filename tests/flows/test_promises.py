@@ -15,6 +15,7 @@ TIME = pl.col("time")
 
 
 @pytest.mark.parametrize("source", [Files, Database])
+@pytest.mark.sampled(1)
 def test_the_promises_hold_through_a_short_life(tmp_path, source):
     live(tmp_path, source, seed=0, steps=6)
 
@@ -59,6 +60,7 @@ def test_a_kept_run_shows_the_same_after_an_older_one_is_removed(empty):
 
 @pytest.mark.parametrize("hours", [1, 3])
 @pytest.mark.parametrize(("number", "added"), [(2, 0), (DAYS - 2, 1)])
+@pytest.mark.sampled(1)
 def test_a_late_record_in_the_lost_part_of_a_bucket_harms_no_other(empty, number, added, hours):
     records, count = machines(DAYS, hosts=2, hours=hours), 24 // hours + added
     stored(empty.configure(MONITORED).write(records), number)

@@ -32,6 +32,7 @@ def onward(stage):
         ("store.keep_runs=50", []),
     ],
 )
+@pytest.mark.sampled(1)
 def test_a_setting_reruns_from_its_stage_and_going_back_reruns_nothing(done, finished, override, expected):
     assert done.ran(override) == expected
     assert done.ran() == []
@@ -92,6 +93,7 @@ def test_a_source_that_changes_while_it_is_read_is_not_stored(project, monkeypat
         ({"to_stage": "fit"}, []),
     ],
 )
+@pytest.mark.sampled(2)
 def test_flags_rerun_stored_stages_without_changing_results(done, finished, options, expected):
     assert done.ran(**options) == expected
     assert done.column("SELECT status FROM runs") == ["succeeded"] * 2

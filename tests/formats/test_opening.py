@@ -51,6 +51,7 @@ def contents(project):
 
 
 @pytest.mark.parametrize(("version", "name"), STORES)
+@pytest.mark.sampled(1)
 def test_a_reader_who_cannot_write_sees_all_and_changes_nothing(tmp_path, version, name):
     project, shown = old_store(version, name, tmp_path)
     before = contents(project)
@@ -99,6 +100,7 @@ def test_damaged_records_without_checksums_do_not_get_any(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["why?", "a\\b[1]"])
+@pytest.mark.sampled(1)
 def test_any_folder_name_will_do(tmp_path, name):
     project, shown = old_store(1, ".", tmp_path / name)
     assert_shows(project, shown)
@@ -124,6 +126,7 @@ def test_a_journal_without_checksums_is_kept(tmp_path):
         (3, "pathlib.Path.replace", "draft.duckdb"),
     ],
 )
+@pytest.mark.sampled(1)
 def test_a_kill_during_the_upgrade_loses_nothing(tmp_path, version, function, argument):
     project, shown = old_store(version, "settled" if version == 3 else ".", tmp_path)
     with client(project.database, NOTE, read_only=False) as writer:

@@ -57,6 +57,7 @@ def test_it_shows_what_it_showed_before_and_after_a_new_run(tmp_path, version):
 
 
 @pytest.mark.parametrize("version", range(1, len(migrations()) + 1))
+@pytest.mark.sampled(1)
 def test_its_runs_can_be_explained_and_reported(tmp_path, version):
     project = unpack(version, tmp_path)
     assert "s11 is an extreme outlier" in project.cli("explain", "s11").out
@@ -64,6 +65,7 @@ def test_its_runs_can_be_explained_and_reported(tmp_path, version):
 
 
 @pytest.mark.parametrize("version", range(2, len(migrations()) + 1))
+@pytest.mark.sampled(1)
 def test_baselines_alerts_and_mutes_last(tmp_path, version):
     project = Project(unpack(version, tmp_path).folder / "monitored")
     shown = json.loads((project.folder / "shown.json").read_text())
@@ -85,6 +87,7 @@ def test_baselines_alerts_and_mutes_last(tmp_path, version):
 
 
 @pytest.mark.parametrize("version", range(2, len(migrations()) + 1))
+@pytest.mark.sampled(1)
 def test_the_next_night_scores_only_its_buckets_and_sends_no_alert(tmp_path, version):
     project = Project(unpack(version, tmp_path).folder / "monitored")
     kept = ("FROM alerts", "SELECT incident_id, peak_unit, distance2 FROM incidents ORDER BY ALL")
@@ -103,6 +106,7 @@ def test_the_next_night_scores_only_its_buckets_and_sends_no_alert(tmp_path, ver
 
 
 @pytest.mark.parametrize("version", range(3, len(migrations()) + 1))
+@pytest.mark.sampled(1)
 def test_settled_buckets_and_marks_last(tmp_path, version):
     project = Project(unpack(version, tmp_path).folder / "settled")
     shown = json.loads((project.folder / "shown.json").read_text())

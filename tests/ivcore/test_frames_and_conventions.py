@@ -81,6 +81,9 @@ def test_scikit_learn_takes_it_for_an_outlier_detector():
         "level": None,
         "random_state": 0,
         "shrinkage": 0,
+        "rule": "farness",
+        "mild": None,
+        "extreme": None,
     }
     assert is_outlier_detector(model)
     with pytest.raises(NotFittedError):

@@ -42,6 +42,7 @@ def test_the_demo_leaves_a_users_config_alone(project):
     assert project.config.read_text() == before
 
 
+@pytest.mark.slow
 def test_the_fleet_demo_finds_each_planted_fault_with_its_cause(empty):
     FLEET.write(empty.folder, empty.config)
     fleet.metrics(date(2026, 1, 1)).write_parquet(empty.folder / FLEET.file)

@@ -27,11 +27,13 @@ def start(project, *arguments):
         (["entrecampos_intervals.csv"], 1096, 8),
     ],
 )
+@pytest.mark.sampled(1)
 def test_public_data_run_with_no_edit(empty, shared, arguments, units, variables):
     start(empty, shared / "data" / arguments[0], *arguments[1:])
     assert empty.rows("SELECT n_variables, count(*) FROM scores GROUP BY 1") == [(variables, units)]
 
 
+@pytest.mark.slow
 def test_the_entrecampos_workbooks_run_by_day_untouched(empty, shared):
     files = sorted((shared / "data").glob("entrecampos_20*.xlsx"))
     _, config = start(empty, *files)

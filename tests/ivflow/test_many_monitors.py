@@ -28,6 +28,7 @@ def own(name, text=BASIC):
     return f'database = "{name}.duckdb"\n{text}'
 
 
+@pytest.mark.slow
 def test_the_others_finish_on_one_server_despite_a_bad_config_and_a_bad_source(project):
     project.write(own("~no-such-user/a", BASIC + "[alerts]"), "a.toml")
     project.write(own("b", BASIC.replace("data", "gone")), "b.toml")
@@ -112,6 +113,7 @@ def test_webhooks_and_alertmanagers_get_the_monitors_name_and_status_counts_what
         assert "open, real (a dead fan)" in empty.cli(*command, "-c", "orders.toml").out
 
 
+@pytest.mark.slow
 def test_the_manuals_commands_carry_the_stores_to_another_checkout(empty, tmp_path):
     records = FAULTY.rename({"host": "shop"})
     *first_job, restore, run = steps("team.md")

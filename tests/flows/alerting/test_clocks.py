@@ -103,6 +103,7 @@ def test_a_new_entity_that_dies_is_told_that_night(empty, config):
 
 
 @pytest.mark.parametrize(("nights_late", "expected"), [((14, 15, 16), []), ((15,), []), ((), ["silent"])])
+@pytest.mark.slow
 def test_most_entities_may_be_a_day_late_but_not_two(empty, nights_late, expected):
     records, kinds = machines(17, hosts=5, hours=3), []
     empty.configure(DAILY)
@@ -127,6 +128,7 @@ def runs_at(project, monkeypatch, *moments_and_ends):
 
 
 @pytest.mark.parametrize("is_from_init", [False, True])
+@pytest.mark.sampled(1)
 def test_a_feed_that_stops_is_stale_once(empty, monkeypatch, is_from_init):
     empty.configure(SOURCE + "[alerts]").write(machines(14, hosts=2, hours=3))
     if is_from_init:
@@ -145,5 +147,6 @@ def test_a_feed_that_stops_is_stale_once(empty, monkeypatch, is_from_init):
     ],
     ids=["old data", "fresh at first", "weekly deliveries", "fresh_within"],
 )
+@pytest.mark.sampled(1)
 def test_what_counts_as_a_stop(empty, monkeypatch, keys, runs, last):
     assert runs_at(empty.configure(DAILY + keys), monkeypatch, *runs) == [[]] * (len(runs) - 1) + [last]

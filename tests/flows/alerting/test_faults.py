@@ -35,6 +35,7 @@ def incidents(project):
 
 
 @pytest.mark.parametrize("factor", [100, 1.25])
+@pytest.mark.sampled(1)
 def test_a_variable_that_goes_wrong_during_an_incident_gets_its_own(empty, factor):
     records = changed(changed(payments(58), "fee", fee * 2, 50), "amount", amount * factor, 54, 56)
     empty.configure(CONFIG.format("1d"))
@@ -51,6 +52,7 @@ def test_a_variable_that_goes_wrong_during_an_incident_gets_its_own(empty, facto
 
 
 @pytest.mark.parametrize("is_marked", [False, True])
+@pytest.mark.slow
 def test_a_new_level_of_one_variable_closes_no_incident_of_another(empty, is_marked):
     records = changed(changed(payments(66), "fee", fee * 2, 50), "amount", amount * 100, 52)
     empty.configure(CONFIG.format("1d"))
@@ -76,6 +78,7 @@ FAULTS = {"100 times": amount * 100, "a hundredth": amount / 100, "stuck": 49.5,
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.sampled(1)
 def test_a_gross_fault_stays_open_past_the_history_and_ends_when_it_does(empty, fault):
     records = changed(payments(184), "amount", FAULTS[fault], 40, 180)
     empty.configure(CONFIG.format("1d") + '[baseline]\nhistory = "60d"\n')
@@ -86,6 +89,7 @@ def test_a_gross_fault_stays_open_past_the_history_and_ends_when_it_does(empty, 
 
 
 @pytest.mark.parametrize(("factor", "is_new_level"), [(2.5, True), (0.4, True), (3.5, False), (0.25, False)])
+@pytest.mark.sampled(1)
 def test_only_a_step_within_three_times_becomes_the_new_level(empty, factor, is_new_level):
     records = changed(payments(70), "amount", amount * factor, 40)
     assert len(night(empty.configure(CONFIG.format("1d")), records, 41)) == 1
@@ -135,6 +139,7 @@ def test_a_false_alarm_is_a_label_that_changes_no_judgment(empty):
 
 
 @pytest.mark.parametrize("cause", ["numbers", "words"])
+@pytest.mark.sampled(1)
 def test_a_given_column_says_what_to_expect_and_is_not_judged(empty, cause):
     number = (time - day(0)).dt.total_days()
     promo = (number % 11 < 2) & ((pl.col("shop") != "c") | (number > 70))  # c has its first one late

@@ -102,6 +102,7 @@ def test_the_first_run_tells_only_of_its_last_buckets_and_a_pause_skips_nothing(
     assert SECRET not in str(empty.rows("FROM runs"))
 
 
+@pytest.mark.slow
 def test_an_incident_is_told_again_only_if_it_turns_extreme_and_another_variable_has_its_own(empty):
     records = machines(80).filter(time < day(68))
     records = scaled(scaled(records, during("web-0", 60, 2), 1.07), during("web-0", 62, 2), 3)
@@ -118,6 +119,7 @@ def test_an_incident_is_told_again_only_if_it_turns_extreme_and_another_variable
     assert not empty.database.exists()
 
 
+@pytest.mark.slow
 def test_each_event_is_sent_once_despite_an_outage_and_a_kill_and_a_backtest_agrees(empty, hook):
     records = scaled(machines(34), during("web-0", 30, 2), 3).filter(~during("web-2", 32))
     listing = empty.configure(ALERTING).write(records).cli("backtest", "--from", "2025-04-03").out
@@ -143,6 +145,7 @@ def test_each_event_is_sent_once_despite_an_outage_and_a_kill_and_a_backtest_agr
     assert listing.endswith("4 runs would have sent 2 alerts and 2 resolved in 3 messages.\n")
 
 
+@pytest.mark.slow
 def test_rescoring_keeps_a_told_incident_and_a_shrunken_source_resolves_nothing(empty):
     records = scaled(machines(), during("web-0", 38, 2), 3)
     empty.configure(ALERTING).write(records).run()

@@ -3,6 +3,7 @@
 from datetime import timedelta
 
 import polars as pl
+import pytest
 
 from _ivflow.method import MONITORING_METHOD
 from _ivflow.tasks.stages import baseline, detect, monitor
@@ -30,6 +31,7 @@ def upgrade(monkeypatch):
         monkeypatch.setattr(module, "MONITORING_METHOD", MONITORING_METHOD + 1)
 
 
+@pytest.mark.slow
 def test_format_2_sends_no_alert_for_its_buckets_and_one_for_a_later_fault(tmp_path):
     project = Project(unpack(2, tmp_path).folder / "monitored")
     alerts, told = project.rows("FROM alerts"), project.rows(TOLD)

@@ -30,6 +30,7 @@ def test_a_file_that_is_overwritten_in_the_middle_of_a_day_loses_neither_half(mo
 
 
 @pytest.mark.parametrize(("first", "end"), [(10.4, 30), (0, 20.6), (10.4, 10.7), (29.95, 31)])
+@pytest.mark.sampled(1)
 def test_a_cut_at_any_point_leaves_the_stored_buckets_and_their_scores(monitor, first, end):
     scores = rows(monitor, "scores", 0, 30)
     holding(monitor, first, end).run()
@@ -61,6 +62,7 @@ def test_a_corrected_value_counts_however_old_and_only_its_unit_is_scored_again(
 
 
 @pytest.mark.parametrize("by_date", [False, True], ids=["times", "dates alone"])
+@pytest.mark.sampled(1)
 def test_removing_a_doubled_load_or_scattered_records_is_a_correction(empty, by_date):
     def saved(records):
         return records.with_columns(time.dt.date()) if by_date else records
@@ -82,6 +84,7 @@ def test_rotating_exports_that_overlap_loses_nothing_when_their_copies_are_remov
     assert scored_by(empty, 2) == []
 
 
+@pytest.mark.slow
 def test_a_cut_among_records_of_one_date_is_kept_until_the_bucket_is_forgotten(empty):
     dated = between(0, 12).with_columns(time.dt.date())
     empty.configure(NIGHTLY).write(dated).run()
@@ -105,6 +108,7 @@ def test_a_renamed_file_gives_its_name_to_the_bounds_and_nothing_is_scored_again
 
 
 @pytest.mark.parametrize("hosts", [["web-0", "web-1", "web-2"], ["web-0"]], ids=["all", "one"])
+@pytest.mark.slow
 def test_once_a_misdated_file_is_removed_the_others_are_scored_and_told_as_before(monitor, hosts):
     monitor.write(between(60, 61).filter(pl.col("host").is_in(hosts)), "wrong.csv").run()
     (monitor.folder / "wrong.csv").unlink()
@@ -133,6 +137,7 @@ def test_a_run_that_fails_after_aggregate_keeps_its_buckets(monitor, monkeypatch
     assert len(scored_by(monitor, 3)) == 6
 
 
+@pytest.mark.slow
 def test_a_source_that_only_ever_has_one_day_builds_a_history_from_nothing(empty):
     empty.configure(NIGHTLY)
     statuses = [holding(empty, each, each + 1).cli("run", "--direct").status for each in range(4)]
@@ -140,6 +145,7 @@ def test_a_source_that_only_ever_has_one_day_builds_a_history_from_nothing(empty
     assert_intervals(empty, between(0, 4))
 
 
+@pytest.mark.slow
 def test_counters_go_on_from_readings_that_the_source_has_lost(empty, tmp_path):
     config = NIGHTLY.replace("[baseline]", 'counters = ["total"]\n[baseline]') + 'total = "total"\n'
     records = RECORDS.with_columns(total=(pl.col("cpu") * 100).cast(pl.Int64).cum_sum().over("host") + 2**60)

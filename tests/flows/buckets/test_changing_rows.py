@@ -39,6 +39,7 @@ def test_a_new_entity_with_a_history_and_a_corrected_old_row_are_taken_in(empty,
     assert empty.value("SELECT count(*) FROM records") < corrected.height * 0.6
 
 
+@pytest.mark.slow
 def test_an_entity_that_stops_does_not_make_later_queries_longer(empty, table):
     records = machines(62, hosts=3, hours=2).filter(~during("web-2", 20, 50))
     for end in (21, 60, 61, 62):

@@ -60,6 +60,7 @@ def test_a_changed_variable_learns_only_from_its_new_cells_and_a_reversal_restor
 
 
 @pytest.mark.parametrize("expression", ["busy", "coalesce(busy, cpu)"])
+@pytest.mark.sampled(1)
 def test_a_variable_that_follows_a_renamed_column_keeps_its_history(monitor, expression):
     holding(monitor, 20, 30).write(between(30, 31).rename({"cpu": "busy"}), "new.csv")
     monitor.configure(NIGHTLY.replace('"cpu"', f'"{expression}"')).run()

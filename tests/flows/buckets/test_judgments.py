@@ -67,6 +67,7 @@ def test_an_incident_joins_to_the_judgment_that_was_told_after_a_correction_and_
     assert monitor.value("SELECT count(*) FROM _store.shapley") == 2 * (99 + 1)
 
 
+@pytest.mark.slow
 def test_a_bucket_that_alerted_stays_as_it_was_told_when_its_level_becomes_usual(monitor):
     records = scaled(RECORDS, during("web-0", 30, 50), 1.5)
     for end in (31, 50, 80):
@@ -90,6 +91,7 @@ def test_an_events_alert_joins_to_all_of_its_incidents(empty):
     assert empty.rows(query) == [(1, [f"web-{each}" for each in range(5)], True)]
 
 
+@pytest.mark.slow
 def test_later_runs_change_nothing_that_is_asked_of_an_earlier_one(monitor):
     holding(monitor, 0, 31, scaled(RECORDS, during("web-1", 8, 2), 1 / 3)).run()
     regular = label("web-0", 3)

@@ -73,6 +73,7 @@ def monitor(ninety_days, tmp_path):
 
 
 @pytest.mark.parametrize("name", FAULTS)
+@pytest.mark.sampled(1)
 def test_a_fault_is_told_that_night_and_leads_to_its_records(monitor, name):
     damage, words = FAULTS[name]
     ((kind, text),) = night(monitor, damage(orders(DAYS + 1), on(DAYS)))
@@ -156,6 +157,7 @@ def test_a_renamed_column_is_one_alert_and_the_others_are_still_watched(monitor)
     assert monitor.column("SELECT text FROM alerts")[-1] == "Resolved: every variable is watched again."
 
 
+@pytest.mark.slow
 def test_after_a_failed_run_the_next_one_says_that_it_works_again(monitor):
     assert (
         monitor.write(orders(DAYS + 1).rename({"partner": "p"}), "orders.parquet")

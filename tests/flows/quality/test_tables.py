@@ -24,6 +24,7 @@ def test_a_new_label_that_takes_over_is_the_only_incident(empty):
     ]
 
 
+@pytest.mark.slow
 def test_a_table_without_numbers_is_monitored_and_a_column_can_be_ignored(empty):
     records = table(30, 200, numbers=0, texts=2)
     last = (pl.col("shop") == "shop 1") & (pl.col("time") >= day(29))

@@ -88,6 +88,7 @@ def test_many_partitions_and_a_giant_unit_give_what_one_gives(tmp_path, whole, m
     assert project.ran() == []
 
 
+@pytest.mark.slow
 def test_a_scheduler_with_two_workers_gives_the_same_when_one_is_killed(tmp_path, whole):
     project, port = catalogue(tmp_path), free_port()
     address, dask = f"tcp://127.0.0.1:{port}", Path(sys.executable).with_name("dask")

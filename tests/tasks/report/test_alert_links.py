@@ -57,6 +57,7 @@ def test_an_outliers_link_opens_its_bucket(browser, fleet):
 
 
 @pytest.mark.parametrize("words", ["web-7 is silent", "web-7 was silent"])
+@pytest.mark.sampled(1)
 def test_a_silences_link_opens_it_and_not_the_entitys_later_fault(browser, fleet, words):
     with followed(browser, fleet, words) as page:
         expect(page.locator("#entity-incidents tr[aria-current] a")).to_have_text("2025-04-10, 2 buckets")
@@ -64,6 +65,7 @@ def test_a_silences_link_opens_it_and_not_the_entitys_later_fault(browser, fleet
 
 
 @pytest.mark.parametrize("words", ["5 of 8 hosts", "5 hosts were"])
+@pytest.mark.sampled(1)
 def test_an_events_link_lists_its_incidents_and_no_others(browser, fleet, words):
     with followed(browser, fleet, words) as page:
         expect(page.locator("#incidents [role=status]")).to_have_text("5 incidents match.")

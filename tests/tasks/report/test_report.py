@@ -111,7 +111,7 @@ def test_a_pinned_run_shows_changes_missing_cells_and_an_earlier_run_its_pruned_
         changes = page.inner_text("#changes")
         assert "Since run 1" in changes
         assert "s03" in changes.split("New")[1].splitlines()[0]
-        assert page.inner_text("#list tr:has-text('s03') .change") == "new"
+        assert page.inner_text("#list tr:has-text('s03') .change") == "newly flagged"
         assert "no values for y" in page.inner_text("#notes")
         assert mark(page, "distances", "s03")
         page.locator("[data-plot=runs]").scroll_into_view_if_needed()

@@ -222,7 +222,7 @@ def test_the_keyboard_reaches_the_points_of_the_map_the_charts_and_the_plots(des
 def test_targets_are_large_enough_for_a_finger(phone):
     small = """nodes => nodes.filter(node => {
         const { width, height } = node.getBoundingClientRect();
-        return width && Math.min(width, height) < 43.5 && !node.matches("p a, li a, td.what a");
+        return width && Math.min(width, height) < 43.5 && !node.matches("p a, li a, #now a, td.what a");
     }).map(node => node.outerHTML)"""
     targets = "a, button, select, summary, input:not(#close-up), label:has(#close-up), [role=application]"
     for fragment in ("#entity=web-1", ""):

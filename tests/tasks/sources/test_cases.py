@@ -57,6 +57,7 @@ METEO = ["temperature_2m (°C)", "relative_humidity_2m (%)", "wind_speed_10m (km
         ("weather.ods", WEATHER),
     ],
 )
+@pytest.mark.sampled(1)
 def test_forty_days_of_weather(empty, name, names):
     started(empty, name)
     assert variables(empty) == names
@@ -66,6 +67,7 @@ def test_forty_days_of_weather(empty, name, names):
 
 
 @pytest.mark.parametrize("flags", [[], ["--time", "Date"], ["--time", "Date", "--time", "Time"]])
+@pytest.mark.sampled(1)
 def test_a_date_and_a_time(empty, flags):
     started(empty, "date_and_time.csv", *flags, "--every", "6h")
     assert empty.value("SELECT count(*) FROM scores") == 120
@@ -90,6 +92,7 @@ def test_long_form(empty):
 
 
 @pytest.mark.parametrize("flags", [[], ["--unit", "station"]])
+@pytest.mark.sampled(1)
 def test_folders_that_name_the_station(empty, flags):
     started(empty, "partitioned", *flags)
     assert empty.value("SELECT count(*) FROM scores") == 40

@@ -117,6 +117,7 @@ def covers(spans, start, end):
     return any(first <= start and end <= last for first, last in spans)
 
 
+@pytest.mark.sampled(1)
 def test_the_first_night_fetches_all_and_the_second_only_the_recent_rows(database):
     first, rows = database.find()
     assert (first.spans, len(rows)) == (None, 200)
@@ -130,6 +131,7 @@ def test_the_first_night_fetches_all_and_the_second_only_the_recent_rows(databas
     assert (unscanned.spans, len(rows), unscanned.scan.days) == (None, 200, first.scan.days)
 
 
+@pytest.mark.sampled(1)
 def test_each_kind_of_change_is_fetched(database):
     database.execute("INSERT INTO t VALUES (1000, '2024-06-09 13:00:00', 'b', 1, 'note')")  # day 160
     before = database.scan()
@@ -165,6 +167,7 @@ def test_neither_row_order_nor_nan_disturbs_a_digest(database):
     assert database.find(Wanted(SINCE, before))[0].spans == ((day(18), day(24)), (SINCE, END))
 
 
+@pytest.mark.sampled(1)
 def test_times_may_be_dates_text_or_counts(database):
     def seconds(time):
         return int(time.replace(tzinfo=UTC).timestamp())
@@ -194,6 +197,7 @@ def test_times_may_be_dates_text_or_counts(database):
 @only("sqlite")
 @pytest.mark.parametrize("every", ["15m", "6h", "1d", "3d", "1w", "2w", "1mo", "1q", "1y"])
 @pytest.mark.parametrize(("offset", "zone"), [("-12:00", "Pacific/Kiritimati"), ("+14:00", "Etc/GMT+12")])
+@pytest.mark.sampled(5)
 def test_spans_hold_whole_buckets_on_any_clock(database, every, offset, zone):
     times = pl.datetime_range(day(-400), day(800), "5h", eager=True)
     rows = (f"({i}, '{time.isoformat()}{offset}', 0)" for i, time in enumerate(times))
@@ -229,6 +233,7 @@ def test_many_ranges_are_merged_across_their_shortest_gaps():
     assert all(covers(spans, day(i), day(i + 1)) for i in changed)
 
 
+@pytest.mark.sampled(1)
 def test_a_file_is_scanned_on_every_run_and_a_server_daily(database):
     today = database.find()[0].scan
     database.execute("UPDATE t SET x = 0 WHERE i = 50")
@@ -238,6 +243,7 @@ def test_a_file_is_scanned_on_every_run_and_a_server_daily(database):
     assert 50 in database.find(Wanted(SINCE, yesterdays(today)))[1]["i"]
 
 
+@pytest.mark.sampled(1)
 def test_a_day_that_changes_as_it_leaves_the_recent_rows_is_fetched(database):
     before = database.find(Wanted(SINCE, database.scan()))[0].scan
     database.execute("UPDATE t SET x = 0 WHERE i = 190")
@@ -291,6 +297,7 @@ def test_another_database_gives_its_old_rows_only_when_forced(database, empty):
     assert "only seen with: ivflow run --from ingest" in empty.cli("init", database.address, *flags).err
 
 
+@pytest.mark.sampled(1)
 def test_everything_is_fetched_where_a_filter_could_lose_a_row(database):
     def selecting(*times):
         return " UNION ALL ".join(f"SELECT {i} AS i, {time} AS seen" for i, time in enumerate(times))
@@ -329,6 +336,7 @@ def test_without_recent_rows_all_are_fetched_and_a_backfill_may_have_no_end(data
     assert database.find(Wanted(SINCE, before, also=(day(100), END)))[0].spans == ((day(100), END),)
 
 
+@pytest.mark.sampled(1)
 def test_the_last_of_many_columns_counts(database):
     query = f"SELECT seen, {', '.join(f'i AS c{i}' for i in range(150))}, x FROM t"
     before = database.scan(query=query)

@@ -78,6 +78,7 @@ def read(tmp_path, monkeypatch):
     return read
 
 
+@pytest.mark.sampled(1)
 def test_the_same_rows_give_the_same_bytes(address, read):
     query = (
         "SELECT a.i, a.u, b.x, b.i FROM t a, t b WHERE a.u LIKE '001%' AND a.u <> 'éé;' ORDER BY 1, 4; -- all"
@@ -181,6 +182,7 @@ def test_a_wrong_password_is_named_but_not_shown(read, address, monkeypatch):
 
 
 @only("duckdb", "postgres")
+@pytest.mark.sampled(1)
 def test_a_run_reads_the_query_and_keeps_no_password(address, tmp_path, monkeypatch, capfd):
     monkeypatch.setenv("SOURCE_PASSWORD", postgres.PASSWORD)
     project = Project(tmp_path / "project").configure(
@@ -365,6 +367,7 @@ def test_init_then_run_scores_as_a_file_does_and_keeps_no_password(maria, read, 
 
 
 @only("duckdb", "sqlite", "postgres")
+@pytest.mark.sampled(1)
 def test_init_lists_tables_and_takes_one(address, empty, monkeypatch):
     monkeypatch.setenv("PW", postgres.PASSWORD)
     address = address.replace("analyst", "analyst:${PW}")

@@ -45,6 +45,7 @@ def first_action(folder, kind):
 
 
 @pytest.mark.parametrize("partition_by", [None, ["site", "day"]])
+@pytest.mark.sampled(1)
 def test_a_table_gives_its_current_rows(empty, partition_by):
     changed_table(empty.folder / "lake/t", partition_by=partition_by)
     for pattern in ("lake/t", "lake/t/**/*.parquet", "lake/**", "lake/*", empty.folder / "lake/t"):

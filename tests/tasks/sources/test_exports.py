@@ -16,7 +16,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from _ivflow.tasks.sources.formats.archives import zstd
-from tests.support import Project
+from tests.support import Project, parsed
 
 NAMES = ["temp", "rh", "wind"]
 TIMES = [datetime(2024, 2, 20) + timedelta(hours=3 * step) for step in range(8 * 16)]
@@ -208,11 +208,7 @@ def read(project, content, *flags):
     """Each variable's intervals in order, by way of the config that `init` writes."""
     done = project.write(content, "export").cli("init", "export", "--force", *flags)
     assert done.status == 0, done.err
-    project.run(to_stage="aggregate")
-    found = project.sql(
-        "FROM history.intervals WHERE run_id = (SELECT max(run_id) FROM runs) AND lower NOT NULL"
-        " ORDER BY length(unit), unit"
-    )
+    found = parsed(project).sort(pl.col("unit").str.len_chars(), "unit")
     return {name: rows.select("lower", "upper").rows() for (name,), rows in found.group_by("variable")}
 
 
@@ -220,11 +216,13 @@ EXPECTED = {name: list(map(tuple, DAILY[name].to_numpy().tolist())) for name in 
 
 
 @pytest.mark.parametrize("tool", [*RECORDS, *INTERVALS])
+@pytest.mark.sampled(18)
 def test_an_export_gives_the_clean_intervals(empty, tool):
     assert read(empty, (RECORDS | INTERVALS)[tool]) == EXPECTED
 
 
 @pytest.mark.parametrize("codes", [("-200", "-200"), ("999.9", "-9999.0"), ("9.96921e36", "MM")])
+@pytest.mark.sampled(1)
 def test_stand_ins_for_missing(empty, codes):
     gaps = "".join(f"2024-02-2{day} 01:00:00,{codes[0]},{codes[1]},\n" for day in range(4))
     found = read(empty, CLEAN + gaps)
@@ -259,7 +257,7 @@ def test_a_shop_that_is_called_total_stays(empty):
             f"{shop},Sum,{sales.sum():.2f}",
         ]
     read(empty, "\n".join(["shop,day,sales", *rows]), "--unit", "shop")
-    assert empty.column("SELECT n_records FROM history.intervals") == [6] * 7
+    assert parsed(empty)["n_records"].to_list() == [6] * 7
 
 
 def test_numbered_columns_that_cross_are_no_bounds(empty):
@@ -347,6 +345,7 @@ def check_mix(project, delimiter, above, time, hashed, units, counter, code, foo
 
 
 @pytest.mark.parametrize("turn", range(max(map(len, CHOICES.values()))))
+@pytest.mark.sampled(1)
 def test_each_choice_of_layout_gives_the_clean_result_among_others(empty, turn):
     check_mix(empty, **{name: choices[turn % len(choices)] for name, choices in CHOICES.items()})
 

@@ -72,6 +72,7 @@ def series(name, base, **labels):
 
 
 @pytest.mark.parametrize("style", [{}, {"indent": 2, "sort_keys": True}])
+@pytest.mark.sampled(1)
 def test_prometheus_metrics_with_different_labels_meet_in_their_instance(empty, style):
     result = [series("load", 1, instance=name) for name in "ab"]
     result += [
@@ -117,6 +118,7 @@ def test_a_reply_without_readable_series_is_refused(empty, reply, cause):
     ],
     ids=["ends", "spans", "numbered", "twelve hours", "Excel's times", "Excel's numbers"],
 )
+@pytest.mark.sampled(2)
 def test_each_column_for_a_time_of_day_falls_in_its_own_day_and_hour(empty, names, save):
     each = len(names) // 24
     rows = [
@@ -166,6 +168,7 @@ def stacked(second="time"):
 
 
 @pytest.mark.parametrize(("save", "block"), [(saved, text.BLOCK), (saved, 600), (workbook, text.BLOCK)])
+@pytest.mark.sampled(1)
 def test_stacked_tables_are_each_read_under_their_own_header(empty, monkeypatch, save, block):
     monkeypatch.setattr(text, "BLOCK", block)
     empty.configure('[source]\npaths = ["data.csv"]\ntime = "time"').write(save(stacked()))

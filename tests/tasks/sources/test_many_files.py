@@ -94,6 +94,7 @@ def read_alone(monkeypatch):
 
 
 @pytest.mark.parametrize("form", ["commas", "semicolons", "quoted", "json", "parquet"])
+@pytest.mark.sampled(1)
 def test_plain_files_are_read_together(empty, monkeypatch, read_alone, form):
     empty.configure(CONFIG + 'folders = true\nwhere = "count > 5"\nmax_bad_share = 0.5\n')
     for number in range(4):
@@ -165,6 +166,7 @@ def check_odd_file(project, monkeypatch, odd, form, keys):
 
 
 @pytest.mark.parametrize("odd", ODD_FILES)
+@pytest.mark.sampled(5)
 def test_an_odd_file_among_plain_ones_is_read_as_if_alone(empty, monkeypatch, read_alone, odd):
     check_odd_file(empty, monkeypatch, odd, "commas", KEYS[list(ODD_FILES).index(odd) % len(KEYS)])
 

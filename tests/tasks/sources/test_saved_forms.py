@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 
 from ivflow import InputError
-from tests.support import BASIC, aggregated
+from tests.support import BASIC, aggregated, parsed
 
 LABELS = ["007", "7", "NA", "Évora", "a,b; c", 'say "hi"', "=1+1", "two\nlines"]
 ROWS = [
@@ -90,7 +90,11 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_saved_form_gives_the_clean_result(empty, form):
-    assert aggregated(empty.configure().write(FORMS[form])) == EXPECTED
+    found = parsed(empty.configure().write(FORMS[form]))
+    assert (
+        sorted(found.select("unit", pl.col("variable").str.to_lowercase(), "lower", "upper").rows())
+        == EXPECTED
+    )
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
@@ -144,6 +148,7 @@ def test_a_frame_is_a_source_and_is_reused(empty, frame):
         ("site,x\na,01234\na,2500\n", "no column of numbers", "numbers=x"),
     ],
 )
+@pytest.mark.sampled(2)
 def test_what_is_ambiguous_names_the_setting_that_decides_it(empty, content, message, setting):
     with pytest.raises(InputError, match=f"(?s){message}"):
         aggregated(empty.configure().write(content))

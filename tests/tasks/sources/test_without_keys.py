@@ -66,6 +66,7 @@ def in_order(project, **tables):
         os.utime(project.write(table, f"{name}.csv").folder / f"{name}.csv", (age, age))
 
 
+@pytest.mark.sampled(1)
 def test_exports_that_overlap_count_once(empty, configured):
     in_order(empty, a=between(0, 5.5, RECORDS), b=between(4, 8, RECORDS), c=between(7, 10, RECORDS))
     assert cpu(configured()) == expected(RECORDS)
@@ -113,6 +114,7 @@ def test_tills_with_few_kinds_of_record_and_ids_of_their_own_lose_none(empty):
 
 
 @pytest.mark.parametrize("stray", ["WEB-1", "web-1.", "ｗｅｂ-1", " web-1\xa0", "web -1"])
+@pytest.mark.sampled(2)
 def test_a_stray_spelling_joins_the_usual_label(empty, configured, stray):
     empty.write(RECORDS.with_columns(host=pl.when(order_id=200).then(pl.lit(stray)).otherwise(HOST)))
     assert cpu(configured()) == expected(RECORDS)
@@ -133,6 +135,7 @@ def test_a_stray_spelling_without_a_time_column(project):
 
 
 @pytest.mark.parametrize("label", ["Total", "合計", "Yhteensä", None])
+@pytest.mark.sampled(1)
 def test_a_row_of_totals_is_set_aside_in_any_language(empty, configured, label):
     total = RECORDS.select(pl.sum("cpu", "temp").round(2), time=pl.lit(label, pl.String))
     empty.write(pl.concat([RECORDS.with_columns(TIME.cast(pl.String)), total], how="diagonal"))
@@ -140,6 +143,7 @@ def test_a_row_of_totals_is_set_aside_in_any_language(empty, configured, label):
     assert shown(empty, "SELECT reason FROM dropped") == [("a total",)]
 
 
+@pytest.mark.sampled(1)
 def test_a_far_code_is_missing(empty, configured):
     is_gap = pl.col("order_id") % 17 == 0
     empty.write(RECORDS.with_columns(cpu=pl.when(is_gap).then(-9999).otherwise("cpu")))
@@ -156,6 +160,7 @@ def test_a_code_that_could_be_real_stops_a_first_run_and_is_scored_later(empty):
     assert cpu(empty.write(coded)) == expected(coded)
 
 
+@pytest.mark.sampled(1)
 def test_a_column_keeps_its_unit_when_later_files_have_another(empty, configured):
     records = RECORDS.with_columns(pl.col("cpu").round(0) * 250)
     empty.write(between(0, 9, records).with_columns(cpu=pl.format("{} ms", "cpu")))
@@ -164,6 +169,7 @@ def test_a_column_keeps_its_unit_when_later_files_have_another(empty, configured
     assert cpu(empty) == expected(records)
 
 
+@pytest.mark.sampled(1)
 def test_folders_a_hash_and_quoted_times(empty, configured):
     for (host,), own in RECORDS.partition_by("host", as_dict=True, include_key=False).items():
         text = own.select("cpu", "temp", pl.format("'{}'", TIME).alias("time")).write_csv()
@@ -173,6 +179,7 @@ def test_folders_a_hash_and_quoted_times(empty, configured):
     assert shown(empty, "SELECT DISTINCT year FROM records") == [(2025,)]
 
 
+@pytest.mark.sampled(1)
 def test_long_form(empty, configured):
     empty.write(RECORDS.unpivot(["cpu", "temp"], index=["host", "time"], variable_name="metric"))
     assert cpu(configured()) == expected(RECORDS)
@@ -188,6 +195,7 @@ def test_a_column_that_may_name_metrics_stops_a_first_run(empty):
     assert 'source.variable = "tag"' in refusal.value.hint
 
 
+@pytest.mark.sampled(1)
 def test_ids_of_which_a_few_start_with_a_letter_are_text(empty, configured):
     number = pl.col("order_id") // 3 + 536_000
     empty.write(
@@ -221,6 +229,7 @@ SUM = ['cpu = "cpu"', 'total = "sum(cpu)"']
 
 
 @pytest.mark.parametrize("keys", [[], ['timezone = "Europe/Berlin"']])
+@pytest.mark.sampled(1)
 def test_the_hour_that_comes_twice_is_two_buckets(empty, configured, keys):
     records = stamped(datetime(2024, 10, 20, tzinfo=UTC), 24 * 9, lambda _: ZoneInfo("Europe/Berlin"))
     empty.write(records.head(6 * 24 * 6))
@@ -240,6 +249,7 @@ def test_the_hour_that_comes_twice_is_two_buckets(empty, configured, keys):
 
 
 @pytest.mark.parametrize("hours", [1, -5])
+@pytest.mark.sampled(1)
 def test_a_feed_that_changes_its_offset_keeps_its_clock(empty, configured, hours):
     start = datetime(2024, 6, 1, tzinfo=UTC)
     records = stamped(start, 24 * 8, lambda at: timezone(timedelta(hours=2 + hours * (at.day > 7))))
@@ -315,6 +325,7 @@ def test_the_fields_of_nginx(empty):
     ]
 
 
+@pytest.mark.sampled(1)
 def test_the_replies_to_several_queries_without_names_are_several_variables(empty, configured):
     for name in ("cpu", "temp"):
         series = [
@@ -348,6 +359,7 @@ def test_only_the_files_that_spark_has_committed_are_read(empty, request, is_rem
 
 
 @pytest.mark.parametrize("key", ["in/other//key", "in/./key", "in//key"])
+@pytest.mark.sampled(1)
 def test_an_odd_key_beside_the_objects_does_no_harm(empty, s3, key):
     s3.put("in/2025/a.csv", between(0, 5, RECORDS).write_csv())
     s3.put("in/z/b.csv", between(5, 10, RECORDS).write_csv())

@@ -29,6 +29,7 @@ def test_an_unfinished_day_is_kept_but_not_scored(empty):
 
 
 @pytest.mark.parametrize(("name", "first", "days"), [("missing_days.csv", 15, 2), ("blank_day.csv", 20, 1)])
+@pytest.mark.sampled(1)
 def test_missing_and_blank_days_are_silent(empty, name, first, days):
     started(empty, name)
     silences = empty.rows("SELECT started, buckets FROM incidents WHERE kind = 'silent'")

@@ -88,6 +88,7 @@ def test_a_new_file_continues_from_the_old_ones_past_an_empty_reading(empty):
 
 
 @pytest.mark.parametrize("is_from_init", [False, True])
+@pytest.mark.sampled(1)
 def test_a_sum_is_the_true_increase_despite_missed_readings_and_a_reset(empty, is_from_init):
     number = pl.int_range(pl.len()).over("box")
     records = meters(6 * 24 * 4).with_columns(gain=100 + pl.col("gain") % 5)

@@ -56,6 +56,7 @@ def test_records_with_an_empty_key_are_not_one_item(empty):
 
 
 @pytest.mark.parametrize("scale", [1, 1e12])
+@pytest.mark.sampled(1)
 def test_a_shared_item_goes_to_the_nearest_of_its_units(empty, scale):
     records = catalogue(("s01", "a", 14, 0, 0), ("s00", "a", 16, 1, 0))
     empty.configure(ASSIGN).write(records.with_columns(pl.col("x") * scale)).run()
@@ -79,6 +80,7 @@ def test_an_item_is_judged_on_the_columns_it_has(empty):
 
 
 @pytest.mark.parametrize(("tied", "winner"), [("compete", "s00"), ("lose", "s01")])
+@pytest.mark.sampled(1)
 def test_a_unit_with_one_value_in_a_column_competes_unless_told_to_lose(empty, tied, winner):
     records = catalogue(("s01", "a", 15, 0, 0), ("s00", "a", 15, 0, 0))
     records = records.with_columns(y=pl.when(site="s00").then(0.0).otherwise("y"))

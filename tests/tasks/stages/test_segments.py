@@ -131,6 +131,7 @@ def test_usual_buckets_follow_the_season(empty):
     assert all(datetime.fromisoformat(f"2024-{day}").weekday() >= 5 for day in days)
 
 
+@pytest.mark.slow
 def test_other_columns_rerun_nothing_earlier_and_batches_change_nothing(empty, video, monkeypatch):
     empty.configure(CONFIG).write(plays(), "data.parquet").run("segments.columns=cdn")
     monkeypatch.setattr(gathering, "_PREFERRED_ROWS", 1)

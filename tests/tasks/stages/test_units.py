@@ -71,6 +71,7 @@ def test_values_with_the_separator_and_renamed_units_keep_their_columns(empty):
         (["bucket", "source_bucket"], False, {"source_source_bucket": "b", "source_bucket": "s"}),
     ],
 )
+@pytest.mark.sampled(1)
 def test_a_unit_column_named_like_ours_is_ours_or_gets_a_prefix(empty, unit, time, shown):
     empty.write("Entity,unit,run_id,keys,bucket,source_bucket,t,x\n" + "e,u,r,k,b,s,2024-03-04,1.5\n" * 2)
     empty.configure(f"{SOURCE}unit = {unit}\n" + 'time = "t"' * time)

@@ -46,6 +46,7 @@ def delete(path):
 
 
 @pytest.mark.parametrize("damage", [delete, cut, blank])
+@pytest.mark.sampled(1)
 def test_a_damaged_output_is_rebuilt_with_what_came_from_it(stored, damage):
     before = results(stored)
     damage(files(stored, "outputs/*/records/*")[-1])
@@ -203,6 +204,7 @@ def stored_files(project):
 
 @pytest.mark.parametrize(("damage", "has_news"), [(flip_a_bit, False), (flip_a_bit, True), (delete, True)])
 @pytest.mark.parametrize("kind", ["*.parquet", "sizes.json", "*.json"])
+@pytest.mark.sampled(2)
 def test_check_passes_once_its_advice_is_followed(nightly, tmp_path, kind, damage, has_news):
     paths = [path for path in stored_files(nightly) if path.match(kind)]
     assert_the_advice_works(nightly, tmp_path / "project", paths, damage, has_news)
@@ -215,6 +217,7 @@ def test_check_passes_after_its_advice_whichever_file_is_damaged(nightly, tmp_pa
         assert_the_advice_works(nightly, tmp_path / str(number), [path], damage, has_news)
 
 
+@pytest.mark.sampled(1)
 def test_a_night_goes_on_without_the_damaged_records_of_the_last(nightly, tmp_path):
     project = Project(shutil.copytree(nightly.folder, tmp_path / "project"))
     for path in files(project, "outputs/*/*/*"):

@@ -126,8 +126,9 @@ print(len(seen))
     assert int(seen) > runs / 2
 
 
-def test_killed_runs_lose_nothing_and_need_no_repair(tmp_path):
-    kill_repeatedly(tmp_path, kills=6)  # checks the store after each
+@pytest.mark.parametrize("kills", [2, pytest.param(6, marks=pytest.mark.slow)])
+def test_killed_runs_lose_nothing_and_need_no_repair(tmp_path, kills):
+    kill_repeatedly(tmp_path, kills=kills)  # checks the store after each
 
 
 def test_an_interrupted_run_is_recorded_and_the_next_goes_on_from_it(project, monkeypatch):
@@ -146,6 +147,7 @@ def test_an_interrupted_run_is_recorded_and_the_next_goes_on_from_it(project, mo
 
 
 @pytest.mark.parametrize("room", [0.001, 0.5, 1])
+@pytest.mark.sampled(1)
 def test_a_write_that_fails_for_want_of_room_loses_nothing(done, finished, room):
     limit = int(room * done.database.stat().st_size)
     done.write(readings(each=3000))

@@ -46,6 +46,7 @@ def test_the_folder_is_no_more_readable_than_the_database(done, database, expect
 
 
 @pytest.mark.parametrize("name", ["why?", "a\\b", "a\\b?[1]"])
+@pytest.mark.sampled(1)
 def test_any_folder_name_will_do(project, finished, tmp_path, monkeypatch, name):
     monkeypatch.setattr(publish, "MOST_RECORDS_IN_DATABASE", 100)
     project.folder = project.folder.rename(tmp_path / name)
@@ -85,6 +86,7 @@ def test_a_read_only_file_system_is_named_with_the_fix(done, monkeypatch):
     ("source", "folder", "expected"),
     [(0o600, 0o755, 0o600), (0o640, 0o755, 0o640), (0o644, 0o700, 0o600), (0o644, 0o755, 0o644)],
 )
+@pytest.mark.sampled(1)
 def test_a_new_store_is_no_more_open_than_its_sources(empty, source, folder, expected):
     empty.configure(
         BASIC.replace("data.csv", "in/*.csv") + '[report]\npath = "r.html"\n[export]\npath = "out"'

@@ -29,6 +29,7 @@ def planted(**changes):
         (col("y").abs() * 20, "higher and wider than expected"),
     ],
 )
+@pytest.mark.sampled(1)
 def test_the_words_name_what_was_done_to_the_variable(project, change, words):
     project.write(planted(y=change)).run("stability.refits=0")
     assert project.value("SELECT text FROM explanations WHERE unit = 's01'").endswith(f"Its y is {words}.")

@@ -83,6 +83,7 @@ def test_a_trial_is_explained_on_request_and_is_no_earlier_judgment(nights, copy
 
 
 @pytest.mark.parametrize("keep_runs", [100, 1])
+@pytest.mark.sampled(1)
 def test_an_incident_keeps_its_judgment_after_a_correction(nights, copy, keep_runs):
     alert, incident = copy.rows("SELECT alert_id, incident_id FROM alerts WHERE entity = 'web-1'")[0]
     copy.configure(f"{CONFIG}[store]\nkeep_runs = {keep_runs}")
@@ -126,6 +127,7 @@ def test_a_unit_whose_records_are_gone_keeps_the_variables_that_it_was_judged_on
         pl.col("time") >= day(0).replace(hour=4),  # they hold later records of the same unit
     ],
 )
+@pytest.mark.sampled(1)
 def test_a_line_that_has_been_overwritten_is_not_described(empty, overwritten):
     unit, records = "web-0 / 2025-03-03", machines(days=34, hosts=3, hours=2)
     empty.configure(MONITORED).write(until(records, 30)).run()
