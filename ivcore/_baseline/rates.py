@@ -12,23 +12,28 @@ from ivcore._baseline.history import History
 from ivcore._baseline.medians import Grouping
 from ivcore._baseline.residuals import compressed
 from ivcore._baseline.scales import NORMAL_Q3, allowance
+from ivcore._baseline.steps import Steps
 from ivcore._baseline.weeks import gross_changes
 from ivcore._support.arrays import Floats, Ints, Mask
 
 
-def usual_rates(history: History, rates: Floats, learnt: Mask, least: Floats) -> tuple[Floats, Mask]:
+def usual_rates(history: History, rates: Floats, learnt: Mask, sizes: Floats) -> tuple[Floats, Mask, Steps]:
     """Each cell's level and season, learnt from the arcsines, whose noise is the same at any rate.
 
-    Also gives the cells that they were learnt from.
+    Also gives the cells that they were learnt from, and the lasting changes of level.
     """
-    learnt = learnt.copy()
+    angles = np.where(learnt, np.arcsin(np.sqrt(rates)), np.nan)[None]
+    steps = Steps.none(angles, np.full(len(rates), np.nan))
     # A change of that size never becomes usual. Of rare values, chance alone gives many.
-    for first, stop in (
-        gross_changes(history, np.where(learnt, np.maximum(rates, least), np.nan)) if history.trend else ()
-    ):
-        learnt[first:stop] = False
-    level, _, season, _ = level_and_season(history, np.where(learnt, np.arcsin(np.sqrt(rates)), np.nan)[None])
-    return np.asarray(np.sin(np.clip(level + season, 0, np.pi / 2))[0] ** 2), learnt
+    bounded = np.where(learnt, np.maximum(rates, 2 * np.maximum(1 / sizes, constants.LEAST_RATE)), np.nan)
+    for first, stop in gross_changes(history, bounded) if history.trend else ():
+        angles[:, first:stop] = np.nan
+    level, _, season, _ = level_and_season(history, angles)
+    noise = history.entities.means(0.5 / np.sqrt(sizes)[None])[0]
+    if history.trend and steps.find(history, season, noise):
+        level, _, season, _ = level_and_season(history, angles)
+    usual = np.clip(steps.offset + steps.gain * (level + season), 0, np.pi / 2)[0]
+    return np.asarray(np.sin(usual) ** 2), ~np.isnan(angles[0]) & ~steps.held, steps
 
 
 def binomial_scores(rates: Floats, usual: Floats, sizes: Floats, least: Floats | float = 0.0) -> Floats:

@@ -21,6 +21,7 @@ from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.sources.values.buckets import real_lengths
 from _ivflow.tasks.sources.values.clocks import splits_hours, with_summer_time
 from _ivflow.tasks.stages.baseline.holidays import holiday_names
+from _ivflow.tasks.stages.baseline.levels import level_changes
 from _ivflow.tasks.stages.baseline.measures import judge
 from _ivflow.tasks.stages.baseline.profiles import load_baseline, store_baseline
 from _ivflow.tasks.stages.baseline.years import Learnt, Sample, about_cells, learn, with_all_years
@@ -62,7 +63,9 @@ def run(context: Context) -> Result:
             whose=_baseline_entities(notes.by, context.layout.unit, units), learnt=~excluded
         )
         is_scored = pl.col("unit").is_in(list(residuals.units))
-        context.draft.write("measures", judge(context, judged.filter(is_scored), notes.step))
+        measures, changes = judge(context, judged.filter(is_scored), notes.step)
+        context.draft.write("measures", measures)
+        notes = notes.model_copy(update={"level_changes": notes.level_changes + changes})
     return Result(data.n_units, residuals.n_units, notes)
 
 
@@ -145,15 +148,8 @@ def _new_normal(context: Context, units: pl.DataFrame, variables: Sequence[str])
 def _level_changes(learnt: Learnt, units: pl.DataFrame, variables: Sequence[str]) -> list[LevelChange]:
     found = []
     for j in np.flatnonzero(learnt.changing.any(axis=0)).tolist():
-        changes = (
-            units.select("entity", "bucket", changing=learnt.changing[:, j], is_settled=learnt.settled[:, j])
-            .sort("entity", "bucket")
-            .with_columns(run=pl.struct("entity", "changing").rle_id())
-            .filter("changing")
-            .group_by("run", maintain_order=True)
-            .agg(pl.last("entity", "is_settled"), started=pl.first("bucket"), through=pl.last("bucket"))
-        )
-        found += [LevelChange(**row, variable=variables[j]) for row in changes.drop("run").to_dicts()]
+        cells = units.with_columns(changing=learnt.changing[:, j], is_settled=learnt.settled[:, j])
+        found += level_changes(cells.with_columns(series=j, variable=pl.lit(variables[j])))
     return found
 
 

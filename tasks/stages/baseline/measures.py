@@ -9,9 +9,10 @@ import polars as pl
 
 from _ivflow import duck
 from _ivflow.schemas.contracts import polars_schema
-from _ivflow.schemas.notes import AggregateNotes
+from _ivflow.schemas.notes import AggregateNotes, LevelChange
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.sources.values.clocks import with_summer_time
+from _ivflow.tasks.stages.baseline.levels import level_changes
 from _ivflow.tasks.stages.baseline.series import SERIES, series_of
 from _ivflow.tasks.wording.measures import MEASURES, WHOLE_ROWS, Rate, condition, phrase
 from ivcore import _constants as constants
@@ -23,13 +24,16 @@ from ivcore._baseline.rates import accumulated, binomial_scores, dispersion, sha
 _AS_TELLING = 0.5  # a more telling measure stands for its column if it has this share of the largest score
 
 
-def judge(context: Context, units: pl.DataFrame, step: int) -> pl.DataFrame:
-    """The table `measures`. `units` has `whose` baseline judges each, and whether it is `learnt` from."""
+def judge(context: Context, units: pl.DataFrame, step: int) -> tuple[pl.DataFrame, list[LevelChange]]:
+    """The table `measures`, and the changes of level among them.
+
+    `units` has `whose` baseline judges each, and whether it is `learnt` from.
+    """
     cells = series_of(context, units)
     if cells.height:
         cells = _worth_judging(_with_waiting(context, _in_eras(context, cells)))
     if cells.is_empty():
-        return polars_schema("measures").to_frame()
+        return polars_schema("measures").to_frame(), []
     cells = _scored(context, cells, step)
     moved = cells.filter(pl.col("score") > constants.FAR_SCALES**2).sort(
         "score", "key", descending=[True, False]
@@ -48,7 +52,9 @@ def judge(context: Context, units: pl.DataFrame, step: int) -> pl.DataFrame:
     groups = moved.join(leading, key, "semi", maintain_order="left").rows_by_key(key, named=True)
     rows = [_row(context, unit, column, measure, own) for (unit, column, measure), own in groups.items()]
     table = pl.DataFrame(rows, polars_schema("measures"))
-    return table.filter(~pl.col("variable").is_in(context.results.variables))
+    shown = cells.filter(pl.col("series").is_in(leading.filter("changing")["series"].implode()))
+    changes = level_changes(shown.with_columns(variable=pl.format("{}.{}", "column", "measure")))
+    return table.filter(~pl.col("variable").is_in(context.results.variables)), changes
 
 
 def _in_eras(context: Context, cells: pl.DataFrame) -> pl.DataFrame:
@@ -89,7 +95,7 @@ def _worth_judging(cells: pl.DataFrame) -> pl.DataFrame:
 
 
 def _scored(context: Context, cells: pl.DataFrame, step: int) -> pl.DataFrame:
-    """Adds the `usual` value, and the `score`, which is squared."""
+    """Adds the `usual` value, the `score`, which is squared, and what `level_changes` needs."""
     settings = context.settings.baseline
     assert settings
     names = ("series", "value", "learnt", "n_records", "seen", "may_rise", "may_fall")
@@ -102,7 +108,7 @@ def _scored(context: Context, cells: pl.DataFrame, step: int) -> pl.DataFrame:
     )
     history = History.of(series, time, step, settings.season, settings.trend, {})
     rates = np.where(is_rate, values, 0)
-    usual, learnt = usual_rates(history, rates, learnt, np.maximum(2 / sizes, 2 * constants.LEAST_RATE))
+    usual, learnt, steps = usual_rates(history, rates, learnt, sizes)
     least = np.maximum(cells["floor"].to_numpy(), 0.5 / (seen + 2))  # a short past cannot show a rare value
     scores = binomial_scores(rates, usual, sizes, least)
     scores = np.where(is_rate, scores, np.log1p(values) / constants.EXCESS_SCALE)
@@ -112,6 +118,8 @@ def _scored(context: Context, cells: pl.DataFrame, step: int) -> pl.DataFrame:
     is_first = pl.col("value").cum_sum().shift(fill_value=0).over("series") == 0
     return cells.with_columns(
         usual=usual,
+        changing=steps.changing,
+        is_settled=steps.settled,
         score=accumulated(np.nan_to_num(scores), rates, usual, series),
         is_new=pl.coalesce("is_new", is_first),
     )

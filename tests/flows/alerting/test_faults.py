@@ -98,6 +98,24 @@ def test_only_a_step_within_three_times_becomes_the_new_level(empty, factor, is_
     assert empty.column("SELECT status FROM incidents") == ["closed" if is_new_level else "open"]
 
 
+@pytest.mark.parametrize(("rate", "is_new_level"), [(0.4, True), (0.08, True), (0.8, False)])
+@pytest.mark.sampled(1)
+def test_a_lasting_step_in_a_missing_rate_is_never_called_resolved(empty, rate, is_new_level):
+    records = payments(75, 600).with_columns(country=pl.lit("PT"))
+    chance = pl.lit(pl.Series(np.random.default_rng(1).random(records.height)))
+    is_hit = (pl.col("shop") == "a") & (time >= day(40))
+    records = records.with_columns(
+        pl.when(chance > pl.when(is_hit).then(rate).otherwise(0.2)).then("country")
+    )
+    (told,) = night(empty.configure(CONFIG.format("1d")), records, 42)
+    assert f"since {day(40).date()}" in told
+    assert "country is missing" in told
+    message = f"a has been at a new level for 14 buckets from {day(40).date()}, which now counts as usual."
+    later = [text for number in (53, 55, 58, 75) for text in night(empty, records, number)]
+    assert later == [message] * is_new_level
+    assert empty.column("SELECT status FROM incidents") == ["closed" if is_new_level else "open"]
+
+
 def test_a_gross_fault_in_a_shop_that_rests_at_night_is_one_open_incident(empty):
     records = payments(60, 24).with_columns(amount * time.dt.hour().is_between(8, 19))
     empty.configure(CONFIG.format("1h")).write(changed(records, "amount", amount * 100, 35)).run()
