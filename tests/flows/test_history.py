@@ -118,7 +118,7 @@ OWN = """
 @pytest.mark.parametrize(
     ("each", "where"), [(1_200, "ivflow.duckdb"), (1_300, "ivflow.duckdb.d/**/*.parquet")]
 )
-@pytest.mark.sampled(1)
+@pytest.mark.slow
 def test_pruning_gives_space_back_and_keeps_what_users_made(done, how, each, where):
     def size():
         return sum(path.stat().st_size for path in done.folder.glob(where))

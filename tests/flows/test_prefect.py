@@ -100,6 +100,7 @@ def store_lock(project):
     return FileLock(project.folder / "ivflow.duckdb.d" / "lock")
 
 
+@pytest.mark.slow
 def test_in_a_notebook_behind_a_proxy_the_temporary_server_stores_tasks_artifact_and_event(project, tmp_path):
     name = "<b>x</b> | [a](b)\n# c"
     project.write(readings().with_columns(pl.col("site").replace("s00", name)))

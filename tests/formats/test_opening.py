@@ -67,6 +67,7 @@ def test_a_reader_who_cannot_write_sees_all_and_changes_nothing(tmp_path, versio
     assert contents(project) == before
 
 
+@pytest.mark.slow
 def test_a_reader_gets_a_copy_while_the_lock_is_held_and_upgrades_afterwards(tmp_path):
     project, shown = old_store(3, "settled", tmp_path)
     project.database.chmod(0o640)

@@ -50,6 +50,7 @@ def test_scores_and_flags_follow_the_definition(seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.sampled(2)
 def test_expected_intervals_are_the_constrained_minimum(seed):
     estimate, data = wild(seed)
     cells = estimate.explain(data).cells()

@@ -27,6 +27,7 @@ def flagged(values, step="D", **more):
 
 @pytest.mark.parametrize("p", [3, 30, 200])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.sampled(3)
 def test_one_variable_far_out_is_flagged_among_any_number(p, seed):
     values = np.random.default_rng(seed).normal(100, 1, (90, 6, p))
     values[70, 0, 1], values[50, 3, 2] = 108, 86

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from ivcore._baseline.history import History
 from ivcore._baseline.medians import Grouping
-from ivcore._baseline.rates import accumulated, binomial_scores, dispersion, shares_of_cutoff
+from ivcore._baseline.rates import accumulated, binomial_scores, dispersion, shares_of_cutoff, usual_rates
 
 
 def test_few_records_are_little_evidence():
@@ -33,3 +34,13 @@ def test_evidence_adds_up_within_a_series_and_on_one_side():
     scores, series = np.array([4, 4, 4, 4, -4, 1, 4.0]), np.array([0, 0, 0, 1, 1, 1, 1])
     squares = accumulated(scores, np.full(7, 0.3), np.full(7, 0.1), series)
     assert (shares_of_cutoff(squares) >= 1).tolist() == [False, False, True, False, False, False, False]
+
+
+@pytest.mark.parametrize(("rate", "last", "settled"), [(0.2, 0.2, []), (0.4, 0.4, [53]), (0.8, 0.2, [])])
+def test_a_step_within_three_times_becomes_usual_after_two_weeks(rate, last, settled):
+    days, sizes = np.arange(75), np.full(75, 600)
+    rates = np.random.default_rng(0).binomial(sizes, np.where(days < 40, 0.2, rate)) / sizes
+    history = History.of(0 * days, 86_400 * days, 86_400, "auto", "auto", {})
+    usual, _, steps = usual_rates(history, rates, days >= 0, sizes)
+    assert usual == pytest.approx(np.where(days < 54, 0.2, last), abs=0.02)
+    assert days[steps.settled].tolist() == settled

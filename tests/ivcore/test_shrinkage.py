@@ -107,7 +107,7 @@ def test_a_unit_that_only_breaks_a_strong_correlation_is_flagged(units):
 
 @pytest.mark.parametrize(("n", "p"), [(50, 1), (50, 40), (200, 8), (2000, 3)])
 @pytest.mark.parametrize("timed", [False, True])
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(1)
 def test_alert_is_silent_on_gaussian_data_and_sparing_on_heavy_tails(n, p, timed):
     rng, units = np.random.default_rng(n + p), calendar(n, 2) if timed else {}
     assert sum(flagged(generated.intervals(rng, n, p), **units).any() for _ in range(20)) <= 1

@@ -4,11 +4,13 @@ import json
 import re
 
 import numpy as np
+import pytest
 
 from _ivflow.flows.project import project_name
 from tests.support import prefect_history
 
 
+@pytest.mark.slow
 def test_spotify_from_the_raw_file(empty, shared):
     reference = json.loads((shared / "reference/spotify_pipeline.json").read_text())
     assert empty.cli("init", "--recipe", "spotify", shared / "data/spotify_tracks.csv.gz").status == 0

@@ -71,6 +71,7 @@ def test_a_clock_that_is_ahead_does_not_delay_the_news_of_its_own_silence(empty)
     assert empty.value("SELECT buckets FROM incidents WHERE kind = 'silent'") == 5
 
 
+@pytest.mark.slow
 def test_a_late_entity_is_told_when_its_records_arrive_or_fail_to(empty):
     records = scaled(machines(17), during("web-0", 14, 1 / 12), 3).filter(~during("web-0", 15, 9))
     arrival = time + pl.when(host="web-0").then(timedelta(days=1)).otherwise(timedelta())

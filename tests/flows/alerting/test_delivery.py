@@ -252,6 +252,7 @@ def test_a_failure_that_alertmanager_missed_does_not_keep_an_earlier_one_firing(
     assert datetime.fromisoformat(brief["endsAt"]) <= datetime.now(UTC) + timedelta(minutes=10)
 
 
+@pytest.mark.slow
 def test_an_end_waits_for_its_start_and_two_monitors_share_no_id(empty, monkeypatch):
     heard, is_down = [], True
 

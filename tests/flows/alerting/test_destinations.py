@@ -71,6 +71,7 @@ def test_a_redirect_to_a_login_page_is_no_delivery(send):
         assert send(f"json://{address}/{SECRET}?redirect=yes") == "HTTP status 302"
 
 
+@pytest.mark.slow
 def test_a_silent_or_dripping_server_is_given_up(send, monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         assert send(f"json://127.0.0.1:{silent.getsockname()[1]}/{SECRET}?rto=0.2") == "no answer"

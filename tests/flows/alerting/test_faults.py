@@ -78,7 +78,7 @@ FAULTS = {"100 times": amount * 100, "a hundredth": amount / 100, "stuck": 49.5,
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.sampled(1)
+@pytest.mark.slow
 def test_a_gross_fault_stays_open_past_the_history_and_ends_when_it_does(empty, fault):
     records = changed(payments(184), "amount", FAULTS[fault], 40, 180)
     empty.configure(CONFIG.format("1d") + '[baseline]\nhistory = "60d"\n')
@@ -99,7 +99,7 @@ def test_only_a_step_within_three_times_becomes_the_new_level(empty, factor, is_
 
 
 @pytest.mark.parametrize(("rate", "is_new_level"), [(0.4, True), (0.08, True), (0.8, False)])
-@pytest.mark.sampled(1)
+@pytest.mark.slow
 def test_a_lasting_step_in_a_missing_rate_is_never_called_resolved(empty, rate, is_new_level):
     records = payments(75, 600).with_columns(country=pl.lit("PT"))
     chance = pl.lit(pl.Series(np.random.default_rng(1).random(records.height)))
@@ -145,6 +145,7 @@ def test_a_spike_inside_the_interval_of_a_smooth_curve_is_told(empty):
     assert "It jumps from one record to the next, 6 times as far" in empty.value("SELECT text FROM incidents")
 
 
+@pytest.mark.slow
 def test_a_false_alarm_is_a_label_that_changes_no_judgment(empty):
     empty.configure(CONFIG.format("1d")).write(changed(payments(52), "amount", amount * 2, 50, 51)).run()
     name, scores = empty.value("SELECT incident_id FROM incidents"), empty.rows("FROM scores ORDER BY unit")
@@ -157,7 +158,7 @@ def test_a_false_alarm_is_a_label_that_changes_no_judgment(empty):
 
 
 @pytest.mark.parametrize("cause", ["numbers", "words"])
-@pytest.mark.sampled(1)
+@pytest.mark.slow
 def test_a_given_column_says_what_to_expect_and_is_not_judged(empty, cause):
     number = (time - day(0)).dt.total_days()
     promo = (number % 11 < 2) & ((pl.col("shop") != "c") | (number > 70))  # c has its first one late

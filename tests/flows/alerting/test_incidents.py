@@ -102,6 +102,7 @@ def monthly_job():
     return scaled(scaled(records, during("web-0", 92), 1.5, "temp"), during("web-0", 94), 9)
 
 
+@pytest.mark.slow
 def test_after_expected_the_next_job_is_regular_and_other_faults_are_told(empty):
     records = monthly_job()
     assert night(empty.configure(ALERTING + "[store]\nkeep_runs = 1"), records, 60) == [("web-0", day(59))]
@@ -207,6 +208,7 @@ def test_real_is_never_learnt_from_and_is_a_label_for_a_backtest(empty):
     assert empty.rows(usual) == before
 
 
+@pytest.mark.slow
 def test_an_incident_that_goes_on_after_its_end_was_told_is_told_again(empty):
     records = scaled(machines(43), during("web-0", 40, 3), 2)
     night(empty.configure(MONITORED + "[alerts]\nresolved = true\n"), records, 41)

@@ -78,6 +78,7 @@ def test_sixty_nights_tell_each_real_event_once_and_nothing_else(empty, hook):
     ]
 
 
+@pytest.mark.slow
 def test_the_first_run_tells_only_of_its_last_buckets_and_a_pause_skips_nothing(empty, hook):
     records = scaled(machines(50), during("web-0", 20) | during("web-1", 38) | during("web-2", 41), 3)
     done = (
@@ -184,6 +185,7 @@ def test_directions_least_changes_and_mutes_hold_alerts_back(empty):
     assert empty.column("SELECT entity FROM alerts")[2:] == ["web-3"]
 
 
+@pytest.mark.slow
 def test_a_failure_is_told_once_until_it_changes_or_heals(empty, hook):
     def fail(config):
         with pytest.raises(InputError):
@@ -229,6 +231,7 @@ def test_a_run_that_is_stopped_during_a_query_is_no_failure(empty, hook, monkeyp
     assert hook.messages == []
 
 
+@pytest.mark.slow
 def test_a_stale_source_is_told_once_and_a_dead_destination_holds_up_no_other(empty, hook):
     config = ALERTING.replace('"HOOK"', '"UNSET", "HOOK"') + 'fresh_within = "36h"'
     empty.configure(config).write(machines())
@@ -242,6 +245,7 @@ def test_a_stale_source_is_told_once_and_a_dead_destination_holds_up_no_other(em
     assert "a test" in hook.messages[1]["title"]
 
 
+@pytest.mark.slow
 def test_a_thousand_incidents_make_one_short_message_in_which_labels_stay_text(empty, hook):
     records = machines(days=13, hosts=1001, hours=12).filter((time < day(11)) | (pl.col("host") == "web-0"))
     empty.configure(ALERTING).write(

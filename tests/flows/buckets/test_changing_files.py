@@ -22,6 +22,7 @@ def test_a_file_that_is_overwritten_each_night_beside_a_first_dump_loses_no_day(
     assert (monitor.rows(ALERTS), monitor.warnings()) == ([], "")
 
 
+@pytest.mark.slow
 def test_a_file_that_is_overwritten_in_the_middle_of_a_day_loses_neither_half(monitor):
     for first, end in ((30, 30.25), (30.25, 30.5), (30.5, 31.5), (31.5, 32)):
         holding(monitor, first, end).run()
@@ -175,6 +176,7 @@ def test_given_intervals_stay_too(empty):
     assert (empty.value("SELECT count(*) FROM scores"), len(scored_by(empty, 2))) == (63, 3)
 
 
+@pytest.mark.slow
 def test_the_latent_moments_are_those_of_all_records_after_new_and_corrected_ones(monitor, tmp_path):
     records = between(0, 32, scaled(RECORDS, during("web-0", 4.5, 0.01), 2))
     holding(monitor, 0, 31, records).run()

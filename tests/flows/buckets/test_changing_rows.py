@@ -48,6 +48,7 @@ def test_an_entity_that_stops_does_not_make_later_queries_longer(empty, table):
     assert_intervals(empty, records)
 
 
+@pytest.mark.slow
 def test_deleted_old_rows_stay_and_forgotten_or_forced_ones_are_fetched(empty, table):
     table(between(0, 40))
     table(between(10.5, 41))

@@ -48,6 +48,7 @@ def test_a_new_variable_is_watched_and_the_others_are_still_learnt_from_all_thei
     ]
 
 
+@pytest.mark.slow
 def test_a_changed_variable_learns_only_from_its_new_cells_and_a_reversal_restores_the_old(monitor):
     holding(monitor.configure(NIGHTLY.replace('"cpu"', '"cpu * 100"')), 10, 30).run()
     assert_intervals(monitor, pl.concat([between(0, 10), between(10, 30, HUNDREDFOLD)]))
@@ -91,6 +92,7 @@ def test_a_renamed_unit_column_keeps_the_history(monitor):
     assert_intervals(monitor, between(0, 31))
 
 
+@pytest.mark.slow
 def test_a_setting_that_leaves_out_or_relabels_present_records_removes_their_units(monitor):
     holding(
         monitor.configure(NIGHTLY.replace("[baseline]", "where = \"host <> 'web-2'\"\n[baseline]")), 10, 30

@@ -36,6 +36,7 @@ def test_a_new_setting_scores_everything_again_and_history_keeps_the_earlier_jud
     assert monitor.rows(counts) == [(1, 1, 90), (2, 1, 90), (2, 2, 3), (3, 3, 93)]
 
 
+@pytest.mark.slow
 def test_from_and_force_take_a_range_and_an_entity(monitor):
     monitor.run(from_stage="fit", entities=["web-2"], since=str(day(3).date()), until=str(day(4).date()))
     assert scored_by(monitor, 2) == [label("web-2", 3), label("web-2", 4)]

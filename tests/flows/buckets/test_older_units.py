@@ -14,6 +14,7 @@ SHORT = NIGHTLY.replace("[baseline]\n", '[baseline]\nhistory = "30d"\n')
 FITTED = "SELECT rows_out FROM stage_runs WHERE stage = 'fit' ORDER BY run_id"
 
 
+@pytest.mark.slow
 def test_a_first_run_scores_every_bucket_and_later_ones_learn_from_the_history(empty):
     holding(empty.configure(SHORT), 0, 60).run(to_stage="fit")
     empty.run()
@@ -26,6 +27,7 @@ def test_a_first_run_scores_every_bucket_and_later_ones_learn_from_the_history(e
     ]
 
 
+@pytest.mark.slow
 def test_a_night_scores_its_buckets_as_one_run_from_nothing_would(empty, tmp_path):
     for first, end in ((0, 40), (32, 44), (38, 50)):
         holding(empty.configure(SHORT), first, end).run()
@@ -59,6 +61,7 @@ def test_old_buckets_are_not_flagged_because_the_variables_once_moved_otherwise(
     assert empty.value("SELECT count(*) FROM scores") == 270
 
 
+@pytest.mark.slow
 def test_a_holiday_is_learnt_from_years_before_the_history(empty):
     dates = pl.date_range(date(2019, 6, 1), date(2023, 12, 26), eager=True)
     is_quiet = (dates.dt.month() == 12) & (dates.dt.day() == 25) & (dates.dt.year() < 2023)
@@ -74,6 +77,7 @@ def test_a_holiday_is_learnt_from_years_before_the_history(empty):
     assert empty.value(usual) == pytest.approx(20, abs=3)
 
 
+@pytest.mark.slow
 def test_an_entity_that_stopped_before_the_history_leaves_the_model_and_may_return(empty):
     records = machines(61, hosts=5, hours=4).filter(~during("web-4", 15, 45))
     holding(empty.configure(SHORT), 0, 30, records).run()

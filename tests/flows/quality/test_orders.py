@@ -134,6 +134,7 @@ def test_a_measure_has_segments_and_an_alert_names_no_email(monitor):
     assert "ann@" not in str(monitor.rows("FROM _store.alerts") + monitor.rows("FROM incidents"))
 
 
+@pytest.mark.slow
 def test_a_measure_can_be_muted_or_become_the_new_normal(monitor):
     def damaged(days):
         table = FAULTS["no country"][0](orders(days), on(DAYS, 9, "bolt"))
@@ -146,6 +147,7 @@ def test_a_measure_can_be_muted_or_become_the_new_normal(monitor):
     assert monitor.column("SELECT DISTINCT entity FROM outliers") == ["bolt"]
 
 
+@pytest.mark.slow
 def test_a_renamed_column_is_one_alert_and_the_others_are_still_watched(monitor):
     renamed = {"fee": "fee_eur", "category": "kind"}
     ((kind, text),) = night(monitor, orders(DAYS + 1).rename(renamed))

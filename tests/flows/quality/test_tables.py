@@ -63,6 +63,7 @@ def test_a_corrected_label_has_its_unit_scored_again(empty):
     ]
 
 
+@pytest.mark.slow
 def test_files_that_gain_lose_or_retype_a_column_give_one_alert_each(empty):
     records = table(34, 100, numbers=2, texts=1)
     empty.configure(KEYS.replace("parquet", "csv") + QUIET).write(

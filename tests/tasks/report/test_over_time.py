@@ -140,6 +140,7 @@ def test_the_map_leads_to_an_entity_and_its_chart_to_a_buckets_records(browser, 
         expect(page.locator("#entity-status")).to_contain_text("no entity of this name")
 
 
+@pytest.mark.slow
 def test_without_alerts_or_a_baseline_flagged_buckets_still_make_incidents(browser, empty):
     records = scaled(machines(hosts=1), during("web-0", 38, 2) | during("web-0", 5, 3), 3)
     empty.configure(f"baseline = false\n{SOURCE}[stability]\nrefits = 0").write(records).run()

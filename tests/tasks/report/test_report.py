@@ -104,6 +104,7 @@ def test_names_with_markup_show_as_text(browser, empty):
         assert "default-src 'none'" in page.get_attribute("meta[http-equiv]", "content")
 
 
+@pytest.mark.slow
 def test_a_pinned_run_shows_changes_missing_cells_and_an_earlier_run_its_pruned_records(browser, done):
     blank = pl.when(pl.col("site") != "s03").then("y")
     done.write(readings(odd=("s03",)).with_columns(blank)).run("fit.from_run=1", "store.keep_records=1")

@@ -60,6 +60,7 @@ def copy(nights, tmp_path):
     return Project(shutil.copytree(nights.folder, tmp_path / "copy"))
 
 
+@pytest.mark.slow
 def test_later_nights_leave_each_story_and_its_plots_as_they_were(nights):
     assert len(nights.first.units) == 90
     assert len(nights.last.units) == 102
@@ -104,6 +105,7 @@ def test_an_earlier_runs_report_is_as_it_was(nights):
         assert again.data[part] == nights.first.data[part]
 
 
+@pytest.mark.slow
 def test_the_plot_across_runs_has_each_judgment_once(copy):
     for days in (35, 36):
         copy.write(until(SOUND, days)).run()
@@ -116,6 +118,7 @@ def test_the_plot_across_runs_has_each_judgment_once(copy):
     assert report.units[FAULT]["story"]["notes"][-1] == "Earlier: extreme in run 1."
 
 
+@pytest.mark.slow
 def test_a_trials_report_says_so_and_the_latest_is_not_the_trials(nights, copy):
     copy.run('variables.cpu="cpu * 100"', 'variables.temp="temp"')
     trial, latest = Report(copy, 4), Report(copy)
@@ -127,6 +130,7 @@ def test_a_trials_report_says_so_and_the_latest_is_not_the_trials(nights, copy):
     assert latest.units == nights.last.units
 
 
+@pytest.mark.slow
 def test_old_units_keep_their_variables_and_models_when_their_runs_are_pruned(nights, copy):
     copy.configure(CONFIG + '[variables]\ntemp = "temp"\nheat = "temp * cpu"\n[store]\nkeep_runs = 1')
     copy.write(RECORDS.filter(pl.col("time") >= day(18))).run()
@@ -153,6 +157,7 @@ def test_without_a_baseline_a_bucket_is_drawn_against_the_model_that_scored_it(e
     assert (drawn[0], drawn[-1]) == pytest.approx((first, second), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_misdated_file_that_is_gone_closes_no_incident(empty):
     records = scaled(SOUND, during("web-1", 35), 3)
     ahead = until(SOUND, 4).with_columns(pl.col("time") + pl.duration(days=70))

@@ -88,6 +88,7 @@ def bars(page):
     return page.locator("#series figure").first.locator(".role-mark.mark-rule > *")
 
 
+@pytest.mark.slow
 def test_a_copied_link_has_the_charts_order_the_close_up_and_the_scroll_position(phone):
     page = visit(phone, "#entity=web-1&unit=web-1%20%2F%202025-04-02")
     page.locator("#entity-incidents a", has_text="2025-04-22").click()
@@ -104,6 +105,7 @@ def test_a_copied_link_has_the_charts_order_the_close_up_and_the_scroll_position
     assert top(page.locator("[data-plot=parts]")) == pytest.approx(place, abs=2)
 
 
+@pytest.mark.slow
 def test_a_copied_link_has_the_lists_as_they_were(desk):
     page = visit(desk)
     page.click("#map-more")
@@ -140,6 +142,7 @@ def check_back(page):
         assert (row.inner_text(), top(row)) == (name, pytest.approx(place, abs=2))
 
 
+@pytest.mark.slow
 def test_back_keeps_the_place_in_a_list(desk, phone):
     check_back(desk)
     check_back(phone)

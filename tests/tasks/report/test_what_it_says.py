@@ -236,6 +236,7 @@ def test_what_changed_has_all_changes_all_vanished_units_and_the_settings(tabs, 
     assert sorted(item.locator("a:visible").all_inner_texts()) == sorted(new)
 
 
+@pytest.mark.slow
 def test_a_run_that_lacks_a_unit_leaves_a_gap_among_its_runs(browser, sites, tmp_path):
     project = Project(shutil.copytree(sites.folder, tmp_path / "copy"))
     project.write(readings(units=45)).run()
@@ -258,6 +259,7 @@ def test_without_a_time_column_nothing_speaks_of_time(browser, empty):
         assert "what is usual for its kind, on" in page.inner_text("#home .lede")
 
 
+@pytest.mark.slow
 def test_all_writes_each_monitors_report_and_an_index_that_shows_broken_ones(browser, fleet, sites):
     fleet.write("[source\n", "index.toml").write('database = "new.duckdb"\n' + BASIC, "new.toml")
     shutil.copy(sites.database, fleet.folder / "twin.duckdb")

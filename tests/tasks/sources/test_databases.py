@@ -321,6 +321,7 @@ def test_a_connection_that_is_cut_may_pass(address, read, caplog):
     assert not caplog.records
 
 
+@pytest.mark.slow
 def test_init_then_run_scores_as_a_file_does_and_keeps_no_password(maria, read, empty, tmp_path, monkeypatch):
     url, root = maria
     typed = url.replace("analyst", f"analyst:{postgres.PASSWORD}")

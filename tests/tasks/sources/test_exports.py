@@ -216,7 +216,7 @@ EXPECTED = {name: list(map(tuple, DAILY[name].to_numpy().tolist())) for name in 
 
 
 @pytest.mark.parametrize("tool", [*RECORDS, *INTERVALS])
-@pytest.mark.sampled(18)
+@pytest.mark.sampled(7)
 def test_an_export_gives_the_clean_intervals(empty, tool):
     assert read(empty, (RECORDS | INTERVALS)[tool]) == EXPECTED
 

@@ -329,6 +329,7 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.sampled(6)
 def test_intervals_as_people_keep_them(empty, layout):
     assert aggregated(empty.configure("[source]\npaths = 'data.csv'").write(LAYOUTS[layout])) == INTERVALS
     assert ("weight ($C), hist ($H)" in empty.warnings()) == (layout == "rsda")

@@ -229,7 +229,7 @@ SUM = ['cpu = "cpu"', 'total = "sum(cpu)"']
 
 
 @pytest.mark.parametrize("keys", [[], ['timezone = "Europe/Berlin"']])
-@pytest.mark.sampled(1)
+@pytest.mark.slow
 def test_the_hour_that_comes_twice_is_two_buckets(empty, configured, keys):
     records = stamped(datetime(2024, 10, 20, tzinfo=UTC), 24 * 9, lambda _: ZoneInfo("Europe/Berlin"))
     empty.write(records.head(6 * 24 * 6))

@@ -61,6 +61,7 @@ def test_the_views_agree_with_the_library(fitted):
     assert "Most like" not in fitted.cli("explain", FAULT, "--run", 1).out  # its figures say enough
 
 
+@pytest.mark.slow
 def test_a_pinned_run_keeps_the_scores_and_knows_later_holidays(fitted):
     fitted.write(records(90))
     later = f"web-0 / {day(HOLIDAYS[-1]):%Y-%m-%d}"

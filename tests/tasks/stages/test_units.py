@@ -97,6 +97,7 @@ def test_results_name_their_entity_and_bucket_and_history_has_every_runs_columns
     ]
 
 
+@pytest.mark.slow
 def test_a_week_is_not_the_day_with_the_same_label(empty):
     records = readings().with_columns(t=datetime(2024, 3, 4, 10))
     empty.configure(SOURCE + 'unit = "site"\ntime = "t"').write(records).run()

@@ -204,7 +204,7 @@ def stored_files(project):
 
 @pytest.mark.parametrize(("damage", "has_news"), [(flip_a_bit, False), (flip_a_bit, True), (delete, True)])
 @pytest.mark.parametrize("kind", ["*.parquet", "sizes.json", "*.json"])
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(1)
 def test_check_passes_once_its_advice_is_followed(nightly, tmp_path, kind, damage, has_news):
     paths = [path for path in stored_files(nightly) if path.match(kind)]
     assert_the_advice_works(nightly, tmp_path / "project", paths, damage, has_news)

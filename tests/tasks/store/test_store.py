@@ -102,6 +102,7 @@ def test_a_second_run_is_refused_clearly_and_readers_are_not(done):
 
 
 @pytest.mark.parametrize("runs", [6, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_reader_that_polls_during_runs_sees_whole_runs_only(done, runs):
     program = """
 import duckdb, os, sys, time
@@ -222,6 +223,7 @@ def test_large_record_tables_stay_in_parquet_behind_the_same_views(tmp_path, pro
     assert project.value("SELECT count(*) FROM records") == 480
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_order_of_stored_rows(done, finished):
     with duckdb.connect(done.database) as writer:
         for table in (

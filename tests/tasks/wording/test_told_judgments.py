@@ -114,6 +114,7 @@ def test_without_a_time_column_each_run_gives_a_verdict(done):
     assert done.cli("explain", "s00").out.endswith("Earlier: extreme in runs 1 to 2, not scored in run 3.\n")
 
 
+@pytest.mark.slow
 def test_a_unit_whose_records_are_gone_keeps_the_variables_that_it_was_judged_on(nights, copy):
     copy.configure(CONFIG + '[variables]\ntemp = "temp"\nheat = "temp * cpu"')
     copy.write(RECORDS.filter(pl.col("time") >= day(18))).run()
