@@ -49,6 +49,8 @@ class Findings(BaseModel):
     """Those made from the names of folders."""
     text: set[str] = set()
     """The columns that the format defines as text, whatever they hold."""
+    has_numbers_as_text: bool = False
+    """Whether a column of JSON has both numbers and other values."""
     format: str | None = None
     """The name of a format that says something about its columns."""
     queries: list[tuple[str, datetime, datetime]] = []

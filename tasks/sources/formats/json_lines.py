@@ -148,7 +148,6 @@ class Table:
         """Each column's name; until a batch is taken, its key as first spelled."""
         self.rows: list[int] = []
         self.bad_lines: list[BadLine] = []
-        """Whether numbers have been written as text, since their column has other values too."""
         self._places: dict[str, int] = {}
         self._alike: dict[str, int] = {}
         self._values: list[list[Any]] = []
@@ -216,6 +215,7 @@ class Table:
                 floats = pl.Series(name, values, pl.Float64, strict=False)
                 return floats.set(floats.is_infinite().fill_null(False), None)
         write = number_writer(self.job.settings, name)
+        self.job.findings.has_numbers_as_text |= bool(types & {int, float})
 
         def as_text(value: Any) -> str | None:
             if value is None or isinstance(value, str):

@@ -41,13 +41,14 @@ class Column(BaseModel):
     rejected: int = 0
     distinct: int = 0
     sampled: int = 0
+    has_values: bool = False
     note: str | None = None
 
     @property
     def holds(self) -> str:
         """Empty if that cannot be told, as of a column without values."""
         kinds = {Kind.INTEGER: "numbers", Kind.FLOAT: "numbers", Kind.OTHER: "dates or the like"}
-        return kinds.get(self.kind, self.kind) if self.sampled or self.kind is Kind.OTHER else ""
+        return kinds.get(self.kind, self.kind) if self.has_values else ""
 
     @property
     def is_numeric(self) -> bool:
@@ -87,6 +88,7 @@ def decide_columns(surveys: Sequence[FileSurvey], settings: Source) -> list[Colu
             columns.append(_decide(name, each, majorities, settings))
             columns[-1].distinct = sum(column.distinct for _, column in each)
             columns[-1].sampled = sum(column.sampled for _, column in each)
+            columns[-1].has_values = any(column.counts["filled"] or column.types for _, column in each)
             if key in folders or (metrics and key not in metrics):
                 columns[-1].unfit = columns[-1].unfit or (
                     "a folder" if key in folders else "beside the values"

@@ -68,7 +68,9 @@ def _survey(settings: Source, files: Sequence[SmallFile], scratch: Path) -> Surv
     counts = [column.counts for column in found.columns.values()]
     marks = {mark for mark in MARKS for each in counts if each[mark] > each["both"]}
     is_open = not settings.date_order and any(each["open"] or each["hours"] for each in counts)
-    is_open |= not settings.decimal and any(each["ambiguous comma"] for each in counts)
+    ambiguous = "ambiguous comma" if found.decimal == "." and "," not in marks else "ambiguous"
+    is_open |= not settings.decimal and any(each[ambiguous] for each in counts)
+    is_open |= found.findings.has_numbers_as_text
     is_open |= any(  # whether a column holds intervals
         each.bounds and max(each.counts[mark] for mark in MARKS) < each.counts["filled"]
         for each in found.columns.values()

@@ -86,6 +86,16 @@ def test_files_that_gain_lose_or_retype_a_column_give_one_alert_each(empty):
     ]
 
 
+def test_a_typed_column_of_fractions_that_turns_to_text_is_a_schema_alert(empty):
+    records = table(31, 100, numbers=2, texts=1)
+    is_last = pl.col("time") >= day(30)
+    empty.configure(KEYS + QUIET).write(records.filter(~is_last), "0.parquet").run()
+    empty.write(records.filter(is_last).with_columns(number_1=pl.lit("high")), "1.parquet").run()
+    ((kind, text),) = empty.rows("SELECT kind, text FROM alerts")
+    assert kind == "schema"
+    assert "number_1 holds text, and held numbers" in text
+
+
 def test_a_delay_can_be_given_for_a_column(empty):
     records = machines().with_columns(pl.when(pl.col("time") < day(37)).then("temp").otherwise(0))
     empty.configure(SOURCE + 'delay = { temp = "3d" }\n' + QUIET).write(
