@@ -33,7 +33,8 @@ def kill_nightly(folder, nights):
                 killed, duration = killed + 1, duration * 1.02  # or the kills might never reach the sending
         assert project.shell("run", "--direct", HOOK=hook.url).status == 0
     heard = [name for message in hook.messages for name in re.findall(r"Alert (\w+);", message["message"])]
-    counted = sum(int(re.search(r"(\d+) alerts?$", message["title"])[1]) for message in hook.messages)
+    titles = " ".join(message["title"] for message in hook.messages)
+    counted = sum(map(int, re.findall(r"(\d+) (?:alert|resolved)", titles)))
     stored = project.rows(
         "SELECT entity, alert_id, delivered FROM alerts WHERE kind = 'silent' ORDER BY bucket"
     )

@@ -40,13 +40,25 @@ def alert(incident: Incident, every: str | None, last_values: Mapping[str, datet
         kind="resolved",
         entity=incident.entity,
         bucket=incident.ended if every and incident.entity is not None else None,
-        text=_sentence(incident, every, last_values).replace("the source", "The source", 1)
-        if incident.new_level
-        else f"Resolved: {_sentence(incident, every, last_values)}",
+        text=_text(incident, every, last_values),
     )
 
 
-def _sentence(incident: Incident, every: str | None, last_values: Mapping[str, datetime]) -> str:
+def _text(incident: Incident, every: str | None, last_values: Mapping[str, datetime]) -> str:
+    sentence = _sentence(incident, every)
+    if incident.new_level:
+        return sentence.replace("the source", "The source", 1)
+    if every and has_no_values_since(incident, last_values):
+        return f"Closed: {sentence} It has had no values since."
+    return f"Resolved: {sentence}"
+
+
+def has_no_values_since(incident: Incident, last_values: Mapping[str, datetime]) -> bool:
+    """If so, it has ended without being mended."""
+    return incident.entity is not None and last_values.get(incident.entity, datetime.min) <= incident.through
+
+
+def _sentence(incident: Incident, every: str | None) -> str:
     if incident.kind == "stale":
         return "the source is no longer stale."
     if incident.kind == "schema":
@@ -61,5 +73,4 @@ def _sentence(incident: Incident, every: str | None, last_values: Mapping[str, d
     period = f"{counted(incident.buckets, 'bucket')} from {moment(incident.started, every)}"
     if incident.new_level:
         return f"{subject} has been at a new level for {period}, which now counts as usual."
-    is_back = last_values.get(incident.entity, datetime.min) > incident.through
-    return f"{subject} was {state} for {period}.{'' if is_back else ' It has had no values since.'}"
+    return f"{subject} was {state} for {period}."

@@ -104,7 +104,8 @@ def final_alerts(
         for incident in closed:
             incident.awaits_end = False
         if tell_ends and event and every and len(drafts) > 1:
-            final.append(_joined(drafts, _closing(closed, ongoing, every, noun)))
+            lost = [each for each in closed if ends.has_no_values_since(each, last_values)]
+            final.append(_joined(drafts, _closing(closed, ongoing, lost, every, noun)))
         elif tell_ends:
             final += map(_single, drafts)
     return final
@@ -216,7 +217,9 @@ def _opening(
     return f"{subject} unusual ({first.told_verdict}) {period}: {causes}. They are {_names(incidents)}."
 
 
-def _closing(ended: list[Incident], ongoing: list[Incident], every: str, noun: str) -> str:
+def _closing(
+    ended: list[Incident], ongoing: list[Incident], lost: list[Incident], every: str, noun: str
+) -> str:
     state = "silent" if ended[0].kind == "silent" else "unusual"
     start, end = moment(_start(ended), every), moment(max(each.through for each in ended), every)
     period = f"at {start}" if start == end else f"from {start} to {end}"
@@ -225,7 +228,10 @@ def _closing(ended: list[Incident], ongoing: list[Incident], every: str, noun: s
     if all(each.new_level for each in ended):
         level = f"a new level since {start}, which now counts as usual"
         return f"{count:,} {noun} have had {level}: {_names(ended)}.{rest}"
-    return f"Resolved: {count:,} {noun} were {state} {period}: {_names(ended)}.{rest}"
+    rest += f" No values have come since from {_names(lost)}." if lost else ""
+    return (
+        f"{'Closed' if lost else 'Resolved'}: {count:,} {noun} were {state} {period}: {_names(ended)}.{rest}"
+    )
 
 
 def _plural(unit_columns: Sequence[str]) -> str:

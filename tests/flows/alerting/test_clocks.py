@@ -47,7 +47,9 @@ def test_wild_times_are_named_and_move_nothing(empty, config, moments, labels):
     assert [each[:2] for each in alerts] == [("silent", "web-0"), ("outlier", "web-1")]
     nights = list(backtest(Request(empty.config), day(15), "1d"))
     assert [(each.time, len(each.alerts)) for each in nights] == [(day(15), 0), (day(16), 2)]
-    assert [each[:2] for each in told(empty, longer)] == [("outlier", "web-2")]  # the wild records are gone
+    alerts = told(empty, longer)  # the wild records are gone
+    assert [each[:2] for each in alerts if each[0] != "resolved"] == [("outlier", "web-2")]
+    assert [each[1] for each in alerts if each[0] == "resolved"] == ["web-1"]
 
 
 def test_a_clock_that_is_ahead_makes_no_other_silent_and_hides_no_fault(empty):

@@ -4,6 +4,7 @@ import json
 import logging
 import re
 import socket
+import time
 from datetime import UTC, datetime, timedelta
 
 import polars as pl
@@ -113,9 +114,11 @@ def test_an_incident_fires_across_runs_and_resolves_and_a_webhook_gets_its_figur
         assert mild["labels"] == labels | {"incident": name, "severity": "warning"}
         assert extreme["labels"] == mild["labels"] | {"severity": "critical"}
         assert datetime.fromisoformat(extreme["endsAt"]) > datetime.now(UTC) + timedelta(days=7)
+        time.sleep(1)  # ends are by the server's clock, which it gives in whole seconds
         (same,) = night(63)
         assert (same["fingerprint"], same["startsAt"]) == (extreme["fingerprint"], extreme["startsAt"])
 
+        time.sleep(1)
         send_failure_alert(empty.config, "no disk", Observer())
         renewed, failure = sorted(
             alertmanager.firing(url), key=lambda each: each["labels"]["kind"] == "failed"
@@ -130,6 +133,7 @@ def test_an_incident_fires_across_runs_and_resolves_and_a_webhook_gets_its_figur
         ("outlier", "critical"),
         ("failed", "critical"),
         ("resolved", "critical"),
+        ("resolved", "warning"),  # runs succeed again
     ]
     body, documented = hook.messages[1], json.loads(*blocks("alerts.md", "json"))
     (incident,) = body["incidents"]
@@ -302,7 +306,8 @@ def test_a_failure_that_returns_while_the_database_cannot_be_read_has_an_id_of_i
         send_failure_alert(empty.config, "cannot open the database", Observer())
         empty.database.write_bytes(intact)
         empty.run()
-    assert empty.rows("SELECT count(*), count(DISTINCT alert_id) FROM alerts") == [(2, 2)]
+    ids = empty.rows("SELECT kind, count(*), count(DISTINCT alert_id) FROM alerts GROUP BY 1 ORDER BY 1")
+    assert ids == [("failed", 2, 2), ("resolved", 2, 2)]
 
 
 @pytest.mark.parametrize("key", ["webhook_env", "alertmanager_env"])

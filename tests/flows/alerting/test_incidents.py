@@ -157,7 +157,7 @@ def test_a_mark_survives_kills_on_its_way_into_the_database(empty):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["pinned", "no baseline", "deleted"])
-def test_where_the_baseline_cannot_learn_from_it_expected_changes_only_alerts(empty, case):
+def test_expected_changes_only_alerts_unless_the_baseline_can_learn_from_stored_buckets(empty, case):
     records = monthly_job().filter(host="web-0")
     plain = f"baseline = false\n{SOURCE}[stability]\nrefits = 0\n[alerts]\nresolved = false\n"
     assert night(empty.configure(plain if case == "no baseline" else ALERTING), records, 60) == [
@@ -168,7 +168,7 @@ def test_where_the_baseline_cannot_learn_from_it_expected_changes_only_alerts(em
         empty.configure(ALERTING.replace("[fit]\n", "[fit]\nfrom_run = 1\n"))
     records = records.filter(time >= day(60 if case == "deleted" else 0))
     assert sorted(night(empty, records, 95)) == [("web-0", day(92)), ("web-0", day(94))]
-    assert day(90) in empty.column("SELECT bucket FROM outliers")
+    assert (day(90) in empty.column("SELECT bucket FROM outliers")) == (case != "deleted")
 
 
 @pytest.mark.parametrize("back", [pytest.param(41, marks=pytest.mark.slow), 43])

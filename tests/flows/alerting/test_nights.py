@@ -65,9 +65,15 @@ def test_sixty_nights_tell_each_real_event_once_and_nothing_else(empty, hook):
     assert [(heard[name], *rest) for name, *rest in told] == [
         (37, "silent", "web-4", day(36), True),
         (48, "outlier", "web-0", day(45), True),
+        (50, "resolved", "web-0", day(47), True),
         (57, "silent", "web-3", day(55), True),
+        (58, "resolved", "web-3", day(56), True),
+        (67, "resolved", "web-4", day(63), True),
     ]
-    assert len(ids(hook)) == 3
+    assert len(ids(hook)) == 6
+    assert empty.column("SELECT text FROM alerts")[-1] == (
+        f"Closed: web-4 was silent for 28 buckets from {day(36).date()}. It has had no values since."
+    )
     assert empty.rows(
         "SELECT entity, started, buckets, status FROM incidents SEMI JOIN alerts USING"
         " (incident_id) ORDER BY 1"
