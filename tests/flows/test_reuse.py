@@ -187,6 +187,7 @@ def check_history(folder, history, last):
     assert results(used) == results(fresh)
 
 
+@pytest.mark.slow
 def test_edits_and_partial_runs_end_in_the_results_of_a_fresh_run(tmp_path):
     history = [
         ((0, {"dedupe.exact=true"}), {}),

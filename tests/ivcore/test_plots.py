@@ -118,6 +118,7 @@ def test_every_view_of_the_shapley_values_has_the_same_numbers(spotify):
         } == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_expected_intervals_are_clipped_to_what_was_observed(spotify):
     explanation = spotify[1]
     data, cells = explanation.data, explanation.cells()

@@ -52,6 +52,7 @@ def test_wild_times_are_named_and_move_nothing(empty, config, moments, labels):
     assert [each[1] for each in alerts if each[0] == "resolved"] == ["web-1"]
 
 
+@pytest.mark.slow
 def test_a_clock_that_is_ahead_makes_no_other_silent_and_hides_no_fault(empty):
     records = scaled(machines(16), during("web-1", 15, 1 / 12) | during("web-0", 16 - 1 / 12), 3)
     stamp = time + pl.when(host="web-0").then(timedelta(hours=8)).otherwise(timedelta())

@@ -166,6 +166,7 @@ def test_rescoring_keeps_a_told_incident_and_a_shrunken_source_resolves_nothing(
     assert empty.column("SELECT kind FROM alerts") == ["outlier", "stale"]
 
 
+@pytest.mark.slow
 def test_directions_least_changes_and_mutes_hold_alerts_back(empty):
     records = machines(hosts=8)
     for host, factor in enumerate([3, 0.3, 1.3, 3, 3]):

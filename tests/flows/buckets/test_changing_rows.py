@@ -28,6 +28,7 @@ def table(empty):
     return run
 
 
+@pytest.mark.slow
 def test_a_new_entity_with_a_history_and_a_corrected_old_row_are_taken_in(empty, table):
     table(between(0, 40).filter(pl.col("host") != "web-2"))
     table(between(0, 41))

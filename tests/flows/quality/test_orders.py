@@ -109,6 +109,7 @@ def test_a_fault_is_told_only_once(monitor, name, partner, request):
     assert told == [1] + [0] * (len(nights) - 1)
 
 
+@pytest.mark.slow
 def test_a_doubled_load_is_one_alert_and_the_report_shows_it(monitor):
     table = orders(DAYS + 1)
     ((_, text),) = night(monitor, pl.concat([table, table.filter(on(DAYS, partner=None))]))

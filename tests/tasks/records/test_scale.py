@@ -76,6 +76,7 @@ def assert_same(project, whole):
     np.testing.assert_allclose(ours["distance2"], theirs["distance2"], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_many_partitions_and_a_giant_unit_give_what_one_gives(tmp_path, whole, monkeypatch):
     seen, work = [], bounds._aggregate
     monkeypatch.setattr(bounds, "_aggregate", lambda job, share: seen.append(share.giant) or work(job, share))

@@ -139,6 +139,7 @@ def test_each_kind_of_destination_that_fails_is_shown_until_it_takes_the_alerts(
             )
 
 
+@pytest.mark.slow
 def test_the_index_tells_a_dead_feed_a_failure_and_a_mute_from_a_sound_monitor(browser, tmp_path):
     sound, muted = small(tmp_path / "sound"), small(tmp_path / "muted", factor=3)
     dead = small(tmp_path / "dead").write(machines(days=20, hosts=2, hours=2))

@@ -295,6 +295,7 @@ def test_axe_finds_nothing_serious_over_time(desk, phone, fragment):
     check_with_axe(visit(phone if fragment else desk, fragment))
 
 
+@pytest.mark.slow
 def test_axe_finds_nothing_serious_without_a_time_column(browser, finished, tmp_path):
     write_report(finished.settings, tmp_path / "report.html")
     with opened(browser, tmp_path / "report.html", "#settings") as page:

@@ -248,6 +248,7 @@ def test_a_run_that_lacks_a_unit_leaves_a_gap_among_its_runs(browser, sites, tmp
         expect(plot.locator(".role-mark.mark-symbol > *")).to_have_count(3)
 
 
+@pytest.mark.slow
 def test_without_a_time_column_nothing_speaks_of_time(browser, empty):
     records = readings().with_columns(kind=pl.col("site").str.slice(1, 1).cast(pl.Int8) % 2)
     empty.configure(BASIC.replace('["site"]', '["kind", "site"]') + '[baseline]\nby = ["kind"]')

@@ -108,6 +108,7 @@ def test_limits_hold(tmp_path, monkeypatch, limit, message):
 
 @settings(derandomize=True, deadline=None, max_examples=300)
 @given(st.randoms(use_true_random=False))
+@pytest.mark.slow
 def test_any_damage_ends_in_a_result_or_our_error(tmp_path_factory, random):
     whole = ZipFile(io.BytesIO(book(TABLE, edit=lambda _, sheet: sheet.merge_range("E2:E3", 1))))
     target = random.choice(["xl/worksheets/sheet1.xml"] * 10 + whole.namelist())

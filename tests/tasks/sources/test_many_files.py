@@ -186,6 +186,7 @@ def test_parquet_files_keep_their_own_time_zones(empty, monkeypatch, read_alone,
     assert_as_if_each_were_read_alone(ingested(empty, "together")[0], empty, monkeypatch)
 
 
+@pytest.mark.slow
 def test_files_that_come_and_go_give_what_a_first_run_gives(empty, monkeypatch, read_alone):
     for name, value in {"MOST_MEMBERS": 4, "FEWEST_TO_MERGE": 3}.items():
         monkeypatch.setattr(converted, name, value)

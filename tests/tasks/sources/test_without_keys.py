@@ -280,6 +280,7 @@ def log_line(number, rest=""):
     return f"10.0.0.1 - - [{moment:%d/%b/%Y:%H:%M:%S} +0000] {request}{rest}\n"
 
 
+@pytest.mark.slow
 def test_a_log_that_is_being_written_counts_each_line_once(empty, monkeypatch):
     empty.configure('[source]\npaths = "*.log"\ntime = "time"\nevery = "1h"')
     path, is_over, written = empty.folder / "access.log", threading.Event(), iter(range(200, 10**6))

@@ -203,6 +203,7 @@ def test_migrations_apply_in_order_or_not_at_all(done, finished, monkeypatch):
     assert results(done) == expected
 
 
+@pytest.mark.slow
 def test_large_record_tables_stay_in_parquet_behind_the_same_views(tmp_path, project, finished, monkeypatch):
     monkeypatch.setattr(publish, "MOST_RECORDS_IN_DATABASE", 100)
     project.folder = project.folder.rename(tmp_path / "it's [odd]*")
