@@ -106,10 +106,11 @@ def counted(number: int, noun: str) -> str:
 
 @contextmanager
 def plain_interrupts() -> Iterator[None]:
-    """DuckDB turns Ctrl-C or a request to stop into a RuntimeError, which would pass for a fault."""
+    """DuckDB and pydantic turn Ctrl-C or a request to stop into errors, which would pass for faults."""
     try:
         yield
-    except RuntimeError as error:
-        if str(error) == "Query interrupted":
+    except (RuntimeError, ValueError) as error:
+        is_wrapped = isinstance(error.__cause__, KeyboardInterrupt) or ": KeyboardInterrupt:" in str(error)
+        if is_wrapped or str(error) == "Query interrupted":
             raise KeyboardInterrupt from None
         raise

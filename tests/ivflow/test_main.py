@@ -2,6 +2,9 @@ import subprocess
 import sys
 
 import pytest
+from pydantic import BaseModel, model_serializer
+
+from _ivflow.errors import plain_interrupts
 
 INTERRUPTED = """
 import signal, sys
@@ -29,3 +32,13 @@ def test_ctrl_c_inside_generated_code_ends_with_the_same_status(tmp_path):
     )
     (tmp_path / "interrupted.py").write_text(program)
     assert subprocess.run([sys.executable, "-m", "interrupted"], cwd=tmp_path).returncode == 130
+
+
+def test_ctrl_c_inside_a_librarys_callback_is_still_an_interruption():
+    class Model(BaseModel):
+        @model_serializer
+        def interrupted(self):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), plain_interrupts():
+        Model().model_dump()
