@@ -17,7 +17,7 @@ from ivcore._imcd import IMCD
 from ivcore._intervals.aggregation import Groups
 from ivcore._intervals.data import IntervalData
 from ivcore._models.metric import patterns
-from ivcore._support.arrays import Floats, Ints, chunks
+from ivcore._support.arrays import Floats, Ints, chunks, rows_by_code
 from ivcore._support.errors import DataError
 
 MOST_ITEMS = 10_000
@@ -92,8 +92,7 @@ def distance2(values: Floats, codes: Ints, center: Floats, covariance: Floats) -
     """
     found = np.full(len(values), np.inf)
     distinct, pattern = patterns(np.isfinite(values))
-    order = np.argsort(pattern, kind="stable")
-    for present, rows in zip(distinct, np.split(order, np.cumsum(np.bincount(pattern))), strict=False):
+    for present, rows in zip(distinct, rows_by_code(pattern), strict=True):
         on, known = np.flatnonzero(present), rows[codes[rows] >= 0]
         known = known[np.argsort(codes[known])]  # so that a unit is in few pieces, and seldom whitened again
         for piece in chunks(len(known) if len(on) else 0, values=1 << 14):
@@ -110,9 +109,8 @@ def _whitening(covariance: Floats, center: Floats) -> Floats:
     scale = np.sqrt(np.einsum("ujj->uj", covariance))
     scale = np.where(scale > 0, scale, np.where(center != 0, np.abs(center), 1.0))
     values, vectors = np.linalg.eigh(covariance / (scale[:, :, None] * scale[:, None, :]))
-    return np.asarray(
-        vectors / scale[:, :, None] / np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))[:, None, :]
-    )
+    roots = np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))
+    return np.asarray(vectors / scale[:, :, None] / roots[:, None, :])
 
 
 def generator(seed: int, label: str) -> np.random.Generator:
@@ -121,31 +119,19 @@ def generator(seed: int, label: str) -> np.random.Generator:
 
 
 def samples(
-    pieces: Iterable[Floats],
-    codes: NDArray[np.unsignedinteger],
-    generators: dict[int, np.random.Generator],
+    pieces: Iterable[Floats], codes: NDArray[np.unsignedinteger], generators: dict[int, np.random.Generator]
 ) -> Iterator[tuple[int, Floats]]:
     """The code and sampled items of each unit in `generators`. Only the sampled rows stay in memory."""
-    count = np.bincount(codes)
-    first = np.cumsum(count) - count
-    by_unit = np.argsort(codes, kind="stable")
     sampled = np.zeros(len(codes), dtype=bool)
-    for code, rng in generators.items():
-        rows = by_unit[first[code] : first[code] + count[code]]
-        sampled[rows if len(rows) <= MOST_ITEMS else rng.choice(rows, MOST_ITEMS, replace=False)] = True
+    for code, rows in enumerate(rows_by_code(codes)):
+        if rng := generators.get(code):
+            sampled[rows if len(rows) <= MOST_ITEMS else rng.choice(rows, MOST_ITEMS, replace=False)] = True
 
     kept, start = [], 0
     for piece in pieces:
-        kept.append(piece[sampled[start : start + len(piece)]])
-        start += len(piece)
-    values = np.concatenate(kept)
-    del kept
-    by_unit = np.argsort(codes[sampled], kind="stable")
-    start = 0
-    for code in sorted(generators):
-        stop = start + min(count[code], MOST_ITEMS)
-        yield code, values[by_unit[start:stop]]
-        start = stop
+        kept.append(piece[sampled[start : (start := start + len(piece))]])
+    values, rows_of = np.concatenate(kept), rows_by_code(codes[sampled])
+    return ((code, values[rows_of[code]]) for code in sorted(generators))
 
 
 def mcd(items: Floats, rng: np.random.Generator) -> Estimate | None:

@@ -11,7 +11,6 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from ivcore._support import histogram
 from ivcore._support.arrays import Floats, Ints
 
 __all__ = [
@@ -53,9 +52,7 @@ class Family(ABC):
     @property
     def parameters(self) -> dict[str, float]:
         """The parameters that are known, by name."""
-        values = {
-            attribute.name: getattr(self, attribute.name) for attribute in fields(self) if attribute.repr
-        }
+        values = {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
         return {name: float(value) for name, value in values.items() if value is not None}
 
     def fitted(self, counts: Ints) -> Self:
@@ -108,7 +105,7 @@ class Triangular(Family):
     def fitted(self, counts: Ints) -> Self:
         if self.is_complete:
             return self
-        mean, _ = histogram.mean_and_variance(counts)
+        mean, _ = _mean_and_variance(counts)
         return replace(self, mode=min(max(3 * mean, -1.0), 1.0))
 
     def without_records(self) -> Self:
@@ -181,7 +178,7 @@ class Beta(Family):
     def fitted(self, counts: Ints) -> Self:
         if self.is_complete:
             return self
-        mean, variance = histogram.mean_and_variance(counts)
+        mean, variance = _mean_and_variance(counts)
         total = (1 - mean**2) / variance - 1
         return replace(self, a=total * (1 + mean) / 2, b=total * (1 - mean) / 2)
 
@@ -237,8 +234,8 @@ class KernelDensity(Family):
     def fitted(self, counts: Ints) -> Self:
         if self.is_complete:
             return self
-        bandwidth = self.bandwidth or histogram.silverman_bandwidth(counts)
-        return replace(self, bandwidth=bandwidth, mass=tuple(histogram.smoothed(counts, bandwidth).tolist()))
+        bandwidth = self.bandwidth or _silverman_bandwidth(counts)
+        return replace(self, bandwidth=bandwidth, mass=tuple(_smoothed(counts, bandwidth).tolist()))
 
     def quantile(self, levels: Floats) -> Floats:
         if self.mass is None:
@@ -252,6 +249,41 @@ def _check_positive(family: Family) -> None:
     for name, value in family.parameters.items():
         if not 0 < value < math.inf:
             raise ValueError(f"the {family.name} parameter {name} must be a positive number, got {value}")
+
+
+def _mean_and_variance(counts: Ints) -> tuple[float, float]:
+    """Of values spread evenly within their bins, so that the variance is never 0."""
+    width = 2 / len(counts)
+    middles = (np.arange(len(counts)) + 0.5) * width - 1
+    shares = counts / counts.sum()
+    mean = float(middles @ shares)
+    return mean, float((middles - mean) ** 2 @ shares) + width**2 / 12
+
+
+def _silverman_bandwidth(counts: Ints) -> float:
+    """0.9 · min(sd, IQR/1.34) · N^(−1/5); the sd alone if one bin has both quartiles."""
+    total = int(counts.sum())
+    bins = np.arange(len(counts), dtype=np.float64)
+    deviation = bins - bins @ counts / total
+    sd = np.sqrt(deviation**2 @ counts / (total - 1))
+    first, third = np.searchsorted(np.cumsum(counts), [0.25 * total, 0.75 * total])
+    spread = min(sd, (third - first) / 1.34) if third > first else sd
+    return float(0.9 * spread * total**-0.2 * 2 / len(counts))
+
+
+def _smoothed(counts: Ints, bandwidth: float) -> Floats:
+    """Proportional to each bin's share under a Gaussian kernel that is reflected at both ends."""
+    width = 2 / len(counts)
+    if bandwidth < width / 10:  # the next bin's weight is below 1e-21
+        return counts.astype(np.float64)
+    # Reflecting at both ends is smoothing on a circle made of the histogram and its mirror image.
+    circle = np.concatenate([counts, counts[::-1]])
+    steps = np.arange(len(circle)) * width
+    # A wide kernel goes round the circle, of length 4, several times. From 4 on, the result is flat.
+    turns = 4 * np.arange(-10, 10)[:, None] if bandwidth > 0.2 else np.array([[-4], [0]])
+    kernel = np.exp(-0.5 * ((steps + turns) / min(bandwidth, 4)) ** 2).sum(axis=0)
+    smooth = np.fft.irfft(np.fft.rfft(circle) * np.fft.rfft(kernel))
+    return np.maximum(smooth[: len(counts)], 0)
 
 
 FAMILIES: dict[str, type[Family]] = {

@@ -12,7 +12,6 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ivcore._intervals.inside import look_inside
 from ivcore._support.arrays import CHUNK_VALUES, EPSILON, Floats, Ints, as_floats, chunks
 from ivcore._support.errors import DataError
 
@@ -25,6 +24,10 @@ Positions: TypeAlias = NDArray[np.signedinteger[Any]]
 _SIZE_CLASS_RATIO = 1.125  # limits the padding in a block to an eighth
 _LEAST_FOLDED_WIDTH = 64
 _LEAST_FOLDS = 4  # a row that cannot be folded this often is quicker to sort
+# Values are summed as integers of this many bits, so that the sum does not depend on their order or on how
+# they are cut into pieces. The sum of one piece then just fits in 64 bits.
+_BITS = 63 - CHUNK_VALUES.bit_length()
+_FEWEST_FOR_RUNNERS_UP = 3  # of two values, each one's runner-up is only the other bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,14 @@ class Bounds:
     mean: Floats
     second_lowest: Floats
     second_highest: Floats
+
+    def put(self, units: Ints | list[int], own: "Bounds") -> None:
+        """Fill in the bounds of these units."""
+        for name, table in vars(self).items():
+            if name == "latent_counts":
+                table += own.latent_counts
+            else:
+                table[units] = getattr(own, name)
 
 
 class Groups:
@@ -131,33 +142,20 @@ def trimmed_bounds(
     if len(trim) != 2 or not 0 <= trim[0] < trim[1] <= 1:
         raise ValueError(f"trim must be two increasing quantile levels between 0 and 1, got {trim}")
     if groups.n_units == 1 and len(values) > CHUNK_VALUES:  # they are in order, and need no copy
-        return streamed_bounds(lambda: [values], trim, inside=inside)
+        return _large_unit_bounds(values, trim, inside)
     return bounds_of_pieces([values], groups, trim, inside=inside)
 
 
 def bounds_of_pieces(pieces: Iterable[Floats], groups: Groups, trim: Trim, *, inside: bool) -> Bounds:
     """`trimmed_bounds` for values that come in consecutive pieces."""
     slots, n = groups.arranged(pieces), groups.n_units
-    bounds = Bounds(
-        lower=np.full(n, np.nan),
-        upper=np.full(n, np.nan),
-        count=np.zeros(n, dtype=np.int64),
-        lower_index=np.full(n, -1, dtype=np.int64),
-        upper_index=np.full(n, -1, dtype=np.int64),
-        latent_counts=np.zeros(BINS, dtype=np.int64),
-        mean=np.full(n, np.nan),
-        second_lowest=np.full(n, np.nan),
-        second_highest=np.full(n, np.nan),
-    )
+    bounds = _described(lambda: [], np.full(n, np.nan), np.full(n, np.nan), np.zeros(n, np.int64), False)
     for units, block in groups.blocks(slots):
-        _fill_block(bounds, units, block, trim, inside)
+        bounds.put(units, _block_bounds(block, trim, inside))
     for unit, values in groups.large_units(slots):
-        _fill_large_unit(bounds, unit, values, trim, inside)
-
-    empty = bounds.count == 0
-    bounds.lower[empty] = bounds.upper[empty] = np.nan
+        bounds.put([unit], _large_unit_bounds(values, trim, inside))
     for places in (bounds.lower_index, bounds.upper_index):  # so far, within each unit
-        places[:] = groups.positions(np.where(empty, -1, places))
+        places[:] = groups.positions(places)
     return bounds
 
 
@@ -201,21 +199,9 @@ def _kept_ranks(count: Ints, trim: Trim) -> tuple[Ints, Ints]:
     return np.ceil(last * trim[0] - slack).astype(np.int64), np.floor(last * trim[1] + slack).astype(np.int64)
 
 
-def _latent_counts(values: Floats, lower: Floats | float, upper: Floats | float) -> Ints:
-    """The histogram of the values strictly between bounds that broadcast against them."""
-    inside = (values > lower) & (values < upper)
-    with np.errstate(all="ignore"):  # missing values and zero ranges, which `inside` leaves out
-        share = values - lower
-        share /= upper - lower
-        share *= BINS
-    np.fmin(share, BINS - 1, out=share)  # a value just under the upper bound can round up to it
-    np.putmask(share, ~inside, BINS)
-    return np.bincount(share.astype(np.int64).ravel(), minlength=BINS)[:BINS]
-
-
-def _fill_block(bounds: Bounds, units: Ints, block: Floats, trim: Trim, inside: bool) -> None:
+def _block_bounds(block: Floats, trim: Trim, inside: bool) -> Bounds:
     missing = ~np.isfinite(block)
-    count = np.full(len(units), block.shape[1])
+    count = np.full(len(block), block.shape[1])
     if missing.any():
         np.putmask(block, missing, np.inf)  # sorts last
         count -= np.count_nonzero(missing, axis=1)
@@ -225,14 +211,8 @@ def _fill_block(bounds: Bounds, units: Ints, block: Floats, trim: Trim, inside: 
     if (emptied := np.flatnonzero(lower > upper)).size:
         whole = _kept_ranks(count[emptied], (0.0, 1.0))
         lower[emptied], upper[emptied] = _at_ranks(block[emptied], count[emptied], *whole)
-
-    bounds.lower[units], bounds.upper[units], bounds.count[units] = lower, upper, count
-    bounds.lower_index[units] = (block == lower[:, None]).argmax(axis=1)
-    bounds.upper_index[units] = (block == upper[:, None]).argmax(axis=1)
-    bounds.latent_counts[:] += _latent_counts(block, lower[:, None], upper[:, None])
-    if inside:
-        found = look_inside([block], lower, upper)
-        bounds.mean[units], bounds.second_lowest[units], bounds.second_highest[units] = found
+    lower[count == 0] = upper[count == 0] = np.nan
+    return _described(lambda: [block], lower, upper, count, inside)
 
 
 def _at_ranks(block: Floats, count: Ints, first: Ints, last: Ints) -> tuple[Floats, Floats]:
@@ -270,13 +250,8 @@ def _at_low_rank(block: Floats, rank: Ints, folded_width: int) -> Floats:
     return tail[rows, rank]
 
 
-def _fill_large_unit(bounds: Bounds, unit: int, values: Floats, trim: Trim, inside: bool) -> None:
-    own = streamed_bounds(lambda: [values], trim, inside=inside)
-    bounds.lower[unit], bounds.upper[unit], bounds.count[unit] = own.lower[0], own.upper[0], own.count[0]
-    bounds.lower_index[unit], bounds.upper_index[unit] = own.lower_index[0], own.upper_index[0]
-    bounds.latent_counts[:] += own.latent_counts
-    bounds.mean[unit] = own.mean[0]
-    bounds.second_lowest[unit], bounds.second_highest[unit] = own.second_lowest[0], own.second_highest[0]
+def _large_unit_bounds(values: Floats, trim: Trim, inside: bool) -> Bounds:
+    return streamed_bounds(lambda: [values], trim, inside=inside)
 
 
 def streamed_bounds(pieces: Callable[[], Iterable[Floats]], trim: Trim, *, inside: bool = False) -> Bounds:
@@ -286,32 +261,23 @@ def streamed_bounds(pieces: Callable[[], Iterable[Floats]], trim: Trim, *, insid
     """
 
     def parts() -> Iterator[Floats]:
-        return (values[rows] for values in pieces() for rows in chunks(len(values)))
+        return (values[None, rows] for values in pieces() for rows in chunks(len(values)))
 
     def finite_parts() -> Iterator[Floats]:
-        return (part[np.isfinite(part)] for part in parts())
+        return (part[0][np.isfinite(part[0])] for part in parts())
+
+    def from_both_ends(bottom: int, top: int) -> tuple[float, float]:
+        """The values with `bottom` others below and with `top` others above."""
+        negated = (-part for part in finite_parts())
+        return _order_statistic(finite_parts(), bottom), -_order_statistic(negated, top)
 
     count, lower, upper = sum(map(len, finite_parts())), np.nan, np.nan
-    indexes, counts, start = np.full(2, -1), np.zeros(BINS, dtype=np.int64), 0
     if count:
         first, last = _kept_ranks(np.array(count), trim)
-        lower, upper = _from_both_ends(finite_parts, int(first), count - 1 - int(last))
+        lower, upper = from_both_ends(int(first), count - 1 - int(last))
         if lower > upper:
-            lower, upper = _from_both_ends(finite_parts, 0, 0)
-        for part in parts():
-            counts += _latent_counts(part, lower, upper)
-            for side, bound in enumerate((lower, upper)):
-                if indexes[side] < 0 and (holds := part == bound).any():
-                    indexes[side] = start + holds.argmax()
-            start += len(part)
-    low, high = np.array([lower]), np.array([upper])
-    found = look_inside((part[None] for part in parts()), low, high) if inside else np.full((3, 1), np.nan)
-    return Bounds(low, high, np.array([count]), indexes[:1], indexes[1:], counts, *found)
-
-
-def _from_both_ends(pieces: Callable[[], Iterator[Floats]], bottom: int, top: int) -> tuple[float, float]:
-    """The values with `bottom` others below and with `top` others above."""
-    return _order_statistic(pieces(), bottom), -_order_statistic((-part for part in pieces()), top)
+            lower, upper = from_both_ends(0, 0)
+    return _described(parts, np.array([lower]), np.array([upper]), np.array([count]), inside)
 
 
 def _order_statistic(pieces: Iterable[Floats], rank: int) -> float:
@@ -327,3 +293,58 @@ def _order_statistic(pieces: Iterable[Floats], rank: int) -> float:
             filled, limit = rank + 1, smallest[rank]
     smallest[:filled].partition(rank)
     return float(smallest[rank])
+
+
+def _described(
+    pieces: Callable[[], Iterable[Floats]], lower: Floats, upper: Floats, count: Ints, inside: bool
+) -> Bounds:
+    """`Bounds` for units whose bounds and counts are known, with indexes that count within each unit.
+
+    `pieces` gives matrices with a row for each unit, and at most `CHUNK_VALUES` columns.
+    """
+    places, counts, start = np.full((2, len(lower)), -1), np.zeros(BINS, dtype=np.int64), 0
+    for values in pieces():
+        counts += _latent_counts(values, lower[:, None], upper[:, None])
+        for place, bound in zip(places, (lower, upper), strict=True):
+            first = (values == bound[:, None]).argmax(axis=1)
+            np.putmask(place, (place < 0) & (values[np.arange(len(values)), first] == bound), start + first)
+        start += values.shape[1]
+    found = _look_inside(pieces(), lower, upper) if inside else np.full((3, len(lower)), np.nan)
+    return Bounds(lower, upper, count, places[0], places[1], counts, *found)
+
+
+def _latent_counts(values: Floats, lower: Floats, upper: Floats) -> Ints:
+    """The histogram of the values strictly between bounds that broadcast against them."""
+    inside = (values > lower) & (values < upper)
+    with np.errstate(all="ignore"):  # missing values and zero ranges, which `inside` leaves out
+        share = values - lower
+        share /= upper - lower
+        share *= BINS
+    np.fmin(share, BINS - 1, out=share)  # a value just under the upper bound can round up to it
+    np.putmask(share, ~inside, BINS)
+    return np.bincount(share.astype(np.int64).ravel(), minlength=BINS)[:BINS]
+
+
+def _look_inside(pieces: Iterable[Floats], lower: Floats, upper: Floats) -> Floats:
+    """(3, n) the mean, to about 1e-14 of the range, and the runners-up of the values within the bounds."""
+    empty, low, high = np.isnan(lower), lower[:, None], upper[:, None]
+    shift = _BITS - np.frexp(high / 2 - low / 2)[1]  # halves, since a range can overflow
+    total = np.zeros(len(lower), dtype=object)  # Python's integers, which hold a sum of any size
+    count, at_lower, at_upper = np.zeros((3, len(lower)), dtype=np.int64)
+    above_lower, below_upper = upper, lower
+    for values in pieces:
+        kept = (values >= low) & (values <= high)
+        above, below = kept & (values > low), kept & (values < high)
+        offsets = np.where(kept, values, low) / 2 - low / 2
+        offsets[empty] = 0
+        total += np.rint(np.ldexp(offsets, shift)).astype(np.int64).sum(axis=1)
+        count += np.count_nonzero(kept, axis=1)
+        at_lower += np.count_nonzero(values == low, axis=1)
+        at_upper += np.count_nonzero(values == high, axis=1)
+        above_lower = np.minimum(above_lower, np.where(above, values, high).min(axis=1))
+        below_upper = np.maximum(below_upper, np.where(below, values, low).max(axis=1))
+
+    half_offset = np.ldexp(total.astype(np.float64) / np.maximum(count, 1), -shift[:, 0])
+    mean = np.clip(low[:, 0] + half_offset + half_offset, lower, upper)
+    runners_up = np.where([at_lower > 1, at_upper > 1], [lower, upper], [above_lower, below_upper])
+    return np.vstack([mean, np.where(count < _FEWEST_FOR_RUNNERS_UP, np.nan, runners_up)])

@@ -11,18 +11,9 @@ from numpy.typing import ArrayLike
 
 from ivcore._intervals.aggregation import Groups, Trim, trimmed_bounds
 from ivcore._intervals.latent import Latent, default_variables
-from ivcore._support.arrays import Floats, Ints, Mask, read_only
+from ivcore._support.arrays import Floats, Ints, Mask, finite, read_only, standard_scores
 from ivcore._support.errors import DataError
-from ivcore._support.frames import (
-    Table,
-    Tabular,
-    aligned,
-    cell_columns,
-    few,
-    paired,
-    plain_labels,
-    read_table,
-)
+from ivcore._support.frames import Table, Tabular, cell_columns, few, plain_labels, read_pair, read_table
 
 Units = Iterable[Hashable] | str
 """A label for each row, or the names of the frame's columns that have them."""
@@ -58,11 +49,8 @@ class IntervalData(Tabular):
     _least_range: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
-        if len(self.latent.mean) != self.n_variables:
-            raise DataError(
-                f"the latent moments are for {len(self.latent.mean)} variables, "
-                f"but the data have {self.n_variables}"
-            )
+        if (p := len(self.latent.mean)) != self.n_variables:
+            raise DataError(f"the latent moments are for {p} variables, but the data have {self.n_variables}")
         self._refuse(np.isinf(self.lower) | np.isinf(self.upper), "has an infinite bound")
         self._refuse(self.lower > self.upper, "has its lower bound above its upper bound")
         if self.mean is not None:
@@ -89,14 +77,14 @@ class IntervalData(Tabular):
         A cell with a NaN bound is missing. Reversed bounds are an error unless `swap` is set.
         `mean` is a third table, with the mean of the values in each cell.
         """
-        table, high = _pair(lower, upper, ("lower", "upper"), units)
+        table, high = read_pair(lower, upper, ("lower", "upper"), units)
         low = table.values
         if swap:
             low, high = np.minimum(low, high), np.maximum(low, high)
         data = cls._of(table, low, high, units, variables, latent)
         if mean is None:
             return data
-        return replace(data, mean=read_only(_pair(lower, mean, ("lower", "mean"), units)[1]))
+        return replace(data, mean=read_only(read_pair(lower, mean, ("lower", "mean"), units)[1]))
 
     @classmethod
     def from_pairs(cls, frame: Any, *, units: Units | None = None, latent: Latent | None = None) -> Self:
@@ -104,8 +92,7 @@ class IntervalData(Tabular):
 
         The names may also start or end in lower and upper, low and high, or lb and ub.
         """
-        table = read_table(frame, "the frame", _label_columns(frame, units))
-        low, high = paired(table)
+        low, high = read_table(frame, "the frame", units).paired()
         return cls._of(low, low.values, high, units, None, latent)
 
     @classmethod
@@ -119,7 +106,7 @@ class IntervalData(Tabular):
         latent: Latent | None = None,
     ) -> Self:
         """Intervals from their midpoints and their full widths; otherwise as `from_bounds`."""
-        table, width = _pair(center, range, ("center", "range"), units)
+        table, width = read_pair(center, range, ("center", "range"), units)
         return cls._of(table, table.values - width / 2, table.values + width / 2, units, variables, latent)
 
     @classmethod
@@ -143,12 +130,11 @@ class IntervalData(Tabular):
             family: The latent family, or a list with one for each variable; see `Latent.from_families`.
         """
         variables = None if variables is None else list(variables)
-        columns = _label_columns(values, units)
-        table = read_table(values, "values", columns, variables)
+        table = read_table(values, "values", units, variables)
         n_records, p = table.values.shape
         names = _variables(table, variables)
         code_of: dict[Hashable, int] = {}
-        labels = (table.labels or []) if columns else plain_labels(units)
+        labels = (table.labels or []) if table.has_label_columns else plain_labels(units)
         codes = np.fromiter((code_of.setdefault(unit, len(code_of)) for unit in labels), np.int64)
         if len(codes) != n_records:
             raise DataError(f"got {len(codes)} unit labels for {n_records} records")
@@ -217,16 +203,13 @@ class IntervalData(Tabular):
         """(n, p) midpoints."""
         center = self.lower / 2  # halved first, since the sum can overflow
         center += self.upper / 2
-        center.flags.writeable = False
-        return center
+        return read_only(center, copy=False)
 
     @cached_property
     def range(self) -> Floats:
         """(n, p) widths."""
         with np.errstate(over="ignore"):
-            width = self.upper - self.lower
-        width.flags.writeable = False
-        return width
+            return read_only(self.upper - self.lower, copy=False)
 
     @cached_property
     def missing(self) -> Mask:
@@ -255,6 +238,13 @@ class IntervalData(Tabular):
         half = np.maximum(range_, 0) / 2
         return center - half, center + half
 
+    def _deviations(
+        self, center: Floats, range_: Floats, scale: Floats | float, rows: slice | Ints = slice(None)
+    ) -> tuple[Floats, Floats]:
+        """Centres and ranges as differences from these (p,) ones, in units of `scale`; zero if missing."""
+        c = standard_scores(self.center[rows], center, scale)
+        return finite(c), finite(standard_scores(self.range[rows], range_, scale))
+
     @property
     def _learnt(self) -> Mask:
         return self.complete & ~self._excluded
@@ -275,9 +265,7 @@ class IntervalData(Tabular):
             tables, latent = [each.take(columns, 1) for each in tables], latent.select(columns)
         if tables[0] is self.lower:
             return self
-        for table in tables:
-            table.flags.writeable = False
-        lower, upper, *mean = tables
+        lower, upper, *mean = (read_only(table, copy=False) for table in tables)
         return type(self)(lower, upper, units, names, latent, mean=mean[0] if mean else None)
 
     def _places(self, rows: ArrayLike | None) -> Ints:
@@ -308,30 +296,9 @@ class IntervalData(Tabular):
     def _refuse(self, cells: Mask, problem: str) -> None:
         if count := np.count_nonzero(cells):
             row, column = divmod(int(cells.argmax()), self.n_variables)
+            unit, variable = self.units[row], self.variables[column]
             others = f" ({count} cells are like this)" if count > 1 else ""
-            raise DataError(
-                f'unit "{self.units[row]}" {problem} for variable "{self.variables[column]}"{others}'
-            )
-
-
-def _label_columns(source: Any, units: Units | None) -> list[str]:
-    """The frame's columns that `units` names. A list with an entry for each row has the labels themselves."""
-    if isinstance(units, str) and not hasattr(source, "columns"):
-        raise DataError(f'units="{units}" names a column, so the data must be a frame')
-    if isinstance(units, list | tuple) and hasattr(source, "columns") and len(units) != len(source):
-        return list(map(str, units)) if set(units) & set(source.columns) else []
-    return [units] if isinstance(units, str) else []
-
-
-def _pair(
-    first: ArrayLike, second: ArrayLike, names: tuple[str, str], units: Units | None
-) -> tuple[Table, Floats]:
-    columns = _label_columns(first, units)
-    if set(columns) <= set(getattr(second, "columns", ())):
-        other = read_table(second, names[1], columns)
-    else:  # its index, if any, does not hold the units
-        other = replace(read_table(second, names[1]), labels=None)
-    return aligned(read_table(first, names[0], columns), other)
+            raise DataError(f'unit "{unit}" {problem} for variable "{variable}"{others}')
 
 
 def _variables(table: Table, given: Iterable[str] | None) -> tuple[str, ...]:

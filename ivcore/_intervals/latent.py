@@ -2,17 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ivcore._intervals.aggregation import BINS
-from ivcore._intervals.quadrature import unit_rule
 from ivcore._support.arrays import Floats, Ints, as_floats, read_only
 from ivcore._support.errors import DataError, warn
 from ivcore.families import FAMILIES, MIN_INNER_VALUES, Beta, Family, Uniform
 
+_PANEL = 2.0**-12  # the width of most panels of the quadrature
+_GRADED_WITHIN = 8  # panels shrink within 2⁻⁸ of a singular point
+_HALVINGS = 36
 _QUADRATURE_NOISE = 1e-12
 _ROUNDING = 1e-6  # given moments may have been printed and read back; all lie in [−1, 1]
 
@@ -92,11 +95,10 @@ class Latent:
         names = default_variables(p) if variables is None else variables
         if len(names) != p:
             raise DataError(f"got {p} latent families for {len(names)} variables")
-        used = []
-        for family, variable, histogram in zip(families, names, histograms, strict=True):
-            used.append(_completed(family, variable, None if counts is None else histogram))
+        histogram_of = [None] * p if counts is None else histograms
+        used = list(map(_completed, families, names, histogram_of))
 
-        levels, weights = unit_rule()
+        levels, weights = _quadrature()
         quantiles_of = {family: family.quantile(levels) for family in set(used)}
         quantiles = np.array([quantiles_of[family] for family in used]).reshape(p, len(levels))
         # Taking both moments from the same quantiles keeps E − ψψ' positive semi-definite.
@@ -163,3 +165,27 @@ def _check_moments(mean: Floats, moments: Floats) -> None:
     impossible = np.flatnonzero(moments.diagonal() < mean**2 - _ROUNDING)
     if impossible.size:
         raise DataError(f"the latent second moment of variable {impossible[0] + 1} is below its squared mean")
+
+
+@cache
+def _quadrature() -> tuple[Floats, Floats]:
+    """One rule for the products of all quantile functions: levels in (0, 1), and weights that sum to 1.
+
+    A quantile function is infinitely steep wherever the density vanishes: at 0 and 1 for most families,
+    at ½ for the inverse triangular. Gauss-Legendre panels halve towards these three points. Elsewhere they
+    are narrow and of low order, which suits the corners in an estimated quantile function.
+    """
+    graded = np.concatenate([[0], 2.0 ** np.arange(-_GRADED_WITHIN - _HALVINGS, 1 - _GRADED_WITHIN)])
+    even = np.arange(graded[-1], 0.25 + _PANEL / 2, _PANEL)
+    levels, weights = np.concatenate([_gauss(graded, 6), _gauss(even, 2)], axis=1)
+    for middle in (0.25, 0.5):
+        levels = np.concatenate([levels, 2 * middle - levels[::-1]])
+        weights = np.concatenate([weights, weights[::-1]])
+    return read_only(levels), read_only(weights)
+
+
+def _gauss(edges: Floats, order: int) -> Floats:
+    """(2, nodes) the nodes and weights of a Gauss-Legendre rule on each panel."""
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    half = np.diff(edges)[:, None] / 2
+    return np.stack([(edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()])

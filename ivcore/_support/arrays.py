@@ -1,7 +1,7 @@
 """Array types and small helpers that the other modules share."""
 
 from collections.abc import Iterator
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,6 +13,7 @@ Ints: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
 
 EPSILON = float(np.finfo(np.float64).eps)
+FARTHEST = 1e100  # standardised values are cut here, so that their products stay finite
 CHUNK_VALUES = 1 << 16  # a few temporaries of this size stay in the processor's cache
 
 
@@ -36,11 +37,24 @@ def finite(values: Floats) -> Floats:
     return values if np.isfinite(values).all() else np.nan_to_num(values)
 
 
-def read_only(values: Floats) -> Floats:
-    """A copy that nobody can change, so that what is computed from it can be cached."""
-    copy = np.array(values, order="C")
-    copy.flags.writeable = False
-    return copy
+def standard_scores(values: Floats, location: Floats | float, scale: Floats | float) -> Floats:
+    """(values − location)/scale, cut at ±FARTHEST."""
+    with np.errstate(over="ignore"):
+        scores = values - location
+        scores /= scale
+    return scores.clip(-FARTHEST, FARTHEST, out=scores)
+
+
+def read_only(values: Floats, *, copy: bool = True) -> Floats:
+    """An array that nobody can change, so that what is computed from it can be cached."""
+    values = np.array(values, order="C") if copy else values
+    values.flags.writeable = False
+    return values
+
+
+def rows_by_code(codes: NDArray[Any]) -> list[Ints]:
+    """For each code from 0 to the largest, the positions that hold it, in rising order."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes)))[:-1]
 
 
 def spread(mask: Mask, among: Mask) -> Mask:

@@ -33,14 +33,49 @@ class Table:
     labels: list[Hashable] | None = None
     has_label_columns: bool = False
 
+    def paired(self) -> tuple["Table", Floats]:
+        """The lower and the upper bounds, where there is a column for each."""
+        names = self.columns or []
+        low, high = (
+            {pattern.sub("", name, count=1): j for j, name in enumerate(names) if pattern.search(name)}
+            for pattern in _BOUNDS
+        )
+        variables = [name for name in low if name in high]
+        used = {side[name] for side in (low, high) for name in variables}
+        if rest := [name for j, name in enumerate(names) if j not in used]:
+            raise DataError(f"columns must come in pairs, such as x_min and x_max; these do not: {few(rest)}")
+        lower, upper = (self.values[:, [side[name] for name in variables]] for side in (low, high))
+        return replace(self, values=lower, columns=variables), upper
 
-def read_table(
-    source: Any, name: str, label_columns: Sequence[str] = (), wanted: Sequence[str] | None = None
-) -> Table:
-    """An array or frame as (n, p) floats. `label_columns` are set apart, to label the rows.
+
+def read_table(source: Any, name: str, units: Any, wanted: Sequence[str] | None = None) -> Table:
+    """An array or frame as (n, p) floats. Any columns that `units` names are set apart, to label the rows.
 
     `wanted` picks some of a frame's columns, if it names some.
     """
+    return _read(source, name, _label_columns(source, units), wanted)
+
+
+def read_pair(first: Any, second: Any, names: tuple[str, str], units: Any) -> tuple[Table, Floats]:
+    """Two tables of one shape, with the second's rows and columns put in the first's order."""
+    columns = _label_columns(first, units)
+    if set(columns) <= set(getattr(second, "columns", ())):
+        other = _read(second, names[1], columns)
+    else:  # its index, if any, does not hold the units
+        other = replace(_read(second, names[1], []), labels=None)
+    return _aligned(_read(first, names[0], columns), other)
+
+
+def _label_columns(source: Any, units: Any) -> list[str]:
+    """The frame's columns that `units` names. A list with an entry for each row has the labels themselves."""
+    if isinstance(units, str) and not hasattr(source, "columns"):
+        raise DataError(f'units="{units}" names a column, so the data must be a frame')
+    if isinstance(units, list | tuple) and hasattr(source, "columns") and len(units) != len(source):
+        return list(map(str, units)) if set(units) & set(source.columns) else []
+    return [units] if isinstance(units, str) else []
+
+
+def _read(source: Any, name: str, label_columns: list[str], wanted: Sequence[str] | None = None) -> Table:
     if not hasattr(source, "columns") and hasattr(source, "to_frame"):
         source = source.to_frame()
     if not hasattr(source, "columns"):
@@ -58,10 +93,8 @@ def read_table(
             labels = _joined([plain_labels(source[column]) for column in label_columns])
         names = ["_".join(map(str, each)) if isinstance(each, tuple) else str(each) for each in columns]
         table = Table(values, names, labels, bool(label_columns))
-    if table.values.ndim != 2 or table.values.shape[1] == 0:
-        raise DataError(
-            f"{name} must be a table with one column per variable, got shape {table.values.shape}"
-        )
+    if len(shape := table.values.shape) != 2 or shape[1] == 0:
+        raise DataError(f"{name} must be a table with one column per variable, got shape {shape}")
     return table
 
 
@@ -91,8 +124,7 @@ def plain_labels(labels: Any) -> list[Any]:
     return list(labels)
 
 
-def aligned(first: Table, second: Table) -> tuple[Table, Floats]:
-    """Two tables of one shape, with the second's rows and columns put in the first's order."""
+def _aligned(first: Table, second: Table) -> tuple[Table, Floats]:
     values, columns = second.values, first.columns
     if first.values.shape != values.shape:
         raise DataError(f"the two tables differ in shape: {first.values.shape} and {values.shape}")
@@ -105,28 +137,11 @@ def aligned(first: Table, second: Table) -> tuple[Table, Floats]:
     if columns and second.columns:
         others = second.columns
         if set(columns) != set(others):  # such as x_min beside x_max
-            columns, others = (
-                [_SIDE.sub("", name) for name in columns],
-                [_OTHER_SIDE.sub("", name) for name in others],
-            )
+            columns = [_SIDE.sub("", name) for name in columns]
+            others = [_OTHER_SIDE.sub("", name) for name in others]
         if set(columns) == set(others) and len(set(columns)) == len(columns):  # otherwise by position
             values = values[:, [others.index(name) for name in columns]]
     return replace(first, columns=columns), values
-
-
-def paired(table: Table) -> tuple[Table, Floats]:
-    """The lower and the upper bounds of a table that has a column for each."""
-    names = table.columns or []
-    low, high = (
-        {pattern.sub("", name, count=1): j for j, name in enumerate(names) if pattern.search(name)}
-        for pattern in _BOUNDS
-    )
-    variables = [name for name in low if name in high]
-    used = {side[name] for side in (low, high) for name in variables}
-    if rest := [name for j, name in enumerate(names) if j not in used]:
-        raise DataError(f"columns must come in pairs, such as x_min and x_max; these do not: {few(rest)}")
-    lower, upper = (table.values[:, [side[name] for name in variables]] for side in (low, high))
-    return replace(table, values=lower, columns=variables), upper
 
 
 class Tabular(ABC):
