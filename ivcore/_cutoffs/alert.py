@@ -29,9 +29,8 @@ def alert_cutoff(ordered: Floats, degrees: int, n_fitted: int, persistence: floa
     persistence = min(persistence, constants.MOST_PERSISTENCE)
     share = constants.HEAVY_SHARE * (1 + persistence) / (1 - persistence)  # by the effective sample size
     middle, bulk, far = fdtri(degrees, constants.HEAVY_DEGREES, [0.5, constants.BULK, 1 - share])
-    spread = (
-        edge / median / (bulk / middle) * (1 + constants.QUANTILE_ERROR / math.sqrt(n)) if median > 0 else 0
-    )
+    allowance = 1 + constants.QUANTILE_ERROR / math.sqrt(n)
+    spread = edge / median / (bulk / middle) * allowance if median > 0 else 0
     heavy = outside(median * far / middle * min(spread, 1) ** constants.TAIL_POWER, degrees, n_fitted)
     return float(max(gaussian, extreme, heavy))
 

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ivcore._support.arrays import as_floats
+from ivcore._support.arrays import Floats, as_floats
 from ivcore._support.errors import DataError, warn
 from ivcore.rules import RULES, Sample, check_level, hinges
 
@@ -43,7 +43,7 @@ def reweighting_cutoff(
     if RULES[rule].reweighting is None:
         usable = ", ".join(name for name, other in RULES.items() if other.reweighting is not None)
         raise ValueError(f'the rule "{rule}" only flags; reweight with one of {usable}')
-    sample = _sample(distance2, n_variables, subset_size)
+    sample = Sample(_ordered(distance2), n_variables, subset_size)
     rule, level = _usable(rule, level, sample, "reweighting")
     return RULES[rule].cutoff(sample, level)
 
@@ -64,7 +64,7 @@ def flagging_cutoff(
     default level for `verdict`.
     """
     check_level(rule, level)
-    sample = _sample(distance2, n_variables, n_kept, persistence)
+    sample = Sample(_ordered(distance2), n_variables, n_kept, persistence)
     rule, level = _usable(rule, level, sample, verdict)
     if (flagging := RULES[rule].flagging) is not None:
         return Cutoff(rule, level, *flagging(sample, level))
@@ -72,12 +72,11 @@ def flagging_cutoff(
     return Cutoff(rule, level, cutoff, cutoff)
 
 
-def _sample(distance2: ArrayLike, n_variables: int, n_fitted: int, persistence: float = 0.0) -> Sample:
+def _ordered(distance2: ArrayLike) -> Floats:
     ordered = np.sort(as_floats(distance2, "the squared distances"), axis=None)
     if not ordered.size or np.isnan(ordered[-1]):
         raise DataError("a cutoff needs at least one squared distance, and none may be NaN")
-    # A distance that overflowed still counts as the largest.
-    return Sample(np.clip(ordered, 0, 1e300, out=ordered), n_variables, n_fitted, persistence)
+    return ordered.clip(0, 1e300, out=ordered)  # a distance that overflowed still counts as the largest
 
 
 def _usable(rule: str, level: float, sample: Sample, purpose: str) -> tuple[str, float]:

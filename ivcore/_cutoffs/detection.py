@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -50,15 +51,10 @@ class Thresholds:
         persistence: float = 0.0,
     ) -> Self:
         """A level of None is the rule's default."""
-        sizes: dict[str, Any] = {
-            "n_variables": max(n_variables, 1),
-            "n_kept": n_kept,
-            "persistence": persistence,
-        }
-        lower = flagging_cutoff(rule, resolved_level(rule, "mild", mild), distance2, verdict="mild", **sizes)
-        upper = flagging_cutoff(
-            rule, resolved_level(rule, "extreme", extreme), distance2, verdict="extreme", **sizes
-        )
+        p = max(n_variables, 1)
+        cutoff = partial(flagging_cutoff, n_variables=p, n_kept=n_kept, persistence=persistence)
+        lower = cutoff(rule, resolved_level(rule, "mild", mild), distance2, verdict="mild")
+        upper = cutoff(rule, resolved_level(rule, "extreme", extreme), distance2, verdict="extreme")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # if tied distances matter, the rule has said so
             return cls(lower, upper, Farness.fit(distance2))
@@ -100,9 +96,5 @@ class Detection(Tabular):
         return f"{len(found):,} of {len(self.units):,} units are flagged by {self.mild.rule}{names}"
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "unit": list(self.units),
-            "distance2": self.distance2,
-            "farness": self.farness,
-            "verdict": self.verdict,
-        }
+        columns = {"distance2": self.distance2, "farness": self.farness, "verdict": self.verdict}
+        return {"unit": list(self.units), **columns}

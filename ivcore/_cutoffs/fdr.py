@@ -65,5 +65,4 @@ class _Limits:
             limit = (self._origin + mean + quantile * np.sqrt(variance * (1 + 1 / k))) ** _ROOT
             # The k units shaped the estimate and the candidate did not, which to first order stretches
             # its distance by this factor (Sherman-Morrison).
-            stretched: Floats = np.maximum(limit * (1 + limit / k), self._floor)
-        return stretched
+            return np.asarray(np.maximum(limit * (1 + limit / k), self._floor))

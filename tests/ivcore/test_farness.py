@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
 from ivcore import DataError, DataWarning, Farness
-from ivcore._cutoffs import yeo_johnson
+from ivcore._cutoffs.farness import inverse_yeo_johnson, yeo_johnson
 from ivcore._cutoffs.minimize import minimize_bounded
 from tests.ivcore.samples import seeds
 
@@ -61,7 +61,7 @@ def test_a_fit_survives_json():
 @pytest.mark.parametrize("power", [-2, 0, 0.5, 1, 2, 4])
 @pytest.mark.parametrize("x", [-3, 0, 0.2, 7])
 def test_the_transform_has_an_inverse(x, power):
-    assert yeo_johnson.inverse(yeo_johnson.transform(np.array([x]), power)[0], power) == pytest.approx(x)
+    assert inverse_yeo_johnson(yeo_johnson(np.array([x]), power)[0], power) == pytest.approx(x)
 
 
 @given(seeds)
