@@ -14,8 +14,7 @@ if TYPE_CHECKING:
     from ivcore._cutoffs.detection import Detection
     from ivcore._cutoffs.farness import Farness
     from ivcore._estimate import Estimate
-    from ivcore._explanations.cells import Cells
-    from ivcore._explanations.shapley import Explanation
+    from ivcore._explanations.shapley import Cells, Explanation
     from ivcore._imcd import IMCD
     from ivcore._intervals.data import IntervalData
     from ivcore._intervals.example import example_data
@@ -50,7 +49,7 @@ __all__ = [
 _MODULES = {
     "Baseline": "_baseline.estimator",
     "Residuals": "_baseline.residuals",
-    "Cells": "_explanations.cells",
+    "Cells": "_explanations.shapley",
     "Cutoff": "_cutoffs.cutoff",
     "IntervalData": "_intervals.data",
     "Detection": "_cutoffs.detection",

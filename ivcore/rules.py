@@ -38,7 +38,6 @@ class Rule:
         mild, extreme, reweighting: The default levels. `reweighting` is None for a rule that only flags.
         flagging: The cutoffs for kept and other units, where flagging does not use `cutoff`.
         fitted: Whether the rule goes by the spread of the distances, and so fails where they have none.
-        of_rows: The same cutoff for each row of a (k, n) array, where that is quicker than k calls.
         level_limit: Levels lie strictly between 0 and this.
     """
 
@@ -49,7 +48,6 @@ class Rule:
     flagging: Callable[[Sample, float], tuple[float, float]] | None = None
     fitted: bool = True
     level_limit: float = 1.0
-    of_rows: Callable[[Floats, float], list[float]] | None = None
 
 
 def check_level(rule: str, level: float) -> None:
@@ -57,7 +55,7 @@ def check_level(rule: str, level: float) -> None:
     if rule not in RULES:
         raise ValueError(f'unknown cutoff rule "{rule}"; use one of {", ".join(RULES)}')
     limit = RULES[rule].level_limit
-    if not _is_number(level) or not 0 < level < limit:
+    if not isinstance(level, Real) or isinstance(level, bool) or not 0 < level < limit:
         allowed = "a positive number" if math.isinf(limit) else f"between 0 and {limit:g}"
         raise ValueError(f'a level of the rule "{rule}" must be {allowed}, got {level!r}')
 
@@ -65,10 +63,6 @@ def check_level(rule: str, level: float) -> None:
 def default_reweighting(level: float | None, shrinkage: float | str | None) -> str:
     """Farness takes a crowd of outliers for a long tail, except with shrinkage, which bounds its cutoff."""
     return "f" if level is None and not shrinkage else "farness"
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def hinges(ordered: Floats) -> tuple[float, float]:
@@ -85,12 +79,6 @@ def _farness(sample: Sample, level: float) -> float:
     unit = max(1.0, median / _FARNESS_HEADROOM)
     ceiling = _FARNESS_HEADROOM * max(median / unit, 1.0)
     return unit * Farness.fit((sample.distance2 / unit).clip(max=ceiling)).cutoff(level)
-
-
-def _farness_of_rows(distance2: Floats, level: float) -> list[float]:
-    from ivcore._cutoffs.farness import Farness
-
-    return [fit.cutoff(level) for fit in Farness._fit_rows(distance2)]
 
 
 def _adjusted_boxplot(sample: Sample, level: float) -> float:
@@ -127,9 +115,8 @@ def wishart_degrees_of_freedom(n: int, p: int, subset_size: int) -> float:
         v = alpha * b1**2 * ((1 - alpha) * (kappa * q / p - 1) ** 2 - 1)
         v += p4 * kappa**2 * (3 * z**2 + (p + 2) * b2 * (b1 + z))
         asymptotic = 2 * n * (b1 * z * alpha) ** 2 / v
-    return asymptotic * math.exp(
-        (12.745653 - 14.545559 * alpha + 0.1274 * p) / n ** (0.559217 + 0.14904 * alpha)
-    )
+    correction = (12.745653 - 14.545559 * alpha + 0.1274 * p) / n ** (0.559217 + 0.14904 * alpha)
+    return asymptotic * math.exp(correction)
 
 
 def _f_raw(sample: Sample, level: float) -> float:
@@ -171,7 +158,7 @@ def _alert(sample: Sample, level: float) -> float:
 
 
 RULES: dict[str, Rule] = {
-    "farness": Rule(_farness, mild=0.90, extreme=0.95, reweighting=0.95, of_rows=_farness_of_rows),
+    "farness": Rule(_farness, mild=0.90, extreme=0.95, reweighting=0.95),
     "adjbox": Rule(_adjusted_boxplot, mild=1.5, extreme=3.0, reweighting=1.5, level_limit=math.inf),
     "chi2": Rule(_chi2, mild=0.975, extreme=0.999, reweighting=0.975, fitted=False),
     "f": Rule(_f_raw, mild=0.95, extreme=0.99, reweighting=0.975, flagging=_f_final, fitted=False),

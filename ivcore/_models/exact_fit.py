@@ -12,7 +12,7 @@ import numpy as np
 
 from ivcore._intervals.data import IntervalData
 from ivcore._intervals.latent import Latent
-from ivcore._models.metric import SMALLEST_LOADING, Metric
+from ivcore._models.metric import SMALLEST_LOADING, Metric, batches
 from ivcore._models.screening import Typical, shared_intervals
 from ivcore._models.search.subsets import minimum_determinant_subset
 from ivcore._support.arrays import Floats, Mask
@@ -68,24 +68,16 @@ def flatten(raw: RawSubset, data: IntervalData, support: Mask) -> bool:
             j = data.variables.index(raw.free[constant[0]])
             column = data.take(variables=[data.variables[j]])
             typical = Typical.of(column.take(support))
-            same = (
-                ~typical.differs(column)[:, 0]
-                if latent.range_weights.all()
-                else _same_center(column, typical)
-            )
+            same = ~typical.differs(column)[:, 0]
+            if not latent.range_weights.all():
+                same = np.abs(column.center[:, 0] - typical.center) <= typical.noise
             _set_apart_by_interval(raw, data, j, ~(same | support))
             return True
         values, vectors = np.linalg.eigh(estimate.correlation)
-        if values[0] <= _FLAT_EIGENVALUE * values[-1]:
-            _set_apart_by_plane(
-                raw, data, support, estimate, vectors[:, values <= _FLAT_EIGENVALUE * values[-1]]
-            )
+        if (is_flat := values <= _FLAT_EIGENVALUE * values[-1]).any():
+            _set_apart_by_plane(raw, data, support, estimate, vectors[:, is_flat])
             return True
     return False
-
-
-def _same_center(column: IntervalData, typical: Typical) -> Mask:
-    return np.asarray(np.abs(column.center[:, 0] - typical.center) <= typical.noise)
 
 
 def _set_apart_by_interval(raw: RawSubset, data: IntervalData, j: int, differs: Mask) -> None:
@@ -105,7 +97,8 @@ def _set_apart_by_plane(
     raw: RawSubset, data: IntervalData, support: Mask, flat: Metric, normals: Floats
 ) -> None:
     across = normals @ normals.T
-    off = flat._quadratic_form(data.take(variables=raw.free), across)
+    free = data.take(variables=raw.free)
+    off = np.concatenate([flat._form(*flat._standardised(free, rows), across) for rows in batches(free)])
     differs = off > 100 * max(off[support].max(), _FLAT_EIGENVALUE)
     variance = np.clip(off[differs].min(initial=np.inf) / _NEAREST_APART, *_VARIANCE_LIMITS)
     columns = [data.variables.index(name) for name in raw.free]

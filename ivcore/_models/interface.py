@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ivcore._intervals.data import IntervalData
-from ivcore._models.metric import Metric, Rows, batches
+from ivcore._models.metric import Form, Metric, Rows, batches
 from ivcore._models.neighbours import Alike
-from ivcore._models.quadratic import Form
 from ivcore._support.arrays import EPSILON, Floats, Ints, Mask
 
 

@@ -1,10 +1,10 @@
-"""The distances that a barycenter and a covariance define."""
+"""The distances that a barycenter and a covariance define, and how they split among the variables."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +17,6 @@ from ivcore._support.frames import Tabular, few, quoted
 
 Rows = slice | Ints
 
-FARTHEST = 1e100  # standardised values are cut here, so that their products stay finite
 _SMALLEST_EIGENVALUE = 1e-13  # of the correlation matrix, relative to its largest
 SMALLEST_LOADING = 1e-4  # of a variable that is named as part of a linear relation
 
@@ -125,12 +124,7 @@ class Metric(Tabular):
         A missing cell adds nothing.
         """
         data = self._matched(data)
-        with np.errstate(over="ignore"):
-            c, r = (
-                np.clip(np.nan_to_num(deviation), -FARTHEST, FARTHEST)
-                for deviation in (data.center - self.center, data.range - self.range)
-            )
-        return self._form(c, r, np.eye(data.n_variables))
+        return self._form(*data._deviations(self.center, self.range, 1), np.eye(data.n_variables))
 
     def _matched(self, data: IntervalData, positions: Sequence[str] = ()) -> IntervalData:
         """This estimate's variables in `data`, by name. If it or the data have no names, by position.
@@ -149,26 +143,14 @@ class Metric(Tabular):
         return data.take(variables=names) if set(names) == set(data.variables) else data
 
     def _standardised(self, data: IntervalData, rows: Rows) -> tuple[Floats, Floats]:
-        """Centres and ranges as differences from the barycenter in units of `scale`; zero if missing."""
-        with np.errstate(over="ignore"):
-            c, r = data.center[rows] - self.center, data.range[rows] - self.range
-            for table in (c, r):
-                table /= self.scale
-                if not -FARTHEST < table.min() <= table.max() < FARTHEST:
-                    np.clip(np.nan_to_num(table, copy=False), -FARTHEST, FARTHEST, out=table)
-        return c, r
+        return data._deviations(self.center, self.range, self.scale, rows)
 
     def _precision_for(self, data: IntervalData, rows: Rows) -> Floats:
         """The standardised precision: (p, p) if these units are complete, and otherwise one for each."""
         whole = self._standard_precision  # raises if Σ is singular
-        return (
-            whole if data.complete[rows].all() else marginal_precisions(self.correlation, ~data.missing[rows])
-        )
-
-    def _quadratic_form(self, data: IntervalData, matrix: Floats) -> Floats:
-        """(n,) what d² would be with `matrix` for the standardised precision."""
-        batches = (self._standardised(data, rows) for rows in chunks(data.n_units, data.n_variables))
-        return np.concatenate([self._form(c, r, matrix) for c, r in batches])
+        if data.complete[rows].all():
+            return whole
+        return marginal_precisions(self.correlation, ~data.missing[rows])
 
     def _summary(self) -> str:
         return f"barycenter and covariance of {few(self._names)}"
@@ -186,9 +168,7 @@ class Metric(Tabular):
     def _form(self, c: Floats, r: Floats, omega: Floats) -> Floats:
         """With a = c + ψ∘r/2 and V from `Latent.range_weights`, d² = a'Ωa + r'(V∘Ω)r."""
         a = c + r * (self.latent.mean / 2) if self.latent.mean.any() else c
-        form = np.einsum("ij,ij->i", times(a, omega), a)
-        form += np.einsum("ij,ij->i", times(r, self.latent.range_weights * omega), r)
-        return np.asarray(np.maximum(form, 0, out=form))
+        return np.maximum(quadratic(a, omega) + quadratic(r, self.latent.range_weights * omega), 0)
 
     @cached_property
     def _spectrum(self) -> tuple[Floats, Floats]:
@@ -205,6 +185,48 @@ class Metric(Tabular):
     @property
     def _names(self) -> tuple[str, ...]:
         return tuple(self.variables or default_variables(len(self.center)))
+
+
+class Form(NamedTuple):
+    """The squared distances of k units as x'Mx.
+
+    Attributes:
+        x: (k, parts, p) deviations of the centres, of the ranges and perhaps of the means; 0 if missing.
+            Except for `pairs`, a further axis in front may hold several deviations of each unit.
+        matrix: M, with parts × p rows: one for all the units, or one for each.
+    """
+
+    x: Floats
+    matrix: Floats
+
+    def pull(self, x: Floats) -> Floats:
+        """Mx, in the shape of x."""
+        return times(x.reshape(*x.shape[:-2], -1), self.matrix).reshape(x.shape)
+
+    def distance2(self) -> Floats:
+        return np.asarray(np.einsum("...ij,...ij->...", self.pull(self.x), self.x))
+
+    def shapley_parts(self) -> Floats:
+        """(3, k, p) what is due to where the values lie, to the ranges, and to both together.
+
+        Each term of the form belongs in equal halves to the two variables in it.
+        """
+        width = np.zeros(self.x.shape)
+        width[..., 1, :] = self.x[..., 1, :]
+        place = self.x - width
+        from_place, from_width = self.pull(place), self.pull(width)
+        cross = place * from_width + width * from_place
+        return np.stack([each.sum(axis=-2) for each in (place * from_place, width * from_width, cross)])
+
+    def pairs(self) -> Floats:
+        """(k, p, p) what each two variables add together, beyond what they add apart; 0 on the diagonal."""
+        k, parts, p = self.x.shape
+        blocks, pairs = self.matrix.reshape(-1, parts, p, parts, p), np.zeros((k, p, p))
+        for row in range(parts):
+            pulled = sum(blocks[:, row, :, column] * self.x[:, column, None] for column in range(parts))
+            pairs += 2 * self.x[:, row, :, None] * pulled
+        np.einsum("kjj->kj", pairs)[:] = 0
+        return pairs
 
 
 def batches(data: IntervalData, width: int = 1) -> Iterator[Rows]:
@@ -225,12 +247,16 @@ def times(vectors: Floats, matrices: Floats) -> Floats:
     return vectors @ matrices if matrices.ndim == 2 else (vectors[..., None, :] @ matrices)[..., 0, :]
 
 
+def quadratic(vectors: Floats, matrices: Floats) -> Floats:
+    """x'Mx for each row x, with the one matrix or with its own."""
+    return np.asarray(np.einsum("ij,ij->i", times(vectors, matrices), vectors))
+
+
 def patterns(present: Mask) -> tuple[Mask, Ints]:
     """The distinct rows of a (k, p) mask, and which of them each row is."""
     packed = np.ascontiguousarray(np.packbits(present, axis=1))
-    _, first, inverse = np.unique(
-        packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True
-    )
+    keys = packed.view(f"V{packed.shape[1]}").ravel()
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     return present[first], inverse
 
 
@@ -246,5 +272,4 @@ def _mean(table: Floats, pieces: Sequence[Ints]) -> Floats:
     """Column means over some rows, summed about one of them so that a large offset costs no digits."""
     origin = table[pieces[0][0]]
     total = sum(np.ones(len(piece)) @ (table.take(piece, axis=0) - origin) for piece in pieces)
-    mean: Floats = origin + total / sum(map(len, pieces))
-    return mean
+    return np.asarray(origin + total / sum(map(len, pieces)))

@@ -6,7 +6,7 @@ A variable that is far out by itself adds its own evidence, since among many it 
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import product
 from typing import Any, Self
@@ -20,17 +20,16 @@ from ivcore._cutoffs.alert import alert_cutoff
 from ivcore._intervals.data import IntervalData
 from ivcore._models import screening
 from ivcore._models.interface import Expected, Fit, FitSettings, Refits
-from ivcore._models.metric import Metric, Rows, batches, marginal_precisions
+from ivcore._models.metric import Form, Metric, Rows, batches, marginal_precisions
 from ivcore._models.neighbours import Alike, Neighbours, columns_of
-from ivcore._models.quadratic import Form
-from ivcore._models.search.moments import medians
-from ivcore._models.shrinkage import Cloud, Moments, ShrunkFit, shrinking
+from ivcore._models.search.subsets import medians
+from ivcore._models.shrinkage import Cloud, Moments, ShrunkModel, shrinking
 from ivcore._support.arrays import Floats, Mask, finite
 from ivcore._support.errors import DataError
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MonitoringModel(ShrunkFit):
+class MonitoringModel(ShrunkModel):
     """`covariance` is that of the centres alone.
 
     Attributes:
@@ -92,9 +91,8 @@ class MonitoringModel(ShrunkFit):
     @classmethod
     def _of_moments(cls, cloud: Cloud, moments: Moments, data: IntervalData) -> Self:
         p, mean, joint = data.n_variables, moments.mean_a, moments.covariance
-        return cls(
-            mean[:p], mean[p : 2 * p], joint[:p, :p], data.latent, data.variables, location=mean, joint=joint
-        )
+        center, width = mean[:p], mean[p : 2 * p]
+        return cls(center, width, joint[:p, :p], data.latent, data.variables, location=mean, joint=joint)
 
     @classmethod
     def _refitted_share(cls, data: IntervalData, refits: Refits) -> tuple[float, Floats | float]:
@@ -108,31 +106,25 @@ class MonitoringModel(ShrunkFit):
         neighbours = None
         if "points" in arrays:  # a fit to few units has none
             neighbours = Neighbours(arrays["points"], arrays["units"], arrays["groups"])
-        first, second = arrays["weights"]
+        cutoff, persistence = arrays.get("alert", (0.0, 0.0))
         return cls(
-            moments.center,
-            moments.range,
-            moments.covariance,
-            moments.latent,
-            moments.variables,
+            **{each.name: getattr(moments, each.name) for each in fields(Metric)},
             location=arrays["location"],
             joint=arrays["joint"],
             neighbours=neighbours,
-            weights=(first, second),
+            weights=tuple(arrays["weights"]),
             tails=arrays.get("tails"),
-            **dict(zip(("cutoff", "persistence"), arrays.get("alert", ()), strict=False)),
+            cutoff=cutoff,
+            persistence=persistence,
         )
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         own = {"location": self.location, "joint": self.joint, "weights": np.array(self.weights)}
-        own |= (
-            {"tails": np.asarray(self.tails), "alert": np.array([self.cutoff, self.persistence])}
-            if self.cutoff
-            else {}
-        )
-        if self.neighbours is None:
-            return own
-        return own | {name: getattr(self.neighbours, name) for name in ("points", "units", "groups")}
+        if self.cutoff:
+            own |= {"tails": np.asarray(self.tails), "alert": np.array([self.cutoff, self.persistence])}
+        if self.neighbours:
+            own |= {name: getattr(self.neighbours, name) for name in ("points", "units", "groups")}
+        return own
 
     @property
     def mean(self) -> Floats | None:
@@ -215,10 +207,8 @@ class MonitoringModel(ShrunkFit):
         """
         if self.tails is None:
             return np.zeros((2, *data.lower.shape))
-        sizes, (quiet, full, flagged) = (
-            finite(np.abs(columns_of(data)[:, : self._parts])),
-            constants.OWN_SCALES,
-        )
+        sizes = finite(np.abs(columns_of(data)[:, : self._parts]))
+        quiet, full, flagged = constants.OWN_SCALES
         tamed, weight = sizes / self.tails, self.cutoff / flagged**2
         # The first view has counted the residual once already.
         added = (weight * tamed**2 - sizes**2).clip(0) * ((tamed - quiet) / (full - quiet)).clip(0, 1)
@@ -279,10 +269,9 @@ def _by_variable(matrices: Floats, vectors: Floats) -> tuple[Floats, Floats]:
     _, parts, p = vectors.shape
     blocks = np.einsum("kajbj->kjab", matrices.reshape(-1, parts, p, parts, p))
     missing = blocks[..., :1, :1] == 0
-    solved = (np.linalg.inv(blocks + missing * np.eye(parts)) * vectors.swapaxes(1, 2)[:, :, None]).sum(
-        axis=-1
-    )
-    return (vectors * solved.swapaxes(1, 2)).sum(axis=1), solved.swapaxes(1, 2)
+    inverse = np.linalg.inv(blocks + missing * np.eye(parts))
+    solved = (inverse * vectors.swapaxes(1, 2)[:, :, None]).sum(axis=-1).swapaxes(1, 2)
+    return (vectors * solved).sum(axis=1), solved
 
 
 def _peel(x: Floats, omega: Floats, threshold: Floats) -> tuple[Floats, Mask, Floats]:

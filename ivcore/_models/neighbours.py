@@ -16,9 +16,8 @@ from numpy.typing import NDArray
 from ivcore import _constants as constants
 from ivcore._baseline.medians import quantile
 from ivcore._baseline.residuals import Residuals, compressed
-from ivcore._models.metric import marginal_precisions, times
-from ivcore._models.quadratic import Form
-from ivcore._support.arrays import Floats, Ints, Mask, chunks, finite
+from ivcore._models.metric import Form, marginal_precisions, quadratic, times
+from ivcore._support.arrays import Floats, Ints, Mask, chunks, finite, rows_by_code
 
 _SHARED = ""  # the group of all entities that have too few units for one of their own
 
@@ -142,7 +141,7 @@ class _Space:
             centred = x - weights @ x / weights.sum()
             self._covariance = (centred.T * weights) @ centred / weights.sum() + added
             self._precision = np.linalg.inv(self._covariance)
-            distance2 = np.einsum("ij,ij->i", centred @ self._precision, centred) + 1e-12
+            distance2 = quadratic(centred, self._precision) + 1e-12
             weights = np.minimum(quantile(np.sort(distance2), constants.BULK) / distance2, 1)
         self._pulls = x @ self._precision
         self._lengths = np.einsum("ij,ij->i", self._pulls, x)
@@ -194,5 +193,4 @@ def _entities(data: Residuals) -> NDArray[np.object_]:
 def _rows_by_label(labels: Sequence[str] | NDArray[np.object_]) -> dict[str, Ints]:
     code_of = {label: code for code, label in enumerate(dict.fromkeys(labels))}
     codes = np.fromiter(map(code_of.__getitem__, labels), np.int64, len(labels))
-    order = np.argsort(codes, kind="stable")
-    return dict(zip(code_of, np.split(order, np.cumsum(np.bincount(codes))), strict=False))
+    return dict(zip(code_of, rows_by_code(codes), strict=True))

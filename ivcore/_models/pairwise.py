@@ -1,13 +1,11 @@
 """Squared distances between pairs of units."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ivcore._intervals.data import IntervalData
 from ivcore._intervals.latent import Latent
-from ivcore._models.metric import FARTHEST, Metric
-from ivcore._support.arrays import Floats, chunks
+from ivcore._models.metric import Metric, quadratic
+from ivcore._support.arrays import Floats, chunks, standard_scores
 from ivcore._support.errors import DataError
 
 MAX_PAIRS = 250_000_000
@@ -38,8 +36,7 @@ def mallows_distance2(
         [[0.0, 9.0], [9.0, 0.0]]
     """
     _check(data, other, max_pairs)
-    p = data.n_variables
-    return _pairs(_Quadratic.of(np.eye(p), np.ones(p), data.latent), data, other)
+    return _pairs(np.eye(data.n_variables), 1.0, data.latent, data, other)
 
 
 def mahalanobis_distance2(
@@ -56,36 +53,27 @@ def mahalanobis_distance2(
         (60, 60)
     """
     _check(data, other, max_pairs)
-    metric = _Quadratic.of(estimate._standard_precision, estimate.scale, estimate.latent)
-    return _pairs(metric, estimate._matched(data), None if other is None else estimate._matched(other))
+    omega, data = estimate._standard_precision, estimate._matched(data)
+    other = None if other is None else estimate._matched(other)
+    return _pairs(omega, estimate.scale, estimate.latent, data, other)
 
 
-@dataclass(frozen=True)
-class _Quadratic:
-    """d² = x'Mx for x = (a, r)/scale, where a = c + ψ∘r/2 and M has the blocks Ω and V∘Ω."""
+def _pairs(
+    omega: Floats, scale: Floats | float, latent: Latent, data: IntervalData, other: IntervalData | None
+) -> Floats:
+    """|x|² + |y|² − 2x'My by matrix products; the pairs in which that cancels are redone from differences.
 
-    form: Floats
-    scale: Floats
-    mean: Floats
+    Here x = (a, r)/scale with a = c + ψ∘r/2, and M has the blocks Ω and V∘Ω.
+    """
 
-    @classmethod
-    def of(cls, omega: Floats, scale: Floats, latent: Latent) -> "_Quadratic":
-        zero = np.zeros_like(omega)
-        return cls(np.block([[omega, zero], [zero, latent.range_weights * omega]]), scale, latent.mean)
-
-    def coordinates(self, differences: Floats) -> Floats:
-        """(k, 2p) x, from (k, 2, p) differences of bounds, which unlike centres lose nothing to an offset."""
-        with np.errstate(over="ignore"):
-            lower, upper = np.clip(differences / self.scale, -FARTHEST, FARTHEST).swapaxes(0, 1)
+    def coordinates(bounds: Floats, origin: Floats) -> Floats:
+        """(k, 2p) x, from (k, 2, p) bounds, whose differences, unlike centres, lose nothing to an offset."""
+        lower, upper = standard_scores(bounds, origin, scale).swapaxes(0, 1)
         r = upper - lower
-        return np.hstack([(lower + upper + self.mean * r) / 2, r])
+        return np.hstack([(lower + upper + latent.mean * r) / 2, r])
 
-    def length2(self, x: Floats) -> Floats:
-        return np.asarray(np.einsum("ij,ij->i", x @ self.form, x))
-
-
-def _pairs(metric: _Quadratic, data: IntervalData, other: IntervalData | None) -> Floats:
-    """|x|² + |y|² − 2x'My by matrix products; the pairs in which that cancels are redone from differences."""
+    zero = np.zeros_like(omega)
+    form = np.block([[omega, zero], [zero, latent.range_weights * omega]])
     left = np.stack([data.lower, data.upper], axis=1)
     right = left if other is None else np.stack([other.lower, other.upper], axis=1)
     left_missing, right_missing = (np.isnan(side).any(axis=(1, 2)) for side in (left, right))
@@ -93,9 +81,9 @@ def _pairs(metric: _Quadratic, data: IntervalData, other: IntervalData | None) -
         return np.full((len(left), len(right)), np.nan)
 
     origin = np.median(left[~left_missing], axis=0)
-    x, y = metric.coordinates(left - origin), metric.coordinates(right - origin)
-    x2, y2 = metric.length2(x), metric.length2(y)
-    x = -2 * x @ metric.form
+    x, y = coordinates(left, origin), coordinates(right, origin)
+    x2, y2 = quadratic(x, form), quadratic(y, form)
+    x = -2 * x @ form
     result = np.empty((len(x), len(y)))
     for rows in chunks(len(x), len(y), values=_BLOCK_VALUES):
         first = rows.start if other is None else 0
@@ -104,8 +92,8 @@ def _pairs(metric: _Quadratic, data: IntervalData, other: IntervalData | None) -
         block += lengths
         i, j = np.nonzero(block <= _CANCELLATION * np.abs(lengths))  # never true of NaN
         for some in chunks(len(i), x.shape[1]):
-            differences = left[rows.start + i[some]] - right[first + j[some]]
-            block[i[some], j[some]] = np.maximum(metric.length2(metric.coordinates(differences)), 0)
+            differences = coordinates(left[rows.start + i[some]], right[first + j[some]])
+            block[i[some], j[some]] = np.maximum(quadratic(differences, form), 0)
         result[rows, first:] = block
         if other is None:  # mirrored, so that it is symmetric to the last bit
             result[first:, rows] = block.T

@@ -1,12 +1,12 @@
 """Finds the variables that a fit cannot use: mostly missing, constant, or copies of others."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Self
 
 import numpy as np
 
 from ivcore._intervals.data import IntervalData
-from ivcore._models.metric import FARTHEST
 from ivcore._support.arrays import EPSILON, Floats, Mask, chunks
 from ivcore._support.errors import DataError, warn
 from ivcore._support.frames import quoted
@@ -58,12 +58,7 @@ class Typical:
         return np.asarray(offsets > self.noise)
 
     def standardised(self, data: IntervalData, rows: slice = slice(None)) -> tuple[Floats, Floats]:
-        with np.errstate(over="ignore"):
-            c, r = (
-                (data.center[rows] - self.center) / self.scale,
-                (data.range[rows] - self.range) / self.scale,
-            )
-        return np.clip(c, -FARTHEST, FARTHEST), np.clip(r, -FARTHEST, FARTHEST)
+        return data._deviations(self.center, self.range, self.scale, rows)
 
 
 def _noise(size: float, offsets: Floats, lower: Floats, upper: Floats) -> float:
@@ -138,11 +133,7 @@ def constant(data: IntervalData) -> dict[str, str]:
             not present.any() or Typical.roughly(data.take(present, [name])).scale[0]
             for name, present in zip(data.variables, ~data.missing.T, strict=True)
         ]
-    return {
-        name: "it is the same for all units"
-        for name, each in zip(data.variables, varies, strict=True)
-        if not each
-    }
+    return {data.variables[j]: "it is the same for all units" for j, each in enumerate(varies) if not each}
 
 
 def copies(data: IntervalData) -> dict[str, str]:
@@ -167,11 +158,8 @@ def copies(data: IntervalData) -> dict[str, str]:
             # Only the variables in the relation lend it their rounding.
             tolerance = max(blur[j], (blur[others] * np.minimum(np.abs(slopes), 1)).max())
             if _is_copy(data, typical, j, others, slopes, tolerance):
-                used = [
-                    data.variables[k]
-                    for k, slope in zip(others, slopes, strict=True)
-                    if abs(slope) >= min(100 * tolerance, np.abs(slopes).max() / 10)
-                ]
+                least = min(100 * tolerance, np.abs(slopes).max() / 10)
+                used = [data.variables[k] for k in compress(others, np.abs(slopes) >= least)]
                 found[data.variables[j]] = f"it is a linear copy of {quoted(used)}"
                 break
     return found
@@ -200,8 +188,7 @@ def _is_copy(
 def shared_intervals(data: IntervalData, size: int) -> dict[int, Mask]:
     """For each variable whose interval at least `size` units share, the units that differ."""
     rows = _sample(data.n_units)
-    typical = Typical.of(data, rows)
-    suspects = np.flatnonzero(typical.differs(data, rows).mean(axis=0) <= 0.6)
+    suspects = np.flatnonzero(Typical.of(data, rows).differs(data, rows).mean(axis=0) <= 0.6)
     if not suspects.size:
         return {}
     differs = Typical.of(data).differs(data)

@@ -4,9 +4,9 @@ As in the regularised MCD of Boudt, Rousseeuw, Vanduffel and Verdonck, every con
 shrunk Σ. It is never singular, so no unit is set apart, and there may be more variables than units.
 """
 
-from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,12 +18,12 @@ from ivcore._cutoffs.cutoff import flagging_cutoff, reweighting_cutoff
 from ivcore._cutoffs.detection import exceeds
 from ivcore._intervals.data import IntervalData
 from ivcore._models import screening
-from ivcore._models.interface import Fit, FitSettings, Model, Refits
-from ivcore._models.metric import Metric
+from ivcore._models.interface import Fit, FitSettings, Refits
+from ivcore._models.metric import Metric, quadratic
 from ivcore._models.papers import PapersModel
 from ivcore._models.search.concentration import smallest
 from ivcore._models.search.refits import DRAWN_SHARE
-from ivcore._models.search.starts import outlyingness
+from ivcore._models.search.subsets import outlyingness
 from ivcore._support.arrays import Floats, Ints, Mask, chunks, spread
 from ivcore._support.errors import DataError
 from ivcore.rules import RULES
@@ -34,8 +34,7 @@ _SAMPLE = 5_000
 _MOST_STEPS = 20
 
 
-@dataclass(frozen=True, eq=False)
-class Moments:
+class Moments(NamedTuple):
     mean_a: Floats
     mean_r: Floats
     covariance: Floats
@@ -44,7 +43,7 @@ class Moments:
 
 @dataclass(frozen=True, eq=False)
 class Cloud:
-    """Units in standardised columns, as `a` and `r` of `search.moments`, and how to shrink their Σ.
+    """Units in standardised columns, as `a` and `r` of `search.concentration`, and how to shrink their Σ.
 
     `r` is None where the units are points without a width.
     """
@@ -71,13 +70,11 @@ class Cloud:
         return Moments(mean_a, mean_r, self.keep / len(a) * covariance + np.diag(self.ridge))
 
     def distance2(self, moments: Moments) -> Floats:
-        precision, distance2 = np.linalg.inv(moments.covariance), np.empty(len(self.a))
+        precision, distance2 = np.asarray(np.linalg.inv(moments.covariance), float), np.empty(len(self.a))
         for rows in chunks(*self.a.shape):
-            a = self.a[rows] - moments.mean_a
-            distance2[rows] = np.einsum("ij,ij->i", a @ precision, a)
+            distance2[rows] = quadratic(self.a[rows] - moments.mean_a, precision)
             if self.r is not None:
-                r = self.r[rows] - moments.mean_r
-                distance2[rows] += np.einsum("ij,ij->i", r @ (self.weights * precision), r)
+                distance2[rows] += quadratic(self.r[rows] - moments.mean_r, self.weights * precision)
         return distance2
 
     def concentrated(self, distance2: Floats, size: int, steps: int = _MOST_STEPS) -> Mask:
@@ -114,9 +111,8 @@ class Cloud:
         limit = np.median(distance2) * chdtri(degrees, constants.REWEIGHTING_TAIL) / chdtri(degrees, 0.5)
         limit = outside(limit, degrees, size)
         if RULES[rule].fitted:
-            limit = min(
-                limit, reweighting_cutoff(rule, level, distance2, n_variables=degrees, subset_size=size)
-            )
+            by_rule = reweighting_cutoff(rule, level, distance2, n_variables=degrees, subset_size=size)
+            limit = min(limit, by_rule)
         return np.asarray(raw | (distance2 <= limit))
 
     def degrees_of_freedom(self, moments: Moments) -> int:
@@ -134,18 +130,29 @@ def _centred(table: Floats, support: Mask) -> tuple[Floats, Floats]:
     return rows, mean
 
 
-class ShrunkFit(Model):
-    """The fit with shrinkage. A subclass says which columns it runs on."""
+class ShrunkModel(PapersModel):
+    """The papers' distance with a shrunk Σ. A subclass may run the same fit on other columns."""
 
     @classmethod
-    @abstractmethod
     def _cloud(cls, data: IntervalData, shrinkage: float | str, size: int) -> Cloud:
         """`size` is that of the raw subset. A missing cell counts as a typical one."""
+        weights = data.latent.range_weights
+        origin = np.nanquantile([data.center, data.range], 0.5, axis=1, method="lower")
+        r = np.nan_to_num(data.range - origin[1])
+        a = np.nan_to_num(data.center - origin[0]) + r * data.latent.mean / 2
+        sizes = np.hypot(a, r * np.sqrt(weights.diagonal().clip(0)))
+        scale = among_peers(sizes.T, Grouping(np.zeros(len(a), dtype=np.int64)))[:, 0]
+        scale[scale == 0] = 1
+        with np.errstate(over="ignore"):
+            a, r, sizes = (np.clip(each / scale, -_FARTHEST, _FARTHEST) for each in (a, r, sizes))
+        return Cloud(a, r, weights, origin, scale, *shrinking(shrinkage, sizes, size))
 
     @classmethod
-    @abstractmethod
     def _of_moments(cls, cloud: Cloud, moments: Moments, data: IntervalData) -> Self:
-        """The model that these moments of the cloud make."""
+        center = cloud.origin[0] + cloud.scale * (moments.mean_a - moments.mean_r * data.latent.mean / 2)
+        width = np.maximum(cloud.origin[1] + cloud.scale * moments.mean_r, 0)
+        covariance = moments.covariance * np.outer(cloud.scale, cloud.scale)
+        return cls(center, width, covariance, data.latent, data.variables)
 
     @classmethod
     def screen(cls, data: IntervalData) -> dict[str, str]:
@@ -196,6 +203,7 @@ class ShrunkFit(Model):
         cloud = cls._cloud(data.take(core), settings.shrinkage, int(settings.subset * n))
         drawn, counts = round(DRAWN_SHARE * n), np.zeros(len(wanted))
         weight, fixed = cls._refitted_share(data, refits)
+        cutoff_of = partial(flagging_cutoff, refits.rule, refits.mild, persistence=refits.model.persistence)
         for _ in range(refits.count):
             places = np.sort(rng.choice(n, drawn, replace=False))
             part, rows = cloud.part(places), in_core[places]
@@ -209,14 +217,7 @@ class ShrunkFit(Model):
                 distance2[others] = cls._of_moments(cloud, moments, data).distance2(other_data)
             distance2 = weight * distance2 + fixed
             rank, n_kept = cloud.degrees_of_freedom(moments), int(support.sum())
-            cutoff = flagging_cutoff(
-                refits.rule,
-                refits.mild,
-                distance2[rows],
-                n_variables=rank,
-                n_kept=n_kept,
-                persistence=refits.model.persistence,
-            )
+            cutoff = cutoff_of(distance2[rows], n_variables=rank, n_kept=n_kept)
             counts += exceeds(cutoff, distance2[wanted], kept[wanted])
         return counts / refits.count
 
@@ -224,30 +225,6 @@ class ShrunkFit(Model):
     def _refitted_share(cls, data: IntervalData, refits: Refits) -> tuple[float, Floats | float]:
         """The weight of a refit's distances, and what is added to them unchanged."""
         return 1.0, 0.0
-
-
-class ShrunkModel(ShrunkFit, PapersModel):
-    """The papers' distance with a shrunk Σ, for intervals that have no baseline."""
-
-    @classmethod
-    def _cloud(cls, data: IntervalData, shrinkage: float | str, size: int) -> Cloud:
-        weights = data.latent.range_weights
-        origin = np.nanquantile([data.center, data.range], 0.5, axis=1, method="lower")
-        r = np.nan_to_num(data.range - origin[1])
-        a = np.nan_to_num(data.center - origin[0]) + r * data.latent.mean / 2
-        sizes = np.hypot(a, r * np.sqrt(weights.diagonal().clip(0)))
-        scale = among_peers(sizes.T, Grouping(np.zeros(len(a), dtype=np.int64)))[:, 0]
-        scale[scale == 0] = 1
-        with np.errstate(over="ignore"):
-            a, r, sizes = (np.clip(each / scale, -_FARTHEST, _FARTHEST) for each in (a, r, sizes))
-        return Cloud(a, r, weights, origin, scale, *shrinking(shrinkage, sizes, size))
-
-    @classmethod
-    def _of_moments(cls, cloud: Cloud, moments: Moments, data: IntervalData) -> Self:
-        center = cloud.origin[0] + cloud.scale * (moments.mean_a - moments.mean_r * data.latent.mean / 2)
-        width = np.maximum(cloud.origin[1] + cloud.scale * moments.mean_r, 0)
-        covariance = moments.covariance * np.outer(cloud.scale, cloud.scale)
-        return cls(center, width, covariance, data.latent, data.variables)
 
 
 def shrinking(shrinkage: float | str, sizes: Floats, subset_size: int) -> tuple[float, Floats]:

@@ -6,25 +6,18 @@ starts, and then take their steps side by side.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ivcore._cutoffs.cutoff import Cutoff, flagging_cutoff, reweighting_cutoff
+from ivcore._cutoffs.farness import Farness
 from ivcore._intervals.data import IntervalData
 from ivcore._models.interface import FitSettings
-from ivcore._models.search.concentration import Pool, smallest
-from ivcore._models.search.moments import RIDGE, Moments
-from ivcore._models.search.subsets import (
-    FEW_UNITS,
-    best_subset,
-    converged,
-    finalists,
-    polished,
-    pool_and_sample,
-)
+from ivcore._models.search import subsets
+from ivcore._models.search.concentration import RIDGE, Moments, Pool, smallest
 from ivcore._support.arrays import Floats, Mask, chunks
-from ivcore.rules import RULES
 
 DRAWN_SHARE = 0.9
 _WARM_STARTS = 25
@@ -36,17 +29,11 @@ _OFF_PLANE = 1e6  # a d² that only the ridge can give
 _CLEAR_SPREAD = 1e-6  # relative, between the quartiles of distances
 
 
-@dataclass(frozen=True, eq=False)
-class Refit:
-    """One refit.
-
-    Attributes:
-        support: (n,) mask of the units that it kept after reweighting.
-        cutoff: At the mild level, fitted to the final distances of the units that it drew.
-    """
-
+class Refit(NamedTuple):
     support: Mask
+    """(n,) the units that it kept after reweighting."""
     cutoff: Cutoff
+    """At the mild level, fitted to the final distances of the units that it drew."""
 
 
 def refit_models(
@@ -60,10 +47,10 @@ def refit_models(
     n, p, rng = data.n_units, data.n_variables, np.random.default_rng(how.random_state)
     drawn = min(n, max(round(DRAWN_SHARE * n), math.ceil((p + 2) / how.subset)))
     size = min(drawn, max(p + 2, math.floor(how.subset * drawn + 1e-9)))
-    pool, sample = pool_and_sample(data, max(size, n * size // drawn), rng)
-    starts = finalists(pool, sample, rng)
-    if n > FEW_UNITS:
-        starts = converged(pool.step, pool.step(starts)).best(_WARM_STARTS_OF_MANY_UNITS)
+    pool, sample = subsets.pool_and_sample(data, max(size, n * size // drawn), rng)
+    starts = subsets.finalists(pool, sample, rng)
+    if n > subsets.FEW_UNITS:
+        starts = subsets.converged(pool.step, pool.step(starts)).best(_WARM_STARTS_OF_MANY_UNITS)
     else:
         starts = starts.best(_WARM_STARTS)
 
@@ -71,27 +58,28 @@ def refit_models(
         present = smallest(rng.random((batch.stop - batch.start, n)), drawn)
         supports = _raw_subsets(pool, starts, present, size)
         if how.reweight != "none":
-            distance2 = _spanning(pool, supports, present)
-            limits = _reweighting_cutoffs(
-                how.reweight, how.level, distance2[present].reshape(-1, drawn), p, size
-            )
-            supports = present & (distance2 <= np.array(limits)[:, None])
+            supports = _reweighted(_spanning(pool, supports, present), present, how, p, size)
         distance2 = _spanning(pool, supports, present)[present].reshape(-1, drawn)
-        yield from map(Refit, supports, _flagging_cutoffs(rule, mild, distance2, p, supports))
+        known, kept = _joint_cutoffs(rule, mild, distance2), supports.sum(axis=1).tolist()
+        for i, (support, row) in enumerate(zip(supports, distance2, strict=True)):
+            if i in known:
+                yield Refit(support, Cutoff(rule, mild, known[i], known[i]))
+            else:
+                yield Refit(support, flagging_cutoff(rule, mild, row, n_variables=p, n_kept=kept[i]))
 
 
 def _raw_subsets(pool: Pool, starts: Moments, present: Mask, size: int) -> Mask:
     """For each row of the (k, n) mask `present`, the best subset of `size` among those units."""
     k, n = present.shape
-    if n > FEW_UNITS:
-        subsets = np.zeros_like(present)
-        for subset, rows in zip(subsets, present, strict=True):
-            subset[rows] = best_subset(Pool.of(pool.a[rows], pool.r[rows], pool.weights, size), starts)
-        return subsets
-    shared = Pool.of(pool.a, pool.r, pool.weights, size)
+    if n > subsets.FEW_UNITS:
+        supports = np.zeros_like(present)
+        for support, rows in zip(supports, present, strict=True):
+            support[rows] = subsets.best_subset(pool.part(rows, size), starts)
+        return supports
+    shared = pool.part(slice(None), size)
     shared.absent = ~present
     group, start = np.divmod(np.arange(k * len(starts)), len(starts))
-    return shared.nearest(polished(shared, replace(starts[start], group=group), _EXCHANGED))
+    return shared.nearest(subsets.polished(shared, replace(starts[start], group=group), _EXCHANGED))
 
 
 def _spanning(pool: Pool, supports: Mask, present: Mask) -> Floats:
@@ -118,28 +106,22 @@ def _is_flat(moments: Moments, weights: Floats) -> Mask:
     return flat
 
 
-def _reweighting_cutoffs(rule: str, level: float, distance2: Floats, p: int, size: int) -> list[float]:
-    known = _joint_cutoffs(rule, level, distance2)
-    return [
+def _reweighted(distance2: Floats, present: Mask, how: FitSettings, p: int, size: int) -> Mask:
+    """(k, n) the units that each refit keeps, by their distances from its raw subset of `size`."""
+    rule, level, drawn = how.reweight, how.level, distance2[present].reshape(len(present), -1)
+    known = _joint_cutoffs(rule, level, drawn)
+    limits = [
         known[i] if i in known else reweighting_cutoff(rule, level, row, n_variables=p, subset_size=size)
-        for i, row in enumerate(distance2)
+        for i, row in enumerate(drawn)
     ]
-
-
-def _flagging_cutoffs(rule: str, level: float, distance2: Floats, p: int, supports: Mask) -> list[Cutoff]:
-    known = _joint_cutoffs(rule, level, distance2)
-    return [
-        Cutoff(rule, level, known[i], known[i])
-        if i in known
-        else flagging_cutoff(rule, level, row, n_variables=p, n_kept=int(supports[i].sum()))
-        for i, row in enumerate(distance2)
-    ]
+    return present & (distance2 <= np.array(limits)[:, None])
 
 
 def _joint_cutoffs(rule: str, level: float, distance2: Floats) -> dict[int, float]:
     """By row, the cutoffs that are cheaper to fit together. Rows that may need a fallback are left out."""
-    if (of_rows := RULES[rule].of_rows) is None:
+    if rule != "farness":
         return {}
     q1, q3 = np.quantile(distance2, [0.3, 0.7], axis=1)  # inside the quartiles, however those are defined
     rows = np.flatnonzero((q3 - q1 > _CLEAR_SPREAD * q3) & np.isfinite(distance2).all(axis=1))
-    return dict(zip(rows.tolist(), of_rows(distance2[rows], level), strict=True)) if rows.size else {}
+    fits = Farness._fit_rows(distance2[rows]) if rows.size else []
+    return {row: fit.cutoff(level) for row, fit in zip(rows.tolist(), fits, strict=True)}

@@ -8,15 +8,13 @@ units confirms the result. That, the robust starts, the batching and the swaps a
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ivcore._intervals.data import IntervalData
-from ivcore._models.search.concentration import Pool, smallest
-from ivcore._models.search.moments import LEAST_GAIN, Moments, standardised
-from ivcore._models.search.starts import random_starts, robust_starts
-from ivcore._support.arrays import Ints, Mask
+from ivcore._models.search.concentration import LEAST_GAIN, Moments, Pool, smallest
+from ivcore._support.arrays import EPSILON, Floats, Ints, Mask, chunks
 
 _STARTS = 500
 _FEWEST_STARTS = 50
@@ -32,6 +30,8 @@ _PART_UNITS_PER_VARIABLE = 5
 _SAMPLE_UNITS = 20_000  # up to here the finalists all run on all units
 _EDGE_WIDTH = 3  # times √n: about how far a unit's rank moves between estimates from two samples
 _MAX_STEPS = 200
+_FARTHEST = 1e6  # in typical deviations; rotating anything farther would swamp the other coordinates
+_HALF_STEPS = 2
 
 FEW_UNITS = 2 * _PART_UNITS  # up to here, every step runs on all units
 
@@ -55,9 +55,20 @@ def _keep_freed_memory() -> None:
 
 
 def pool_and_sample(data: IntervalData, size: int, rng: np.random.Generator) -> tuple[Pool, Ints]:
-    """All units, and the rows of a sample of them in random order."""
+    """All units, and the rows of a sample of them in random order.
+
+    The columns are centred and scaled by medians of that sample. Moments are taken about zero, which is
+    accurate only if the bulk of the units is near it.
+    """
     sample = rng.choice(data.n_units, min(data.n_units, _SAMPLE_UNITS), replace=False)
-    return Pool.of(*standardised(data, sample), data.latent.range_weights, size), sample
+    center, range_ = data.center[sample], data.range[sample]
+    typical_center, typical_range = medians(center), medians(range_)
+    scale = _typical_sizes(np.abs(center - typical_center) + np.abs(range_ - typical_range))
+    a, r = np.empty(data.center.shape), np.empty(data.center.shape)
+    for rows in chunks(data.n_units, data.n_variables):
+        a[rows], r[rows] = data._deviations(typical_center, typical_range, scale, rows)
+        a[rows] += r[rows] * (data.latent.mean / 2)
+    return Pool.of(a, r, data.latent.range_weights, size), sample
 
 
 def finalists(pool: Pool, sample: Ints, rng: np.random.Generator) -> Moments:
@@ -132,3 +143,67 @@ def _survivors(pool: Pool, starts: int, rng: np.random.Generator) -> Moments:
     for share in _SURVIVING:
         moments = pool.step(moments).best(math.ceil(share * starts))
     return moments
+
+
+def random_starts(pool: Pool, count: int, rng: np.random.Generator) -> Moments:
+    """Sets of p + 1 units, the fewest that span the variables and so the likeliest to be clean."""
+    n, p = pool.a.shape
+    subsets, rows = np.zeros((count, n), dtype=bool), np.arange(count)
+    tops = np.arange(max(n - p - 1, 0), n)
+    for top, drawn in zip(tops, rng.integers(0, tops[:, None] + 1, (len(tops), count)), strict=True):
+        subsets[rows, np.where(subsets[rows, drawn], top, drawn)] = True  # Floyd's sampling
+    return pool.moments(subsets)
+
+
+def robust_starts(pool: Pool) -> Moments:
+    """The central half of the units by several robust measures, in the manner of DetMCD.
+
+    With 20 variables and 20% outliers, under 1% of random starts are clean; these do not depend on p.
+    They stay at half the units for their first steps, where there is more room to leave outliers out.
+    """
+    n, p = pool.a.shape
+    half = min(max((n + 1) // 2, p + 1), pool.size)
+    x = np.hstack([pool.a, pool.r])
+    x -= medians(x)
+    x = np.clip(x / _typical_sizes(np.abs(x)), -_FARTHEST, _FARTHEST)
+    moments = pool.moments(smallest(np.array(list(outlyingness(x))), half))
+    for _ in range(_HALF_STEPS):
+        moments = pool.moments(smallest(pool.ranking(moments), half))
+    # The units that share a variable's median interval are a flat subset, if there are enough of them.
+    tied = ((pool.a == 0) & ((pool.r == 0) | (pool.weights.diagonal() == 0))).T
+    tied = tied[2 * tied.sum(axis=1) > n]
+    return Moments.joined([moments, pool.moments(tied)]) if len(tied) else moments
+
+
+def outlyingness(x: Floats) -> Iterator[Floats]:
+    """Rankings of the rows of standardised `x`.
+
+    Each bounded version of the data gives axes; the spread along each axis is then measured robustly.
+    """
+    norm2 = np.einsum("ij,ij->i", x, x)
+    yield norm2
+    inner = x[norm2 <= medians(norm2[:, None])]
+    for bounded in (np.tanh(x), x / np.sqrt(norm2 + EPSILON)[:, None], inner):
+        centred = bounded - bounded.mean(axis=0)
+        projected = x @ np.linalg.eigh(centred.T @ centred).eigenvectors
+        projected -= medians(projected)
+        # Along an axis in which the data do not vary, there is only rounding to measure.
+        projected /= np.maximum(medians(np.abs(projected)), 1 / _FARTHEST)
+        yield np.einsum("ij,ij->i", projected, projected)
+
+
+def medians(table: Floats) -> Floats:
+    """The lower median of each column. It is one of the values, so those tied with it centre to zero."""
+    middle = (len(table) - 1) // 2
+    columns = table.T.copy()  # selection is several times faster along contiguous values
+    columns.partition(middle, axis=1)
+    return columns[:, middle]
+
+
+def _typical_sizes(sizes: Floats) -> Floats:
+    """Each column's lower median among its positive values; 1 if it has none."""
+    ordered = sizes.T.copy()
+    ordered.sort(axis=1)
+    middle = (np.count_nonzero(ordered == 0, axis=1) + len(sizes) - 1) // 2
+    typical = ordered[np.arange(len(ordered)), middle]
+    return np.where(typical > 0, typical, 1.0)

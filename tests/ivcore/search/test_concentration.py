@@ -4,7 +4,7 @@ from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ivcore import Estimate
-from ivcore._models.search.concentration import ChunkedPool, TabulatedPool, smallest
+from ivcore._models.search.concentration import Pool, TabulatedPool, smallest
 from tests.ivcore.samples import correlated, seeds
 
 
@@ -15,7 +15,7 @@ def pool_and_subsets(kind, seed):
     return data, kind(a, data.range, data.latent.range_weights, 30), subsets
 
 
-@pytest.mark.parametrize("kind", [TabulatedPool, ChunkedPool])
+@pytest.mark.parametrize("kind", [TabulatedPool, Pool])
 @given(seed=seeds)
 def test_a_batched_step_equals_the_plain_one(kind, seed):
     data, pool, subsets = pool_and_subsets(kind, seed)
@@ -35,7 +35,7 @@ def test_a_step_never_raises_the_determinant_and_an_exchange_is_at_least_as_good
     assert (pool.exchange(moments).log_determinant <= stepped + 1e-10).all()
 
 
-@pytest.mark.parametrize("kind", [TabulatedPool, ChunkedPool])
+@pytest.mark.parametrize("kind", [TabulatedPool, Pool])
 @given(seed=seeds)
 def test_a_step_among_the_units_near_the_edge_equals_one_among_all(kind, seed):
     _, pool, subsets = pool_and_subsets(kind, seed)

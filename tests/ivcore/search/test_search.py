@@ -4,7 +4,7 @@ from numpy.testing import assert_array_equal
 
 from ivcore import Estimate, IntervalData
 from ivcore._models.search import subsets as search
-from ivcore._models.search.starts import random_starts, robust_starts
+from ivcore._models.search.subsets import random_starts, robust_starts
 from tests.ivcore.samples import correlated, from_centers, mapped
 
 
