@@ -36,12 +36,13 @@ class Comparison:
         kind: "total" compares Σx, and "rate" Σx / Σw. "concentration" has no usual units, and asks where
             among the unit's own records Σx / Σw is highest.
         codes: (n, columns) each record's values, numbered through all columns.
+        column_of: For each code, the position of its column; -1 for the one that pools the rare values.
         period: 0 for the unit's records, and from 1 to `n_usual` for those of the usual units.
     """
 
     kind: Literal["total", "rate", "concentration"]
     codes: Ints
-    n_codes: int
+    column_of: Ints
     period: Ints
     n_usual: int
     x: Floats
@@ -54,9 +55,8 @@ class Comparison:
     def sums_by_value(self, rows: Ints) -> Floats:
         """(4, codes) the fields of `Sums`, for those of these records that have each value."""
         places, columns = self._places[rows].ravel(), self.codes.shape[1]
-        sums = [
-            np.bincount(places, each[rows].repeat(columns), 2 * self.n_codes) for each in (self.x, self.w)
-        ]
+        size = 2 * len(self.column_of)
+        sums = [np.bincount(places, each[rows].repeat(columns), size) for each in (self.x, self.w)]
         return np.reshape(sums, (4, -1))
 
     def values(self, sums: Sums) -> tuple[Floats, Floats]:
@@ -77,6 +77,9 @@ class Comparison:
                 return np.asarray(np.subtract(*self.values(part)) / (value - usual))
             own = (part.x - usual * part.w) / whole.w - (part.usual_x - usual * part.usual_w) / whole.usual_w
             return np.asarray(own / (value - usual))
+
+    def share_of(self, rows: Ints) -> float:
+        return float(self.share(self.sums(rows)))
 
     def evidence(self, part: Sums, among: Sums) -> Floats:
         """Twice the log likelihood ratio against "all of `among` moved alike"; 0 if the part moved less."""
@@ -106,9 +109,8 @@ class Comparison:
             ratio, rest_ratio = part.x / expected, rest.x / rest_expected
             stands_out &= sign * (ratio - 1) > _LEAST_CONTRAST * sign * (rest_ratio - 1)
             common = (part.x + rest.x) / (expected + rest_expected)
-            found = 2 * sum(
-                x * np.log(np.maximum(r, _TINY) / common) for x, r in ((part.x, ratio), (rest.x, rest_ratio))
-            )
+            sides = (part.x, ratio), (rest.x, rest_ratio)
+            found = 2 * sum(x * np.log(np.maximum(r, _TINY) / common) for x, r in sides)
         else:
             found = (move / size - rest_move / rest_size) ** 2 / (1 / size + 1 / rest_size)
         noise = self._dispersion * (1 + 1 / self.n_usual if self.n_usual else 1)  # the usual is an estimate
@@ -121,10 +123,8 @@ class Comparison:
         rate = np.where(part.usual_w > 0, rate, part.x / part.w - whole.usual_x / whole.usual_w)
         gain = part.w / whole.w - part.usual_w / whole.usual_w
         explains = rate * gain / np.subtract(*self.values(whole)) > self.share(part) / 2
-        weights, rest = (
-            Sums(each.w, each.usual_w, each.w, each.usual_w) for each in (part, among.rest(part))
-        )
-        return np.asarray(explains * self._weights._own_move(weights, rest, np.sign(gain)))
+        weights, of_all = (Sums(each.w, each.usual_w, each.w, each.usual_w) for each in (part, among))
+        return np.asarray(explains * self._weights._own_move(weights, of_all.rest(weights), np.sign(gain)))
 
     def _expected(self, part: Sums) -> tuple[Floats, Floats]:
         """The part's Σx if nothing had changed, and its size. One unit of noise is added to a rare part's."""
@@ -151,7 +151,7 @@ class Comparison:
 
     @cached_property
     def _places(self) -> Ints:
-        return self.codes + self.n_codes * (self.period > 0)[:, None]
+        return self.codes + len(self.column_of) * (self.period > 0)[:, None]
 
     @cached_property
     def _dispersion(self) -> float:
@@ -161,12 +161,10 @@ class Comparison:
         of_records = float(np.sum((x - fitted) ** 2) / max(x.sum() if self._is_amount else w.sum(), _TINY))
         if self.n_usual < 2:
             return 1 if self.kind == "concentration" else of_records
-        shape, columns = (self.n_usual + 1, self.n_codes), self.codes.shape[1]
-        places = (self.codes + self.n_codes * self.period[:, None]).ravel()
-        x, w = (
-            np.reshape(np.bincount(places, each.repeat(columns), np.prod(shape)) * 1.0, shape)[1:]
-            for each in (x, w)
-        )
+        shape, columns = (self.n_usual + 1, len(self.column_of)), self.codes.shape[1]
+        places = (self.codes + len(self.column_of) * self.period[:, None]).ravel()
+        sums = [np.bincount(places, each.repeat(columns), np.prod(shape)) for each in (x, w)]
+        x, w = np.array(sums, np.float64).reshape(2, *shape)[:, 1:]
         with np.errstate(all="ignore"):
             if is_total:
                 w = np.broadcast_to(w.mean(axis=0), w.shape)

@@ -4,20 +4,22 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from ivcore._intervals.aggregation import Groups, Trim, trimmed_bounds
 from ivcore._segments.evidence import Comparison
-from ivcore._segments.records import Coded, column, numbered, numbers
 from ivcore._segments.search import search
-from ivcore._support.arrays import Floats, Ints, Mask
+from ivcore._support.arrays import Floats, Ints, Mask, as_floats
 from ivcore._support.errors import DataError
-from ivcore._support.frames import Tabular
+from ivcore._support.frames import Tabular, plain_labels
 
 Statistic: TypeAlias = str | Callable[[Ints], float]
 _STATISTICS = ("count", "sum", "mean", "lower", "upper")
+_MOST_VALUES = 10_000
+_MOST_NAMED = 200  # a column's rarer values are pooled
+_FEWEST_FOR_IDS = 1_000
 
 
 @dataclass(frozen=True)
@@ -119,35 +121,107 @@ def find_segments(
         {'cdn': 1, 'bitrate': 500}
     """
     if not callable(statistic) and statistic not in _STATISTICS:
-        raise ValueError(
-            f"statistic must be one of {', '.join(_STATISTICS)}, or a function; got {statistic!r}"
-        )
+        known = ", ".join(_STATISTICS)
+        raise ValueError(f"statistic must be one of {known}, or a function; got {statistic!r}")
     if value is None and statistic in _STATISTICS[1:]:
         raise ValueError(f'the statistic "{statistic}" needs a value')
     if not columns:
         raise ValueError("segments need at least one column")
-    codes, labels = numbered(column(records, by))
+    codes, labels = _numbered(_column(records, by))
     others = [label for label in dict.fromkeys(labels if usual is None else usual) if label != unit]
     if not others or (unit not in labels and usual is None):
         raise DataError(f'column "{by}" must have the unit "{unit}", and others to compare it with')
     period_of = {label: period for period, label in enumerate([unit, *others])}
     period = np.array([period_of.get(label, -1) for label in labels], dtype=np.int64)[codes]
 
-    x, w = (np.ones(len(period)) if name is None else numbers(records, name) for name in (value, per))
+    x, w = (np.ones(len(period)) if name is None else _numbers(records, name) for name in (value, per))
     if per is not None:  # each sum skips its own missing values, as in SQL
         x, w = (np.where(np.isfinite(each), each, 0) for each in (x, w))
     if not callable(statistic):
         period[~np.isfinite(x)] = -1
     x = np.ones(len(x)) if statistic == "count" else x
-    measure = _Measure(Coded.of(records, list(columns)), period, len(others), x, w, statistic, trim)
+    measure = _Measure(_Coded.of(records, list(columns)), period, len(others), x, w, statistic, trim)
     return _without_moved_units(measure).segments()
+
+
+@dataclass(frozen=True, eq=False)
+class _Coded:
+    """The values of some columns, numbered through all of them.
+
+    Attributes:
+        codes: (n, columns).
+        values, column_of: For each code, its value and the position of its column.
+    """
+
+    columns: Sequence[str]
+    codes: Ints
+    values: list[Any]
+    column_of: Ints
+
+    @classmethod
+    def of(cls, records: Any, columns: Sequence[str]) -> Self:
+        values: list[Hashable] = []
+        codes, counts = [], []
+        for name in columns:
+            own, distinct = _numbered(_column(records, name))
+            if len(distinct) > _MOST_VALUES or len(distinct) > max(0.9 * len(own), _FEWEST_FOR_IDS):
+                raise DataError(
+                    f'column "{name}" has {len(distinct):,} values in {len(own):,} records, so it holds ids'
+                    " or free text, and cannot make segments"
+                )
+            codes.append(own + len(values))
+            values += distinct
+            counts.append(len(distinct))
+        return cls(columns, np.column_stack(codes), values, np.repeat(range(len(columns)), counts))
+
+    def pooled(self, weights: Floats) -> tuple[Ints, Ints]:
+        """Codes in which a column's values beyond the weightiest are one, and each one's own code, or -1."""
+        own = np.arange(len(self.values))
+        if np.bincount(self.column_of).max() <= _MOST_NAMED:
+            return self.codes, own
+        totals = np.bincount(self.codes.ravel(), weights.repeat(len(self.columns)), len(own))
+        for j in range(len(self.columns)):
+            codes = np.flatnonzero(self.column_of == j)
+            own[codes[np.argsort(-totals[codes])[_MOST_NAMED:]]] = -1
+        kept, codes = np.unique(own, return_inverse=True)
+        return codes[self.codes], kept
+
+    def selects(self, codes: Sequence[int]) -> Mask:
+        return np.asarray((self.codes[:, self.column_of[list(codes)]] == codes).all(axis=1))
+
+    def conditions(self, codes: Sequence[int]) -> dict[str, Any]:
+        return {self.columns[self.column_of[code]]: self.values[code] for code in codes}
+
+
+def _column(records: Any, name: str) -> Any:
+    if name not in getattr(records, "columns", records):
+        raise DataError(f'the records have no column "{name}"')
+    return records[name]
+
+
+def _numbers(records: Any, name: str) -> Floats:
+    values = _column(records, name)
+    if hasattr(values, "isna"):  # pandas's own missing value is no float
+        values = values.to_numpy(dtype=object, na_value=np.nan)
+    return as_floats(values.to_numpy() if hasattr(values, "to_numpy") else values, f'column "{name}"')
+
+
+def _numbered(labels: Any) -> tuple[Ints, list[Hashable]]:
+    """Each label's number, and the distinct labels. None stands for all missing ones."""
+    is_code = isinstance(labels, np.ndarray) and labels.dtype.kind in "iu" and labels.size
+    if is_code and labels.min() >= 0 and labels.max() <= max(len(labels), _MOST_VALUES):
+        present = np.bincount(labels.astype(np.int64, copy=False)) > 0
+        return (np.cumsum(present) - 1)[labels], [*np.flatnonzero(present).tolist()]
+    code_of: dict[Hashable, int] = {}
+    plain = (label if label == label else None for label in plain_labels(labels))
+    return np.fromiter((code_of.setdefault(label, len(code_of)) for label in plain), np.int64), list(code_of)
 
 
 @dataclass(frozen=True, eq=False)
 class _Measure:
     """`period` is 0 for the unit's records, from 1 to `n_usual` for the usual ones, and -1 for the others."""
 
-    coded: Coded
+    coded: _Coded
     period: Ints
     n_usual: int
     x: Floats
@@ -167,9 +241,8 @@ class _Measure:
             parts = (rows[period == each] for each in range(count))
             return np.array([self.statistic(own) if len(own) else np.nan for own in parts], dtype=np.float64)
         if not self.adds_up:
-            return np.asarray(
-                getattr(trimmed_bounds(self.x[rows], Groups(period, count), self.trim), self.statistic)
-            )
+            bounds = trimmed_bounds(self.x[rows], Groups(period, count), self.trim)
+            return np.asarray(getattr(bounds, self.statistic))
         x, w = (np.bincount(period, each[rows], count) for each in (self.x, self.w))
         return np.asarray(x / np.where(w == 0, np.nan, w) if self.statistic == "mean" else x)
 
@@ -189,7 +262,7 @@ class _Measure:
         """Where shares do not add up, one cause can hide another, so the records `beside` are left out."""
         if self.adds_up:
             comparison, rows = self._unpooled
-            return float(comparison.share(comparison.sums(np.flatnonzero(mask[rows]))))
+            return comparison.share_of(np.flatnonzero(mask[rows]))
         nothing = np.zeros(len(mask), dtype=bool)
         beside = nothing if beside is None else beside
         gone = self.move(beside) - np.nan_to_num(self.move(beside | mask))
@@ -197,20 +270,15 @@ class _Measure:
 
     @cached_property
     def _unpooled(self) -> tuple[Comparison, Ints]:
-        return self._comparison(self.statistic, self.coded.codes)
+        return self._comparison(self.statistic, self.coded.codes, self.coded.column_of)
 
     def segments(self) -> Segments:
         found = self._search(self.statistic) if self.adds_up else self._by_leaving_out()
         masks, rows = [self.coded.selects(codes) for codes in found], []
         for codes, mask in zip(found, masks, strict=True):
             beside = np.logical_or.reduce([each for each in masks if each is not mask] or [mask & False])
-            counts = np.count_nonzero(mask & (self.period == 0)), np.count_nonzero(mask & (self.period > 0))
-            figures = (
-                self.share(mask, beside),
-                *self.values(mask),
-                int(counts[0]),
-                int(counts[1]) / self.n_usual,
-            )
+            own, usual = (int(np.count_nonzero(mask & side)) for side in (self.period == 0, self.period > 0))
+            figures = self.share(mask, beside), *self.values(mask), own, usual / self.n_usual
             rows.append(Segment(self.coded.conditions(codes), *figures))
         return Segments(*self.values(self.period >= 0), rows, _measure=self)
 
@@ -227,14 +295,11 @@ class _Measure:
 
     def _search(self, statistic: Statistic) -> list[tuple[int, ...]]:
         codes, own = self.coded.pooled(np.where(self.period == 0, self.n_usual, self.period > 0) * 1.0)
-        comparison, rows = self._comparison(statistic, codes)
-        if not len(rows):
-            return []
-        comparison = replace(comparison, n_codes=len(own))
-        found = search(comparison, self.coded.column_of[own], own >= 0)
-        return [tuple(own[list(each)].tolist()) for each in found]
+        column_of = np.where(own >= 0, self.coded.column_of[own], -1)
+        comparison, rows = self._comparison(statistic, codes, column_of)
+        return [tuple(own[list(each)].tolist()) for each in search(comparison)] if len(rows) else []
 
-    def _comparison(self, statistic: Statistic, codes: Ints) -> tuple[Comparison, Ints]:
+    def _comparison(self, statistic: Statistic, codes: Ints, column_of: Ints) -> tuple[Comparison, Ints]:
         """And the positions of its records."""
         x = np.ones(len(self.x)) if statistic == "count" else self.x
         used, period, n_usual = (self.period >= 0) & np.isfinite(x), self.period, self.n_usual
@@ -247,8 +312,7 @@ class _Measure:
             x = (sign * x > min(sign * own, sign * usual)).astype(np.float64)
             kind, period, n_usual = "concentration", np.zeros_like(period), 0
         rows = np.flatnonzero(used)
-        n_codes = len(self.coded.values)
-        return Comparison(kind, codes[rows], n_codes, period[rows], n_usual, x[rows], self.w[rows]), rows
+        return Comparison(kind, codes[rows], column_of, period[rows], n_usual, x[rows], self.w[rows]), rows
 
 
 def _without_moved_units(measure: _Measure) -> _Measure:

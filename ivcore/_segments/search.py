@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ivcore._segments.evidence import Comparison, Sums
-from ivcore._support.arrays import Ints, Mask
+from ivcore._support.arrays import Ints
 
 MOST_CONDITIONS = 3
 MOST_SEGMENTS = 3
@@ -26,40 +26,35 @@ class Candidate(NamedTuple):
     rows: Ints
 
 
-def search(comparison: Comparison, column_of: Ints, nameable: Mask) -> list[tuple[int, ...]]:
-    """The best segment, then the best among the other records, and so on.
-
-    `column_of` and `nameable` say for each code which column it is of, and whether it may be a condition.
-    """
+def search(comparison: Comparison) -> list[tuple[int, ...]]:
+    """The best segment, then the best among the other records, and so on."""
     if not comparison.direction or np.isnan(comparison.direction):
         return []
-    if not (starts := _best_of_each_length(comparison, np.arange(len(comparison.x)), column_of, nameable)):
+    if not (starts := _best_of_each_length(comparison, np.arange(len(comparison.x)))):
         return []
-    found = _continued(starts[0], comparison, column_of, nameable)
+    found = _continued(starts[0], comparison)
     # Two causes that have a condition in common look at first like that condition alone.
     for start in starts[1:]:
         if set(start.codes) > set(starts[0].codes) and start.score > starts[0].score / 3:
-            other = _continued(start, comparison, column_of, nameable)
+            other = _continued(start, comparison)
             if sum(each.score for each in other) > _FOR_SPLITTING * sum(each.score for each in found):
                 found = other
-    is_large = _is_enough(comparison, _share(comparison, found[0].rows), _SHARE_TO_NAME)
+    is_large = _is_enough(comparison, comparison.share_of(found[0].rows), _SHARE_TO_NAME)
     if not is_large or _rests_on_one_record(comparison, found[0]):
         return []
     return [each.codes for each in found]
 
 
-def _continued(first: Candidate, comparison: Comparison, column_of: Ints, nameable: Mask) -> list[Candidate]:
+def _continued(first: Candidate, comparison: Comparison) -> list[Candidate]:
     """This segment, and those that are found in turn among the remaining records, best first."""
     found, rows = [first], np.setdiff1d(np.arange(len(comparison.x)), first.rows, assume_unique=True)
-    while len(found) < MOST_SEGMENTS and (
-        best := _best_of_each_length(comparison, rows, column_of, nameable)
-    ):
+    while len(found) < MOST_SEGMENTS and (best := _best_of_each_length(comparison, rows)):
         for each in best:
-            meets = (comparison.codes[:, column_of[list(each.codes)]] == each.codes).all(axis=1)
+            meets = (comparison.codes[:, comparison.column_of[list(each.codes)]] == each.codes).all(axis=1)
             within = {
                 own.codes: own.score
                 for own in found
-                if _share(comparison, own.rows[meets[own.rows]]) > _NEARLY * _share(comparison, own.rows)
+                if comparison.share_of(own.rows[meets[own.rows]]) > _NEARLY * comparison.share_of(own.rows)
             }
             if within and each.score > _NEARLY * best[0].score:
                 # The rest of a wider segment moved too, so that is the one cause.
@@ -67,7 +62,7 @@ def _continued(first: Candidate, comparison: Comparison, column_of: Ints, nameab
                 found.append(Candidate(each.score + max(within.values()), each.codes, np.flatnonzero(meets)))
                 break
         else:
-            if not _is_enough(comparison, _share(comparison, (each := best[0]).rows), _SHARE_TO_NAME):
+            if not _is_enough(comparison, comparison.share_of((each := best[0]).rows), _SHARE_TO_NAME):
                 break
             found.append(each)
         rows = np.setdiff1d(rows, each.rows, assume_unique=True)
@@ -79,13 +74,7 @@ def _is_enough(comparison: Comparison, share: Any, least: float) -> Any:
     return share > 0 if comparison.kind == "concentration" else share >= least
 
 
-def _share(comparison: Comparison, rows: Ints) -> float:
-    return float(comparison.share(comparison.sums(rows)))
-
-
-def _best_of_each_length(
-    comparison: Comparison, rows: Ints, column_of: Ints, nameable: Mask
-) -> list[Candidate]:
+def _best_of_each_length(comparison: Comparison, rows: Ints) -> list[Candidate]:
     """Those that have enough evidence and a large enough share, best first."""
     among, best, beam = comparison.sums(rows), [], [Candidate(0, (), rows)]
     for length in range(1, MOST_CONDITIONS + 1):
@@ -93,27 +82,22 @@ def _best_of_each_length(
         parts, weight = Sums(*table), table[2] + table[3]
         narrows = weight < (1 - 1e-9) * weight.sum(axis=1, keepdims=True) / comparison.codes.shape[1]
         share = comparison.share(parts)
-        usable = nameable & narrows & _is_enough(comparison, share, _LEAST_SHARE)
+        usable = (comparison.column_of >= 0) & narrows & _is_enough(comparison, share, _LEAST_SHARE)
         evidence = usable * comparison.evidence(parts, among)
         # A share decides between a segment and its complement, whose evidence may be the same.
         order = np.argsort(-(evidence * (1 + 1e-6 * share) + 1e-9 * usable * share), axis=None)
+        by_chance = 2 * length * np.log(len(comparison.column_of)) + _LEAST_EVIDENCE
         following: dict[tuple[int, ...], Candidate] = {}
         for parent, code in zip(*np.unravel_index(order[: length * _BEAM], evidence.shape), strict=True):
             codes = tuple(sorted((*beam[parent].codes, int(code))))
             if usable[parent, code] and codes not in following and len(following) < _BEAM:
-                own = beam[parent].rows
-                score = evidence[parent, code] * _PER_CONDITION**length - _by_chance(comparison, length)
-                following[codes] = Candidate(
-                    score, codes, own[comparison.codes[own, column_of[code]] == code]
-                )
+                own, column = beam[parent].rows, comparison.column_of[code]
+                score = evidence[parent, code] * _PER_CONDITION**length - by_chance
+                following[codes] = Candidate(score, codes, own[comparison.codes[own, column] == code])
         if not (beam := list(following.values())):
             break
         best.append(beam[0])
     return sorted((each for each in best if each.score > 0), key=lambda each: -each.score)
-
-
-def _by_chance(comparison: Comparison, length: int) -> float:
-    return float(2 * length * np.log(comparison.n_codes) + _LEAST_EVIDENCE)
 
 
 def _rests_on_one_record(comparison: Comparison, segment: Candidate) -> bool:
@@ -123,10 +107,8 @@ def _rests_on_one_record(comparison: Comparison, segment: Candidate) -> bool:
     """
     periods = comparison.period[segment.rows]
     own = segment.rows[periods == 0]
-    if (
-        not len(own)
-        or np.median(np.abs(np.bincount(periods, minlength=comparison.n_usual + 1) - len(own))) == 0
-    ):
+    counts = np.bincount(periods, minlength=comparison.n_usual + 1)
+    if not len(own) or np.median(np.abs(counts - len(own))) == 0:
         return False
     if comparison.kind == "rate" and np.ptp(comparison.w) > 0:  # a record stands for many
         return False
@@ -134,7 +116,7 @@ def _rests_on_one_record(comparison: Comparison, segment: Candidate) -> bool:
     x = comparison.x.copy()
     x[farthest] = np.median(x[segment.rows])
     before, after = (
-        _share(each, segment.rows) * np.subtract(*each.values(each.whole))
+        each.share_of(segment.rows) * np.subtract(*each.values(each.whole))
         for each in (comparison, replace(comparison, x=x))
     )
     return bool(not after / before >= 0.25)

@@ -5,7 +5,7 @@ import polars as pl
 from _ivflow.errors import listed
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.stages.segments.columns import segment_columns
-from _ivflow.tasks.stages.segments.questions import questions_about, variables_of
+from _ivflow.tasks.stages.segments.questions import questions_about
 from _ivflow.tasks.stages.segments.search import Answers, answer
 from _ivflow.tasks.store import ledger
 
@@ -24,23 +24,17 @@ def run(context: Context) -> Result:
         columns = segment_columns(context, records)
         lost = context.results.without_records() if flagged.height else flagged["unit"]
         if columns and len(chosen := _newest_and_farthest(flagged.join(lost.to_frame(), "unit", "anti"))):
-            variables = variables_of(context, records.source_columns)
-            questions = questions_about(context, variables, units, chosen)
-            answers = answer(context, records, columns, units, questions)
+            answers = answer(context, records, columns, questions_about(context, records, chosen))
     for cause in dict.fromkeys(answers.refused.values()):
         refused = sorted(unit for unit, why in answers.refused.items() if why == cause)
         context.warn(f"no segments for {listed(refused, 3)}: {cause}")
     # A unit that is scored again, and could not be searched again, keeps what an earlier run found.
-    unsearched = flagged.join(answers.summaries, "unit", "anti").join(context.standing, "unit", "semi")[
-        "unit"
-    ]
+    unsearched = flagged.join(answers.summaries, "unit", "anti").join(context.standing, "unit", "semi")
     for table, rows in {"segments": answers.segments, "segment_summaries": answers.summaries}.items():
-        kept = (
-            [ledger.read(context.catalog, context.base.run.run_id, table, units=unsearched)]
-            if context.base
-            else []
-        )
-        context.draft.write(table, pl.concat([rows, *kept], how="diagonal"))
+        if context.base:
+            kept = ledger.read(context.catalog, context.base.run.run_id, table, units=unsearched["unit"])
+            rows = pl.concat([rows, kept], how="diagonal")
+        context.draft.write(table, rows)
     return Result(flagged.height, answers.summaries["unit"].n_unique())
 
 

@@ -14,12 +14,12 @@ from _ivflow.tasks.context import Context, relayed
 from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.stages.segments import NEEDS_RECORDS
 from _ivflow.tasks.stages.segments.columns import segment_columns
-from _ivflow.tasks.stages.segments.questions import questions_about, variables_of
+from _ivflow.tasks.stages.segments.questions import questions_about
 from _ivflow.tasks.stages.segments.search import Answers, answer
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.folder import Folder
-from _ivflow.tasks.store.model import Output, last_records
+from _ivflow.tasks.store.model import last_records
 from _ivflow.tasks.store.reader import open_reader
 from _ivflow.tasks.store.results import ShownResults
 from _ivflow.tasks.store.upgrade import folder_of
@@ -49,32 +49,30 @@ def segments_of(
         relayed(warn),
     ):
         catalog = Catalog(connection, _Unlocked(folder_of(connection, settings.database_path).root, scratch))
-        run_id, outputs, units, unit = _find(catalog, name, run_id)
+        results, unit = _find(catalog, name, run_id)
+        run_id, outputs, units = results.run_id, results.outputs, results.units()
         if units["n_records"].has_nulls():
             raise InputError(NEEDS_RECORDS)
-        _require_records(catalog, run_id, outputs)
-        results = ShownResults(catalog, outputs, run_id)
+        if not catalog.output(last_records(outputs).fingerprint):
+            raise InputError(
+                f"the records of run {run_id} were pruned, or are missing from {catalog.folder.root}",
+                "`ivflow run` on the same source and config brings them back;"
+                " store.keep_records says how many runs keep theirs",
+            )
         if unit in results.without_records():
             raise InputError(
                 f'no segments for "{unit}": its records are gone',
                 "the view segments has any that were found at the time",
             )
         config = json.loads(catalog.scalar("SELECT config FROM _store.runs WHERE run_id = ?", run_id))
-        then = {"aggregate": Aggregate(**config["aggregate"])} | {
-            key: config[key] for key in ("variables", "seed")
-        }
-        context = Context(
-            settings.model_copy(update=then), (), outputs, catalog, engine, Draft(Path(scratch)), {}, None
-        )
+        then = {key: config[key] for key in ("variables", "seed")}
+        settings = settings.model_copy(update=then | {"aggregate": Aggregate(**config["aggregate"])})
+        context = Context(settings, (), outputs, catalog, engine, Draft(Path(scratch)), {}, None)
         vars(context)["results"] = results  # all of the run's units, and not only those that it scored
         records = context.records()
-        columns, variables = segment_columns(context, records), variables_of(context, records.source_columns)
-        if variable and variable not in (*variables, *results.measures(pl.Series([unit]))["variable"]):
-            raise InputError(
-                f'there is no variable "{variable}"', suggest(variable, list(variables), "variables")
-            )
-        (question,) = questions_about(context, variables, units, pl.Series([unit]), variable)
-        answers = answer(context, records, columns, units, [question])
+        columns = segment_columns(context, records)
+        (question,) = questions_about(context, records, pl.Series([unit]), variable)
+        answers = answer(context, records, columns, [question])
     if answers.refused:
         raise InputError(f'no segments for "{unit}": {answers.refused[unit]}')
     if not units.filter(unit=unit)["complete"].item():
@@ -84,10 +82,8 @@ def segments_of(
     return answers, question.usual
 
 
-def _find(
-    catalog: Catalog, name: str, run_id: int | None
-) -> tuple[int, dict[str, Output], pl.DataFrame, str]:
-    """The run, its outputs, its units, and the one that `name` means.
+def _find(catalog: Catalog, name: str, run_id: int | None) -> tuple[ShownResults, str]:
+    """The run's results, and the unit that `name` means.
 
     The default run is the latest successful one; or a later one that got as far as `aggregate`, if only that
     has the unit. So a source that is too short to fit a model to can be searched all the same.
@@ -102,27 +98,14 @@ def _find(
     if not runs:
         what = f"run {run_id} is not kept, or has" if run_id else "the runs so far have"
         raise InputError(f"{what} no units", "`ivflow runs` lists the runs")
-    found: list[tuple[int, dict[str, Output], pl.DataFrame, str]] = []
-    for number, status in runs:
-        if found and number < found[0][0]:
-            break
-        results = ShownResults.of(catalog, number)
-        outputs, units = dict(results.outputs), results.units()
-        if name in units["unit"]:
-            return number, outputs, units, name
-        found.append((number, outputs, units, status))
-    number, outputs, units, status = found[0]
-    if status == "failed" or "detect" not in outputs:
-        raise InputError(f'run {number} has no unit "{name}"', suggest(name, units["unit"][-5000:], "units"))
-    assert catalog.connection
-    unit = bucket_holding(catalog.connection, number, name) or find_unit(catalog.connection, number, name)
-    return number, outputs, units, unit
-
-
-def _require_records(catalog: Catalog, run_id: int, outputs: dict[str, Output]) -> None:
-    if not catalog.output(last_records(outputs).fingerprint):
-        raise InputError(
-            f"the records of run {run_id} were pruned, or are missing from {catalog.folder.root}",
-            "`ivflow run` on the same source and config brings them back;"
-            " store.keep_records says how many runs keep theirs",
-        )
+    number, status = runs[0]
+    candidates = [ShownResults.of(catalog, each) for each, _ in runs if each >= number]
+    for results in candidates:
+        if name in results.units()["unit"]:
+            return results, name
+    results, connection = candidates[0], catalog.connection
+    if status == "failed" or "detect" not in results.outputs:
+        hint = suggest(name, results.units()["unit"][-5000:], "units")
+        raise InputError(f'run {number} has no unit "{name}"', hint)
+    assert connection
+    return results, bucket_holding(connection, number, name) or find_unit(connection, number, name)

@@ -3,17 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from _ivflow import duck
 from _ivflow.tasks.records import syntax
 from _ivflow.tasks.records.aggregates import ORDER, Aggregate
 from _ivflow.tasks.records.syntax import Node
 from _ivflow.tasks.stages.aggregate.variables import Variable
+from ivcore._support.arrays import Floats, Ints
 
 OTHER = "aggregate"
 # Of these, the first argument is a good hint where to look.
@@ -96,7 +95,7 @@ def _of_formula(node: Node, calls: dict[str, Node]) -> Statistic | None:
 class Measured:
     """A variable on some records."""
 
-    arrays: dict[str, NDArray[np.float64]]
+    arrays: dict[str, Floats]
     """`value` and `per` for each record, as far as the statistic has them."""
     aggregate: Aggregate | None = None
     source: pl.DataFrame | None = None
@@ -110,7 +109,7 @@ class Measured:
         source = pl.DataFrame([order, *(records[name].alias(written) for written, name in names)])
         source, statistic = source.fill_nan(None), statistic_of(aggregate)
         arrays = {
-            name: _finite(_selected(f"SELECT ({sql})::DOUBLE FROM source", source))
+            name: _selected(f"SELECT ({sql})::DOUBLE FROM source", source)
             for name, sql in (("value", statistic.value), ("per", statistic.per))
             if sql
         }
@@ -118,29 +117,28 @@ class Measured:
             arrays = {}
         return cls(arrays, aggregate, source)
 
-    def function(self, rows: NDArray[Any]) -> Callable[[NDArray[Any]], float]:
+    def function(self, rows: Ints) -> Callable[[Ints], float]:
         """The aggregate of the records at some positions among `rows`."""
         aggregate, source = self.aggregate, self.source
         assert aggregate
         assert source is not None
         calls = ", ".join(f"{call} AS call_{number}" for number, call in enumerate(aggregate.calls))
         query = f"SELECT TRY(({aggregate.formula})::DOUBLE) FROM (SELECT {calls} FROM source)"
-        return lambda positions: float(_finite(_selected(query, source[rows[positions]]))[0])
+        return lambda positions: float(_selected(query, source[rows[positions]])[0])
 
-    def is_share(self, rows: NDArray[Any]) -> bool:
+    def is_share(self, rows: Ints) -> bool:
         """Whether a mean of these records is so many out of so many, and reads best in percent."""
         value = self.arrays["value"][rows]
         per = self.arrays["per"][rows] if "per" in self.arrays else 1
-        return bool(
-            self.aggregate and (np.isnan(value) | (value % 1 == 0) & (value >= 0) & (value <= per)).all()
-        )
+        is_count = (value % 1 == 0) & (value >= 0) & (value <= per)
+        return bool(self.aggregate and (np.isnan(value) | is_count).all())
 
 
-def _selected(query: str, source: pl.DataFrame) -> NDArray[np.float64]:
+def _selected(query: str, source: pl.DataFrame) -> Floats:
     with syntax.sandbox().cursor() as cursor:
         cursor.register("source", duck.Stream(source))
-        return duck.frame(cursor, query).to_series().to_numpy()
+        return _finite(duck.frame(cursor, query).to_series().to_numpy())
 
 
-def _finite(values: NDArray[np.float64]) -> NDArray[np.float64]:
+def _finite(values: Floats) -> Floats:
     return np.where(np.isfinite(values), values, np.nan)

@@ -17,7 +17,7 @@ from _ivflow.config.loading import load_settings
 from _ivflow.flows.alerting import delivery, webhook
 from _ivflow.tasks.stages import segments as stage
 from _ivflow.tasks.stages.aggregate.variables import choose_variables
-from _ivflow.tasks.stages.segments import gathering
+from _ivflow.tasks.stages.segments import search
 from _ivflow.tasks.stages.segments.columns import Coded, sql_filter
 from _ivflow.tasks.stages.segments.statistics import Measured, statistic_of
 from _ivflow.tasks.wording.segments import Finding, Move, sentence
@@ -134,7 +134,7 @@ def test_usual_buckets_follow_the_season(empty):
 @pytest.mark.slow
 def test_other_columns_rerun_nothing_earlier_and_batches_change_nothing(empty, video, monkeypatch):
     empty.configure(CONFIG).write(plays(), "data.parquet").run("segments.columns=cdn")
-    monkeypatch.setattr(gathering, "_PREFERRED_ROWS", 1)
+    monkeypatch.setattr(search, "_PREFERRED_ROWS", 1)
     assert empty.ran() == ["segments", "monitor"]
     assert empty.rows("FROM segments") == video.rows("FROM segments")
     assert empty.ran() == ["monitor"]
