@@ -1,6 +1,5 @@
 """The explain stage: each unit's distance split among its variables, its outlying cells, and the words."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +29,9 @@ def run(context: Context) -> Result:
     scores = _scores(context)
     if context.scored is not None:
         if context.scored.is_empty():
-            return _nothing(context)
+            for name in ("shapley", "cells", "explanations"):
+                context.draft.write(name, polars_schema(name).to_frame())
+            return Result(0, 0)
         is_scored = scores["unit"].is_in(context.scored.implode())
         scores, data = scores.filter(is_scored), data.take(is_scored.to_numpy())
     present, pattern = patterns(~data.missing)
@@ -96,12 +97,6 @@ def _as_cells(measures: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _nothing(context: Context) -> Result:
-    for table in ("shapley", "cells", "explanations"):
-        context.draft.write(table, polars_schema(table).to_frame())
-    return Result(0, 0)
-
-
 def _scores(context: Context) -> pl.DataFrame:
     """Each unit's distance and verdict, and the cutoff of that verdict."""
     found = context.results.thresholds()
@@ -118,50 +113,32 @@ def _scores(context: Context) -> pl.DataFrame:
 def _texts(context: Context, scores: pl.DataFrame, top: pl.DataFrame) -> pl.DataFrame:
     flagged = scores.filter(pl.col("verdict") != "regular")
     by_unit = top.select("unit", "variable", "value", "reading", "partner").rows_by_key("unit")
-    facts = [
-        Facts(unit, verdict, distance2, cutoff, [Cell(*row) for row in by_unit.get(unit, ())])
-        for unit, verdict, distance2, cutoff in flagged.select(
-            "unit", "verdict", "distance2", "cutoff"
-        ).iter_rows()
-    ]
-    if facts and "baseline" in context.inputs:
-        facts = _against_usual(context, facts, top)
-    texts = pl.Series([short_text(each) for each in facts], dtype=pl.String)
-    return flagged.select("unit", "verdict", "rank").with_columns(text=texts)
+    has_usual = flagged.height and "baseline" in context.inputs
+    details = _against_usual(context, flagged["unit"], top) if has_usual else {}
+    texts = []
+    for unit, verdict, distance2, cutoff in flagged.select("unit", "verdict", "distance2", "cutoff").rows():
+        cells = [Cell(*row) for row in by_unit.get(unit, ())]
+        texts.append(short_text(Facts(unit, verdict, distance2, cutoff, cells, **details.get(unit, {}))))
+    return flagged.select("unit", "verdict", "rank").with_columns(text=pl.Series(texts, dtype=pl.String))
 
 
-def _against_usual(context: Context, facts: list[Facts], top: pl.DataFrame) -> list[Facts]:
-    results, units = context.results, pl.Series([each.unit for each in facts])
-    key = ["unit", "variable"]
+def _against_usual(context: Context, units: pl.Series, top: pl.DataFrame) -> dict[str, dict[str, Any]]:
+    """For each unit, the `bounds` and the `n_records` of its `Facts`."""
+    results, key = context.results, ["unit", "variable"]
     usual, own = (results.table(name, units=units) for name in ("baseline", "intervals"))
-    cells = top.select(*key, "reading").join(usual, key).join(own, key)
-    by_unit = cells.rows_by_key("unit", named=True)
-    about = (
-        results.units()
-        .join(units.to_frame("unit"), "unit", "semi")
-        .rows_by_key("unit", named=True, unique=True)
-    )
-    variables = results.table("variables").rows_by_key("variable", named=True, unique=True)
+    cells = top.select(*key, "reading").join(usual, key).join(own, key).rows_by_key("unit", named=True)
+    about = results.units().join(units.to_frame(), "unit", "semi").select("unit", "bucket", "n_records")
+    measured_in = dict(results.table("variables", "variable", "measured_in").rows())
     every = context.inputs["baseline"].noted(BaselineNotes).every
     notes = context.inputs["aggregate"].noted(AggregateNotes)
-    measures = results.measures(units).rows_by_key("unit", named=True)
-    return [
-        replace(
-            each,
-            bounds={row["variable"]: measure_bounds(row) for row in measures.get(each.unit, ())}
-            | {
-                row["variable"]: bounds_of(
-                    row,
-                    notes,
-                    usual_for(row["whose"], about[each.unit]["bucket"], every, row["holiday"]),
-                    variables[row["variable"]]["measured_in"],
-                )
-                for row in by_unit.get(each.unit, ())
-            },
-            n_records=about[each.unit]["n_records"],
-        )
-        for each in facts
-    ]
+    measures, found = results.measures(units).rows_by_key("unit", named=True), {}
+    for unit, bucket, n_records in about.rows():
+        bounds = {row["variable"]: measure_bounds(row) for row in measures.get(unit, ())}
+        for row in cells.get(unit, ()):
+            when = usual_for(row["whose"], bucket, every, row["holiday"])
+            bounds[row["variable"]] = bounds_of(row, notes, when, measured_in[row["variable"]])
+        found[unit] = {"bounds": bounds, "n_records": n_records}
+    return found
 
 
 def _write_neighbours(context: Context, model: Model, data: IntervalData, number: int) -> None:

@@ -38,9 +38,8 @@ def run(context: Context) -> Result:
     if len(blank := units.filter(n_variables == 0)):
         context.warn(f"distance 0 for {counted(len(blank), 'unit')} with no values at all: {listed(blank)}")
     parts = measure_parts(context.results.measures(), model).group_by("unit").agg(pl.sum("part"))
-    added = (
-        units.to_frame().join(parts, "unit", "left", maintain_order="left")["part"].fill_null(0).to_numpy()
-    )
+    parts = units.to_frame().join(parts, "unit", "left", maintain_order="left")
+    added = parts["part"].fill_null(0).to_numpy()
     columns |= {"distance2": columns["distance2"] + added, "of_measures": added}
     columns["mallows_distance2"] = model.mallows_distance2(data)
     context.draft.write("distances", units.to_frame().with_columns(**columns, n_variables=n_variables))
@@ -50,18 +49,16 @@ def run(context: Context) -> Result:
 
 def measure_parts(measures: pl.DataFrame, model: Model) -> pl.DataFrame:
     """Adds the `part` of each in its unit's distance. Having no interactions, that is its Shapley value."""
-    return measures.with_columns(
-        part=(model.cutoff or LEAST_EXCESS) * shares_of_cutoff(measures["score"].to_numpy())
-    )
+    shares = shares_of_cutoff(measures["score"].to_numpy())
+    return measures.with_columns(part=(model.cutoff or LEAST_EXCESS) * shares)
 
 
 def _store(draft: Draft, model: Model, variables: list[str]) -> None:
     """`Results.model` is the way back."""
     barycenter = {"variable": variables, "center": model.center, "range": model.range}
     draft.write("barycenter", pl.DataFrame(barycenter | ({} if model.mean is None else {"mean": model.mean})))
-    draft.write(
-        "covariance", pair_table(variables, covariance=model.covariance, correlation=model.correlation)
-    )
+    pairs = pair_table(variables, covariance=model.covariance, correlation=model.correlation)
+    draft.write("covariance", pairs)
     if arrays := model.arrays():
         draft.write("model_arrays", array_table(arrays | {"variables": np.array(variables, object)}))
 

@@ -31,27 +31,22 @@ def _configured(context: Context, variables: list[str]) -> Latent:
         return _given(settings.mean, settings.cross_moments, variables)
     for name in settings.variables:
         if name not in variables:
-            raise InputError(
-                f'latent.variables.{name}: there is no variable "{name}"',
-                suggest(name, variables, "variables"),
-            )
+            hint = suggest(name, variables, "variables")
+            raise InputError(f'latent.variables.{name}: there is no variable "{name}"', hint)
     counts = context.results.latent_counts(variables)
-    # An aggregate has no width, so no family makes a difference and none can be estimated.
     aggregates = context.inputs["aggregate"].noted(AggregateNotes).aggregates
-    families = [
-        FAMILIES["uniform"]()
-        if name in aggregates
-        else _family(settings.variables[name], f"latent.variables.{name}", counts is not None)
-        if name in settings.variables
-        else _family(settings, "latent", counts is not None)
-        for name in variables
-    ]
-    if context.settings.baseline and context.settings.fit.shrinkage and counts is not None:
-        # The monitoring model does not use the moments, so this fallback needs no warning.
-        families = [
-            family if family.is_complete or inner >= MIN_INNER_VALUES else FAMILIES["uniform"]()
-            for family, inner in zip(families, counts.sum(axis=1), strict=True)
-        ]
+    # The monitoring model does not use the moments, so too few values to estimate them need no warning.
+    is_unused = context.settings.baseline and context.settings.fit.shrinkage
+    families: list[Family] = []
+    for j, name in enumerate(variables):
+        key = f"latent.variables.{name}" if name in settings.variables else "latent"
+        # An aggregate has no width, so no family makes a difference and none can be estimated.
+        if name in aggregates:
+            families.append(FAMILIES["uniform"]())
+            continue
+        family = _family(settings.variables.get(name, settings), key, counts is not None)
+        has_too_few = counts is not None and not family.is_complete and counts[j].sum() < MIN_INNER_VALUES
+        families.append(FAMILIES["uniform"]() if is_unused and has_too_few else family)
     return Latent.from_families(families, counts, variables)
 
 
@@ -81,18 +76,20 @@ def _given(mean: list[float], cross_moments: list[list[float]], variables: list[
 
 def _pinned(context: Context) -> Latent:
     """A model says nothing about a variable that it was not fitted to, or that now means something else."""
-    then, now = (
-        each.noted(LatentNotes).definitions
-        for each in (context.pinned["latent"], context.inputs["aggregate"])
-    )
-    run = f"run {context.settings.fit.from_run}"
+    then = context.pinned["latent"].noted(LatentNotes).definitions
+    now = context.inputs["aggregate"].noted(LatentNotes).definitions
     for name in then.variables | now.variables:
         old, new = (side.variables.get(name, "absent") for side in (then, now))
         if old != new:
-            raise InputError(
-                f'fit.from_run: the variable "{name}" is {new} now, and was {old} in {run}',
-                "restore the variable, or remove fit.from_run to fit a new model",
-            )
+            raise unlike_pinned(context, f'the variable "{name}" is {new} now, and was {old}', "the variable")
     if then.trim != now.trim:
+        run = f"run {context.settings.fit.from_run}"
         context.warn(f"aggregate.trim is {now.trim} but was {then.trim} in {run}, so ranges will seem odd")
     return context.pinned_results.latent()
+
+
+def unlike_pinned(context: Context, difference: str, what: str) -> InputError:
+    return InputError(
+        f"fit.from_run: {difference} in run {context.settings.fit.from_run}",
+        f"restore {what}, or remove fit.from_run to fit a new model",
+    )

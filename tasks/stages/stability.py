@@ -34,9 +34,8 @@ def run(context: Context) -> Result:
     rows = None if context.scored is None else units.is_in(context.scored.implode()).arg_true().to_numpy()
     mild = results.thresholds().mild
     has_near = rows is None or (distance2[rows] > _NEAR_CUTOFF * min(mild.kept, mild.other)).any()
-    refits = context.settings.stability.refits or default_refits(
-        data.n_units, data.n_variables, has_near=bool(has_near)
-    )
+    default = default_refits(data.n_units, data.n_variables, has_near=bool(has_near))
+    refits = context.settings.stability.refits or default
     notes, settings = context.inputs["fit"].noted(FitNotes), fit_settings(context.settings)
     how = Refits(
         model=model,
@@ -50,11 +49,9 @@ def run(context: Context) -> Result:
         flat=Flat(notes.flat.free, np.array(notes.flat.ridge)) if notes.flat else None,
     )
     verdicts = results.by_unit("verdicts", "verdict")[slice(None) if rows is None else rows]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # the earlier stages have given these
-        stability = (
-            choose(settings.shrinkage, data).stability(data, settings, how) if verdicts.height else None
-        )
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the earlier stages gave these
+        kind = choose(settings.shrinkage, data)
+        stability = kind.stability(data, settings, how) if verdicts.height else None
     if stability is None:  # every refit would repeat the verdicts
         stability = (verdicts["verdict"] != "regular").to_numpy().astype(float)
     context.draft.write("stability", verdicts.select("unit", stability=pl.Series(stability)))
