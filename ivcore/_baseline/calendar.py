@@ -52,9 +52,8 @@ def slots(season: str, time: Ints, step: int) -> Ints:
     if season == "year":
         moment = time.astype("datetime64[s]")
         if WEEK <= step < 28 * DAY:
-            return np.asarray(
-                np.minimum((moment - moment.astype("datetime64[Y]")).astype(np.int64) // WEEK, 51)
-            )
+            week = (moment - moment.astype("datetime64[Y]")).astype(np.int64) // WEEK
+            return np.asarray(np.minimum(week, 51))
         return np.asarray(moment.astype("datetime64[M]").astype(np.int64) % 12 * DAY + second)
     kind_of_day = {"day": weekday * 0, "weekend": weekday // 5, "week": weekday}[season]
     return np.asarray(second + DAY * kind_of_day)

@@ -12,20 +12,18 @@ from ivcore._support.arrays import EPSILON, Floats, Ints, Mask
 
 Tables: TypeAlias = dict[str, tuple[Ints, Floats]]
 """For each season or kind of special day, the sorted keys of its slots, and their (parts, slots) effects."""
-Levels: TypeAlias = tuple[Floats, Floats]
-"""Each unit's level, and each entity's last."""
 
 
-def plain_level(history: History, values: Floats) -> Levels:
-    """The trailing median or, without a trend, the overall one."""
+def _plain_level(history: History, values: Floats) -> tuple[Floats, Floats]:
+    """Each unit's level, and each entity's last: the trailing median or, without a trend, the overall one."""
     if history.trend:
         return history.trend.of(values)
     last = history.entities.quantiles(values)
     return last[:, history.entities.codes], last
 
 
-def level_of(history: History, values: Floats, plain: Levels) -> Levels:
-    """The overall median, a trailing one, or one that grows. `plain` is the `plain_level` of the values."""
+def _best_level(history: History, values: Floats, plain: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    """The overall median, the trailing one, which is `plain`, or one that grows."""
     if not history.trend or not history.choose_trend:
         return plain
     entities, entity = history.entities, history.entities.codes
@@ -44,7 +42,7 @@ def season_of(history: History, values: Floats) -> tuple[Floats, Tables]:
     """Each unit's difference from its level, by the calendar and by any other period that clearly helps."""
     entities, entity = history.entities, history.entities.codes
     effect, tables = _by_calendar(history, values)
-    if history.time is None or not history.choose_season or history.step > calendar.WEEK:
+    if not history.choose_season or history.step > calendar.WEEK:
         return effect, tables
     if not (period := periods.find(history, (values - effect)[0])).any():
         return effect, tables
@@ -116,7 +114,7 @@ def _largest_near(values: Floats) -> Floats:
     return np.asarray(np.fmax(np.fmax(padded[:, :-2], padded[:, 2:]), values))
 
 
-def growth_of_season(entities: Grouping, residuals: Floats, season: Floats, level: Floats) -> Floats:
+def _growth_of_season(entities: Grouping, residuals: Floats, season: Floats, level: Floats) -> Floats:
     """(entities,) how far the season grows with the level: 0 if it adds to it, and 1 if it multiplies it.
 
     `level` is relative to the entity's typical one, less 1. The other two are of the centres.
@@ -154,12 +152,8 @@ def special_days_of(history: History, shares: Floats, noise: Floats) -> tuple[Fl
         # A long break may last a few days longer than the calendar says.
         ends = history.entities.quantiles_at(on_holidays, 0.1, 0.9)[:, 0, codes]
         is_alike = (np.abs(shares[0] - ends) < np.abs(ends) / 3).any(axis=0)
-        seen[
-            is_near
-            & is_alike
-            & history.in_break
-            & (np.abs(shares - effect) > constants.FAR_SCALES * noise)[0]
-        ] = 0
+        stands_out = (np.abs(shares - effect) > constants.FAR_SCALES * noise)[0]
+        seen[is_near & is_alike & history.in_break & stands_out] = 0
     return effect, seen, tables, counts
 
 
@@ -190,19 +184,18 @@ def level_and_season(history: History, values: Floats) -> tuple[Floats, Floats, 
     """Each unit's level, each entity's last level, each unit's season, and the seasons' tables."""
     entities, entity = history.entities, history.entities.codes
     values = without_holidays(history, values)
-    plain = plain_level(history, values)
+    plain = _plain_level(history, values)
     season, tables = season_of(history, values - plain[0])
     if tables:
-        plain = plain_level(history, values - season)
-    level, last = level_of(history, values - season, plain)
+        plain = _plain_level(history, values - season)
+    level, last = _best_level(history, values - season, plain)
     if tables and history.trend:
         typical = entities.quantiles(level[:1])[0]
         typical = np.where(typical > 0, typical, np.nan)
         relative = np.nan_to_num(level[0] / typical[entity] - 1)
-        growth = growth_of_season(entities, (values - level - season)[0], season[0], relative)
+        growth = _growth_of_season(entities, (values - level - season)[0], season[0], relative)
         season = season * (1 + growth[entity] * relative)
         latest = 1 + growth * np.nan_to_num(last[0] / typical - 1)
-        tables = {
-            name: (keys, each * latest[keys // calendar.SLOTS]) for name, (keys, each) in tables.items()
-        }
+        for keys, table in tables.values():
+            table *= latest[keys // calendar.SLOTS]
     return level, last, season, tables

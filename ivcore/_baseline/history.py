@@ -1,7 +1,7 @@
 """How the fitted units lie in time, which is the same for all variables."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from typing import Self
 
@@ -18,6 +18,7 @@ class History:
     """Units are sorted by entity and then by time.
 
     Attributes:
+        time, step: The start and the length of the buckets, in seconds; 0 without times.
         seasons: For each season to try, the units by entity and slot.
         special_days: For each kind, the positions of its units, and those units by entity and slot.
         days, buckets: The units by entity and day, and by time alone.
@@ -26,17 +27,17 @@ class History:
     """
 
     entities: Grouping
-    time: Ints | None
-    seasons: Mapping[str, Grouping]
-    special_days: Mapping[str, tuple[Ints, Grouping]]
-    trend: Trailing | None
-    drift: Trailing | None
-    partial: Mask
-    choose_season: bool
-    choose_trend: bool
-    step: int = 0
-    days: Grouping | None = None
+    time: Ints
+    step: int
+    days: Grouping
     buckets: Grouping | None = None
+    seasons: Mapping[str, Grouping] = field(default_factory=dict)
+    special_days: Mapping[str, tuple[Ints, Grouping]] = field(default_factory=dict)
+    trend: Trailing | None = None
+    drift: Trailing | None = None
+    choose_season: bool = False
+    choose_trend: bool = False
+    partial: Mask | bool = False
     in_break: Mask | bool = False
 
     @classmethod
@@ -45,7 +46,7 @@ class History:
     ) -> Self:
         entities = Grouping(entity)
         if time is None:
-            return cls(entities, None, {}, {}, None, None, np.zeros(len(entity), bool), False, False)
+            return cls(entities, np.zeros_like(entity), step=0, days=entities)
         base, by_month = entity * calendar.SLOTS, season in ("auto", "month")
         seasons = {
             name: Grouping(base + calendar.slots(name, time, step))
@@ -69,8 +70,8 @@ class History:
         days = Grouping(np.cumsum(np.r_[True, changes | (np.diff(time // calendar.DAY) != 0)]))
         dates = np.array(sorted(holidays), "datetime64[s]").astype(np.int64)
         near = np.searchsorted(dates, time + calendar.WEEK) - np.searchsorted(dates, time - calendar.WEEK)
-        known = entities, time, seasons, special_days, level, drift, partial, by_month, trend == "auto"
-        return cls(*known, step, days, Grouping(time), near >= 3)
+        known = entities, time, step, days, Grouping(time), seasons, special_days, level, drift
+        return cls(*known, by_month, choose_trend=trend == "auto", partial=partial, in_break=near >= 3)
 
     @property
     def fewest(self) -> int:

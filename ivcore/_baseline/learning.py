@@ -8,52 +8,49 @@ from ivcore import _constants as constants
 from ivcore._baseline import causes, effects, runs, scales, weeks
 from ivcore._baseline.effects import level_and_season
 from ivcore._baseline.history import History
-from ivcore._baseline.profile import Profile, Terms, keep_within, unit_of
+from ivcore._baseline.profile import Profile, SizeEffect, Terms, keep_within, knees, unit_of
 from ivcore._baseline.residuals import ROUNDING, Usual, parts_of
-from ivcore._baseline.shape import SizeEffect, knees
 from ivcore._baseline.steps import Steps
 from ivcore._support.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True, eq=False)
-class Lesson:
-    """What all variables are learnt with.
+class Series:
+    """One variable, in the order of the history's units.
 
     Attributes:
-        learnt, new_normal, is_marked: (n,) the units to learn from, those that start a new level, and those
-            that are declared regular in any way.
-        given: (k, n) the causes.
-        chance: A run of equal values is a fault if it is less likely than this.
+        cells: The lower bounds, the upper bounds and, if they are known, the means.
+        learnt, new_normal, is_marked: The units to learn from, those that start a new level, and those that
+            are declared regular in any way.
     """
 
-    history: History
+    cells: Floats
+    log_size: Floats
+    is_total: bool
     learnt: Mask
     new_normal: Mask
     is_marked: Mask
-    given: Floats
-    chance: float
 
 
 def learn(
-    lesson: Lesson, cells: Floats, log_size: Floats, jumps: Floats | None, *, is_total: bool
+    history: History, series: Series, given: Floats, jumps: Floats | None, chance: float
 ) -> tuple[Usual, Profile, Steps]:
     """What is usual for each of the history's own units, as far as possible without that unit.
 
-    `cells` has the lower bounds, the upper bounds and, if they are known, the means.
+    `given` has the (k, n) causes. A run of equal values is a fault if it is less likely than `chance`.
     """
-    history, entities, entity = lesson.history, lesson.history.entities, lesson.history.entities.codes
-    if history.time is None:
-        return _learn(lesson, cells, log_size, is_total=is_total)
-    unchanged = _unless_marked(runs.frozen(cells, entity, lesson.chance), lesson.is_marked)
-    moving = replace(lesson, learnt=lesson.learnt & (unchanged == 0))
-    usual, profile, steps = _learn(moving, cells, log_size, is_total=is_total)
+    cells, entities, entity = series.cells, history.entities, history.entities.codes
+    if not history.step:
+        return _learn(history, series, given)
+    unchanged = _unless_marked(runs.frozen(cells, entity, chance), series.is_marked)
+    usual, profile, steps = _learn(history, replace(series, learnt=series.learnt & (unchanged == 0)), given)
     is_busy = np.abs(usual.in_source_terms(usual.value[0]))
     is_busy = is_busy > constants.NEAR_ZERO * entities.means(is_busy[None])[0][entity]
     is_busy &= effects.without_holidays(history, np.ones((1, len(entity))))[0] == 1
-    unchanged += _unless_marked(runs.zeros(cells, is_busy, entities, lesson.chance), lesson.is_marked)
+    unchanged += _unless_marked(runs.zeros(cells, is_busy, entities, chance), series.is_marked)
     usual.unchanged[:], steps.held[unchanged > 0] = unchanged, True
     if jumps is not None:
-        usual.jump[:] = runs.jumps(jumps, cells[1] - cells[0], lesson.learnt, entities) * ~lesson.is_marked
+        usual.jump[:] = runs.jumps(jumps, cells[1] - cells[0], series.learnt, entities) * ~series.is_marked
     return usual, profile, steps
 
 
@@ -62,13 +59,11 @@ def _unless_marked(lengths: Ints, is_marked: Mask) -> Ints:
     return np.asarray(lengths * ~np.isin(run, run[is_marked]))
 
 
-def _learn(
-    lesson: Lesson, cells: Floats, log_size: Floats, *, is_total: bool
-) -> tuple[Usual, Profile, Steps]:
-    history, entities, entity = lesson.history, lesson.history.entities, lesson.history.entities.codes
-    learnt, all_cells = lesson.learnt & ~np.isnan(cells[0]), cells
+def _learn(history: History, series: Series, given: Floats) -> tuple[Usual, Profile, Steps]:
+    entities, entity, log_size = history.entities, history.entities.codes, series.log_size
+    learnt, all_cells = series.learnt & ~np.isnan(series.cells[0]), series.cells
     count = np.bincount(entity, learnt).astype(np.int64)
-    cells = np.where(learnt & (count >= history.fewest)[entity], cells, np.nan)
+    cells = np.where(learnt & (count >= history.fewest)[entity], all_cells, np.nan)
     knee = knees(cells[:2], entities)
     own = parts_of(all_cells[0], all_cells[1], all_cells[2] if len(cells) > 2 else None, knee[entity])
     values, starts = np.where(np.isnan(cells[0]), np.nan, own), np.searchsorted(entity, range(len(entities)))
@@ -81,23 +76,21 @@ def _learn(
     size, spread = SizeEffect.fit(relative_size, values, entities)
     shift, factor = size.at(relative_size)
     values -= shift * spread[:, entity]
-    middle = entities.quantiles(lesson.given)
-    slopes, caused = _effect_of_causes(history, values, lesson.given - middle[:, entity], knee)
+    middle = entities.quantiles(given)
+    slopes, caused = _effect_of_causes(history, values, given - middle[:, entity], knee)
     values -= caused
 
-    steps, is_new = Steps.none(values, knee[entity]), np.zeros(len(entity), bool)
-    if lesson.new_normal.any():
-        steps.restart(history, level_and_season(history, values)[2], lesson.new_normal)
+    steps, is_new = Steps(history, values, knee[entity]), np.zeros(len(entity), bool)
+    if series.new_normal.any():
+        steps.restart(level_and_season(history, values)[2], series.new_normal)
     if history.trend:
         is_new = weeks.first_climb(history, steps.location())
         values[:, is_new] = np.nan
         ordinary = effects.without_holidays(history, steps.location()[None])[0]
         for first, stop in weeks.gross_changes(history, ordinary):
-            steps.hold_back(history, first, stop)
+            steps.hold_back(first, stop)
     level, last, season, tables = level_and_season(history, values)
-    if history.trend and steps.find(
-        history, season, scales.noisy_digit(cells, np.where(np.isnan(knee), last[0], 0))
-    ):
+    if history.trend and steps.find(season, scales.noisy_digit(cells, np.where(np.isnan(knee), last[0], 0))):
         level, last, season, tables = level_and_season(history, values)
     magnitude = entities.means(np.where(learnt, np.abs(level + season)[:1], np.nan))[0]
     unit = unit_of((level + season)[0], magnitude[entity], knee[entity])
@@ -121,11 +114,11 @@ def _learn(
     is_amount = np.isnan(knee) & (entities.sums(cells[:1] < 0)[0] == 0)
     proportion = scales.proportion(residuals, center, magnitude, entities) * is_amount
     least = scales.least(cells, residuals, np.where(np.isnan(knee), last[0], 0), entities)
-    if is_total:
+    if series.is_total:
         least = np.fmax(least, constants.LEAST_SHARE * np.where(np.isnan(knee), np.abs(last[0]), 1))
     steady = residuals / scales.factor(center, magnitude[entity], proportion[:, entity])
     steady[:, scales.at_rest(values, center, magnitude, entities)] = np.nan
-    scale, later = scales.of(steady, entities, has_time=history.time is not None, least=least)
+    scale, later = scales.of(steady, entities, has_time=history.step > 0, least=least)
     if history.drift:
         limit = scale * scales.factor(center, magnitude[entity], proportion[:, entity])
         level = level + np.clip(np.nan_to_num(history.drift.of(residuals)[0]), -limit, limit)
@@ -147,7 +140,7 @@ def _learn(
         slopes=slopes,
     )
     usual = profile.combine(Terms(entity, log_size, level, season, special, seen, scale, time_of_day))
-    if is_total:
+    if series.is_total:
         usual.scale[0] = np.hypot(usual.scale[0], history.partial * constants.HOLIDAY_DOUBT * unit)
     usual.value[:] = steps.offset + steps.gain * usual.value
     usual.scale[:] *= steps.gain

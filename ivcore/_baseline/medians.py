@@ -71,9 +71,8 @@ class Grouping:
             last = np.maximum((ordered == ordered).sum(axis=-1, keepdims=True) - 1, 0)
             middle = np.zeros(block.shape)
             for place in (np.maximum(last - 1, 0) // 2, last // 2):
-                at, after = (
-                    np.take_along_axis(ordered, np.minimum(each, last), -1) for each in (place, place + 1)
-                )
+                at = np.take_along_axis(ordered, place, -1)
+                after = np.take_along_axis(ordered, np.minimum(place + 1, last), -1)
                 # Without a lower value, the rest move down.
                 middle += np.where(block <= at, after / 2, at / 2)
             np.copyto(middle, median[..., None], where=np.isnan(block))
@@ -113,9 +112,8 @@ class Trailing:
         if growth == "linear":
             added = self._growth(medians)
         else:
-            factor = np.exp(
-                self._growth(np.log(np.where(medians[:1] > 0, medians[:1], np.nan))).clip(-50, 50)
-            )
+            logarithms = np.log(np.where(medians[:1] > 0, medians[:1], np.nan))
+            factor = np.exp(self._growth(logarithms).clip(-50, 50))
         level, last = self._medians(medians / factor - added)
         ends = np.cumsum(np.bincount(self._entity)) - 1
         return (level * factor + added)[:, self._periods.codes], last * factor[:, ends] + added[:, ends]
@@ -132,9 +130,9 @@ class Trailing:
         return np.asarray(total - total[:, np.searchsorted(self._entity, self._entity)])
 
     def _medians(self, values: Floats) -> tuple[Floats, Floats]:
-        known, length = ~np.isnan(values[0]), self._length
+        known = ~np.isnan(values[0])
         count = np.bincount(self._entity, known).astype(np.int64)
-        length = min(length, max(count.max(), 1))
+        length = min(self._length, max(count.max(), 1))
         # The known values are laid end to end, with NaN after an entity that has too few to fill a window.
         room = np.maximum(count, length)
         start = np.cumsum(room) - room

@@ -12,13 +12,11 @@ _LONGEST = 1 << 12  # buckets that are searched, and so more than any period
 
 def find(history: History, residuals: Floats) -> Ints:
     """(entities,) the number of buckets after which the residuals repeat; 0 if they do not."""
-    assert history.time is not None
     entities, entity, step = history.entities, history.entities.codes, history.step
     age = (history.time[np.cumsum(np.bincount(entity)) - 1][entity] - history.time) // step
     width = int(min(age.max() + 1, _LONGEST))
-    longest = min(
-        width // constants.FEWEST_IN_A_SLOT, constants.LONGEST_PERIOD * max(calendar.DAY // step, 1)
-    )
+    per_day = max(calendar.DAY // step, 1)
+    longest = min(width // constants.FEWEST_IN_A_SLOT, constants.LONGEST_PERIOD * per_day)
     known, periods = ~np.isnan(residuals) & (age < width), np.zeros(len(entities), np.int64)
     count = np.bincount(entity, known)
     searched = np.flatnonzero(count >= 2 * constants.TREND_BUCKETS)

@@ -23,14 +23,14 @@ def usual_rates(history: History, rates: Floats, learnt: Mask, sizes: Floats) ->
     Also gives the cells that they were learnt from, and the lasting changes of level.
     """
     angles = np.where(learnt, np.arcsin(np.sqrt(rates)), np.nan)[None]
-    steps = Steps.none(angles, np.full(len(rates), np.nan))
+    steps = Steps(history, angles, np.full(len(rates), np.nan))
     # A change of that size never becomes usual. Of rare values, chance alone gives many.
     bounded = np.where(learnt, np.maximum(rates, 2 * np.maximum(1 / sizes, constants.LEAST_RATE)), np.nan)
     for first, stop in gross_changes(history, bounded) if history.trend else ():
         angles[:, first:stop] = np.nan
     level, _, season, _ = level_and_season(history, angles)
     noise = history.entities.means(0.5 / np.sqrt(sizes)[None])[0]
-    if history.trend and steps.find(history, season, noise):
+    if history.trend and steps.find(season, noise):
         level, _, season, _ = level_and_season(history, angles)
     usual = np.clip(steps.offset + steps.gain * (level + season), 0, np.pi / 2)[0]
     return np.asarray(np.sin(usual) ** 2), ~np.isnan(angles[0]) & ~steps.held, steps
@@ -84,9 +84,8 @@ def shared_dispersion(own: Floats, usual: Floats, family: Ints) -> Floats:
 def accumulated(scores: Floats, rates: Floats, usual: Floats, series: Ints) -> Floats:
     """Squared scores. While a rate stays far from the usual one, and twice or half it, evidence adds up."""
     odds = np.stack([rates * (1 - usual), usual * (1 - rates)])
-    side = (
-        np.sign(scores) * (np.abs(scores) > constants.FAR_SCALES) * (odds.max(axis=0) > 2 * odds.min(axis=0))
-    )
+    is_far = (np.abs(scores) > constants.FAR_SCALES) & (odds.max(axis=0) > 2 * odds.min(axis=0))
+    side = np.sign(scores) * is_far
     is_first = (side == 0) | (np.diff(side, prepend=0) != 0) | (np.diff(series, prepend=-1) != 0)
     squares = compressed(scores) ** 2
     added = squares - ~is_first * constants.SHARED_SCORE**2

@@ -162,12 +162,10 @@ class Residuals(IntervalData):
 
     def to_dict(self) -> dict[str, Any]:
         """The source's bounds, the usual ones, and the residual centres and ranges."""
-        columns = {
-            name: getattr(self, name) for name in ("usual_lower", "usual_upper", "scale", "center", "range")
-        }
-        return cell_columns(
-            self.units, self.variables, lower=self.source.lower, upper=self.source.upper, **columns
-        )
+        columns = {"lower": self.source.lower, "upper": self.source.upper}
+        for name in ("usual_lower", "usual_upper", "scale", "center", "range"):
+            columns[name] = getattr(self, name)
+        return cell_columns(self.units, self.variables, **columns)
 
 
 def residuals_from(

@@ -13,7 +13,8 @@ def frozen(cells: Floats, entity: Ints, chance: float) -> Ints:
     own, lengths = cells[:, rows], np.zeros(len(entity), np.int64)
     repeats = (np.diff(own, prepend=np.nan) == 0).all(axis=0) & (np.diff(entity[rows], prepend=-1) == 0)
     repeats &= np.diff(np.cumsum(~np.isnan(cells[0]))[rows], prepend=0) == 1  # with no zeros between
-    for first, last in _unlikely_runs(repeats, np.ones(len(rows), bool), entity[rows], chance):
+    every = np.ones(len(rows), bool)
+    for first, last in _unlikely_runs(repeats, every, entity[rows], chance, is_apart=~every):
         lengths[rows[first - 1 : last + 1]] = np.arange(1, last - first + 3)
     return lengths
 
@@ -27,16 +28,13 @@ def zeros(cells: Floats, is_busy: Mask, entities: Grouping, chance: float) -> In
     # Where no other value comes near it, a single zero is too many.
     least, middle = entities.quantiles_at(np.where(is_busy & ~is_zero, cells[:1], np.nan), 0, 0.5)[:, 0]
     is_apart = ((least > middle / 4) & (least < middle))[entities.codes]
-    for first, last in _unlikely_runs(
-        is_zero[rows], is_busy[rows], entities.codes[rows], chance, is_apart[rows]
-    ):
+    found = _unlikely_runs(is_zero[rows], is_busy[rows], entities.codes[rows], chance, is_apart[rows])
+    for first, last in found:
         lengths[rows[first : last + 1]] = np.arange(1, last - first + 2)
     return lengths
 
 
-def _unlikely_runs(
-    is_still: Mask, counts: Mask, entity: Ints, chance: float, is_apart: Mask | None = None
-) -> Ints:
+def _unlikely_runs(is_still: Mask, counts: Mask, entity: Ints, chance: float, is_apart: Mask) -> Ints:
     """(runs, 2) the first and the last cell that `counts`, of each run of still cells that is too long.
 
     As for a gap in the records, a run of length L has the chance p·q^(L−1), by the entity's other runs.
@@ -58,8 +56,7 @@ def _unlikely_runs(
     goes_on = np.maximum(begins, (still - others + (still > others)) / (still + 2))
     is_unlikely = begins * goes_on ** (length - 1) < chance
     is_unlikely &= (length > spared) | (others <= 2)  # real runs have a longer tail than that law
-    if is_apart is not None:
-        is_unlikely |= is_apart[first] & (others <= 1) & (cells >= constants.TREND_DAYS)
+    is_unlikely |= is_apart[first] & (others <= 1) & (cells >= constants.TREND_DAYS)
     is_unlikely &= 2 * (still + spared) < cells  # it usually moves
     is_unlikely &= first - np.searchsorted(entity, run_entity) >= constants.TREND_BUCKETS
     # A run that has not ended includes the hours of rest since.

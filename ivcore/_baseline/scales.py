@@ -32,9 +32,8 @@ def proportion(residuals: Floats, center: Floats, magnitude: Floats, entities: G
     """(k, entities) how much of the noise is proportional to the usual centre, by a regression on that."""
     entity, sizes = entities.codes, np.abs(residuals)
     x = np.where(np.isnan(sizes[0]), np.nan, factor(center, magnitude[entity], np.ones(1)))
-    sizes = np.minimum(
-        sizes, constants.FAR_SCALES * entities.quantiles(sizes, 0.9)[:, entity] * np.maximum(x, 1)
-    )
+    most = constants.FAR_SCALES * entities.quantiles(sizes, 0.9)[:, entity] * np.maximum(x, 1)
+    sizes = np.minimum(sizes, most)
     mean = entities.means(sizes)
     sizes /= np.where(mean > 0, mean, 1)[:, entity]
     x = x[None] - entities.means(x[None])[:, entity]
@@ -45,9 +44,8 @@ def proportion(residuals: Floats, center: Floats, magnitude: Floats, entities: G
 
 def factor(center: Floats, magnitude: Floats, proportion: Floats) -> Floats:
     """What a scale is multiplied by where this centre is usual."""
-    return np.asarray(
-        1 - proportion + proportion * np.abs(center) / np.where(magnitude > 0, magnitude, np.inf)
-    )
+    divisor = np.where(magnitude > 0, magnitude, np.inf)
+    return np.asarray(1 - proportion + proportion * np.abs(center) / divisor)
 
 
 def at_rest(values: Floats, center: Floats, magnitude: Floats, entities: Grouping) -> Mask:
@@ -82,9 +80,8 @@ def _over_time(residuals: Floats, entities: Grouping) -> tuple[Floats, Floats]:
     entity, learnt = entities.codes, ~np.isnan(residuals[0])
     count = np.bincount(entity, learnt).astype(np.int64)
     before = np.minimum(np.cumsum(learnt) - learnt - (np.cumsum(count) - count)[entity], count[entity] - 1)
-    stretch = (
-        np.maximum(before, 0) * np.minimum(count, constants.STRETCHES)[entity] // np.maximum(count[entity], 1)
-    )
+    stretches = np.minimum(count, constants.STRETCHES)
+    stretch = np.maximum(before, 0) * stretches[entity] // np.maximum(count[entity], 1)
     place, size = entity * constants.STRETCHES + stretch, len(entities) * constants.STRETCHES
     filled = np.bincount(place, learnt, size)
 
@@ -107,10 +104,8 @@ def _over_time(residuals: Floats, entities: Grouping) -> tuple[Floats, Floats]:
 def _without_each(root: Floats, peak: Floats, flat: Mask, count: Ints) -> Floats:
     """(entities, stretches + 1) the scale without each stretch's episode, and last with all stretches."""
     ordered = np.sort(root)
-    rank = np.ceil(
-        constants.ORDINARY_STRETCHES * np.maximum((ordered == ordered).sum(axis=1, keepdims=True) - 1, 0)
-    )
-    ordinary = np.take_along_axis(ordered, rank.astype(np.intp), 1)
+    last = np.maximum((ordered == ordered).sum(axis=1, keepdims=True) - 1, 0)
+    ordinary = np.take_along_axis(ordered, np.ceil(constants.ORDINARY_STRETCHES * last).astype(np.intp), 1)
     raised = root > np.sqrt(constants.RAISED_STRETCH) * ordinary
     gap = np.abs(np.subtract.outer(np.arange(constants.STRETCHES), np.arange(constants.STRETCHES)))
     episode = (gap == 0) | ((gap <= constants.NEARBY_STRETCHES) & raised[:, :, None] & raised[:, None, :])
@@ -119,9 +114,8 @@ def _without_each(root: Floats, peak: Floats, flat: Mask, count: Ints) -> Floats
     unit = np.where(ordinary > 0, ordinary, 1)
     squares = np.nan_to_num(np.minimum(root / unit, constants.FAR_SCALES) ** 2) * (ordinary > 0)
     # In a short history a stretch does count for itself, or a chance low scale would give false alarms.
-    own = np.minimum(constants.STRETCHES / np.maximum(count, 1), 1)[:, None] * (
-        np.arange(constants.STRETCHES + 1) < constants.STRETCHES
-    )
+    is_stretch = np.arange(constants.STRETCHES + 1) < constants.STRETCHES
+    own = np.minimum(constants.STRETCHES / np.maximum(count, 1), 1)[:, None] * is_stretch
     total = np.einsum("eij,ej->ei", kept, squares) + own * np.pad(squares, ((0, 0), (0, 1)))
     scale: Floats = unit * np.sqrt(total / np.maximum(kept.sum(axis=2) + own, 1))
     flat = flat | (ordinary[:, 0] == 0)
@@ -142,16 +136,14 @@ def least(cells: Floats, residuals: Floats, level: Floats, entities: Grouping) -
 
 
 def noisy_digit(cells: Floats, level: Floats) -> Floats:
-    """(entities,) a last digit is noise only if it is small beside the level: 1 against 0 is a signal."""
-    return np.minimum(_last_digit(cells[:2]), constants.LEAST_SHARE * np.abs(np.nan_to_num(level)))
+    """(entities,) the place value of the last decimal that the bounds have; 0 if they have over six.
 
-
-def _last_digit(values: Floats) -> float:
-    """The place value of the last decimal that the values are written with; 0 if they have over six."""
-    sample = values[:, :: 1 + values.shape[1] // 1000]
+    It is noise only as far as it is small beside the level: 1 against 0 is a signal.
+    """
+    sample = cells[:2, :: 1 + cells.shape[1] // 1000]
     sample = sample[~np.isnan(sample)]
     fits = (places for places in range(7) if np.allclose(sample.round(places), sample, 2e-7, 0))
-    return 10.0 ** -next(fits, np.inf)
+    return np.minimum(10.0 ** -next(fits, np.inf), constants.LEAST_SHARE * np.abs(np.nan_to_num(level)))
 
 
 def allowance(count: Floats) -> Floats:

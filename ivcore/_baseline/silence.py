@@ -1,11 +1,10 @@
 """Finds the gaps in an entity's records that its own habits would rarely give by chance."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ivcore import _constants as constants
 from ivcore._baseline import calendar
-from ivcore._support.arrays import Ints
+from ivcore._support.arrays import Ints, Mask
 
 
 def silent_buckets(entity: Ints, place: Ints, records: Ints, starts: Ints, ends: Ints) -> tuple[Ints, Ints]:
@@ -44,7 +43,7 @@ def silent_buckets(entity: Ints, place: Ints, records: Ints, starts: Ints, ends:
     return np.repeat(np.arange(len(silent)), list(map(len, silent))), np.concatenate(silent)
 
 
-def _is_open(present: Ints, lived: Ints, asked: Ints, unknown: NDArray[np.bool_] | bool) -> NDArray[np.bool_]:
+def _is_open(present: Ints, lived: Ints, asked: Ints, unknown: Mask | bool) -> Mask:
     """Whether each `asked` slot, such as Sundays, had records at least half the times that it came."""
     here, seen = (np.bincount(each, minlength=asked.max() + 1)[asked] for each in (present, lived))
     return np.where(seen > 0, 2 * here >= seen, unknown)
@@ -68,9 +67,8 @@ def _unlikely_gaps(places: Ints, present: Ints, records: Ints) -> Ints:
         missing = lengths.sum() - lengths
         start = max(start, others / count)
         go_on = np.maximum(start, (missing - others + 1) / (missing + 2))
-    return np.asarray(
-        places[absent][np.repeat(start * go_on ** (lengths - 1) < constants.CHANCE_GAP, lengths)]
-    )
+    is_unlikely = start * go_on ** (lengths - 1) < constants.CHANCE_GAP
+    return np.asarray(places[absent][np.repeat(is_unlikely, lengths)])
 
 
 def _chance_of_none(records: Ints) -> float:

@@ -4,9 +4,6 @@ The values before such a step are moved to the new level, so that the season and
 from the whole history. What is usual for the earlier units is then moved back.
 """
 
-from dataclasses import dataclass
-from typing import Self
-
 import numpy as np
 
 from ivcore import _constants as constants
@@ -18,7 +15,6 @@ from ivcore._support.arrays import Floats, Ints, Mask
 _NORMAL_BULK = 1.645  # the 90th percentile of |z|, for a standard normal z
 
 
-@dataclass(frozen=True, eq=False)
 class Steps:
     """What is usual for a unit is `offset` plus `gain` times what is usual at its entity's latest level.
 
@@ -27,41 +23,32 @@ class Steps:
         changing: The units after a step, until its level becomes usual.
         held: Those of them that are judged by the level before it. That level must itself have lasted.
         settled: The last of those for each level that has become usual.
-        knee: For each unit; see `shape.knees`.
+        knee: For each unit; see `profile.knees`.
     """
 
-    values: Floats
-    offset: Floats
-    gain: Floats
-    changing: Mask
-    held: Mask
-    settled: Mask
-    knee: Floats
-
-    @classmethod
-    def none(cls, values: Floats, knee: Floats) -> Self:
-        n = values.shape[1]
-        changing, held, settled = np.zeros((3, n), bool)
-        return cls(values, np.zeros(values.shape), np.ones(n), changing, held, settled, knee)
+    def __init__(self, history: History, values: Floats, knee: Floats) -> None:
+        self.history, self.values, self.knee = history, values, knee
+        self.offset, self.gain = np.zeros(values.shape), np.ones(len(knee))
+        self.changing, self.held, self.settled = np.zeros((3, len(knee)), bool)
 
     def location(self) -> Floats:
         """Of each unit, in the source's terms."""
         values = _location(self.values)
         return np.where(np.isnan(self.knee), values, self.knee * np.sinh(values.clip(-700, 700)))
 
-    def hold_back(self, history: History, first: int, stop: int) -> None:
+    def hold_back(self, first: int, stop: int) -> None:
         """Learn nothing from these units, and judge them by the level before them.
 
         If they fill much of the history, all but the first are judged by their own level instead, so that
         further faults still show while the change stays open.
         """
-        entity, later = history.entities.codes, stop
+        entity, later = self.history.entities.codes, stop
         earliest, end = np.searchsorted(entity, [entity[first], entity[first] + 1])
         if stop - first > max((1 - constants.ORDINARY_STRETCHES) * (end - earliest), constants.TREND_BUCKETS):
             later = first + constants.TREND_BUCKETS
             sides = [self.values[:, each] for each in (slice(earliest, first), slice(first, stop))]
             sides = [each[:, ~np.isnan(each[0])] for each in sides]
-            sides[0] = sides[0][:, -constants.TREND_DAYS * max(calendar.DAY // history.step, 1) :]
+            sides[0] = sides[0][:, -constants.TREND_DAYS * max(calendar.DAY // self.history.step, 1) :]
             (old, new), (was, now) = [np.median(each, axis=1)[:, None] for each in sides], map(_spread, sides)
             gain = max(now[0] / was[0], constants.NEAR_ZERO) if was[0] else 1.0
             self.offset[:, later:stop] += self.gain[later:stop] * (new - gain * old)
@@ -69,14 +56,13 @@ class Steps:
         self.changing[first:stop] = self.held[first:later] = True
         self.values[:, first:stop] = np.nan
 
-    def restart(self, history: History, season: Floats, declared: Mask) -> None:
+    def restart(self, season: Floats, declared: Mask) -> None:
         """Each run of `declared` units shows a level that is usual at once, if this variable has moved."""
-        assert history.time is not None
-        entity = history.entities.codes
+        entity = self.history.entities.codes
         for first, stop in zip(*_runs(declared.astype(int), entity), strict=True):
-            own = _Series(self, history, season, entity[first])
+            own = _Series(self, season, entity[first])
             start, end = np.searchsorted(own.rows, [first, stop])
-            if start < history.fewest or start == end:
+            if start < self.history.fewest or start == end:
                 continue
             before = own.plain(own.before(start))
             old, new = np.median(before, axis=1), np.median(own.plain(slice(start, end)), axis=1)
@@ -87,14 +73,14 @@ class Steps:
             away = np.linalg.norm(own.plain(after).T - new, axis=1)
             own.move(start, after[(after < end) | (away < np.linalg.norm(new - old) / 2)], start)
 
-    def find(self, history: History, season: Floats, least: Floats) -> bool:
+    def find(self, season: Floats, least: Floats) -> bool:
         """A step or a climb is where nearly all values come to lie far to one side of the earlier ones.
 
         Steps are sought only at the ends of runs that stay away from the trailing median for a day. A step
         widens the scale, so half the usual distance is enough for that. `least` is each entity's least scale.
         Returns whether any was found.
         """
-        assert history.time is not None
+        history = self.history
         assert history.trend
         entities, entity = history.entities, history.entities.codes
         values = _location(self.values - season)
@@ -108,7 +94,7 @@ class Steps:
         is_long = history.time[last] - history.time[first] >= calendar.DAY
         first, last, is_found = first[is_long], last[is_long], False
         for code in np.unique(entity[first]):
-            own, is_own = _Series(self, history, season, code), entity[first] == code
+            own, is_own = _Series(self, season, code), entity[first] == code
             earliest = history.fewest
             for row in np.union1d(first[is_own], last[is_own] + 1):
                 near = int(np.searchsorted(own.rows, row))
@@ -120,12 +106,11 @@ class Steps:
 class _Series:
     """The units of one entity that have values. Positions count those alone."""
 
-    def __init__(self, steps: Steps, history: History, season: Floats, entity: int) -> None:
-        assert history.time is not None
-        self._steps, self._history, self._season = steps, history, season
-        self._first, self._stop = np.searchsorted(history.entities.codes, [entity, entity + 1])
-        self.rows = self._first + np.flatnonzero(~np.isnan(steps.values[0, self._first : self._stop]))
-        self._time = history.time[self.rows]
+    def __init__(self, steps: Steps, season: Floats, entity: int) -> None:
+        self._steps, self._season = steps, season
+        self._first, stop = np.searchsorted(steps.history.entities.codes, [entity, entity + 1])
+        self.rows = self._first + np.flatnonzero(~np.isnan(steps.values[0, self._first : stop]))
+        self._time = steps.history.time[self.rows]
 
     def plain(self, places: slice | Ints) -> Floats:
         """Without the season."""
@@ -149,10 +134,8 @@ class _Series:
         is_old = np.abs(values - old) <= np.abs(values - new)
         start = first + int(np.r_[0, np.cumsum(2 * is_old - 1)][:-1].argmax())
         stop = self.settling(start)
-        if (
-            stop - start < constants.FEWEST_IN_A_SLOT
-            or self._time[stop - 1] - self._time[start] < calendar.DAY
-        ):
+        duration = self._time[stop - 1] - self._time[start]
+        if stop - start < constants.FEWEST_IN_A_SLOT or duration < calendar.DAY:
             return None
         if stop - start > start:  # a short first level is more likely a fault than the usual one
             return None
@@ -186,17 +169,17 @@ class _Series:
             if 2 * len(far) < length:
                 stop = last.start + int(far.max(initial=0)) + 1
                 break
-            old, new = (abs(np.median(location[self.rows[each]])) for each in (before, last))
-            if _is_steady(self._deseasoned(last, last), least) and max(
-                old, new
-            ) <= constants.LARGEST_STEP * min(old, new):
+            sizes = [abs(np.median(location[self.rows[each]])) for each in (before, last)]
+            rise, spread = _trend(self._deseasoned(last, last))
+            is_steady = abs(rise) <= 2 * max(spread, least)
+            if is_steady and max(sizes) <= constants.LARGEST_STEP * min(sizes):
                 self._steps.changing[self.rows[start:stop]] = self._steps.held[self.rows[start:stop]] = True
                 self.move(start, np.arange(last.start, stop), stop)
                 self._steps.values[:, self.rows[start : last.start]] = np.nan
                 self._steps.settled[self.rows[stop - 1]] = True
                 return stop
             stop = max(int(np.searchsorted(self._time, self._time[stop] + day)), stop + 1)
-        self._steps.hold_back(self._history, self.rows[start], self.rows[stop - 1] + 1)
+        self._steps.hold_back(self.rows[start], self.rows[stop - 1] + 1)
         self.rows, self._time = (np.delete(each, slice(start, stop)) for each in (self.rows, self._time))
         return start + constants.FEWEST_IN_A_SLOT
 
@@ -235,15 +218,8 @@ def _trend(values: Floats) -> tuple[float, float]:
     return float(late - early), float(_spread((values - line)[None])[0])
 
 
-def _is_steady(values: Floats, least: float) -> bool:
-    rise, spread = _trend(values)
-    return abs(rise) <= 2 * max(spread, least)
-
-
 def _runs(labels: Floats | Ints, entity: Ints) -> tuple[Ints, Ints]:
     """Where each of an entity's runs of one label, other than zero, starts and stops."""
-    first = np.flatnonzero(
-        np.diff(labels, prepend=np.nan).astype(bool) | np.diff(entity, prepend=-1).astype(bool)
-    )
+    first = np.flatnonzero((np.diff(labels, prepend=np.nan) != 0) | (np.diff(entity, prepend=-1) != 0))
     kept = labels[first] != 0
     return first[kept], np.r_[first, len(labels)][1:][kept]

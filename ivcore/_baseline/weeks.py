@@ -14,7 +14,6 @@ _WEEK = 7
 
 def _days(history: History, values: Floats) -> tuple[Floats, Ints, Ints]:
     """Of the days with values: each one's mean size and its entity. Last, each unit's place among them."""
-    assert history.days
     known = history.days.sums(~np.isnan(values)[None])[0] > 0
     entity = np.zeros(len(known), np.int64)
     entity[history.days.codes] = history.entities.codes

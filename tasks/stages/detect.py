@@ -8,7 +8,7 @@ import polars as pl
 from _ivflow.method import MONITORING_METHOD
 from _ivflow.schemas.notes import BaselineNotes, DetectNotes, FitNotes
 from _ivflow.tasks.context import Context, Result
-from _ivflow.tasks.stages.baseline.holiday_hint import holiday_hint
+from _ivflow.tasks.stages.baseline.holidays import holiday_hint
 from _ivflow.tasks.stages.monitor.window import RECENT_BUCKETS
 from _ivflow.tasks.store.matrices import ranks
 from _ivflow.tasks.store.units import within
@@ -25,14 +25,8 @@ def run(context: Context) -> Result:
     else:
         sizes = {"n_variables": context.inputs["fit"].noted(FitNotes).rank, "n_kept": int(in_fit.sum())}
         bulk = (distance2 - added)[in_core]  # faults in the columns must not raise the cutoff
-        found = Thresholds.fit(
-            bulk,
-            settings.rule,
-            settings.mild,
-            settings.extreme,
-            **sizes,
-            persistence=context.results.model().persistence,
-        )
+        levels, persistence = (settings.mild, settings.extreme), context.results.model().persistence
+        found = Thresholds.fit(bulk, settings.rule, *levels, **sizes, persistence=persistence)
     context.draft.write("cutoffs", _table(found))
     verdicts = {
         "unit": distances["unit"],
@@ -51,9 +45,8 @@ def run(context: Context) -> Result:
 
 def _needing_a_score(context: Context, verdicts: pl.DataFrame, is_pooled: bool) -> pl.DataFrame:
     """A judgment stands, unless the run is asked for a new one. A recent regular unit may yet be flagged."""
-    units = verdicts.join(context.results.units(), "unit").join(
-        context.standing, "unit", "left", suffix="_before"
-    )
+    units = verdicts.join(context.results.units(), "unit")
+    units = units.join(context.standing, "unit", "left", suffix="_before")
     is_recent = pl.col("bucket").rank("dense", descending=True).over("entity") <= RECENT_BUCKETS
     has_turned = (pl.col("verdict") != "regular") & (pl.col("verdict_before") == "regular")
     # An upgrade by itself sends no alert.
@@ -75,14 +68,11 @@ def _suggest_holidays(context: Context, verdicts: pl.DataFrame) -> None:
 
 
 def _table(found: Thresholds) -> pl.DataFrame:
-    rows = [
-        (verdict, cutoff.rule, cutoff.level, None if np.isinf(value) else value, units)
-        for verdict, cutoff in (("mild", found.mild), ("extreme", found.extreme))
-        for units, value in (
-            {"kept": cutoff.kept, "other": cutoff.other}
-            if RULES[cutoff.rule].flagging
-            else {"all": cutoff.kept}
-        ).items()
-    ]
+    rows = []
+    for verdict, cutoff in (("mild", found.mild), ("extreme", found.extreme)):
+        has_two = RULES[cutoff.rule].flagging
+        values = {"kept": cutoff.kept, "other": cutoff.other} if has_two else {"all": cutoff.kept}
+        for units, value in values.items():
+            rows.append((verdict, cutoff.rule, cutoff.level, None if np.isinf(value) else value, units))
     schema = {"verdict": str, "rule": str, "level": float, "distance2": float, "applies_to": str}
     return pl.DataFrame(rows, schema, orient="row")

@@ -12,8 +12,7 @@ from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import AggregateNotes, LevelChange
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.sources.values.clocks import with_summer_time
-from _ivflow.tasks.stages.baseline.levels import level_changes
-from _ivflow.tasks.stages.baseline.series import SERIES, series_of
+from _ivflow.tasks.stages.aggregate.profiles import counts_of, series_key
 from _ivflow.tasks.wording.measures import MEASURES, WHOLE_ROWS, Rate, condition, phrase
 from ivcore import _constants as constants
 from ivcore._baseline.calendar import DAY
@@ -21,6 +20,12 @@ from ivcore._baseline.history import History
 from ivcore._baseline.medians import Grouping
 from ivcore._baseline.rates import accumulated, binomial_scores, dispersion, shared_dispersion, usual_rates
 
+_SERIES = "number"
+_OTHER = "values"  # the key of whichever value that has no series of its own is the most common
+_ESTABLISHED = 0.2  # a value has a series of its own if this share of its entity's units have it
+_LEAST_SHARE = 0.01  # profiles leave out rarer values, so a lower share cannot be told from this one
+_CELL = ["unit", "column", "measure"]
+_LINE = ["whose", "column", "key"]
 _AS_TELLING = 0.5  # a more telling measure stands for its column if it has this share of the largest score
 
 
@@ -29,16 +34,14 @@ def judge(context: Context, units: pl.DataFrame, step: int) -> tuple[pl.DataFram
 
     `units` has `whose` baseline judges each, and whether it is `learnt` from.
     """
-    cells = series_of(context, units)
+    cells = _series(context, units)
     if cells.height:
         cells = _worth_judging(_with_waiting(context, _in_eras(context, cells)))
     if cells.is_empty():
         return polars_schema("measures").to_frame(), []
     cells = _scored(context, cells, step)
-    moved = cells.filter(pl.col("score") > constants.FAR_SCALES**2).sort(
-        "score", "key", descending=[True, False]
-    )
     score, order = pl.col("score"), pl.col("measure").replace_strict(MEASURES, range(len(MEASURES)))
+    moved = cells.filter(score > constants.FAR_SCALES**2).sort("score", "key", descending=[True, False])
     # One fault moves several measures of a column, and a repeated load those of several columns.
     cause = pl.when(measure="repeats").then(pl.lit(WHOLE_ROWS)).otherwise("column")
     leading = (
@@ -48,13 +51,99 @@ def judge(context: Context, units: pl.DataFrame, step: int) -> tuple[pl.DataFram
         .sort("order", maintain_order=True)
         .unique(["unit", "cause"], keep="first")
     )
-    key = ["unit", "column", "measure"]
-    groups = moved.join(leading, key, "semi", maintain_order="left").rows_by_key(key, named=True)
-    rows = [_row(context, unit, column, measure, own) for (unit, column, measure), own in groups.items()]
-    table = pl.DataFrame(rows, polars_schema("measures"))
+    moved = moved.join(leading, _CELL, "semi", maintain_order="left")
+    groups = moved.rows_by_key(_CELL, named=True, include_key=True)
+    table = pl.DataFrame([_row(context, own) for own in groups.values()], polars_schema("measures"))
     shown = cells.filter(pl.col("series").is_in(leading.filter("changing")["series"].implode()))
     changes = level_changes(shown.with_columns(variable=pl.format("{}.{}", "column", "measure")))
     return table.filter(~pl.col("variable").is_in(context.results.variables)), changes
+
+
+def level_changes(cells: pl.DataFrame) -> list[LevelChange]:
+    """Each run of `changing` cells in a `series` of an entity's `variable`, and whether it `is_settled`."""
+    run = pl.struct("series", "entity", "changing").rle_id()
+    cells = cells.sort("series", "entity", "bucket").with_columns(run=run).filter("changing")
+    changes = cells.group_by("run", maintain_order=True).agg(
+        pl.last("entity", "variable", "is_settled"), started=pl.first("bucket"), through=pl.last("bucket")
+    )
+    return [LevelChange(**row) for row in changes.drop("run").to_dicts()]
+
+
+def _series(context: Context, units: pl.DataFrame) -> pl.DataFrame:
+    """A row for each unit of each series, which `_SERIES` numbers, with its `value` among `n_records`."""
+    notes = context.inputs["aggregate"].noted(AggregateNotes)
+    units = units.select("unit", "entity", "bucket", "whose", "learnt", "n_records").with_row_index("place")
+    profiles = _profiles(context, units, notes)
+    counts = counts_of(profiles.select("place", "whose", "bucket", "column", "keys", "counts"))
+    if counts.is_empty():
+        return counts
+    parts = pl.col("key").str.splitn(":", 2).struct
+    counts = counts.with_columns(measure=parts[0], detail=parts[1], key=series_key())
+    missing = counts.filter(key="missing").select("place", "column", missing="count")
+    sizes = profiles.drop("keys", "counts").join(missing, ["place", "column"], "left").fill_null(0)
+    sizes = _while_there(sizes, context)
+
+    changing = notes.changing.items()
+    revised = [f"{name} {key}" for name, each in changing for key in (*each.rising, *each.falling)]
+    is_revised = pl.format("{} {}", "column", "key").is_in(revised)
+    counts = _with_other_values(counts, sizes, is_revised)
+    series = counts.select(*_LINE, "measure").unique().sort(_LINE).with_row_index(_SERIES)
+    is_mix = pl.col("measure").is_in(["values", "length"])  # whose shares add up to the whole
+    family = pl.struct("whose", "column", kind=pl.when(is_mix).then("measure").otherwise("key"))
+    cells = series.with_columns(is_revised=is_revised, family=family.rank("dense"))
+    cells = cells.join(sizes, ["whose", "column"])
+    found = counts.join(series, _LINE).select(_SERIES, "place", "count", "detail", "is_new")
+    cells = cells.join(found, [_SERIES, "place"], "left")
+    size = pl.col("n_records") - pl.col("missing") * (pl.col("key") != "missing")
+    count = pl.col("count").fill_null(0)
+    return cells.with_columns(
+        pl.coalesce("detail", pl.col("detail").min().over(_SERIES), pl.lit("")),
+        n_records=size,
+        value=pl.when(measure="extremes").then(count).otherwise((count / size).clip(0, 1)),
+        floor=_LEAST_SHARE * is_mix,
+        only_rises=pl.col("key").is_in([_OTHER, "repeats", "extremes"]),
+    ).filter(pl.col("n_records") > 0)
+
+
+def _profiles(context: Context, units: pl.DataFrame, notes: AggregateNotes) -> pl.DataFrame:
+    """A variable whose column has none gets one that says only whether all its values are missing."""
+    results = context.results
+    found = [results.table("profiles") if results.has("profiles") else polars_schema("profiles").to_frame()]
+    spans = [name for name in notes.variables if name not in notes.aggregates and name not in notes.watched]
+    if spans:
+        is_lost, size = pl.col("lower").is_null(), pl.col("n_records").fill_null(1)
+        cells = results.table("intervals", "unit", "variable", "lower")
+        names = cells.filter(pl.col("variable").is_in(spans), is_lost)["variable"].unique()
+        lost = cells.filter(pl.col("variable").is_in(names.implode())).join(units, "unit")
+        counts = pl.concat_list(size * is_lost)
+        found.append(lost.select("unit", column="variable", n_records=size, keys=["missing"], counts=counts))
+    wanted = [*notes.watched, *spans]
+    return pl.concat(found).filter(pl.col("column").is_in(wanted)).join(units.drop("n_records"), "unit")
+
+
+def _while_there(sizes: pl.DataFrame, context: Context) -> pl.DataFrame:
+    """A column is not missing before its first value, nor after the source has dropped it."""
+    bucket, is_there = pl.col("bucket"), ~pl.col("column").is_in(context.layout.absent)
+    filled = bucket.filter(pl.col("missing") < pl.col("n_records"))
+    first, last = filled.min().over("column"), filled.max().over("column")
+    return sizes.filter(bucket >= first, is_there | (bucket <= last))
+
+
+def _with_other_values(counts: pl.DataFrame, sizes: pl.DataFrame, is_revised: pl.Expr) -> pl.DataFrame:
+    """Joins a value's spellings, and the values that have no series. Of `extremes`, the farthest stays."""
+    is_value, count = pl.col("measure") == "values", pl.col("count")
+    total = pl.when(is_value.first()).then(count.sum()).otherwise(count.max())
+    cells = counts.sort("count", "detail", descending=[True, False]).group_by("place", "column", "key")
+    counts = cells.agg(pl.first("whose", "bucket", "measure", "detail"), count=total)
+    values = counts.filter(is_value).join(sizes.group_by("whose", "column").len(), ["whose", "column"])
+    is_established = (pl.len().over(_LINE) >= _ESTABLISHED * pl.col("len")) | is_revised
+    values = values.with_columns(
+        key=pl.when(is_established).then("key").otherwise(pl.lit(_OTHER)),
+        is_new=pl.when(~is_established).then(pl.col("bucket") == pl.min("bucket").over(_LINE)),
+    )
+    values = values.sort("count", "detail", descending=[True, False])
+    values = values.unique(["place", "column", "key"], keep="first")
+    return pl.concat([counts.filter(~is_value), values.drop("len")], how="diagonal")
 
 
 def _in_eras(context: Context, cells: pl.DataFrame) -> pl.DataFrame:
@@ -82,8 +171,8 @@ def _with_waiting(context: Context, cells: pl.DataFrame) -> pl.DataFrame:
 def _worth_judging(cells: pl.DataFrame) -> pl.DataFrame:
     """In order, with their `series`. Most never stray from their mean, and need no more work."""
     value, size = pl.col("value"), pl.col("n_records")
-    cells = cells.sort(SERIES, "era", "bucket", "unit").with_columns(
-        series=(pl.col(SERIES).cast(pl.Int64) * 1000 + pl.col("era")).rle_id()
+    cells = cells.sort(_SERIES, "era", "bucket", "unit").with_columns(
+        series=(pl.col(_SERIES).cast(pl.Int64) * 1000 + pl.col("era")).rle_id()
     )
     angle = 2 * value.clip(0, 1).sqrt().arcsin()
     strays = ((angle - angle.mean()).abs() * size.sqrt()).max() > constants.FAR_SCALES
@@ -101,12 +190,8 @@ def _scored(context: Context, cells: pl.DataFrame, step: int) -> pl.DataFrame:
     names = ("series", "value", "learnt", "n_records", "seen", "may_rise", "may_fall")
     series, values, learnt, sizes, seen, may_rise, may_fall = (cells[name].to_numpy() for name in names)
     series, is_rate = series.astype(np.int64), (cells["measure"] != "extremes").to_numpy()
-    time = (
-        with_summer_time(cells["bucket"], settings.summer_time if step < DAY else None)
-        .dt.epoch("s")
-        .to_numpy()
-    )
-    history = History.of(series, time, step, settings.season, settings.trend, {})
+    time = with_summer_time(cells["bucket"], settings.summer_time if step < DAY else None).dt.epoch("s")
+    history = History.of(series, time.to_numpy(), step, settings.season, settings.trend, {})
     rates = np.where(is_rate, values, 0)
     usual, learnt, steps = usual_rates(history, rates, learnt, sizes)
     least = np.maximum(cells["floor"].to_numpy(), 0.5 / (seen + 2))  # a short past cannot show a rare value
@@ -125,17 +210,14 @@ def _scored(context: Context, cells: pl.DataFrame, step: int) -> pl.DataFrame:
     )
 
 
-def _row(
-    context: Context, unit: str, column: str, measure: str, cells: Sequence[dict[str, Any]]
-) -> dict[str, Any]:
+def _row(context: Context, cells: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """`cells` are the measure's that moved, the farthest first. Of values, a rise and a fall are named."""
+    unit, column, measure = (cells[0][name] for name in _CELL)
     rises, falls = ([each for each in cells if (each["value"] > each["usual"]) == up] for up in (True, False))
     named = [*rises[:1], *falls[:1]] if measure in ("values", "length") else cells[:1]
     rates = [
-        Rate(
-            each["detail"], each["value"], each["usual"], each["n_records"], each["is_new"] and each in rises
-        )
-        for each in named
+        Rate(row["detail"], row["value"], row["usual"], row["n_records"], row["is_new"] and row in rises)
+        for row in named
     ]
     own, name = f"_unit = {duck.text(unit)}", duck.name(column)
     test = None if measure == "repeats" else condition(name, measure, rates[0])

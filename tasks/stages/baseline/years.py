@@ -14,9 +14,9 @@ from _ivflow.tasks.context import Context
 from _ivflow.tasks.store import ledger
 from _ivflow.tasks.store.matrices import cell_matrices
 from _ivflow.tasks.store.results import SCORED, UNIT_COLUMNS
-from ivcore import Baseline, DataWarning, IntervalData, Residuals
+from ivcore import Baseline, DataWarning, IntervalData
 from ivcore._baseline.calendar import DAY, special_days, window_seconds
-from ivcore._baseline.fitted import scored_residuals
+from ivcore._baseline.estimator import scored_residuals
 from ivcore._baseline.residuals import Usual
 from ivcore._support.arrays import Floats, Mask
 
@@ -32,26 +32,13 @@ class Sample:
 
 def about_cells(context: Context, cells: pl.DataFrame, units: pl.Series) -> dict[str, Floats]:
     """The arguments of `Baseline.fit` that come from the table `intervals`."""
-    cells, given = (
-        cells.cast({"n_records": pl.Float64}),
-        context.inputs["aggregate"].noted(AggregateNotes).given,
-    )
+    cells = cells.cast({"n_records": pl.Float64})
     sizes, jumps = cell_matrices(cells, units, context.results.variables, "n_records", "largest_jump")
     about = {"n_records": sizes, "jumps": jumps}
-    if given:
+    if given := context.inputs["aggregate"].noted(AggregateNotes).given:
         cells = cells.with_columns(pl.col("mean").fill_null(pl.col("lower") / 2 + pl.col("upper") / 2))
         (about["given"],) = cell_matrices(cells, units, given, "mean")
     return about
-
-
-@dataclass(frozen=True)
-class Learnt:
-    baseline: Baseline
-    """The one for later units."""
-    residuals: Residuals
-    changing: Mask
-    settled: Mask
-    """For each cell of the sample, as in ivcore's `Steps`."""
 
 
 def _has_yearly_season(settings: Settings) -> bool:
@@ -63,62 +50,43 @@ def _has_yearly_season(settings: Settings) -> bool:
 def with_all_years(context: Context, sample: Sample) -> Sample | None:
     """The sample and all older units. None if no such unit is needed or stored."""
     settings, results = context.settings, context.results
-    if not (
-        settings.baseline
-        and context.layout.time
-        and (settings.baseline.holidays or _has_yearly_season(settings))
-    ):
+    assert settings.baseline
+    if not (context.layout.time and (settings.baseline.holidays or _has_yearly_season(settings))):
         return None
-    data, notes = sample.data, context.inputs["aggregate"].noted(AggregateNotes)
-    old = (
-        results.table("units", *UNIT_COLUMNS, "is_misdated")
-        .filter(~pl.col("is_misdated"))
-        .drop("is_misdated")
-    )
-    old = old.join(sample.units, "unit", "anti").filter(SCORED)
+    old = results.table("units", *UNIT_COLUMNS, "is_misdated").filter(SCORED, ~pl.col("is_misdated"))
+    old = old.join(sample.units, "unit", "anti").select(UNIT_COLUMNS)
     cells = results.table("intervals", units=old["unit"])
     if context.base:  # it has those that are outside the run's scope
         read = partial(ledger.read, context.catalog, context.base.run.run_id)
         stored = read("units", UNIT_COLUMNS).join(results.table("scopes"), "entity").join(old, "unit", "anti")
         stored = stored.filter(SCORED, pl.col("bucket") < pl.col("start")).select(UNIT_COLUMNS)
-        old, cells = (
-            pl.concat([old, stored]),
-            pl.concat([cells, read("intervals", units=stored["unit"])], how="diagonal"),
-        )
-    cells = cells.filter(pl.col("tag").is_in(notes.all_tags))
+        old = pl.concat([old, stored])
+        cells = pl.concat([cells, read("intervals", units=stored["unit"])], how="diagonal")
+    cells = cells.filter(pl.col("tag").is_in(context.inputs["aggregate"].noted(AggregateNotes).all_tags))
     if (old := old.join(cells, "unit", "semi")).is_empty():
         return None
-    tables = cell_matrices(cells, old["unit"], data.variables, "lower", "upper", "mean")
-    units = pl.concat([sample.units, old.select(UNIT_COLUMNS)])
+    data, units = sample.data, pl.concat([sample.units, old])
     order = units["unit"].arg_sort().to_numpy()
-    means = data.lower if data.mean is None else data.mean
-    lower, upper, mean = (
-        np.vstack(pair)[order] for pair in zip((data.lower, data.upper, means), tables, strict=True)
-    )
-    about = about_cells(context, cells, old["unit"])
-    joined = IntervalData.from_bounds(
-        lower,
-        upper,
+
+    def joined(own: Floats, older: Floats) -> Floats:
+        return np.vstack([own, older]).take(order, axis=0)
+
+    lower, upper, mean = cell_matrices(cells, old["unit"], data.variables, "lower", "upper", "mean")
+    data = IntervalData.from_bounds(
+        joined(data.lower, lower),
+        joined(data.upper, upper),
         units=units["unit"][order].to_list(),
         variables=data.variables,
-        mean=None if data.mean is None else mean,
+        mean=None if data.mean is None else joined(data.mean, mean),
     )
-    return Sample(
-        joined, units[order], {name: np.vstack([sample.about[name], about[name]])[order] for name in about}
-    )
+    about = about_cells(context, cells, old["unit"])
+    return Sample(data, units[order], {name: joined(sample.about[name], about[name]) for name in about})
 
 
-def learn(
-    context: Context,
-    sample: Sample,
-    years: Sample | None,
-    entities: pl.Series,
-    fit: Callable[[Sample], Baseline],
-) -> Learnt:
-    """`whose` has the label of each unit's baseline, and `years` is what `with_all_years` gave."""
-    if years is None:
-        baseline = fit(sample)
-        return Learnt(baseline, baseline.residuals_, baseline._changing, baseline._settled)
+def fit_all_years(
+    context: Context, sample: Sample, years: Sample, entities: pl.Series, fit: Callable[[Sample], Baseline]
+) -> Baseline:
+    """The baseline of `years`, with the residuals and the changes of level of the sample's units."""
     n, labels = sample.data.n_units, sample.units["unit"]
     usual = Usual.empty(2 + (sample.data.mean is not None), *sample.data.lower.shape)
     excluded, (changing, settled) = np.zeros(n, bool), np.zeros((2, *sample.data.lower.shape), bool)
@@ -143,9 +111,6 @@ def learn(
         days = special_days(sample.units["bucket"].dt.epoch("s").to_numpy(), own.step_, own.holidays or {})
         rows = np.any([days.get(name, np.full(n, -1)) >= 0 for name in ("holiday", "near_holiday")], axis=0)
     baseline = judge(years, rows)
-    return Learnt(
-        baseline,
-        scored_residuals(sample.data, usual, entities.to_list(), None, excluded)[0],
-        changing,
-        settled,
-    )
+    baseline.residuals_, _ = scored_residuals(sample.data, usual, entities.to_list(), None, excluded)
+    baseline._changing, baseline._settled = changing, settled
+    return baseline
