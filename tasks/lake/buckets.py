@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,7 +16,7 @@ from _ivflow.tasks.records.engine import checkpoint
 
 if TYPE_CHECKING:
     from obstore import ObjectMeta
-    from obstore.store import BackoffConfig, ObjectStore
+    from obstore.store import BackoffConfig, ClientConfig, ObjectStore, RetryConfig
 
 # Some tens of seconds in all, which is what a server that answers SlowDown needs.
 _BACKOFF: BackoffConfig = {
@@ -23,6 +24,9 @@ _BACKOFF: BackoffConfig = {
     "max_backoff": timedelta(seconds=15),
     "base": 3,
 }
+_RETRIES: RetryConfig = {"max_retries": 6, "retry_timeout": timedelta(minutes=3), "backoff": _BACKOFF}
+# The default allows 30 seconds for a whole download, however large. Limit silence instead.
+_CLIENT: ClientConfig = {"allow_http": True, "timeout": "1d", "connect_timeout": "5s", "read_timeout": "60s"}
 _SCHEMES = ("s3", "gs", "az")
 # Each set is enough for the library to find S3 credentials without asking the instance metadata service.
 _CREDENTIALS = (
@@ -82,21 +86,7 @@ class Bucket:
         if url.startswith("s3:"):
             _require_credentials(url)
         with self.faults():
-            self.store: ObjectStore = from_url(
-                url,
-                # The default allows 30 seconds for a whole download, however large. Limit silence instead.
-                client_options={
-                    "allow_http": True,
-                    "timeout": "1d",
-                    "connect_timeout": "5s",
-                    "read_timeout": "60s",
-                },
-                retry_config={
-                    "max_retries": 6,
-                    "retry_timeout": timedelta(minutes=3),
-                    "backoff": _BACKOFF,
-                },
-            )
+            self.store: ObjectStore = from_url(url, client_options=_CLIENT, retry_config=_RETRIES)
 
     @contextmanager
     def faults(self, key: str = "") -> Iterator[None]:
@@ -114,30 +104,25 @@ class Bucket:
         with self.faults(folder):
             try:
                 if deep or after:
-                    return [
-                        each
-                        for page in self.store.list(folder, offset=after, chunk_size=1000)
-                        for each in page
-                    ]
+                    return list(chain.from_iterable(self.store.list(folder, offset=after, chunk_size=1000)))
                 return list(self.store.list_with_delimiter(folder)["objects"])
             except (BaseError, ValueError) as error:
                 if after or "object with invalid path" not in str(error):
                     raise
             with suppress(BaseError, ValueError):  # unless the key is right in this folder
                 found = self.store.list_with_delimiter(folder)
-                below = (
-                    each for inner in found["common_prefixes"] for each in self.objects(inner, deep=True)
-                )
-                return [*found["objects"], *below]
+                below = (self.objects(inner, deep=True) for inner in found["common_prefixes"])
+                return list(chain(found["objects"], *below))
         return self.objects(folder, deep=True, after=f"{folder}/0".lstrip("/"))  # "." and "/" sort before "0"
 
     def exactly(self, key: str) -> list[ObjectMeta]:
         """The object with this key, if there is one. Unlike a listing, it takes only the right to read."""
-        with self.faults(key):
-            try:
-                return [self.store.head(key)]
-            except FileNotFoundError:
-                return []
+        with self.faults(key), suppress(FileNotFoundError):
+            return [self.store.head(key)]
+        return []
+
+    def read(self, url: str) -> bytes:
+        return bytes(self.store.get(url.removeprefix(f"{self.url}/")).bytes())
 
     def download(self, key: str, etag: str | None, target: Path) -> None:
         """With `etag`, the server refuses any other version, also when a broken download is resumed."""

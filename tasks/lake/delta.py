@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
 from _ivflow.errors import InputError, listed
@@ -14,33 +14,28 @@ from _ivflow.tasks.lake.globs import matches
 if TYPE_CHECKING:
     import polars as pl
 
+TableFile = tuple[str, int, object, Callable[[Path], None]]
+"""Its name, size and version, and a function that copies it to a path."""
 LOG = "_delta_log"
 _UNDERSTOOD = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck", "typeWidening", "variantType"}
 
 
-class TableFile(NamedTuple):
-    name: str
-    size: int
-    version: object
-    write: Callable[[Path], None]
-
-
 def current_files(root: str, name: str, pattern: str, bucket: Bucket | None) -> Iterator[TableFile]:
     """The files of the table at `root` that match `pattern`; all of them if the table itself does."""
-    actions, partition, instants = _read_log(root, name, bucket)
+    actions, schema, partition = _read_log(root, name, bucket)
     for action in actions:
         inside = unquote(action["path"])
         if ":/" in inside or inside.startswith("/"):
             raise InputError(f"{name} is a shallow clone of a Delta table, which ivflow cannot read")
         if matches(root, pattern) or matches(f"{root}/{inside}", pattern):
             values = {column: action["partition"][column] for column in partition}
-            write = partial(_write, f"{root}/{inside}", bucket, values, partition, instants)
+            write = partial(_write, f"{root}/{inside}", bucket, values, schema)
             own, version = f"{name}/{inside}".removeprefix("./"), [action["modification_time"], values]
-            yield TableFile(own, action["size_bytes"], version, write)
+            yield own, action["size_bytes"], version, write
 
 
 def _read_log(root: str, name: str, bucket: Bucket | None) -> tuple[list[Any], "pl.Schema", list[str]]:
-    """The current files, the partition columns, and the columns of times in UTC."""
+    """The current files, the table's columns, and the names of those that it is partitioned by."""
     import polars as pl
 
     try:
@@ -62,22 +57,14 @@ def _read_log(root: str, name: str, bucket: Bucket | None) -> tuple[list[Any], "
             refused.append("deletion vectors")
         if refused:
             raise InputError(f"{name}: ivflow cannot read a Delta table that has {listed(refused)}")
-        schema, actions = pl.Schema(table.schema()), pl.DataFrame(table.get_add_actions()).to_dicts()
+        actions = pl.DataFrame(table.get_add_actions()).to_dicts()
+        return actions, pl.Schema(table.schema()), metadata.partition_columns
     except (DeltaError, OSError) as error:
         cause = InputError(f"cannot read the Delta log of {name}: {str(error).partition(chr(10))[0]}")
         raise (storage_error(error, f"{name}/{LOG}") if bucket else cause) from None
-    instants = [column for column, dtype in schema.items() if getattr(dtype, "time_zone", None)]
-    return actions, pl.Schema({column: schema[column] for column in metadata.partition_columns}), instants
 
 
-def _write(
-    place: str,
-    bucket: Bucket | None,
-    values: dict[str, Any],
-    types: "pl.Schema",
-    instants: list[str],
-    to: Path,
-) -> None:
+def _write(place: str, bucket: Bucket | None, values: dict[str, Any], schema: "pl.Schema", to: Path) -> None:
     """Copy a file to `to`, with the partition columns, whose values only the log has."""
     import polars as pl
 
@@ -89,8 +76,9 @@ def _write(
     else:
         raise InputError(f"the Delta log lists {place}, which is missing or may not be read")
     if values:
+        instants = [column for column, dtype in schema.items() if getattr(dtype, "time_zone", None)]
         unmarked = pl.selectors.datetime(time_zone=None) & pl.selectors.by_name(instants, require_all=False)
-        added = [pl.lit(value, types[column]).alias(column) for column, value in values.items()]
+        added = [pl.lit(value, schema[column]).alias(column) for column, value in values.items()]
         try:
             rows = pl.scan_parquet(stored, glob=False, hive_partitioning=False)
             rows.with_columns(unmarked.dt.replace_time_zone("UTC")).with_columns(added).sink_parquet(to)

@@ -12,13 +12,12 @@ from _ivflow.errors import InputError
 from _ivflow.schemas.notes import SourceNotes
 from _ivflow.tasks.records.columns import TIME, entry_for, plain
 from _ivflow.tasks.records.parts import REASON
-from _ivflow.tasks.sources.formats import Piece
-from _ivflow.tasks.sources.formats.batches import NOT_RECORDS, ROWS_IN_A_FILE
+from _ivflow.tasks.sources.formats.batches import NOT_RECORDS, ROWS_IN_A_FILE, Piece
 from _ivflow.tasks.sources.inference.column_types import Column, Kind
 from _ivflow.tasks.sources.inference.layout import Layout, bound_names
 from _ivflow.tasks.sources.inference.survey import FileSurvey, is_text, missing_words
 from _ivflow.tasks.sources.summaries import summarise
-from _ivflow.tasks.sources.values import cell_intervals, clocks, measures, numbers, times
+from _ivflow.tasks.sources.values import clocks, measures, numbers, times
 from _ivflow.tasks.sources.values.buckets import bucket_labels
 from _ivflow.tasks.sources.values.labels import as_text, trimmed
 from _ivflow.tasks.sources.values.stand_ins import STAND_IN, proven_codes
@@ -58,16 +57,14 @@ def plan_conversion(
 ) -> Conversion:
     for name in filter(None, (*layout.unit, layout.time)):
         if plain(name) not in file.columns and not file.is_empty:
-            raise InputError(
-                f'{file.name} has no column "{name}", which the other sources have and the unit needs'
-            )
+            why = "which the other sources have and the unit needs"
+            raise InputError(f'{file.name} has no column "{name}", {why}')
     targets = []
     for column in columns:
         kind = Kind.TEXT if column.name in layout.unit else column.kind
         bounds = bound_names(column, columns) if kind is Kind.INTERVAL else None
-        targets.append(
-            Target(name=column.name, kind=kind, mark=column.marks.get(file.name, "."), bounds=bounds)
-        )
+        mark = column.marks.get(file.name, ".")
+        targets.append(Target(name=column.name, kind=kind, mark=mark, bounds=bounds))
     order = _date_order(file, layout.time, settings) if layout.time and not file.is_empty else None
     clock = layout.clock
     return Conversion(
@@ -88,10 +85,8 @@ def _date_order(file: FileSurvey, name: str, settings: Source) -> str | None:
     except times.AmbiguousDates as cause:
         example = next(iter(column.examples.get("ambiguous", ())), None)
         place, cell = (f", line {example.line}", f'"{example.text}" in ') if example else ("", "")
-        raise InputError(
-            f'{file.name}{place}: {cell}column "{name}": {cause}',
-            'set source.date_order to "dmy", "mdy" or "ymd"',
-        ) from None
+        hint = 'set source.date_order to "dmy", "mdy" or "ymd"'
+        raise InputError(f'{file.name}{place}: {cell}column "{name}": {cause}', hint) from None
 
 
 class _Converter:
@@ -110,18 +105,10 @@ class _Converter:
         """Add to the rejects each cell that has a value in `raw` but could not be converted."""
         if read.null_count() > raw.null_count():
             places = (read.is_null() & raw.is_not_null()).arg_true()
-            text = as_text(raw.gather(places))
-            cells = {
-                "line": self._frame["_row"].gather(places),
-                "column": raw.name,
-                "text": text,
-                "reason": reason,
-            }
-            self.rejects.append(
-                pl.DataFrame(cells).filter(
-                    numbers.present(text, missing_words(self._settings, raw.name)).is_not_null()
-                )
-            )
+            lines, text = self._frame["_row"].gather(places), as_text(raw.gather(places))
+            cells = pl.DataFrame({"line": lines, "column": raw.name, "text": text, "reason": reason})
+            has_value = numbers.present(text, missing_words(self._settings, raw.name)).is_not_null()
+            self.rejects.append(cells.filter(has_value))
 
     def columns(self, target: Target) -> list[pl.Series]:
         raw, missing = self.raw(target.name), missing_words(self._settings, target.name)
@@ -130,9 +117,8 @@ class _Converter:
         if target.kind is Kind.TEXT:
             return [as_text(raw)]
         if target.bounds:
-            lower, upper = (
-                numbers.to_numbers(half, target.mark, ()) for half in cell_intervals.split(as_text(raw))
-            )
+            halves = numbers.bounds_in(as_text(raw))
+            lower, upper = (numbers.to_numbers(half, target.mark, ()) for half in halves)
             self.reject(raw, lower + upper, "not an interval")
             return [lower.alias(target.bounds[0]), upper.alias(target.bounds[1])]
         values = raw
@@ -173,9 +159,8 @@ def convert(settings: Source, conversion: Conversion, folder: Path, number: int,
         moment, label = converter.moments(conversion.time, conversion)
         moments, parts = [moment], [*parts, label]
     # The condition sees the time column as timestamps, however the file spells them.
-    wanted = pl.lit(
-        passes(settings.where, frame.with_columns(moments), conversion.file) if settings.where else True
-    )
+    timed = frame.with_columns(moments)
+    wanted = pl.lit(passes(settings.where, timed, conversion.file) if settings.where else True)
     has_unit = pl.col("_unit").is_not_null()
     named = [pl.lit(_label(part)) for part in parts]
     file_and_row = pl.format("{}:{}", pl.lit(conversion.file), pl.lit(raw["_row"]))
@@ -185,9 +170,8 @@ def convert(settings: Source, conversion: Conversion, folder: Path, number: int,
     rows = raw.select(row * scale + row.cum_count().over(row) if scale > 1 else row)["_row"]
     frame = frame.with_columns(_unit=unit, _file=pl.lit(conversion.file), _row=rows)
 
-    bad = pl.DataFrame(
-        [(each.row, None, each.text, each.reason) for each in piece.bad_lines], _REJECTS, orient="row"
-    )
+    lines = [(each.row, None, each.text, each.reason) for each in piece.bad_lines]
+    bad = pl.DataFrame(lines, _REJECTS, orient="row")
     reason = pl.when(pl.col("reason").is_in(NOT_RECORDS)).then("reason").otherwise(pl.lit("ragged line"))
     dropped = [
         frame.filter(~has_unit).with_columns(pl.lit("no unit").alias(REASON)),
@@ -195,9 +179,8 @@ def convert(settings: Source, conversion: Conversion, folder: Path, number: int,
         bad.select(reason.alias(REASON), _row=pl.col("line") * scale, _file=pl.lit(conversion.file)),
     ]
     rejects = pl.concat([*converter.rejects, bad]).sort("line", maintain_order=True)
-    rejects = rejects.select(pl.lit(conversion.file).alias("file"), pl.all()).with_columns(
-        pl.col("text").str.head(_LONGEST_REJECT)
-    )
+    rejects = rejects.with_columns(pl.col("text").str.head(_LONGEST_REJECT))
+    rejects = rejects.select(pl.lit(conversion.file).alias("file"), pl.all())
     set_aside = pl.concat(dropped, how="diagonal").sort("_row")
     if piece.files:
         frame, set_aside = (_by_file(each, piece.files, "_file", "_row") for each in (frame, set_aside))

@@ -5,28 +5,34 @@ unchanged, only the summary is used. Otherwise the group is made anew from the r
 """
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime
 from itertools import groupby
 from pathlib import Path
+from typing import TypeVar
 from uuid import uuid4
 
+import numpy as np
 import polars as pl
-from pydantic import BaseModel, TypeAdapter, ValidationError
+from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
 from _ivflow.config.source import Source
 from _ivflow.schemas.notes import SourceNotes
+from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.records.parts import REASON, count_rows, scan, write_parquet
+from _ivflow.tasks.sources.findings import distinct
 from _ivflow.tasks.sources.formats.batches import CELLS_IN_A_PIECE
-from _ivflow.tasks.sources.inference.summary import summarised
-from _ivflow.tasks.sources.inference.survey import FileSurvey
+from _ivflow.tasks.sources.inference.column_types import decimal_marks
+from _ivflow.tasks.sources.inference.survey import EXAMPLES, ColumnSurvey, FileSurvey
+from _ivflow.tasks.sources.values import times
 from _ivflow.tasks.store import sizes
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.units import bucket_of
 
+T = TypeVar("T")
 TABLES = ("records", "dropped", "rejects", "times")
 MOST_MEMBERS, _MOST_FILES = 128, 1_024  # in a group
 MERGED_ROWS = 50_000  # the most in a merged part; a part with under half as many is small
@@ -54,37 +60,31 @@ class Contents(BaseModel):
     """In each table."""
 
 
-class _Index(BaseModel):
-    contents: Contents
-    members: int
-    parts: dict[str, list[Part]]
-
-
 _MEMBERS = TypeAdapter(list[Contents])
 
 
-@dataclass
-class Converted:
+class Converted(BaseModel):
     """Consecutive sources, and where their rows are: a group, a member of one, or what was just converted."""
 
     contents: Contents
-    folder: Path = Path()
-    parts: Mapping[str, Sequence[Part]] = field(default_factory=dict)
+    members: int | None = None
+    """Their number, if this is a whole group."""
+    parts: dict[str, list[Part]]
     """All those in `folder`, by table."""
-    starts: Mapping[str, int] = field(default_factory=dict)
+    folder: Path = Field(Path(), exclude=True)
+    starts: dict[str, int] = {}
     """The rows before its own, in each table."""
-    size: int | None = None
-    """The number of members, if this is a whole group."""
 
     def path(self, table: str, number: int) -> Path:
         return self.folder / f"{table}/{number:09d}.parquet"
 
-    def members(self) -> list["Converted"]:
-        if self.size is None:
+    def split(self) -> list["Converted"]:
+        """A group's members."""
+        if not self.members:
             return [self]
         found, starts = [], Counter[str]()
         for each in _MEMBERS.validate_json((self.folder / "members.json").read_bytes()):
-            found.append(Converted(each, self.folder, self.parts, dict(starts)))
+            found.append(Converted(contents=each, parts=self.parts, folder=self.folder, starts=starts))
             starts.update(each.rows)
         return found
 
@@ -94,17 +94,17 @@ def stored_groups(home: Path) -> list[Converted]:
     found = []
     for folder in home.iterdir() if home.exists() else ():
         with suppress(FileNotFoundError, NotADirectoryError, ValidationError):
-            index = _Index.model_validate_json((folder / "group.json").read_bytes())
+            group = Converted.model_validate_json((folder / "group.json").read_bytes())
             if sizes.is_whole(folder):
-                found.append(Converted(index.contents, folder, index.parts, size=index.members))
+                found.append(group.model_copy(update={"folder": folder}))
     return found
 
 
 def just_converted(contents: Contents, folder: Path, source: SourceNotes) -> Converted:
     """Of the tables that `convert` has written to `folder`."""
     parts = {table: [_part(path, source) for path in sorted((folder / table).glob("*"))] for table in TABLES}
-    rows = {table: sum(part.rows for part in each) for table, each in parts.items()}
-    return Converted(contents.model_copy(update={"rows": rows}), folder, parts)
+    contents.rows = {table: sum(part.rows for part in each) for table, each in parts.items()}
+    return Converted(contents=contents, parts=parts, folder=folder)
 
 
 def _part(path: Path, source: SourceNotes) -> Part:
@@ -117,26 +117,32 @@ def _part(path: Path, source: SourceNotes) -> Part:
     return part
 
 
+def packed(items: Iterable[T], sizes: Callable[[T], Sequence[int]], limits: Sequence[int]) -> list[list[T]]:
+    """Consecutive items in batches, which grow while each sum of their `sizes` stays within its limit."""
+    batches: list[list[T]] = []
+    sums = np.zeros(len(limits))
+    for each in items:
+        if not batches or (sums + sizes(each) > limits).any():
+            batches.append([])
+            sums[:] = 0
+        batches[-1].append(each)
+        sums += sizes(each)
+    return batches
+
+
 def grouped(sources: Sequence[Converted]) -> list[list[Converted]]:
     """Consecutive sources, cut into what fits in a group."""
-    groups: list[list[Converted]] = []
-    members = files = 0
-    for each in sources:
-        members, files = members + (each.size or 1), files + len(each.contents.files)
-        if not groups or members > MOST_MEMBERS or files > _MOST_FILES:
-            groups.append([])
-            members, files = each.size or 1, len(each.contents.files)
-        groups[-1].append(each)
-    return groups
+    limits = MOST_MEMBERS, _MOST_FILES
+    return packed(sources, lambda each: (each.members or 1, len(each.contents.files)), limits)
 
 
 def store(
     sources: Sequence[Converted], folder: Folder, home: Path, settings: Source, notes: SourceNotes
 ) -> Converted:
     """Keep the sources as one group under `home`, unless they are one already."""
-    if len(sources) == 1 and sources[0].size:
+    if len(sources) == 1 and sources[0].members:
         return sources[0]
-    members = [member.contents for each in sources for member in each.members()]
+    members = [member.contents for each in sources for member in each.split()]
     surveys = summarised([survey for each in members for survey in each.surveys], settings)
     conversions = {name: value for each in members for name, value in each.conversions.items()}
     width = len({key for survey in surveys for key in survey.columns})
@@ -151,12 +157,12 @@ def store(
         conversions={each.name: conversions[each.name] for each in surveys if each.name in conversions},
         rows={table: sum(part.rows for part in each) for table, each in parts.items()},
     )
-    index = _Index(contents=contents, members=len(members), parts=parts)
-    (draft.folder / "group.json").write_text(index.model_dump_json(exclude_defaults=True), "utf-8")
+    group = Converted(contents=contents, members=len(members), parts=parts, folder=home / uuid4().hex)
+    (draft.folder / "group.json").write_text(group.model_dump_json(exclude_defaults=True), "utf-8")
     (draft.folder / "members.json").write_bytes(_MEMBERS.dump_json(members, exclude_defaults=True))
     home.mkdir(exist_ok=True)
-    folder.keep(draft.folder, target := home / uuid4().hex)
-    return Converted(contents, target, parts, size=len(members))
+    folder.keep(draft.folder, group.folder)
+    return group
 
 
 @dataclass
@@ -189,13 +195,7 @@ def _merged(slices: Sequence[_Slice], most: int, fewest: int) -> Iterator[list[_
     for is_small, run in groupby(slices, lambda each: 2 * each.rows < most):
         following = list(run)
         limit = most if is_small and len(following) >= fewest else 0
-        part: list[_Slice] = []
-        for each in following:
-            if part and sum(other.rows for other in part) + each.rows > limit:
-                yield part
-                part = []
-            part.append(each)
-        yield part
+        yield from packed(following, lambda each: [each.rows], [limit])
 
 
 def _write(draft: Draft, table: str, number: int, slices: Sequence[_Slice], notes: SourceNotes) -> Part:
@@ -205,3 +205,51 @@ def _write(draft: Draft, table: str, number: int, slices: Sequence[_Slice], note
     rows = pl.concat(scan(each.path).slice(each.offset, each.rows) for each in slices).collect()
     write_parquet(rows.rechunk(), path := draft.path(table, number))
     return _part(path, notes)
+
+
+def summarised(surveys: Sequence[FileSurvey], settings: Source) -> list[FileSurvey]:
+    """Fewer surveys, which lead to the same columns, conversions and messages."""
+    found = []
+    for treatment, run in groupby(surveys, lambda survey: _treatment(survey, settings)):
+        total = _added(alike := list(run))
+        found += [total] if treatment and _treatment(total, settings) == treatment else alike
+    return found
+
+
+def _treatment(survey: FileSurvey, settings: Source) -> tuple[object, ...] | None:
+    """All that is decided for a file by itself. None if its dates cannot be read."""
+    time = survey.columns.get(plain(settings.time_column)) if settings.time_column else None
+    try:
+        order = times.date_order(time.counts, settings) if time else None
+    except times.AmbiguousDates:
+        return None
+    columns = [(column.name, column.types) for column in survey.columns.values()]
+    marks = survey.decimal, decimal_marks(survey, settings)
+    return columns, bool(survey.rows), marks, order
+
+
+def _added(surveys: Sequence[FileSurvey]) -> FileSurvey:
+    name, *others = (name for survey in surveys for name in survey.names)
+    total = FileSurvey(name=name, others=others, decimal=surveys[0].decimal)
+    total.columns = {key: ColumnSurvey(name=c.name, types=c.types) for key, c in surveys[0].columns.items()}
+    for survey in surveys:
+        total.rows += survey.rows
+        total.warnings += survey.warnings
+        total.findings.units |= survey.findings.units
+        total.findings.metrics |= survey.findings.metrics
+        total.findings.folders |= survey.findings.folders
+        total.findings.queries += survey.findings.queries
+        total.findings.text |= survey.findings.text
+    total.findings.proposals = distinct(each for survey in surveys for each in survey.findings.proposals)
+    for key, column in total.columns.items():
+        parts = [survey.columns[key] for survey in surveys]
+        column.distinct, column.sampled = sum(c.distinct for c in parts), sum(c.sampled for c in parts)
+        column.counter = all(each.counter for each in parts)
+        for survey, each in zip(surveys, parts, strict=True):
+            column.counts.update(each.counts)
+            column.bounds.update(each.bounds)
+            for kind, examples in each.examples.items():
+                kept = column.examples.setdefault(kind, [])
+                for example in examples[: EXAMPLES - len(kept)]:
+                    kept.append(example.model_copy(update={"file": example.file or survey.name}))
+    return total

@@ -109,9 +109,8 @@ class DeferredFile(SourceFile):
 
     @classmethod
     def of(cls, name: str, size: int, version: object, write: Callable[[Path], None]) -> "DeferredFile":
-        return cls(
-            name, Path(name), hashlib.sha256(f"{size} {version}".encode()).hexdigest(), (0, size), write
-        )
+        digest = hashlib.sha256(f"{size} {version}".encode()).hexdigest()
+        return cls(name, Path(name), digest, (0, size), write)
 
     def on_disk(self, scratch: Path) -> SourceFile:
         self.write(path := scratch / f"{uuid4().hex}{self.path.suffix[:16]}")

@@ -36,17 +36,13 @@ class Sources(ExitStack):
             self._snapshot = self._snapshot or self._take_snapshot(settings)
             return [self._snapshot]
         if not settings.source.paths:
-            raise InputError(
-                "source.paths is required", "name the files, or set source.database and source.query"
-            )
+            hint = "name the files, or set source.database and source.query"
+            raise InputError("source.paths is required", hint)
         known = self._stored(settings) if self._known is None else self._known
         files = matching_files(settings)
         skip = settings.source.on_bad_file == "skip"
-        local = {
-            name: hashed(name, file, known.get(name), skip=skip)
-            for name, file in files.items()
-            if isinstance(file, Path)
-        }
+        paths = {name: file for name, file in files.items() if isinstance(file, Path)}
+        local = {name: hashed(name, path, known.get(name), skip=skip) for name, path in paths.items()}
         self._known = {name: KnownHash(name, file.sha256, file.stamp) for name, file in local.items()}
         self._has_news |= self._known != known
         return [local[name] if isinstance(file, Path) else file for name, file in files.items()]

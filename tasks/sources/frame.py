@@ -1,6 +1,7 @@
 """A polars or pandas frame as a source."""
 
 from functools import cache
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 from zoneinfo import available_timezones
@@ -22,9 +23,8 @@ def write_frame(frame: Any, path: Path) -> None:
     if objects := [name for name, dtype in frame.schema.items() if dtype == pl.Object]:
         raise InputError(f'the frame\'s column "{objects[0]}" holds Python objects', "convert it, or drop it")
     # The same rows must give the same bytes, which are hashed.
-    frame.with_columns(pl.selectors.categorical().cast(pl.String)).rechunk().write_parquet(
-        path, compression="lz4"
-    )
+    frame = frame.with_columns(pl.selectors.categorical().cast(pl.String))
+    frame.rechunk().write_parquet(path, compression="lz4")
 
 
 def _from_pandas(frame: Any) -> pl.DataFrame:
@@ -35,26 +35,22 @@ def _from_pandas(frame: Any) -> pl.DataFrame:
     for place, label in enumerate(frame.columns):
         if (name := str(label)) in columns:
             raise InputError(f'the frame has two columns named "{name}"')
-        values = frame.iloc[:, place]
-        zone = getattr(values.dtype, "tz", None)
-        if zone and str(zone) not in _zones():  # such as a fixed offset, which polars cannot hold
-            gaps = values.isna()
-            texts = [None if gap else cell.isoformat() for cell, gap in zip(values, gaps, strict=True)]
-            columns[name] = pl.Series(texts, dtype=pl.String)
-        elif zone:
-            instants = pl.Series(values.dt.tz_convert(None).astype("datetime64[us]").to_numpy())
-            columns[name] = instants.dt.replace_time_zone("UTC").dt.convert_time_zone(str(zone))
-        elif values.dtype.kind == "M":
-            columns[name] = pl.Series(values.astype("datetime64[us]").to_numpy())
-        elif values.dtype.kind in "biuf" and not hasattr(values.dtype, "na_value"):
-            columns[name] = pl.Series(values.to_numpy(), nan_to_null=True)
-        else:
-            cells = [None if gap else cell for cell, gap in zip(values.tolist(), values.isna(), strict=True)]
-            kinds = {type(cell) for cell in cells if cell is not None}
-            if kinds <= {int, float, bool} and kinds:
-                columns[name] = pl.Series(cells, dtype=pl.Float64 if float in kinds else None, strict=False)
-            else:
-                columns[name] = pl.Series(
-                    [None if cell is None else str(cell) for cell in cells], dtype=pl.String
-                )
+        columns[name] = _column(frame.iloc[:, place])
     return pl.DataFrame(columns)
+
+
+def _column(values: Any) -> pl.Series:
+    zone = getattr(values.dtype, "tz", None)
+    if zone and str(zone) in _zones():  # and not a fixed offset, say, which polars cannot hold
+        instants = pl.Series(values.dt.tz_convert(None).astype("datetime64[us]").to_numpy())
+        return instants.dt.replace_time_zone("UTC").dt.convert_time_zone(str(zone))
+    if values.dtype.kind == "M" and not zone:
+        return pl.Series(values.astype("datetime64[us]").to_numpy())
+    if values.dtype.kind in "biuf" and not hasattr(values.dtype, "na_value"):
+        return pl.Series(values.to_numpy(), nan_to_null=True)
+    cells = [None if gap else cell for cell, gap in zip(values.tolist(), values.isna(), strict=True)]
+    kinds = {type(cell) for cell in cells if cell is not None}
+    if kinds <= {int, float, bool} and kinds:
+        return pl.Series(cells, dtype=pl.Float64 if float in kinds else None, strict=False)
+    write = methodcaller("isoformat") if zone else str
+    return pl.Series([None if cell is None else write(cell) for cell in cells], dtype=pl.String)

@@ -11,9 +11,9 @@ from pathlib import Path
 from _ivflow.config.environment import expanded, is_url
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError
-from _ivflow.tasks.lake import delta, spark
+from _ivflow.tasks.lake import delta
 from _ivflow.tasks.lake.buckets import Bucket, bucket_and_key
-from _ivflow.tasks.lake.globs import holds_data, matches
+from _ivflow.tasks.lake.globs import SPARK_LOG, holds_data, matches, orphans
 from _ivflow.tasks.sources.files import DeferredFile
 
 Found = dict[str, Path | DeferredFile]
@@ -22,19 +22,15 @@ Found = dict[str, Path | DeferredFile]
 def matching_files(settings: Settings) -> Found:
     """The files by name, in order and each once."""
     every: Found = {}
+    real, top = _resolver(), str(settings.folder)
     for written in settings.source.paths:
         pattern = expanded(written, "source.paths", settings.folder)
         if not (found := _objects(pattern.rstrip("/")) if is_url(pattern) else _files(settings, pattern)):
-            hint = (
-                "for a folder, end it with /*" if is_url(pattern) else f"paths start from {settings.folder}"
-            )
+            hint = "for a folder, end it with /*" if is_url(pattern) else f"paths start from {top}"
             raise InputError(f'source.paths: no file matches "{written}"', hint)
         every |= found
-    real, top = _resolver(), str(settings.folder)
-    places = {
-        name if is_url(name) else real(os.path.join(top, name)): name  # noqa: PTH118
-        for name in sorted(every, reverse=True)
-    }
+    names = sorted(every, reverse=True)
+    places = {name if is_url(name) else real(os.path.join(top, name)): name for name in names}  # noqa: PTH118
     return {name: every[name] for name in sorted(places.values())}
 
 
@@ -65,19 +61,17 @@ def _files(settings: Settings, pattern: str) -> Found:
         whole = str(Path(glob.escape(str(settings.folder)), given))
         paths = glob.glob(whole, recursive=True)
     elif named.is_dir() and not (named / delta.LOG).is_dir():
-        raise InputError(
-            f'source.paths: "{pattern}" is a folder', f'name its files, as in "{Path(pattern, "*.csv")}"'
-        )
+        hint = f'name its files, as in "{Path(pattern, "*.csv")}"'
+        raise InputError(f'source.paths: "{pattern}" is a folder', hint)
     ours, real = tuple(f"{settings.database_path}{ending}/" for ending in ("", ".wal", ".d")), _resolver()
     is_file = {path: os.path.isfile(path) for path in paths if holds_data(path, whole)}  # noqa: PTH113
-    files = [path for path in is_file if is_file[path] and not f"{real(path)}/".startswith(ours)]
+    files = {path for path in is_file if is_file[path] and not f"{real(path)}/".startswith(ours)}
     nearest = {path.rpartition("/")[0] for path in files}
     folders = {Path(path) for path in is_file if not is_file[path]}
     folders.update(each for folder in nearest for each in Path(folder, "file").parents)
     tables = [str(folder) for folder in folders if (folder / delta.LOG).is_dir()]
-    for log in (folder / spark.LOG for folder in folders if (folder / spark.LOG).is_dir()):
-        names = spark.committed((log / each).read_bytes() for each in spark.needed_entries(os.listdir(log)))  # noqa: PTH208
-        files = [path for path in files if _is_committed(path, str(log.parent), names)]
+    for log in (folder / SPARK_LOG for folder in folders if (folder / SPARK_LOG).is_dir()):
+        files -= orphans(files, str(log.parent), os.listdir(log), lambda path: Path(path).read_bytes())  # noqa: PTH208
     found: Found = {}
     for path in files:
         if not path.startswith(tuple(f"{table}/" for table in tables)):
@@ -86,12 +80,6 @@ def _files(settings: Settings, pattern: str) -> Found:
     for table in tables:
         found |= _of_table(table, name(table), whole, None)
     return found
-
-
-def _is_committed(path: str, root: str, names: set[str]) -> bool:
-    """False for a file that a Spark job at `root` wrote, but never committed."""
-    name = path.rpartition("/")[2]
-    return name in names or not (name.startswith("part-") and path.startswith(f"{root}/"))
 
 
 def _objects(pattern: str) -> Found:
@@ -108,26 +96,17 @@ def _objects(pattern: str) -> Found:
         if matches(name, pattern) and holds_data(name, pattern) and not is_folder:
             fetch = partial(bucket.download, each["path"], each["e_tag"])
             found[name] = DeferredFile.of(name, each["size"], version, fetch)
-    tables = {
-        each["path"].partition(f"/{delta.LOG}/")[0] for each in listed if f"/{delta.LOG}/" in each["path"]
-    }
+    keys = (each["path"].partition(f"/{delta.LOG}/") for each in listed)
+    tables = {root for root, log, _ in keys if log}
     if not listed and not glob.has_magic(wanted) and bucket.objects(f"{wanted}/{delta.LOG}", deep=False):
         tables.add(wanted)
     elif any(name.endswith(".parquet") for name in found):
         tables |= _logs_around(bucket, folder, delta.LOG).keys()
     if any("/part-" in name for name in found):
-        for root, entries in _logs_around(bucket, folder, spark.LOG).items():
-            read = (
-                bytes(bucket.store.get(f"{root}/{spark.LOG}/{each}").bytes())
-                for each in spark.needed_entries(entries)
-            )
+        for root, entries in _logs_around(bucket, folder, SPARK_LOG).items():
             with bucket.faults(root):
-                names = spark.committed(read)
-            found = {
-                name: file
-                for name, file in found.items()
-                if _is_committed(name, f"{bucket.url}/{root}".rstrip("/"), names)
-            }
+                gone = orphans(found, f"{bucket.url}/{root}".rstrip("/"), entries, bucket.read)
+            found = {name: file for name, file in found.items() if name not in gone}
     for table in (f"{bucket.url}/{each}".rstrip("/") for each in tables):
         inside = [name for name in found if name.startswith(f"{table}/")]
         if matches(table, pattern) or any(name.endswith(".parquet") for name in inside):
@@ -137,7 +116,7 @@ def _objects(pattern: str) -> Found:
 
 
 def _of_table(root: str, name: str, pattern: str, bucket: Bucket | None) -> Found:
-    return {each.name: DeferredFile.of(*each) for each in delta.current_files(root, name, pattern, bucket)}
+    return {each[0]: DeferredFile.of(*each) for each in delta.current_files(root, name, pattern, bucket)}
 
 
 def _logs_around(bucket: Bucket, folder: str, log: str) -> dict[str, list[str]]:

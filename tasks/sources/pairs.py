@@ -49,14 +49,9 @@ def find_pairs(names: Iterable[str]) -> dict[str, Pair]:
         for name in names:
             for stem in _stems(name, first_word):
                 partner, variable = seconds.get(plain(stem)), stem or UNNAMED
-                if (
-                    partner
-                    and partner != name
-                    and not {name, partner} & used
-                    and plain(variable) not in map(plain, pairs)
-                ):
+                is_free = not {name, partner} & used and plain(variable) not in map(plain, pairs)
+                if partner and partner != name and is_free:
                     pairs[variable] = Pair(first=name, second=partner, form=form)
                     used |= {name, partner}
-    return dict(
-        sorted(pairs.items(), key=lambda item: min(map(names.index, (item[1].first, item[1].second))))
-    )
+    variable_of = {name: variable for variable, pair in pairs.items() for name in (pair.first, pair.second)}
+    return {variable_of[name]: pairs[variable_of[name]] for name in names if name in used}

@@ -27,9 +27,8 @@ def strays(sizes: pl.DataFrame, stored: pl.DataFrame) -> dict[str, str]:
     found: dict[str, str] = {}
     for group in groups:
         usual = max(group, key=lambda each: (min(known.get(each, 0), _HISTORY), rows[each,]["records"].sum()))
-        found |= {
-            each: usual for each in group if each != usual and _is_stray(rows[each,], rows[usual,], typical)
-        }
+        others = (each for each in group if each != usual)
+        found |= {each: usual for each in others if _is_stray(rows[each,], rows[usual,], typical)}
     return found
 
 
@@ -39,9 +38,7 @@ def _is_stray(own: pl.DataFrame, usual: pl.DataFrame, typical: float) -> bool:
         return _FEWEST * count <= others and count < max(_FEWEST, _LEAST_SHARE * min(others, typical))
     # Since both have been there. A label that has taken the other's place is the same entity too.
     since = max(each["bucket"].sort()[0] for each in (own, usual))
-    rare, common = sorted(
-        (each.filter(pl.col("bucket") >= since) for each in (own, usual)),
-        key=lambda each: each["records"].sum(),
-    )
+    recent = (each.filter(pl.col("bucket") >= since) for each in (own, usual))
+    rare, common = sorted(recent, key=lambda each: each["records"].sum())
     least = _LEAST_IF_STEADY if 2 * rare.height >= common.height else _LEAST_SHARE
     return rare.height < _FEWEST or int(rare["records"].sum()) < least * int(common["records"].sum())

@@ -46,23 +46,14 @@ def summarise(
         head=content.first(),
         tail=content.last(),
     )
-    places = (
-        units.with_row_index()
-        .select("index", "slot")
-        .explode("slot")
-        .select(pl.col("slot") + SLOTS * pl.col("index"))[:, 0]
-        .to_numpy()
-    )
+    places = np.repeat(np.arange(units.height) * SLOTS, units["records"]) + units["slot"].explode().to_numpy()
     slots = np.bincount(places.astype(np.int64), minlength=units.height * SLOTS).reshape(-1, SLOTS)
-    return (
-        units.drop("slot")
-        .with_columns(
-            entity=entity_of(pl.col("unit"), source),
-            slots=pl.Series(slots).arr.to_list(),
-            at_edge=pl.col("bucket").is_in(rows.filter("is_end")["bucket"].implode()),
-        )
-        .cast(polars_schema("times"))
+    units = units.with_columns(
+        entity=entity_of(pl.col("unit"), source),
+        slots=pl.Series(slots).arr.to_list(),
+        at_edge=pl.col("bucket").is_in(rows.filter("is_end")["bucket"].implode()),
     )
+    return units.drop("slot").cast(polars_schema("times"))
 
 
 def summed(times: pl.DataFrame) -> pl.DataFrame:
@@ -72,9 +63,8 @@ def summed(times: pl.DataFrame) -> pl.DataFrame:
         *(pl.sum(name) for name in ("records", "kept", "digest")),
         *(pl.min("first"), pl.max("last"), pl.last("tail"), pl.col("at_edge").any()),
     ]
-    units = times.group_by("unit", maintain_order=True).agg(
-        each for each in sums if each.meta.output_name() in times
-    )
+    possible = [each for each in sums if each.meta.output_name() in times]
+    units = times.group_by("unit", maintain_order=True).agg(possible)
     if "slots" not in times:
         return units
     slots = np.zeros((units.height, SLOTS), np.int32)

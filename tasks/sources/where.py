@@ -16,9 +16,8 @@ FILTERED = "source.where"
 
 
 def _error(cause: str) -> InputError:
-    return InputError(
-        f"source.where: {cause}", """it is a SQL condition on one record, such as "status <> 'test'\""""
-    )
+    hint = """it is a SQL condition on one record, such as "status <> 'test'\""""
+    return InputError(f"source.where: {cause}", hint)
 
 
 @cache
@@ -38,9 +37,7 @@ def _parse(text: str) -> tuple[str, tuple[str, ...]]:
 def passes(condition: str, frame: pl.DataFrame, file: str) -> pl.Series:
     """For each row, whether the condition is true. NULL is not."""
     sql, names = _parse(condition)
-    used = pl.DataFrame(
-        [frame[find_column(name, frame.columns, "source.where")].alias(name) for name in names]
-    )
+    used = pl.DataFrame({name: frame[find_column(name, frame.columns, "source.where")] for name in names})
     with syntax.sandbox().cursor() as cursor:
         try:
             cursor.register("source", duck.Stream(used.fill_nan(None)))

@@ -13,12 +13,11 @@ from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError
 from _ivflow.schemas.notes import Scan
 from _ivflow.tasks.records.engine import memory_limit
-from _ivflow.tasks.sources.databases.changes import spans_to_fetch
 from _ivflow.tasks.sources.databases.database_files import from_file
 from _ivflow.tasks.sources.databases.postgres import from_postgres
 from _ivflow.tasks.sources.databases.servers import from_server
 from _ivflow.tasks.sources.databases.spool import Spool
-from _ivflow.tasks.sources.databases.subquery import CHECKSUMS, Subquery
+from _ivflow.tasks.sources.databases.subquery import CHECKSUMS, Subquery, spans_to_fetch
 from _ivflow.tasks.sources.files import SourceFile, Span, Wanted, hashed
 
 
@@ -55,10 +54,11 @@ def snapshot(settings: Settings, target: Path, wanted: Wanted | None = None) -> 
     is_due = can_scan and (is_file or not last_scan or last_scan.at.date() != now.date())
     # Not every query can be a subquery, and its own faults show below. The other errors come from odd dates.
     with suppress(InputError, ValueError, OverflowError):
-        if (wanted or can_scan) and (rows := Subquery.of(source, address.kind, run)):
+        if (wanted or can_scan) and len(source.time_parts) == 1:
+            rows = Subquery(source, address.kind, run)
             if is_due:  # before the rows are fetched, so that the next scan sees a write between
                 since = wanted.since if wanted and not is_file else None
-                scan = Scan(at=now, days=rows.digests(run), since=since)
+                scan = Scan(at=now, days=rows.digests(), since=since)
             if wanted and (not is_due or (scan and last_scan)):
                 spans = spans_to_fetch(source, wanted, scan)
                 if save(rows.narrowed_to(spans)):  # or the newest rows were misdated, and have been removed

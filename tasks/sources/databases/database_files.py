@@ -7,6 +7,7 @@ import sqlite3
 import time
 import zlib
 from contextlib import closing
+from itertools import product
 from pathlib import Path
 
 import duckdb
@@ -41,10 +42,8 @@ def from_file(settings: Settings, location: str, query: str, spool: Spool) -> No
     try:
         # Before opening it: closing any handle on a file drops the locks that this process holds on it.
         if path.resolve() == own or (own.exists() and path.samefile(own)):
-            raise InputError(
-                f"{path.name} is where ivflow keeps its results, so it cannot also be the source",
-                "set database, at the top of the config, to another file",
-            )
+            cause = f"{path.name} is where ivflow keeps its results, so it cannot also be the source"
+            raise InputError(cause, "set database, at the top of the config, to another file")
         with path.open("rb") as file:
             start = file.read(16)
     except OSError as error:
@@ -58,9 +57,8 @@ def from_file(settings: Settings, location: str, query: str, spool: Spool) -> No
 
 
 def _locked(path: Path) -> TransientError:
-    return TransientError(
-        f"{path.name} is locked by a program that is writing to it", "close it, or try later"
-    )
+    cause = f"{path.name} is locked by a program that is writing to it"
+    return TransientError(cause, "close it, or try later")
 
 
 def _from_duckdb(path: Path, query: str, spool: Spool, folders: list[Path]) -> None:
@@ -85,12 +83,9 @@ def _allow_files_of_views(connection: duck.Connection, folders: list[Path]) -> N
     """The query may read the files that the database's views name, and no others."""
     views = duck.column(connection, "SELECT sql FROM duckdb_views() WHERE NOT internal")
     named = {name for view in views for _, name in _FILE.findall(view)}
-    found = [
-        str(at / each)
-        for at in folders
-        for name in named
-        for each in glob.glob(name, root_dir=at, recursive=True)
-    ]
+    found: list[str] = []
+    for at, name in product(folders, named):
+        found += (str(at / each) for each in glob.glob(name, root_dir=at, recursive=True))
     connection.execute("SET file_search_path = ?", [",".join(map(str, folders))])
     connection.execute("SET allowed_paths = ?::VARCHAR[]", [[*named, *found]])
 
@@ -106,12 +101,11 @@ def _attach(connection: duck.Connection, path: Path) -> None:
     # Under the name that it has in any other client, for queries that spell it out.
     alias = duck.name(f"{path.stem}_db" if path.stem.lower() in ("main", "temp", "system") else path.stem)
     connection.execute("ATTACH ':memory:' AS _ivflow_empty; USE _ivflow_empty; DETACH memory")
+    attach = f"ATTACH {duck.text(duck.reachable(path))} AS {alias} (READ_ONLY); USE {alias}"
     deadline = time.monotonic() + LOCK_SECONDS
     while True:
         try:
-            connection.execute(
-                f"ATTACH {duck.text(duck.reachable(path))} AS {alias} (READ_ONLY); USE {alias}"
-            )
+            connection.execute(attach)
             return
         except duckdb.Error as error:
             if not HELD.search(str(error)):

@@ -1,6 +1,7 @@
 """A read-only query on PostgreSQL, by psycopg itself, so that every URL that libpq takes will do."""
 
 import re
+from contextlib import closing
 
 from _ivflow.config.address import Address
 from _ivflow.errors import InputError, TransientError
@@ -67,7 +68,7 @@ def _fetch(address: Address, query: str, spool: Spool) -> None:
         client_encoding="utf8",
         fallback_application_name="ivflow",
     )
-    try:  # not `with`, which would commit
+    with closing(connection):  # its own `with` would commit
         connection.read_only = True
         # Every value as the server writes it: Python's types cannot hold them all.
         for info in connection.adapters.types:
@@ -80,5 +81,3 @@ def _fetch(address: Address, query: str, spool: Spool) -> None:
             columns = cursor.description or []
             kinds = [_KINDS.get(column.type_code, Kind.AS_IS) for column in columns]
             spool.fill([column.name for column in columns], cursor.fetchmany, kinds)
-    finally:
-        connection.close()

@@ -70,18 +70,15 @@ def _engine(address: Address) -> sa.Engine:
 
 def _tls(options: dict[str, str]) -> dict[str, Any]:
     """From the URL's `ssl_*` options. SQLAlchemy reads some and PyMySQL others, and drops the former."""
-    mode, on = (
-        options.get("mode", "").upper(),
-        {key for key, value in options.items() if value.lower() in _YES},
-    )
+    mode = options.get("mode", "").upper()
+    on = {key for key, value in options.items() if value.lower() in _YES}
     if mode in ("DISABLED", "PREFERRED") or "disabled" in on or not options:
         return {"ssl_disabled": mode == "DISABLED" or "disabled" in on}
     context = ssl.create_default_context(cafile=options.get("ca"), capath=options.get("capath"))
     context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # which MySQL's own certificates fail
     declines_host = {"verify_identity", "check_hostname"} & options.keys() - on or mode == "VERIFY_CA"
-    is_verified = (
-        "VERIFY" in mode or options.keys() & {"ca", "capath"} or on & {"verify_cert", "verify_identity"}
-    )
+    has_authority = options.keys() & {"ca", "capath"}
+    is_verified = has_authority or "VERIFY" in mode or on & {"verify_cert", "verify_identity"}
     context.check_hostname = bool(is_verified and not declines_host)
     context.verify_mode = ssl.CERT_REQUIRED if is_verified else ssl.CERT_NONE
     if "cert" in options:
@@ -97,12 +94,9 @@ def _instants(connection: sa.Connection, query: str) -> list[int]:
             connection.exec_driver_sql(f"SET time_zone = '{zone}'")
             first = f"SELECT * FROM (\n{query.rstrip().rstrip(';')}\n) AS source_rows LIMIT 1"
             rows.append(connection.execution_options(no_parameters=True).exec_driver_sql(first).first() or ())
-    pairs = zip(*rows, strict=False) if len(rows) == 2 else ()
-    return [
-        place
-        for place, (a, b) in enumerate(pairs)
-        if isinstance(a, datetime) and isinstance(b, datetime) and a - b == timedelta(hours=1)
-    ]
+    pairs = enumerate(zip(*rows, strict=False)) if len(rows) == 2 else ()
+    times = ((place, a, b) for place, (a, b) in pairs if isinstance(a, datetime) and isinstance(b, datetime))
+    return [place for place, a, b in times if a - b == timedelta(hours=1)]
 
 
 def from_server(address: Address, query: str, spool: Spool, *, has_timezone: bool = False) -> None:
@@ -120,10 +114,8 @@ def from_server(address: Address, query: str, spool: Spool, *, has_timezone: boo
         result = connection.execution_options(stream_results=True, no_parameters=True).exec_driver_sql(query)
         names, stream = list(result.keys()), driver._result if as_text else None
         fields = stream.fields if stream else []  # PyMySQL has the flags nowhere else
-        kinds = [
-            Kind.INSTANT if i in instants else _KINDS.get(each.type_code, Kind.AS_IS)
-            for i, each in enumerate(fields)
-        ]
+        kinds = [_KINDS.get(each.type_code, Kind.AS_IS) for each in fields]
+        kinds = [Kind.INSTANT if i in instants else kind for i, kind in enumerate(kinds)]
         bits = {i: each.flags & _IN_DIGITS for i, each in enumerate(fields) if each.type_code == _BIT}
         readers: Readers = {i: int if in_digits else int.from_bytes for i, in_digits in bits.items()}
         try:

@@ -12,7 +12,7 @@ import polars as pl
 
 from _ivflow import duck
 from _ivflow.errors import InputError
-from _ivflow.tasks.sources.formats.batches import MOST_COLUMNS
+from _ivflow.tasks.sources.formats.names import MOST_COLUMNS
 
 
 class Kind(Enum):
@@ -47,9 +47,8 @@ class Spool:
     def connect(self) -> duck.Connection:
         """On one thread and in UTC, so that row order, sums and bytes do not depend on the machine."""
         limit, spill = f"{max(self.memory, _LEAST_MEMORY)}B", str(self.folder / "spill")
-        return duck.connect(threads=1, memory_limit=limit, temp_directory=spill).execute(
-            "SET TimeZone = 'UTC'"
-        )
+        connection = duck.connect(threads=1, memory_limit=limit, temp_directory=spill)
+        return connection.execute("SET TimeZone = 'UTC'")
 
     def start(self, names: Sequence[str], kinds: Sequence[Kind]) -> None:
         if not 0 < len(names) <= MOST_COLUMNS:
@@ -80,26 +79,21 @@ class Spool:
                     columns[i] = [None if cell is None else str(read(cell)) for cell in cells]
             frame = pl.DataFrame([pl.Series(f"c{i}", cells, pl.String) for i, cells in enumerate(columns)])
             frame.write_parquet(self.new_part())
-        self.kinds = self.kinds or [
-            Kind.AS_IS if len(each) > 1 else next(iter(each), Kind.NUMBER) for each in seen
-        ]
+        if not kinds:
+            self.kinds = [Kind.AS_IS if len(each) > 1 else next(iter(each), Kind.NUMBER) for each in seen]
 
     def finish(self, target: Path) -> int:
         """Writes `target`, and returns how many rows it has."""
         rows = duck.parquet(self.parts)
         with self.connect() as connection:
-            values = [
-                _number(connection, rows, f"c{i}") if kind is Kind.NUMBER else kind.value.format(f"c{i}")
-                for i, kind in enumerate(self.kinds)
-            ]
-            columns = (
-                f"{value} AS {duck.name(name)}"
-                for value, name in zip(values, _distinct(self.names), strict=True)
-            )
+            columns = []
+            for i, name in enumerate(_distinct(self.names)):
+                kind, column = self.kinds[i], f"c{i}"
+                sql = _number(connection, rows, column) if kind is Kind.NUMBER else kind.value.format(column)
+                columns.append(f"{sql} AS {duck.name(name)}")
             select = f"SELECT {', '.join(columns)} FROM {rows}"
             options = f"FORMAT parquet, ROW_GROUP_SIZE {max(2048, 4 * self.batch_rows)}"
-            [(count,)] = connection.execute(f"COPY ({select}) TO {duck.text(target)} ({options})").fetchall()
-        return int(count)
+            return int(duck.scalar(connection, f"COPY ({select}) TO {duck.text(target)} ({options})"))
 
 
 def _kind(cell: object) -> Kind:
@@ -114,9 +108,8 @@ def _number(connection: duck.Connection, rows: str, column: str) -> str:
     """Integers if all are; else floats, unless that would merge long ids, which then stay text."""
     digits = f"regexp_full_match({column}, '-?[0-9]+')"
     fits = f"{column} IS NULL OR ({digits} AND try_cast({column} AS BIGINT) IS NOT NULL)"
-    [(integers, whole)] = connection.execute(
-        f"SELECT bool_and({fits}), bool_and({digits}) FROM {rows}"
-    ).fetchall()
+    query = f"SELECT bool_and({fits}), bool_and({digits}) FROM {rows}"
+    [(integers, whole)] = connection.execute(query).fetchall()
     return f"{column}::BIGINT" if integers else column if whole else f"{column}::DOUBLE"
 
 

@@ -12,8 +12,6 @@ from _ivflow.tasks.sources.formats import access_log, delimited, excel, json_lin
 from _ivflow.tasks.sources.formats.archives import unpacked
 from _ivflow.tasks.sources.formats.batches import Batch, Piece, ReadJob
 
-__all__ = ["Piece", "pieces", "reader_of"]
-
 Reader = Callable[[ReadJob], Iterator[Batch | Piece]]
 """Yields batches, which are then saved as pieces, or the pieces themselves if the file needs no copy."""
 
@@ -35,7 +33,11 @@ def pieces(job: ReadJob, scratch: Path) -> Iterator[Piece]:
         own, before = set[str](), lines
         for piece in _pieces_of(table, scratch):
             own.update(map(plain, piece.schema))
-            yield (piece := _moved_down(piece, before, scratch) if before else piece)
+            if before:
+                bad = [replace(line, row=line.row + before) for line in piece.bad_lines]
+                moved = piece.whole().with_columns(pl.col("_row") + before)
+                piece = Batch(moved, bad, piece.decimal).save(scratch)
+            yield piece
             if table.name != job.name:
                 lines = max([lines, *piece.load([])["_row"].tail(1), *(each.row for each in piece.bad_lines)])
         if columns and own and 2 * len(own & columns) <= len(own | columns):
@@ -58,8 +60,3 @@ def _pieces_of(job: ReadJob, scratch: Path) -> Iterator[Piece]:
         return
     for found in reader_of(head)(job):
         yield found.save(scratch) if isinstance(found, Batch) else found
-
-
-def _moved_down(piece: Piece, lines: int, scratch: Path) -> Piece:
-    moved = replace(piece, bad_lines=[replace(line, row=line.row + lines) for line in piece.bad_lines])
-    return moved.replaced(piece.whole().with_columns(pl.col("_row") + lines), scratch)

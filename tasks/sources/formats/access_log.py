@@ -56,9 +56,8 @@ def _further_fields(job: ReadJob, frame: pl.DataFrame) -> Iterator[pl.Series]:
     place = pl.format("field{}", field.cum_count().over("_row"))
     field = field.str.slice(1)
     value = field.str.replace(r"^\w+=", "").str.strip_chars('"').replace(["-", ""], None)
-    fields = fields.select(
-        "_row", name=pl.coalesce(field.str.extract(r"^(\w+)="), place), value=_one_of(value)
-    )
+    name = pl.coalesce(field.str.extract(r"^(\w+)="), place)
+    fields = fields.select("_row", name=name, value=_one_of(value))
     if fields["name"].n_unique() > _MOST_FIELDS:
         raise job.error(f"its lines end in more than the limit of {_MOST_FIELDS} further fields")
     for own in fields.unique(["_row", "name"], maintain_order=True).partition_by("name"):

@@ -6,10 +6,11 @@ import lzma
 import re
 import sys
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from fnmatch import fnmatch
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 from uuid import uuid4
@@ -36,16 +37,7 @@ _OTHERS = {b"7z\xbc\xaf": "7-Zip", b"Rar!\x1a": "RAR"}
 _UNCHECKED_BYTES, _MOST_EXPANSION = 64 << 20, 500
 _MOST_MEMBERS = 10_000
 _BLOCK = 4 << 20
-_DAMAGE = (
-    BadZipFile,
-    EOFError,
-    OSError,
-    RuntimeError,
-    ValueError,
-    zlib.error,
-    lzma.LZMAError,
-    zstd.ZstdError,
-)
+DAMAGE = (BadZipFile, EOFError, OSError, RuntimeError, ValueError, zlib.error, lzma.LZMAError, zstd.ZstdError)
 _NO_TABLE = re.compile(
     r"(^|/)([._]|readme|licen[sc]e|copying|changelog|citation|thumbs\.db)|\.(md|pdf|html?|docx?|png|jpe?g|xml|names)$",
     re.IGNORECASE,
@@ -59,41 +51,37 @@ def unpacked(job: ReadJob, scratch: Path) -> Iterator[ReadJob]:
     for signature, archive in _OTHERS.items():
         if head.startswith(signature):
             raise job.error(f"it is packed with {archive}", "unpack it, or pack it as a zip file")
-    unpacker = _Unpacker(job, scratch)
-    for name, (signature, opener) in _STREAMS.items():
+    for packing, (signature, opener) in _STREAMS.items():
         if re.match(signature, head):
-            with opener(job.path) as stream:
-                yield replace(job, path=unpacker.copy(stream, name))
+            yield from _copies(job, [(job.name, _blocks(job, packing, partial(opener, job.path)))], scratch)
             return
-    if not head.startswith(ZIP) or is_workbook(job.path):
+    if not head.startswith(ZIP) or _is_workbook(job.path):
         yield job
-        return
-    with _damage(job, "zip"):
-        archive_file = ZipFile(job.path)
-    with archive_file:
-        for member in _tables(job, archive_file):
-            with _damage(job, "zip"):
-                stream = archive_file.open(member)
-            with stream:
-                yield replace(job, path=unpacker.copy(stream, "zip"), name=f"{job.name}/{member.filename}")
+    else:
+        yield from _copies(job, _members(job), scratch)
 
 
-def is_workbook(path: Path) -> bool:
+def _is_workbook(path: Path) -> bool:
     """Also true of a zip file too damaged to tell, unless it is named as an archive."""
     try:
         with ZipFile(path) as archive:
             names = {name.replace("\\", "/").lstrip("/").lower() for name in archive.namelist()}
-    except _DAMAGE:
+    except DAMAGE:
         return path.suffix.lower() != ".zip"
     return bool(names & {"_rels/.rels", "[content_types].xml", "meta-inf/manifest.xml"})
+
+
+def _members(job: ReadJob) -> Iterator[tuple[str, Iterator[bytes]]]:
+    """The name and the content of each table in a zip file."""
+    with _damage(job, "zip"), ZipFile(job.path) as archive:
+        for each in _tables(job, archive):
+            yield f"{job.name}/{each.filename}", _blocks(job, "zip", partial(archive.open, each))
 
 
 def _tables(job: ReadJob, archive: ZipFile) -> list[ZipInfo]:
     files = sorted((each for each in archive.infolist() if not each.is_dir()), key=lambda each: each.filename)
     if wanted := job.settings.member:
-        tables = [
-            each for each in files if fnmatch(each.filename, wanted) or fnmatch(each.filename, f"*/{wanted}")
-        ]
+        tables = [each for each in files if fnmatch(f"/{each.filename}", f"*/{wanted}")]
     else:
         tables = [each for each in files if not _NO_TABLE.search(each.filename)]
     names = listed([each.filename for each in files], 10) or "nothing"
@@ -107,33 +95,30 @@ def _tables(job: ReadJob, archive: ZipFile) -> list[ZipInfo]:
 
 
 @contextmanager
-def _damage(job: ReadJob, archive: str) -> Iterator[None]:
+def _damage(job: ReadJob, packing: str) -> Iterator[None]:
     try:
         yield
-    except _DAMAGE as error:
+    except DAMAGE as error:
         cause = "it needs a password" if "password" in str(error) else str(error)
-        raise job.error(f"the {archive} data are damaged or cut short, or locked: {cause}") from None
+        raise job.error(f"the {packing} data are damaged or cut short, or locked: {cause}") from None
 
 
-class _Unpacker:
-    """Copies streams to files, and counts their bytes together."""
+def _blocks(job: ReadJob, packing: str, opener: Callable[[], IO[bytes]]) -> Iterator[bytes]:
+    """A generator, so that a fault in writing the blocks, such as a full disk, is not taken for damage."""
+    with _damage(job, packing), opener() as stream:
+        while data := stream.read(_BLOCK):
+            yield data
 
-    def __init__(self, job: ReadJob, scratch: Path) -> None:
-        self._job, self._scratch = job, scratch
-        self._room = max(_UNCHECKED_BYTES, _MOST_EXPANSION * job.path.stat().st_size)
 
-    def copy(self, stream: IO[bytes], archive: str) -> Path:
-        with (path := self._scratch / uuid4().hex).open("wb") as file:
-            while True:
+def _copies(job: ReadJob, tables: Iterable[tuple[str, Iterator[bytes]]], scratch: Path) -> Iterator[ReadJob]:
+    """Write each table to a file. Their bytes count together towards the limit."""
+    room = max(_UNCHECKED_BYTES, _MOST_EXPANSION * job.path.stat().st_size)
+    for name, blocks in tables:
+        with (path := scratch / uuid4().hex).open("wb") as file:
+            for data in blocks:
                 checkpoint()
-                with _damage(self._job, archive):  # not around the write: a full disk is no damage
-                    data = stream.read(_BLOCK)
-                if not data:
-                    return path
-                self._room -= len(data)
-                if self._room < 0:
-                    raise self._job.error(
-                        f"it unpacks to more than the limit of {_MOST_EXPANSION} times its size",
-                        "if it is really a table, unpack it first",
-                    )
+                if (room := room - len(data)) < 0:
+                    cause = f"it unpacks to more than the limit of {_MOST_EXPANSION} times its size"
+                    raise job.error(cause, "if it is really a table, unpack it first")
                 file.write(data)
+        yield replace(job, path=path, name=name)

@@ -9,13 +9,13 @@ import polars as pl
 
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError
+from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.records.parts import scan, write_parquet
 from _ivflow.tasks.sources.findings import Findings, Proposal
 from _ivflow.tasks.sources.values.labels import as_text
+from _ivflow.tasks.sources.values.numbers import as_shown, without_mark
 
-MOST_COLUMNS = 5_000
 CELLS_IN_A_PIECE = 6_000_000
-LONGEST_LINE = 4 << 20
 ROWS_IN_A_FILE = 1 << 32
 REPEATED_HEADER, COMMENT, TOTAL, NO_VARIABLE = "repeated header", "comment", "a total", "no variable"
 NOT_RECORDS = (REPEATED_HEADER, COMMENT, TOTAL, NO_VARIABLE)
@@ -36,10 +36,13 @@ class ReadJob:
     """The small files that are joined to it."""
 
     def propose(self, seen: str, key: str, value: object, effect: str, otherwise: str | None = None) -> None:
-        proposal = Proposal(
-            seen=f"{self.name}: {seen}", key=key, value=value, effect=effect, otherwise=otherwise
-        )
+        seen = f"{self.name}: {seen}"
+        proposal = Proposal(seen=seen, key=key, value=value, effect=effect, otherwise=otherwise)
         self.findings.proposals.append(proposal)
+
+    def number_writer(self, column: str) -> Callable[[float], str]:
+        """For a column of both numbers and text. Labels must look as typed; elsewhere the value matters."""
+        return as_shown if plain(column) in map(plain, self.settings.labels) else without_mark
 
     def with_header(self, row: int) -> "ReadJob":
         return replace(self, settings=self.settings.model_copy(update={"header_row": row}))

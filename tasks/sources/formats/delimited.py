@@ -2,28 +2,121 @@
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from itertools import chain, groupby
 
 import numpy as np
 import polars as pl
 
-from _ivflow.tasks.sources.formats.batches import (
-    COMMENT,
-    LONGEST_LINE,
-    REPEATED_HEADER,
-    BadLine,
-    Batch,
-    ReadJob,
-)
-from _ivflow.tasks.sources.formats.body import width
-from _ivflow.tasks.sources.formats.dialect import Dialect, sniff
+from _ivflow.tasks.sources.formats.batches import COMMENT, REPEATED_HEADER, BadLine, Batch, ReadJob
+from _ivflow.tasks.sources.formats.headers import SAMPLE_ROWS, Row, find_header, kind, starts_with_hash, width
+from _ivflow.tasks.sources.formats.names import column_names, is_rsda
 from _ivflow.tasks.sources.formats.stacked import cut
-from _ivflow.tasks.sources.formats.text import blocks
+from _ivflow.tasks.sources.formats.text import LONGEST_LINE, blocks
 
+DELIMITERS = "\t;|,"  # on a tie the earlier wins: commas also stand in numbers and names
+_LONE_HASH = re.compile("^#+ +")
+_SAMPLE_BYTES = 1 << 20
+_DECLARED = re.compile(r'"?sep=([\t -!#-~])"?[\t,;]*', re.IGNORECASE)  # a first line such as sep=; for Excel
+
+csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
 _MOST_LINES_IN_A_RECORD = 1_000
 _NEEDLESS_SPACES = re.compile(rb"(?m)^ +| +$|(?<= ) +")
 _QUOTE, _NEWLINE = ord('"'), ord("\n")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str
+    header_rows: Sequence[Sequence[str]]
+    """As written, to know them again in files that were joined end to end."""
+    names: Sequence[str | None]
+    least_fields: int
+    """The fewest fields that a line may have: those of the header, less its trailing empty ones."""
+    first_line: int
+    """Where the records start."""
+    padded: bool
+    """Cells are set off with spaces, which are not part of them."""
+    has_comments: bool = False
+    """Whether a line above the records starts with #, so that later ones may too."""
+
+
+def _rows(lines: Sequence[str], delimiter: str, first: int) -> list[Row]:
+    if delimiter == " ":  # in "# x y", the # is no column
+        lines = [_LONE_HASH.sub("#", line.strip(" ")) for line in lines]
+    reader = csv.reader((line + "\n" for line in lines[first:]), delimiter=delimiter, skipinitialspace=True)
+    rows: list[Row] = []
+    line = first + 1
+    with suppress(csv.Error):  # an open quote has swallowed the rest; the reader of records reports it
+        for cells in reader:
+            rows.append((line, cells))
+            line = first + reader.line_num + 1
+    return rows
+
+
+def _regularity(rows: Sequence[Row]) -> int:
+    """How many rows have the commonest number of fields, if that is more than one."""
+    if rows and not starts_with_hash(rows[-1][1]):
+        rows = [row for row in rows if not starts_with_hash(row[1])]
+    return max(Counter(len(cells) for _, cells in rows if len(cells) > 1).values(), default=0)
+
+
+def _sniff(job: ReadJob, block: bytes) -> Dialect:
+    """How the file is laid out, from its first lines."""
+    end = block.find(b"\n", _SAMPLE_BYTES)
+    lines = block[: end if end > 0 else -1].decode().split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS]
+    declared = _DECLARED.fullmatch(lines[0])
+    choices = job.settings.delimiter or (declared[1] if declared else DELIMITERS)
+    parsed = {delimiter: _rows(lines, delimiter, int(bool(declared))) for delimiter in choices}
+    best = max(map(_regularity, parsed.values()))
+    # Take the first that is nearly the best. In 1,5;2,5 commas split lines as evenly as semicolons do, and
+    # one title line with a comma would otherwise make them win.
+    delimiter = next(each for each in choices if _regularity(parsed[each]) >= 0.9 * best)
+    rows = parsed[delimiter]
+    if len(choices) > 1 and 2 * best < sum(map(bool, lines)):  # last, since spaces also stand in cells
+        spaced = _rows(lines, " ", 0)
+        if _regularity(spaced) > max(2 * best, 1) and _has_numbers(spaced):
+            delimiter, rows, best = " ", spaced, _regularity(spaced)
+    if not best and any(width(cells) for _, cells in rows):
+        cause = "no comma, semicolon, tab, bar or space divides its lines into columns"
+        raise job.error(cause, "set source.delimiter")
+    header = find_header(job, rows)
+    line, (last_line, last), cells, written = header.rows[0][0], header.rows[-1], header.cells, header.rows
+    body = [each for number, each in rows if number > last_line and width(each)]
+    if shift := _has_row_names(cells, body, quoted=lines[line - 1].startswith('"')):
+        cells = ["", *cells]
+    names = column_names(job, cells)
+    header.note_units(job, names[shift:])
+    raw = lines[line - 1].split(delimiter)
+    return Dialect(
+        delimiter,
+        [[""] * shift + list(each) for _, each in written if width(each) > 1],
+        names,
+        width(cells),
+        last_line + 1 + sum(cell.count("\n") for cell in last),
+        padded=sum(cell != cell.strip() for cell in raw) >= max(len(raw) - 1, 1)
+        or (starts_with_hash(raw) and any(each.startswith(" ") for each in lines[-2:])),
+        has_comments=any(starts_with_hash(each) for number, each in rows if number <= last_line),
+    )
+
+
+def _has_numbers(rows: Sequence[Row]) -> bool:
+    """False for prose, which has spaces too."""
+    return 2 * sum(any(kind(cell) == "number" for cell in cells) for _, cells in rows[-20:]) > len(rows[-20:])
+
+
+def _has_row_names(header: Sequence[str], body: Sequence[Sequence[str]], *, quoted: bool) -> bool:
+    """Whether R wrote it, with row names in a first column that has no header. RSDA is an R package."""
+    longer = [cells for cells in body if len(cells) == len(header) + 1]
+    return (
+        (quoted or is_rsda(header))
+        and len(longer) * 2 > len(body)
+        and any(cells[-1].strip() for cells in longer)
+        and len({cells[0] for cells in longer}) == len(longer)
+    )
 
 
 def read(job: ReadJob) -> Iterator[Batch]:
@@ -32,7 +125,7 @@ def read(job: ReadJob) -> Iterator[Batch]:
 
 
 def _table(job: ReadJob, stream: Iterator[bytes], start: int) -> Iterator[Batch]:
-    dialect = sniff(job, head := next(stream))
+    dialect = _sniff(job, head := next(stream))
     line = start + dialect.first_line - 1
     rest = b""
     after_header = head.split(b"\n", line - start)[line - start :] or [b""]
@@ -51,25 +144,21 @@ def _table(job: ReadJob, stream: Iterator[bytes], start: int) -> Iterator[Batch]
 
 def regular_batch(dialect: Dialect, block: bytes, line: int) -> Batch | None:
     """The records, if every line has the header's fields and every quote is where the standard puts it."""
+    if len(dialect.names) < 2 or (dialect.delimiter == " " and b'"' in block):
+        return None
     block = block.rstrip(b"\n") + b"\n"
     data, delimiter, fields = np.frombuffer(block, np.uint8), ord(dialect.delimiter), len(dialect.names)
     marks = np.flatnonzero((data == delimiter) | (data == _NEWLINE))
     newlines = marks[data[marks] == _NEWLINE]
     if b'"' in block:
         quotes = np.flatnonzero(data == _QUOTE)
-        beside = np.concatenate(
-            [data[quotes[::2] - 1], data[quotes[1::2] + 1]]
-        )  # index -1 is the last newline
+        beside = data[np.concatenate([quotes[::2] - 1, quotes[1::2] + 1])]  # index -1 is the last newline
         if len(quotes) % 2 or not np.isin(beside, (delimiter, _NEWLINE, _QUOTE)).all():
             return None
         runs = np.diff(np.searchsorted(marks, quotes), prepend=0, append=len(marks))
         marks = marks[np.repeat(np.arange(len(runs)) % 2 == 0, runs)]  # those outside quotes
     ends = marks[fields - 1 :: fields]
-    if (
-        fields < 2
-        or (delimiter == ord(" ") and b'"' in block)
-        or not np.array_equal(ends, marks[data[marks] == _NEWLINE])
-    ):
+    if not np.array_equal(ends, marks[data[marks] == _NEWLINE]):
         return None
     schema = {str(place): pl.String for place in range(fields)}
     # The empty first record keeps polars from taking the block's first bytes for a compressed file's mark.
@@ -103,9 +192,8 @@ def careful_batch(dialect: Dialect, block: bytes, line: int, *, final: bool) -> 
             used = 1
         elif cells is None or width(cells):
             shape = "a quote that is not closed" if cells is None else f"{len(cells)} fields"
-            bad.append(
-                BadLine(line + at, text, f"{shape} where the header has {dialect.least_fields} fields")
-            )
+            reason = f"{shape} where the header has {dialect.least_fields} fields"
+            bad.append(BadLine(line + at, text, reason))
             used = 1  # a stray quote must not take the following records with it
         at += used
     schema = {str(place): pl.String for place in range(fields)}
@@ -115,12 +203,12 @@ def careful_batch(dialect: Dialect, block: bytes, line: int, *, final: bool) -> 
 
 def _quoted_record(dialect: Dialect, lines: Sequence[str], at: int) -> tuple[list[str] | None, int]:
     """The record that starts at line `at`, and its number of lines: more than there are, if it runs out."""
-    used = size = 0
+    used = 0
 
-    def following(most: int) -> Iterator[str]:
-        nonlocal used, size
-        used = size = 0
-        while used < most and size <= LONGEST_LINE:
+    def following() -> Iterator[str]:
+        nonlocal used
+        size = 0
+        while used < _MOST_LINES_IN_A_RECORD and size <= LONGEST_LINE:
             used += 1
             if at + used > len(lines):
                 return
@@ -129,12 +217,7 @@ def _quoted_record(dialect: Dialect, lines: Sequence[str], at: int) -> tuple[lis
 
     spaced = dialect.padded or dialect.delimiter == " "
     try:
-        reader = csv.reader(
-            following(_MOST_LINES_IN_A_RECORD),
-            delimiter=dialect.delimiter,
-            skipinitialspace=spaced,
-            strict=True,
-        )
+        reader = csv.reader(following(), delimiter=dialect.delimiter, skipinitialspace=spaced, strict=True)
         return next(reader), used
     except csv.Error:
         # Loose quoting, as in `"Weird Al" Yankovic`, is read as people mean it, but only within one line.
@@ -163,11 +246,8 @@ def _without_other_lines(dialect: Dialect, frame: pl.DataFrame) -> tuple[pl.Data
     # To save time, only rows whose first cell is blank or like the header's are checked in full.
     suspects = frame.filter(first.is_in(["", *(row[0] for row in rows)]) | is_comment)
     repeats = (
-        pl.all_horizontal(
-            pl.col(str(place)).str.strip_chars() == cell for place, cell in enumerate(row) if cell
-        )
-        for row in rows
-        if any(row)
+        pl.all_horizontal(pl.col(str(at)).str.strip_chars() == cell for at, cell in enumerate(row) if cell)
+        for row in filter(any, rows)
     )
     has_number = pl.any_horizontal(cells.str.contains(r"^[^\pL#]*\d[^\pL]*$"))
     reason = (

@@ -4,16 +4,16 @@ import json
 import math
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, zip_longest
 from typing import Any
 
 import polars as pl
 
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.sources.formats import text
-from _ivflow.tasks.sources.formats.batches import COMMENT, MOST_COLUMNS, BadLine, Batch, ReadJob
-from _ivflow.tasks.sources.formats.mixed import EXACT, number_writer
-from _ivflow.tasks.sources.formats.names import column_names
+from _ivflow.tasks.sources.formats.batches import COMMENT, BadLine, Batch, ReadJob
+from _ivflow.tasks.sources.formats.names import MOST_COLUMNS, column_names, is_rsda, tidy_name
+from _ivflow.tasks.sources.values.numbers import EXACT
 
 NAME = "JSON"
 DEEPEST = 32
@@ -23,7 +23,7 @@ _ONE_PER_LINE = "write one object on each line, as `jq -c` does, or an array of 
 # A byte-order mark and comment lines, if any; then the start of an object, or of an array of objects.
 _START = re.compile(rb'[\xef\xbb\xbf\xff\xfe]{0,3}((#|//|```)[^\n]*\n)*\s*(\[\s*)?\{\s*["}]')
 _SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
-_SPACE = re.compile(r"[ \t\n]*")
+_OPENING, _SEPARATOR = re.compile(r"[^[]*\[[ \t\n]*"), re.compile(r"[ \t\n]*(?:,[ \t\n]*)?")
 _NESTED = frozenset({dict, list})
 
 Record = dict[str, Any]
@@ -36,11 +36,9 @@ class _NoRecordError(ValueError):
 def _object(pairs: list[tuple[str, Any]]) -> Record:
     record = dict(pairs)
     if len(record) < len(pairs):
-        seen: set[str] = set()
-        for key, _ in pairs:
-            if key in seen:
-                raise _NoRecordError(f"the key {json.dumps(key[:60])} occurs twice")
-            seen.add(key)
+        # The keys are the record's, in the same order, up to the first repeat.
+        repeated = next(key for (key, _), kept in zip_longest(pairs, record) if key != kept)
+        raise _NoRecordError(f"the key {json.dumps(repeated[:60])} occurs twice")
     return record
 
 
@@ -66,7 +64,7 @@ def read(job: ReadJob) -> Iterator[Batch]:
             is_comment = line.lstrip().startswith(("#", "//", "```"))
             table.bad_lines.append(BadLine(row, line, COMMENT if is_comment else "not valid JSON"))
         empty = False
-        if table.is_full():
+        if table.keys and (len(table.rows) + len(table.bad_lines)) * max(len(table.keys), 10) >= _BATCH_CELLS:
             yield table.take()
     if not table.keys:
         first = next(iter(table.bad_lines), None)
@@ -95,16 +93,14 @@ def _array(job: ReadJob, blocks: Iterable[bytes], start: int) -> Iterator[tuple[
     for block in blocks:
         data += block
         if len(data) > LARGEST_ARRAY:
-            raise job.error(
-                f"a JSON array is larger than the limit of {LARGEST_ARRAY >> 20} MB",
-                "convert it to JSON Lines, as `jq -c '.[]'` does",
-            )
+            cause = f"a JSON array is larger than the limit of {LARGEST_ARRAY >> 20} MB"
+            raise job.error(cause, "convert it to JSON Lines, as `jq -c '.[]'` does")
     whole, decoder = data.decode(), json.JSONDecoder()
 
-    def skip(at: int) -> int:
-        return match.end() if (match := _SPACE.match(whole, at)) else at
+    def past(pattern: re.Pattern[str], at: int) -> int:
+        return match.end() if (match := pattern.match(whole, at)) else at
 
-    at, counted, line, row = skip(whole.index("[") + 1), 0, start, 0
+    at, counted, line, row = past(_OPENING, 0), 0, start, 0
     while not whole.startswith("]", at):
         line, counted = line + whole.count("\n", counted, at), at
         try:
@@ -113,9 +109,7 @@ def _array(job: ReadJob, blocks: Iterable[bytes], start: int) -> Iterator[tuple[
             raise job.error("the JSON array is damaged or cut short", line=line) from None
         row = max(line, row + 1)
         yield row, whole[at:end]
-        at = skip(end)
-        if whole.startswith(",", at):
-            at = skip(at + 1)
+        at = past(_SEPARATOR, end)
     if whole[at + 1 :].strip():
         raise job.error("there is more after the JSON array", _ONE_PER_LINE, line)
 
@@ -175,35 +169,25 @@ class Table:
                 if place in taken or place == len(self.keys):
                     place = len(self.keys)
                     # A key named $I is renamed, since it would pass for the header of an RSDA file.
-                    self.keys.append("$I_" if key.strip() == "$I" else key)
+                    self.keys.append("$I_" if is_rsda([tidy_name(key)]) else key)
                 self._places[key] = place
                 taken.add(place)
         if len(self.keys) > MOST_COLUMNS:
             raise self.job.error(f"it has more keys than the limit of {MOST_COLUMNS:,}", line=row)
         if len(taken) < len(keys):
-            raise self.job.error(
-                "two keys differ only in case or spacing, and earlier lines used them as one",
-                "rename one of them",
-                row,
-            )
+            cause = "two keys differ only in case or spacing, and earlier lines used them as one"
+            raise self.job.error(cause, "rename one of them", row)
         return [self._places[key] for key in keys]
-
-    def is_full(self) -> bool:
-        width = len(self.keys)
-        return width > 0 and (len(self.rows) + len(self.bad_lines)) * max(width, 10) >= _BATCH_CELLS
 
     def take(self) -> Batch:
         self.keys = [name for name in column_names(self.job, self.keys) if name]
-        width = len(self.keys)
-        for values in self._values:
-            values += [None] * (width - len(values))
-        columns = zip(*self._values, strict=True) if self.rows else [()] * width
-        series = [self._series(name, values) for name, values in zip(self.keys, columns, strict=True)]
+        # A record's values stop at the last column that it has.
+        series = [self._series(name, values) for name, *values in zip_longest(self.keys, *self._values)]
         batch = Batch(pl.DataFrame([*series, pl.Series("_row", self.rows, pl.Int64)]), self.bad_lines)
         self.rows, self._values, self.bad_lines = [], [], []
         return batch
 
-    def _series(self, name: str, values: tuple[Any, ...]) -> pl.Series:
+    def _series(self, name: str, values: list[Any]) -> pl.Series:
         types = set(map(type, values)) - {type(None)}
         if types <= {str}:
             return pl.Series(name, [value or None for value in values], pl.String)
@@ -214,7 +198,7 @@ class Table:
             if largest <= EXACT:
                 floats = pl.Series(name, values, pl.Float64, strict=False)
                 return floats.set(floats.is_infinite().fill_null(False), None)
-        write = number_writer(self.job.settings, name)
+        write = self.job.number_writer(name)
         self.job.findings.has_numbers_as_text |= bool(types & {int, float})
 
         def as_text(value: Any) -> str | None:

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 from _ivflow.errors import listed
 from _ivflow.tasks.records.columns import plain
-from _ivflow.tasks.sources.formats.batches import MOST_COLUMNS, ReadJob
+from _ivflow.tasks.sources.formats.batches import ReadJob
 
+MOST_COLUMNS = 5_000
 RESERVED = {"_unit", "_file", "_row", "_record", "_reason", "_position", "_item", "_bucket", "_counter_time"}
 _UNNAMED = re.compile(r"unnamed: \d+|\.\.\.\d+|__unnamed__\d+", re.IGNORECASE)  # from pandas and R
 _RSDA_TYPE = re.compile(r"\$[A-Za-z]")

@@ -61,17 +61,13 @@ def _usable(job: ReadJob, values: pl.Series, kind: str | None) -> pl.Series:
     if kind == "UUID" and values.dtype == pl.Binary:
         return values.bin.encode("hex").str.replace("(.{8})(.{4})(.{4})(.{4})", "$1-$2-$3-$4-")
     if values.dtype == pl.Binary:  # older writers do not mark text as such
-        try:
+        with suppress(pl.exceptions.PolarsError):
             return values.cast(pl.String)
-        except pl.exceptions.PolarsError:
-            return pl.Series(
-                values.name, [(each and _text_or_hex(each)) or None for each in values], pl.String
-            )
+        return pl.Series(values.name, [_text_or_hex(each) if each else None for each in values], pl.String)
     is_label = kind == "wide" and plain(values.name) in map(plain, job.settings.labels)
     if is_label and ((values.abs() >= 2**53) | (values % 1 != 0)).any():  # they were read as floats
-        raise job.error(
-            f'the decimals in column "{values.name}" are too long for labels', "store them as text"
-        )
+        cause = f'the decimals in column "{values.name}" are too long for labels'
+        raise job.error(cause, "store them as text")
     return values
 
 
@@ -86,9 +82,8 @@ def _in_zone(job: ReadJob, frame: pl.DataFrame, zones: set[str]) -> pl.DataFrame
     if not zones or job.settings.timezone:
         return frame
     if len(zones) > 1 and job.settings.time:
-        raise job.error(
-            f"its columns have several time zones: {listed(sorted(zones))}", "set source.timezone"
-        )
+        cause = f"its columns have several time zones: {listed(sorted(zones))}"
+        raise job.error(cause, "set source.timezone")
     times = pl.selectors.datetime(time_zone="*").dt.convert_time_zone("UTC")
     zone = min(zones) if len(zones) == 1 else "UTC"
     if ":" not in zone:
@@ -103,14 +98,13 @@ def _through_duckdb(job: ReadJob) -> Iterator[pl.DataFrame]:
     try:
         with duck.connect() as connection:
             stored = connection.sql(f"FROM {source}")
+            named = zip(column_names(job, stored.columns), stored.types, strict=True)
             columns = [
                 f"#{place}{'::VARCHAR' if re.search('INTERVAL|UUID', str(kind)) else ''} AS {duck.name(name)}"
-                for place, (name, kind) in enumerate(
-                    zip(column_names(job, stored.columns), stored.types, strict=True), 1
-                )
+                for place, (name, kind) in enumerate(named, 1)
                 if name
             ]
-            ((rows,),) = connection.sql(f"SELECT count(*) FROM {source}").fetchall()
+            rows = duck.scalar(connection, f"SELECT count(*) FROM {source}")
             step = CELLS_IN_A_PIECE // max(len(columns), 1)
             for offset in range(0, max(rows, 1), step):
                 query = f"SELECT {', '.join(columns)} FROM {source} LIMIT {step} OFFSET {offset}"
@@ -122,12 +116,8 @@ def _through_duckdb(job: ReadJob) -> Iterator[pl.DataFrame]:
 
 def _in_place(job: ReadJob) -> Iterator[Piece]:
     stored, rows = scan(job.path).collect_schema(), count_rows(job.path)
-    names = column_names(job, list(stored))
-    schema = {
-        name: (place, dtype)
-        for place, (name, dtype) in enumerate(zip(names, stored.values(), strict=True))
-        if name
-    }
+    names, types = column_names(job, list(stored)), stored.dtypes()
+    schema = {name: (place, types[place]) for place, name in enumerate(names) if name}
     step = CELLS_IN_A_PIECE // max(len(schema), 1)
     for offset in range(0, max(rows, 1), step):
         yield Piece(job.path, schema, min(step, rows - offset), offset)

@@ -47,17 +47,13 @@ def read(job: ReadJob) -> Iterator[Batch]:
     job.findings.format, job.findings.text = NAME, set(names[1:])
     time, row = pl.col("time").cast(pl.Datetime("us", "UTC")), pl.int_range(1, frame.height + 1)
     frame = frame.select(time, *labels[frame["place"]], "value", _row=row)
-    stem = (
-        "_".join(re.findall(r"[^\W\d_]{2,}", re.sub(r".*/(?=.*[^\W\d_]{2}.*\.json)|\.json.*", "", job.name)))
-        or "value"
-    )
+    file = re.sub(r".*/(?=.*[^\W\d_]{2}.*\.json)|\.json.*", "", job.name)
+    stem = "_".join(re.findall(r"[^\W\d_]{2,}", file)) or "value"
     if frame.height and any("__name__" not in each["metric"] for each in series):
         job.findings.queries.append((stem, min(frame["time"]), max(frame["time"])))
-    yield Batch(
-        frame.with_columns(query=pl.col("metric").replace("value", stem))
-        if "query" in job.settings.labels
-        else frame
-    )
+    if "query" in job.settings.labels:
+        frame = frame.with_columns(query=pl.col("metric").replace("value", stem))
+    yield Batch(frame)
 
 
 def _series(job: ReadJob, reply: Any) -> list[Any]:

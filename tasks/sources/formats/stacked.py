@@ -7,7 +7,7 @@ from itertools import chain, pairwise
 
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.sources.formats.batches import ReadJob
-from _ivflow.tasks.sources.formats.body import TIME_NAME, Cells, are_distinct, count_words, kind, width
+from _ivflow.tasks.sources.formats.headers import TIME_NAME, Cells, are_distinct, count_words, kind, width
 
 ROWS_SEEN = 5  # a header, perhaps rows of units, and a record
 _MOST_METADATA = 10  # rows in a table that may only describe the next one
@@ -34,9 +34,8 @@ class Stack:
         is_header = fits and count_words(names) >= max(len(names) - 1, 2) and are_distinct(names)
         if not is_header or line < (self._job.settings.header_row or 0):
             return False
-        times = {
-            name for at, name in enumerate(names) if kind(record[at]) == "time" or TIME_NAME.search(name)
-        }
+        timed = {name for name, cell in zip(names, record, strict=False) if kind(cell) == "time"}
+        times = timed | set(filter(TIME_NAME.search, names))
         is_new = bool(times & self._times)
         if line < self.records_from or names in self._headers:  # a row of units, or the header again
             self._headers, self._times, is_new = [*self._headers[-9:], names], self._times | times, False
@@ -61,10 +60,8 @@ def cut(job: ReadJob, blocks: Iterator[bytes]) -> Iterator[tuple[int, bytes]]:
             if line > 1_000 and not stack.records_from:
                 break
             ahead = block[at : at + _AHEAD] + following[: max(at + _AHEAD - len(block), 0)]
-            texts = [
-                each.decode(errors="ignore").lstrip("# ")
-                for each in ahead.split(b"\n", ROWS_SEEN)[:ROWS_SEEN]
-            ]
+            lines = ahead.decode(errors="ignore").split("\n", ROWS_SEEN)[:ROWS_SEEN]
+            texts = [each.lstrip("# ") for each in lines]
             mark = job.settings.delimiter or max(re.findall("[\t;|,]", texts[0]) or " ", key=texts[0].count)
             if stack.starts_another(line, list(csv.reader(texts, delimiter=mark, skipinitialspace=True))):
                 above = _TITLES.search(block, max(at - 1_000, start), at) if mark != " " else None

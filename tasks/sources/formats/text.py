@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 from _ivflow.config.encodings import marked_encoding
 from _ivflow.errors import InputError
-from _ivflow.tasks.sources.formats.batches import LONGEST_LINE, ReadJob
+from _ivflow.tasks.sources.formats.batches import ReadJob
 
 BLOCK = 16 << 20
+LONGEST_LINE = 4 << 20
 _ENCODING_HINT = 'set source.encoding, such as "cp1252", "cp1250" or "shift_jis", or save the file as UTF-8'
 
 
@@ -42,12 +43,10 @@ def _checked(job: ReadJob, block: bytes, line: int) -> bytes:
         if (end := block.rfind(b"\n", start, start + LONGEST_LINE + 1)) < 0:
             raise _too_long(job, line + block.count(b"\n", 0, start))
         start = end + 1
+    if block.isascii():
+        return block
     # Files that were joined end to end have a byte-order mark at the start of each.
-    return (
-        block
-        if block.isascii()
-        else block.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
-    )
+    return block.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
 
 
 def _too_long(job: ReadJob, line: int) -> InputError:
@@ -63,8 +62,5 @@ def decoded(job: ReadJob) -> Iterator[bytes]:
                 line += data.count(b"\n")
         except UnicodeError as error:
             before = error.object[: error.start] if isinstance(error, UnicodeDecodeError) else b""
-            raise job.error(
-                f"the text is not {encoding.removesuffix('-sig').upper()}",
-                _ENCODING_HINT,
-                line + before.count(b"\n"),
-            ) from None
+            cause = f"the text is not {encoding.removesuffix('-sig').upper()}"
+            raise job.error(cause, _ENCODING_HINT, line + before.count(b"\n")) from None

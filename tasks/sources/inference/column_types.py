@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from enum import StrEnum
+from itertools import islice
 
 from pydantic import BaseModel
 
@@ -69,10 +70,8 @@ def decide_columns(surveys: Sequence[FileSurvey], settings: Source) -> list[Colu
     roles = {plain(name): "text" for file in surveys for name in file.findings.text}
     roles |= dict.fromkeys(map(plain, settings.text), "listed under source.text")
     roles |= dict.fromkeys(map(plain, settings.time_parts), "part of the time")
-    roles |= {
-        plain(settings.record_id or ""): "the record's id",
-        plain(settings.time_column or ""): "the time",
-    }
+    roles[plain(settings.record_id or "")] = "the record's id"
+    roles[plain(settings.time_column or "")] = "the time"
     metrics = set().union(*(file.findings.metrics for file in surveys))
     if metrics:
         roles |= dict.fromkeys(map(plain, settings.variable_parts), "names the metric")
@@ -85,14 +84,12 @@ def decide_columns(surveys: Sequence[FileSurvey], settings: Source) -> list[Colu
         if key in roles:
             columns.append(Column(name=name, kind=Kind.TEXT, unfit=roles[key]))
         elif not is_unnamed(name) or any(column.counts or column.types for _, column in each):
-            columns.append(_decide(name, each, majorities, settings))
-            columns[-1].distinct = sum(column.distinct for _, column in each)
-            columns[-1].sampled = sum(column.sampled for _, column in each)
-            columns[-1].has_values = any(column.counts["filled"] or column.types for _, column in each)
-            if key in folders or (metrics and key not in metrics):
-                columns[-1].unfit = columns[-1].unfit or (
-                    "a folder" if key in folders else "beside the values"
-                )
+            columns.append(decided := _decide(name, each, majorities, settings))
+            decided.distinct = sum(column.distinct for _, column in each)
+            decided.sampled = sum(column.sampled for _, column in each)
+            decided.has_values = any(column.counts["filled"] or column.types for _, column in each)
+            if not decided.unfit and (key in folders or (metrics and key not in metrics)):
+                decided.unfit = "a folder" if key in folders else "beside the values"
     return columns
 
 
@@ -104,14 +101,9 @@ def decimal_marks(file: FileSurvey, settings: Source) -> list[str | None]:
 
 
 def _file_majority(file: FileSurvey) -> int:
-    return sum(_point_majority(each.counts) for each in file.columns.values())
-
-
-def _point_majority(counts: Counter[str]) -> int:
-    """How many more cells are numbers with a decimal point than with a comma; 0 for a column of text."""
-    if 2 * max(counts["."], counts[","]) <= counts["filled"]:
-        return 0
-    return counts["."] - counts[","]
+    """How many more cells are numbers with a decimal point than with a comma, in the columns of numbers."""
+    counts = (column.counts for column in file.columns.values())
+    return sum(each["."] - each[","] for each in counts if 2 * max(each["."], each[","]) > each["filled"])
 
 
 def _decimal_mark(file: FileSurvey, counts: Counter[str], file_majority: int, settings: Source) -> str | None:
@@ -129,11 +121,8 @@ def _decimal_mark(file: FileSurvey, counts: Counter[str], file_majority: int, se
 def _decide(name: str, found: Found, majorities: dict[str, int], settings: Source) -> Column:
     total = sum((column.counts for _, column in found), Counter[str]())
     if types := set().union(*(column.types for _, column in found)):
-        same = (
-            len(types) == 1
-            and sum(bool(column.types) for _, column in found) == len(majorities)
-            and not total
-        )
+        is_in_every_file = sum(bool(column.types) for _, column in found) == len(majorities)
+        same = len(types) == 1 and is_in_every_file and not total
         return Column(name=name, kind=Kind.OTHER if same else Kind.TEXT, unfit="not numbers")
 
     def marks_for(field: str) -> dict[str, str | None]:
@@ -153,21 +142,13 @@ def _decide(name: str, found: Found, majorities: dict[str, int], settings: Sourc
     forced = plain(name) in map(plain, (*settings.numbers, *settings.counters))
     bad = total["filled"] - good
     if bad > settings.max_bad_share * total["filled"]:
-        problem = _too_many_bad(
-            name,
-            found,
-            marks,
-            as_intervals,
-            share_of(bad, total["filled"], settings.max_bad_share, "that column is"),
-        )
+        how_many = share_of(bad, total["filled"], settings.max_bad_share, "that column is")
+        problem = _too_many_bad(name, found, marks, as_intervals, how_many)
         is_id = ID_NAME.search(name) or (2 * total["lettered"] > bad and not total["fractional"])
         unfit = None if forced or (good >= bad and not is_id) else "text"
         return Column(name=name, kind=Kind.TEXT, unfit=unfit, problem=problem)
-    if (
-        not forced
-        and total["code"]
-        and not (total["ambiguous"] or total["."] != total["both"] or total[","] != total["both"])
-    ):
+    has_marks = total["ambiguous"] or not total["."] == total[","] == total["both"]
+    if total["code"] and not (forced or has_marks):
         problem = Problem(
             message=f'the column "{name}" holds codes, such as 007 or very long ones, so it is read as text',
             hint="if they are numbers, list it under source.numbers",
@@ -176,33 +157,22 @@ def _decide(name: str, found: Found, majorities: dict[str, int], settings: Sourc
     if ambiguity := _ambiguity(name, found, marks, total, settings):
         return Column(name=name, kind=Kind.TEXT, problem=ambiguity)
 
-    kind = (
-        Kind.INTERVAL
-        if as_intervals
-        else Kind.FLOAT
-        if total["fractional"] or total["percent"] or not good or entry_for(name, settings.units) is not None
-        else Kind.INTEGER
-    )
-    column = Column(
-        name=name, kind=kind, marks={key: mark or "." for key, mark in marks.items()}, rejected=bad
-    )
-    if kind is Kind.INTEGER and not forced:
-        if is_unnamed(name) or (
-            total["filled"] >= 10
-            and all(each.counter for _, each in found)
-            and _could_be_row_index(name, found)
-        ):
-            column.unfit = "a row index"
-        elif ID_NAME.search(name):
-            column.unfit = "an id"
+    column = Column(name=name, kind=Kind.INTEGER, rejected=bad)
+    column.marks = {file: mark or "." for file, mark in marks.items()}
+    # Only in the first two columns, or if named like an id: another counter may be a year, say.
+    could_be_index = plain(name) in islice(found[0][0].columns, 2) or ID_NAME.search(name)
+    counts_up = total["filled"] >= 10 and all(each.counter for _, each in found)
+    if as_intervals:
+        column.kind = Kind.INTERVAL
+    elif total["fractional"] or total["percent"] or not good or entry_for(name, settings.units) is not None:
+        column.kind = Kind.FLOAT
+    elif not forced and (is_unnamed(name) or (counts_up and could_be_index)):
+        column.unfit = "a row index"
+    elif not forced and ID_NAME.search(name):
+        column.unfit = "an id"
     if len(signs := [key.split()[1] for key in total if key.startswith("currency ")]) > 1:
         column.note = f'the column "{name}" mixes currencies ({listed(signs)}), which are not converted'
     return column
-
-
-def _could_be_row_index(name: str, found: Found) -> bool:
-    """Only in the first two columns, or if named like an id: another counter may be a year, say."""
-    return plain(name) in list(found[0][0].columns)[:2] or bool(ID_NAME.search(name))
 
 
 def _has_partner(name: str, found: Found) -> bool:
@@ -220,9 +190,8 @@ def _too_many_bad(
     ]
     what = "an interval" if intervals else "a number"
     if not examples:
-        return Problem(
-            message=f'some cells in column "{name}" are not {what} ({how_many})', hint="fix the values"
-        )
+        message = f'some cells in column "{name}" are not {what} ({how_many})'
+        return Problem(message=message, hint="fix the values")
     file, first = examples[0]
     others = "; ".join(f'"{each.text}" ({other}, line {each.line})' for other, each in examples[1:3])
     return Problem(

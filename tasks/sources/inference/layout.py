@@ -55,10 +55,8 @@ class Layout(BaseModel):
         """Refuse a key column with rejected cells: they became NULL, and would all count as the same key."""
         for name in names:
             if name in self.rejected:
-                raise InputError(
-                    f'{key}: the column "{name}" was read as numbers, and some of its cells are not',
-                    "list it under source.text",
-                )
+                cause = f'{key}: the column "{name}" was read as numbers, and some of its cells are not'
+                raise InputError(cause, "list it under source.text")
 
 
 def bound_names(column: Column, columns: Sequence[Column]) -> tuple[str, str]:
@@ -77,25 +75,19 @@ def _names_rows(column: Column) -> bool:
 
 def _label_column(others: Sequence[Column]) -> list[str]:
     """The column to name the units by: the most varied text, else an id, else whole numbers."""
-    candidates = [each for each in others if each.kind not in (Kind.FLOAT, Kind.INTERVAL)]
-    candidates.sort(
-        key=lambda each: (1, not each.unfit) if each.kind is Kind.INTEGER else (0, -each.distinct)
-    )
-    return [each.name for each in candidates[:1]]
+    found = [each for each in others if each.kind not in (Kind.FLOAT, Kind.INTERVAL)]
+    found.sort(key=lambda each: (1, not each.unfit) if each.kind is Kind.INTEGER else (0, -each.distinct))
+    return [each.name for each in found[:1]]
 
 
 def find_layout(surveys: Sequence[FileSurvey], columns: Sequence[Column], settings: Source) -> Layout:
     is_long = any(file.findings.metrics for file in surveys)
     names = [column.name for column in columns]
     unit = find_columns(settings.unit, names, "source.unit")
-    time, record_id, variable = (
-        name and find_column(name, names, f"source.{key}")
-        for key, name in (
-            ("time", settings.time_column),
-            ("record_id", settings.record_id),
-            ("variable", None if is_long else " + ".join(settings.variable_parts) or None),
-        )
-    )
+    time = settings.time_column and find_column(settings.time_column, names, "source.time")
+    record_id = settings.record_id and find_column(settings.record_id, names, "source.record_id")
+    variable = None if is_long else " + ".join(settings.variable_parts) or None
+    variable = variable and find_column(variable, names, "source.variable")
     find_columns(settings.text, names, "source.text")
     find_columns(settings.numbers, names, "source.numbers")
 
@@ -105,12 +97,11 @@ def find_layout(surveys: Sequence[FileSurvey], columns: Sequence[Column], settin
     if time:
         _check_clocks(surveys, time, settings.every)
 
-    given = {
-        name: [find_column(each, names, "source.bounds") for each in ends]
-        for name, ends in settings.bounds.items()
-    }
-    taken = {name for ends in given.values() for name in ends}
-    pairs = {name: Pair(first=first, second=second) for name, (first, second) in given.items()}
+    pairs = {}
+    for name, ends in settings.bounds.items():
+        first, second = (find_column(each, names, "source.bounds") for each in ends)
+        pairs[name] = Pair(first=first, second=second)
+    taken = {name for pair in pairs.values() for name in (pair.first, pair.second)}
     pairs |= find_pairs(column.name for column in columns if column.is_numeric and column.name not in taken)
     measures = []
     for column in columns:
@@ -121,11 +112,8 @@ def find_layout(surveys: Sequence[FileSurvey], columns: Sequence[Column], settin
         elif column.is_numeric and not column.unfit:
             measures.append(column.name)
     paired = {name for pair in pairs.values() for name in (pair.first, pair.second)}
-    if (
-        len(pairs) == 1
-        and not (variable or is_long)
-        and (UNNAMED in pairs or plain(next(iter(pairs))) == "interval")
-    ):
+    is_unnamed = len(pairs) == 1 and (UNNAMED in pairs or "interval" in map(plain, pairs))
+    if is_unnamed and not (variable or is_long):
         variable = next((name for name in names if plain(name) in _VARIABLE_NAMES and name not in unit), None)
     if variable and len(pairs) != 1:
         raise InputError("source.variable needs one pair of bounds, such as the columns lower and upper")
@@ -136,9 +124,8 @@ def find_layout(surveys: Sequence[FileSurvey], columns: Sequence[Column], settin
             if column.problem and not column.unfit:
                 raise InputError(column.problem.message, column.problem.hint)
     if not pairs and settings.kind == "intervals":
-        raise InputError(
-            "the source has no intervals", "name their columns like x_min and x_max, or write [2.5, 9]"
-        )
+        hint = "name their columns like x_min and x_max, or write [2.5, 9]"
+        raise InputError("the source has no intervals", hint)
     if not unit_given:
         if not pairs or settings.kind == "records":
             raise InputError(

@@ -23,15 +23,11 @@ def proposals(surveys: Sequence[FileSurvey], settings: Source) -> list[Proposal]
         return with_unit >= max(_FEWEST_WITH_A_UNIT, 0.9 * others)
 
     found = distinct(each for survey in surveys for each in survey.findings.proposals)
-    queries = sorted(
-        (each for survey in surveys for each in survey.findings.queries), key=lambda each: each[1]
-    )
-    for (name, start, end), (other, later, _) in pairwise(queries):
+    queries = (each for survey in surveys for each in survey.findings.queries)
+    for (name, start, end), (other, later, _) in pairwise(sorted(queries, key=lambda each: each[1])):
         if name != other and later - start < end - later and "query" not in settings.labels:
-            seen = (
-                f"Prometheus has given no name to the series of {name} and {other}, which cover the same time"
-            )
-            found.insert(
-                0, Proposal(seen=seen, key="variable", value=["query"], effect="names each after its file")
-            )
+            series = f"the series of {name} and {other}"
+            seen = f"Prometheus has given no name to {series}, which cover the same time"
+            effect = "names each after its file"
+            found.insert(0, Proposal(seen=seen, key="variable", value=["query"], effect=effect))
     return list(filter(holds, distinct(found)))

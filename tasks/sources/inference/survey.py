@@ -4,7 +4,6 @@ import os
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
@@ -16,17 +15,11 @@ from _ivflow.tasks.records.columns import entry_for, plain
 from _ivflow.tasks.records.engine import checkpoint, in_threads
 from _ivflow.tasks.sources.files import SourceFile
 from _ivflow.tasks.sources.findings import Findings
-from _ivflow.tasks.sources.formats import Piece, pieces
-from _ivflow.tasks.sources.formats.batches import (
-    MOST_COLUMNS,
-    NOT_RECORDS,
-    ROWS_IN_A_FILE,
-    TOTAL,
-    BadLine,
-    ReadJob,
-)
+from _ivflow.tasks.sources.formats import pieces
+from _ivflow.tasks.sources.formats.batches import NOT_RECORDS, ROWS_IN_A_FILE, TOTAL, BadLine, Piece, ReadJob
+from _ivflow.tasks.sources.formats.names import MOST_COLUMNS
 from _ivflow.tasks.sources.tidying import tidied
-from _ivflow.tasks.sources.values import cell_intervals, measures, numbers, times
+from _ivflow.tasks.sources.values import measures, numbers, times
 
 EXAMPLES = 3
 _EARLY_CHECK = 10_000  # past this many bad lines, check source.max_bad_share before the file ends
@@ -78,6 +71,9 @@ class FileSurvey(BaseModel):
         return not self.columns and not self.rows
 
 
+Surveyed = tuple[FileSurvey, list[Piece]]
+
+
 @contextmanager
 def reading_faults(file: SourceFile, *, is_in_use: bool = True) -> Iterator[None]:
     """Turn polars's errors into input errors, unless the file changed meanwhile: then report that instead."""
@@ -94,47 +90,41 @@ def reading_faults(file: SourceFile, *, is_in_use: bool = True) -> Iterator[None
             file.check_unchanged()
 
 
-def survey_file(
-    settings: Source, file: SourceFile, scratch: Path, threads: int = 1
-) -> tuple[FileSurvey, list[Piece]]:
+def survey_file(settings: Source, file: SourceFile, scratch: Path, threads: int = 1) -> Surveyed:
+    def survey(file: SourceFile) -> Surveyed:
+        found = FileSurvey(name=file.name)
+        job = ReadJob(file.path, file.name, settings, found.warnings.append, found.findings)
+        with reading_faults(file):
+            read = tidied(job, _read(job, scratch), scratch)
+            survey_pieces(job, found, read, threads)
+        return found, read
+
     try:
         file.check_unchanged()
-        return _survey(settings, file, scratch, threads)
+        return survey(file)
     except TransientError:
-        return _survey(settings, file.as_hashed(scratch), scratch, threads)
+        return survey(file.as_hashed(scratch))
 
 
-def _survey(
-    settings: Source, file: SourceFile, scratch: Path, threads: int
-) -> tuple[FileSurvey, list[Piece]]:
-    found = FileSurvey(name=file.name)
-    job = ReadJob(file.path, file.name, settings, found.warnings.append, found.findings)
-    with reading_faults(file):
-        read = tidied(job, _read(job, scratch), scratch)
-        for piece in read:
-            checkpoint()
-            found.rows += piece.rows
-            found.decimal = piece.decimal
-            add_piece(job, found, piece, threads)
+def survey_pieces(job: ReadJob, found: FileSurvey, read: list[Piece], threads: int = 1) -> None:
+    """Add the pieces' cells to `found`, and a warning if lines were left out."""
+    for piece in read:
+        checkpoint()
+        found.rows, found.decimal = found.rows + piece.rows, piece.decimal
+        _add_piece(job, found, piece, threads)
     lines = sorted((line for piece in read for line in piece.bad_lines), key=lambda line: line.row)
-    totals = [line for line in lines if line.reason == TOTAL]
-    for bad, view in (([line for line in lines if line.reason != TOTAL], "rejects"), (totals, "dropped")):
-        if bad:
-            found.warnings.append(
-                f"{file.name}: left out {counted(len(bad), 'line')}, from line {bad[0].row}"
-                f" ({bad[0].reason}); see the view {view}"
-            )
-    return found, read
+    for view, is_total in (("rejects", False), ("dropped", True)):
+        if bad := [line for line in lines if (line.reason == TOTAL) == is_total]:
+            which = f"{counted(len(bad), 'line')}, from line {bad[0].row} ({bad[0].reason})"
+            job.warn(f"{job.name}: left out {which}; see the view {view}")
 
 
 def survey_as_time(settings: Source, found: FileSurvey, read: list[Piece]) -> None:
     """Survey the time column again, if it was not yet known to be the time."""
-    key = plain(settings.time_column or "")
-    if key in found.columns:
-        found.columns[key] = ColumnSurvey(name=found.columns[key].name)
-    for piece in read:
-        own = replace(piece, schema={name: each for name, each in piece.schema.items() if plain(name) == key})
-        add_piece(ReadJob(piece.path, found.name, settings, found.warnings.append), found, own, 1)
+    if (key := plain(settings.time_column or "")) in found.columns:
+        column = found.columns[key] = ColumnSurvey(name=found.columns[key].name)
+        for frame in (piece.load([name]) for piece in read for name in piece.schema if plain(name) == key):
+            _add_times(settings, column, *frame)
 
 
 def _read(job: ReadJob, scratch: Path) -> list[Piece]:
@@ -179,7 +169,7 @@ def missing_words(settings: Source, column: str) -> list[str]:
     return [*settings.missing, *(entry_for(column, settings.missing_in) or ())]
 
 
-def add_piece(job: ReadJob, found: FileSurvey, piece: Piece, threads: int) -> None:
+def _add_piece(job: ReadJob, found: FileSurvey, piece: Piece, threads: int) -> None:
     settings = job.settings
     time = plain(settings.time_column or "")
     labels = set(map(plain, settings.labels)) - set(map(plain, settings.variable_parts))
@@ -195,16 +185,7 @@ def add_piece(job: ReadJob, found: FileSurvey, piece: Piece, threads: int) -> No
     def add(name: str) -> None:
         column, dtype = found.columns[plain(name)], piece.schema[name][1]
         if plain(name) == time:
-            values = frame[name].cast(pl.String) if is_text(dtype) else frame[name]
-            column.counts += times.survey(values, settings)
-            if settings.every[-1] in "mh":
-                column.counts += times.survey_offsets(values, column.counts, settings)
-                column.counts += (
-                    Counter() if column.counts["clocked"] else times.survey_clocks(values, settings)
-                )
-            needs_example = column.counts["open"] and "ambiguous" not in column.examples
-            if needs_example and (at := times.first_ambiguous(values)) is not None:
-                column.examples["ambiguous"] = [Example(line=frame["_row"][at], text=str(values[at]))]
+            _add_times(settings, column, frame[name], frame["_row"])
         elif plain(name) in labels or dtype == pl.Null:
             return
         elif is_text(dtype):
@@ -223,6 +204,17 @@ def add_piece(job: ReadJob, found: FileSurvey, piece: Piece, threads: int) -> No
             column.distinct = column.sampled * dtype.is_temporal()
 
     list(in_threads(add, list(piece.schema), threads))
+
+
+def _add_times(settings: Source, column: ColumnSurvey, values: pl.Series, lines: pl.Series) -> None:
+    values = values.cast(pl.String) if is_text(values.dtype) else values
+    column.counts += times.survey(values, settings)
+    if settings.every[-1] in "mh":
+        column.counts += times.survey_offsets(values, column.counts, settings)
+        column.counts += Counter() if column.counts["clocked"] else times.survey_clocks(values, settings)
+    needs_example = column.counts["open"] and "ambiguous" not in column.examples
+    if needs_example and (at := times.first_ambiguous(values)) is not None:
+        column.examples["ambiguous"] = [Example(line=lines[at], text=str(values[at]))]
 
 
 def _counts_up(values: pl.Series, rows: pl.Series) -> bool:
@@ -273,7 +265,7 @@ def _add_text(job: ReadJob, column: ColumnSurvey, text: pl.Series, lines: pl.Ser
             seen = f'column "{text.name}" has numbers with a unit, such as "{odd[0]}"'
             job.propose(seen, "units", {text.name: unit}, "reads them as numbers")
             column.counts["with a unit"] += counts["filled"] - readable
-    if cell_intervals.may_hold_intervals(text):
-        lower, upper = cell_intervals.split(text)
+    if numbers.may_hold_intervals(text):
+        lower, upper = numbers.bounds_in(text)
         column.bounds += numbers.survey(pl.concat([lower, upper.alias(lower.name)]), ())
         note("interval", (numbers.present(text, missing).is_not_null() & lower.is_null()).arg_true())

@@ -1,69 +1,121 @@
-"""Surveys small files as one. If anything is irregular, they are tried in halves, and then alone."""
+"""Surveys small files of one layout as one, since reading each alone costs far more than its records.
 
-from collections.abc import Hashable, Iterator, Sequence
+If anything is irregular, they are tried in halves, and then alone.
+"""
+
+import codecs
+import re
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from itertools import groupby
+from dataclasses import dataclass, replace
+from itertools import chain, groupby
 from pathlib import Path
+from uuid import uuid4
 
-from polars.exceptions import PanicException, PolarsError
+import numpy as np
+import polars as pl
 
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError, IvflowError
 from _ivflow.tasks.records.engine import checkpoint
 from _ivflow.tasks.sources.files import SourceFile
-from _ivflow.tasks.sources.formats.batches import ROWS_IN_A_FILE, Piece, ReadJob
-from _ivflow.tasks.sources.formats.joined import SmallFile, joined_pieces, opened
-from _ivflow.tasks.sources.inference.survey import FileSurvey, add_piece
-from _ivflow.tasks.sources.tidying import folders, tidied
+from _ivflow.tasks.sources.formats import access_log, delimited, json_lines, parquet, pieces, reader_of, text
+from _ivflow.tasks.sources.formats.archives import unpacked
+from _ivflow.tasks.sources.formats.batches import CELLS_IN_A_PIECE, ROWS_IN_A_FILE, Piece, ReadJob
+from _ivflow.tasks.sources.inference.survey import FileSurvey, Surveyed, reading_faults, survey_pieces
+from _ivflow.tasks.sources.tidying import folder_columns, tidied
 from _ivflow.tasks.sources.values.numbers import MARKS
 
+LARGEST_FILE = 512 << 10
+"""In bytes. Beyond this, what a file costs by itself matters little beside what its records cost."""
 _FEWEST_TO_HALVE = 8
-Surveyed = tuple[FileSurvey, list[Piece]]
 
 
-def survey_together(settings: Source, files: Sequence[SourceFile], scratch: Path) -> list[Surveyed]:
+@dataclass(frozen=True)
+class SmallFile:
+    job: ReadJob
+    layout: Hashable
+    """Files can be joined if this is equal."""
+    header: bytes = b""
+    lines: bytes | None = None
+    """Those under the header. None for Parquet."""
+
+
+def survey_together(settings: Source, scratch: Path, files: Sequence[SourceFile]) -> list[Surveyed]:
     """Each survey is of some consecutive files. Those that are in none have to be read by themselves."""
 
     def small(file: SourceFile) -> SmallFile | None:
-        with suppress(IvflowError, OSError, PolarsError, PanicException):  # reading it alone names the fault
-            found = opened(ReadJob(file.path, file.name, settings, lambda _: None), scratch)
-            file.check_unchanged()
-            return found
+        with suppress(IvflowError, OSError), reading_faults(file):  # reading it alone names the fault
+            return _opened(ReadJob(file.path, file.name, settings, lambda _: None), scratch)
         return None
 
-    def layout(file: SmallFile | None) -> Hashable:
-        return file and (file.layout, *folders.pairs_in(file.job.name))
-
-    return [
-        each
-        for _, alike in groupby(map(small, files), layout)
-        for each in _in_halves(settings, [file for file in alike if file], scratch)
-    ]
+    runs = groupby(map(small, files), lambda file: file and (file.layout, *folder_columns(file.job.name)))
+    return [each for _, alike in runs for each in _in_halves(list(filter(None, alike)), scratch)]
 
 
-def _in_halves(settings: Source, files: Sequence[SmallFile], scratch: Path) -> Iterator[Surveyed]:
+def _opened(job: ReadJob, scratch: Path) -> SmallFile | None:
+    """None if the file has to be read by itself."""
+    table = next(unpacked(job, scratch))
+    if table.name != job.name or table.path.stat().st_size > 8 * LARGEST_FILE:
+        return None
+    data = table.path.read_bytes()
+    if (read := reader_of(data[:4096])) is parquet.read:
+        return SmallFile(table, tuple(pl.read_parquet_schema(data).items()))
+    if read not in (delimited.read, json_lines.read, access_log.read):
+        return None
+    first, end, rest = (data := b"".join(text.blocks(table))).partition(b"\n")
+    if read is delimited.read:  # an open quote would swallow the next file's lines
+        can_join = first.strip() and not data.count(b'"') % 2
+        return SmallFile(table, first, first + end, rest) if can_join else None
+    return SmallFile(table, (read, *re.findall(rb'"([^"]*)"\s*:', first)), lines=data)
+
+
+def _joined_text(job: ReadJob, files: Sequence[SmallFile], scratch: Path) -> list[Piece]:
+    """`_row` also says which file a record is in, as `Piece.files` says. Empty if a line is no record."""
+    bodies, path = [file.lines or b"" for file in files], scratch / uuid4().hex
+    path.write_bytes(b"".join([codecs.BOM_UTF8, files[0].header, *bodies]))
+    starts, found = np.cumsum([0, *(each.count(b"\n") for each in bodies)]), []
+    for piece in pieces(replace(job, path=path), scratch):
+        lines = (frame := piece.whole())["_row"].to_numpy()
+        places = np.searchsorted(starts, lines - bool(files[0].header)) - 1
+        if piece.bad_lines or places.max(initial=0) >= len(files):
+            return []
+        rows = places * ROWS_IN_A_FILE + lines - starts[places]
+        found.append(piece.replaced(frame.with_columns(_row=rows), scratch))
+    return found
+
+
+def _joined_parquet(job: ReadJob, files: Sequence[SmallFile], scratch: Path) -> list[Piece]:
+    first = next(parquet.read(job))
+    if not isinstance(first, Piece) or not first.schema:
+        return []
+    if job.settings.timezone and any(dtype == pl.Datetime("ns", None) for _, dtype in first.schema.values()):
+        return []  # a later file may be Spark's, whose times look like these but are in UTC
+    paths, most = [str(file.job.path) for file in files], CELLS_IN_A_PIECE // len(first.schema)
+    chosen = [pl.nth(place).alias(name) for name, (place, _) in first.schema.items()]
+    place = pl.col("_file").cast(pl.Enum(paths)).to_physical().cast(pl.Int64)
+    frame = pl.scan_parquet(paths, glob=False, hive_partitioning=False, include_file_paths="_file")
+    found = frame.head(most).select(*chosen, _row=place).collect()
+    rows = pl.col("_row") * ROWS_IN_A_FILE + pl.int_range(1, pl.len() + 1).over("_row")
+    return [first.replaced(found.with_columns(_row=rows).rechunk(), scratch)] if found.height < most else []
+
+
+def _in_halves(files: Sequence[SmallFile], scratch: Path) -> list[Surveyed]:
     checkpoint()
-    found = None
-    with suppress(InputError, PolarsError, PanicException):
-        found = _survey(settings, files, scratch) if len(files) > 1 else None
-    if found:
-        yield found
-    elif len(files) >= _FEWEST_TO_HALVE:
-        yield from _in_halves(settings, files[: len(files) // 2], scratch)
-        yield from _in_halves(settings, files[len(files) // 2 :], scratch)
+    with suppress(InputError, pl.exceptions.PolarsError, pl.exceptions.PanicException):
+        if len(files) > 1 and (found := _survey(files, scratch)):
+            return [found]
+    if len(files) < _FEWEST_TO_HALVE:
+        return []
+    return _in_halves(files[: len(files) // 2], scratch) + _in_halves(files[len(files) // 2 :], scratch)
 
 
-def _survey(settings: Source, files: Sequence[SmallFile], scratch: Path) -> Surveyed | None:
-    names = [file.job.name for file in files]
+def _survey(files: Sequence[SmallFile], scratch: Path) -> Surveyed | None:
+    names, settings = [file.job.name for file in files], files[0].job.settings
     found = FileSurvey(name=names[0], others=names[1:])
-    job = ReadJob(
-        files[0].job.path, found.name, settings, found.warnings.append, found.findings, found.others
-    )
-    read = tidied(job, joined_pieces(job, files, scratch) or [], scratch)
-    for piece in read:
-        found.rows, found.decimal = found.rows + piece.rows, piece.decimal
-        add_piece(job, found, piece, 1)
+    job = replace(files[0].job, warn=found.warnings.append, findings=found.findings, others=found.others)
+    join = _joined_parquet if files[0].lines is None else _joined_text
+    survey_pieces(job, found, read := tidied(job, join(job, files, scratch), scratch))
     # Each file has its own decimal mark, and its own order of day and month.
     counts = [column.counts for column in found.columns.values()]
     marks = {mark for mark in MARKS for each in counts if each[mark] > each["both"]}
@@ -75,11 +127,10 @@ def _survey(settings: Source, files: Sequence[SmallFile], scratch: Path) -> Surv
         each.bounds and max(each.counts[mark] for mark in MARKS) < each.counts["filled"]
         for each in found.columns.values()
     )
-    if not found.rows or found.warnings or any(each.bad_lines for each in read) or len(marks) > 1 or is_open:
+    if not found.rows or found.warnings or len(marks) > 1 or is_open:
         return None
-    for example in (
-        each for column in found.columns.values() for kept in column.examples.values() for each in kept
-    ):
+    examples = (kept for column in found.columns.values() for kept in column.examples.values())
+    for example in chain.from_iterable(examples):
         place, example.line = divmod(example.line, ROWS_IN_A_FILE)
         example.file = names[place]
     return found, [replace(piece, files=names) for piece in read]

@@ -1,25 +1,47 @@
 """Turns a table as it was exported into one of records. A file that needs no step is not copied."""
 
+import re
 from pathlib import Path
+from urllib.parse import unquote
+
+import polars as pl
 
 from _ivflow.errors import InputError
-from _ivflow.tasks.sources.formats.batches import Piece, ReadJob
-from _ivflow.tasks.sources.tidying import folders, long_form, time_columns, time_parts, totals
+from _ivflow.tasks.records.columns import plain
+from _ivflow.tasks.sources.formats.batches import ROWS_IN_A_FILE, Piece, ReadJob
+from _ivflow.tasks.sources.formats.names import RESERVED
+from _ivflow.tasks.sources.tidying import long_form, time_parts, totals
 
-_STEPS = (
-    totals.set_aside,  # first, so that no later step takes such a row's label for a time or a metric
-    folders.add_columns,  # before the steps that may need one, as in year=2024/month=3
-    time_columns.lengthen,
-    time_parts.join,
-    long_form.widen,  # last, since it multiplies the columns
-)
+_FOLDER = re.compile(r"(?<![^/])(\w[^=/]*)=([^/]*)(?=/)")
+_NO_VALUE = ("", "NULL", "__HIVE_DEFAULT_PARTITION__")
 
 
 def tidied(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
     """Apply every step. The steps' errors get the file's name here."""
     try:
-        for step in _STEPS:
-            pieces = step(job, pieces, scratch)
+        # First, so that no later step takes such a row's label for a time or a metric.
+        pieces = totals.set_aside(job, pieces, scratch)
+        pieces = _with_folders(job, pieces, scratch)  # the time may need them, as in year=2024/month=3
+        pieces = time_parts.lengthen(job, pieces, scratch)
+        pieces = time_parts.join(job, pieces, scratch)
+        return long_form.widen(job, pieces, scratch)  # last, since it multiplies the columns
     except InputError as error:
         raise job.error(error.message, error.hint) from None
-    return pieces
+
+
+def folder_columns(file: str) -> dict[str, str | None]:
+    """Folders named `key=value`, as Hive, Spark and DuckDB write them, give each record a column."""
+    pairs = (map(unquote, pair) for pair in _FOLDER.findall(file))
+    return {key: None if value in _NO_VALUE else value for key, value in pairs}
+
+
+def _with_folders(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
+    """A column that the file has too is left as it is."""
+    taken = RESERVED | {plain(name) for piece in pieces for name in piece.schema}
+    pairs = [folder_columns(name) for name in (job.name, *job.others)]
+    if not (keys := [key for key in pairs[0] if plain(key) not in taken]):
+        return pieces
+    job.findings.folders.update(map(plain, keys))
+    place = pl.col("_row") // ROWS_IN_A_FILE
+    columns = [pl.lit(pl.Series(key, [each[key] for each in pairs], pl.String)).gather(place) for key in keys]
+    return [piece.replaced(piece.whole().with_columns(columns), scratch) for piece in pieces]

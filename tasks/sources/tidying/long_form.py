@@ -16,7 +16,7 @@ from _ivflow.tasks.records.columns import find_column, plain, words
 from _ivflow.tasks.sources.formats.batches import CELLS_IN_A_PIECE, NO_VARIABLE, BadLine, Piece, ReadJob
 from _ivflow.tasks.sources.formats.names import RESERVED, is_pattern, tidy_name
 from _ivflow.tasks.sources.pairs import find_pairs
-from _ivflow.tasks.sources.values import cell_intervals, numbers
+from _ivflow.tasks.sources.values import numbers
 from _ivflow.tasks.sources.values.labels import as_text
 
 MOST_METRICS = 1_000
@@ -59,14 +59,12 @@ def _value_column(job: ReadJob, piece: Piece) -> str | None:
         head = {name: as_text(cells) for name, cells in piece.load(others, 100).to_dict().items()}
         counts = {name: numbers.survey(head[name], ()) for name in others}
         readable = {name: max(each["."], each[","]) for name, each in counts.items()}
-        if any(cell_intervals.split(head[name])[0].count() > readable[name] for name in others):
+        if any(numbers.bounds_in(head[name])[0].count() > readable[name] for name in others):
             return None
         found = found or [name for name in others if 2 * readable[name] > counts[name]["filled"]]
         if len(found) != 1:
-            raise InputError(
-                "source.variable needs one column of values, or one pair of bounds",
-                f"set source.value to one of {listed(found or others, 10)}",
-            )
+            hint = f"set source.value to one of {listed(found or others, 10)}"
+            raise InputError("source.variable needs one column of values, or one pair of bounds", hint)
     return found[0] if len(found) == 1 else None
 
 
@@ -76,20 +74,15 @@ def _propose(job: ReadJob, pieces: Sequence[Piece], value: str) -> None:
     clear, vague = _named(_METRIC, names), _named(_MAYBE_METRIC, names)
     if not (clear or vague) or set(map(plain, job.settings.labels)) & set(map(plain, clear or vague)):
         return
-    frames = (
-        each.load([value, *clear, *vague]) for each in (pieces[0], pieces[-1]) if list(each.schema) == names
-    )
-    frame = pl.concat(
-        pl.DataFrame([as_text(column) for column in each.gather_every(1 + each.height // 20_000)])
-        for each in frames
-    )
+    ends = [each for each in (pieces[0], pieces[-1]) if list(each.schema) == names]
+    samples = (each.load([value, *clear, *vague]).gather_every(1 + each.rows // 20_000) for each in ends)
+    frame = pl.concat(pl.DataFrame(list(map(as_text, each))) for each in samples)
     frame = frame.with_columns(numbers.to_numbers(frame[value].str.replace(",", ".", literal=True), ".", ()))
     if 10 * frame[value].count() <= frame.height:  # the others may be states, such as on and off
         return
     # Home Assistant's ids, such as sensor.power, each name what is measured.
-    clear += [
-        name for name in vague if plain(name) == "entity_id" and frame[name].str.contains(_DOMAIN).all()
-    ]
+    ids = [name for name in vague if plain(name) == "entity_id"]
+    clear += [name for name in ids if frame[name].str.contains(_DOMAIN).all()]
     if chosen := [name for name in clear if frame[name].str.contains(r"\pL").any()]:
         chosen.sort(key=lambda name: (-frame[name].n_unique(), "field" not in name))
         # Where two groups share a field's name, as cpu.used and disk.used do, both columns are needed.
@@ -100,9 +93,8 @@ def _propose(job: ReadJob, pieces: Sequence[Piece], value: str) -> None:
     if chosen and frame.select(chosen).n_unique() <= frame.height / 4:
         seen = f'"{value}" seems to hold a value of whatever "{chosen[-1]}" names'
         otherwise = None if chosen[0] in clear else "list that column under source.unit or source.text"
-        job.propose(
-            seen, "variable", chosen if len(chosen) > 1 else chosen[0], "makes a variable of each", otherwise
-        )
+        variable = chosen if len(chosen) > 1 else chosen[0]
+        job.propose(seen, "variable", variable, "makes a variable of each", otherwise)
 
 
 def _differ_in_size(frame: pl.DataFrame, name: str, value: str) -> bool:
@@ -114,10 +106,8 @@ def _differ_in_size(frame: pl.DataFrame, name: str, value: str) -> bool:
 def _widened(job: ReadJob, piece: Piece, value: str, scratch: Path) -> Iterator[Piece]:
     frame = piece.whole()
     value = find_column(value, piece.schema, "source.value")
-    parts = [
-        as_text(frame[find_column(name, piece.schema, "source.variable")])
-        for name in job.settings.variable_parts
-    ]
+    names = (find_column(name, piece.schema, "source.variable") for name in job.settings.variable_parts)
+    parts = [as_text(frame[name]) for name in names]
     joined = pl.concat_str(pl.all().replace("", None), separator="_", ignore_nulls=True)
     labels = pl.DataFrame(parts).select(pl.when(pl.all_horizontal(pl.all().is_not_null())).then(joined))[:, 0]
     taken = RESERVED | {plain(name) for name in piece.schema if name != value}
@@ -146,12 +136,8 @@ def _widened(job: ReadJob, piece: Piece, value: str, scratch: Path) -> Iterator[
     kept = [pl.col(name) for name in frame.columns if name != "_item" and plain(name) not in spelling]
     size = max(CELLS_IN_A_PIECE // (len(kept) + len(spread)), 1)
     for start in range(0, max(frame.height, 1), size):
-        wide = frame.slice(start, size).select(*kept, *spread)
-        yield (
-            replace(piece, bad_lines=()).replaced(wide, scratch)
-            if start
-            else piece.replaced(wide, scratch, aside)
-        )
+        yield piece.replaced(frame.slice(start, size).select(*kept, *spread), scratch, aside)
+        piece, aside = replace(piece, bad_lines=()), []  # they go with the first slice only
 
 
 def _note_units(job: ReadJob, pairs: pl.DataFrame) -> None:

@@ -9,8 +9,10 @@ import polars as pl
 from _ivflow.errors import InputError
 from _ivflow.tasks.records.columns import find_column, plain, words
 from _ivflow.tasks.sources.formats.batches import Piece, ReadJob
+from _ivflow.tasks.sources.formats.names import column_names
 from _ivflow.tasks.sources.values.labels import as_text
 from _ivflow.tasks.sources.values.times import EXCEL_1970
+from _ivflow.tasks.sources.values.times_of_day import DAY, times_of_day
 
 PARTS = {
     "year": "y|yy|yyyy|yr|year|jahr|ann[eé]e|a[nñ]n?o",
@@ -23,7 +25,33 @@ PARTS = {
 }
 """The names of each part of a time, from the largest."""
 _QUALIFIERS = {"utc", "gmt", "lst", "local", "obs", "2"}  # the second of MM and mm is called mm_2
-_SHORT_NUMBER = r"^\d{1,4}$"
+_NUMBER_OR_CLOCK = r"^\d{1,4}$|:"
+_DATE = r"\d{4}\W?\d\d?\W?\d|\d[-/ ]\w+[-/ ]\d|\d\.\d\d?\.\d{4}|\pL{3}.*\d"
+
+
+def lengthen(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
+    """Given a row for each day and a column for each time of day, every such cell becomes a record."""
+    if not job.settings.time_columns:
+        if "time of day" in job.settings.time_parts and pieces and times_of_day(list(pieces[0].schema)):
+            raise InputError("its columns are times of day", "set source.time_columns = true")
+        return pieces
+    return [piece.replaced(_long(job, piece.whole()), scratch) for piece in pieces]
+
+
+def _long(job: ReadJob, frame: pl.DataFrame) -> pl.DataFrame:
+    starts = {frame.columns[at]: start for at, start in times_of_day(frame.columns).items()}
+    if not starts:
+        raise InputError("source.time_columns needs columns at even steps, such as 00:00, 00:30 or H01")
+    if max(starts.values()) > DAY:
+        raise InputError("its times of day go on past midnight", "give each calendar day a row of its own")
+    others = [name for name in frame.columns if name not in starts and name != "_row"]
+    clock, value = map(str, column_names(job, [*others, "time of day", "value"])[-2:])
+    are_numbers = all(frame[name].dtype.is_numeric() or not frame[name].count() for name in starts)
+    cells = [frame[name].cast(pl.Float64) if are_numbers else as_text(frame[name]) for name in starts]
+    frame, index = frame.with_columns(cells), [*others, "_row"]
+    long = frame.unpivot(list(starts), index=index, variable_name=clock, value_name=value).drop_nulls(value)
+    clocks = {name: f"{start // 60:02}:{start % 60:02}" for name, start in starts.items()}
+    return long.with_columns(pl.col(clock).replace_strict(clocks)).sort("_row", maintain_order=True)
 
 
 def parts_named(name: str) -> list[str]:
@@ -67,21 +95,17 @@ def _roles(cells: pl.DataFrame) -> dict[str, pl.Series]:
         free = [part for part in order if part not in roles and not ("date" in roles and part in order[:3])]
         named = [part for part in parts_named(column.name) if part in free]
         some = column.drop_nulls().head(100)
-        is_date = 2 * some.str.contains(
-            r"\d{4}\W?\d\d?\W?\d|\d[-/ ]\w+[-/ ]\d|\d\.\d\d?\.\d{4}|\pL{3}.*\d"
-        ).sum() > len(some)
+        is_date = 2 * some.str.contains(_DATE).sum() > len(some)
         is_late = "date" in roles or "year" in roles
-        if not is_late and (is_date or (not named and not some.str.contains(_SHORT_NUMBER + "|:").any())):
+        if not is_late and (is_date or (not named and not some.str.contains(_NUMBER_OR_CLOCK).any())):
             roles["date"], last = column, 2
         elif choices := named or [part for part in order[last + 1 :] if part in free]:
             roles[choices[0]], last = column, order.index(choices[0])
         else:
             raise InputError(f'source.time: "{column.name}" is one part of a time too many')
     if not ("date" in roles or ("year" in roles and roles.keys() & {"month", "day"})):
-        raise InputError(
-            "source.time: its columns hold no date",
-            "list a date, or a year with a month or a day; then the time, or the hour and the minute",
-        )
+        hint = "list a date, or a year with a month or a day; then the time, or the hour and the minute"
+        raise InputError("source.time: its columns hold no date", hint)
     return roles
 
 
@@ -103,9 +127,8 @@ def _date(parts: dict[str, pl.Series]) -> pl.Expr:
     day = _padded(_number(parts["day"])) if "day" in parts else pl.lit("01")
     if "month" not in parts:
         return pl.format("{}-{}", year, day.str.zfill(3)).str.to_date("%Y-%j", strict=False).cast(pl.String)
-    return pl.format(
-        "{}-{}-{}", year, pl.coalesce(_padded(_number(parts["month"])), parts["month"].name), day
-    )
+    month = pl.coalesce(_padded(_number(parts["month"])), parts["month"].name)
+    return pl.format("{}-{}-{}", year, month, day)
 
 
 def _clock(parts: dict[str, pl.Series]) -> pl.Expr | None:
@@ -122,8 +145,6 @@ def _clock(parts: dict[str, pl.Series]) -> pl.Expr | None:
         if part in parts:
             seconds += _number(parts[part]) * length
     seconds = (seconds + 0.01).floor()
-    computed = pl.format(
-        "{}:{}:{}", _padded(seconds // 3600), _padded(seconds // 60 % 60), _padded(seconds % 60)
-    )
+    computed = pl.format("{}:{}:{}", *map(_padded, (seconds // 3600, seconds // 60 % 60, seconds % 60)))
     written = pl.col(parts["hour"].name).str.replace(r"^\d{4}-\d\d-\d\d[ T]", "")  # a spreadsheet's day 0
     return pl.when(hour.is_null()).then(written).otherwise(computed)

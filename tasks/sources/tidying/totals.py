@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from _ivflow.tasks.sources.formats import body
+from _ivflow.tasks.sources.formats import headers
 from _ivflow.tasks.sources.formats.batches import ROWS_IN_A_FILE, TOTAL, BadLine, Piece, ReadJob
 from _ivflow.tasks.sources.values import numbers
 from _ivflow.tasks.sources.values.labels import as_text
@@ -20,25 +20,22 @@ from _ivflow.tasks.sources.values.labels import as_text
 Floats = NDArray[np.float64]
 Places = NDArray[np.int64]
 Kind = tuple[str, ...]
+Values = Sequence[Callable[[], Floats]]
+"""The columns of numbers. Each is read when first needed, since a few show that a row sums up nothing."""
 
+_TOTAL = (
+    r"(?:sub|grand|sous)?[ -]?tota(?:ls?|le|al|ux)|sum|(?:zwischen|gesamt)?summe|gesamt(?:ergebnis)?|ergebnis"
+    r"|s[uo]mm?a|[合小総总總][計计]|[합소총]계|итого|всего"
+)
 _STATISTICS: dict[str, tuple[Callable[[Floats], Any], ...]] = {
-    # The first must hold in some column; a row of totals may have averages in others.
-    r"(?:sub|grand|sous)?[ -]?tota(?:ls?|le|al|ux)|sum|"
-    r"(?:zwischen|gesamt)?summe|gesamt(?:ergebnis)?|ergebnis|s[uo]mm?a|"
-    r"[合小総总總][計计]|[합소총]계|итого|всего": (
-        np.sum,
-        np.mean,
-    ),
+    _TOTAL: (np.sum, np.mean),  # the first must hold in some column; in others there may be averages
     "all|overall": (np.sum, np.mean),
     "average|avg|mean|mittelwert|moyenne|m[eé]dia|promedio": (np.mean,),
     "median": (np.median,),
     "max|maximum": (np.max,),
     "min|minimum": (np.min,),
     "count": (len,),
-    r"sd|std|stdev|std\.? ?dev|standard deviation": (
-        lambda values: np.std(values, ddof=len(values) > 1),
-        np.std,
-    ),
+    r"sd|std|stdev|std\.? ?dev|standard deviation": (lambda x: np.std(x, ddof=len(x) > 1), np.std),
 }
 _WORDS = "|".join(_STATISTICS)
 _ENDS = (rf"(?i)^\W*({_WORDS})(?:[\s:.(].*|\W*)$", rf"(?i)\s({_WORDS})\W*$")
@@ -46,7 +43,7 @@ _LABEL = "|".join(_ENDS)  # slower to search for than each, which is tied to one
 _LEADING_COLUMNS, _MOST_LABEL_COLUMNS, _MOST_NUMBER_COLUMNS = 2, 5, 12
 _FEWEST_TERMS = 4  # for a sum to prove itself without a label
 _MOST_TESTED = 9  # rows of one kind; if most of those add up, so do the others
-_PLAIN_TOTAL = rf"(?i)^\W*(?:{next(iter(_STATISTICS))})\W*$"
+_PLAIN_TOTAL = rf"(?i)^\W*(?:{_TOTAL})\W*$"
 
 
 def set_aside(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
@@ -55,10 +52,8 @@ def set_aside(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
     kept, is_total = [], pl.col("_row").is_in(lines)
     for piece in pieces:
         rows = (frame := piece.whole()).filter(is_total)
-        texts = zip(*(as_text(rows[name]).fill_null("") for name in piece.schema), strict=True)
-        aside = [
-            BadLine(row, ", ".join(cells), TOTAL) for row, cells in zip(rows["_row"], texts, strict=True)
-        ]
+        cells = zip(rows["_row"], *(as_text(rows[name]).fill_null("") for name in piece.schema), strict=True)
+        aside = [BadLine(row, ", ".join(texts), TOTAL) for row, *texts in cells]
         kept.append(piece.replaced(frame.filter(~is_total), scratch, aside) if aside else piece)
     return kept
 
@@ -70,8 +65,7 @@ def _totals(job: ReadJob, pieces: Sequence[Piece]) -> list[int]:
     names = head.drop("_row").columns
     numeric = [name for name in names if _holds_numbers(head[name])]
     places = [name for place, name in enumerate(names) if place < _LEADING_COLUMNS or name not in numeric]
-    places = places[:_MOST_LABEL_COLUMNS]
-    places = [name for name in places if pieces[0].schema[name][1] == pl.String]
+    places = [name for name in places[:_MOST_LABEL_COLUMNS] if pieces[0].schema[name][1] == pl.String]
     texts = (piece.text(name).unique() for piece in pieces for name in places)
     has_labels = bool(numeric) and any(each.str.contains(end).any() for each in texts for end in _ENDS)
     if not (has_labels or (numeric and places and len(pieces) == 1)):  # a larger file is no report
@@ -79,7 +73,6 @@ def _totals(job: ReadJob, pieces: Sequence[Piece]) -> list[int]:
     labels = pl.DataFrame([pl.concat(piece.text(name) for piece in pieces) for name in places])
     lines = pl.concat(piece.load([])["_row"] for piece in pieces)
     ends = np.flatnonzero(np.diff(lines.to_numpy() // ROWS_IN_A_FILE, append=-1)) + 1
-    # Read when first needed: a label that sums up nothing shows it within a few columns.
     values = [cache(partial(_numbers, job, pieces, name)) for name in numeric[:_MOST_NUMBER_COLUMNS]]
     footers = [end - 1 for start, end in pairwise([0, *ends]) if _is_footer(start, end, labels, values)]
     kinds = _kinds(labels) if has_labels else {}
@@ -90,9 +83,8 @@ def _totals(job: ReadJob, pieces: Sequence[Piece]) -> list[int]:
         proven |= _proven({each: kinds[each] for each in (*proven, kind)}, {kind}, labels, values, ends)
     for kind in kinds.keys() - proven:  # a last row that is called Total, but does not add up
         rows = kinds[kind]
-        if np.isin(rows + 1, ends).all() and any(
-            each.gather(rows).str.contains(_PLAIN_TOTAL).any() for each in labels
-        ):
+        are_last = np.isin(rows + 1, ends).all()
+        if are_last and any(each.gather(rows).str.contains(_PLAIN_TOTAL).any() for each in labels):
             if job.settings.totals == "drop":
                 proven.add(kind)
             else:
@@ -108,23 +100,16 @@ def _holds_numbers(cells: pl.Series) -> bool:
     return 2 * max(counts["."], counts[","]) > counts["filled"]
 
 
-def _is_footer(start: int, end: int, labels: pl.DataFrame, values: Sequence[Callable[[], Floats]]) -> bool:
+def _is_footer(start: int, end: int, labels: pl.DataFrame, values: Values) -> bool:
     """Whether a file's last row sums up the others. Its label may be in any language, or be left out."""
     last, rest = labels.row(end - 1), labels[start : end - 1]
-    cells = ((column()[end - 1], column()[start : end - 1]) for column in values)
-    return (
-        rest.height >= _FEWEST_TERMS
-        and any(
-            body.kind(cell or "") in ("word", "") and cell not in each
-            for cell, each in zip(last, rest, strict=True)
-        )
-        # Terms of both signs may cancel to an ordinary value, which a record could have by chance.
-        and _sums_up(("total",), (pair for pair in cells if not (pair[1] < 0).any() or _stands_out(*pair)))
-    )
-
-
-def _stands_out(cell: float, terms: Floats) -> bool:
-    return bool(abs(cell) > np.nanmax(np.abs(terms)))
+    own = (cell for cell, column in zip(last, rest, strict=True) if cell not in column)
+    if rest.height < _FEWEST_TERMS or not any(headers.kind(cell or "") in ("word", "") for cell in own):
+        return False
+    sums = ((column()[end - 1], column()[start : end - 1]) for column in values)
+    # Terms of both signs may cancel to an ordinary value, which a record could have by chance.
+    telling = ((cell, x) for cell, x in sums if not (x < 0).any() or abs(cell) > np.nanmax(np.abs(x)))
+    return _sums_up(("total",), telling)
 
 
 def _numbers(job: ReadJob, pieces: Sequence[Piece], name: str) -> Floats:
@@ -134,41 +119,27 @@ def _numbers(job: ReadJob, pieces: Sequence[Piece], name: str) -> Floats:
     return numbers.to_numbers(text, mark, job.settings.missing).to_numpy()
 
 
-def _are_labelled(labels: pl.DataFrame) -> pl.Series:
-    """Unless it is a bare "Total", a label has one other text beside it at most: All of Me is a song."""
-    is_bare = pl.any_horizontal(pl.all().str.contains(_PLAIN_TOTAL))
-    has_word = pl.any_horizontal(pl.all().str.contains(pattern) for pattern in _ENDS)
-    found = labels.select(has_word).to_series().fill_null(False)
-    is_sparse = pl.sum_horizontal(pl.all().str.contains(r"\pL")) <= 2
-    return found.scatter(
-        found.arg_true(), labels.filter(found).select(is_bare | is_sparse).to_series().fill_null(False)
-    )
-
-
 def _kinds(labels: pl.DataFrame) -> dict[Kind, Places]:
     """The labelled rows, grouped by which word each column has; "" for a blank, and "-" for other text."""
-    marked = _are_labelled(labels)
-    shapes = labels.filter(marked).select(
+    cells = pl.exclude("_row")
+    has_word = pl.any_horizontal(cells.str.contains(pattern) for pattern in _ENDS)
+    # Unless it is a bare "Total", a label has one other text beside it at most: All of Me is a song.
+    is_bare = pl.any_horizontal(cells.str.contains(_PLAIN_TOTAL))
+    is_sparse = pl.sum_horizontal(cells.str.contains(r"\pL")) <= 2
+    labelled = labels.with_row_index("_row").filter(has_word).filter(is_bare | is_sparse)
+    shapes = (
         pl.coalesce(
             *(pl.col(name).str.extract(_LABEL, group).str.to_lowercase() for group in (1, 2)),
             pl.when(pl.col(name).is_null()).then(pl.lit("")).otherwise(pl.lit("-")),
-        ).alias(str(place))
-        for place, name in enumerate(labels.columns)
+        )
+        for name in labels.columns
     )
-    grouped = (
-        shapes.with_columns(place=marked.arg_true())
-        .group_by(shapes.columns, maintain_order=True)
-        .agg("place")
-    )
-    return {tuple(row[:-1]): np.array(row[-1], np.int64) for row in grouped.rows()}
+    grouped = labelled.with_columns(shapes).group_by(labels.columns, maintain_order=True).agg("_row")
+    return {tuple(kind): np.array(rows, np.int64) for *kind, rows in grouped.rows()}
 
 
 def _proven(
-    kinds: dict[Kind, Places],
-    tested: Set[Kind],
-    labels: pl.DataFrame,
-    values: Sequence[Callable[[], Floats]],
-    ends: Places,
+    kinds: dict[Kind, Places], tested: Set[Kind], labels: pl.DataFrame, values: Values, ends: Places
 ) -> set[Kind]:
     """Those `tested` whose rows add up, if no row of `kinds` is a record. Files stop at `ends`."""
     is_record = np.ones(labels.height, bool)
@@ -177,7 +148,8 @@ def _proven(
     records, proven = np.flatnonzero(is_record), set()
     # For each labelled row, the number of records above it.
     breaks = np.unique([0, *np.searchsorted(records, [*np.flatnonzero(~is_record), *ends])])
-    for kind, rows in ((kind, rows) for kind, rows in kinds.items() if kind in tested):
+    for kind in tested:
+        rows = kinds[kind]
         own = np.unique([0, *np.searchsorted(records, [*rows, *ends])])
         tried = rows[:: 1 + len(rows) // (_MOST_TESTED + 1)]
         failures = (
@@ -223,12 +195,9 @@ def _sums_up(kind: Kind, columns: Iterator[tuple[float, Floats]]) -> bool:
     if not holds or not statistics:
         return False
     table = np.array(holds)
-    is_strict = statistics[0] is np.sum and word not in ("all", "overall")
-    return bool(
-        table[:, 0].any() and 2 * table.any(axis=1).sum() >= len(table)
-        if is_strict
-        else table.any(axis=1).mean() > 0.7
-    )
+    if statistics[0] is np.sum and word not in ("all", "overall"):
+        return bool(table[:, 0].any() and 2 * table.any(axis=1).sum() >= len(table))
+    return bool(table.any(axis=1).mean() > 0.7)
 
 
 def _is_rounded(cell: float, statistic: Callable[[Floats], Any], values: Floats) -> bool:

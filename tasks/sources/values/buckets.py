@@ -7,15 +7,7 @@ import polars as pl
 
 from _ivflow.config.source import bucket_size
 
-_LABELS = {
-    "m": "%Y-%m-%d %H:%M",
-    "h": "%Y-%m-%d %H:00",
-    "d": "%Y-%m-%d",
-    "w": "%Y-%m-%d",
-    "mo": "%Y-%m",
-    "q": "%Y-Q%q",
-    "y": "%Y",
-}
+_LABELS = {"m": "%F %H:%M", "h": "%F %H:00", "d": "%F", "w": "%F", "mo": "%Y-%m", "q": "%Y-Q%q", "y": "%Y"}
 
 
 def bucket_labels(times: pl.Series, every: str) -> pl.Series:
@@ -43,15 +35,9 @@ def real_lengths(starts: pl.Series, every: str, zone: str | None) -> pl.Series:
     def length(start: datetime, end: datetime, minutes: int) -> int:
         if clock.utcoffset(start - margin) == clock.utcoffset(end + margin):
             return minutes
-        first, last = (
-            (each + side * margin).replace(tzinfo=clock).astimezone(UTC)
-            for each, side in ((start, -1), (end, 1))
-        )
-        wall = (
-            pl.datetime_range(first, last, "1m", eager=True)
-            .dt.convert_time_zone(zone)
-            .dt.replace_time_zone(None)
-        )
+        first, last = (each.replace(tzinfo=clock).astimezone(UTC) for each in (start - margin, end + margin))
+        instants = pl.datetime_range(first, last, "1m", eager=True)
+        wall = instants.dt.convert_time_zone(zone).dt.replace_time_zone(None)
         return int(wall.is_between(start, end, closed="left").sum())
 
     return pl.Series(list(map(length, starts, ends, lengths)), dtype=pl.Int64)

@@ -20,9 +20,8 @@ _INSTANT = pl.col("time") - pl.duration(seconds=pl.col("offset"))
 def survey_offsets(written: pl.DataFrame) -> Counter[str]:
     """The first and last instant of each offset in each month. `written` has `time` and `offset`."""
     rows = written.drop_nulls().with_columns(at=_INSTANT.dt.epoch("s"))
-    ends = rows.group_by("offset", pl.col("time").dt.truncate("1mo")).agg(
-        first=pl.min("at"), last=pl.max("at")
-    )
+    month = pl.col("time").dt.truncate("1mo")
+    ends = rows.group_by("offset", month).agg(first=pl.min("at"), last=pl.max("at"))
     return Counter(f"{_OFFSET} {at} {offset}" for offset, _, *both in ends.rows() for at in both)
 
 
@@ -42,17 +41,15 @@ def followed(clock: Clock, counts: Counter[str], timezone: str | None) -> Clock 
             fitting = _with_offset(zones, moment, offset)
             if not fitting and (is_stored or not zones):
                 known = [each for each in available_timezones() if "/" in each]
-                fitting = _with_offset(
-                    sorted(known, key=lambda each: (each[:4] != "Etc/", each)), moment, offset
-                )
+                known.sort(key=lambda each: (each[:4] != "Etc/", each))
+                fitting = _with_offset(known, moment, offset)
             zones, through = fitting or zones[:1], at
     return clock.model_copy(update={"zones": zones, "through": through}) if zones else None
 
 
 def _with_offset(zones: list[str], moment: datetime, seconds: int) -> list[str]:
-    return [
-        each for each in zones if moment.astimezone(ZoneInfo(each)).utcoffset() == timedelta(seconds=seconds)
-    ]
+    offset = timedelta(seconds=seconds)
+    return [each for each in zones if moment.astimezone(ZoneInfo(each)).utcoffset() == offset]
 
 
 def on_clock(zone: str | None) -> pl.Expr:
@@ -88,6 +85,5 @@ def with_summer_time(times: pl.Series, zone: str | None) -> pl.Series:
     """Times on a clock that never changes, moved as the zone's clocks are."""
     if not zone:
         return times
-    return times + times.dt.replace_time_zone("UTC").dt.convert_time_zone(zone).dt.dst_offset().cast(
-        pl.Duration("us")
-    )
+    shift = times.dt.replace_time_zone("UTC").dt.convert_time_zone(zone).dt.dst_offset()
+    return times + shift.cast(pl.Duration("us"))

@@ -6,9 +6,8 @@ import polars as pl
 def as_text(values: pl.Series) -> pl.Series:
     """As a person would have typed it: 7 and not 7.0, and a day without its midnight."""
     if values.dtype.is_nested() or values.dtype in (pl.Binary, pl.Duration):
-        return pl.Series(
-            values.name, [None if each is None else str(each) for each in values.to_list()], pl.String
-        )
+        texts = [None if each is None else str(each) for each in values.to_list()]
+        return pl.Series(values.name, texts, pl.String)
     if values.dtype.is_float():
         return values.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
     if values.dtype == pl.Datetime("us", None):  # the common case, without a pattern

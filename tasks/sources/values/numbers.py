@@ -1,8 +1,9 @@
-"""Numbers as people write them: either decimal mark, grouped digits, currency and percent signs."""
+"""Numbers and intervals as people write them: either decimal mark, grouped digits, currency and percent."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
+from decimal import Decimal
 
 import numpy as np
 import polars as pl
@@ -15,6 +16,8 @@ MISSING = frozenset(
 """What stands for no value in a column of numbers or times, in lower case. In text, only a blank does."""
 
 MARKS = (".", ",")
+EXACT = 2**53
+"""Floats hold every whole number up to here."""
 _CURRENCY_CODES = "USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|kr\\.?|zł|Kč|Ft"
 _CURRENCY = rf"(?:US|[RCA])\$|\p{{Sc}}|{_CURRENCY_CODES}"
 _GAP = r"[ '’\u{a0}\u{202f}\u{2009}]"
@@ -23,6 +26,15 @@ _AMBIGUOUS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1,234 and 1.234: both mark
 _MAY_BE_NUMBER = rf"^(?:[^A-Za-z:]|[eE]|{_CURRENCY}|(?i:inf))+$|(?i)^[+-]?infinity$"
 _LETTERED = r"^(?:[A-Za-z]{1,3}[-_]?[0-9]{4,}|[0-9]{5,}[A-Za-z]{1,2})$"  # an id, such as C536379 or 85123A
 _LONG_OR_PADDED = r"^[+-]?(?:0[0-9]+|[0-9]{19,})$"
+_NUMBER = r"[+\-−]?(?:[0-9]+(?:MARK[0-9]*)?|MARK[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_ANY, _DOTTED = _NUMBER.replace("MARK", "[.,]"), _NUMBER.replace("MARK", r"\.")
+# Without brackets, a colon would take 12:30 for an interval.
+_INTERVALS = [
+    rf"^[\[(]\s*({_ANY})\s*(?:[;:]|,\s|\s\.\.\s)\s*({_ANY})\s*[\])]$",
+    rf"^[\[(]\s*({_DOTTED})\s*,\s*({_DOTTED})\s*[\])]$",
+    rf"^({_ANY})\s*(?:;|,\s|\s:\s)\s*({_ANY})$",
+    rf"^({_DOTTED})\s*,\s*({_DOTTED})$",
+]
 
 
 def _pattern(mark: str) -> str:
@@ -50,22 +62,13 @@ def _bare(text: pl.Series) -> pl.Series:
     )
 
 
-def _valid(bare: pl.Series, mark: str) -> pl.Series:
-    return bare.str.contains(_pattern(mark))
-
-
 def _plain_floats(text: pl.Series, missing: Sequence[str]) -> pl.Series | None:
     """The numbers, if all of `text` is as a program would write it. Most is, and this is far quicker."""
     if text.head(20).cast(pl.Float64, strict=False).null_count() > text.head(20).null_count():
         return None
     floats = text.cast(pl.Float64, strict=False)
-    if (
-        floats.null_count() > text.null_count()
-        or floats.is_nan().any()
-        or (missing and text.is_in(missing).any())
-    ):
-        return None
-    return floats
+    has_others = floats.null_count() > text.null_count() or floats.is_nan().any()
+    return None if has_others or (missing and text.is_in(missing).any()) else floats
 
 
 def _words_with_a_meaning(missing: Sequence[str]) -> str:
@@ -82,11 +85,8 @@ def survey(text: pl.Series, missing: Sequence[str]) -> Counter[str]:
     if _plain_floats(text, missing) is not None:
         bare = text.drop_nulls()
         pointed = bare.str.contains(".", literal=True)
-        ambiguous = (
-            bare.filter(pointed & (bare.str.len_bytes() <= 8) & ~bare.str.starts_with("0"))
-            .str.contains(_AMBIGUOUS)
-            .sum()
-        )
+        short = bare.filter(pointed & (bare.str.len_bytes() <= 8) & ~bare.str.starts_with("0"))
+        ambiguous = short.str.contains(_AMBIGUOUS).sum()
         both = len(bare) - int(pointed.sum()) + int(ambiguous)
         counts = {"filled": len(bare), ".": len(bare), ",": both, "both": both, "ambiguous": ambiguous}
         bare, fractional = bare.filter(~pointed), pointed.sum()
@@ -100,7 +100,7 @@ def survey(text: pl.Series, missing: Sequence[str]) -> Counter[str]:
         copies = repeats * others.str.contains(_MAY_BE_NUMBER).fill_null(False)
         written = others.gather(np.repeat(np.arange(len(others)), copies))
         bare = _bare(written)
-        dot, comma = (_valid(bare, mark) for mark in MARKS)
+        dot, comma = (bare.str.contains(_pattern(mark)) for mark in MARKS)
         written, bare = written.filter(dot | comma), bare.filter(dot | comma)
         counts = {
             "filled": repeats.filter(others.is_not_null()).sum() + int(is_word.sum()),
@@ -126,13 +126,39 @@ def to_numbers(text: pl.Series, mark: str, missing: Sequence[str], *, fractions:
         return floats
     written = present(text, missing)
     bare = _bare(written)
-    digits = bare.str.replace_all(f"{_GAP}|{',' if mark == '.' else '[.]'}", "").str.replace(
-        ",", ".", literal=True
-    )
+    digits = bare.str.replace_all(f"{_GAP}|{',' if mark == '.' else '[.]'}", "")
+    digits = digits.str.replace(",", ".", literal=True)
     if fractions:  # by the exponent, which rounds as the fraction written out would
         digits = digits.zip_with(~written.str.contains("%"), digits + "e-2")
-    return digits.cast(pl.Float64, strict=False).set(~_valid(bare, mark).fill_null(False), None)
+    is_number = bare.str.contains(_pattern(mark)).fill_null(False)
+    return digits.cast(pl.Float64, strict=False).set(~is_number, None)
 
 
 def ambiguous(text: pl.Series) -> pl.Series:
     return _bare(text.str.strip_chars()).str.contains(_AMBIGUOUS)
+
+
+def as_shown(number: float) -> str:
+    whole = isinstance(number, int) or (number.is_integer() and abs(number) <= EXACT)
+    return str(int(number)) if whole else repr(number)
+
+
+def without_mark(number: float) -> str:
+    """1.234 as `1234e-3`, which reads the same with either decimal mark and is no evidence for one."""
+    if "." not in (shown := as_shown(number)):
+        return shown
+    sign, digits, exponent = Decimal(shown).as_tuple()
+    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+
+
+def bounds_in(text: pl.Series) -> tuple[pl.Series, pl.Series]:
+    """The two bounds, as text, of cells such as `[2.5, 9]`, `[2.5 : 9]` or `2.5,9`. NULL for any other."""
+    cell = pl.first().str.strip_chars()
+    lower, upper = (pl.coalesce(cell.str.extract(form, side) for form in _INTERVALS) for side in (1, 2))
+    bounds = text.to_frame().select(lower=lower, upper=upper)
+    return bounds["lower"], bounds["upper"]
+
+
+def may_hold_intervals(text: pl.Series) -> bool:
+    first = text.drop_nulls().head(50)
+    return bool(first.str.contains("[,;:]").any()) and bounds_in(first)[0].count() > 0

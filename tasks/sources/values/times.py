@@ -66,9 +66,8 @@ def survey_clocks(values: pl.Series, settings: Source) -> Counter[str]:
     unmoved = settings.model_copy(update={"timezone": None})
     for some in (values.head(100), values.unique()):
         times = pl.concat(to_times(some, order, unmoved) for order in ORDERS[:2]).drop_nulls()
-        if (times != times.dt.truncate("1d")).any() or to_times(
-            some.head(100), "ymd", unmoved
-        ).dt.hour().sum():
+        has_clock = (times != times.dt.truncate("1d")).any()
+        if has_clock or to_times(some.head(100), "ymd", unmoved).dt.hour().sum():
             return Counter(clocked=1)
     return +Counter(days=values.drop_nulls().n_unique())
 
@@ -120,9 +119,8 @@ def to_times(values: pl.Series, order: str | None, settings: Source) -> pl.Serie
     Only instants are converted to `settings.timezone`. Other times are taken to be in it already, and are
     never placed on the time line, so an hour that a clock change skips or repeats loses no record.
     """
-    return as_written(values, order, settings).select(clocks.on_clock(settings.timezone).alias(values.name))[
-        :, 0
-    ]
+    written = as_written(values, order, settings)
+    return written.select(clocks.on_clock(settings.timezone)).to_series().alias(values.name)
 
 
 def as_written(values: pl.Series, order: str | None, settings: Source) -> pl.DataFrame:
@@ -138,23 +136,18 @@ def as_written(values: pl.Series, order: str | None, settings: Source) -> pl.Dat
     distinct = text.drop_nulls().unique()
     if settings.time_format:
         found = _by_format(distinct, settings.time_format)
+    elif order == "ymd":
+        east = pl.when(pl.col("hours").is_null()).then("offset")
+        found = _interpret(distinct, settings).select(time=pl.coalesce("hours", "ymd", "fixed"), offset=east)
     else:
-        found = _interpret(distinct, settings).select(**_chosen(order))
-    joined = text.to_frame("text").join(
-        found.with_columns(text=distinct), "text", "left", maintain_order="left"
-    )
+        found = _interpret(distinct, settings).select("offset", time=pl.coalesce("fixed", order or "fixed"))
+    found = found.with_columns(text=distinct)
+    joined = text.to_frame("text").join(found, "text", "left", maintain_order="left")
     return _table(joined["time"], joined["offset"])
 
 
 def _table(times: pl.Series, offsets: pl.Series | None = None) -> pl.DataFrame:
     return times.to_frame("time").with_columns(offset=offsets).cast(_WRITTEN, strict=False)
-
-
-def _chosen(order: str | None) -> dict[str, pl.Expr]:
-    if order == "ymd":
-        offset = pl.when(pl.col("hours").is_null()).then("offset")
-        return {"time": pl.coalesce("hours", "ymd", "fixed"), "offset": offset}
-    return {"time": pl.coalesce("fixed", order or "fixed"), "offset": pl.col("offset")}
 
 
 def _is_typed(values: pl.Series) -> bool:
@@ -176,9 +169,8 @@ def _quick(text: pl.Series) -> pl.DataFrame | None:
         return _table(text)
     if re.search(f":[0-9.]+{_OFFSET}", filled[0]):
         written = text.str.extract(f"({_OFFSET})").replace("Z", "+00:00")
-        seconds = {
-            each: 60 * (60 * int(each[:3]) + int(each[0] + each[4:])) for each in written.unique() if each
-        }
+        spellings = written.drop_nulls().unique()
+        seconds = {each: 3600 * int(each[:3]) + 60 * int(each[0] + each[4:]) for each in spellings}
         text, offsets = text.str.replace(_OFFSET, ""), written.replace_strict(seconds, return_dtype=pl.Int64)
         filled = text.drop_nulls()
     for pattern, layout in _QUICK.items():
@@ -218,9 +210,8 @@ def _from_numbers(text: pl.Series) -> pl.DataFrame:
     epochs = [since_1970(3e8 * per, 4.1e9 * per, number * (1e6 / per)) for per in (1, 1e3, 1e6, 1e9)]
     compact = [digits(6, "01000000"), digits(8, "000000"), digits(12, "00"), digits(14, "")]
     values = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False).to_frame("number")
-    return values.with_columns(
-        local=pl.coalesce(serial, *compact), epoch=pl.coalesce(epochs), hours=digits(10, "0000")
-    )
+    local, epoch = pl.coalesce(serial, *compact), pl.coalesce(epochs)
+    return values.with_columns(local=local, epoch=epoch, hours=digits(10, "0000"))
 
 
 def _by_format(text: pl.Series, layout: str) -> pl.DataFrame:
@@ -235,7 +226,7 @@ def _by_format(text: pl.Series, layout: str) -> pl.DataFrame:
             return time.replace(tzinfo=None), int(offset.total_seconds())
         return time, 0 if layout.endswith("Z") and cell.upper().endswith(("Z", "UTC", "GMT")) else None
 
-    return pl.DataFrame([read(cell) for cell in text], {"time": NAIVE, "offset": pl.Int64}, orient="row")
+    return pl.DataFrame([read(cell) for cell in text], _WRITTEN, orient="row")
 
 
 def moments_of(values: pl.Series, source: Source) -> pl.Series | None:

@@ -61,17 +61,15 @@ def _read(context: Context) -> Read:
 def _report(context: Context, found: Read, rows: dict[str, int], reasons: Counter[str]) -> None:
     _, surveys, columns, layout = found
     if not rows.get("records", 0) + rows.get("dropped", 0):
-        raise InputError(
-            f"there are no records in {listed(name for survey in surveys for name in survey.names)}"
-        )
+        names = (name for survey in surveys for name in survey.names)
+        raise InputError(f"there are no records in {listed(names)}")
     if layout.time:
         _check_times(context, layout.time, reasons["not a time"], rows["records"] + rows["dropped"])
     if not rows["records"]:
         if removed := reasons[FILTERED]:
             raise nothing_left(str(context.settings.source.where), removed)
-        raise InputError(
-            f"no record has a unit: {listed(filter(None, (*layout.unit, layout.time)))} is empty"
-        )
+        needed = filter(None, (*layout.unit, layout.time))
+        raise InputError(f"no record has a unit: {listed(needed)} is empty")
     messages = [f"skipped a file: {file.cause}" for file in layout.skipped]
     for each in (each for each in proposals(surveys, context.settings.source) if each.otherwise):
         hint = f"{each.setting} {each.effect}; or else {each.otherwise}"
@@ -87,18 +85,15 @@ def _report(context: Context, found: Read, rows: dict[str, int], reasons: Counte
         if column.note:
             context.warn(column.note)
         without = (each for each in surveys if each.rows and plain(column.name) not in each.columns)
-        files_without = [name for each in without for name in each.names]
-        if files_without and not (layout.is_long and column.name in layout.measures):
-            context.warn(
-                f'there is no column "{column.name}" in {listed(files_without, 3)}, so it is missing there'
-            )
+        files = listed((name for each in without for name in each.names), 3)
+        if files and not (layout.is_long and column.name in layout.measures):
+            context.warn(f'there is no column "{column.name}" in {files}, so it is missing there')
     if layout.rejected:
         cells = listed((f"{count:,} in {name}" for name, count in layout.rejected.items()), 20)
         context.warn(f"cells that are not numbers count as missing: {cells}; see the view rejects")
     if codes := reasons[STAND_IN]:
-        context.warn(
-            f"{counted(codes, 'cell')} with a code such as -9999 count as missing; see the view rejects"
-        )
+        cells = counted(codes, "cell")
+        context.warn(f"{cells} with a code such as -9999 count as missing; see the view rejects")
     if nameless := reasons["no unit"]:
         context.warn(f"{counted(nameless, 'record')} had no unit; see the view dropped")
 

@@ -1,25 +1,36 @@
-"""Makes the stage's tables of the converted parts, and mends those with stray labels or copies."""
+"""Makes the stage's tables of the converted parts, and mends those with stray labels or copies.
 
+Copies are the records that two files both hold, as exports do that overlap by a day.
+"""
+
+import json
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from string import Template
 
 import polars as pl
 
+from _ivflow import duck
 from _ivflow.errors import counted, listed
+from _ivflow.fingerprints import fingerprint
+from _ivflow.schemas import resource
 from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import SourceNotes
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.records.columns import TIME
+from _ivflow.tasks.records.engine import memory_limit
 from _ivflow.tasks.records.parts import REASON, scan
 from _ivflow.tasks.sources.converted import TABLES, Converted, Part
+from _ivflow.tasks.sources.formats.names import is_unnamed
 from _ivflow.tasks.sources.inference.layout import Layout
 from _ivflow.tasks.sources.spellings import alike, strays
 from _ivflow.tasks.sources.summaries import summarise
-from _ivflow.tasks.stages.ingest.overlaps import COPY, find_copies
 from _ivflow.tasks.store import ledger
 
 _ORIGIN = ["_file", "_row"]
+COPY = "also in a newer file"
+_NONE = pl.DataFrame(schema={"_file": pl.String, "_row": pl.Int64, "_unit": pl.String})
 
 
 def link_parts(context: Context, groups: Sequence[Converted], layout: Layout) -> Counter[str]:
@@ -35,16 +46,15 @@ def link_parts(context: Context, groups: Sequence[Converted], layout: Layout) ->
         ]
 
     units = _units(parts, layout)
-    labels, copies = _usual_labels(context, units), find_copies(context, layout, units, parts_with)
+    labels, copies = _usual_labels(context, units), _copies(context, layout, units, parts_with)
     changed = units.filter(pl.col("unit").is_in([*labels, *copies["_unit"].unique()]))
     mended, summaries = set(parts_with(changed["bucket"])), []
     notes, every = SourceNotes.model_validate(layout.model_dump()), context.settings.source.every
     for number, path in enumerate(parts["records"]):
         if path in mended:
             rows = scan(path).collect().with_columns(pl.col("_unit").replace(labels))
-            aside = rows.join(copies, _ORIGIN, "semi", maintain_order="left").with_columns(
-                pl.lit(COPY).alias(REASON)
-            )
+            aside = rows.join(copies, _ORIGIN, "semi", maintain_order="left")
+            aside = aside.with_columns(pl.lit(COPY).alias(REASON))
             draft.write("dropped", aside.drop(TIME, strict=False), len(parts["dropped"]) + number)
             draft.write("records", rows := rows.join(copies, _ORIGIN, "anti", maintain_order="left"), number)
             parts["records"][path] = parts["records"][path].model_copy(update={"rows": rows.height})
@@ -60,26 +70,17 @@ def link_parts(context: Context, groups: Sequence[Converted], layout: Layout) ->
             reasons.update(part.reasons)
             if path not in mended:
                 draft.link(table, path, number, part.rows)
-    spans = [
-        (number, each.rows, each.first, each.last) for number, each in enumerate(parts["records"].values())
-    ]
+    spans = [(n, each.rows, each.first, each.last) for n, each in enumerate(parts["records"].values())]
     draft.write("parts", pl.DataFrame(spans, polars_schema("parts"), orient="row"))
     if copies.height:
-        files = listed(copies["_file"].unique().sort(), 3)
-        context.warn(
-            f"counted once, as a newer file has them too: {counted(copies.height, 'record')} of {files};"
-            " see the view dropped"
-        )
+        which = f"{counted(copies.height, 'record')} of {listed(copies['_file'].unique().sort(), 3)}"
+        context.warn(f"counted once, as a newer file has them too: {which}; see the view dropped")
     return reasons
 
 
 def _parts(groups: Sequence[Converted], table: str) -> dict[Path, Part]:
     """One empty part is enough to give a table's columns."""
-    every = [
-        (group.path(table, number), part)
-        for group in groups
-        for number, part in enumerate(group.parts[table])
-    ]
+    every = [(group.path(table, n), part) for group in groups for n, part in enumerate(group.parts[table])]
     return dict(every[:1] + [(path, part) for path, part in every[1:] if part.rows])
 
 
@@ -106,3 +107,47 @@ def _usual_labels(context: Context, units: pl.DataFrame) -> dict[str, str]:
         context.warn(f"read stray spellings as the usual label: {listed(pairs)}")
     rows = units.filter(pl.col("entity").is_in(list(usual))).select("unit", "entity").rows()
     return {unit: usual[entity] + unit.removeprefix(entity) for unit, entity in rows}
+
+
+def _copies(
+    context: Context, layout: Layout, times: pl.DataFrame, parts_with: Callable[[pl.Series], Sequence[Path]]
+) -> pl.DataFrame:
+    """The `_file`, `_row` and `_unit` of each record that gives way to one in a newer file."""
+    if not layout.time:
+        return _NONE
+    overlaps = (pl.col("first") <= pl.col("last").cum_max().shift()).any() & (pl.col("file").n_unique() > 1)
+    shared = times.filter(pl.col("unit").is_duplicated()).sort("first").filter(overlaps.over("unit"))
+    if shared.is_empty():
+        return _NONE
+    # Files that share their units but no records, as partitions do, are compared only once.
+    folder, recipe = context.catalog.folder, fingerprint(context.definition)[:8]
+    keys = {each.name: f"{each.name} {each.sha256[:16]} {recipe}" for each in context.sources}
+    apart = set(json.loads(folder.read_checked(noted := folder.cache / "apart.json") or "[]"))
+    unknown = pl.col("file").is_in([name for name, key in keys.items() if key not in apart])
+    names = set(shared.filter(unknown.any().over("unit"))["file"])
+    if not names:
+        return _NONE
+    oldest_first = sorted(context.sources, key=lambda each: each.stamp[2:3])
+    files = [each.name for each in oldest_first if each.name in names]
+    found = _compare(context, layout, files, parts_with(times.filter(pl.col("file").is_in(files))["bucket"]))
+    involved = {*found["_file"], *(files[place] for place in found["newest"].unique())}
+    folder.write_checked(noted, json.dumps([keys[name] for name in keys.keys() - involved]))
+    return found.drop("newest")
+
+
+def _compare(context: Context, layout: Layout, files: list[str], parts: Sequence[Path]) -> pl.DataFrame:
+    """`files` has the oldest first. A row index without a header is no part of a record."""
+    indices = (name for name, why in layout.left_out.items() if why == "a row index" and is_unnamed(name))
+    ours = ("_unit", "_file", "_row", TIME, layout.time, *indices)
+    columns = [duck.name(name) for name in scan(parts[0]).collect_schema() if name not in ours]
+    query = Template(resource("overlaps.sql")).substitute(
+        records=duck.parquet(parts),
+        time=TIME,
+        columns=", ".join(columns) or "0",
+        id=duck.name(layout.record_id) if layout.record_id else "NULL::INTEGER",
+    )
+    memory = max(memory_limit(context.settings.execution), 1 << 29)
+    with duck.connect(memory_limit=f"{memory}B") as connection:
+        numbered = "SELECT unnest($1) AS _file, generate_subscripts($1, 1) - 1 AS place"
+        connection.execute(f"CREATE TABLE files AS {numbered}", [files])
+        return duck.frame(connection, query)

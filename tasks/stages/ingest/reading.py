@@ -6,10 +6,10 @@ type. Small files that were read together are read again when one of them change
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import groupby
+from itertools import chain, groupby
 from operator import methodcaller
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,17 +20,17 @@ from _ivflow.fingerprints import fingerprint
 from _ivflow.schemas.notes import Clock, SkippedFile, SourceNotes
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.records.columns import plain
-from _ivflow.tasks.records.engine import R, in_threads
+from _ivflow.tasks.records.engine import in_threads
+from _ivflow.tasks.sources import converted
 from _ivflow.tasks.sources.conversion import Conversion, convert, plan_conversion
-from _ivflow.tasks.sources.converted import Contents, Converted, grouped, just_converted, store, stored_groups
+from _ivflow.tasks.sources.converted import Contents, Converted
 from _ivflow.tasks.sources.files import DeferredFile, SourceFile
-from _ivflow.tasks.sources.formats import Piece
-from _ivflow.tasks.sources.formats.joined import LARGEST_FILE
+from _ivflow.tasks.sources.formats.batches import Piece
 from _ivflow.tasks.sources.inference.column_types import Column, decide_columns
 from _ivflow.tasks.sources.inference.layout import Layout, find_layout
 from _ivflow.tasks.sources.inference.proposals import proposals
-from _ivflow.tasks.sources.inference.survey import FileSurvey, reading_faults, survey_file
-from _ivflow.tasks.sources.inference.together import survey_together
+from _ivflow.tasks.sources.inference.survey import FileSurvey, Surveyed, reading_faults, survey_file
+from _ivflow.tasks.sources.inference.together import LARGEST_FILE, survey_together
 from _ivflow.tasks.sources.values import clocks
 from _ivflow.tasks.store import ledger
 
@@ -83,12 +83,11 @@ def read(context: Context, learnt: dict[str, Any]) -> Read:
     settings, folder = context.settings.source.model_copy(update=learnt), context.catalog.folder
     context = replace(context, settings=context.settings.model_copy(update={"source": settings}))
     home = folder.cache / fingerprint([_READERS, context.definition, learnt])
-    groups = stored_groups(home)
+    groups = converted.stored_groups(home)
     every = _with_stored_groups([_Files([each]) for each in context.sources], groups)
     intact = {each.converted.folder for each in every if each.converted}
-    every = _with_stored_groups(
-        every, [member for each in groups if each.folder not in intact for member in each.members()]
-    )
+    members = [member for each in groups if each.folder not in intact for member in each.split()]
+    every = _with_stored_groups(every, members)
     while True:  # until nothing turns up that may change the types
         every = _surveyed(context, every)
         faults = _faults(settings, every)
@@ -101,11 +100,8 @@ def read(context: Context, learnt: dict[str, Any]) -> Read:
         layout = find_layout(surveys, columns, settings)
         layout.learnt, layout.clock = learnt, _clock(context, surveys)
         for each in every:
-            each.plans = {
-                survey.name: plan_conversion(survey, columns, layout, settings)
-                for survey in each.surveys
-                if not survey.is_empty and survey.name not in faults
-            }
+            usable = (survey for survey in each.surveys if not survey.is_empty and survey.name not in faults)
+            each.plans = {one.name: plan_conversion(one, columns, layout, settings) for one in usable}
         notes = SourceNotes.model_validate(layout.model_dump())
         stale = [each for each in every if not each.fault and each.is_stale()]
         if all(each.pieces is not None for each in stale):
@@ -115,11 +111,8 @@ def read(context: Context, learnt: dict[str, Any]) -> Read:
         redone = {id(each): _taken_apart(each) for each in stale}
         every = [part for each in every for part in redone.get(id(each), [each])]
 
-    layout.skipped = [
-        SkippedFile(name=each.name, sha256=each.sha256, cause=faults[each.name].message)
-        for each in context.sources
-        if each.name in faults
-    ]
+    skipped = ((each, faults[each.name].message) for each in context.sources if each.name in faults)
+    layout.skipped = [SkippedFile(name=each.name, sha256=each.sha256, cause=why) for each, why in skipped]
     return Read(_store(context, every, home, notes), surveys, columns, layout)
 
 
@@ -163,11 +156,8 @@ def _taken_apart(files: _Files) -> list[_Files]:
     if files.pieces is not None or files.fault:
         return [files]
     unread = [_Files([each], may_join=files.may_join) for each in files.sources]
-    return (
-        _with_stored_groups(unread, files.converted.members())
-        if files.converted and files.converted.size
-        else unread
-    )
+    group = files.converted
+    return _with_stored_groups(unread, group.split()) if group and group.members else unread
 
 
 def _faults(settings: Source, every: Sequence[_Files]) -> dict[str, InputError]:
@@ -182,10 +172,10 @@ def _faults(settings: Source, every: Sequence[_Files]) -> dict[str, InputError]:
     return dict(sorted(faults.items()))
 
 
-def _attempt(read: Callable[..., R], settings: Source, job: tuple[Any, ...]) -> R | InputError:
-    """The result of `read(settings, *job)`; or, if bad files are skipped, what is wrong with the file."""
+def _survey_one(settings: Source, scratch: Path, threads: int, file: SourceFile) -> Surveyed | InputError:
+    """Its survey; or, if bad files are skipped, what is wrong with it."""
     try:
-        return read(settings, *job)
+        return survey_file(settings, file, scratch, threads)
     except InputError as error:
         if settings.on_bad_file == "stop":
             raise
@@ -201,8 +191,8 @@ def _surveyed(context: Context, every: Sequence[_Files]) -> list[_Files]:
     fetch = methodcaller("on_disk", folder.scratch())
     for place, local in in_threads(fetch, [each.sources[0] for each in unread], _DOWNLOADS):
         unread[place].sources = [local]
-    jobs = [(each.sources[0], folder.scratch(), context.engine.threads_for_each(unread)) for each in unread]
-    results = context.engine.map("reading", partial(_attempt, survey_file, settings), jobs)
+    survey = partial(_survey_one, settings, folder.scratch(), context.engine.threads_for_each(unread))
+    results = context.engine.map("reading", survey, [each.sources[0] for each in unread])
     for each, result in zip(unread, results, strict=True):
         if isinstance(result, InputError):
             each.fault = result
@@ -213,36 +203,25 @@ def _surveyed(context: Context, every: Sequence[_Files]) -> list[_Files]:
 
 def _joined(context: Context, every: Sequence[_Files]) -> list[_Files]:
     """Read small files together. Objects are not among them, since they would have to be fetched again."""
-    batches = [each for each in _small_files(every) if len(each) > 1]
-    if sum(map(len, batches)) < FEWEST_JOINED:
+
+    def is_wanted(each: _Files) -> bool:
+        is_small = each.sources[0].size <= LARGEST_FILE and not isinstance(each.sources[0], DeferredFile)
+        return is_small and each.is_unread and each.may_join
+
+    runs = ([each.sources[0] for each in run] for wanted, run in groupby(every, is_wanted) if wanted)
+    limits = MOST_JOINED, _MOST_JOINED_BYTES
+    packs = (batch for run in runs for batch in converted.packed(run, lambda file: (1, file.size), limits))
+    if sum(map(len, batches := [each for each in packs if len(each) > 1])) < FEWEST_JOINED:
         return list(every)
-    jobs = [(each, context.catalog.folder.scratch()) for each in batches]
-    results = context.engine.map("reading", partial(_attempt, survey_together, context.settings.source), jobs)
+    together = partial(survey_together, context.settings.source, context.catalog.folder.scratch())
     sources = {each.name: each for batch in batches for each in batch}
     joined: dict[str, _Files | None] = {}
-    for survey, pieces in (each for result in results if isinstance(result, list) for each in result):
+    for survey, pieces in chain.from_iterable(context.engine.map("reading", together, batches)):
         joined |= dict.fromkeys(survey.others)
         joined[survey.name] = _Files([sources[name] for name in survey.names], [survey], pieces=pieces)
     for each in every:
         each.may_join &= each.sources[0].name not in sources
     return list(filter(None, (joined.get(each.sources[0].name, each) for each in every)))
-
-
-def _small_files(every: Sequence[_Files]) -> Iterator[list[SourceFile]]:
-    """Consecutive ones that are unread, in batches."""
-    batch: list[SourceFile] = []
-    size = 0
-    for each in every:
-        file = each.sources[0]
-        is_small = file.size <= LARGEST_FILE and not isinstance(file, DeferredFile)
-        is_wanted = is_small and each.is_unread and each.may_join
-        if not is_wanted or len(batch) == MOST_JOINED or size + file.size > _MOST_JOINED_BYTES:
-            yield batch
-            batch, size = [], 0
-        if is_wanted:
-            batch.append(file)
-            size += file.size
-    yield batch
 
 
 def _convert_one(settings: Source, job: tuple[SourceFile, Conversion, Path, int, Piece]) -> InputError | None:
@@ -273,7 +252,7 @@ def _convert(context: Context, todo: Sequence[_Files], notes: SourceNotes) -> li
             each.surveys, each.pieces, each.converted, each.may_join = (), None, None, False
             each.fault = fault if len(each.sources) == 1 else None
         else:
-            each.converted = just_converted(each.contents(), draft, notes)
+            each.converted = converted.just_converted(each.contents(), draft, notes)
     return [each for each in todo if not each.converted]
 
 
@@ -281,9 +260,9 @@ def _store(context: Context, every: Sequence[_Files], home: Path, notes: SourceN
     """Keep what is new, and discard what is no longer used. No group reaches across an unreadable file."""
     folder = context.catalog.folder
     groups = [
-        store(group, folder, home, context.settings.source, notes)
+        converted.store(group, folder, home, context.settings.source, notes)
         for _, run in groupby(every, lambda each: not each.fault)
-        for group in grouped([each.converted for each in run if each.converted])
+        for group in converted.grouped([each.converted for each in run if each.converted])
     ]
     keep = {home, *(group.folder for group in groups)}
     for entry in [*folder.cache.iterdir(), *home.iterdir()]:

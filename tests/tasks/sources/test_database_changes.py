@@ -14,8 +14,7 @@ from _ivflow.config.settings import Settings
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError
 from _ivflow.schemas.notes import Scan
-from _ivflow.tasks.sources.databases.changes import spans_to_fetch
-from _ivflow.tasks.sources.databases.subquery import Subquery
+from _ivflow.tasks.sources.databases.subquery import Subquery, spans_to_fetch
 from _ivflow.tasks.sources.files import Wanted
 from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.sources.values.times import to_times

@@ -14,7 +14,7 @@ from _ivflow.tasks.sources.conversion import convert, plan_conversion
 from _ivflow.tasks.sources.files import hashed
 from _ivflow.tasks.sources.formats import delimited, text
 from _ivflow.tasks.sources.formats.batches import ReadJob
-from _ivflow.tasks.sources.formats.dialect import Dialect
+from _ivflow.tasks.sources.formats.delimited import Dialect
 from _ivflow.tasks.sources.inference.column_types import decide_columns
 from _ivflow.tasks.sources.inference.layout import find_layout
 from _ivflow.tasks.sources.inference.survey import survey_file

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError
-from _ivflow.tasks.sources.formats import json_lines, mixed
+from _ivflow.tasks.sources.formats import json_lines
 from _ivflow.tasks.sources.formats.batches import ReadJob
 from _ivflow.tasks.sources.values import numbers
 
@@ -53,7 +53,7 @@ def test_values_are_kept_exactly(tmp_path):
 @settings(derandomize=True, deadline=None)
 @given(st.floats(allow_nan=False, allow_infinity=False), st.sampled_from(numbers.MARKS))
 def test_a_number_among_text_reads_the_same_with_either_mark(number, mark):
-    assert numbers.to_numbers(pl.Series([mixed.without_mark(number)]), mark, [])[0] == number
+    assert numbers.to_numbers(pl.Series([numbers.without_mark(number)]), mark, [])[0] == number
 
 
 @pytest.mark.parametrize(
