@@ -225,7 +225,7 @@ def _treatment(survey: FileSurvey, settings: Source) -> tuple[object, ...] | Non
         return None
     columns = [(column.name, column.types) for column in survey.columns.values()]
     marks = survey.decimal, decimal_marks(survey, settings)
-    return columns, bool(survey.rows), marks, order
+    return columns, bool(survey.rows), survey.findings.format, marks, order
 
 
 def _added(surveys: Sequence[FileSurvey]) -> FileSurvey:
@@ -240,6 +240,7 @@ def _added(surveys: Sequence[FileSurvey]) -> FileSurvey:
         total.findings.folders |= survey.findings.folders
         total.findings.queries += survey.findings.queries
         total.findings.text |= survey.findings.text
+    total.findings.format = surveys[0].findings.format
     total.findings.proposals = distinct(each for survey in surveys for each in survey.findings.proposals)
     for key, column in total.columns.items():
         parts = [survey.columns[key] for survey in surveys]

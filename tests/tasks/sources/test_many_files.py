@@ -248,3 +248,12 @@ def test_no_object_is_fetched_again_when_its_neighbours_change(empty, s3, read_a
     s3.put("1.csv", as_bytes(hour(7), "commas"))
     assert ingested(empty, "nightly")[0]["records"].height == 12
     assert s3.keys("GET") == ["1.csv"]
+
+
+def test_a_key_that_stored_json_files_leave_out_is_not_taken_for_gone(empty, monkeypatch):
+    monkeypatch.setattr(converted, "MOST_MEMBERS", 1)
+    empty.configure(CONFIG).write(as_bytes(hour(1, extra=[1, 2, 3, 5]), "json"), "in/1.json")
+    empty.write(as_bytes(hour(2), "json"), "in/2.json")
+    ingested(empty, "nightly")
+    empty.write(as_bytes(hour(0), "json"), "in/0.json")
+    assert_as_if_each_were_read_alone(ingested(empty, "nightly")[0], empty, monkeypatch)
