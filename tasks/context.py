@@ -153,12 +153,8 @@ class Context:
     def last_incidents(self) -> pl.DataFrame:
         """All that the last run with these buckets listed, told or not."""
         last = self.base.scored.outputs.get("monitor") if self.base and self.base.scored else None
-        empty = polars_schema("incidents").to_frame()
-        return (
-            pl.concat([empty, self.catalog.read(last, "incidents")], how="diagonal_relaxed")
-            if last
-            else empty
-        )
+        found = [self.catalog.read(last, "incidents")] if last else []
+        return pl.concat([polars_schema("incidents").to_frame(), *found], how="diagonal_relaxed")
 
     def records(self) -> Records:
         """The records as the latest stage left them."""
@@ -169,9 +165,7 @@ class Context:
 
     def parts_with(self, records: Records, buckets: pl.Series) -> Sequence[Part]:
         """Those that may hold records of these buckets."""
-        paths = set(
-            self.catalog.parts_with(last_records(self.inputs), [part.path for part in records.parts], buckets)
-        )
+        paths = set(self.catalog.parts_with(last_records(self.inputs), records.paths, buckets))
         return [part for part in records.parts if part.path in paths]
 
     @cached_property

@@ -63,20 +63,15 @@ class Engine(ExitStack):
         return in_threads(function, items, self.workers)
 
 
-def _load_numpy_into_polars() -> None:
-    """polars does that at the first array that it sees, and fails if two threads do so at once."""
-    import numpy as np
-    import polars as pl
-
-    pl.Series(np.empty(0))
-
-
 def in_threads(function: Callable[[T], R], items: Sequence[T], threads: int) -> Iterator[tuple[int, R]]:
     """Yields (index, result) as each call ends. If several fail, the earliest item's error is raised."""
     if min(threads, len(items)) <= 1:
         yield from enumerate(map(function, items))
         return
-    _load_numpy_into_polars()
+    import numpy as np
+    import polars as pl
+
+    pl.Series(np.empty(0))  # polars loads NumPy at its first array, and fails if two threads do so at once
     stop = threading.Event()
     pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_worker, "stop", stop))
     try:

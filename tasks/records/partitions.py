@@ -2,9 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,6 @@ from numpy.typing import NDArray
 
 from _ivflow.tasks.records.engine import Engine, checkpoint
 from _ivflow.tasks.records.parts import Part, Records, columns, scan
-from _ivflow.tasks.records.repeats import Repeats, find_repeats
 
 _MOST_PARTITIONS = 4_096
 _WORKING_COPIES = 6  # sorting and hashing a frame take this many times its size
@@ -39,6 +39,10 @@ class Partition:
     def whole(cls, records: Records) -> "Partition":
         return cls(0, records, records.rows)
 
+    @classmethod
+    def of(cls, records: Records, frame: pl.DataFrame) -> "Partition":
+        return cls(0, records, frame.height, frames=(frame,))
+
     def pieces(self, names: Iterable[str]) -> Iterator[pl.DataFrame]:
         names = list(dict.fromkeys(names))
         if self.frames and set(names) <= set(self.frames[0].columns):
@@ -49,6 +53,12 @@ class Partition:
         for path in self.files or ():
             checkpoint()
             yield scan(path).select(columns(names)).collect()
+
+    def placed_pieces(self, names: Iterable[str]) -> Iterator[tuple[slice, pl.DataFrame]]:
+        """Each piece, after its rows in the partition."""
+        start = 0
+        for piece in self.pieces(names):
+            yield slice(start, start := start + piece.height), piece
 
     def held(self, names: Iterable[str], budget: int) -> "Partition":
         """This partition with these columns in memory, if they fit `budget`, for work that rereads them."""
@@ -80,34 +90,6 @@ def rows_that_fit(records: Records, names: Sequence[str], engine: Engine) -> int
     return max(int(engine.budget / (_row_bytes(records, names) * _WORKING_COPIES)), 1)
 
 
-def by_key(
-    records: Records,
-    key: Sequence[str],
-    names: Sequence[str],
-    engine: Engine,
-    *,
-    among: pl.Expr | None = None,
-    repeats: Repeats | None = None,
-) -> list[Partition]:
-    """Partitions of the columns `key` and `names`, in which to compare records with the same key.
-
-    They may leave out a record that has its key to itself, or whose key fails the condition `among`.
-    `repeats` saves looking for those again.
-    """
-    names = list(dict.fromkeys([*key, *names]))
-    capacity = rows_that_fit(records, names, engine)
-    if repeats is None:
-        if records.rows <= capacity:
-            return [Partition.whole(records)]
-        repeats = find_repeats(records, key, engine, among)
-    count = math.ceil(min(repeats.rows, records.rows) / capacity)
-    partitions = _write_partitions(records, key, names, count, [], engine, repeats)
-    if not partitions:  # one without records, so that a stage still writes its tables
-        records.read_all(records.parts[0], names).clear().write_parquet(path := records.temporary())
-        return [Partition(0, records, 0, (path,))]
-    return partitions
-
-
 def by_unit(records: Records, names: Sequence[str], engine: Engine) -> list[Partition]:
     """Partitions of whole units, small enough for one column at a time to fit in memory.
 
@@ -119,14 +101,11 @@ def by_unit(records: Records, names: Sequence[str], engine: Engine) -> list[Part
     # Counting every unit could itself fill the memory, so each part reports only the units that make up
     # more than a fraction capacity / (2 * rows) of it. That misses at most capacity / 2 records of any unit,
     # so a unit with more than `capacity` records still gets a count above capacity / 2.
-    common = engine.map(
-        "counting", partial(_common_units, records, capacity / records.rows / 2), records.parts
-    )
-    giants = {unit: size for unit, size in sum(common, Counter[str]()).items() if size > capacity / 2}
+    count_common = partial(_common_units, records, capacity / records.rows / 2)
+    common = sum(engine.map("counting", count_common, records.parts), Counter[str]())
+    giants = {unit: size for unit, size in common.items() if size > capacity / 2}
     count = math.ceil((records.rows - sum(giants.values())) / min(capacity / 2, _PREFERRED_ROWS))
-    return _write_partitions(
-        records, ["_unit"], list(dict.fromkeys(["_unit", *names])), count, sorted(giants), engine
-    )
+    return Split(records, ["_unit"], ["_unit", *names], sorted(giants)).into(count, engine)
 
 
 def _common_units(records: Records, least_fraction: float, part: Part) -> Counter[str]:
@@ -142,64 +121,53 @@ def _row_bytes(records: Records, names: Sequence[str]) -> float:
     return float(sample.estimated_size()) / max(sample.height, 1) + views + 8
 
 
-def _write_partitions(
-    records: Records,
-    key: Sequence[str],
-    names: Sequence[str],
-    count: int,
-    giants: Sequence[str],
-    engine: Engine,
-    repeats: Repeats | None = None,
-) -> list[Partition]:
-    count = min(max(count, 1), _MOST_PARTITIONS)
-    # Each call to `_split` writes a file per partition. To keep them few, it takes all the parts that fit.
-    rows = engine.budget / (_row_bytes(records, names) * 4)
-    batches: dict[int, list[Part]] = {}
-    for part in records.parts:
-        batches.setdefault(int(part.start // rows), []).append(part)
-    split = engine.map(
-        "partitioning", partial(_split, records, key, names, count, giants, repeats), list(batches.values())
-    )
-    without_parts = replace(records, parts=(), marks=())
-    partitions = []
-    for number, giant in enumerate([*giants, *[None] * count]):  # giants first: they take longest
-        if pieces := [each[number] for each in split if number in each]:
-            paths, sizes = zip(*pieces, strict=True)
-            partitions.append(Partition(number, without_parts, sum(sizes), paths, giant))
-    return partitions
+@dataclass(frozen=True)
+class Split:
+    """Copies the columns `names` to partitions, by the hash of those in `key`."""
 
+    records: Records
+    key: Sequence[str]
+    names: Sequence[str]
+    giants: Sequence[str] = ()
+    """The units that get a partition each, beside the others. They come first, as they take longest."""
+    mask: Callable[[Part], pl.Series] | None = None
+    """Which of a part's records to copy, if not all."""
 
-def _split(
-    records: Records,
-    key: Sequence[str],
-    names: Sequence[str],
-    count: int,
-    giants: Sequence[str],
-    repeats: Repeats | None,
-    parts: Sequence[Part],
-) -> dict[int, tuple[Path, int]]:
-    pieces: dict[int, list[pl.DataFrame]] = {}
-    for part in parts:
-        if repeats is None:
-            frame = records.read(part, names)
-        elif (wanted := repeats.mask(part) & records.kept(part, records.marked(part))).any():
-            frame = records.read_all(part, names).filter(wanted)
-        else:
-            continue
-        bucket = (frame.select(columns(key)).hash_rows() % count + len(giants)).cast(pl.UInt32)
-        if giants:
-            bucket = frame["_unit"].replace_strict(
-                giants, range(len(giants)), default=bucket, return_dtype=pl.UInt32
-            )
-        for (number,), piece in (
-            frame.with_columns(_bucket=bucket)
-            .partition_by("_bucket", as_dict=True, include_key=False)
-            .items()
-        ):
-            pieces.setdefault(number, []).append(piece)
-    written = {}
-    for number in list(pieces):
-        piece, path = pl.concat(pieces.pop(number), rechunk=True), records.temporary()
-        piece.write_parquet(path, compression="uncompressed", statistics=False, row_group_size=piece.height)
-        written[number] = (path, piece.height)
-    return written
+    def into(self, count: int, engine: Engine) -> list[Partition]:
+        records, count = self.records, min(max(count, 1), _MOST_PARTITIONS)
+        # Each call to `_write` makes a file per partition. To keep them few, it takes all the parts that fit.
+        rows = engine.budget / (_row_bytes(records, self.names) * 4)
+        batches = [list(parts) for _, parts in groupby(records.parts, lambda part: part.start // rows)]
+        written = engine.map("partitioning", partial(self._write, count), batches)
+        without_parts, partitions = replace(records, parts=(), marks=()), []
+        for number, giant in enumerate([*self.giants, *[None] * count]):
+            if pieces := [each[number] for each in written if number in each]:
+                paths, sizes = zip(*pieces, strict=True)
+                partitions.append(Partition(number, without_parts, sum(sizes), paths, giant))
+        return partitions
+
+    def _write(self, count: int, parts: Sequence[Part]) -> dict[int, tuple[Path, int]]:
+        """The file and the number of records, for each partition that these parts add to."""
+        records, giants = self.records, self.giants
+        pieces: dict[int, list[pl.DataFrame]] = {}
+        for part in parts:
+            if self.mask is None:
+                frame = records.read(part, self.names)
+            elif (wanted := self.mask(part) & records.kept(part, records.marked(part))).any():
+                frame = records.read_all(part, self.names).filter(wanted)
+            else:
+                continue
+            target = (frame.select(columns(self.key)).hash_rows() % count + len(giants)).cast(pl.UInt32)
+            if giants:
+                target = frame["_unit"].replace_strict(
+                    giants, range(len(giants)), default=target, return_dtype=pl.UInt32
+                )
+            frame = frame.with_columns(_bucket=target)
+            for (number,), piece in frame.partition_by("_bucket", as_dict=True, include_key=False).items():
+                pieces.setdefault(number, []).append(piece)
+        written = {}
+        for number in list(pieces):
+            piece, path = pl.concat(pieces.pop(number), rechunk=True), records.temporary()
+            piece.write_parquet(path, compression="uncompressed", statistics=False, row_group_size=len(piece))
+            written[number] = (path, piece.height)
+        return written

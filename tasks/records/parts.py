@@ -79,16 +79,23 @@ class Records:
     def source_columns(self) -> list[str]:
         return [name for name in self.schema if name not in ("_unit", "_file", "_row", TIME)]
 
+    @property
+    def paths(self) -> list[Path]:
+        return [part.path for part in self.parts]
+
     def temporary(self) -> Path:
         return self.scratch / f"{uuid4().hex}.parquet"
+
+    def save(self, frame: pl.DataFrame, *, statistics: bool = False) -> Path:
+        write_parquet(frame, path := self.temporary(), statistics=statistics)
+        return path
 
     def mark(self, positions: pl.Series, reason: str) -> list[Path]:
         """Save the positions of records to remove, with the reason. Pass the result to `without`."""
         if positions.is_empty():
             return []
         marked = positions.sort().to_frame(POSITION).with_columns(pl.lit(reason).alias(REASON))
-        write_parquet(marked, path := self.temporary(), statistics=True)
-        return [path]
+        return [self.save(marked, statistics=True)]
 
     def without(self, marks: Iterable[list[Path]]) -> "Records":
         return replace(self, marks=(*self.marks, *(path for paths in marks for path in paths)))
@@ -103,12 +110,10 @@ class Records:
     def read_all(self, part: Part, names: Iterable[str]) -> pl.DataFrame:
         """Columns of a part, marked records included. `names` may include POSITION."""
         checkpoint()
-        names = list(dict.fromkeys(names))
         position = pl.int_range(part.start, part.start + part.rows, dtype=pl.Int64).alias(POSITION)
-        frame = (
-            scan(part.path).select(position if name == POSITION else pl.col(name) for name in names).collect()
-        )
-        if self.rename and "_unit" in names:
+        chosen = {name: position if name == POSITION else pl.col(name) for name in names}
+        frame = scan(part.path).select(chosen.values()).collect()
+        if self.rename and "_unit" in chosen:
             frame = frame.with_columns(pl.col("_unit").replace(dict(self.rename)))
         return frame
 

@@ -13,8 +13,7 @@ from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.columns import find_column, find_columns
 from _ivflow.tasks.records.partitions import rows_that_fit
 from _ivflow.tasks.records.parts import POSITION, REASON, Part, Records
-from _ivflow.tasks.records.removal import has_key, keep_best
-from _ivflow.tasks.records.repeats import find_repeats
+from _ivflow.tasks.records.repeats import Key, find_repeats, keep_best
 from _ivflow.tasks.sources.summaries import summarise
 from _ivflow.tasks.store.draft import Draft
 
@@ -32,17 +31,14 @@ def run(context: Context) -> Result:
         compared = ["_unit", *(name for name in available if name not in ignored)]
         if key and set(key) <= set(compared) and records.rows > rows_that_fit(records, compared, engine):
             # An exact duplicate repeats its item too, so one search of these few columns serves both steps.
-            repeats = find_repeats(replace(records, rename=settings.rename), item, engine, None)
-        records = keep_best(records, compared, None, "exact duplicate", engine, repeats=repeats)
+            repeats = find_repeats(replace(records, rename=settings.rename), Key(item), engine)
+        records = keep_best(records, Key(compared, repeats=repeats), None, "exact duplicate", engine)
     if required:
-        records = records.without(
-            engine.map("checking", partial(_mark_empty, records, required), records.parts)
-        )
+        marks = engine.map("checking", partial(_mark_empty, records, required), records.parts)
+        records = records.without(marks)
     records = replace(records, rename=settings.rename)
     if key:
-        records = keep_best(
-            records, item, highest, "duplicate item in its unit", engine, among=has_key(key), repeats=repeats
-        )
+        records = keep_best(records, Key(item, key, repeats), highest, "duplicate item in its unit", engine)
     return store_records(context, records, "dedupe")
 
 
@@ -73,33 +69,26 @@ def _mark_empty(records: Records, required: Sequence[str], part: Part) -> list[P
 
 def store_records(context: Context, records: Records, stage: str) -> Result:
     """Write the records that stay, and the others with their reasons."""
-    unit = context.layout.unit
-    # Where one text column alone names the unit, a renamed unit is renamed in that column too.
-    relabelled = (
-        unit[0]
-        if records.rename
-        and len(unit) == 1
-        and not context.layout.time
-        and records.schema[unit[0]] == pl.String
-        else None
-    )
     source, every = context.inputs["ingest"].noted(SourceNotes), context.settings.source.every
-    store = partial(_store_part, context.draft, records, relabelled, source, every)
+    store = partial(_store_part, context.draft, records, source, every)
     kept = sum(context.engine.map("writing", store, records.parts))
     if not kept:
         raise InputError(f"no record is left after the {stage} stage", f"check the keys under [{stage}]")
     return Result(records.rows, kept, RecordNotes(record_id=context.layout.record_id))
 
 
-def _store_part(
-    draft: Draft, records: Records, relabelled: str | None, source: SourceNotes, every: str, part: Part
-) -> int:
+def _store_part(draft: Draft, records: Records, source: SourceNotes, every: str, part: Part) -> int:
     frame = records.read_all(part, records.schema)
     marked = records.marked(part)
     kept = records.kept(part, marked)
     draft.write("dropped", frame.filter(~kept).with_columns(marked[REASON]), part.number)
-    if relabelled:
-        frame = frame.with_columns(pl.col(relabelled).replace(dict(records.rename)))
+    # Where one text column alone names the unit, a renamed unit is renamed in that column too.
+    if (
+        records.rename
+        and not source.time
+        and [records.schema.get(name) for name in source.unit] == [pl.String]
+    ):
+        frame = frame.with_columns(pl.col(source.unit).replace(dict(records.rename)))
     draft.write("records", frame := frame.filter(kept), part.number)
     if source.time:  # a copy that was removed here may leave the source without changing its unit
         draft.write("times", summarise(frame, source, every), part.number)

@@ -5,10 +5,10 @@ import polars as pl
 import pytest
 
 from _ivflow.config.execution import Execution
-from _ivflow.tasks.records import removal
+from _ivflow.tasks.records import repeats
 from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.records.parts import POSITION, Records
-from _ivflow.tasks.records.repeats import find_repeats
+from _ivflow.tasks.records.repeats import Key, find_repeats
 
 ROWS = 3000
 
@@ -25,7 +25,7 @@ def stored(folder, frame):
 
 
 def removed(records, engine):
-    left = removal.keep_best(records, ["key"], "rank", "again", engine, among=removal.has_key(["key"]))
+    left = repeats.keep_best(records, Key(["key"], item=["key"]), "rank", "again", engine)
     return pl.concat(left.marked(part) for part in left.parts)[POSITION].to_list()
 
 
@@ -48,20 +48,20 @@ def test_the_same_records_go_even_if_all_hashes_collide(tmp_path, engine, monkey
             pl.DataFrame, "hash_rows", lambda frame: pl.zeros(len(frame), pl.UInt64, eager=True)
         )
     frame = keyed(values)
-    expected = removal.outranked(frame.with_row_index(POSITION).drop_nulls(), ["key"], "rank")
+    expected = repeats.outranked(frame.with_row_index(POSITION).drop_nulls(), Key(["key"]), "rank")
     assert removed(stored(tmp_path, frame), engine) == sorted(expected)
 
 
 def test_records_with_keys_of_their_own_are_not_read_again(tmp_path, engine):
     records = stored(tmp_path, pl.DataFrame({"key": range(ROWS), "rank": 0}))
-    assert find_repeats(records, ["key"], engine, None).rows == 0
+    assert find_repeats(records, Key(["key"]), engine).rows == 0
     assert removed(records, engine) == []
 
 
 def test_a_key_with_very_many_records_is_compared_a_few_at_a_time(tmp_path, engine, monkeypatch):
-    sizes, compare = [], removal.outranked
+    sizes, compare = [], repeats.outranked
     monkeypatch.setattr(
-        removal, "outranked", lambda frame, *rest: sizes.append(len(frame)) or compare(frame, *rest)
+        repeats, "outranked", lambda frame, *rest: sizes.append(len(frame)) or compare(frame, *rest)
     )
     assert len(removed(stored(tmp_path, keyed(["one"])), engine)) == ROWS - 1
     assert max(sizes) < ROWS / 2
