@@ -28,10 +28,6 @@ class Expression:
     aggregate: Aggregate | None = None
     """Set if it gives one number for a unit, and not one for each record."""
 
-    @classmethod
-    def of_column(cls, name: str) -> Expression:
-        return cls(name, duck.name(name), (name,), is_column=True)
-
     def require_number(self, kind: DuckDBPyType) -> None:
         if kind.id.startswith(("date", "time", "interval")):
             raise variable_error(
@@ -65,7 +61,10 @@ def variable_error(variable: str, cause: str) -> InputError:
 
 
 @cache
-def parse(variable: str, text: str) -> Expression:
+def parse(variable: str, text: str | None) -> Expression:
+    """Without a `text`, the variable is the column of its name."""
+    if text is None:
+        return Expression(variable, duck.name(variable), (variable,), is_column=True)
     try:
         root = syntax.tree_of(text)
         sql, names = syntax.printed(root), syntax.column_names(root)

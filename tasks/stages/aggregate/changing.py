@@ -4,7 +4,7 @@ Their latest buckets always look odd, so they are judged once they have come to 
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -16,8 +16,8 @@ from _ivflow.tasks.records.columns import TIME, find_column, plain
 from _ivflow.tasks.records.partitions import Partition
 from _ivflow.tasks.records.parts import Records, scan
 from _ivflow.tasks.sources.values import times
+from _ivflow.tasks.stages.aggregate.bounds import Measuring
 from _ivflow.tasks.stages.aggregate.profiles import Watched, counts_of, profiles_of, series_key
-from _ivflow.tasks.stages.aggregate.variables import Variable
 from ivcore._baseline.calendar import window_seconds
 from ivcore._baseline.rates import binomial_scores
 
@@ -29,14 +29,10 @@ _FEWEST_UNITS = 3
 
 
 def with_changing(
-    context: Context,
-    notes: AggregateNotes,
-    variables: Sequence[Variable],
-    guessed: Mapping[str, Changing],
-    revised: Mapping[str, Changing],
-    newest: datetime,
+    measuring: Measuring, records: Records, revised: Mapping[str, Changing], newest: datetime
 ) -> AggregateNotes:
     """A column counts as changing once it was `revised` on two nights in a row: once may be a correction."""
+    context, notes = measuring.context, measuring.notes
     before = context.base.run.notes if context.base else notes
     known = {
         name: each
@@ -45,7 +41,8 @@ def with_changing(
         and (each.seen or name in revised or not revised)
         and (context.as_of or newest - (each.seen or newest) < each.delay + _FORGOTTEN)
     }
-    known |= guessed
+    if not (context.base and before.watched):
+        known |= _guess(context, records, measuring.watched)
     for name, now in revised.items():
         if (last := before.revised.get(name)) and last.seen != newest:
             old = known[name] if name in known and known[name].seen else Changing()
@@ -57,23 +54,21 @@ def with_changing(
             )
     given = context.settings.source.delay
     for written in given if isinstance(given, dict) else ():
-        name = find_column(written, [*context.records().source_columns, *before.changing], "source.delay")
+        name = find_column(written, [*records.source_columns, *before.changing], "source.delay")
         update = {"delay": context.settings.source.delay_of(written), "is_given": True}
         known[name] = (known.get(name) or before.changing.get(name) or Changing()).model_copy(update=update)
-    changing = {
-        name: each.model_copy(update={"at_rest": newest - each.delay}) for name, each in known.items()
-    }
+    changing = {name: own.model_copy(update={"at_rest": newest - own.delay}) for name, own in known.items()}
     waiting = {
         each.name: min(ends)
-        for each in variables
+        for each in measuring.variables
         if (ends := [changing[name].at_rest for name in each.columns if name in changing])
     }
-    is_same_night = newest == before.source_ends
-    revised = {**before.revised, **revised} if is_same_night else revised
+    if newest == before.source_ends:  # another run of the same night
+        revised = {**before.revised, **revised}
     return notes.model_copy(update={"changing": changing, "waiting": waiting, "revised": revised})
 
 
-def come_to_rest(context: Context, notes: AggregateNotes, units: pl.DataFrame) -> pl.Series:
+def come_to_rest(context: Context, notes: AggregateNotes, units: pl.DataFrame) -> pl.DataFrame:
     """The `units` that must be scored again, as some column of theirs has stopped waiting, or started to."""
     before, bucket = context.base.run.notes.changing if context.base else {}, pl.col("bucket")
 
@@ -81,7 +76,7 @@ def come_to_rest(context: Context, notes: AggregateNotes, units: pl.DataFrame) -
         return bucket > changing[name].at_rest if name in changing else pl.lit(False)
 
     turned = (waits(before, name) != waits(notes.changing, name) for name in {*before, *notes.changing})
-    return units.filter(pl.any_horizontal(False, *turned))["unit"]
+    return units.filter(pl.any_horizontal(False, *turned))
 
 
 def revisions(
@@ -96,10 +91,9 @@ def revisions(
         ages = own.unique("unit")["age"].sort()
         delay = ages[round(0.9 * (len(ages) - 1))]
         if len(ages) >= min(_FEWEST_UNITS, entities) and timedelta() < delay <= _LONGEST:
-            keys = (
-                own.filter(sign * pl.col("change") > 0)["key"].unique().sort().to_list() for sign in (1, -1)
-            )
-            found[str(column)] = Changing(delay=delay, rising=next(keys), falling=next(keys), seen=newest)
+            keys, change = own["key"], own["change"]
+            rising, falling = (sorted(set(keys.filter(side))) for side in (change > 0, change < 0))
+            found[str(column)] = Changing(delay=delay, rising=rising, falling=falling, seen=newest)
     return found
 
 
@@ -114,7 +108,7 @@ def moves_between(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame:
     return moves.with_columns(key=series_key())
 
 
-def guess(context: Context, records: Records, watched: Watched) -> dict[str, Changing]:
+def _guess(context: Context, records: Records, watched: Watched) -> dict[str, Changing]:
     """Before any revision has been seen, by a column such as `updated_at`.
 
     The changing columns are those in which the records that were updated differ from the others.
@@ -123,27 +117,23 @@ def guess(context: Context, records: Records, watched: Watched) -> dict[str, Cha
     for name in filter(_STAMP.search, records.source_columns):
         if plain(name) == plain(context.layout.time or ""):
             continue
-        rows = scan([part.path for part in records.parts]).gather_every(1 + records.rows // _SAMPLE).collect()
+        rows = scan(records.paths).gather_every(1 + records.rows // _SAMPLE).collect()
         if (stamps := times.moments_of(rows[name], source)) is None:
             continue
         lags = (stamps - rows[TIME]).fill_null(timedelta())
         is_updated = (lags >= step).to_numpy()
         delay = lags.sort()[int(0.995 * (len(lags) - 1))]
         if min(is_updated.sum(), (~is_updated).sum()) >= _FEWEST_RECORDS and step <= delay <= _LONGEST:
-            differing = _differences(rows, is_updated, watched, records)
-            keys = (
-                differing.filter(pl.col("column") != name).group_by("column").agg(pl.col("key").sort()).rows()
-            )
-            return {column: Changing(delay=delay, rising=own, falling=own) for column, own in keys}
+            differing = _differences(Partition.of(records, rows), is_updated, watched)
+            keys = differing.filter(pl.col("column") != name).group_by("column").agg(pl.col("key").sort())
+            return {column: Changing(delay=delay, rising=own, falling=own) for column, own in keys.rows()}
     return {}
 
 
-def _differences(
-    rows: pl.DataFrame, is_updated: np.ndarray, watched: Watched, records: Records
-) -> pl.DataFrame:
+def _differences(partition: Partition, is_updated: np.ndarray, watched: Watched) -> pl.DataFrame:
     """Each `column` and `key` whose share is another among the updated rows, and not by chance."""
     measures = {name: [each for each in own if each != "repeats"] for name, own in watched.measures.items()}
-    partition, codes = Partition(0, records, rows.height, frames=(rows,)), is_updated.astype(np.uint32)
+    codes = is_updated.astype(np.uint32)
     profiles = profiles_of(Watched(measures), partition, pl.Series(["before", "after"]), codes, {})
     counts = counts_of(profiles).with_columns(key=series_key())
     shares = counts.group_by("column", "key").agg(

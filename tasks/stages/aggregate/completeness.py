@@ -91,7 +91,8 @@ def _ends(spans: pl.DataFrame, every: str) -> pl.DataFrame:
     )
 
     def most(name: str) -> pl.Expr:
-        usual, rare = (_inner(name).quantile(level, "lower") for level in (0.5, 1 - _RARE))
+        inner = pl.col(name).shift(1).shift(-2)  # without the first and last value
+        usual, rare = (inner.quantile(level, "lower") for level in (0.5, 1 - _RARE))
         return rare + pl.max_horizontal(pl.col("least").last(), (rare - usual) / 2)
 
     has_spans = (pl.col("first") < pl.col("last")).any()
@@ -101,11 +102,6 @@ def _ends(spans: pl.DataFrame, every: str) -> pl.DataFrame:
         late_start=(has_spans & (pl.col("before").first() > most("before"))).fill_null(False),
         early_end=(has_spans & (pl.col("after").last() > most("after"))).fill_null(False),
     )
-
-
-def _inner(name: str) -> pl.Expr:
-    """A column without its first and last value."""
-    return pl.col(name).shift(1).shift(-2)
 
 
 def _pooled_ends(spans: pl.DataFrame, every: str) -> pl.DataFrame:

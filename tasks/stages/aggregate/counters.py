@@ -21,16 +21,8 @@ from _ivflow.tasks.records.columns import TIME, plain
 from _ivflow.tasks.records.engine import checkpoint
 from _ivflow.tasks.records.expressions import parse
 from _ivflow.tasks.records.increases import GAP, REACH, REPEAT, RESET, increases
-from _ivflow.tasks.records.parts import (
-    POSITION,
-    Part,
-    Records,
-    count_rows,
-    scan,
-    write_parquet,
-)
-from _ivflow.tasks.stages.aggregate.numbers import LEAST_MEMORY
-from _ivflow.tasks.stages.aggregate.variables import Variable
+from _ivflow.tasks.records.parts import POSITION, Part, Records, count_rows, scan
+from _ivflow.tasks.stages.aggregate.variables import LEAST_MEMORY, Variable, columns_of
 from _ivflow.tasks.store.units import entity_of
 
 _WORKING_BYTES = 400  # for each reading of a slice
@@ -51,27 +43,24 @@ def with_increases(
     context: Context, records: Records, variables: Sequence[Variable], keep: Sequence[str] = ()
 ) -> Increased:
     """The records keep only the columns that the variables need, and those in `keep`."""
-    used = [name for variable in variables for name in variable.columns]
+    used = columns_of(variables)
     if not (counters := [name for name in context.layout.counters if name in used]):
         return Increased(records)
     engine, source = context.engine, context.inputs["ingest"].noted(SourceNotes)
     readings = engine.map("collecting", partial(_readings, records, counters, source), records.parts)
     work = partial(_increases, records, readings, engine.budget, context.settings.source.every)
-    found = engine.map("sorting", work, range(len(counters)))
-    files = {name: paths for name, (paths, _) in zip(counters, found, strict=True)}
+    found = dict(zip(counters, engine.map("sorting", work, range(len(counters))), strict=True))
+    files = {name: paths for name, (paths, _) in found.items()}
     names = ["_unit", "_file", "_row", *filter(None, [context.layout.record_id]), *used, *keep]
     parts = engine.map("subtracting", partial(_replaced, records, names, files), records.parts)
     for path in (*readings, *(path for paths in files.values() for path in paths)):
         path.unlink()
 
-    unknown = {}
-    for name, (_, reasons) in zip(counters, found, strict=True):
-        unknown[name] = reasons.total()
-        said = [
-            f"{counted(reasons[why], 'reading')} {words}" for why, words in _WORDS.items() if reasons[why]
-        ]
+    for name, (_, count) in found.items():
+        said = [f"{counted(count[why], 'reading')} {words}" for why, words in _WORDS.items() if count[why]]
         if said:
             context.warn(f'the counter "{name}" has no increase for {", ".join(said)}')
+    unknown = {name: count.total() for name, (_, count) in found.items()}
     heard = [unit for _, units in parts for unit in units]
     return Increased(Records.of([path for path, _ in parts], records.scratch), unknown, heard)
 
@@ -84,10 +73,8 @@ def with_summands(variable: Variable, counters: Sequence[str]) -> Variable:
     spelling = {plain(name): name for name in variable.columns}
     for call in (each for each in syntax.nodes(tree) if "sum" in syntax.function_name(each)):
         for node in (node for each in syntax.arguments(call) for node in syntax.nodes(each)):
-            if (
-                node["class"] == "COLUMN_REF"
-                and (name := spelling[plain(node["column_names"][0])]) in counters
-            ):
+            name = spelling[plain(node["column_names"][0])] if node["class"] == "COLUMN_REF" else ""
+            if name in counters:
                 node["column_names"] = [name + _SUMMAND]
     expression = parse(variable.name, syntax.printed(tree))
     return Variable(expression, tuple(spelling.get(plain(name), name) for name in expression.columns))
@@ -101,8 +88,7 @@ def _readings(records: Records, counters: Sequence[str], source: SourceNotes, pa
         for number, name in enumerate(counters)
     }
     entity = pl.col("_unit").replace_strict(units["_unit"], units["entity"], return_dtype=pl.String)
-    write_parquet(frame.select(POSITION, entity=entity, time=TIME, **totals), path := records.temporary())
-    return path
+    return records.save(frame.select(POSITION, entity=entity, time=TIME, **totals))
 
 
 def _increases(
@@ -123,10 +109,8 @@ def _increases(
         found = increases(scan(ordered).slice(start - before, before + size + margin).collect(), every)
         found = found.slice(before, size)
         reasons.update(dict(found["unknown"].drop_nulls().value_counts().rows()))
-        paths.append(records.temporary())
-        write_parquet(
-            found.select(POSITION, "increase", "summand").sort(POSITION), paths[-1], statistics=True
-        )
+        found = found.select(POSITION, "increase", "summand").sort(POSITION)
+        paths.append(records.save(found, statistics=True))
     ordered.unlink()
     return paths, reasons
 
@@ -144,5 +128,4 @@ def _replaced(
         for column, values in ((name, found["increase"]), (name + _SUMMAND, found["summand"])):
             empty = pl.repeat(None, frame.height, dtype=pl.Float64, eager=True)
             frame = frame.with_columns(empty.scatter(places, values).alias(column))
-    write_parquet(frame.drop(POSITION), path := records.temporary())
-    return path, list(heard)
+    return records.save(frame.drop(POSITION)), list(heard)

@@ -1,6 +1,6 @@
 """The aggregate stage for a source that holds intervals already."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import polars as pl
@@ -12,8 +12,7 @@ from _ivflow.tasks.records.partitions import Partition
 from _ivflow.tasks.records.parts import Records
 from _ivflow.tasks.sources.inference.layout import Layout
 from _ivflow.tasks.sources.pairs import Pair
-from _ivflow.tasks.stages.aggregate.bounds import tagged
-from _ivflow.tasks.stages.aggregate.variables import Variable, check_count, choose_variables
+from _ivflow.tasks.stages.aggregate.variables import Variable, check_count, choose_variables, columns_of
 from _ivflow.tasks.store.matrices import cell_table, unit_chunks
 
 _ENDS = ("lower", "upper", "source_lower", "source_upper")
@@ -28,10 +27,8 @@ def holds_intervals(context: Context, records: Records) -> bool:
     layout = context.layout
     if context.settings.source.kind or not layout.pairs:
         return context.settings.source.kind == "intervals"
-    largest = max(records.parts, key=lambda part: part.rows)
-    several = pl.concat(
-        records.read(part, _key(layout)).head(20_000) for part in {largest, *records.parts[:20]}
-    )
+    parts = {max(records.parts, key=lambda part: part.rows), *records.parts[:20]}
+    several = pl.concat(records.read(part, _key(layout)).head(20_000) for part in parts)
     if has_a_row_for_each_unit(layout, several):
         return True
     context.warn(
@@ -64,22 +61,21 @@ def variables_of(context: Context, records: Records) -> list[Variable]:
     return choose_variables(configured, names, names)
 
 
-def write_intervals(
-    context: Context, records: Records, variables: Sequence[Variable], tags: Sequence[str]
-) -> None:
-    layout, configured = context.layout, context.settings.variables
+def cell_tables(context: Context, records: Records, variables: Sequence[Variable]) -> Iterator[pl.DataFrame]:
+    """The intervals, some units at a time."""
+    layout = context.layout
     paired = [name for pair in layout.pairs.values() for name in (pair.first, pair.second)]
     unused = [name for name in (*layout.measures, *layout.left_out) if name not in paired]
-    if not configured:
-        layout.require_numbers(
-            [name for name in unused if name in layout.measures and _is_broken(layout, name)]
-        )
+    if not context.settings.variables:
+        # A column of intervals with too many bad cells must not pass for a column of something else.
+        broken = {name for name, problem in layout.problems.items() if "not an interval" in problem.message}
+        layout.require_numbers([name for name in unused if name in layout.measures and name in broken])
         if unused:
             context.warn(f"left out, as they are not intervals: {listed(unused, 20)}")
     frame = Partition.whole(records).read([*_key(layout), "_file", "_row", *paired])
     _check_rows(frame, layout)
 
-    needed = list(dict.fromkeys(name for variable in variables for name in variable.columns))
+    needed = columns_of(variables)
     check_count(len(needed))
     units = frame["_unit"].unique(maintain_order=True)
     lower, upper = {}, {}
@@ -95,14 +91,8 @@ def write_intervals(
     if (missing := np.isnan(ends[0]).sum(axis=0)).any():
         gaps = listed((f"{name} {count:,}" for name, count in zip(names, missing, strict=True) if count), 20)
         context.warn(f"intervals with a missing or non-finite bound among {len(units):,} units: {gaps}")
-    for number, some in enumerate(unit_chunks(len(units), len(names))):
-        table = cell_table(units[some], names, **dict(zip(_ENDS, ends[:, some], strict=True)))
-        context.draft.write("intervals", tagged(table, tags), number)
-
-
-def _is_broken(layout: Layout, name: str) -> bool:
-    """A column of intervals with too many bad cells, which must not pass for a column of something else."""
-    return name in layout.problems and "not an interval" in layout.problems[name].message
+    for some in unit_chunks(len(units), len(names)):
+        yield cell_table(units[some], names, **dict(zip(_ENDS, ends[:, some], strict=True)))
 
 
 def _bounds(context: Context, rows: pl.DataFrame, name: str, pair: Pair) -> pl.DataFrame:

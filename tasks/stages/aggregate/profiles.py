@@ -44,15 +44,9 @@ def watched_columns(context: Context, records: Records, variables: Sequence[Vari
     known = records.source_columns
     if not context.base:  # later, a column may be gone
         find_columns(quality.ignore, known, "quality.ignore")
-    parts = (
-        *layout.unit,
-        layout.time or "",
-        *source.time_parts,
-        *source.variable_parts,
-        *quality.ignore,
-        *context.settings.given,
-    )
-    skipped = set(map(plain, (*parts, *layout.counters, *(layout.measures if layout.is_long else ()))))
+    keys = (*layout.unit, layout.time or "", *source.time_parts, *source.variable_parts)
+    unjudged = (*quality.ignore, *context.settings.given, *layout.counters)
+    skipped = set(map(plain, (*keys, *unjudged, *(layout.measures if layout.is_long else ()))))
     skipped |= {plain(name) for name in layout.measures if name in layout.problems}  # no longer numbers
     used = {name for each in variables for name in each.columns if not each.is_aggregate}
     row = [name for name in known if not is_unnamed(name) and plain(name) not in map(plain, quality.ignore)]
@@ -69,9 +63,8 @@ def watched_columns(context: Context, records: Records, variables: Sequence[Vari
             *["length"] * (kind == pl.String and not is_id),  # a serial number gains digits
         ]
     # With a row for each metric or time of day, equal records are no repeats.
-    return Watched(
-        measures if layout.is_long or source.time_columns else {WHOLE_ROWS: ["repeats"]} | measures, row
-    )
+    whole_rows = {} if layout.is_long or source.time_columns else {WHOLE_ROWS: ["repeats"]}
+    return Watched(whole_rows | measures, row)
 
 
 def profiles_of(
@@ -82,15 +75,12 @@ def profiles_of(
     bounds: Mapping[str, Bounds],
     threads: int = 1,
 ) -> pl.DataFrame:
-    """That table. `codes` index the `units`, and are None for a giant. `bounds` are of trimmed columns."""
+    """`codes` index the `units`, and are None for a giant. `bounds` are those of trimmed columns."""
     sizes = np.array([partition.rows]) if codes is None else np.bincount(codes, minlength=len(units))
 
     def pieces(names: Sequence[str]) -> Iterator[tuple[Codes, pl.DataFrame]]:
-        start = 0
-        for piece in partition.pieces(names):
-            stop = start + piece.height
-            yield np.zeros(piece.height, np.uint32) if codes is None else codes[start:stop], piece
-            start = stop
+        for rows, piece in partition.placed_pieces(names):
+            yield np.zeros(piece.height, np.uint32) if codes is None else codes[rows], piece
 
     def profile(name: str) -> pl.DataFrame:
         measures, found, values = watched.measures[name], [_COUNTS.to_frame()], []
@@ -120,10 +110,9 @@ def profiles_of(
 
 def _counted(codes: Codes, key: str, weights: NDArray[np.int64] | None = None) -> pl.DataFrame:
     counts = np.bincount(codes, weights).astype(np.int64)
-    found = pl.Series("code", np.flatnonzero(counts).astype(np.uint32))
-    return pl.DataFrame(
-        [found, pl.Series("key", [key]).new_from_index(0, len(found)), pl.Series("count", counts[counts > 0])]
-    )
+    found = np.flatnonzero(counts).astype(np.uint32)
+    keys = pl.Series([key]).new_from_index(0, len(found))
+    return pl.DataFrame({"code": found, "key": keys, "count": counts[found]})
 
 
 def _of_numbers(
@@ -143,13 +132,10 @@ def _of_numbers(
             half = np.where(half > 0, half, np.abs(middle) / 2)
             excess = (np.abs(values - middle[codes]) / half[codes] - 1) / 2
         far = np.flatnonzero((excess >= _LEAST_EXCESS) & np.isfinite(excess))
-        if not far.size:
-            return
-        rows = pl.DataFrame({"code": codes[far], "value": values[far], "count": excess[far].clip(0, 1e15)})
-        named = pl.format("extremes:{}", "value")
-        yield rows.unique(["code", "value"]).select(
-            "code", named.alias("key"), pl.col("count").cast(pl.Int64)
-        )
+        if far.size:
+            rows = pl.DataFrame({"code": codes[far], "key": values[far], "count": excess[far].clip(0, 1e15)})
+            key, count = pl.format("extremes:{}", "key"), pl.col("count").cast(pl.Int64)
+            yield rows.unique(["code", "key"]).with_columns(key=key, count=count)
 
 
 def _distinct(codes: Codes, texts: pl.Series) -> pl.DataFrame:
@@ -166,9 +152,8 @@ def _of_text(distinct: pl.DataFrame, measures: Sequence[str]) -> Iterator[pl.Dat
     yield _counted(codes, "missing", counts * ~is_present)
     counts = counts * is_present
     for name, shape in SHAPES.items() if "shape" in measures else ():
-        yield _counted(
-            codes, f"shape:{name}", counts * texts.str.contains(shape.pattern).fill_null(False).to_numpy()
-        )
+        has_shape = texts.str.contains(shape.pattern).fill_null(False).to_numpy()
+        yield _counted(codes, f"shape:{name}", counts * has_shape)
     if "length" in measures:
         classes = np.searchsorted(LENGTHS, texts.str.len_chars().fill_null(0).to_numpy(), "right") - 1
         for place in np.flatnonzero(np.bincount(classes)):

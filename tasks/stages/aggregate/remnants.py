@@ -3,14 +3,23 @@
 A remnant has lost a leading or trailing stretch of time and nothing else, or is only a few stray records.
 """
 
+from datetime import timedelta
+from pathlib import Path
+
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from _ivflow.errors import counted, listed
+from _ivflow.schemas.notes import SourceNotes
 from _ivflow.tasks.records.columns import TIME
-from _ivflow.tasks.sources.summaries import SLOTS, slot_of
+from _ivflow.tasks.records.parts import REASON, scan
+from _ivflow.tasks.sources.summaries import SLOTS, slot_of, summarise, summed
+from _ivflow.tasks.stages.aggregate.stored import Selector, is_among, units_in
 
+LATE = "came after the rest of its bucket was gone"
 _FEW_RECORDS, _FEW_SHARE = 3, 0.25
+_HELD_BUCKETS, _HELD_FOR = 4, timedelta(days=28)
 
 
 def find_remnants(now: pl.DataFrame, stored: pl.DataFrame, every: str) -> pl.DataFrame:
@@ -79,47 +88,79 @@ def _is_in_lost_start(now: NDArray[np.int32], before: NDArray[np.int32]) -> NDAr
     return np.asarray(is_edge[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
 
 
-def slots_with_gaps(rows: pl.DataFrame, remnants: pl.DataFrame) -> pl.DataFrame:
-    """The slots of the remnants that lack some of the completed `rows` between their first and last time.
+def held_records(selector: Selector, known: pl.DataFrame, lost: pl.DataFrame) -> list[Path]:
+    """The records of those of each entity's last few buckets that are `lost`, if the last run had all."""
+    bucket = pl.col("bucket")
+    age, is_recent = bucket.rank("dense", descending=True), bucket >= bucket.max() - _HELD_FOR
+    recent = known.filter(~pl.col("is_misdated")).filter(is_recent | (age <= _HELD_BUCKETS))
+    recent = recent.filter((age.over("entity") <= _HELD_BUCKETS) | ~pl.col("complete"), is_among(lost))
+    if recent.is_empty():
+        return []
+    has_times = pl.col(TIME).count() > 0
+    paths = [path for path in selector.earlier(recent) if scan(path).select(has_times).collect().item()]
+    return selector.among(paths, recent.join(units_in(paths), ["unit", "n_records"], "semi"))
 
-    They are stored in place of the completed ones, or the gap would seem a correction next time.
-    """
-    times = rows.select(unit="_unit", time=TIME).join(remnants, "unit")
-    spanned = times.filter(pl.col("time").is_between("first", "last")).group_by("unit").len()
-    return remnants.join(spanned, "unit").filter(pl.col("len") > pl.col("records")).select("unit", "slots")
+
+def mend(
+    selector: Selector, remnants: pl.DataFrame, held: list[Path], lost: pl.DataFrame
+) -> tuple[pl.DataFrame, list[Path]]:
+    """Completes the remnants whose records are `held`. Gives their summaries, and the records to hold now."""
+    context, is_held = selector.context, is_among(units_in(held))
+    _set_aside_late_records(selector, remnants.filter(~is_held))
+    remnants = remnants.filter(is_held)
+    present, before = selector.read(selector.present(remnants)), selector.read(selector.among(held, remnants))
+    if (rows := _completed(present, before, remnants)).is_empty():
+        return remnants, held
+    source, every = context.inputs["ingest"].noted(SourceNotes), context.settings.source.every
+    # A remnant with a gap inside keeps its own slots, or the gap would seem a correction next time.
+    spanned = _with_remnants(rows, remnants).filter(pl.col("time").is_between("first", "last"))
+    with_gaps = spanned.filter(pl.len().over("unit") > pl.col("records")).unique("unit")
+    summaries = summed(summarise(rows, source, every)).update(with_gaps.select("unit", "slots"), "unit")
+    held = [*selector.among(held, lost.join(remnants, "unit", "anti")), selector.records.save(rows)]
+    return summaries.update(remnants.select("unit", "digest"), "unit"), held
 
 
-def late_records(records: pl.DataFrame, remnants: pl.DataFrame, every: str) -> pl.DataFrame:
+def _with_remnants(records: pl.DataFrame, remnants: pl.DataFrame) -> pl.DataFrame:
+    """For each record in turn, its `unit` and `time`, its place in the source, and its remnant's columns."""
+    rows = records.select("_file", "_row", unit="_unit", time=TIME)
+    return rows.join(remnants, "unit", "left", maintain_order="left")
+
+
+def _set_aside_late_records(selector: Selector, remnants: pl.DataFrame) -> None:
     """Those of the remnants' records that the stored buckets cannot have had."""
-    rows = records.select(unit="_unit", time=TIME).join(remnants, "unit", "left", maintain_order="left")
-    time = pl.col("time")
-    now, before = (pl.col(name).list.get(slot_of(time, every)) for name in ("slots", "slots_before"))
-    is_late = pl.col("is_foreign") | (now > before) | ~time.is_between("first_before", "last_before")
-    return records.filter(rows.select(is_late.fill_null(False)).to_series())
+    context, time = selector.context, pl.col("time")
+    slot = slot_of(time, context.settings.source.every)
+    is_extra = pl.col("slots").list.get(slot) > pl.col("slots_before").list.get(slot)
+    is_late = pl.col("is_foreign") | is_extra | ~time.is_between("first_before", "last_before")
+    pieces = (scan(path).collect() for path in selector.present(remnants))
+    late = [each.filter(_with_remnants(each, remnants).select(is_late).to_series()) for each in pieces]
+    if late and (rows := pl.concat(late)).height:
+        context.draft.write("dropped", rows.with_columns(pl.lit(LATE).alias(REASON)))
+        context.warn(
+            f"{counted(rows.height, 'record')} came for buckets whose other records are gone, and cannot be"
+            f" added: {listed(rows['_unit'].unique().sort())}; see the view dropped"
+        )
+    if len(doubtful := remnants.filter(pl.col("is_doubtful") & ~pl.col("is_foreign"))["unit"].sort()):
+        context.warn(
+            f"kept as stored, although the source now has fewer of their records: {listed(doubtful)};"
+            " if that is a correction, `ivflow forget` makes room for it"
+        )
 
 
-def completed(records: pl.DataFrame, held: pl.DataFrame, remnants: pl.DataFrame) -> pl.DataFrame:
+def _completed(records: pl.DataFrame, held: pl.DataFrame, remnants: pl.DataFrame) -> pl.DataFrame:
     """The remnants' `records`, after those of the `held` ones that the source has lost."""
-    records = records.filter(~_may_be_torn(records, held, remnants))
-    rows = held.select(unit="_unit", time=TIME).join(remnants, "unit", "left", maintain_order="left")
+    rows, moment = _with_remnants(held, remnants), ["unit", "time"]
+    # A cut may fall inside a number, so a held record counts in place of the last one before the cut.
+    cuts = rows.filter("is_cut", "ends_earlier", pl.col("time") == pl.col("last")).select(moment)
+    is_last = pl.col("_row") == pl.col("_row").max().over("_unit", "_file")
+    is_at_cut = pl.struct(unit="_unit", time=TIME).is_in(cuts.to_struct().implode())
+    records = records.filter(~(is_last & is_at_cut))
+
     counts = records.group_by(unit="_unit", time=TIME).len("present")
-    rows = rows.join(counts, ["unit", "time"], "left", maintain_order="left")
+    rows = rows.join(counts, moment, "left", maintain_order="left")
     # As many records of one time are the same ones, perhaps corrected, unless they begin a next part.
     is_sequel = (pl.col("first") == pl.col("last_before")) & (pl.col("last") > pl.col("last_before"))
-    is_replaced = (pl.col("present").fill_null(0) >= pl.len().over("unit", "time")) & ~is_sequel
+    is_replaced = (pl.col("present").fill_null(0) >= pl.len().over(moment)) & ~is_sequel
     held = held.filter(~rows.select(is_replaced).to_series())
-    is_there = (
-        held.drop("_file", "_row").hash_rows().is_in(records.drop("_file", "_row").hash_rows().implode())
-    )
-    return pl.concat([held.filter(~is_there), records])
-
-
-def _may_be_torn(records: pl.DataFrame, held: pl.DataFrame, remnants: pl.DataFrame) -> pl.Series:
-    """A cut may fall inside a number, so a held record counts in place of the last one before the cut."""
-    cuts = remnants.filter("is_cut", "ends_earlier").select("unit", time="last")
-    there = held.select(unit="_unit", time=TIME).join(cuts, ["unit", "time"], "semi").unique()
-    rows = records.select("_file", "_row", unit="_unit", time=TIME).join(
-        there.with_columns(is_held=True), ["unit", "time"], "left", maintain_order="left"
-    )
-    is_last = pl.col("_row") == pl.col("_row").max().over("unit", "_file")
-    return rows.select(pl.col("is_held").is_not_null() & is_last).to_series()
+    hashes, present = (each.drop("_file", "_row").hash_rows() for each in (held, records))
+    return pl.concat([held.filter(~hashes.is_in(present.implode())), records])

@@ -1,19 +1,26 @@
-"""Which variables a run has, and the columns behind each."""
+"""Which variables a run has, and how their values are worked out. One whose column is gone stops no other."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import duckdb
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from _ivflow.errors import InputError
-from _ivflow.schemas.notes import AggregateNotes, Definitions
+from _ivflow import duck
+from _ivflow.errors import InputError, listed
 from _ivflow.tasks.context import Context
-from _ivflow.tasks.records.columns import find_column, plain
-from _ivflow.tasks.records.expressions import Expression, parse
+from _ivflow.tasks.records.aggregates import ORDER
+from _ivflow.tasks.records.columns import SWITCHED_OFF, TIME, find_column, plain
+from _ivflow.tasks.records.engine import checkpoint
+from _ivflow.tasks.records.expressions import Expression, parse, variable_error
+from _ivflow.tasks.records.partitions import Partition
+from _ivflow.tasks.records.parts import Records, scan
+from _ivflow.tasks.records.syntax import new_sandbox
+from ivcore._intervals.aggregation import BINS, Bounds
 
+LEAST_MEMORY = 256_000_000  # DuckDB needs some room to spill to disk at all
 MOST_VARIABLES = 500
 COUNT = {"records": "count(*)"}
 """The variables of a table that has no numbers."""
@@ -46,6 +53,10 @@ class Variable:
         return self.expression.evaluate(pl.DataFrame([frame[name] for name in self.columns])).to_numpy()
 
 
+def columns_of(variables: Sequence[Variable]) -> list[str]:
+    return list(dict.fromkeys(name for variable in variables for name in variable.columns))
+
+
 def check_count(count: int) -> None:
     if not count:
         raise InputError(
@@ -62,77 +73,106 @@ def choose_variables(
     configured: Mapping[str, str], available: Sequence[str], default: Sequence[str]
 ) -> list[Variable]:
     """The configured expressions on the `available` columns, or else the `default` columns as they are."""
-    if not configured:
-        return [Variable(Expression.of_column(name), (name,)) for name in default]
-    expressions = [parse(name, text) for name, text in configured.items()]
-    return [
-        Variable(
-            each, tuple(find_column(name, available, f"variables.{each.variable}") for name in each.columns)
+    return [_variable(name, configured.get(name), available) for name in configured or default]
+
+
+def _variable(name: str, text: str | None, available: Sequence[str]) -> Variable:
+    expression = parse(name, text)
+    spelt = (find_column(column, available, f"variables.{name}") for column in expression.columns)
+    return Variable(expression, tuple(spelt) if text else (name,))
+
+
+def working_variables(context: Context, records: Records) -> tuple[list[Variable], dict[str, str]]:
+    """Those that today's records can give, and the reason for each of the others."""
+    layout, settings = context.layout, context.settings
+    configured = settings.variables or (COUNT if settings.quality and not layout.measures else {})
+    check_count(len(names := list(configured or layout.measures)))
+    for name in (name for name in settings.given if plain(name) not in map(plain, names)):
+        names.append(column := find_column(name, records.source_columns, "baseline.given"))
+        if column not in layout.measures:
+            is_on = f"lower(trim(coalesce({duck.name(column)}::VARCHAR, ''))) NOT IN {SWITCHED_OFF}"
+            configured = configured | {column: f"({is_on})::int"}
+    variables, errors, available = [], {}, records.source_columns
+    for name in names:
+        try:
+            variables.append(_checked(context, records, _variable(name, configured.get(name), available)))
+        except InputError as error:
+            if not _has_lost_its_column(context, records, name, error):
+                raise
+            errors[name] = error
+            context.warn(f'the variable "{name}" is not watched: {error.message}')
+    if not variables:
+        raise next(iter(errors.values()))
+    if not (configured or settings.quality) and layout.left_out:
+        reasons = (f"{name} ({why})" for name, why in layout.left_out.items())
+        context.warn(f"not variables: {listed(reasons, 20)}")
+    return variables, {name: error.message for name, error in errors.items()}
+
+
+def _checked(context: Context, records: Records, variable: Variable) -> Variable:
+    """A bad expression should fail now, not after the records have been partitioned."""
+    # An expression may well make a number of text, but not of numbers that could not be read.
+    layout, alone = context.layout, variable.expression.is_column
+    layout.require_numbers([name for name in variable.columns if alone or name in layout.measures])
+    if variable.is_aggregate:
+        aggregate_bounds([variable], Partition.of(records, records.schema.to_frame()), budget=0)
+    else:
+        variable.values(records.schema.to_frame())
+    return variable
+
+
+def _has_lost_its_column(context: Context, records: Records, name: str, error: InputError) -> bool:
+    """Whether a `schema` alert will tell of the error. An edit's mistake and some bad cells stop the run."""
+    base, settings = context.base and context.base.run, context.settings
+    if not (base and settings.alerts) or base.config["variables"].get(name) != settings.variables.get(name):
+        return False
+    rows, bucket = scan(records.paths), pl.col(TIME).dt.truncate(context.source.every)
+    for column, problem in context.layout.problems.items():
+        if problem.message == error.message and name in base.notes.variables:
+            newest = rows.filter(bucket == bucket.max()).select(column).collect().to_series()
+            return 2 * newest.str.contains("[0-9]").sum() < newest.count()
+    return name in (*base.notes.variables, *base.notes.unwatched)
+
+
+def aggregate_bounds(variables: Sequence[Variable], partition: Partition, budget: int) -> dict[str, Bounds]:
+    """Intervals with no width, for the units in sort order. DuckDB keeps on disk what exceeds `budget`."""
+    if not variables:
+        return {}
+    with new_sandbox(threads=1, memory_limit=f"{max(budget, LEAST_MEMORY)}B") as connection:
+        for rows, piece in partition.placed_pieces(["_unit", *columns_of(variables)]):
+            named = {  # as the expressions spell them
+                written.lower(): piece[column].alias(written)
+                for each in variables
+                for written, column in zip(each.expression.columns, each.columns, strict=True)
+            }
+            order = pl.int_range(rows.start, rows.stop, eager=True).alias(ORDER)
+            frame = pl.DataFrame([piece["_unit"], order, *named.values()]).fill_nan(None)
+            connection.register("piece", duck.Stream(frame))
+            target = "INSERT INTO source" if rows.start else "CREATE OR REPLACE TABLE source AS"
+            connection.execute(f"{target} FROM piece")
+        return {each.name: _evaluate(connection, each, partition.giant is not None) for each in variables}
+
+
+def _evaluate(connection: duck.Connection, variable: Variable, is_one_unit: bool) -> Bounds:
+    checkpoint()
+    aggregate = variable.expression.aggregate
+    assert aggregate
+    chosen = aggregate.streamed_calls if is_one_unit else aggregate.calls
+    calls = ", ".join(f"{call} AS call_{number}" for number, call in enumerate(chosen))
+    try:
+        connection.execute(
+            f"CREATE OR REPLACE TABLE calls AS SELECT _unit, count(*) AS n, {calls} FROM source GROUP BY 1"
         )
-        for each in expressions
-    ]
-
-
-def describe(
-    context: Context, variables: Sequence[Variable], measures: Mapping[str, Sequence[str]]
-) -> AggregateNotes:
-    """Store how the variables are made. Returns the stage's notes: their order and meanings."""
-    rows = [(each.name, _formula(each, context.layout.counters), each.source_column) for each in variables]
-    schema = dict.fromkeys(("variable", "expression", "source_column"), pl.String)
-    units = pl.Series([_measured_in(context, each) for each in variables], dtype=pl.String)
-    own = pl.DataFrame(rows, schema, orient="row").with_columns(measured_in=units)
-    if context.settings.judges_columns:
-        measures = {each.name: ["missing"] for each in variables if not each.is_aggregate} | dict(measures)
-    watched = [(f"{column}.{name}", column, name) for column, names in measures.items() for name in names]
-    others = pl.DataFrame(watched, dict.fromkeys(("variable", "source_column", "measure"), str), orient="row")
-    context.draft.write("variables", pl.concat([own, others.join(own, "variable", "anti")], how="diagonal"))
-    meanings = {name: str(expression or source).lower() for name, expression, source in rows}
-    definitions = Definitions(variables=meanings, trim=context.settings.aggregate.trim)
-    aggregates = {each.name: found for each in variables if (found := each.expression.aggregate)}
-    given = [name for name in meanings if plain(name) in map(plain, context.settings.given)]
-    if len(given) == len(meanings):
-        raise InputError("baseline.given leaves no variable to judge", "name some under [variables]")
-    return AggregateNotes(
-        given=given,
-        record_id=context.layout.record_id,
-        variables=list(meanings),
-        definitions=definitions,
-        every=context.settings.source.every,
-        aggregates=list(aggregates),
-        totals=[name for name, each in aggregates.items() if each.is_total],
-    )
-
-
-def _formula(variable: Variable, counters: Sequence[str]) -> str | None:
-    """None for a column as it is."""
-    sql = None if variable.expression.is_column else _bare(variable.expression.sql)
-    if totals := [name for name in variable.columns if name in counters]:
-        return (f"{sql}, on " if sql else "") + f"the increase in {' and '.join(totals)}"
-    return sql
-
-
-def _measured_in(context: Context, variable: Variable) -> str | None:
-    if not variable.expression.is_column:
-        return None
-    name, layout = variable.columns[0], context.layout
-    unit = layout.units.get(layout.pairs[name].first if name in layout.pairs else name)
-    return f"{unit or ''} (increase per reading)".lstrip() if name in layout.counters else unit
-
-
-def _bare(sql: str) -> str:
-    """`sql` without the needless brackets and quotes that DuckDB prints, as in `"f"((a + b))`."""
-    sql = re.sub(r'"(\w+)"\(', r"\1(", sql).replace("count_star()", "count(*)")
-    closes: dict[int, int] = {}
-    opened = []
-    for token in re.finditer(r"""'[^']*'|"[^"]*"|[()]""", sql):
-        if token[0] == "(":
-            opened.append(token.start())
-        elif token[0] == ")":
-            closes[opened.pop()] = token.start()
-    needless = set()
-    for start, end in closes.items():
-        call = re.match(r"\(\w+\(", sql[start:])
-        is_one_call = call and closes[start + call.end() - 1] == end - 1 and sql[start - 1] == "-"
-        if is_one_call or closes.get(start - 1) == end + 1 or (start, end) == (0, len(sql) - 1):
-            needless |= {start, end}
-    return "".join(character for place, character in enumerate(sql) if place not in needless)
+        variable.expression.require_number(connection.sql(f"SELECT {aggregate.formula} FROM calls").types[0])
+        query = f"SELECT _unit, n, TRY(({aggregate.formula})::DOUBLE) AS value FROM calls"
+        table = duck.frame(connection, query).sort("_unit")
+    except duckdb.OutOfMemoryException:
+        raise InputError(
+            f"variables.{variable.name}: a unit has too many records for this aggregate to fit in memory",
+            "raise execution.memory_limit, or make smaller units",
+        ) from None
+    except duckdb.Error as error:
+        raise variable_error(variable.name, duck.reason(error).splitlines()[0]) from None
+    value, nowhere, absent = table["value"].to_numpy(), np.full(len(table), -1), np.full(len(table), np.nan)
+    value, counts = np.where(np.isfinite(value), value, np.nan), np.zeros(BINS, np.int64)
+    return Bounds(value, value, table["n"].to_numpy(), nowhere, nowhere, counts, value, absent, absent)
