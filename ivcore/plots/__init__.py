@@ -22,18 +22,14 @@ values over a million times the usual are drawn at the axis's end. Long names ar
 true figure and the full name. In a notebook, Altair's default renderer may fetch its script from the web.
 """
 
-from ivcore.plots._contributions import beeswarm, shapley_bars
+from ivcore.plots._contributions import beeswarm, radar, shapley_bars
 from ivcore.plots._densities import latent_densities
 from ivcore.plots._files import save
-from ivcore.plots._intervals import rectangles
+from ivcore.plots._intervals import pairs, rectangles
 from ivcore.plots._matrices import correlations, heat_map
-from ivcore.plots._pairs import pairs
 from ivcore.plots._scatter import classical_against_robust, distances, over_time
-from ivcore.plots._spokes import radar
 from ivcore.plots._style import variable_colors
-from ivcore.plots._unit_intervals import unit_intervals
-from ivcore.plots._unit_runs import across_runs
-from ivcore.plots._unit_shapley import interactions, parts
+from ivcore.plots.templates import across_runs, interactions, parts, unit_intervals
 
 __all__ = [
     "across_runs",

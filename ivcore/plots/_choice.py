@@ -1,18 +1,14 @@
 """Which units and variables a plot has room for, and how it says so."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 
 from ivcore._cutoffs.detection import Detection
 from ivcore._explanations.shapley import Explanation
 from ivcore._support.arrays import Floats, Ints
-from ivcore.plots._style import variable_colors
 
-MOST_ROWS = 100
-_MOST_VARIABLES_OF_A_UNIT = 12
+_MOST_ROWS = 100
 
 
 def largest(values: Floats, count: int) -> Ints:
@@ -50,7 +46,7 @@ def thinned(detection: Detection, most: int) -> tuple[Ints, str]:
 
 
 def chosen_units(
-    explanation: Explanation, units: Iterable[Hashable] | None, default: int, most: int = MOST_ROWS
+    explanation: Explanation, units: Iterable[Hashable] | None, default: int, most: int = _MOST_ROWS
 ) -> tuple[Ints, str]:
     """The rows of `units`, or else of the farthest; and a note if any are left out."""
     if units is None:
@@ -61,31 +57,6 @@ def chosen_units(
         raise ValueError("give at least one unit, or None for the farthest")
     rows = np.array([explanation.data.row_of(label) for label in labels[:most]])
     return rows, f"The first {most} of the {len(labels):,} units asked for." if len(labels) > most else ""
-
-
-@dataclass(frozen=True)
-class UnitValues:
-    """One unit's Shapley values, which decide the variables that its plots show."""
-
-    unit: Hashable
-    colors: Mapping[str, str]
-    """Its variables, in the order of `values`, each with its colour."""
-    values: Floats
-
-    @classmethod
-    def of(cls, explanation: Explanation, unit: Hashable) -> Self:
-        row = explanation.data.row_of(unit)
-        return cls(unit, variable_colors(explanation.variables), explanation.values[row])
-
-    def leading(self) -> dict[int, str]:
-        """The variables that matter most, by position, from the highest Shapley value down."""
-        columns, names = largest(np.abs(self.values), _MOST_VARIABLES_OF_A_UNIT), list(self.colors)
-        return {j: names[j] for j in columns[largest(self.values[columns], len(columns))].tolist()}
-
-
-def leading_note(rows: Sequence[Mapping[str, Any]]) -> str:
-    """Says if `leading` left some variables out. Each row has their total number in the field `of`."""
-    return variables_note(_MOST_VARIABLES_OF_A_UNIT, rows[0]["of"]) if rows else ""
 
 
 def weights(values: Floats) -> Floats:

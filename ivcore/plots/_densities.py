@@ -11,7 +11,7 @@ from ivcore._intervals.latent import Latent, default_variables
 from ivcore._support.arrays import Floats, as_floats
 from ivcore._support.errors import DataError
 from ivcore.families import FAMILIES
-from ivcore.plots._frame import PADDING, Chart, framed, layer, layered, tooltip
+from ivcore.plots._frame import PADDING, Chart, framed, layer, layered, rows_of, tooltip
 from ivcore.plots._style import INK, MUTED, OTHER, WIDTH, variable_colors
 from ivcore.plots._text import printable, shortened, trimmed
 
@@ -33,7 +33,7 @@ def latent_densities(
         source: Data, their `Latent`, or (p, BINS) histograms on [−1, 1]. Of a `Latent` that was given by
             its moments, only the means can be drawn.
         variables: The names, if `source` has none.
-        colors: `style.variable_colors` of the model's variables, if it left some of these out.
+        colors: `variable_colors` of the model's variables, if it left some of these out.
 
     Examples:
         >>> from ivcore import example_data, plots
@@ -63,12 +63,8 @@ def latent_densities(
         "Height is density, from an interval's lower bound to its upper one. The line is the mean.",
         f"The first {len(panels)} of {p} variables." if len(panels) < p else "",
     ]
-    return framed(
-        alt.ConcatChart(concat=panels, columns=across, spacing=_GAP),
-        "Where values lie inside their intervals",
-        notes,
-        width,
-    )
+    chart = alt.ConcatChart(concat=panels, columns=across, spacing=_GAP)
+    return framed(chart, "Where values lie inside their intervals", notes, width)
 
 
 def _of_family(latent: Latent, j: int) -> Floats | None:
@@ -89,9 +85,8 @@ def _of_histogram(counts: Floats) -> tuple[Floats | None, float | None]:
         return None, None
     edges = np.linspace(-1, 1, len(counts) + 1)
     cumulative = np.append(0, counts.cumsum()) / total
-    return _density(np.interp(_EDGES, edges, cumulative)), float(
-        counts @ (edges[1:] + edges[:-1]) / 2 / total
-    )
+    mean = float(counts @ (edges[1:] + edges[:-1]) / 2 / total)
+    return _density(np.interp(_EDGES, edges, cumulative)), mean
 
 
 def _density(cumulative: Floats) -> Floats:
@@ -102,43 +97,22 @@ def _panel(
     variable: str, among: Sequence[str], color: str, density: Floats | None, mean: float | None, size: int
 ) -> alt.LayerChart:
     name = printable(variable)
-    axis = alt.Axis(
-        values=[-1, 0, 1],
-        labelExpr="['lower', 'centre', 'upper'][datum.value + 1]",
-        labelFlush=True,
-        labelFontSize=10,
-        grid=False,
-    )
+    labels = "['lower', 'centre', 'upper'][datum.value + 1]"
+    axis = alt.Axis(values=[-1, 0, 1], labelExpr=labels, labelFlush=True, labelFontSize=10, grid=False)
     x = alt.X("place:Q", title=None, scale=alt.Scale(domain=[-1, 1]), axis=axis)
-    means = layer([] if mean is None else [{"variable": name, "place": mean}])
-    line = means.mark_rule(color=INK).encode(
-        x=x,
-        y=alt.value(16 if density is None else 0),
-        y2=alt.value(64),
-        tooltip=tooltip("variable", place="mean"),
-    )
+    line = layer([] if mean is None else [{"variable": name, "place": mean}]).mark_rule(color=INK)
+    top = alt.value(16 if density is None else 0)
+    line = line.encode(x=x, y=top, y2=alt.value(64), tooltip=tooltip("variable", place="mean"))
     if density is None:
         rows = [{"text": "no values inside" if mean is None else "shape not known"}]
-        body = (
-            alt.Chart()
-            .mark_text(color=MUTED, fontSize=10)
-            .encode(text="text:N", x=alt.value(size / 2), y=alt.value(7))
-        )
+        body = alt.Chart().mark_text(color=MUTED, fontSize=10)
+        body = body.encode(text="text:N", x=alt.value(size / 2), y=alt.value(7))
     else:
         heights = np.append(density, density[-1]).round(4).tolist()
-        rows = [
-            {"variable": name, "place": place, "density": height}
-            for place, height in zip(_EDGES.tolist(), heights, strict=True)
-        ]
-        body = (
-            alt.Chart()
-            .mark_area(color=color, interpolate="step-after", opacity=0.85)
-            .encode(
-                x=x,
-                y=alt.Y("density:Q", axis=None, stack=None, scale=alt.Scale(domain=[0, max(*heights, 1)])),
-                tooltip=tooltip("variable"),
-            )
-        )
+        rows = rows_of(variable=[name] * len(heights), place=_EDGES, density=heights)
+        y = alt.Y("density:Q", axis=None, stack=None, scale=alt.Scale(domain=[0, max(*heights, 1)]))
+        body = alt.Chart().mark_area(color=color, interpolate="step-after", opacity=0.85)
+        body = body.encode(x, y, tooltip=tooltip("variable"))
     room = size * 0.9
     label = shortened(trimmed(name, map(printable, among), room), room)
     title = alt.TitleParams(label, anchor="start", fontSize=11, color=INK)

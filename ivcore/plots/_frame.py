@@ -9,6 +9,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import altair as alt
+import numpy as np
 
 from ivcore.plots._style import FONT, GRID, INK, MUTED, VERDICT_COLORS, VERDICT_SHAPES
 from ivcore.plots._text import BOUND, MEASURE, NUMBER, measures_can_go, shortened, text_width, wrapped
@@ -20,6 +21,12 @@ PADDING = 8
 DISTANCE = "Distance (squared)"
 SHAPLEY = "Adds to the distance"
 _BOUNDS = ("lower", "upper", "left", "right", "bottom", "top")
+
+
+def rows_of(**columns: Any) -> list[Row]:
+    """Rows of plain values, from a list or an array for each field."""
+    lists = (each.tolist() if isinstance(each, np.ndarray) else each for each in columns.values())
+    return [dict(zip(columns, values, strict=True)) for values in zip(*lists, strict=True)]
 
 
 def layered(rows: Sequence[Row], *layers: alt.Chart, **properties: Any) -> alt.LayerChart:
@@ -83,26 +90,16 @@ def name_room(width: int) -> int:
 
 
 def name_axis(names: Iterable[str], width: int, **options: Any) -> alt.Axis:
-    return alt.Axis(
-        title=None,
-        labelLimit=name_room(width),
-        labelExpr=_cut(names, name_room(width)),
-        ticks=False,
-        domain=False,
-        labelPadding=5,
-        **options,
-    )
+    room = name_room(width)
+    labels: dict[str, Any] = {"labelLimit": room, "labelExpr": _cut(names, room), "labelPadding": 5}
+    return alt.Axis(title=None, ticks=False, domain=False, **labels, **options)
 
 
 def legend(names: Sequence[str], room: float) -> alt.Legend:
     """As many columns as fit in `room` pixels."""
     limit = min(max(map(text_width, names), default=0), room / 2 - 22, 150)
-    return alt.Legend(
-        title=None,
-        columns=max(int((room + 10) // (limit + 26)), 1),
-        labelLimit=limit + 2,
-        labelExpr=_cut(names, limit),
-    )
+    columns = max(int((room + 10) // (limit + 26)), 1)
+    return alt.Legend(title=None, columns=columns, labelLimit=limit + 2, labelExpr=_cut(names, limit))
 
 
 def scale_of(looks: Mapping[str, str]) -> alt.Scale:

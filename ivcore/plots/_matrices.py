@@ -38,12 +38,12 @@ def heat_map(
         unit, peak = explanation.units[row], float(peaks[i])
         for name, value in zip(names, own.tolist(), strict=True):
             rows.append({"unit": str(unit), **square((i, printable(unit)), name, value, peak)})
-    chart = squares(
-        rows, width, [*tooltip("unit"), alt.Tooltip("column:N", title="variable"), *tooltip(value="adds")]
-    )
+    about = [*tooltip("unit"), alt.Tooltip("column:N", title="variable"), *tooltip(value="adds")]
     missing = "Grey is missing." if np.isnan(values).any() else ""
     notes = [note, variables_note(len(columns), values.shape[1]), COLORS, missing]
-    return framed(chart, "What each variable adds to each unit's distance", notes, width)
+    return framed(
+        squares(rows, width, about), "What each variable adds to each unit's distance", notes, width
+    )
 
 
 def correlations(estimate: Estimate, *, width: int = WIDTH) -> Chart:
@@ -66,12 +66,8 @@ def correlations(estimate: Estimate, *, width: int = WIDTH) -> Chart:
     ]
     note = f"The {len(columns)} of {p} variables with the strongest correlations." if len(columns) < p else ""
     chart = squares(rows, width, tooltip("row", "column", value="correlation"), key="Correlation")
-    return framed(
-        chart,
-        "How the variables move together",
-        ["Red pairs rise together; in blue pairs one falls as the other rises.", note],
-        width,
-    )
+    how = "Red pairs rise together; in blue pairs one falls as the other rises."
+    return framed(chart, "How the variables move together", [how, note], width)
 
 
 def square(row: tuple[int, str], column: tuple[int, str], value: float, peak: float) -> Row:
@@ -103,13 +99,9 @@ def squares(
         y=alt.Y("row:N", sort=alt.EncodingSortField("row_rank", op="min"), axis=row_axis),
         tooltip=about,
     )
-    color = alt.Color(
-        "shade:Q",
-        scale=alt.Scale(domain=[-1, 0, 1], range=list(DIVERGING), interpolate="rgb"),
-        legend=alt.Legend(title=key, gradientLength=140, gradientThickness=10, values=[-1, 0, 1], format="d")
-        if key
-        else None,
-    )
+    scale = alt.Scale(domain=[-1, 0, 1], range=list(DIVERGING), interpolate="rgb")
+    legend = alt.Legend(title=key, gradientLength=140, gradientThickness=10, values=[-1, 0, 1], format="d")
+    color = alt.Color("shade:Q", scale=scale, legend=legend if key else None)
     # In small squares, only the figures that stand out.
     room = step - 1 if step >= 18 else 0
     fits = f"length(datum.text) * 4.6 <= {room:.0f} && abs(datum.shade) >= {0 if step >= 30 else 0.3}"
