@@ -1,5 +1,7 @@
 """One HTML file that shows a run, and needs no network."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +15,7 @@ from _ivflow.tasks.store.reader import open_reader, scored_run
 from _ivflow.tasks.store.upgrade import folder_of
 
 if TYPE_CHECKING:
-    from _ivflow.tasks.report.page import Summary
+    from _ivflow.tasks.report.status import Summary
 
 
 def write_report(settings: Settings, target: Path, run_id: int | None = None, index: str = "") -> "Summary":
@@ -21,39 +23,37 @@ def write_report(settings: Settings, target: Path, run_id: int | None = None, in
 
     `index` is the address of the page that lists all monitors, if there is one.
     """
-    from _ivflow.tasks.report.contents import read_contents  # Altair is slow to import
-    from _ivflow.tasks.report.page import render, summarise
+    from _ivflow.tasks.report.contents import Contents  # Altair is slow to import
+    from _ivflow.tasks.report.page import render
+    from _ivflow.tasks.report.status import summarise
     from _ivflow.tasks.store.results import ShownResults
 
-    database = settings.database_path
-    try:
-        _check_target(database, target)
-    except OSError as error:
-        raise _unwritable(target, error) from None
+    database, hint = settings.database_path, "name another file, such as report.html"
+    with _writing(target):
+        if target.exists() and database.exists() and target.samefile(database):
+            raise InputError(f"the report would overwrite the database {target}", hint)
+        if target.exists() and not target.is_file():
+            raise InputError(f"cannot write the report to {target}: it is not a file", hint)
     waiting = journal.waiting(Folder.beside(database))
     with open_reader(database) as connection:
         catalog = Catalog(connection, folder_of(connection, database))
         results = ShownResults.of(catalog, scored_run(connection, run_id))
-        contents = read_contents(connection, settings, results, journal.read(connection, waiting))
-    write_page(target, render(contents, index), [database])
-    return summarise(contents)
+        contents = Contents(connection, settings, results, journal.read(connection, waiting))
+    summary = summarise(contents)
+    write_page(target, render(contents, summary, index), [database])
+    return summary
 
 
 def write_page(target: Path, page: str, databases: list[Path]) -> None:
-    try:
+    with _writing(target):
         replace_file(target.resolve(), page, databases)
+
+
+@contextmanager
+def _writing(target: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
-        raise _unwritable(target, error) from None
-
-
-def _check_target(database: Path, target: Path) -> None:
-    hint = "name another file, such as report.html"
-    if target.exists() and database.exists() and target.samefile(database):
-        raise InputError(f"the report would overwrite the database {target}", hint)
-    if target.exists() and not target.is_file():
-        raise InputError(f"cannot write the report to {target}: it is not a file", hint)
-
-
-def _unwritable(target: Path, error: OSError) -> InputError:
-    reason = "a part of that path is not a folder" if isinstance(error, FileExistsError) else error.strerror
-    return InputError(f"cannot write the report to {target}: {reason}", "choose another place for it")
+        why = "a part of that path is not a folder" if isinstance(error, FileExistsError) else error.strerror
+        message = f"cannot write the report to {target}: {why}"
+        raise InputError(message, "choose another place for it") from None

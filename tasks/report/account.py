@@ -1,101 +1,125 @@
-"""How a run went: its stages, what they removed, its warnings, settings and changes."""
+"""How a run went: its stages, what they removed, its warnings and settings."""
 
 import json
-import re
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
 import duckdb
 
 from _ivflow import duck
+from _ivflow.errors import counted
 from _ivflow.schemas.notes import SourceNotes
 from _ivflow.tasks.report.files import resource
+from _ivflow.tasks.report.markup import Html, joined, table, tag
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.reader import are_intact, warn_of_damage
 
-
-@dataclass(frozen=True)
-class Stage:
-    name: str
-    status: str
-    output: Output | None
-    pruned: bool
+_MOST_ROWS = 50
+_LONGEST_TEXT = 2000
+_RECORD_STAGES = ("ingest", "dedupe", "assign")
 
 
-@dataclass(frozen=True)
 class Account:
-    run_id: int
+    """What the store says of a run."""
+
     started_at: datetime
     status: str
     version: str
     from_run: int | None
-    config: dict[str, Any]
-    is_first: bool
     previous_run: int | None
     """The successful run that `changes` compares with, if it is still kept."""
     later_failure: str | None
     """A sentence, if the latest run is a later one that failed."""
     latest_end: datetime
     """Of any run but a trial."""
-    changes: dict[str, list[str]]
-    """The units with each kind of change, farthest first."""
-    stages: list[Stage]
-    dropped: list[tuple[str, str, int]]
-    """Stage, reason and number of records."""
-    rejects: list[tuple[str, str, int, str]]
-    """Column, reason, number and the first place."""
-    warnings: list[tuple[str, str]]
+
+    def __init__(self, connection: duck.Connection, run_id: int) -> None:
+        def rows(query: str) -> list[Any]:
+            return connection.execute(query, {"run": run_id}).fetchall()
+
+        run, others, changes, stages, warnings, dropped, rejects = resource("account.sql").split(";\n")
+        self.run_id = run_id
+        ((self.started_at, self.status, self.version, self.from_run, config),) = rows(run)
+        self.config: dict[str, Any] = json.loads(config)
+        ((self.previous_run, none_pruned, self.later_failure, self.latest_end),) = rows(others)
+        self.is_first: bool = self.previous_run is None and none_pruned
+        self.changes: dict[str, list[str]] = dict(rows(changes))  # of each kind, farthest first
+        self.stages = rows(stages)
+        self.outputs = {name: Output.model_validate_json(text) for name, _, text, _ in self.stages if text}
+        self.warnings: list[tuple[str, str]] = rows(warnings)
+
+        queries = {"dropped": dropped, "rejects": rejects}
+        intact = [name for name in queries if are_intact(connection, name)]
+        self.counts: dict[str, list[Any]] = {}  # the rows of those queries
+        for name in intact:
+            with suppress(duckdb.IOException, duckdb.PermissionException):  # missing ones count as pruned
+                self.counts[name] = rows(queries[name])
+        if len(intact) < len(queries):
+            warning = warn_of_damage("the counts of dropped records and rejects are left out")
+            self.warnings.append(("report", warning))
+        gone = ("pruned", "parquet") if len(self.counts) < len(queries) else ("pruned",)
+        self.is_pruned = any(records_in in gone for *_, records_in in self.stages)
 
     @property
     def timezone(self) -> str | None:
         """That of the buckets, if the config or the source's offsets say it."""
-        clock = ingest.noted(SourceNotes).clock if (ingest := self.output("ingest")) else None
+        clock = ingest.noted(SourceNotes).clock if (ingest := self.outputs.get("ingest")) else None
         return self.config["source"].get("timezone") or next(iter(clock.zones if clock else ()), None)
 
-    def output(self, stage: str) -> Output | None:
-        return next((each.output for each in self.stages if each.name == stage), None)
+
+def stages_section(account: Account) -> Html:
+    rows = [[name, status, *_counts(name, account.outputs.get(name))] for name, status, *_ in account.stages]
+    parts = [table(["Stage", "Status", "Left after it", "Dropped"], rows, numbers={2, 3})]
+    for view, title, heads in (
+        ("dropped", "Why records were dropped", ["Stage", "Reason", "Records"]),
+        ("rejects", "What could not be read", ["Column", "Reason", "Count", "The first"]),
+    ):
+        if counts := account.counts.get(view):
+            rows = [[where, reason, f"{count:,}", *rest] for where, reason, count, *rest in counts]
+            parts += [tag("h3", title), _first_rows(heads, rows, view)]
+    if account.is_pruned:
+        text = "This run's records are no longer kept, so only their numbers are known."
+        if (ingest := account.outputs.get("ingest")) and (count := ingest.tables.get("rejects")):
+            text += f" Cells or lines that could not be read: {count:,}."
+        parts.append(tag("p", text, class_="notice"))
+    return joined(parts)
 
 
-def read_account(connection: duck.Connection, run_id: int) -> Account:
-    def rows(query: str) -> list[Any]:
-        if not (table := re.search(r"FROM history\.(dropped|rejects)", query)):
-            return connection.execute(query, {"run": run_id}).fetchall()
-        if are_intact(connection, table[1]):
-            with suppress(duckdb.IOException, duckdb.PermissionException):  # missing ones count as pruned
-                return connection.execute(query, {"run": run_id}).fetchall()
-        else:
-            damaged.append(query)
-        lost.append(query)
-        return []
+def _counts(stage: str, output: Output | None) -> tuple[str, str]:
+    """What was left after the stage, and what it dropped."""
+    if not output:
+        return "", ""
+    if stage not in _RECORD_STAGES:
+        return counted(output.rows_out, "unit"), ""
+    return counted(output.rows_out, "record"), f"{output.tables.get('dropped', 0):,}"
 
-    lost: list[str] = []
-    damaged: list[str] = []
-    run, changes, stages, dropped, rejects, warnings = map(rows, resource("account.sql").split(";\n"))
-    if damaged:
-        warnings.append(("report", warn_of_damage("the counts of dropped records and rejects are left out")))
-    started_at, status, version, from_run, config, previous_run, none_pruned, later_failure, latest_end = run[
-        0
-    ]
-    gone = ("pruned", "parquet") if lost else ("pruned",)
-    return Account(
-        run_id,
-        started_at,
-        status,
-        version,
-        from_run,
-        json.loads(config),
-        is_first=previous_run is None and none_pruned,
-        previous_run=previous_run,
-        later_failure=later_failure,
-        latest_end=latest_end,
-        changes=dict(changes),
-        stages=[
-            Stage(name, state, Output.model_validate_json(manifest) if manifest else None, place in gone)
-            for name, state, manifest, place in stages
-        ],
-        dropped=dropped,
-        rejects=rejects,
-        warnings=warnings,
-    )
+
+def warnings_section(rows: Sequence[tuple[str, str]]) -> Html:
+    return _first_rows(["Stage", "Warning"], rows, "warnings") if rows else tag("p", "None.")
+
+
+def _first_rows(heads: Sequence[str], rows: Sequence[Sequence[str]], view: str) -> Html:
+    shown = table(heads, ([cut_off(text) for text in row] for row in rows[:_MOST_ROWS]), numbers={2})
+    if len(rows) <= _MOST_ROWS:
+        return shown
+    more = f"{len(rows) - _MOST_ROWS:,} more are left out; see the SQL view history.{view}."
+    return joined([shown, tag("p", more, class_="quiet")])
+
+
+def settings_section(account: Account) -> Html:
+    rows = [(tag("code", key), tag("code", cut_off(value))) for key, value in flattened(account.config)]
+    return tag("details", tag("summary", "Show the settings of this run"), table(["Key", "Value"], rows))
+
+
+def flattened(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in section.items():
+        if isinstance(value, dict):
+            yield from flattened(value, f"{prefix}{key}.")
+        elif value not in (None, []):
+            yield prefix + key, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def cut_off(text: str, longest: int = _LONGEST_TEXT) -> str:
+    return text if len(text) <= longest else text[:longest] + "…"

@@ -1,5 +1,3 @@
-"use strict";
-
 // An address names a place, such as `#entity=web-1`. After `?view:` it may say how that place is being looked at.
 const VIEW = "?view:";
 // The scroll position is kept as a share of one of these, so that it means the same on a screen of another size.

@@ -6,31 +6,21 @@ from _ivflow import duck
 from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS
 
 
-def read_cells(
-    connection: duck.Connection,
-    run_id: int,
-    rows: str,
-    wanted: pl.DataFrame,
-    columns: str,
-    test: str = "true",
-) -> pl.DataFrame:
-    """Those of a run's `rows`, a view or a subquery, that match a row of `wanted` in all its columns."""
+def read_cells(connection: duck.Connection, run_id: int, query: str, wanted: pl.DataFrame) -> pl.DataFrame:
+    """Those rows of a query that are the run's, and match a row of `wanted` in all its columns."""
+    keys = ", ".join(wanted.columns)
+    matching = f"SELECT * EXCLUDE (run_id) FROM ({query}) SEMI JOIN wanted USING ({keys})"
     connection.register("wanted", duck.Stream(wanted))
     try:
-        return duck.frame(
-            connection,
-            f"SELECT unit, variable, {columns} FROM {rows}"
-            f" SEMI JOIN wanted USING ({', '.join(wanted.columns)}) WHERE run_id = {run_id} AND {test}",
-        )
+        return duck.frame(connection, f"{matching} WHERE run_id = {run_id}")
     finally:
         connection.unregister("wanted")
 
 
 def read_drivers(connection: duck.Connection, run_id: int, scores: pl.DataFrame) -> pl.DataFrame:
     """unit, variable and value: an outlier's main variables, the top one first, and any other's top one."""
-    first = read_cells(
-        connection, run_id, "history.shapley", scores.select("unit"), "value, rank", f"rank <= {MOST_DRIVERS}"
-    )
+    query = f"SELECT run_id, unit, variable, value, rank FROM history.shapley WHERE rank <= {MOST_DRIVERS}"
+    first = read_cells(connection, run_id, query, scores.select("unit"))
     is_main = (pl.col("verdict") != "regular") & (pl.col("value") >= LEAST_SHARE * pl.col("distance2"))
     return (
         first.join(scores.select("unit", "verdict", "distance2"), "unit")

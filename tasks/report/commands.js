@@ -1,5 +1,3 @@
-"use strict";
-
 // Commands that the reader can copy. `config` is the name of the config file, or null for the default.
 
 const FINDINGS = {
@@ -50,6 +48,5 @@ function offerMarks({ config }) {
 
 /** What a person or the baseline has found an incident to be. */
 function findingTags({ mark, new_level: isNewLevel }) {
-  return [isNewLevel && "new level", mark && `marked ${mark}`].filter(Boolean)
-    .map((text) => element("span", { className: "tag change" }, text));
+  return [isNewLevel && "new level", mark && `marked ${mark}`].filter(Boolean).map((text) => tag("change", text));
 }

@@ -1,28 +1,24 @@
 """Decides what goes in the report, so that it stays under 10 MB."""
 
-from dataclasses import dataclass
+from typing import Any
 
 import polars as pl
 
 from _ivflow import duck
 from _ivflow.config.settings import Settings
-from _ivflow.errors import counted
+from _ivflow.errors import InputError, counted
 from _ivflow.schemas.notes import AggregateNotes
-from _ivflow.tasks.report.account import Account, read_account
-from _ivflow.tasks.report.annotations import new_levels, read_holidays
+from _ivflow.tasks.report.account import Account
 from _ivflow.tasks.report.cells import read_drivers, read_segments
+from _ivflow.tasks.report.changes import CHANGES, changes_section
 from _ivflow.tasks.report.details import Details, read_details
-from _ivflow.tasks.report.figure import Figure
-from _ivflow.tasks.report.overview import overview
-from _ivflow.tasks.report.packing import fitting, pack
-from _ivflow.tasks.report.plotted import read_plotted
-from _ivflow.tasks.report.present import Present
-from _ivflow.tasks.report.previous import Previous, read_previous
-from _ivflow.tasks.report.sections import CHANGES
-from _ivflow.tasks.report.series import read_series
+from _ivflow.tasks.report.overview import Figure, overview, read_explanation
+from _ivflow.tasks.report.packing import columns, fitting, pack
+from _ivflow.tasks.report.series import new_levels, read_holidays, read_series
 from _ivflow.tasks.report.timeline import Timeline, read_timeline, stretches
 from _ivflow.tasks.store.journal import Entries
 from _ivflow.tasks.store.results import ShownResults
+from ivcore import Explanation
 from ivcore.plots import variable_colors
 
 # Bytes, once packed; the runtime takes 0.9 MB more. With a time column, the first three are cut to `_SHARE`.
@@ -36,144 +32,109 @@ _SERIES_BUDGET = 2_600_000
 # If not all regular units can be explained, a few will do.
 _MANY_REGULAR, _FEW_REGULAR = 1500, 200
 _MOST_LASTING = 300
+_UNEXPLAINED = "This run stopped before the explain stage, so its units have no explanations."
 
 
-@dataclass(frozen=True)
-class OverTime:
-    timeline: Timeline
-    incidents: pl.DataFrame
-    """The first of the timeline's, each with a text if its peak has one. `now` is that of `latest_unit`."""
-    map_rows: pl.DataFrame
-    series: dict[str, str]
-    holidays: pl.DataFrame
-    levels: pl.DataFrame
-    trimmed: list[str]
-    """The variables whose bounds are not their extremes."""
-
-
-@dataclass(frozen=True)
 class Contents:
-    settings: Settings
-    """Today's, which may not be the run's."""
-    entries: Entries
-    account: Account
-    previous: Previous | None
-    total: int
-    extreme: int
-    mild: int
-    index: pl.DataFrame
-    """The listed units, outliers first and then by distance: unit, verdict, distance2, change, variables,
-    segments, and with a time column entity and bucket."""
-    variables: list[str]
-    """Those of the run's model."""
-    colors: dict[str, str]
-    details: Details
-    overview: list[Figure]
-    over_time: OverTime | None
-    left_out: list[str]
+    """All that the page shows of a run. `settings` are today's, which may not be the run's."""
 
+    def __init__(
+        self, connection: duck.Connection, settings: Settings, results: ShownResults, entries: Entries
+    ) -> None:
+        self._connection, self._results = connection, results
+        self.settings, self.entries = settings, entries
+        self.account = Account(connection, results.run_id)
+        self.left_out: list[str] = []
+        by_name = results.by_unit("distances").hstack(results.by_unit("verdicts").drop("unit"))
+        if by_name.is_empty():
+            raise InputError(f"run {results.run_id} has no scored units left", "make some with `ivflow run`")
+        scores = by_name.sort(pl.col("verdict") == "regular", -pl.col("distance2"), "unit")
+        self.total = scores.height
+        self.extreme, self.mild = (scores.filter(verdict=each).height for each in ("extreme", "mild"))
+        explanation = read_explanation(results, by_name)
+        self.model_variables = list(explanation.estimate.variables or ())
+        self.colors = variable_colors(explanation.variables)
+        source, now = self.account.config["source"], settings.source.now()
+        self.timeline = None
+        if source["time"]:
+            self.timeline = read_timeline(connection, results, scores, source["every"], entries, now)
+        share = _SHARE if self.timeline else 1
 
-def read_contents(
-    connection: duck.Connection, settings: Settings, results: ShownResults, entries: Entries
-) -> Contents:
-    run_id = results.run_id
-    account, plotted = read_account(connection, run_id), read_plotted(results)
-    scores = plotted.scores.sort(pl.col("verdict") == "regular", -pl.col("distance2"), "unit")
-    explanation, source, timeline = plotted.explanation, account.config["source"], None
-    colors = variable_colors(explanation.variables)
-    if source["time"]:
-        present = Present(connection, run_id, entries, settings.source.now())
-        timeline = read_timeline(results, scores, source["every"], present)
-    share, left_out = _SHARE if timeline else 1, []
+        listed = scores.head(int(share * _INDEX_BUDGET) // 10)
+        drivers = read_drivers(connection, results.run_id, listed)
+        self.index = fitting(self._index(listed, drivers), int(share * _INDEX_BUDGET))
+        self.details = self._details(int(share * _DETAILS_BUDGET))
+        sentence = "The list and its download hold the farthest {} units; the SQL view scores has them all."
+        self._note_if_fewer(sentence, self.index.height, self.total)
+        self.overview = self._overview(by_name, explanation, share * _OVERVIEW_BUDGET)
+        self.incidents = _incidents(self.timeline, self.details) if self.timeline else pl.DataFrame()
+        self.over_time = self.timeline and self._over_time(self.timeline, drivers)
+        self.changes = changes_section(connection, self.account)
 
-    listed = scores.head(int(share * _INDEX_BUDGET) // 10)
-    drivers = read_drivers(connection, run_id, listed)
-    index = _index(listed, drivers, account, timeline).join(
-        read_segments(connection, run_id), "unit", "left", maintain_order="left"
-    )
-    index = fitting(index, int(share * _INDEX_BUDGET))
-    if account.output("explain"):
-        order = _in_order(index, account, timeline)
-        details = read_details(connection, run_id, colors, index, order, int(share * _DETAILS_BUDGET))
-        left_out += _part(
-            "To stay small, this file explains {} units, the farthest and the changed ones first;"
-            " ivflow explain has the others.",
-            len(details.explained),
-            scores.height,
-        )
-    else:
-        details = Details([], [], [], {})
-        left_out.append("This run stopped before the explain stage, so its units have no explanations.")
-    left_out += _part(
-        "The list and its download hold the farthest {} units; the SQL view scores has them all.",
-        index.height,
-        scores.height,
-    )
-    if explanation.data.n_units < scores.height:
-        drawn = counted(explanation.data.n_units, "unit")
-        left_out.append(f"Plots of variables draw on {drawn}: the farthest, and a sample.")
+    def _note_if_fewer(self, sentence: str, kept: int, total: int) -> None:
+        if kept < total:
+            self.left_out.append(sentence.format(f"{kept:,} of the {total:,}"))
 
-    figures, room = [], share * _OVERVIEW_BUDGET
-    for figure in overview(plotted, has_map=timeline is not None):
-        if (size := len(pack(figure.layouts))) > room:
-            left_out.append(f'The plot "{figure.title}" is left out: it is too large.')
-        else:
-            figures.append(figure)
-            room -= size
+    def _index(self, scores: pl.DataFrame, drivers: pl.DataFrame) -> pl.DataFrame:
+        """unit, verdict, distance2, change, variables, with a time column entity and bucket, and segments."""
+        # Units that are gone are not in CHANGES: after a change of buckets, one of today's may share a name.
+        changed = {} if self.account.is_first else self.account.changes
+        labels = {unit: label for change, label in CHANGES.items() for unit in changed.get(change, ())}
+        change = pl.col("unit").replace_strict(labels, default="", return_dtype=pl.String)
+        index = scores.select("unit", "verdict", pl.col("distance2").round(3), change=change)
+        variables = drivers.group_by("unit").agg(variables="variable")
+        times = [self.timeline.units["unit", "entity", "bucket"]] if self.timeline else []
+        for more in (variables, *times, read_segments(self._connection, self.account.run_id)):
+            index = index.join(more, "unit", "left", maintain_order="left")
+        return index
 
-    over_time = None
-    if timeline:
-        variables = explanation.variables
-        series = read_series(connection, run_id, timeline, drivers, variables, _SERIES_BUDGET)
-        over_time = OverTime(
-            timeline,
-            _incidents(timeline, details),
-            fitting(stretches(timeline), _MAP_BUDGET),
-            series,
-            read_holidays(connection, run_id, timeline),
-            new_levels(account, timeline),
-            list(filter(results.outputs["aggregate"].noted(AggregateNotes).is_trimmed, variables)),
-        )
-        left_out += _left_out_over_time(over_time)
-    extreme, mild = (scores.filter(verdict=verdict).height for verdict in ("extreme", "mild"))
-    return Contents(
-        settings,
-        entries,
-        account,
-        read_previous(connection, account),
-        scores.height,
-        extreme,
-        mild,
-        index,
-        plotted.variables,
-        colors,
-        details,
-        figures,
-        over_time,
-        left_out,
-    )
+    def _details(self, budget: int) -> Details:
+        if "explain" not in self.account.outputs:
+            self.left_out.append(_UNEXPLAINED)
+            return Details([], [], {}, {})
+        order = _in_order(self.index, self.account, self.timeline)
+        details = read_details(self._connection, self.account.run_id, self.colors, self.index, order, budget)
+        sentence = "To stay small, this file explains {} units, the farthest and the changed ones first;"
+        self._note_if_fewer(f"{sentence} ivflow explain has the others.", len(details.explained), self.total)
+        return details
 
+    def _overview(self, scores: pl.DataFrame, explanation: Explanation, budget: float) -> list[Figure]:
+        if explanation.data.n_units < self.total:
+            drawn = counted(explanation.data.n_units, "unit")
+            self.left_out.append(f"Plots of variables draw on {drawn}: the farthest, and a sample.")
+        figures = []
+        for figure in overview(self._results, scores, explanation, has_map=self.timeline is not None):
+            if (size := len(pack(figure.layouts))) > budget:
+                self.left_out.append(f'The plot "{figure.title}" is left out: it is too large.')
+            else:
+                figures.append(figure)
+                budget -= size
+        return figures
 
-def _part(sentence: str, some: int, total: int) -> list[str]:
-    return [sentence.format(f"{some:,} of the {total:,}")] if some < total else []
-
-
-def _index(
-    scores: pl.DataFrame, drivers: pl.DataFrame, account: Account, timeline: Timeline | None
-) -> pl.DataFrame:
-    # After a change of buckets, a unit that is gone may share its label with one of today's.
-    present = {change: units for change, units in account.changes.items() if change != "gone"}
-    changes = {unit: CHANGES[change] for change, units in present.items() for unit in units}
-    change = pl.col("unit").replace_strict(
-        {} if account.is_first else changes, default="", return_dtype=pl.String
-    )
-    index = scores.select("unit", "verdict", pl.col("distance2").round(3), change=change)
-    index = index.join(
-        drivers.group_by("unit").agg(variables="variable"), "unit", "left", maintain_order="left"
-    )
-    if timeline:
-        index = index.join(timeline.units["unit", "entity", "bucket"], "unit", "left", maintain_order="left")
-    return index
+    def _over_time(self, timeline: Timeline, drivers: pl.DataFrame) -> dict[str, Any]:
+        """What the scripts need for the incidents, the map and the entities' pages."""
+        account, variables = self.account, list(self.colors)
+        series = read_series(self._connection, account.run_id, timeline, drivers, variables, _SERIES_BUDGET)
+        map_rows = fitting(stretches(timeline), _MAP_BUDGET)
+        incidents, entities = timeline.incidents.height, timeline.units["entity"].n_unique()
+        note = self._note_if_fewer
+        note("It lists {} incidents, the open and the latest ones.", self.incidents.height, incidents)
+        note("The map has {} entities, those with the latest incidents.", map_rows.height, entities)
+        sentence = "Intervals over time are drawn for {} entities; the SQL view intervals has them all."
+        note(sentence, len(series), entities)
+        aggregate = self._results.outputs["aggregate"].noted(AggregateNotes)
+        return {
+            "every": timeline.every,
+            "timezone": account.timezone,
+            "norm": "usual" if "baseline" in account.outputs else "typical",
+            "incidents": columns(self.incidents),
+            "map": columns(map_rows),
+            "series": list(series.items()),
+            "holidays": columns(read_holidays(self._connection, account.run_id, timeline)),
+            "levels": columns(new_levels(account, timeline)),
+            "trimmed": list(filter(aggregate.is_trimmed, variables)),
+            "config": self.settings.own_file,
+        }
 
 
 def _in_order(index: pl.DataFrame, account: Account, timeline: Timeline | None) -> list[str]:
@@ -193,6 +154,8 @@ def _in_order(index: pl.DataFrame, account: Account, timeline: Timeline | None) 
 
 
 def _incidents(timeline: Timeline, details: Details) -> pl.DataFrame:
+    """The first of the timeline's, each with a text if its peak has one. `now` is that of `latest_unit`."""
+
     def lead(unit: str) -> pl.Expr:
         return pl.col(unit).replace_strict(details.leads, default=None, return_dtype=pl.String)
 
@@ -203,16 +166,3 @@ def _incidents(timeline: Timeline, details: Details) -> pl.DataFrame:
     has_moved_on = pl.col("latest_variable") != pl.col("peak_variable")
     text = pl.when(has_moved_on).then(pl.format("Now {} At its peak, {}", "now", "text")).otherwise("text")
     return fitting(first.with_columns(text=text), _INCIDENTS_BUDGET)
-
-
-def _left_out_over_time(kept: OverTime) -> list[str]:
-    incidents, entities = kept.timeline.incidents.height, kept.timeline.units["entity"].n_unique()
-    return [
-        *_part("It lists {} incidents, the open and the latest ones.", kept.incidents.height, incidents),
-        *_part("The map has {} entities, those with the latest incidents.", kept.map_rows.height, entities),
-        *_part(
-            "Intervals over time are drawn for {} entities; the SQL view intervals has them all.",
-            len(kept.series),
-            entities,
-        ),
-    ]

@@ -1,5 +1,3 @@
-"use strict";
-
 const FORMULA = /^(\s*[=+\-@]|[\t\r])/;
 const NUMBER = /^[+-]?\d+(\.\d+)?$/;
 

@@ -1,5 +1,3 @@
-"use strict";
-
 // Finds rows by a date, written in any of the ways in which the page shows one.
 
 const DAY = 1440;

@@ -10,23 +10,13 @@ import polars as pl
 from numpy.typing import NDArray
 
 from _ivflow import duck
-from _ivflow.tasks.report.figure import Figure, layouts
 from _ivflow.tasks.report.files import resource
-from _ivflow.tasks.report.packing import pack
+from _ivflow.tasks.report.packing import Layouts, layouts, pack
 from _ivflow.tasks.wording.facts import ON_AVERAGE
 from _ivflow.tasks.wording.stored import Judgment, read_judgments
 from _ivflow.tasks.wording.story import Story, most_like
-from ivcore.plots.templates import (
-    UnitValues,
-    across_runs_chart,
-    across_runs_rows,
-    interactions_chart,
-    interactions_rows,
-    parts_chart,
-    parts_rows,
-    unit_intervals_chart,
-    unit_intervals_rows,
-)
+from ivcore.plots import templates
+from ivcore.plots.templates import UnitValues
 
 _MOST_UNITS = 1500
 _MOST_CELLS = 40_000
@@ -34,10 +24,10 @@ _BATCH = 20
 _MOST_RUNS = 30
 _HISTORY = ("run_id", "distance2", "verdict", "mild", "extreme")
 _CHARTS: dict[str, Callable[..., Any]] = {
-    "intervals": unit_intervals_chart,
-    "parts": parts_chart,
-    "interactions": interactions_chart,
-    "runs": across_runs_chart,
+    "intervals": templates.unit_intervals_chart,
+    "parts": templates.parts_chart,
+    "interactions": templates.interactions_chart,
+    "runs": templates.across_runs_chart,
 }
 
 Rows = list[dict[str, Any]]
@@ -49,7 +39,7 @@ class Details:
     explained: list[tuple[str, str, int]]
     """Unit, summary and the number of its batch."""
     batches: list[str]
-    figures: list[Figure]
+    charts: dict[str, Layouts]
     leads: dict[str, str]
     """Each explained unit's top variable, in a sentence."""
 
@@ -63,9 +53,10 @@ def read_details(
     budget: int,
 ) -> Details:
     """As many of `units`, from the first on, as fit in `budget` bytes."""
-    judgments = read_judgments(connection, run_id, units[: min(_MOST_UNITS, _MOST_CELLS // len(colors))])
-    stories = [each.story for each in judgments]
-    values = {each.story.unit: _shapley_values(each, colors) for each in judgments}
+    wanted = units[: min(_MOST_UNITS, _MOST_CELLS // len(colors))]
+    judgments = {each.story.unit: each for each in read_judgments(connection, run_id, wanted)}
+    stories = [each.story for each in judgments.values()]
+    values = {unit: _shapley_values(each, colors) for unit, each in judgments.items()}
     pairs = _read_interactions(connection, run_id, values)
     alike = index.filter(pl.col("unit").is_in([unit for story in stories for unit in story.neighbours]))
     neighbours = alike.select("unit", "verdict", "^entity$").rows_by_key("unit", named=True, unique=True)
@@ -74,13 +65,9 @@ def read_details(
     models: dict[str, Rows] = {}
     for start in range(0, len(stories), _BATCH):
         some = stories[start : start + _BATCH]
-        rows = [
-            _plot_rows(judgment, values[story.unit], pairs[story.unit])
-            for story, judgment in zip(some, judgments[start:], strict=False)
-        ]
-        batch = pack(
-            [{"story": _shown(story, neighbours), "rows": own} for story, own in zip(some, rows, strict=True)]
-        )
+        rows = [_plot_rows(judgments[each.unit], values[each.unit], pairs[each.unit]) for each in some]
+        shown = (_shown(story, neighbours) for story in some)
+        batch = pack([{"story": story, "rows": own} for story, own in zip(shown, rows, strict=True)])
         summaries = [(story.unit, story.summary, len(batches)) for story in some]
         budget -= len(batch) + len(pack(summaries))
         if budget < 0 and batches:
@@ -89,24 +76,18 @@ def read_details(
         batches.append(batch)
         for own in rows:  # each chart is laid out for the first unit that has the most rows
             models |= {name: each for name, each in own.items() if len(each) > len(models.get(name, ()))}
-    figures = [
-        Figure(name, layouts(chart, models[name])) for name, chart in _CHARTS.items() if name in models
-    ]
-    return Details(
-        explained, batches, figures, {story.unit: story.lead or story.summary for story in stories}
-    )
+    charts = {name: layouts(chart, models[name]) for name, chart in _CHARTS.items() if name in models}
+    return Details(explained, batches, charts, {story.unit: story.lead or story.summary for story in stories})
 
 
 def _shown(story: Story, neighbours: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
     """The page has links in place of the note on the most alike units."""
     replaced = most_like(story.neighbours.values()) if story.neighbours else None
-    shown = asdict(story) | {
-        "notes": [note for note in story.notes if note != replaced],
-        "neighbours": [
-            {"unit": unit, "name": name, **neighbours.get(unit, {})}
-            for unit, name in story.neighbours.items()
-        ],
-    }
+    shown = asdict(story)
+    shown["notes"] = [note for note in story.notes if note != replaced]
+    shown["neighbours"] = [
+        {"unit": unit, "name": name, **neighbours.get(unit, {})} for unit, name in story.neighbours.items()
+    ]
     del shown["lead"]
     return shown
 
@@ -126,9 +107,8 @@ def _read_interactions(
 ) -> dict[str, Pairs]:
     """By unit, for only the variables that its plot has room for: all pairs would be millions."""
     cells = [(unit, name) for unit, own in values.items() for name in own.leading().values()]
-    query = resource("interactions.sql").format(
-        run=run_id, labels=", ".join(map(duck.text, values)) or "NULL"
-    )
+    labels = ", ".join(map(duck.text, values)) or "NULL"
+    query = resource("interactions.sql").format(run=run_id, labels=labels)
     parameters = {"units": [unit for unit, _ in cells], "variables": [name for _, name in cells]}
     pairs: dict[str, Pairs] = defaultdict(dict)
     for unit, first, second, value in connection.execute(query, parameters).fetchall():
@@ -152,9 +132,10 @@ def _plot_rows(judgment: Judgment, values: UnitValues, pairs: Pairs) -> dict[str
         for kind, name in (("own", "mean"), (norm, "usual_mean"))
         if ON_AVERAGE in (cell["reading"] or "")
     }
+    flags = [bool(cell["flagged"]) for cell in cells]
     return {
-        "intervals": unit_intervals_rows(values, bounds, [bool(cell["flagged"]) for cell in cells], means),
-        "parts": parts_rows(values, parts),
-        "interactions": interactions_rows(values, pairs) if len(cells) > 1 else [],
-        "runs": across_runs_rows(*runs) if len(history) > 1 else [],
+        "intervals": templates.unit_intervals_rows(values, bounds, flags, means),
+        "parts": templates.parts_rows(values, parts),
+        "interactions": templates.interactions_rows(values, pairs) if len(cells) > 1 else [],
+        "runs": templates.across_runs_rows(*runs) if len(history) > 1 else [],
     }

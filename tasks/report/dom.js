@@ -1,4 +1,4 @@
-"use strict";
+// page.py joins the scripts into one, in strict mode, so they share their names. These serve all the others.
 
 const byId = (id) => document.getElementById(id);
 
@@ -9,6 +9,17 @@ function element(name, properties, ...children) {
   return node;
 }
 
+function svgElement(name, attributes, ...children) {
+  const node = document.createElementNS("http://www.w3.org/2000/svg", name);
+  for (const [key, value] of Object.entries(attributes)) node.setAttribute(key, value);
+  node.append(...children);
+  return node;
+}
+
+const notice = (...children) => element("p", { className: "notice" }, ...children);
+const tag = (kind, text = kind) => element("span", { className: `tag ${kind}` }, text);
+const swatch = (color, style = "") => element("span", { className: "swatch", style: `background: ${color}; ${style}` });
+
 function decimal(value, signDisplay = "auto") {
   const notation = Math.abs(value) >= 1e9 ? "scientific" : "standard";
   return value.toLocaleString("en-US", { minimumFractionDigits: 1, maximumFractionDigits: 1, signDisplay, notation });
@@ -17,7 +28,6 @@ function decimal(value, signDisplay = "auto") {
 const grouped = (count) => count.toLocaleString("en-US");
 const inFull = (value) => value?.toLocaleString("en-US", { maximumSignificantDigits: 13 }) ?? "unknown";
 const counted = (count, noun) => `${grouped(count)} ${noun}${count === 1 ? "" : "s"}`;
-const notice = (...children) => element("p", { className: "notice" }, ...children);
 
 // A time is in minutes since 1970 on the clock of the buckets, so it is always written as if in UTC.
 const MINUTE = 60_000;
@@ -34,6 +44,13 @@ function rowsOf(columns) {
     for (const [name, values] of entries) row[name] = values[i];
     return row;
   });
+}
+
+/** As `Map.groupBy`, which not all browsers have yet. */
+function groupBy(rows, field) {
+  const groups = new Map(rows.map((row) => [row[field], []]));
+  for (const row of rows) groups.get(row[field]).push(row);
+  return groups;
 }
 
 /** A function that calls `action` once its own calls have paused. */
@@ -53,8 +70,6 @@ function replaceKeepingFocus(parent, children) {
   parent.replaceChildren(...children);
   (child?.querySelector("[tabindex]") ?? child)?.focus({ preventScroll: true });
 }
-
-const verdictTag = (verdict) => element("span", { className: `tag ${verdict}` }, verdict);
 
 /** The value of some JSON that was gzipped and written in base 64. */
 function unpack(text) {

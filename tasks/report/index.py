@@ -5,8 +5,9 @@ from pathlib import PurePath
 from urllib.parse import quote
 
 from _ivflow.errors import IvflowError, counted
-from _ivflow.tasks.report.markup import Html, joined, tag
-from _ivflow.tasks.report.page import Summary, filled, styles
+from _ivflow.tasks.report.files import resource
+from _ivflow.tasks.report.markup import Html, filled, joined, tag
+from _ivflow.tasks.report.status import Summary
 
 Outcome = Summary | IvflowError
 
@@ -23,12 +24,10 @@ def render_index(outcomes: Mapping[PurePath, Outcome]) -> str:
     order = sorted(outcomes, key=lambda config: _urgency(outcomes[config]))
     return filled(
         "index.html",
-        {
-            "title": counted(len(outcomes), "monitor"),
-            "lede": f"With open incidents or outliers: {found:,}. Broken or failing: {broken:,}.",
-            "rows": joined(_row(config, outcomes[config]) for config in order),
-            "style": styles(),
-        },
+        title=counted(len(outcomes), "monitor"),
+        lede=f"With open incidents or outliers: {found:,}. Broken or failing: {broken:,}.",
+        rows=joined(_row(config, outcomes[config]) for config in order),
+        style=Html(resource("page.css")),
     ).source
 
 
@@ -49,9 +48,5 @@ def _row(config: PurePath, outcome: Outcome) -> Html:
     link = tag("a", name, href=quote(report_name(config).as_posix(), errors="surrogateescape"))
     title = tag("strong", outcome.title) if outcome.findings or outcome.problems else outcome.title
     problems = (tag("p", each) for each in outcome.problems if each != f"{outcome.title}.")
-    return tag(
-        "tr",
-        tag("th", link, scope="row"),
-        tag("td", title, *problems, class_="what"),
-        tag("td", outcome.about, class_="quiet"),
-    )
+    what = tag("td", title, *problems, class_="what")
+    return tag("tr", tag("th", link, scope="row"), what, tag("td", outcome.about, class_="quiet"))

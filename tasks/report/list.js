@@ -1,5 +1,3 @@
-"use strict";
-
 const FIRST_ROWS = 12;
 const MORE_ROWS = 100;
 const MOST_OPTIONS = 5000;

@@ -1,5 +1,3 @@
-"use strict";
-
 /** Shows what the address names: the whole run, a unit, an event, or an entity, perhaps at one of its units or incidents. */
 async function start() {
   const data = await unpack(byId("data").textContent);
@@ -27,7 +25,7 @@ async function start() {
     if (latest !== name) return;
     const detail = batch.find(({ story }) => story.unit === name);
     byId("story").replaceChildren(
-      element("h2", {}, element("span", { id: "unit-name" }, name), " ", unit ? verdictTag(unit.verdict) : ""),
+      element("h2", {}, element("span", { id: "unit-name" }, name), " ", unit ? tag(unit.verdict) : ""),
       ...(detail ? storyNodes(detail.story, colors) : absenceNodes(name, unit, data)));
     replaceKeepingFocus(byId("around"), unit?.entity == null ? [] : linksAround(unit, entity));
     panel.hidden = false;
@@ -118,6 +116,14 @@ function startOverTime(overTime, units, go) {
   byId("to-incidents").hidden = false;
   for (const box of document.querySelectorAll("[type=search]")) box.placeholder = "Find by entity, date, variable, verdict, segment or mark";
   return [page, list, map];
+}
+
+function showAge() {
+  const { seconds } = byId("age").dataset;
+  const hours = (Date.now() / 1000 - seconds) / 3600;
+  if (!seconds || hours < 0) return;
+  const [size, noun] = hours < 1 ? [1 / 60, "minute"] : hours < 48 ? [1, "hour"] : [24, "day"];
+  byId("age").append(", ", element("strong", {}, `${counted(Math.floor(hours / size), noun)} ago`));
 }
 
 start();

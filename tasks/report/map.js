@@ -1,5 +1,3 @@
-"use strict";
-
 const FIRST_ENTITIES = 20;
 const MORE_ENTITIES = 200;
 // In the order of drawing. The height tells them apart where the colour does not.
@@ -11,18 +9,8 @@ const STATES = {
   extreme: { color: "#b2182b", height: 1, text: "extreme" },
 };
 
-function svgElement(name, attributes, ...children) {
-  const node = document.createElementNS("http://www.w3.org/2000/svg", name);
-  for (const [key, value] of Object.entries(attributes)) node.setAttribute(key, value);
-  node.append(...children);
-  return node;
-}
-
-function legendItem({ color, height, text }) {
-  const swatch = element("span", { className: "swatch" });
-  Object.assign(swatch.style, { background: color, height: `${12 * height}px` });
-  return element("span", {}, swatch, text);
-}
+const isFlagged = (state) => state === "mild" || state === "extreme";
+const legendItem = ({ color, height = 1, text }) => element("span", {}, swatch(color, `height: ${12 * height}px`), text);
 
 /**
  * Draws a strip for each entity, and gives the map's part of the view.
@@ -103,11 +91,20 @@ function drawMap({ map, every }, unitAt, go) {
   };
 }
 
-function showAge() {
-  const { seconds } = byId("age").dataset;
-  if (!seconds) return;
-  const hours = (Date.now() / 1000 - seconds) / 3600;
-  if (hours < 0) return;
-  const [size, noun] = hours < 1 ? [1 / 60, "minute"] : hours < 48 ? [1, "hour"] : [24, "day"];
-  byId("age").append(", ", element("strong", {}, `${counted(Math.floor(hours / size), noun)} ago`));
+/** The stretch of an entity's row in the map that holds this time, if the map has it. */
+function stretchAt({ map }, entity, time) {
+  const row = map.entity.indexOf(entity);
+  const at = map.start[row]?.findIndex((start, i) => start <= time && time < map.end[row][i]) ?? -1;
+  if (at < 0) return undefined;
+  const isLast = at === map.start[row].length - 1;
+  return { start: map.start[row][at], end: map.end[row][at], state: map.state[row][at], records: map.records[row], isLast };
+}
+
+function silenceText(overTime, entity, time) {
+  const stretch = stretchAt(overTime, entity, time);
+  if (stretch?.state !== "silent") return undefined;
+  const { start, end, records, isLast } = stretch;
+  const [from, until] = [start, end].map((each) => moment(each, overTime.every));
+  const usual = records ? ` It usually has ${counted(records, "record")} in a bucket.` : "";
+  return `${entity} ${isLast ? `has had no values since ${from}` : `had no values from ${from} until ${until}`}.${usual}`;
 }

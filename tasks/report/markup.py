@@ -3,7 +3,10 @@
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
+from string import Template
 from urllib.parse import quote
+
+from _ivflow.tasks.report.files import resource
 
 
 @dataclass(frozen=True)
@@ -15,17 +18,18 @@ Content = Html | str
 _MOST_NAMES = 500
 
 
-def joined(parts: Iterable[Content]) -> Html:
-    return Html("".join(part.source if isinstance(part, Html) else escape(part) for part in parts))
+def joined(parts: Iterable[Content], between: str = "") -> Html:
+    return Html(between.join(part.source if isinstance(part, Html) else escape(part) for part in parts))
 
 
-def separated(parts: Iterable[Content]) -> Html:
-    return Html(", ".join(joined([part]).source for part in parts))
+def filled(template: str, **parts: Content) -> Html:
+    sources = {name: joined([part]).source for name, part in parts.items()}
+    return Html(Template(resource(template)).substitute(sources))
 
 
 def some(names: Sequence[str], show: Callable[[str], Content], first: int) -> Html:
     """A few names, and the others at a click."""
-    shown, rest = separated(map(show, names[:first])), separated(map(show, names[first:_MOST_NAMES]))
+    shown, rest = joined(map(show, names[:first]), ", "), joined(map(show, names[first:_MOST_NAMES]), ", ")
     if len(names) <= first:
         return shown
     cut = f"; {len(names) - _MOST_NAMES:,} more are too many to list" if len(names) > _MOST_NAMES else ""

@@ -3,9 +3,16 @@
 import base64
 import gzip
 import json
+from collections.abc import Callable
 from typing import Any
 
 import polars as pl
+from altair.utils.schemapi import debug_mode
+
+_WIDTHS = (680, 320)
+
+Layouts = list[dict[str, Any]]
+"""A plot at each width that the page may give it, widest first: the width and a Vega-Lite specification."""
 
 
 def pack(value: Any) -> str:
@@ -38,3 +45,10 @@ def fitting(table: pl.DataFrame, budget: int) -> pl.DataFrame:
     while (size := len(pack(columns(table)))) > budget and table.height > 1:
         table = table.head(max(int(0.95 * table.height * budget / size), 1))
     return table
+
+
+def layouts(draw: Callable[..., Any], *arguments: Any) -> Layouts:
+    """`draw` is a function of `ivcore.plots`."""
+    with debug_mode(False):  # or Altair checks every piece against its schema, which the tests have done
+        charts = {width: draw(*arguments, width=width) for width in _WIDTHS}
+        return [{"width": width, "spec": chart.to_dict(validate=False)} for width, chart in charts.items()]

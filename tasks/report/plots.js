@@ -1,5 +1,3 @@
-"use strict";
-
 const NEAR = 600; // pixels from the screen
 const PAUSE = 2000; // milliseconds after which the plots far from the screen are drawn too
 

@@ -1,5 +1,3 @@
-"use strict";
-
 // Reading a plot's points: the tooltip, and the keys that go from point to point.
 
 const KEYS = "The arrow keys go from point to point, and Enter opens one.";

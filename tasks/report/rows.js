@@ -1,5 +1,3 @@
-"use strict";
-
 // The two kinds of list: their rows, what they open on, how they sort, and their CSV columns.
 
 const cell = (className, ...children) => element("td", { className }, ...children);
@@ -32,8 +30,8 @@ function unitKind(data) {
       { className: "number", sorts: { Distance: (unit) => unit.distance2 } },
     ],
     row(unit) {
-      const about = cell("", link({ unit: unit.name }, unit.name), " ", verdictTag(unit.verdict));
-      if (unit.change) about.append(" ", element("span", { className: "tag change" }, unit.change));
+      const about = cell("", link({ unit: unit.name }, unit.name), " ", tag(unit.verdict));
+      if (unit.change) about.append(" ", tag("change", unit.change));
       if (unit.summary) about.append(element("p", { className: "why" }, unit.summary));
       return element("tr", {}, about, cell("number", decimal(unit.distance2)));
     },
@@ -47,10 +45,9 @@ function unitKind(data) {
 
 /** An incident's variables are the main ones of all its outlying buckets, those of its peak first. */
 function readIncidents({ incidents }, units) {
-  const outliers = new Map(incidents.entity.map((entity) => [entity, []]));
-  for (const unit of units.values()) if (unit.verdict !== "regular") outliers.get(unit.entity)?.push(unit);
+  const outliers = groupBy([...units.values()].filter(({ verdict }) => isFlagged(verdict)), "entity");
   const variablesOf = ({ entity, kind, peak_unit: peak, started, through }) => {
-    const own = kind === "outlier" ? outliers.get(entity).filter(({ bucket }) => started <= bucket && bucket <= through) : [];
+    const own = kind === "outlier" ? (outliers.get(entity) ?? []).filter(({ bucket }) => started <= bucket && bucket <= through) : [];
     return [...new Set([units.get(peak), ...own].flatMap((unit) => unit?.variables ?? []))];
   };
   return rowsOf(incidents).map((incident) => ({
@@ -65,10 +62,7 @@ function readIncidents({ incidents }, units) {
 
 /** The incidents, with one row in place of those that belong to a past event. */
 function withEvents(incidents) {
-  const events = new Map();
-  for (const each of incidents) {
-    if (each.event_id && each.status === "closed") events.set(each.event_id, [...(events.get(each.event_id) ?? []), each]);
-  }
+  const events = groupBy(incidents.filter((each) => each.event_id && each.status === "closed"), "event_id");
   return incidents.flatMap((each) => {
     const members = each.status === "closed" && events.get(each.event_id);
     if (!members || members.length < 2) return [each];
@@ -98,12 +92,10 @@ function incidentKind({ every, timezone }) {
       { className: "number", sorts: { Distance: (incident) => incident.distance2 } },
     ],
     row(incident) {
-      const isClosed = incident.status === "closed";
       const length = incident.buckets > 1 ? `, ${counted(incident.buckets, "bucket")}` : "";
       return element("tr", {},
         element("th", { scope: "row" }, incident.entity === null ? incident.name : link(place(incident), incident.name)),
-        cell("", verdictTag(incident.sign), isClosed ? "" : element("span", { className: "tag change" }, incident.status),
-          ...findingTags(incident)),
+        cell("", tag(incident.sign), incident.status === "closed" ? "" : tag("change", incident.status), ...findingTags(incident)),
         cell("when", moment(incident.started, every) + length),
         cell("what", incident.text, " ", incident.note ? element("q", {}, incident.note) : ""),
         cell("number", incident.distance2 === null ? "" : decimal(incident.distance2)));

@@ -18,20 +18,14 @@ def vega_runtime() -> str:
     vega_lite = ".".join(altair.SCHEMA_VERSION.split(".")[:2])
     if vega_lite.removeprefix("v") not in vl_convert.get_vegalite_versions():
         vega_lite = vl_convert.get_vegalite_versions()[-1]
-    path = _cache_path(f"vega-{version('vl-convert-python')}-{vega_lite}.js")
-    with suppress(OSError, UnicodeError):
-        if path and (script := path.read_text("utf-8")):
+    path = None
+    with suppress(OSError, UnicodeError, RuntimeError):  # the last if a user has no home, as in containers
+        folder = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
+        path = Path(folder, "ivflow", f"vega-{version('vl-convert-python')}-{vega_lite}.js")
+        if script := path.read_text("utf-8"):
             return script
     script = vl_convert.javascript_bundle(vl_version=vega_lite)  # type: ignore[call-arg]
     if path:
         with suppress(OSError):
             replace_file(path, script)
     return script
-
-
-def _cache_path(name: str) -> Path | None:
-    try:
-        folder = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
-    except RuntimeError:  # a user with no home, as in some containers
-        return None
-    return Path(folder, "ivflow", name)

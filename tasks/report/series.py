@@ -1,10 +1,12 @@
-"""For each entity's page, its driving variables' intervals over time beside the usual ones."""
+"""For each entity's page, its driving variables' intervals over time, and what is marked beside them."""
 
 from collections.abc import Sequence
 
 import polars as pl
 
 from _ivflow import duck
+from _ivflow.schemas.notes import BaselineNotes
+from _ivflow.tasks.report.account import Account
 from _ivflow.tasks.report.cells import read_cells
 from _ivflow.tasks.report.files import resource
 from _ivflow.tasks.report.packing import minutes, pack
@@ -20,6 +22,9 @@ _MOST_POINTS = 350_000
 _KEPT, _MERGED = 300, 1200
 _BOUNDS = ("lower", "upper", "usual_lower", "usual_upper", "mean", "usual_mean")
 _SERIES = ("entity", "variable")
+_SPAN = {"entity": pl.String(), "started": pl.Datetime("us"), "through": pl.Datetime("us")}
+_INTERVALS = "SELECT run_id, unit, variable, lower, upper, average AS mean FROM history.intervals"
+_BY_MEAN = f"SELECT run_id, unit, variable, reading FROM history.cells WHERE reading LIKE '%{ON_AVERAGE}%'"
 
 
 def read_series(
@@ -34,20 +39,12 @@ def read_series(
     chosen = _chosen(timeline, drivers, variables)
     wanted = timeline.units.join(chosen, "entity")
     cells = wanted.select("unit", "variable")
-    bounds = read_cells(connection, run_id, "history.intervals", cells, "lower, upper, average AS mean")
-    usual = read_cells(
-        connection, run_id, f"({resource('usual.sql')})", cells, "usual_lower, usual_upper, usual_mean"
-    )
     flagged = wanted.filter(FLAGGED).select(cells.columns)
-    by_mean = read_cells(
-        connection, run_id, "history.cells", flagged, "true AS by_mean", f"reading LIKE '%{ON_AVERAGE}%'"
-    )
-    wanted = wanted.join(bounds, cells.columns, "left").join(usual, cells.columns, "left")
+    for query, some in ((_INTERVALS, cells), (resource("usual.sql"), cells), (_BY_MEAN, flagged)):
+        wanted = wanted.join(read_cells(connection, run_id, query, some), cells.columns, "left")
     # Means are drawn only where one has been the reason.
-    has_means = pl.col("by_mean").any().over(_SERIES)
-    wanted = wanted.join(by_mean, cells.columns, "left").with_columns(
-        pl.when(has_means).then(pl.col("mean", "usual_mean"))
-    )
+    has_means = pl.col("reading").is_not_null().any().over(_SERIES)
+    wanted = wanted.with_columns(pl.when(has_means).then(pl.col("mean", "usual_mean")))
     series = _rounded(_merged(wanted)).join(chosen, _SERIES, maintain_order="right")
     packed = {}
     for (entity,), rows in series.group_by("entity", maintain_order=True):
@@ -60,29 +57,23 @@ def read_series(
 
 def _chosen(timeline: Timeline, drivers: pl.DataFrame, variables: Sequence[str]) -> pl.DataFrame:
     """entity and variable, in order: those that drive its outliers, latest first, and some to fill up."""
-    counts = timeline.entities.to_frame().join(
-        timeline.units.group_by("entity").len(), "entity", maintain_order="left"
-    )
-    counts = counts.head(_MOST_ENTITIES).with_row_index("place")
+    entities = timeline.entities.head(_MOST_ENTITIES).to_frame().with_row_index("place")
+    counts = entities.join(timeline.units.group_by("entity").len(), "entity")
     weights = (
         drivers.join(timeline.units, "unit")
         .group_by(_SERIES)
         .agg(pl.col("value").sum(), flagged_at=pl.col("bucket").filter(FLAGGED).max())
     )
-    position = pl.int_range(pl.len()).over("entity")
+    room = pl.col("flagged_at").count().clip(_FEWEST_VARIABLES, _MOST_VARIABLES)
+    cells_before = pl.col("len").cum_sum() - pl.col("len")
+    points = pl.col("len").clip(0, _MERGED + _KEPT).cum_sum()
+    order = "place", "flagged_at", "value", "variable"
     return (
         counts.join(pl.DataFrame({"variable": variables}), how="cross")
         .join(weights, _SERIES, "left")
-        .sort(
-            "place", "flagged_at", "value", "variable", descending=[False, True, True, False], nulls_last=True
-        )
-        .filter(
-            position < pl.col("flagged_at").count().over("entity").clip(_FEWEST_VARIABLES, _MOST_VARIABLES)
-        )
-        .filter(
-            (pl.col("len").cum_sum() - pl.col("len") < _MOST_CELLS)
-            & (pl.col("len").clip(0, _MERGED + _KEPT).cum_sum() <= _MOST_POINTS)
-        )
+        .sort(order, descending=[False, True, True, False], nulls_last=True)
+        .filter((pl.int_range(pl.len()) < room).over("entity"))
+        .filter(cells_before < _MOST_CELLS, points <= _MOST_POINTS)
         .select(_SERIES)
     )
 
@@ -138,3 +129,33 @@ def _rounded(points: pl.DataFrame) -> pl.DataFrame:
             length=pl.col("end") - pl.col("start"),
         )
     )
+
+
+def read_holidays(connection: duck.Connection, run_id: int, timeline: Timeline) -> pl.DataFrame:
+    """start, end and name of each holiday, which are the same for all entities."""
+    query = "SELECT DISTINCT unit, holiday FROM history.baseline WHERE holiday NOT NULL AND run_id = ?"
+    named = duck.frame(connection, query, [run_id]).rename({"holiday": "name"})
+    return (
+        timeline.units.join(named, "unit")
+        .group_by("name", pl.col("bucket").dt.date())
+        .agg(start=pl.min("bucket"), end=pl.max("end"))
+        .select("start", "end", "name")
+        .sort("start", "name")
+    )
+
+
+def new_levels(account: Account, timeline: Timeline) -> pl.DataFrame:
+    """entity and start of each step whose level has become usual, by lasting or by a mark.
+
+    The baseline knows where a step is. Incidents stand in for those that are older than it, or marked since.
+    """
+    baseline = account.outputs.get("baseline")
+    changes = baseline.noted(BaselineNotes).level_changes if baseline else []
+    learnt = pl.DataFrame([each.model_dump() for each in changes if each.is_settled], _SPAN)
+    is_step = pl.col("new_level") | (pl.col("mark") == "new-normal")
+    told = timeline.incidents.filter(is_step, kind="outlier").select(list(_SPAN))
+    same = told.join(learnt, "entity", suffix="_learnt").filter(
+        pl.col("started") <= pl.col("through_learnt"), pl.col("through") >= pl.col("started_learnt")
+    )
+    steps = pl.concat([learnt, told.join(same, ["entity", "started"], "anti")])
+    return steps.select("entity", start="started").sort("entity", "start")

@@ -1,65 +1,158 @@
-"""With a time column, the first screen: is anything wrong now? It needs no script."""
+"""The first screen: is anything wrong now, with the data or with the monitor? It needs no script."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from datetime import datetime
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from statistics import median
 from typing import Any
 from zoneinfo import ZoneInfo
 
 import polars as pl
 
+from _ivflow.config.schedule import duration
+from _ivflow.config.settings import Settings
 from _ivflow.errors import counted
+from _ivflow.schemas.notes import MonitorNotes
 from _ivflow.tasks.report.account import Account
-from _ivflow.tasks.report.contents import OverTime
-from _ivflow.tasks.report.markup import Content, Html, entity_link, joined, some, tag
+from _ivflow.tasks.report.contents import Contents
+from _ivflow.tasks.report.markup import Content, Html, entity_link, filled, joined, some, table, tag
 from _ivflow.tasks.report.timeline import Timeline
+from _ivflow.tasks.store.journal import END_FOR_PAGER, EVERYTHING, RENEWAL, Entries, Mute, utc_now
 from _ivflow.tasks.wording.story import moment
 
 _FIRST_ROWS, _MOST_ROWS = 5, 200
 _MOST_NAMES = 5
 _MOST_VARIABLES = 3
+_SHOWN_FOR = timedelta(days=7)  # an alert that was given up
+_MISSED_STEPS, _UNKNOWN_STEP = 3, timedelta(days=3)
 
 Row = dict[str, Any]
 
 
-def count_open(timeline: Timeline) -> int:
-    return timeline.incidents.filter(status="open").height
+@dataclass(frozen=True)
+class Summary:
+    """What a report says first."""
+
+    title: str
+    about: str
+    findings: int
+    """Its open incidents or, without a time column, its outliers."""
+    problems: list[str]
+    """What keeps the monitor from doing its job."""
 
 
-def title(timeline: Timeline, problem: str | None) -> str:
-    """It says that nothing is open only if nothing else is amiss."""
-    count, muted = count_open(timeline), timeline.incidents.filter(status="muted").height
-    if count or (muted and not problem):
+def summarise(contents: Contents) -> Summary:
+    account, timeline = contents.account, contents.timeline
+    failure = later_failure(account, contents.entries)
+    unsent = list(undelivered(contents.settings, contents.entries))
+    problems = [failure, *unsent] if failure else unsent
+    about = f"run {account.run_id} · {account.started_at:%Y-%m-%d %H:%M} UTC"
+    if not timeline:
+        return Summary(_outliers(contents), about, contents.extreme + contents.mild, problems)
+    if stopped := _stopped_feed(contents.settings, account, timeline):
+        problems = [*problems, f"{stopped}."]
+    count, muted = (timeline.incidents.filter(status=each).height for each in ("open", "muted"))
+    # The title says that nothing is open only if nothing else is amiss.
+    if count or (muted and not problems):
         words = f"{counted(count or muted, 'incident')} {'is' if (count or muted) == 1 else 'are'}"
-        return f"{words} open" if count else f"{words} muted"
-    return problem or "No incident is open"
+        title = f"{words} open" if count else f"{words} muted"
+    elif failure or unsent:
+        title = "The last run failed" if failure else "Alerts were not delivered"
+    else:
+        title = stopped or "No incident is open"
+    return Summary(title, about, count, problems)
 
 
-def zone(account: Account) -> str:
-    return (
-        f" · Other times are {f'in {account.timezone}' if account.timezone else 'as the source writes them'}"
-    )
+def _outliers(contents: Contents) -> str:
+    flagged = contents.extreme + contents.mild
+    outliers = counted(flagged, "outlier") if flagged else "No outliers"
+    return f"{outliers} among {counted(contents.total, 'unit')}"
 
 
-def status(account: Account, over_time: OverTime, mutes: Content) -> Html:
-    timeline, every = over_time.timeline, over_time.timeline.every
+def later_failure(account: Account, entries: Entries) -> str | None:
+    """A run may fail before it opens the store, and then only its alert tells of it."""
+    failures = [each for each in entries.alerts if each.kind == "failed" and not each.incident_id]
+    if failures and not failures[-1].raised_in and failures[-1].raised_at > account.latest_end:
+        return f"{failures[-1].raised_at:%Y-%m-%d %H:%M} UTC: {failures[-1].text}"
+    return account.later_failure
+
+
+def undelivered(settings: Settings, entries: Entries) -> Iterator[str]:
+    """A sentence for each destination and cause."""
+    for name in settings.alerts.destinations if settings.alerts else ():
+        tried = sorted((x for x in entries.deliveries if x.destination == name), key=lambda x: x.tried_at)
+        latest = {each.alert_id: each for each in tried}
+        causes = Counter(
+            f"{latest[each.alert_id].error}; the next run tries again"
+            if each.alert_id in latest
+            else "not tried yet"
+            for each in entries.pending(name)
+        )
+        causes.update(
+            f"{each.error}; given up"
+            for each in latest.values()
+            if each.final and each.error != END_FOR_PAGER and utc_now() - each.tried_at < _SHOWN_FOR
+        )
+        for cause, count in causes.items():
+            yield f"{name} did not take {counted(count, 'alert')}: {cause}."
+        if tried and tried[-1].alert_id == RENEWAL and tried[-1].error:
+            yield f"{name} did not take the open incidents: {tried[-1].error}."
+
+
+def _stopped_feed(settings: Settings, account: Account, timeline: Timeline) -> str | None:
+    """As of now, since a monitor that no longer runs raises no alert."""
+    bucket, end = timeline.units.top_k(1, by="bucket").select("bucket", "end").row(0)
+    newest: datetime = timeline.newest_record or end
+    arrivals = output.noted(MonitorNotes).arrivals if (output := account.outputs.get("monitor")) else None
+    seconds = [each.total_seconds() for each in arrivals.steps] if arrivals else []
+    step = timedelta(seconds=median(seconds)) if seconds else _UNKNOWN_STEP
+    limit = _MISSED_STEPS * max(end - bucket, step)
+    if settings.alerts and settings.alerts.fresh_within:
+        limit = duration(settings.alerts.fresh_within)
+    if (age := settings.source.now() - newest) <= limit:
+        return None
+    sizes = {"day": timedelta(days=1), "hour": timedelta(hours=1), "minute": timedelta(minutes=1)}
+    noun = next((name for name, size in sizes.items() if age >= 2 * size), "minute")
+    return f"No new record for {counted(age // sizes[noun], noun)}"
+
+
+def status_section(contents: Contents) -> Content:
+    """The mutes and, with a time column, the open incidents before them and the map and lists after."""
+    mutes = _mutes(contents.entries.mutes_in_force(contents.settings.source.now()))
+    if not (timeline := contents.timeline):
+        return mutes
+    account, every = contents.account, timeline.every
     now = tag("div", *_entities(timeline), " ", *_freshness(account, timeline), class_="lede", id="now")
     # Silent entities are named above, so that many of them leave room for the others.
-    lasting = over_time.incidents.filter(status="open").sort(pl.col("kind") == "silent", maintain_order=True)
+    lasting = contents.incidents.filter(status="open").sort(pl.col("kind") == "silent", maintain_order=True)
     events: dict[str | int, list[Row]] = defaultdict(list)
     for number, each in enumerate(lasting.rows(named=True)):
         events[each["event_id"] or number].append(each)
     groups = sorted(events.values(), key=lambda own: (own[0]["kind"] == "silent", -len(own)))[:_MOST_ROWS]
     rows = [_event_row(own, every) if len(own) > 1 else _incident_row(own[0], every) for own in groups]
-
-    def table(rows: Sequence[Html], name: str) -> Html:
-        return tag("table", tag("tbody", *rows), id=name, class_="cards open", aria_label="Open incidents")
-
-    parts = [now, table(rows[:_FIRST_ROWS], "open") if rows else ""]
-    if (more := count_open(timeline) - sum(map(len, groups[:_FIRST_ROWS]))) > 0:
-        rest = table(rows[_FIRST_ROWS:], "more-open"), tag("a", "All are in the list", href="#incidents")
+    parts = [now, _cards(rows[:_FIRST_ROWS], "open") if rows else ""]
+    if (more := timeline.incidents.filter(status="open").height - sum(map(len, groups[:_FIRST_ROWS]))) > 0:
+        rest = _cards(rows[_FIRST_ROWS:], "more-open"), tag("a", "All are in the list", href="#incidents")
         parts.append(tag("details", tag("summary", f"and {more:,} more"), *rest))
-    return joined([*parts, mutes])
+    return filled("over_time.html", status=joined([*parts, mutes]), outliers=_outliers(contents))
+
+
+def _cards(rows: Sequence[Html], name: str) -> Html:
+    return tag("table", tag("tbody", *rows), id=name, class_="cards open", aria_label="Open incidents")
+
+
+def _mutes(in_force: Sequence[Mute]) -> Content:
+    rows = [
+        (
+            "everything" if each.entity == EVERYTHING else each.entity,
+            each.variable or "all",
+            f"{each.until:%Y-%m-%d %H:%M}" if each.until else "unmuted",
+            each.note or "",
+        )
+        for each in in_force
+    ]
+    return tag("div", table(["Muted", "Variable", "Until", "Note"], rows), id="mutes") if rows else ""
 
 
 def _entities(timeline: Timeline) -> list[Content]:
@@ -132,12 +225,9 @@ def _now(incident: Row, every: str) -> str:
     if not incident["now"]:
         return str(incident["text"])
     bucket, at = incident["latest_bucket"], moment(incident["latest_bucket"], every)
-    when = (
-        f"When last flagged, at {at}: "
-        if bucket < incident["through"]
-        else f"At {at}: " * (bucket > incident["started"])
-    )
-    return f"{when}{incident['now']}"
+    if bucket < incident["through"]:
+        return f"When last flagged, at {at}: {incident['now']}"
+    return f"At {at}: {incident['now']}" if bucket > incident["started"] else str(incident["now"])
 
 
 def _row(who: Content, incidents: Sequence[Row], every: str, words: Sequence[Content]) -> Html:
@@ -150,17 +240,13 @@ def _row(who: Content, incidents: Sequence[Row], every: str, words: Sequence[Con
     first, is_told = incidents[0], any(each["told_through"] for each in incidents)
     name = first["incident_id"] if len(incidents) == 1 else first["event_id"] if is_told else None
     far = max(incidents, key=lambda each: each["latest_distance2"] or 0)
+    tags = tag("span", kind, class_=f"tag {kind}"), *(tag("span", x, class_="tag change") for x in labels)
+    entity, variable = far["entity"] or "", far["latest_variable"] or ""
     return tag(
         "tr",
         tag("th", who, scope="row"),
-        tag(
-            "td",
-            tag("span", kind, class_=f"tag {kind}"),
-            *(tag("span", x, class_="tag change") for x in labels),
-        ),
+        tag("td", *tags),
         tag("td", f"since {moment(min(each['started'] for each in incidents), every)}", class_="when"),
-        tag(
-            "td", class_="spark", data_entity=far["entity"] or "", data_variable=far["latest_variable"] or ""
-        ),
+        tag("td", class_="spark", data_entity=entity, data_variable=variable),
         tag("td", *words, class_="what", data_mark=name or "", data_marked="yes" * bool(marks)),
     )

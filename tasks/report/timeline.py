@@ -1,17 +1,24 @@
-"""For a run with a time column: each entity's buckets and incidents."""
+"""For a run with a time column: each entity's buckets, and its incidents as they are now.
+
+The store keeps each incident as it was told, and as the last run left it.
+"""
 
 from dataclasses import dataclass
 from datetime import datetime
 
 import polars as pl
 
+from _ivflow import duck
+from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import AggregateNotes
+from _ivflow.tasks.report.cells import read_drivers
 from _ivflow.tasks.report.packing import minutes
-from _ivflow.tasks.report.present import Present
+from _ivflow.tasks.store.journal import Entries
 from _ivflow.tasks.store.results import SILENT, ShownResults
 
 FLAGGED = pl.col("state").is_in(["extreme", "mild"])
 _RECENT = 3  # buckets, as in the monitor stage
+_REGULAR = "Since it was marked, its buckets count as regular."
 _INCIDENT = (
     *("incident_id", "entity", "kind", "started", "through", "buckets"),
     *("status", "verdict", "distance2", "peak_unit", "top_variable", "text"),
@@ -26,7 +33,7 @@ class Timeline:
     """In order: unit, entity, bucket, end, n_records, is_misdated, distance2, and state, which is a verdict,
     silent or unscored."""
     incidents: pl.DataFrame
-    """The columns of `_INCIDENT` and `Present.update`, and `end`; the open ones first, then the latest."""
+    """`_INCIDENT`, the columns of `_with_latest`, mark, note and end; open ones first, then the latest."""
     entities: pl.Series
     """In the order of their incidents, and then of name."""
     is_monitored: bool
@@ -34,9 +41,14 @@ class Timeline:
 
 
 def read_timeline(
-    results: ShownResults, scores: pl.DataFrame, every: str, present: Present
+    connection: duck.Connection,
+    results: ShownResults,
+    scores: pl.DataFrame,
+    every: str,
+    entries: Entries,
+    now: datetime,
 ) -> Timeline | None:
-    """None if no unit has a bucket."""
+    """None if no unit has a bucket. `now` is on the clock of the buckets."""
     unscored = pl.when(SILENT & pl.col("complete")).then(pl.lit("silent")).otherwise(pl.lit("unscored"))
     units = (
         results.table("units", "unit", "entity", "bucket", "n_records", "complete", "is_misdated")
@@ -53,7 +65,9 @@ def read_timeline(
         return None
     is_monitored = results.has("incidents")
     incidents = results.table("incidents", *_INCIDENT) if is_monitored else _streaks(units)
-    incidents = present.update(present.with_marked(incidents, units), units.filter(FLAGGED))
+    incidents = pl.concat([incidents, _made_regular(incidents, units, entries)])
+    incidents = _with_latest(connection, results.run_id, incidents, units.filter(FLAGGED))
+    incidents = _with_marks_and_mutes(incidents, entries, now)
     lasting = pl.col("status") != "closed"
     incidents = incidents.with_columns(end=pl.col("through").dt.offset_by(every)).sort(
         *(lasting, pl.col("status") == "open", pl.when(~lasting).then("through"), "distance2", "entity"),
@@ -71,7 +85,8 @@ def _streaks(units: pl.DataFrame) -> pl.DataFrame:
     )
     recent = scored["bucket"].unique().top_k(_RECENT).min()
     lasting = (pl.col("through") == pl.col("latest")) & (pl.col("through") >= recent)
-    return (
+    status = pl.when(lasting).then(pl.lit("open")).otherwise(pl.lit("closed"))
+    streaks = (
         scored.filter(FLAGGED)
         .group_by("streak")
         .agg(
@@ -81,19 +96,69 @@ def _streaks(units: pl.DataFrame) -> pl.DataFrame:
             buckets=pl.len(),
         )
         .rename({"unit": "peak_unit", "state": "verdict"})
-        .with_columns(
-            incident_id=pl.lit(None, pl.String),
-            event_id=pl.lit(None, pl.String),
-            top_variable=pl.lit(None, pl.String),
-            text=pl.lit(None, pl.String),
-            segment=pl.lit(None, pl.String),
-            told_through=pl.lit(None, pl.Datetime("us")),
-            new_level=False,
-            kind=pl.lit("outlier"),
-            status=pl.when(lasting).then(pl.lit("open")).otherwise(pl.lit("closed")),
-        )
-        .select(_INCIDENT)
+        .with_columns(new_level=False, kind=pl.lit("outlier"), status=status)
     )
+    all_columns = polars_schema("incidents").to_frame()
+    return pl.concat([all_columns, streaks], how="diagonal_relaxed").select(_INCIDENT)
+
+
+def _made_regular(incidents: pl.DataFrame, units: pl.DataFrame, entries: Entries) -> pl.DataFrame:
+    """An incident that raised no alert is no longer found once a mark has made it regular."""
+    known, rows = set(incidents["incident_id"]), []
+    for mark in entries.active_marks():
+        if mark.is_regular and mark.incident_id not in known:
+            own = units.filter(pl.col("bucket").is_between(mark.started, mark.through), entity=mark.entity)
+            about = mark.model_dump(include={"incident_id", "entity", "kind", "started", "through"})
+            rows.append(about | {"status": "closed", "text": _REGULAR, "buckets": own.height})
+    return pl.DataFrame(rows, incidents.schema).filter(pl.col("buckets") > 0)
+
+
+def _with_latest(
+    connection: duck.Connection, run_id: int, incidents: pl.DataFrame, flagged: pl.DataFrame
+) -> pl.DataFrame:
+    """An outlier that goes on gets its latest flagged unit, and its top variable now and at its peak."""
+    incidents = incidents.with_row_index("number")
+    lasting = incidents.filter(pl.col("status") != "closed", kind="outlier")
+    latest = (
+        lasting.select("number", "entity", "started", "through", "peak_unit", "top_variable")
+        .join(flagged, "entity")
+        .filter(pl.col("bucket").is_between("started", "through"))
+        .sort("bucket")
+        .unique("number", keep="last")
+    )
+    units = flagged.join(pl.concat([latest["unit"], latest["peak_unit"]]).to_frame(), "unit", "semi")
+    drivers = read_drivers(connection, run_id, units.rename({"state": "verdict"}))
+    main = drivers.group_by("unit").agg(main="variable")
+    at_peak = main.select(peak_unit="unit", peak_main="main")
+    latest = latest.join(main, "unit", "left").join(at_peak, "peak_unit", "left")
+    latest = latest.select(
+        "number",
+        pl.col("unit", "bucket", "distance2").name.prefix("latest_"),
+        latest_verdict="state",
+        latest_variables="main",
+        latest_variable=pl.col("main").list.first(),
+        peak_variable=pl.coalesce("top_variable", pl.col("peak_main").list.first()),
+    )
+    return incidents.join(latest, "number", "left").drop("number")
+
+
+def _with_marks_and_mutes(incidents: pl.DataFrame, entries: Entries, now: datetime) -> pl.DataFrame:
+    """Adds `mark` and `note`, and sets `status` by the mutes that are in force."""
+    marks = [(each.incident_id, each.mark, each.note) for each in entries.active_marks()]
+    schema = dict.fromkeys(("incident_id", "mark", "note"), pl.String)
+    incidents = incidents.join(pl.DataFrame(marks, schema, orient="row"), "incident_id", "left")
+    mutes = entries.mutes_in_force(now)
+
+    def status(stored: str, entity: str | None, variables: list[str] | None) -> str:
+        """As in the monitor stage, mutes must cover all of the latest main variables."""
+        if stored == "closed":
+            return stored
+        covered = (any(each.covers(entity, name) for each in mutes) for name in variables or (None,))
+        return "muted" if all(covered) else "open"
+
+    rows = incidents.select("status", "entity", "latest_variables").rows()
+    statuses = pl.Series([status(*row) for row in rows], dtype=pl.String)
+    return incidents.with_columns(status=statuses).drop("latest_variables")
 
 
 def stretches(timeline: Timeline) -> pl.DataFrame:

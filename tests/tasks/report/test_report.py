@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import expect
 
 from _ivflow.errors import InputError
-from _ivflow.tasks.report import contents, plotted, write_report
+from _ivflow.tasks.report import contents, overview, write_report
 from tests.browsing import downloaded, opened, written
 from tests.support import BASIC, readings
 
@@ -141,7 +141,7 @@ def test_intervals_with_no_outliers(browser, empty):
 def test_it_says_what_it_left_out(browser, finished, tmp_path, monkeypatch):
     monkeypatch.setattr(contents, "_DETAILS_BUDGET", 1)
     monkeypatch.setattr(contents, "_OVERVIEW_BUDGET", 1)
-    monkeypatch.setattr(plotted, "_MOST_CELLS", 60)
+    monkeypatch.setattr(overview, "_MOST_CELLS", 60)
     write_report(finished.settings, tmp_path / "small.html")
     last = finished.value("SELECT unit FROM scores WHERE rank = 40")
     with opened(browser, tmp_path / "small.html", f"#unit={last}") as page:
