@@ -43,6 +43,7 @@ def _has_repeats(keys: pl.DataFrame) -> bool:
 def contract(name: str) -> pa.DataFrameSchema:
     """All rules make one check, which also looks for gaps and repeats: pandera would run a query for each."""
     table, rules = TABLES[name], {}
+    key = [each for each, column in table.columns.items() if column.key]
     for each, column in table.columns.items():
         if not column.nullable:
             value = pl.col(each).fill_nan(None) if column.type == "DOUBLE" else pl.col(each)
@@ -55,8 +56,8 @@ def contract(name: str) -> pa.DataFrameSchema:
         found = data.lazyframe.select(rule.all().alias(text) for text, rule in rules.items()).collect()
         if broken := [text for text, holds in found.row(0, named=True).items() if not holds]:
             raise _Broken("; ".join(broken))
-        if table.key and _has_repeats(data.lazyframe.select(table.key).collect()):
-            raise _Broken(f"({', '.join(table.key)}) is unique")
+        if key and _has_repeats(data.lazyframe.select(key).collect()):
+            raise _Broken(f"({', '.join(key)}) is unique")
         return True
 
     return pa.DataFrameSchema(

@@ -1,6 +1,6 @@
 -- Copies the state, incidents and alerts of the monitor's output {output} to tables that outlive its run.
 DELETE FROM _store.memory;
-INSERT INTO _store.memory VALUES ({notes});
+INSERT INTO _store.memory SELECT manifest -> 'notes' FROM _store.outputs WHERE output_id = {output};
 
 DELETE FROM _store.told;
 INSERT INTO _store.told SELECT to_json(t) FROM _store.incidents t

@@ -53,9 +53,7 @@ UNION ALL BY NAME
 SELECT run_id, unit, variable, usual AS usual_lower, usual AS usual_upper, abs(value - usual) / sqrt(score) AS scale
 FROM history.measures;
 
-CREATE OR REPLACE VIEW history.changes AS
-SELECT run_id, unit, change, previous_verdict, verdict, previous_top_variable, top_variable
-FROM _store.changes;
+CREATE OR REPLACE VIEW history.changes AS FROM _store.changes;
 
 -- Released columns keep their places, and any others follow.
 CREATE OR REPLACE VIEW history.scores AS

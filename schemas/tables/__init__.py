@@ -1,14 +1,13 @@
 """Every table that a stage writes. Its contract, its place in the store and its view follow from here."""
 
-from _ivflow.schemas.tables import alerts, baseline, explanations, intervals, model, records, segments
+from _ivflow.schemas.tables import data, results
 
-_OF_UNITS = (
-    intervals.TABLES | baseline.TABLES | model.TABLES | explanations.TABLES | segments.TABLES | alerts.TABLES
-)
-TABLES = records.TABLES | _OF_UNITS
-RECORD_TABLES = {name: table for name, table in records.TABLES.items() if not table.is_temporary}
+_OF_UNITS = data.TABLES | results.TABLES
+TABLES = data.OF_RECORDS | _OF_UNITS
+RECORD_TABLES = {name: table for name, table in data.OF_RECORDS.items() if not table.is_temporary}
 UNIT_TABLES = {name: table for name, table in _OF_UNITS.items() if not table.is_temporary}
 """In the store, each of these holds the rows of all outputs, told apart by `output_id`."""
+del UNIT_TABLES["sources"]  # which runs share; see sources.sql
 
 LEDGER_TABLES = {
     **dict.fromkeys(("units", "intervals", "profiles"), "aggregate"),

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import polars as pl
@@ -17,8 +18,11 @@ ROUNDING = 1e-6
 class Column:
     type: str
     """As DuckDB names it."""
+    name: str
     about: str | None = None
     """Its comment in the views. A column without one is in no view."""
+    key: bool = False
+    """No two rows agree in all of a table's key columns."""
     nullable: bool = False
     finite: bool = False
     shown_as: str | None = None
@@ -28,7 +32,6 @@ class Column:
 @dataclass(frozen=True)
 class Table:
     columns: Mapping[str, Column]
-    key: Sequence[str]
     rules: Callable[[Callable[[str], pl.Expr]], Mapping[str, pl.Expr]] = lambda col: {}
     """Expressions that must not be false in any row. A function of `pl.col`, as polars is slow to import."""
     about: str | None = None
@@ -47,26 +50,26 @@ class Table:
     @property
     def described(self) -> dict[str, str]:
         """The comment on each column in the views."""
-        return {shown: self.columns[name].about or "" for shown, name in self.shown.items()}
+        return {each.shown_as or each.name: each.about for each in self.columns.values() if each.about}
 
 
-UNIT = {"unit": Column("VARCHAR", "The unit's label.")}
-VARIABLE = {"variable": Column("VARCHAR", "The variable's name.")}
-CELL = UNIT | VARIABLE
-PAIR = {
-    "variable_a": Column("VARCHAR", "The first variable of the pair."),
-    "variable_b": Column("VARCHAR", "The second variable of the pair."),
-}
-VERDICT = {"verdict": Column("VARCHAR", "regular, mild or extreme.")}
-FLAGGED = ["mild", "extreme"]
-ARRAYS = Table(
-    {
-        "name": Column("VARCHAR"),
-        "piece": Column("BIGINT"),
-        "type": Column("VARCHAR"),
-        "shape": Column("BIGINT[]"),
-        "content": Column("BLOB"),
-    },
-    ["name", "piece"],
+def table(*columns: Column, **options: Any) -> Table:
+    return Table({column.name: column for column in columns}, **options)
+
+
+text = partial(Column, "VARCHAR")
+double = partial(Column, "DOUBLE")
+finite = partial(Column, "DOUBLE", finite=True)
+integer = partial(Column, "INTEGER")
+bigint = partial(Column, "BIGINT")
+boolean = partial(Column, "BOOLEAN")
+timestamp = partial(Column, "TIMESTAMP")
+
+# The keys of most tables.
+UNIT = text("unit", "The unit's label.", key=True)
+VARIABLE = text("variable", "The variable's name.", key=True)
+CELL = UNIT, VARIABLE
+PAIR = (
+    text("variable_a", "The first variable of the pair.", key=True),
+    text("variable_b", "The second variable of the pair.", key=True),
 )
-"""A table of named arrays, as `tasks/store/arrays.py` makes it."""

@@ -6,11 +6,9 @@ from datetime import datetime
 from pydantic import BaseModel
 
 from _ivflow import duck
-from _ivflow.schemas import resource
 from _ivflow.schemas.notes import MonitorNotes
 from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.catalog import Catalog
-from _ivflow.tasks.store.model import Run
 
 
 class Incident(BaseModel):
@@ -85,29 +83,13 @@ class AlertHistory:
 
 def read_history(catalog: Catalog) -> AlertHistory:
     """Without the run lock, a mute that a run is just publishing may be missed."""
-    connection = catalog.connection
-    entries = journal.read(connection, journal.waiting(catalog.folder))
+    entries = journal.read(catalog.connection, journal.waiting(catalog.folder))
     failures = (each for each in entries.alerts if each.kind == "failed" and not each.incident_id)
-    mutes, failure = entries.active_mutes(), max(failures, key=lambda each: each.raised_at, default=None)
-    if not connection:
-        return AlertHistory(mutes=mutes, last_failure=failure)
-    incidents = [Incident.model_validate_json(text) for (text,) in catalog.rows("FROM _store.told")]
-    return AlertHistory(last_alerting_run(connection), incidents, mutes, failure)
+    failure = max(failures, key=lambda each: each.raised_at, default=None)
+    incidents = list(map(Incident.model_validate_json, catalog.column("FROM _store.told")))
+    return AlertHistory(last_alerting_run(catalog.connection), incidents, entries.active_mutes(), failure)
 
 
-def last_alerting_run(connection: duck.Connection) -> MonitorNotes:
-    notes = duck.scalar(connection, "FROM _store.memory")
+def last_alerting_run(connection: duck.Connection | None) -> MonitorNotes:
+    notes = connection and duck.scalar(connection, "FROM _store.memory")
     return MonitorNotes.model_validate_json(notes or "{}")
-
-
-def save_history(connection: duck.Connection, run: Run) -> None:
-    """Keep the alerts and incidents of a successful run that has just been added, if it was alerting."""
-    found = connection.execute(
-        "SELECT output_id, manifest -> 'notes' FROM _store.run_outputs JOIN _store.outputs o"
-        " USING (output_id)"
-        " WHERE run_id = ? AND o.stage = 'monitor' AND (manifest ->> '$.notes.alerting')::BOOLEAN",
-        [run.run_id],
-    ).fetchall()
-    script, now = resource("save_alert_history.sql"), duck.text(run.finished_at or run.started_at)
-    for output_id, notes in found:
-        connection.execute(script.format(output=output_id, notes=duck.text(notes), now=now))

@@ -22,7 +22,7 @@ def record_table(table: str, output_id: int) -> str:
 
 
 class Catalog:
-    """Reads only. `connection` is None before the first run."""
+    """`connection` is None before the first run. It is read-only, unless it is to a copy of the database."""
 
     def __init__(self, connection: duck.Connection | None, folder: Folder) -> None:
         self.connection = connection
@@ -30,11 +30,14 @@ class Catalog:
         self.cache: dict[Hashable, Any] = {}
         """What is slow to read, and needed by several stages of a run, by the fingerprints behind it."""
 
-    def rows(self, query: str, *parameters: object) -> list[tuple[Any, ...]]:
-        return self.connection.execute(query, parameters).fetchall() if self.connection else []
+    def rows(self, query: str, *parameters: object, **named: object) -> list[tuple[Any, ...]]:
+        return self.connection.execute(query, parameters or named).fetchall() if self.connection else []
+
+    def column(self, query: str, *parameters: object, **named: object) -> list[Any]:
+        return [value for (value,) in self.rows(query, *parameters, **named)]
 
     def scalar(self, query: str, *parameters: object) -> Any:
-        return duck.scalar(self.connection, query, parameters) if self.connection else None
+        return next(iter(self.column(query, *parameters)), None)
 
     def frame(self, query: str, units: pl.Series | None = None) -> pl.DataFrame:
         """A query's result, or only its rows of some `units`."""
@@ -71,9 +74,8 @@ class Catalog:
 
     def id_of(self, output: Output) -> int:
         """Of a published output."""
-        return int(
-            self.scalar("SELECT output_id FROM _store.outputs WHERE fingerprint = ?", output.fingerprint)
-        )
+        query = "SELECT output_id FROM _store.outputs WHERE fingerprint = ?"
+        return int(self.scalar(query, output.fingerprint))
 
     def basis(self, stage: str, run_id: int | None = None) -> dict[str, Any] | None:
         """What the stage's fingerprint hashed in that run, or else when it last had an output."""
@@ -106,6 +108,10 @@ class Catalog:
         rows = f"(FROM _store.{table} WHERE output_id = {self.id_of(output)})"
         return self.frame(f"SELECT {chosen} FROM {rows}", units)
 
+    def in_folder(self, output: Output, table: str) -> str:
+        """SQL that reads a table from the output's folder."""
+        return duck.parquet(self.folder.parts(output.fingerprint, table))
+
     def parts(self, output: Output, table: str) -> list[Path]:
         """A record-level table as Parquet files, which any worker can read."""
         if parts := self.folder.parts(output.fingerprint, table):
@@ -119,8 +125,6 @@ class Catalog:
         if buckets.has_nulls() or not self.folder.parts(output.fingerprint, "parts"):
             return list(paths)
         spans, buckets = self.read(output, "parts").sort("number"), buckets.unique().sort()
-        before, through = (
-            buckets.search_sorted(spans["first"], "left"),
-            buckets.search_sorted(spans["last"], "right"),
-        )
+        before = buckets.search_sorted(spans["first"], "left")
+        through = buckets.search_sorted(spans["last"], "right")
         return list(compress(paths, (before < through) | spans["first"].is_null()))

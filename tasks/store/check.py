@@ -1,10 +1,10 @@
 """Reads the database and everything in its folder, and says what is damaged and how to mend it."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import duckdb
 from filelock import FileLock, Timeout
@@ -26,27 +26,20 @@ _OUTPUTS = """
 """
 
 
-@dataclass
-class Checked:
-    faults: list[IvflowError] = field(default_factory=list)
-    files: int = 0
+class Checked(NamedTuple):
+    faults: list[IvflowError]
+    files: int
     """In the folder."""
-
-
-@dataclass(frozen=True)
-class _Stored:
-    is_only_in_folder: bool
-    remedy: str
 
 
 def check(path: Path, wait: float) -> Checked:
     """Leaves a note in each damaged folder, which has the next run make it again or remove it."""
     if not path.exists():
         raise InputError(f"there is nothing to check: {path} does not exist")
-    folder, checked = Folder.beside(path), Checked()
     checksums.forget()
-    with suppress(IvflowError):  # an upgrade needs the lock; what stops it is met again below
-        open_upgraded(path, 0).close()
+    with suppress(IvflowError), open_upgraded(path, 0):
+        pass  # an upgrade needs the lock; what stops it is met again below
+    folder, faults, outputs = Folder.beside(path), [], []
     with ExitStack() as stack:
         if (folder.root / "lock").exists():
             with suppress(OSError):  # a backup may be read-only
@@ -54,33 +47,18 @@ def check(path: Path, wait: float) -> Checked:
                     stack.enter_context(FileLock(folder.root / "lock").acquire(timeout=wait))
                 except Timeout:
                     raise TransientError(f"a run is using {path.name}", "try again when it ends") from None
-        folder, stored = _check_database(path, wait, checked.faults)
-        checked.faults += _folder_faults(folder, stored)
-        checked.files = sum(len(files) for each in folder.listed_folders() for *_, files in os.walk(each))
-    return checked
-
-
-def _check_database(path: Path, wait: float, faults: list[IvflowError]) -> tuple[Folder, dict[str, _Stored]]:
-    """Returns its folder, and the outputs that it knows of, by fingerprint."""
-    try:
-        with open_upgraded(path, wait) as connection:
-            if tables := _unreadable_tables(path):
-                faults.append(database.damaged(path, tables))
-            folder, rows = folder_of(connection, path), connection.sql(_OUTPUTS).fetchall()
-    except TransientError:
-        raise
-    except IvflowError as error:  # it cannot be opened
-        faults.append(error)
-        return Folder.beside(path), {}
-    except duckdb.Error as error:
-        if not database.is_corrupt(error):
+        try:
+            with open_upgraded(path, wait) as connection:
+                if tables := _unreadable_tables(path):
+                    faults.append(database.damaged(path, tables))
+                folder, outputs = folder_of(connection, path), connection.sql(_OUTPUTS).fetchall()
+        except TransientError:
             raise
-        faults[:] = faults or [database.damaged(path)]
-        return Folder.beside(path), {}
-    return folder, {
-        name: _Stored(place == "parquet", _CURRENT if is_current else _EARLIER.format(listed(runs)))
-        for name, place, runs, is_current in rows
-    }
+        except IvflowError as error:  # it cannot be opened, or its list of outputs is damaged
+            faults = faults or [error]
+        faults += _folder_faults(folder, outputs)
+        n_files = sum(len(files) for each in folder.listed_folders() for *_, files in os.walk(each))
+    return Checked(faults, n_files)
 
 
 def _unreadable_tables(path: Path) -> list[str]:
@@ -104,15 +82,19 @@ def _fault(path: Path, remedy: str) -> IvflowError:
     return IvflowError(f"{path} is {'damaged' if path.exists() else 'missing'}", remedy)
 
 
-def _folder_faults(folder: Folder, stored: Mapping[str, _Stored]) -> Iterator[IvflowError]:
-    needed = (folder.outputs / name for name, each in stored.items() if each.is_only_in_folder)
+def _folder_faults(folder: Folder, outputs: list[tuple[Any, ...]]) -> Iterator[IvflowError]:
+    """`outputs` are the rows of the query `_OUTPUTS`."""
+    needed = (folder.outputs / name for name, records_in, *_ in outputs if records_in == "parquet")
+    remedies = {
+        name: _CURRENT if is_latest else _EARLIER.format(listed(runs)) for name, _, runs, is_latest in outputs
+    }
     for each in sorted({*needed, *folder.listed_folders()}):
-        remedy = stored[each.name].remedy if each.name in stored else _UNUSED
+        remedy = remedies.get(each.name, _UNUSED)
         if not each.exists():
             yield _fault(each, remedy)
         for path in sizes.damaged_files(each):
             yield _fault(path, remedy if os.access(each, os.W_OK) else remedy + _UNWRITABLE)
-    for path in (*folder.cache.glob("*.json"), *(folder.root / "runs").glob("*.json")):
+    for path in (*folder.cache.glob("*.json"), *folder.runs.glob("*.json")):
         if not folder.read_checked(path):
             yield _fault(path, _UNUSED)
     yield from journal.faults(folder)

@@ -3,7 +3,7 @@
 import re
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -63,12 +63,28 @@ def open_read_only(
     path: Path, wait: float, on_wait: Callable[[str], None] = lambda message: None
 ) -> duck.Connection:
     """Open an ivflow database, waiting up to `wait` seconds for a client that holds it read-write."""
-    deadline = time.monotonic() + wait
-    has_warned = False
+    with naming_damage(path), ExitStack() as on_error:
+        connection = on_error.enter_context(_attach_when_free(path, wait, on_wait))
+        version, newest = format_version(connection), len(migrations())
+        if version == 0:
+            raise InputError(
+                f"{path} is a DuckDB file that ivflow did not make",
+                "it was left as it is; set `database` to another path",
+            )
+        if version > newest:
+            raise InputError(
+                f"{path} is in format {version}, and this ivflow reads formats up to {newest}",
+                "it was left as it is; upgrade ivflow",
+            )
+        on_error.pop_all()
+    return connection
+
+
+def _attach_when_free(path: Path, wait: float, on_wait: Callable[[str], None]) -> duck.Connection:
+    deadline, has_warned = time.monotonic() + wait, False
     while True:
         try:
-            connection = attach(path, read_only=True)
-            break
+            return attach(path, read_only=True)
         except duckdb.Error as error:
             if is_corrupt(error):
                 raise damaged(path) from None
@@ -90,13 +106,6 @@ def open_read_only(
                 on_wait(f"{message}; waiting up to {wait:g} s")
                 has_warned = True
             time.sleep(0.2)
-    try:
-        with naming_damage(path):
-            _check_format(connection, path)
-    except BaseException:
-        connection.close()
-        raise
-    return connection
 
 
 def format_version(connection: duck.Connection) -> int:
@@ -111,20 +120,6 @@ def format_version(connection: duck.Connection) -> int:
 
 def is_current(connection: duck.Connection) -> bool:
     return format_version(connection) == len(migrations())
-
-
-def _check_format(connection: duck.Connection, path: Path) -> None:
-    version, newest = format_version(connection), len(migrations())
-    if version == 0:
-        raise InputError(
-            f"{path} is a DuckDB file that ivflow did not make",
-            "it was left as it is; set `database` to another path",
-        )
-    if version > newest:
-        raise InputError(
-            f"{path} is in format {version}, and this ivflow reads formats up to {newest}",
-            "it was left as it is; upgrade ivflow",
-        )
 
 
 def migrate(connection: duck.Connection) -> None:

@@ -26,7 +26,6 @@ from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError, IvflowError, TransientError
 from _ivflow.fingerprints import fingerprint
 from _ivflow.tasks.lake.buckets import bucket_and_key, storage_error
-from _ivflow.tasks.store import database
 from _ivflow.tasks.store.access import restrict
 from _ivflow.tasks.store.folder import Folder, sync
 from _ivflow.tasks.store.upgrade import open_upgraded
@@ -86,7 +85,7 @@ def _destination(settings: Settings) -> Iterator[tuple[ObjectStore, str]]:
 
 def _write_views(path: Path, wait: float, folder: Path) -> dict[int, str]:
     """Gives the successful runs' hashes. One connection sees one run, since a later run replaces the file."""
-    with database.naming_damage(path), open_upgraded(path, wait) as connection:
+    with open_upgraded(path, wait) as connection:
         connection.execute(f"SET VARIABLE ivflow_folder = {duck.literal_path(Folder.beside(path).root)}")
         taken = duck.column(connection, "FROM _store.taken")
         for view in VIEWS:

@@ -49,6 +49,11 @@ class Folder:
         """What is known about each source file, so that an unchanged one is not read again."""
         return self.root / "sources"
 
+    @property
+    def runs(self) -> Path:
+        """Notes on the runs that the database does not have yet."""
+        return self.root / "runs"
+
     def prepare(self) -> None:
         """Make the folders, without what a killed run left half done. Needs the run lock."""
         for name in ("outputs", "sources", "runs", "scratch"):
@@ -76,16 +81,12 @@ class Folder:
         self.discard(self.cache)
         self.cache.mkdir()
 
-    def write(self, path: Path, text: str) -> None:
-        """Replace a small file all at once."""
+    def write_checked(self, path: Path, text: str) -> None:
+        """Replace a small file of JSON all at once. It gets a checksum, which `read_checked` tests."""
         draft = self.root / "scratch" / path.name
-        draft.write_text(text, "utf-8")
+        draft.write_text(checksums.wrap(text), "utf-8")
         sync(draft)
         draft.replace(path)
-
-    def write_checked(self, path: Path, text: str) -> None:
-        """Like `write`, for JSON that results depend on. It gets a checksum, which `read_checked` tests."""
-        self.write(path, checksums.wrap(text))
 
     @staticmethod
     def read_checked(path: Path) -> bytes:
@@ -106,7 +107,7 @@ class Folder:
         parts = [path for path in draft.glob("*/*") if path.stat().st_nlink == 1]
         with ThreadPoolExecutor(1) as aside:
             flushed = aside.map(sync, parts)
-            (draft / sizes.SIZES).write_text(checksums.wrap(json.dumps(sizes.measured(draft))), "utf-8")
+            (draft / checksums.LIST).write_text(checksums.wrap(json.dumps(sizes.measured(draft))), "utf-8")
             list(flushed)
         for path in (*draft.iterdir(), draft):
             sync(path)
@@ -154,7 +155,7 @@ class Folder:
 
     def note(self, run: Run) -> None:
         """Keep a run's progress, so that the next run can record it if this one is killed."""
-        self.write_checked(self.root / "runs" / f"{run.run_id}.json", run.model_dump_json())
+        self.write_checked(self.runs / f"{run.run_id}.json", run.model_dump_json())
 
     def note_failure(self, run: Run) -> None:
         """Like `note`, on a disk that may be full. If there is no room for a copy, overwrite the old note."""
@@ -164,15 +165,15 @@ class Folder:
         except OSError:
             with suppress(OSError):
                 text = checksums.wrap(run.model_dump_json())
-                (self.root / "runs" / f"{run.run_id}.json").write_text(text, "utf-8")
+                (self.runs / f"{run.run_id}.json").write_text(text, "utf-8")
 
     def noted_runs(self) -> list[Run]:
         runs = []
-        for path in (self.root / "runs").glob("*.json"):
+        for path in self.runs.glob("*.json"):
             with suppress(ValidationError):  # a damaged note must not stop every later run
                 runs.append(Run.model_validate_json(self.read_checked(path)))
         return sorted(runs, key=lambda run: run.run_id)
 
     def forget_runs(self) -> None:
-        for path in (self.root / "runs").iterdir():
+        for path in self.runs.iterdir():
             path.unlink()

@@ -71,8 +71,7 @@ def scored_in(catalog: Catalog, explain: Output) -> int | None:
 
 def add_run(catalog: Catalog, run: Run, outputs: Mapping[str, Output]) -> None:
     """Enter a run that has just been added with these outputs, and load the rows that the store lacks."""
-    connection, aggregate, base = catalog.connection, outputs["aggregate"], run.base_run or 0
-    assert connection
+    aggregate, base = outputs["aggregate"], run.base_run or 0
     renewed = removed = _NO_UNITS
     if "renewed" not in aggregate.tables:  # without a time column, it takes the place of everything before
         if _repeats(catalog, run, outputs):
@@ -80,8 +79,8 @@ def add_run(catalog: Catalog, run: Run, outputs: Mapping[str, Output]) -> None:
         units = f"_store.units WHERE output_id = {catalog.id_of(aggregate)}"
         renewed = f"SELECT unit, true AS has_changed FROM {units}"
     elif catalog.outputs_of(base).get("aggregate") != aggregate:
-        renewed, removed = (_in_folder(catalog, aggregate, table) for table in ("renewed", "removed"))
-    connection.execute(
+        renewed, removed = (f"FROM {catalog.in_folder(aggregate, name)}" for name in ("renewed", "removed"))
+    catalog.rows(
         f"CREATE OR REPLACE TEMP TABLE renewed AS {renewed};"
         f"CREATE OR REPLACE TEMP TABLE removed AS {removed};"
         "CREATE OR REPLACE TEMP TABLE scored AS FROM _store.ledger LIMIT 0"
@@ -90,39 +89,30 @@ def add_run(catalog: Catalog, run: Run, outputs: Mapping[str, Output]) -> None:
     if run.status is not RunStatus.FAILED and outputs.keys() & {"baseline", "fit"}:
         for each in [outputs, {**outputs, **run.older}] if run.older else [outputs]:
             _add_judgments(catalog, run, each)
-    names = {"run": run.run_id, "base": base, "open": OPEN, "aggregate": catalog.id_of(aggregate)}
-    connection.execute(resource("update_ledger.sql").format(**names, is_ordinary=run.bucketing is not None))
-    _remove_rows(connection, "replaced", ["aggregate"])
+    values = {"run": run.run_id, "base": base, "open": OPEN, "aggregate": catalog.id_of(aggregate)}
+    catalog.rows(resource("update_ledger.sql").format(**values, is_ordinary=run.bucketing is not None))
+    _remove_rows(catalog, "replaced", ["aggregate"])
 
 
 def _add_judgments(catalog: Catalog, run: Run, outputs: Mapping[str, Output]) -> None:
     """Put the units that these outputs judge in the temporary table `scored`, unless the base has that."""
-    ids = {
-        f"{stage}_id": catalog.id_of(outputs[stage]) if stage in outputs else None for stage in JUDGING_STAGES
-    }
-    is_same = " AND ".join(f"{name} IS NOT DISTINCT FROM ${name}" for name in ids)
+    ids = {stage: catalog.id_of(outputs[stage]) if stage in outputs else "NULL" for stage in JUDGING_STAGES}
+    columns = ", ".join(f"{output_id} AS {stage}_id" for stage, output_id in ids.items())
+    is_same = " AND ".join(f"{stage}_id IS NOT DISTINCT FROM {output_id}" for stage, output_id in ids.items())
     aggregate, scored_in = outputs["aggregate"], run.run_id
-    assert catalog.connection
     if "renewed" not in aggregate.tables:
-        units = "FROM renewed"
-        query = f"SELECT min(scored_in) FROM _store.ledger WHERE {is_same}"
-        scored_in = duck.scalar(catalog.connection, query, ids) or scored_in
+        units = "renewed"
+        scored_in = catalog.scalar(f"SELECT min(scored_in) FROM _store.ledger WHERE {is_same}") or scored_in
     elif "detect" in outputs:
-        units = _in_folder(catalog, outputs["detect"], "scored")
+        units = catalog.in_folder(outputs["detect"], "scored")
     else:
-        units = _in_folder(catalog, aggregate, "units")
-    catalog.connection.execute(
-        f"INSERT INTO scored BY NAME SELECT unit, {scored_in} AS scored_in,"
-        f" {', '.join(f'${name} AS {name}' for name in ids)} FROM ({units})"
-        f" ANTI JOIN (FROM {entries(run.base_run or 0)} WHERE {is_same}) USING (unit)",
-        ids,
+        units = catalog.in_folder(aggregate, "units")
+    catalog.rows(
+        f"INSERT INTO scored BY NAME SELECT unit, {scored_in} AS scored_in, {columns} FROM {units}"
+        f" ANTI JOIN (FROM {entries(run.base_run or 0)} WHERE {is_same}) USING (unit)"
     )
-    for stage in outputs.keys() & set(JUDGING_STAGES):
-        _load(catalog, outputs[stage], f"(FROM scored WHERE {stage}_id = {ids[f'{stage}_id']})")
-
-
-def _in_folder(catalog: Catalog, output: Output, table: str) -> str:
-    return f"FROM {duck.parquet(catalog.folder.parts(output.fingerprint, table))}"
+    for stage in outputs.keys() & JUDGING_STAGES:
+        _load(catalog, outputs[stage], f"(FROM scored WHERE {stage}_id = {ids[stage]})")
 
 
 def _load(catalog: Catalog, output: Output, units: str) -> None:
@@ -134,7 +124,7 @@ def _load(catalog: Catalog, output: Output, units: str) -> None:
     for table in output.tables.keys() & LEDGER_TABLES.keys():
         catalog.rows(
             f"INSERT INTO _store.{table} BY NAME SELECT {output_id} AS output_id, *"
-            f" FROM ({_in_folder(catalog, output, table)}) SEMI JOIN {units} USING (unit)"
+            f" FROM {catalog.in_folder(output, table)} SEMI JOIN {units} USING (unit)"
             f" ANTI JOIN (FROM _store.{table} WHERE output_id = {output_id}) USING (unit)"
         )
 
@@ -148,29 +138,26 @@ def _repeats(catalog: Catalog, run: Run, outputs: Mapping[str, Output]) -> bool:
     return not has_later and all(before.get(stage) == outputs.get(stage) for stage in STAGES)
 
 
-def remove_entries(connection: duck.Connection, condition: str) -> None:
+def remove_entries(catalog: Catalog, condition: str) -> None:
     """Remove the entries that meet a SQL condition, and the rows that only they led to."""
-    connection.execute(
-        f"CREATE OR REPLACE TEMP TABLE gone AS SELECT rowid AS id, * FROM _store.ledger WHERE {condition}"
-    )
-    connection.execute("DELETE FROM _store.ledger WHERE rowid IN (SELECT id FROM gone)")
-    _remove_rows(connection, "gone", STAGES)
+    gone = f"SELECT rowid AS id, * FROM _store.ledger WHERE {condition}"
+    catalog.rows(f"CREATE OR REPLACE TEMP TABLE gone AS {gone}")
+    catalog.rows("DELETE FROM _store.ledger WHERE rowid IN (SELECT id FROM gone)")
+    _remove_rows(catalog, "gone", STAGES)
 
 
-def _remove_rows(connection: duck.Connection, former: str, stages: Sequence[str]) -> None:
+def _remove_rows(catalog: Catalog, former: str, stages: Sequence[str]) -> None:
     """`former` is a temporary table of former entries. Their rows stay if another entry leads to them."""
-    for stage in stages if duck.scalar(connection, f"SELECT count(*) FROM {former}") else ():
-        connection.execute(
+    for stage in stages if catalog.scalar(f"SELECT count(*) FROM {former}") else ():
+        catalog.rows(
             f"CREATE OR REPLACE TEMP TABLE unused AS SELECT unit, {stage}_id AS output_id FROM {former}"
             f" ANTI JOIN _store.ledger USING (unit, {stage}_id) WHERE {stage}_id NOT NULL"
         )
-        if not duck.scalar(connection, "SELECT count(*) FROM unused"):
+        if not catalog.scalar("SELECT count(*) FROM unused"):
             continue
-        for table in (name for name, its in LEDGER_TABLES.items() if its == stage):
-            connection.execute(
+        for table in (name for name, its_stage in LEDGER_TABLES.items() if its_stage == stage):
+            catalog.rows(
                 f"DELETE FROM _store.{table} t USING unused u"
-                " WHERE t.output_id = u.output_id AND t.unit = u.unit"
-            )
-            connection.execute(
+                " WHERE t.output_id = u.output_id AND t.unit = u.unit;"
                 "UPDATE _store.outputs SET is_whole = false WHERE output_id IN (SELECT output_id FROM unused)"
             )

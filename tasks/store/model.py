@@ -5,7 +5,7 @@ from datetime import datetime
 from enum import StrEnum
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue
+from pydantic import BaseModel, Field, JsonValue
 
 from _ivflow.schemas.notes import Scan
 
@@ -26,10 +26,8 @@ class StageStatus(StrEnum):
     FAILED = "failed"
 
 
-class Output(BaseModel):
+class Output(BaseModel, frozen=True):
     """A reference to what a stage made under one fingerprint. It holds no rows."""
-
-    model_config = ConfigDict(frozen=True)
 
     stage: str
     fingerprint: str
@@ -51,9 +49,7 @@ def last_records(outputs: Mapping[str, Output]) -> Output:
     return [output for output in outputs.values() if "records" in output.tables][-1]
 
 
-class StageRun(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
+class StageRun(BaseModel, frozen=True):
     stage: str
     status: StageStatus
     fingerprint: str | None = None

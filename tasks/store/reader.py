@@ -31,7 +31,7 @@ def open_reader(path: Path, only: Sequence[Path] | None = None) -> Iterator[duck
     if not path.exists():
         raise InputError(f"there are no results yet: {path} does not exist", "make them with `ivflow run`")
     checksums.forget()
-    with database.naming_damage(path), open_upgraded(path, _WAIT) as connection:
+    with open_upgraded(path, _WAIT) as connection:
         try:
             folder = folder_of(connection, path)
             allowed = (

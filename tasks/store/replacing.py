@@ -15,9 +15,10 @@ from tempfile import TemporaryDirectory
 
 from filelock import FileLock, Timeout
 
+from _ivflow import duck
 from _ivflow.errors import TransientError
 from _ivflow.tasks.store import access
-from _ivflow.tasks.store.database import write_ahead_log
+from _ivflow.tasks.store.database import attach, write_ahead_log
 from _ivflow.tasks.store.folder import Folder, sync
 
 
@@ -25,8 +26,7 @@ from _ivflow.tasks.store.folder import Folder, sync
 def only_writer(path: Path, wait: float, on_wait: Callable[[str], None]) -> Iterator[None]:
     """Hold the run lock, waiting up to `wait` seconds for it, and keep the folder in order."""
     folder = Folder.beside(path)
-    with ExitStack() as stack:
-        stack.enter_context(_lock(path, wait, on_wait))
+    with _lock(path, wait, on_wait), ExitStack() as stack:
         access.restrict(folder.root, path)
         stack.callback(access.give_back, folder.root, path)
         folder.prepare()
@@ -70,6 +70,12 @@ def copy(path: Path, draft: Path, stack: ExitStack) -> Path:
     if write_ahead_log(path).exists():  # rows that a client committed before it was killed
         shutil.copyfile(write_ahead_log(path), write_ahead_log(draft))
     return draft
+
+
+def open_draft(draft: Path, **options: str) -> duck.Connection:
+    """For writing. What does not fit in memory spills beside it."""
+    spill = duck.reachable(draft.parent / "spill")
+    return attach(draft, read_only=False, temp_directory=str(spill), **options)
 
 
 def replace(path: Path, draft: Path) -> None:

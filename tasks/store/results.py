@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import polars as pl
@@ -63,40 +63,35 @@ class Results:
         return [output for output in self.outputs.values() if table in output.tables][-1]
 
     def _cached(self, name: str, stages: Sequence[str], make: Callable[[], T]) -> T:
-        key = (
-            type(self),
-            self.with_older,
-            name,
-            *(self.outputs[each].fingerprint for each in stages if each in self.outputs),
-        )
+        inputs = (self.outputs[each].fingerprint for each in stages if each in self.outputs)
+        key = (type(self), self.with_older, name, *inputs)
         if key not in self.catalog.cache:
             self.catalog.cache[key] = make()
-        found: T = self.catalog.cache[key]
-        return found
+        return cast(T, self.catalog.cache[key])
 
     def by_unit(self, name: str, *columns: str) -> pl.DataFrame:
         """Of a table with one row for each unit."""
         return self.table(name, *(["unit", *columns] if columns else [])).sort("unit")
 
     @cached_property
+    def _notes(self) -> AggregateNotes:
+        return self.outputs["aggregate"].noted(AggregateNotes)
+
+    @cached_property
     def variables(self) -> list[str]:
         """In the config's order, including any that the fit left out."""
-        notes = self.outputs["aggregate"].noted(AggregateNotes)
-        return [name for name in notes.variables if name not in notes.given]
+        return [name for name in self._notes.variables if name not in self._notes.given]
 
     def units(self) -> pl.DataFrame:
         """The `UNIT_COLUMNS` of the units in the run's scope. `keys` has the values of `source.unit`."""
+        return self._cached("units", ["aggregate"], lambda: self._units().sort("unit"))
 
-        def read() -> pl.DataFrame:
-            units = self.table("units", *UNIT_COLUMNS, "is_misdated").sort("unit")
-            if self.has("scopes"):
-                units = units.filter(
-                    within(units, self.table("scopes"), "start" if self.with_older else "learnt_from")
-                    & ~units["is_misdated"]
-                )
-            return units.drop("is_misdated")
-
-        return self._cached("units", ["aggregate"], read)
+    def _units(self) -> pl.DataFrame:
+        units = self.table("units", *UNIT_COLUMNS, "is_misdated")
+        if self.has("scopes"):
+            since = "start" if self.with_older else "learnt_from"
+            units = units.filter(within(units, self.table("scopes"), since) & ~units["is_misdated"])
+        return units.drop("is_misdated")
 
     def without_records(self) -> pl.Series:
         """The units of which the source has lost some or all records."""
@@ -108,16 +103,14 @@ class Results:
 
     def _is_usable(self) -> pl.Expr:
         """Whether a cell has today's meaning of its variable."""
-        notes = self.outputs["aggregate"].noted(AggregateNotes)
-        return pl.col("tag").is_in(notes.all_tags)
+        return pl.col("tag").is_in(self._notes.all_tags)
 
     def intervals(self, units: pl.Series | None = None, *, with_means: bool = False) -> IntervalData:
         """Of all units that can be scored, or of some, with the latent moments if there are any yet."""
         names = ["lower", "upper", "mean"] if with_means else ["lower", "upper"]
-        cells = self.table("intervals", "unit", "variable", "tag", *names, units=units).filter(
-            self._is_usable()
-        )
-        for name, at_rest in self.outputs["aggregate"].noted(AggregateNotes).waiting.items():
+        cells = self.table("intervals", "unit", "variable", "tag", *names, units=units)
+        cells = cells.filter(self._is_usable())
+        for name, at_rest in self._notes.waiting.items():
             later = self.units().filter(pl.col("bucket") > at_rest)["unit"].implode()
             cells = cells.filter((pl.col("variable") != name) | ~pl.col("unit").is_in(later))
         if with_means and cells["mean"].count() < cells["lower"].count():  # as if the source holds intervals
@@ -128,13 +121,9 @@ class Results:
         lower, upper, *mean = cell_matrices(cells, labels, self.variables, *names)
         del cells
         latent = self.latent() if "latent" in self.outputs else None
+        means = mean[0] if mean else None
         return IntervalData.from_bounds(
-            lower,
-            upper,
-            units=labels.to_list(),
-            variables=self.variables,
-            latent=latent,
-            mean=mean[0] if mean else None,
+            lower, upper, units=labels.to_list(), variables=self.variables, latent=latent, mean=means
         )
 
     def data(self, units: pl.Series | None = None) -> IntervalData:
@@ -152,10 +141,8 @@ class Results:
         about = self.table("baseline", "unit", "whose", "excluded", units=units)
         about = about.filter(pl.col("unit").ne_missing(pl.col("unit").shift())).unique("unit")
         about = labels.to_frame().join(about, "unit", "left", maintain_order="left")
-        buckets = about.join(self.units().select("unit", "bucket"), "unit", "left", maintain_order="left")[
-            "bucket"
-        ]
-        time = None if buckets.has_nulls() else buckets.dt.epoch("s").to_numpy()
+        about = about.join(self.units().select("unit", "bucket"), "unit", "left", maintain_order="left")
+        time = None if about["bucket"].has_nulls() else about["bucket"].dt.epoch("s").to_numpy()
         excluded = about["excluded"].fill_null(False).to_numpy()
         residuals = residuals_from(data, usual, about["whose"].to_list(), time, excluded)
         return residuals.take(about["whose"].is_not_null().to_numpy())
@@ -175,11 +162,9 @@ class Results:
 
     def measures(self, units: pl.Series | None = None) -> pl.DataFrame:
         """That table, which only some runs have."""
-        return (
-            self.table("measures", units=units)
-            if self.has("measures")
-            else polars_schema("measures").to_frame()
-        )
+        if self.has("measures"):
+            return self.table("measures", units=units)
+        return polars_schema("measures").to_frame()
 
     def latent(self) -> Latent:
         rows = self.table("latent").rows_by_key("variable", named=True, unique=True)
@@ -234,8 +219,8 @@ class ShownResults(Results):
     def of(cls, catalog: Catalog, run_id: int) -> "ShownResults":
         return cls(catalog, catalog.outputs_of(run_id), run_id)
 
-    def units(self) -> pl.DataFrame:
-        return self._cached("units", ["aggregate"], lambda: self.table("units", *UNIT_COLUMNS).sort("unit"))
+    def _units(self) -> pl.DataFrame:
+        return self.table("units", *UNIT_COLUMNS)
 
     def _read(self, name: str, columns: Sequence[str], units: pl.Series | None) -> pl.DataFrame:
         if name in LEDGER_TABLES:

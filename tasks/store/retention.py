@@ -11,7 +11,6 @@ from _ivflow.schemas import resource
 from _ivflow.schemas.tables import RECORD_TABLES
 from _ivflow.tasks.store import ledger
 from _ivflow.tasks.store.catalog import Catalog, record_table
-from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.journal import utc_now
 
 _MOST_FREE_SHARE, _NEGLIGIBLE = 0.2, 4 << 20  # of the file; and bytes
@@ -23,73 +22,67 @@ _IS_UNSEEN = (
 )
 
 
-def remove_old_runs(connection: duck.Connection, store: Store, pinned: int | None) -> int:
+def remove_old_runs(catalog: Catalog, store: Store, pinned: int | None) -> int:
     """Returns how many were removed."""
-    old = duck.column(connection, resource("old_runs.sql"), {"keep": store.keep_runs, "pinned": pinned})
-    _delete(connection, "run_id", old)
-    if old:
-        ledger.remove_entries(connection, _IS_UNSEEN)
-        _remove_unused_outputs(connection)
-    _drop_records(
-        connection, duck.column(connection, resource("old_records.sql"), {"keep": store.keep_records})
-    )
+    if old := catalog.column(resource("old_runs.sql"), keep=store.keep_runs, pinned=pinned):
+        _delete(catalog, "run_id", old)
+        ledger.remove_entries(catalog, _IS_UNSEEN)
+        _remove_unused_outputs(catalog)
+    _drop_records(catalog, catalog.column(resource("old_records.sql"), keep=store.keep_records))
     return len(old)
 
 
 def forget(catalog: Catalog, units: list[str], output_ids: list[int]) -> None:
     """Remove each unit of that aggregate output from every run. Those that the source has come back."""
-    assert catalog.connection
     pairs = "SELECT unnest(?::VARCHAR[]) AS unit, unnest(?::INTEGER[]) AS output_id"
     catalog.rows(f"CREATE TEMP TABLE unwanted AS {pairs}", units, output_ids)
-    ledger.remove_entries(catalog.connection, "(unit, aggregate_id) IN (FROM unwanted)")
+    ledger.remove_entries(catalog, "(unit, aggregate_id) IN (FROM unwanted)")
     catalog.rows("DELETE FROM _store.changes WHERE unit IN (SELECT unit FROM unwanted)")
     catalog.rows("INSERT INTO _store.forgotten VALUES (?, ?)", utc_now(), sorted(set(units)))
-    _remove_unused_outputs(catalog.connection)
+    _remove_unused_outputs(catalog)
 
 
-def _remove_unused_outputs(connection: duck.Connection) -> None:
+def _remove_unused_outputs(catalog: Catalog) -> None:
     """An output that no run has is still needed while the ledger leads to it."""
     unused = "SELECT output_id FROM _store.outputs ANTI JOIN _store.stage_runs USING (fingerprint)"
     in_ledger = "".join(f" EXCEPT SELECT DISTINCT {stage}_id FROM _store.ledger" for stage in ledger.STAGES)
-    _drop_records(connection, duck.column(connection, f"{unused} WHERE records_in <> 'pruned'"))
-    remove_outputs(connection, duck.column(connection, unused + in_ledger))
+    _drop_records(catalog, catalog.column(f"{unused} WHERE records_in <> 'pruned'"))
+    if output_ids := catalog.column(unused + in_ledger):
+        remove_outputs(catalog, output_ids)
 
 
-def remove_outputs(connection: duck.Connection, output_ids: list[int], keep: Collection[str] = ()) -> None:
+def remove_outputs(catalog: Catalog, output_ids: list[int], keep: Collection[str] = ()) -> None:
     """But not their rows in the tables `keep`."""
-    _drop_records(connection, output_ids)
-    _delete(connection, "output_id", output_ids, keep)
+    _drop_records(catalog, output_ids)
+    _delete(catalog, "output_id", output_ids, keep)
 
 
-def forget_lost_records(connection: duck.Connection, folder: Folder) -> list[int]:
+def forget_lost_records(catalog: Catalog) -> list[int]:
     """Large record tables are gone if their folder is missing or damaged. Returns the runs that had them."""
-    stored = connection.sql("SELECT output_id, fingerprint FROM _store.outputs WHERE records_in = 'parquet'")
-    lost = [number for number, name in stored.fetchall() if not folder.output(name)]
-    _drop_records(connection, lost)
+    stored = catalog.rows("SELECT output_id, fingerprint FROM _store.outputs WHERE records_in = 'parquet'")
+    lost = [number for number, name in stored if not catalog.folder.output(name)]
+    _drop_records(catalog, lost)
     query = "SELECT DISTINCT run_id FROM _store.run_outputs WHERE output_id IN ? ORDER BY run_id"
-    return duck.column(connection, query, [lost]) if lost else []
+    return catalog.column(query, lost) if lost else []
 
 
-def _delete(connection: duck.Connection, key: str, values: list[int], keep: Collection[str] = ()) -> None:
+def _delete(catalog: Catalog, key: str, values: list[int], keep: Collection[str] = ()) -> None:
     """Delete the rows with these ids from every table that has the column `key`."""
-    if not values:
-        return
-    tables = connection.execute(
+    query = (
         "SELECT t.table_name FROM duckdb_tables() t JOIN duckdb_columns() USING (database_name, table_oid)"
-        " WHERE t.schema_name = '_store' AND column_name = ?",
-        [key],
-    ).fetchall()
-    for (table,) in tables:
+        " WHERE t.schema_name = '_store' AND column_name = ?"
+    )
+    for table in catalog.column(query, key):
         # A table of records may have a source column called run_id or output_id.
         if table not in keep and table.rpartition("_")[0] not in RECORD_TABLES:
-            connection.execute(f"DELETE FROM _store.{table} WHERE {key} IN ({', '.join(map(str, values))})")
+            catalog.rows(f"DELETE FROM _store.{table} WHERE {key} IN ({', '.join(map(str, values))})")
 
 
-def _drop_records(connection: duck.Connection, output_ids: list[int]) -> None:
+def _drop_records(catalog: Catalog, output_ids: list[int]) -> None:
     for output_id in output_ids:
         for table in RECORD_TABLES:
-            connection.execute(f"DROP TABLE IF EXISTS {record_table(table, output_id)}")
-        connection.execute("UPDATE _store.outputs SET records_in = 'pruned' WHERE output_id = ?", [output_id])
+            catalog.rows(f"DROP TABLE IF EXISTS {record_table(table, output_id)}")
+        catalog.rows("UPDATE _store.outputs SET records_in = 'pruned' WHERE output_id = ?", output_id)
 
 
 def is_wasteful(connection: duck.Connection) -> bool:

@@ -79,21 +79,18 @@ class Session:
         draft = replacing.draft_path(self.folder, self._stack)
         if self.catalog.connection:
             replacing.copy(self.path, draft, self._stack)
-        with database.attach(
-            draft,
-            read_only=False,
-            temp_directory=str(duck.reachable(draft.parent / "spill")),
-            memory_limit=f"{max(memory_limit(settings.execution) // 2, _LEAST_MEMORY)}B",
-        ) as connection:
+        memory = max(memory_limit(settings.execution) // 2, _LEAST_MEMORY)
+        with replacing.open_draft(draft, memory_limit=f"{memory}B") as connection:
             connection.execute("BEGIN")
             database.migrate(connection)
             views.create_fixed_views(connection)
-            self.lost = retention.forget_lost_records(connection, self.folder)
+            catalog = Catalog(connection, self.folder)
+            self.lost = retention.forget_lost_records(catalog)
             for each in noted.values():
                 add_run(connection, self.folder, each)
             views.show_latest_run(connection)
-            removed = retention.remove_old_runs(connection, settings.store, settings.fit.from_run)
-            change(Catalog(connection, self.folder))
+            removed = retention.remove_old_runs(catalog, settings.store, settings.fit.from_run)
+            change(catalog)
             entries = journal.waiting(self.folder)
             journal.store(connection, journal.read(None, entries))
             views.create_source_views(connection, self.folder)
@@ -103,7 +100,7 @@ class Session:
             if not removed and draft.stat().st_size > _LARGE_FILE:
                 connection.execute("SET max_vacuum_tasks = 0")
             connection.execute("COMMIT; CHECKPOINT")
-            needed = duck.column(connection, resource("needed_folders.sql"))
+            needed = catalog.column(resource("needed_folders.sql"))
             compacted = draft.with_name("compacted.duckdb")
             should_compact = compact or (run and retention.is_wasteful(connection))
             if should_compact and retention.compact(connection, compacted):
@@ -124,7 +121,7 @@ def open_catalog(
     if not path.exists():
         yield Catalog(None, Folder.beside(path))
         return
-    with database.naming_damage(path), open_upgraded(path, wait, on_wait, has_lock=has_lock) as connection:
+    with open_upgraded(path, wait, on_wait, has_lock=has_lock) as connection:
         yield Catalog(connection, folder_of(connection, path))
 
 

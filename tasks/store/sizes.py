@@ -9,15 +9,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from _ivflow import checksums
-from _ivflow.checksums import Entry
+from _ivflow.checksums import LIST, Entry
 from _ivflow.errors import DamageError
-
-SIZES = checksums.LIST
 
 
 def measured(folder: Path) -> dict[str, Entry]:
     """What the folder's list should hold."""
-    entries = dict(checksums.linked(folder))
+    entries = checksums.linked(folder)
     (folder / checksums.LINKED).unlink(missing_ok=True)
     listed = {}
     for each in os.scandir(folder):
@@ -34,7 +32,7 @@ def is_whole(folder: Path) -> bool:
     try:
         if (entries := checksums.entries(folder)) is None:
             return False
-        listed_at, suspects = (folder / SIZES).stat().st_mtime_ns, _suspects(folder)
+        listed_at, suspects = (folder / LIST).stat().st_mtime_ns, _suspects(folder)
         return all(
             _is_as_listed(f"{folder}/{name}", entry.size, listed_at)
             if name.endswith(".parquet") and name not in suspects
@@ -63,7 +61,7 @@ def _is_as_listed(part: str, size: int, listed_at: int) -> bool:
 
 def damaged_files(folder: Path, table: str | None = None) -> list[Path]:
     """Hash the folder's files, or those of one table. From then on, `is_whole` knows of any that fail."""
-    names = [SIZES] if folder.exists() else []
+    names = [LIST] if folder.exists() else []
     with suppress(DamageError):
         if entries := checksums.entries(folder):
             chosen = (name for name in entries if not table or name.startswith(f"{table}/"))

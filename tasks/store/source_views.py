@@ -3,14 +3,13 @@
 These columns may differ from run to run, so each output's records are a table of their own.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 from _ivflow import duck
 from _ivflow.schemas import resource
 from _ivflow.schemas.notes import RecordNotes
-from _ivflow.schemas.tables import UNIT_TABLES
+from _ivflow.schemas.tables import RECORD_TABLES, UNIT_TABLES
 from _ivflow.tasks.records.columns import TIME
 from _ivflow.tasks.store.catalog import record_table
 from _ivflow.tasks.store.model import Output
@@ -18,17 +17,14 @@ from _ivflow.tasks.store.model import Output
 UNIT_COLUMNS = ("run_id", *UNIT_TABLES["units"].described)
 _STAGES = ("ingest", "dedupe", "assign")
 _ORIGIN = {"_unit": "VARCHAR", "_file": "VARCHAR", "_row": "BIGINT", "_record": "VARCHAR"}
+_REMOVAL = {"stage": "VARCHAR", "reason": "VARCHAR"}
 
 
-@dataclass(frozen=True)
-class RecordView:
+class RecordView(NamedTuple):
     table: str
     stages: tuple[str, ...]
     columns: Mapping[str, str]
     """Our own columns and their types, which are all it has when there is nothing to show."""
-
-    def is_ours(self, column: str) -> bool:
-        return column == "run_id" or column in self.columns
 
     @property
     def shown(self) -> str:
@@ -41,23 +37,17 @@ class RecordView:
         return query
 
 
+def _declared_columns(table: str) -> dict[str, str]:
+    return {name: each.type for name, each in RECORD_TABLES[table].columns.items() if name != "_item"}
+
+
 RECORD_VIEWS = {
     "records": RecordView("records", _STAGES[:1], _ORIGIN),
     "deduplicated": RecordView("records", _STAGES[:2], _ORIGIN),
     "assigned": RecordView("records", _STAGES, _ORIGIN),
-    "dropped": RecordView(
-        "dropped", (*_STAGES, "aggregate"), {"stage": "VARCHAR", "reason": "VARCHAR", **_ORIGIN}
-    ),
-    "rejects": RecordView(
-        "rejects",
-        ("ingest",),
-        {"file": "VARCHAR", "line": "BIGINT"} | dict.fromkeys(("column", "text", "reason"), "VARCHAR"),
-    ),
-    "assignments": RecordView(
-        "assignments",
-        ("assign",),
-        {"item": "VARCHAR", "unit": "VARCHAR", "distance2": "DOUBLE", "chosen": "BOOLEAN"},
-    ),
+    "dropped": RecordView("dropped", (*_STAGES, "aggregate"), _REMOVAL | _ORIGIN),
+    "rejects": RecordView("rejects", ("ingest",), _declared_columns("rejects")),
+    "assignments": RecordView("assignments", ("assign",), _declared_columns("assignments")),
 }
 
 
@@ -96,14 +86,6 @@ def record_source(table: str, output_id: int, fingerprint: str, records_in: str)
     folder = duck.text(f"/outputs/{fingerprint}/{table}/")
     parts = "coalesce(getvariable('ivflow_part'), '*.parquet')"
     return f"read_parquet(_store.folder() || {folder} || {parts}, hive_partitioning = false)"
-
-
-@contextmanager
-def first_parts_only(connection: duck.Connection) -> Iterator[None]:
-    """For making views. One part shows the columns, and DuckDB would list thousands for each statement."""
-    connection.execute("SET VARIABLE ivflow_part = '000000000.parquet'")
-    yield
-    connection.execute("RESET VARIABLE ivflow_part")
 
 
 def _columns(connection: duck.Connection, view: RecordView, output: Output, source: str) -> str:

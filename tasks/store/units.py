@@ -23,7 +23,8 @@ def unit_table(cells: pl.LazyFrame, records: Sequence[Path], source: SourceNotes
     has_counts = units["n_records"].count()  # a source of intervals has none
     if has_counts and units["n_records"].sum() < scan(records).select(pl.len()).collect().item():
         units = units.with_columns(n_records=_count_records(units["unit"], records))
-    units = _with_entity_and_bucket(units, source)
+    entity, bucket = entity_of(pl.col("unit"), source), bucket_of(pl.col("unit"), source)
+    units = units.select("unit", entity.alias("entity"), bucket.alias("bucket"), "n_records")
     units = units.with_columns(complete=True, keys=_keys_in_entity(len(source.unit)))
     if not units["keys"].has_nulls():
         return units
@@ -59,12 +60,6 @@ def entity_of(label: pl.Expr, source: SourceNotes) -> pl.Expr:
     if not source.time:
         return label
     return label.str.replace(_ending(source), "") if source.unit else pl.lit("all")
-
-
-def _with_entity_and_bucket(units: pl.DataFrame, source: SourceNotes) -> pl.DataFrame:
-    label = pl.col("unit")
-    entity = entity_of(label, source)
-    return units.select("unit", entity.alias("entity"), bucket_of(label, source).alias("bucket"), "n_records")
 
 
 def _keys_in_entity(count: int) -> pl.Expr:

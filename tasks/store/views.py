@@ -6,7 +6,7 @@ definition changes. `main` follows the latest run through the macro `_store.late
 
 import glob
 import tomllib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from functools import cache
 from string import Template
 from typing import Any
@@ -15,26 +15,22 @@ from _ivflow import duck
 from _ivflow.errors import InputError
 from _ivflow.fingerprints import fingerprint
 from _ivflow.schemas import resource
-from _ivflow.schemas.tables import LEDGER_TABLES, UNIT_TABLES
+from _ivflow.schemas.tables import LEDGER_TABLES, TABLES, UNIT_TABLES
 from _ivflow.tasks.store.folder import Folder
-from _ivflow.tasks.store.source_views import (
-    RECORD_VIEWS,
-    UNIT_COLUMNS,
-    first_parts_only,
-    record_views,
-    unit_views,
-)
+from _ivflow.tasks.store.source_views import RECORD_VIEWS, UNIT_COLUMNS, record_views, unit_views
 
 _WITHOUT_HISTORY = ("runs", "stage_runs", "alerts", "marks", "alert_incidents", "incident_units")
-_WITH_SOURCE_COLUMNS = (*RECORD_VIEWS, "units")
+# The views that also have columns of the source, and our own columns in each.
+_OWN_COLUMNS = {name: ("run_id", *view.columns) for name, view in RECORD_VIEWS.items()}
+_OWN_COLUMNS["units"] = UNIT_COLUMNS
 
 
 @cache
 def _comments() -> dict[str, Any]:
     comments = tomllib.loads(resource("comments.toml"))
-    for name, table in UNIT_TABLES.items():
+    for name, table in TABLES.items():
         if table.about:
-            comments["views"][name] = {"about": table.about, "order": table.order, "tables": [name]}
+            comments["views"][name] = table.described | {"about": table.about, "order": table.order}
     for view in comments["views"].values():
         for name in view.pop("tables", ()):
             view |= UNIT_TABLES[name].described | view
@@ -49,12 +45,11 @@ def create_fixed_views(connection: duck.Connection) -> None:
     """The views whose columns do not depend on the source, and any table or column that they lack."""
     script = ["CREATE MACRO IF NOT EXISTS _store.latest() AS 0", resource("run_outputs.sql")]
     for name, table in UNIT_TABLES.items():
-        if name != "sources":
-            script.append(f"CREATE TABLE IF NOT EXISTS _store.{name} (output_id INTEGER NOT NULL)")
-            script += (
-                f"ALTER TABLE _store.{name} ADD COLUMN IF NOT EXISTS {duck.name(each)} {column.type}"
-                for each, column in table.columns.items()
-            )
+        script.append(f"CREATE TABLE IF NOT EXISTS _store.{name} (output_id INTEGER NOT NULL)")
+        script += (
+            f"ALTER TABLE _store.{name} ADD COLUMN IF NOT EXISTS {duck.name(each)} {column.type}"
+            for each, column in table.columns.items()
+        )
     script += [resource("ledger.sql"), resource("sources.sql")]
     described = {}
     for name, table in UNIT_TABLES.items():
@@ -66,10 +61,10 @@ def create_fixed_views(connection: duck.Connection) -> None:
         else:
             rows = f"_store.run_outputs JOIN _store.{name} t USING (output_id)"
             described[name] = f"(SELECT run_id, {shown} FROM {rows})"
-        if table.about and name != "sources":
+        if table.about:
             script.append(f"CREATE OR REPLACE VIEW history.{name} AS SELECT run_id, {shown} FROM {rows}")
     script += [Template(resource("views.sql")).substitute(described), resource("interactions.sql")]
-    views = {name: about for name, about in _comments()["views"].items() if name not in _WITH_SOURCE_COLUMNS}
+    views = {name: about for name, about in _comments()["views"].items() if name not in _OWN_COLUMNS}
     for name, about in views.items():
         if name not in _WITHOUT_HISTORY:
             order = f" ORDER BY {about['order']}" if about.get("order") else ""
@@ -77,7 +72,7 @@ def create_fixed_views(connection: duck.Connection) -> None:
                 f"CREATE OR REPLACE VIEW main.{name} AS"
                 f" SELECT * EXCLUDE (run_id) FROM history.{name} WHERE run_id = _store.latest(){order}"
             )
-    _create(connection, _state(connection), "fixed", list(views), script, lambda column: True)
+    _create(connection, _state(connection), "fixed", list(views), script)
 
 
 def show_latest_run(connection: duck.Connection) -> None:
@@ -94,15 +89,17 @@ def create_source_views(connection: duck.Connection, folder: Folder) -> None:
     connection.execute(f"SET VARIABLE ivflow_folder = {duck.literal_path(folder.root)}")
     connection.execute(f"CREATE OR REPLACE MACRO _store.folder() AS {here}")
     state = _state(connection)
-    with first_parts_only(connection):
-        for name, script in record_views(connection, latest).items():
-            _create(connection, state, name, [name], script, RECORD_VIEWS[name].is_ours)
+    # One part shows the columns, and DuckDB would list thousands for each statement.
+    connection.execute("SET VARIABLE ivflow_part = '000000000.parquet'")
+    for name, script in record_views(connection, latest).items():
+        _create(connection, state, name, [name], script)
+    connection.execute("RESET VARIABLE ivflow_part")
     create_unit_views(connection)
 
 
 def create_unit_views(connection: duck.Connection) -> None:
     script = unit_views(connection, duck.scalar(connection, "SELECT _store.latest()"))
-    _create(connection, _state(connection), "units", ["units"], script, lambda column: column in UNIT_COLUMNS)
+    _create(connection, _state(connection), "units", ["units"], script)
 
 
 def _state(connection: duck.Connection) -> dict[str, str]:
@@ -125,20 +122,11 @@ def _state(connection: duck.Connection) -> dict[str, str]:
 
 
 def _create(
-    connection: duck.Connection,
-    state: Mapping[str, str],
-    group: str,
-    names: Sequence[str],
-    script: Sequence[str],
-    is_ours: Callable[[str], bool],
+    connection: duck.Connection, state: Mapping[str, str], group: str, names: list[str], script: list[str]
 ) -> None:
     """Run the `script` that makes the views `names`, unless it is the one that last made them."""
-    views = [
-        (schema, name)
-        for name in names
-        for schema in ("main", "history")
-        if schema == "main" or name not in _WITHOUT_HISTORY
-    ]
+    views = [("main", name) for name in names]
+    views += [("history", name) for name in names if name not in _WITHOUT_HISTORY]
     for schema, name in [view for view in views if state.get(".".join(view)) == "taken"]:
         views.remove((schema, name))
         script = [each.replace(f"VIEW main.{name} AS", f"VIEW history.latest_{name} AS") for each in script]
@@ -152,20 +140,19 @@ def _create(
     if state.get(group) == wanted and all(f"{schema}.{name}" in state for schema, name in views):
         return
     connection.execute(";\n".join(script))
-    connection.execute(";\n".join(line for view in views for line in _comment(connection, *view, is_ours)))
+    connection.execute(";\n".join(line for view in views for line in _comment(connection, *view)))
     connection.execute("DELETE FROM _store.views WHERE name = ?", [group])
     connection.execute("INSERT INTO _store.views VALUES (?, ?)", [group, wanted])
 
 
-def _comment(
-    connection: duck.Connection, schema: str, name: str, is_ours: Callable[[str], bool]
-) -> list[str]:
+def _comment(connection: duck.Connection, schema: str, name: str) -> list[str]:
     comments = _comments()
     about = comments["views"][name]
     texts = comments["columns"] | about
     suffix = " For every retained run." if schema == "history" else ""
     lines = [f"COMMENT ON VIEW {schema}.{name} IS {duck.text(about['about'] + suffix)}"]
     for column in connection.sql(f"FROM {schema}.{name}").columns:
-        text = texts[column] if is_ours(column) else "A column of the source."
+        is_ours = name not in _OWN_COLUMNS or column in _OWN_COLUMNS[name]
+        text = texts[column] if is_ours else "A column of the source."
         lines.append(f"COMMENT ON COLUMN {schema}.{name}.{duck.name(column)} IS {duck.text(text)}")
     return lines

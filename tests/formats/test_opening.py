@@ -14,6 +14,7 @@ from _ivflow.tasks.store import database, journal
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.reader import open_reader
 from ivflow import IvflowError
+from tests.flips import flip
 from tests.formats.make import days_of_history
 from tests.formats.test_released_formats import assert_shows, unpack
 from tests.support import Project, client
@@ -100,6 +101,20 @@ def test_damaged_records_without_checksums_do_not_get_any(tmp_path):
     assert project.cli("check").status == 0
 
 
+def test_check_names_damage_that_stops_the_upgrade(tmp_path):
+    project, _ = old_store(3, "settled", tmp_path)
+    with duckdb.connect(project.database) as writer:  # large, so that it has blocks of its own
+        writer.execute("INSERT INTO _store.warnings SELECT 1, md5(range::VARCHAR) FROM range(100000)")
+        writer.execute("CHECKPOINT")
+        blocks = "FROM pragma_storage_info('_store.warnings') WHERE column_name = 'message'"
+        ((block,),) = writer.sql(f"SELECT max(block_id) {blocks}").fetchall()
+    flip(project.database, 8 * (3 * 4096 + block * 2**18 + 100))
+    before = project.database.read_bytes()
+    checked = project.cli("check")
+    assert (checked.status, project.database.read_bytes()) == (1, before)
+    assert "ivflow.duckdb is damaged" in checked.out
+
+
 @pytest.mark.parametrize("name", ["why?", "a\\b[1]"])
 @pytest.mark.sampled(1)
 def test_any_folder_name_will_do(tmp_path, name):
@@ -121,8 +136,8 @@ def test_a_journal_without_checksums_is_kept(tmp_path):
         (3, "_ivflow.tasks.store.replacing.copy", ""),
         (3, "_ivflow.tasks.store.database.migrate", ""),
         (3, "_ivflow.tasks.store.folder.Folder.discard", "sources"),
-        (3, "_ivflow.tasks.store.folder.Folder.write", "sizes.json"),
-        (1, "_ivflow.tasks.store.folder.Folder.write", "sizes.json"),
+        (3, "_ivflow.tasks.store.folder.Folder.write_checked", "sizes.json"),
+        (1, "_ivflow.tasks.store.folder.Folder.write_checked", "sizes.json"),
         (3, "_ivflow.tasks.store.access.copy_access", ""),
         (3, "pathlib.Path.replace", "draft.duckdb"),
     ],

@@ -78,7 +78,8 @@ def test_latent_shows_the_parameters_also_of_a_pinned_model(done):
 
 def test_a_declared_column_reaches_an_existing_store_and_scores(done, monkeypatch):
     verdicts = TABLES["verdicts"]
-    wider = replace(verdicts, columns={**verdicts.columns, "extra": Column("DOUBLE", "Something new.")})
+    extra = Column("DOUBLE", "extra", "Something new.")
+    wider = replace(verdicts, columns={**verdicts.columns, "extra": extra})
     monkeypatch.setitem(UNIT_TABLES, "verdicts", wider)
     monkeypatch.setattr(views, "_comments", views._comments.__wrapped__)
     done.run()
