@@ -15,19 +15,7 @@ from _ivflow.schemas.notes import MonitorNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.stages.aggregate.completeness import coverage
 from _ivflow.tasks.stages.aggregate.wild_times import MOST_SKEW
-from _ivflow.tasks.stages.monitor import (
-    decide,
-    ends,
-    events,
-    find,
-    freshness,
-    group,
-    marks,
-    old,
-    schema,
-    tell,
-    upgrade,
-)
+from _ivflow.tasks.stages.monitor import decide, events, find, group, source_checks, tell
 from _ivflow.tasks.stages.monitor.window import alert_window, rewound
 from _ivflow.tasks.store.journal import utc_now
 
@@ -45,50 +33,38 @@ def run(context: Context) -> Result:
     window, withdrawn, arrivals = None, [], None
     if source.time:
         covered = coverage(units.drop_nulls("records"), context.source, this_run.now)
-        judged = units.join(context.standing, "unit", "semi")["bucket"].sort().tail(1).to_list()
-        last_run = rewound(last_run, covered, *judged or [None])
+        last_run = rewound(last_run, covered, units.join(context.standing, "unit", "semi")["bucket"])
         skew = MOST_SKEW if last_run is history.last_run else timedelta()
         withdrawn = group.withdrawn(earlier, max(covered.reached.values()) + skew)
         window = alert_window(covered, source.every, last_run, settings.window)
         units = find.units_due(context, units, covered, window)
-        arrivals = freshness.arrivals(covered, last_run.arrivals, context.now)
-        staleness = freshness.stale_source(context, covered, window, arrivals)
+        arrivals = source_checks.arrivals(covered, last_run.arrivals, context.now)
+        staleness = source_checks.staleness(context, covered, window, arrivals)
     else:
-        staleness = freshness.lost_records(records, this_run.history.last_run.records)
-    anomalies = find.anomalies(context, settings, units)
-    anomalies = marks.without_expected(anomalies, context)
+        staleness = source_checks.lost_records(records, this_run.history.last_run.records)
+    anomalies = decide.without_expected(find.anomalies(context, settings, units), context)
 
     # Group it into incidents, which continue those of earlier runs.
     listed = context.last_incidents()
     if window:
-        entities = [each.entity for each in anomalies] + [each.entity for each in earlier]
-        affected = units.filter(pl.col("entity").is_in(entities))
-        course = group.Course(find.lingering(context, affected), find.level_changes(context), context.marks)
         monitor = f"{this_run.monitor} {bucketing}"
-        groups = group.by_adjacent_buckets(anomalies, earlier, units, window, monitor, listed, course)
+        groups = group.by_adjacent_buckets(context, anomalies, earlier, units, window, monitor, listed)
     else:
         groups = group.by_entity(anomalies, earlier, this_run, keep_open=bool(staleness))
-    older = old.incidents(context, listed, units, history.incidents)
-    groups = old.apart_from(groups, older)
-    of_source = group.stale_source(staleness, history.of_kind("stale"), this_run)
-    of_source += group.skipped_files(context.layout.skipped, history.of_kind("failed"), this_run)
-    columns = schema.columns_now(context, last_run.columns)
-    of_source += schema.incidents(context, last_run.columns, columns, this_run)
+    older = group.out_of_scope(context, listed, units, history.incidents)
+    groups = group.without_remnants(groups, older)
+    of_source = source_checks.stale(staleness, history.of_kind("stale"), this_run)
+    of_source += source_checks.skipped_files(context.layout.skipped, history.of_kind("failed"), this_run)
+    columns = source_checks.columns_now(context, last_run.columns)
+    of_source += source_checks.changed_columns(context, last_run.columns, columns, this_run)
 
     # Decide which incidents need an alert now.
-    alerts = [
-        decide.entity_alert(
-            each, window and window.of(each.incident.entity), this_run, tells_ends=settings.resolved
-        )
-        for each in groups
-    ]
-    # What an upgrade alone has brought up now counts as told, so later runs are silent too.
-    unchanged = upgrade.already_judged(context, last_run, units)
-    alerts = [
-        alert
-        for alert, each in zip(alerts, groups, strict=True)
-        if not {anomaly.unit for anomaly in each.anomalies} <= unchanged
-    ]
+    alerts, unchanged = [], decide.already_judged(context, last_run, units)
+    for each in groups:
+        alert = decide.entity_alert(each, window, this_run, tells_ends=settings.resolved)
+        # What an upgrade alone has brought up now counts as told, so later runs are silent too.
+        if not {anomaly.unit for anomaly in each.anomalies} <= unchanged:
+            alerts.append(alert)
     alerts += [decide.source_alert(each, this_run) for each in of_source]
 
     incidents = [each.incident for each in groups] + withdrawn + of_source
@@ -119,7 +95,7 @@ def run(context: Context) -> Result:
         causes={each.incident.incident_id: cause for each in groups if (cause := events.cause_of(each))},
         tell_ends=settings.resolved and not (is_unchanged and last_run.method != MONITORING_METHOD),
     )
-    final += ends.recovery(history) if settings.resolved else []
+    final += tell.recovery(history) if settings.resolved else []
     _write(context, "incidents", incidents + older)
     _write(context, "raised", final if this_run.alerting else [])
     return Result(units.height, sum(each.status == "open" for each in incidents), notes)

@@ -1,17 +1,24 @@
-"""Step 3: decide which incidents need an alert: leave out what is muted, and what was already said.
+"""Step 3: decide which incidents need an alert: leave out what is muted, marked or already said.
 
 An incident records its latest alert in its `told_` fields, which is how the next run knows.
 """
 
+import json
 from dataclasses import replace
 from datetime import datetime
 from itertools import accumulate
+from math import dist, hypot
+
+import polars as pl
 
 from _ivflow.errors import counted
-from _ivflow.tasks.context import RunInfo
-from _ivflow.tasks.stages.monitor.find import Anomaly
-from _ivflow.tasks.stages.monitor.group import Group, describe, short_id
+from _ivflow.method import MONITORING_METHOD
+from _ivflow.schemas.notes import BaselineNotes, MonitorNotes
+from _ivflow.tasks.context import Context, RunInfo
+from _ivflow.tasks.stages.monitor.find import Anomaly, Moves
+from _ivflow.tasks.stages.monitor.group import Group, describe, grouped, short_id
 from _ivflow.tasks.stages.monitor.window import Window
+from _ivflow.tasks.store import ledger
 from _ivflow.tasks.store.alert_history import Incident
 from _ivflow.tasks.store.journal import EVERYTHING, Alert
 from _ivflow.tasks.wording.story import moment
@@ -25,12 +32,11 @@ _SOURCE_HEADLINES = {
 
 def source_alert(incident: Incident, run: RunInfo) -> Alert | None:
     """An incident of the whole source gets one alert. Only a mute of everything holds that back."""
+    is_muted = None in _muted_variables(None, None, run)
     if not incident.ended:
-        incident.status = "muted" if None in _muted_variables(None, None, run) else "open"
-    is_due = incident.status == "open" or (
-        incident.kind == "schema" and incident.ended == incident.started == run.now
-    )
-    if incident.told_through or not is_due or None in _muted_variables(None, None, run):
+        incident.status = "muted" if is_muted else "open"
+    is_new_change = incident.kind == "schema" and incident.ended == incident.started == run.now
+    if incident.told_through or is_muted or not (incident.status == "open" or is_new_change):
         return None
     return _raise_alert(incident, f"{_SOURCE_HEADLINES[incident.kind]} {incident.text}")
 
@@ -38,6 +44,7 @@ def source_alert(incident: Incident, run: RunInfo) -> Alert | None:
 def entity_alert(group: Group, window: Window | None, run: RunInfo, *, tells_ends: bool) -> Alert | None:
     """The alert that is due, if any. `window` is None for a source without a time column."""
     incident = group.incident
+    window = window and window.of(incident.entity)
     if not incident.ended and _is_muted(group, run):
         incident.status = "muted"
     candidates = _unmuted(_recent(group, window), run)
@@ -46,12 +53,9 @@ def entity_alert(group: Group, window: Window | None, run: RunInfo, *, tells_end
 
     # Deduplicate: after its first alert, an incident needs another only if it has changed in these ways.
     anomaly = max(candidates, key=lambda each: (each.verdict == "extreme", each.size))
+    also = "also " if incident.fault else ""
     if not incident.told_through:
-        change = (
-            "is silent"
-            if anomaly.kind == "silent"
-            else f"is {'also ' * bool(incident.fault)}unusual ({anomaly.verdict})"
-        )
+        change = "is silent" if anomaly.kind == "silent" else f"is {also}unusual ({anomaly.verdict})"
     elif anomaly.delay and group.anomalies[0].delay:  # its evidence was still coming in
         return None
     elif tells_ends and incident.awaits_end is False and not incident.ended:  # its end has been told
@@ -80,9 +84,8 @@ def entity_alert(group: Group, window: Window | None, run: RunInfo, *, tells_end
 
 def _recent(group: Group, window: Window | None) -> list[Anomaly]:
     """Skip old buckets, and those that an earlier alert covered, even if their scores have changed."""
-    if not window:
-        return group.anomalies
-    if group.is_step and not (group.incident.ended or group.incident.told_through):  # it still goes on
+    is_untold_step = group.is_step and not (group.incident.ended or group.incident.told_through)
+    if not window or is_untold_step:  # such a step still goes on
         return group.anomalies
     covered = group.incident.told_through or datetime.min
     return [
@@ -155,3 +158,46 @@ def _raise_alert(incident: Incident, text: str, anomaly: Anomaly | None = None) 
         bucket=anomaly.bucket if anomaly else None,
         text=text,
     )
+
+
+def without_expected(anomalies: list[Anomaly], context: Context) -> list[Anomaly]:
+    """The anomalies, of which those like an incident that was marked as regular have no reason for an alert.
+
+    A baseline that is learnt takes marks into account itself. This stands in for it where there is none or it
+    is pinned, and for `expected` after the marked records have left the source.
+    """
+    has_time = bool(context.settings.source.time)
+    marks = [each for each in context.marks if each.is_regular]
+    baseline = context.inputs.get("baseline") if has_time and not context.pinned else None
+    if baseline and set(baseline.noted(BaselineNotes).by) == set(context.layout.unit):
+        # Each entity's moves are then measured from its new level, so one like the marked one is a new step.
+        marks = [each for each in marks if each.mark != "new-normal"]
+    by_entity, quiet = grouped(anomalies, "entity"), set()
+    for mark in marks:
+        later, marked = by_entity[mark.entity], []
+        if has_time:
+            later = [each for each in later if (each.bucket or mark.started) >= mark.started]
+            marked = [each for each in later if each.bucket and each.bucket <= mark.through]
+        examples = [json.loads(mark.moves or "{}"), *(each.moves for each in marked)]
+        quiet |= {each.unit for each in later if any(_is_like(each.moves, other) for other in examples)}
+    return [replace(each, quiet=frozenset(each.parts)) if each.unit in quiet else each for each in anomalies]
+
+
+def _is_like(moves: Moves, example: Moves) -> bool:
+    """Whether each main variable has moved as in the example, give or take half of that move."""
+    return bool(moves) and all(
+        name in example and dist(move, example[name]) <= hypot(*example[name]) / 2
+        for name, move in moves.items()
+    )
+
+
+def already_judged(context: Context, last_run: MonitorNotes, units: pl.DataFrame) -> set[str]:
+    """The units that another version of the method has judged with the same intervals, or may have."""
+    if context.pinned or not last_run.at or last_run.method == MONITORING_METHOD:
+        return set()
+    columns = ["unit", "variable", "lower", "upper"]
+    then = ledger.read(context.catalog, last_run.run_id, "intervals", columns)
+    if then.is_empty():  # that run is no longer kept
+        return set(units["unit"])
+    changed = context.results.table("intervals", *columns).join(then, columns, "anti", nulls_equal=True)
+    return set(then["unit"]) - set(changed["unit"])

@@ -1,6 +1,6 @@
 """Events: incidents of one kind that start together in many entities, and are told as one."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
 from statistics import median, mode
@@ -8,7 +8,7 @@ from statistics import median, mode
 import polars as pl
 from scipy.special import pdtrc
 
-from _ivflow.tasks.stages.monitor.group import Group, short_id
+from _ivflow.tasks.stages.monitor.group import Group, grouped, short_id
 from _ivflow.tasks.store.alert_history import Incident
 
 # An event has a few incidents and a large share of the entities, or many and far more than chance gives.
@@ -25,17 +25,16 @@ def cause_of(group: Group) -> Cause | None:
     """Entities seldom have the same fault in a column by chance, so two are enough for an event."""
     if not group.anomalies or not (name := (first := group.anomalies[0]).top_variable):
         return None
-    return (
-        ("", first.delay / 2) if first.delay else (name, timedelta()) if first.bounds[name].phrase else None
-    )
+    if first.delay:
+        return "", first.delay / 2
+    return (name, timedelta()) if first.bounds[name].phrase else None
 
 
 def join_by_cause(incidents: Sequence[Incident], causes: Mapping[str, Cause]) -> None:
     """Set `event_id` for those that have none yet."""
     firsts: dict[str, Incident] = {}
-    for each in sorted(
-        (each for each in incidents if each.incident_id in causes), key=lambda each: each.started
-    ):
+    with_cause = [each for each in incidents if each.incident_id in causes]
+    for each in sorted(with_cause, key=lambda each: each.started):
         name, reach = causes[each.incident_id]
         first = firsts.get(name)
         if not first or each.started > first.started + reach:
@@ -52,14 +51,12 @@ def assign(incidents: Sequence[Incident], entities: dict[datetime, int], every: 
     """
     for kind in ("outlier", "silent"):
         own = [each for each in incidents if each.kind == kind]
-        starting: dict[datetime, list[Incident]] = defaultdict(list)
-        for each in own:
-            if not each.event_id:
-                starting[each.started].append(each)
+        starting = grouped((each for each in own if not each.event_id), "started")
         counts = Counter(each.started for each in own)
         usual = max(median([counts[bucket] for bucket in entities] or [0]), 0.5)
         following = _later(counts, every)
-        known = [(mode(each.started for each in members), name) for name, members in by_event(own).items()]
+        events = grouped((each for each in own if each.event_id), "event_id")
+        known = [(mode(each.started for each in members), name) for name, members in events.items()]
         for bucket, name in [*known, *((bucket, "") for bucket, _ in counts.most_common())]:
             members = starting[bucket] + starting[following[bucket]]
             count = len({each.entity for each in members})
@@ -74,14 +71,6 @@ def _is_event(count: int, entities: int, by_chance: float) -> bool:
     if count >= _FEW and count >= _LARGE_SHARE * entities:
         return True
     return count >= _MANY and bool(pdtrc(count - 1, by_chance) < _CHANCE)
-
-
-def by_event(incidents: Iterable[Incident]) -> dict[str, list[Incident]]:
-    found = defaultdict(list)
-    for each in incidents:
-        if each.event_id:
-            found[each.event_id].append(each)
-    return found
 
 
 def waits_for_others(ended: Sequence[Incident], ongoing: Sequence[Incident], every: str) -> bool:

@@ -1,5 +1,6 @@
 """Step 1: find the units that are flagged or silent."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from functools import cached_property
@@ -9,7 +10,7 @@ import polars as pl
 
 from _ivflow.config.alerts import Alerts, VariableRule
 from _ivflow.errors import InputError, suggest
-from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, LevelChange
+from _ivflow.schemas.notes import AggregateNotes
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.stages.aggregate.completeness import Coverage
 from _ivflow.tasks.stages.aggregate.units import with_silences
@@ -117,66 +118,45 @@ class Anomaly:
 def anomalies(context: Context, settings: Alerts, units: pl.DataFrame) -> list[Anomaly]:
     results, every = context.results, context.settings.source.every
     notes = context.inputs["aggregate"].noted(AggregateNotes)
-    variables = results.table("variables").rows_by_key("variable", named=True, unique=True)
-    for name in settings.variables.keys() - variables.keys() - notes.unwatched.keys():
-        hint = suggest(name, list(variables), "variables")
+    measured_in = dict(results.table("variables").select("variable", "measured_in").rows())
+    for name in settings.variables.keys() - measured_in.keys() - notes.unwatched.keys():
+        hint = suggest(name, list(measured_in), "variables")
         raise InputError(f'alerts.variables.{name}: there is no variable "{name}"', hint)
 
     forgotten = [unit for (unit,) in context.catalog.rows("SELECT unnest(units) FROM _store.forgotten")]
-    silent = units.filter(SILENT, ~pl.col("unit").is_in(forgotten))
-    found = [
-        Anomaly(unit, entity, bucket, "silent")
-        for unit, entity, bucket in silent.select("unit", "entity", "bucket").rows()
-    ]
+    silent = units.filter(SILENT, ~pl.col("unit").is_in(forgotten)).select("unit", "entity", "bucket")
+    found = [Anomaly(unit, entity, bucket, "silent") for unit, entity, bucket in silent.rows()]
     flagged = context.judged("explanations", "unit", "verdict").join(units, "unit")
-    scored_in = _scored_in(context, flagged["unit"])
+    scored_in, segments = _scored_in(context, flagged["unit"]), _segments(context, flagged["unit"])
     cutoff = min(results.thresholds().mild.other, 1e12) or 1
     cells = _main_cells(context, flagged["unit"], cutoff) if flagged.height else {}
-    measured_in = {name: row["measured_in"] for name, row in variables.items()}
-    searched = (
-        context.judged("segment_summaries", units=flagged["unit"]).rows_by_key("unit", named=True)
-        if "segments" in context.inputs
-        else {}
-    )
+
+    def part(cell: dict[str, Any], bucket: datetime | None, verdict: str) -> Part:
+        name = cell["variable"]
+        norm = usual_for("all", bucket, every, cell["holiday"]) if "baseline" in context.inputs else "typical"
+        bounds = measure_bounds(cell) if cell["text"] else bounds_of(cell, notes, norm, measured_in.get(name))
+        column = name.rpartition(".")[0] if cell["text"] else name
+        may_alert = settings.at_least in ("mild", verdict) and _passes(bounds, settings.variables.get(name))
+        return Part(column, cell["shapley"] / cutoff, bounds, _is_far(cell), may_alert)
+
     for unit, entity, bucket, verdict in flagged.select("unit", "entity", "bucket", "verdict").rows():
-        main, parts = cells.get(unit, []), {}
-        for cell in main:
-            name = cell["variable"]
-            norm = (
-                usual_for("all", bucket, every, cell["holiday"])
-                if "baseline" in context.inputs
-                else "typical"
-            )
-            bounds = (
-                measure_bounds(cell) if cell["text"] else bounds_of(cell, notes, norm, measured_in.get(name))
-            )
-            parts[name] = Part(
-                name.rpartition(".")[0] if cell["text"] else name,
-                cell["shapley"] / cutoff,
-                bounds,
-                _is_far(cell),
-                settings.at_least in ("mild", verdict) and _passes(bounds, settings.variables.get(name)),
-            )
-        distance2 = main[0]["distance2"] if main else 0.0
-        segments = {
-            row["variable"]: (row["text"], row["segment"])
-            for row in searched.get(unit, ())
-            if row["segment"] and not row["is_private"]
-        }
-        found.append(
-            Anomaly(
-                unit,
-                entity,
-                bucket,
-                "outlier",
-                verdict,
-                distance2,
-                parts,
-                segments,
-                scored_in[unit],
-                _delay(main[0], notes) if main else timedelta(),
-            )
+        main = cells.get(unit, [])
+        parts = {cell["variable"]: part(cell, bucket, verdict) for cell in main}
+        distance2, delay = (main[0]["distance2"], _delay(main[0], notes)) if main else (0.0, timedelta())
+        outlier = Anomaly(
+            unit, entity, bucket, "outlier", verdict, distance2, parts, segments[unit], scored_in[unit], delay
         )
+        found.append(outlier)
+    return found
+
+
+def _segments(context: Context, units: pl.Series) -> dict[str, dict[str, tuple[str, str | None]]]:
+    """For each unit, as in `Anomaly`."""
+    found: dict[str, dict[str, tuple[str, str | None]]] = defaultdict(dict)
+    if "segments" in context.inputs:
+        for row in context.judged("segment_summaries", units=units).to_dicts():
+            if row["segment"] and not row["is_private"]:
+                found[row["unit"]][row["variable"]] = row["text"], row["segment"]
     return found
 
 
@@ -202,8 +182,8 @@ def _scored_in(context: Context, units: pl.Series) -> dict[str, int]:
     return dict.fromkeys(units, own) | dict(standing.select("unit", "scored_in").rows())
 
 
-def lingering(context: Context, units: pl.DataFrame) -> pl.Series:
-    """The units that are not flagged, but are nearer to the cutoff than to their entity's median distance."""
+def lingering(context: Context, units: pl.DataFrame) -> set[tuple[str, datetime]]:
+    """Each entity and bucket that is not flagged, but nearer to the cutoff than to the entity's median."""
     scores = context.judged("distances", "unit", "distance2", units=units["unit"]).join(
         context.judged("verdicts", "unit", "verdict", units=units["unit"]), "unit"
     )
@@ -217,15 +197,8 @@ def lingering(context: Context, units: pl.DataFrame) -> pl.Series:
         for each in (bucket, pl.col("index"))
     ]
     is_soon = (since[0] <= timedelta(days=1)) | (since[1] < RECENT_BUCKETS)
-    scores = (
-        scores.join(units, "unit").sort("entity", "bucket").with_row_index().with_columns(is_soon=is_soon)
-    )
-    return scores.filter(is_regular).filter(is_near, "is_soon")["unit"]
-
-
-def level_changes(context: Context) -> list[LevelChange]:
-    baseline = context.inputs.get("baseline")
-    return baseline.noted(BaselineNotes).level_changes if baseline else []
+    scores = scores.join(units, "unit").sort("entity", "bucket").with_row_index().with_columns(soon=is_soon)
+    return set(scores.filter(is_regular).filter(is_near, "soon").select("entity", "bucket").rows())
 
 
 def _main_cells(context: Context, units: pl.Series, cutoff: float) -> dict[Any, list[dict[str, Any]]]:
@@ -236,9 +209,10 @@ def _main_cells(context: Context, units: pl.Series, cutoff: float) -> dict[Any, 
         | (pl.col("rank") <= MOST_DRIVERS) & (pl.col("value") >= LEAST_SHARE * pl.col("distance2"))
         | (pl.col("value") > _RAISED * cutoff)
     )
+    main = main.rename({"value": "shapley"})
     measures = context.judged("measures", units=units) if results.has("measures") else results.measures()
-    measures = measures.join(main.rename({"value": "shapley"}), key)
-    main = main.rename({"value": "shapley"}).join(results.table("intervals", units=units), key)
+    measures = measures.join(main, key)
+    main = main.join(results.table("intervals", units=units), key)
     main = main.join(context.judged("cells", *key, "reading", units=units), key)
     if "baseline" in context.inputs:
         main = main.join(context.judged("baseline", units=units), key)

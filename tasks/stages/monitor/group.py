@@ -3,22 +3,25 @@
 import json
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
+from operator import attrgetter
+from typing import Any, TypeVar
 
 import polars as pl
 
 from _ivflow.fingerprints import fingerprint
-from _ivflow.schemas.notes import LevelChange, SkippedFile
-from _ivflow.tasks.context import RunInfo
-from _ivflow.tasks.stages.monitor.apart import by_fault
-from _ivflow.tasks.stages.monitor.find import Anomaly
-from _ivflow.tasks.stages.monitor.window import Window
+from _ivflow.schemas.notes import BaselineNotes, LevelChange
+from _ivflow.tasks.context import Context, RunInfo
+from _ivflow.tasks.stages.monitor.find import Anomaly, lingering
+from _ivflow.tasks.stages.monitor.window import RECENT_BUCKETS, Window
+from _ivflow.tasks.store import ledger
 from _ivflow.tasks.store.alert_history import Incident
-from _ivflow.tasks.store.journal import Mark
 
-_FIRST_BUCKETS, _HALF_A_DAY = 4, timedelta(hours=12)
+T = TypeVar("T")
+
+_FIRST_BUCKETS, _DAY = 4, timedelta(days=1)
 
 
 @dataclass
@@ -36,15 +39,11 @@ class Group:
         return self.anomalies[-1].delay if self.anomalies else timedelta()
 
 
-@dataclass(frozen=True)
-class Course:
-    """What decides how long an outlier's incident lasts, beside which buckets are flagged."""
-
-    lingering: pl.Series
-    """Units that are just under the cutoff. They neither prolong an incident nor end it."""
-    level_changes: Sequence[LevelChange]
-    """Each is one incident, flagged throughout or not."""
-    marks: Sequence[Mark]
+def grouped(items: Iterable[T], *attributes: str) -> defaultdict[Any, list[T]]:
+    found, key = defaultdict(list), attrgetter(*attributes)
+    for each in items:
+        found[key(each)].append(each)
+    return found
 
 
 def short_id(*basis: object) -> str:
@@ -52,84 +51,68 @@ def short_id(*basis: object) -> str:
 
 
 def by_adjacent_buckets(
+    context: Context,
     anomalies: list[Anomaly],
     earlier: list[Incident],
     units: pl.DataFrame,
     window: Window,
     monitor: str,
     last: pl.DataFrame,
-    course: Course,
 ) -> list[Group]:
     """With a time column, an incident is a run of anomalies of one kind in an entity's successive units.
 
-    It keeps the id that it has among the `last` run's incidents. A new id hashes the `monitor`.
+    A unit just under the cutoff neither prolongs nor ends it. A change of level is one incident, flagged
+    throughout or not. It keeps its id among the `last` run's incidents; a new id hashes the `monitor`.
     """
-    series: dict[tuple[str | None, str, str | None], list[Group]] = defaultdict(list)
     taken = {each.incident_id for each in earlier if each.is_withdrawn}
     listed = last.select("kind", "entity", "started", "fault", "incident_id").rows()
     ids = {tuple(key): name for *key, name in listed if name not in taken}
+    earlier = [each for each in earlier if not each.is_withdrawn]
+    series = grouped(map(Group, earlier), "incident.entity", "incident.kind", "incident.fault")
 
     def new_group(kind: str, entity: str, start: datetime, fault: str | None) -> Group:
-        name = ids.get((kind, entity, start, fault)) or short_id(
-            kind, entity, monitor, start, *filter(None, [fault])
-        )
+        name = ids.get((kind, entity, start, fault))
+        name = name or short_id(kind, entity, monitor, start, *filter(None, [fault]))
         while name in taken:
             name = short_id(name)
         series[entity, kind, fault].append(group := Group(new_incident(name, kind, entity, start)))
         group.incident.fault = fault
         return group
 
-    earlier = [each for each in earlier if not each.is_withdrawn]
     entities = {each.entity for each in anomalies} | {each.entity for each in earlier}
-    affected = units.filter(pl.col("entity").is_in(list(entities))).drop_nulls("bucket")
-    timelines = dict(affected.group_by("entity").agg(pl.col("bucket").sort()).rows())
-    lingering = set(
-        affected.filter(pl.col("unit").is_in(course.lingering.implode())).select("entity", "bucket").rows()
-    )
-    outliers, changes = (
-        defaultdict[str, list[Anomaly]](list),
-        defaultdict[str | None, list[LevelChange]](list),
-    )
-    told = defaultdict[str | None, list[Incident]](list)
-    for incident in earlier:
-        series[incident.entity, incident.kind, incident.fault].append(Group(incident))
-        told[incident.entity].append(incident)
-    for change in course.level_changes:
-        changes[change.entity].append(change)
-    for bucket, each in sorted(
-        ((each.bucket, each) for each in anomalies if each.bucket), key=lambda pair: pair[0]
-    ):
-        if each.kind == "outlier":
-            outliers[each.entity].append(each)
-        else:
-            new_group(each.kind, each.entity, bucket, None).anomalies.append(each)
-    for name, own_outliers in outliers.items():
+    affected = units.filter(pl.col("entity").is_in(list(entities)))
+    timelines = dict(affected.drop_nulls("bucket").group_by("entity").agg(pl.col("bucket").sort()).rows())
+    near_cutoff, told = lingering(context, affected), grouped(earlier, "entity")
+    baseline = context.inputs.get("baseline")
+    changes = grouped(baseline.noted(BaselineNotes).level_changes if baseline else [], "entity")
+    by_kind = grouped(sorted((each for each in anomalies if each.bucket), key=attrgetter("bucket")), "kind")
+    for each in by_kind["silent"]:
+        new_group("silent", each.entity, each.bucket or datetime.min, None).anomalies.append(each)
+    for name, outliers in grouped(by_kind["outlier"], "entity").items():
         regular = [
             bucket
             for bucket in timelines[name]
-            if (name, bucket) not in lingering
+            if (name, bucket) not in near_cutoff
             and not any(each.started <= bucket <= each.through for each in changes[name])
         ]
-        for each in by_fault(own_outliers, timelines[name], regular, told[name]):
+        for each in _by_fault(outliers, timelines[name], regular, told[name]):
             new_group("outlier", name, each.bucket or datetime.min, each.fault).anomalies.append(each)
-    faults = dict(last.select("incident_id", "fault").rows())
-    marked = [
-        (each.entity, faults.get(each.incident_id), each.through) for each in course.marks if each.is_regular
-    ]
+    faults, marks = dict(last.select("incident_id", "fault").rows()), grouped(context.marks, "entity")
 
     groups = []
     for (entity, kind, fault), own in series.items():
         decisive = timeline = timelines.get(entity, [])
         steps, settled, ends = set[datetime](), set[datetime](), set[datetime]()
         if kind == "outlier":
-            decisive = [bucket for bucket in timeline if (entity, bucket) not in lingering]
+            decisive = [bucket for bucket in timeline if (entity, bucket) not in near_cutoff]
             for change in changes[entity]:
                 if start := _start_of(change, own, timeline):
                     new_group(kind, change.entity, start, fault).incident.through = change.through
                     (settled if change.is_settled else steps).add(change.through)
             # After these buckets the usual has changed, so no incident goes on, unless another change does.
             settled -= steps
-            ends = settled | {through for *key, through in marked if key == [entity, fault]}
+            marked = (each for each in marks[entity] if faults.get(each.incident_id) == fault)
+            ends = settled | {each.through for each in marked if each.is_regular}
         for group in _merge_adjacent(own, decisive, ends):
             incident = group.incident
             spanned = bisect_right(timeline, incident.through) - bisect_left(timeline, incident.started)
@@ -144,6 +127,59 @@ def by_adjacent_buckets(
             _summarise(group)
             groups.append(group)
     return groups
+
+
+def _by_fault(
+    anomalies: Sequence[Anomaly],
+    timeline: Sequence[datetime],
+    regular: Sequence[datetime],
+    told: Sequence[Incident],
+) -> Iterator[Anomaly]:
+    """Split one entity's outliers, so that a column that goes wrong during an incident gets one of its own.
+
+    The first fault is None, and each later one is named after a column. A fault may spread to other columns
+    in its first day, until it has been told and has lasted a few buckets. A `regular` bucket ends them all.
+    """
+    fault_of: dict[str, str | None] = {}
+    last_raised: dict[str, datetime] = {}
+    latest, began, previous = None, datetime.min, None
+
+    def buckets(start: datetime, end: datetime) -> int:
+        return bisect_left(timeline, end) - bisect_left(timeline, start)
+
+    for each in anomalies:
+        bucket = each.bucket or began
+        if not previous or bisect_left(regular, bucket) > bisect_right(regular, previous):
+            fault_of, latest, began = {}, None, bucket
+        for column, last in last_raised.items():  # one that has been quiet for a while may go wrong anew
+            if last != previous and bucket - last > _DAY and buckets(last, bucket) > RECENT_BUCKETS:
+                fault_of.pop(column, None)
+        fault_of |= {
+            one.fault: one.fault for one in told if one.fault and one.started <= bucket <= one.through
+        }
+
+        raised = [part.column for part in each.parts.values() if part.is_raised]
+        wrong = [part.column for part in each.parts.values() if part.is_wrong and part.column not in fault_of]
+        is_told = any(one.told_through and began <= one.told_through < bucket for one in told)
+        may_spread = bucket - began < _DAY and not (is_told and buckets(began, bucket) >= RECENT_BUCKETS)
+        may_spread |= bool(each.delay)  # a column that goes on changing shows its fault late
+        if wrong and not may_spread:
+            latest, began = wrong[0], bucket
+        if wrong or may_spread:
+            fault_of = dict.fromkeys(raised, latest) | fault_of
+        # Later faults that come back together are one.
+        back = [column for column in raised if fault_of.get(column) and last_raised.get(column) != previous]
+        fault_of |= dict.fromkeys(back, fault_of[back[0]]) if back else {}
+        last_raised |= dict.fromkeys(raised, bucket)
+        previous = bucket
+
+        own = {column: fault_of[column] for column in raised if column in fault_of}
+        if not any(own.values()):
+            yield each
+            continue
+        for fault in dict.fromkeys(own.values()):
+            parts = {name: part for name, part in each.parts.items() if own.get(part.column, "") == fault}
+            yield replace(each, fault=fault, parts=parts)
 
 
 def _start_of(change: LevelChange, groups: list[Group], timeline: list[datetime]) -> datetime | None:
@@ -170,21 +206,20 @@ def _merge_adjacent(groups: list[Group], timeline: list[datetime], ends: set[dat
         # Of a column that goes on changing, the buckets between may not have shown their fault yet.
         reach = min(group.delay, merged[-1].delay) / 2 if merged else timedelta()
         if last and incident.fault and not (last.told_through or incident.told_through):
-            reach = max(reach, _HALF_A_DAY)  # beside another fault, it may come and go
+            reach = max(reach, _DAY / 2)  # beside another fault, it may come and go
         if (
             not last
             or bisect_left(timeline, incident.started) > bisect_right(timeline, last.through + reach)
-            or any(last.through == end < incident.started for end in ends)
+            or (last.through in ends and last.through < incident.started)
+            or (last.told_through and incident.told_through)
         ):
             merged.append(group)
-        elif not incident.told_through:
-            last.through = max(last.through, incident.through)
-            merged[-1].anomalies += group.anomalies
-        elif not last.told_through:
+        elif incident.told_through:
             incident.through = max(last.through, incident.through)
             merged[-1] = group
         else:
-            merged.append(group)
+            last.through = max(last.through, incident.through)
+            merged[-1].anomalies += group.anomalies
     return merged
 
 
@@ -216,34 +251,36 @@ def withdrawn(earlier: list[Incident], end: datetime) -> list[Incident]:
     return [each for each in earlier if each.is_withdrawn]
 
 
-def stale_source(cause: str | None, earlier: list[Incident], run: RunInfo) -> list[Incident]:
-    """One incident lasts for as long as the source is stale, even if the cause changes."""
-    ongoing = next((each for each in earlier if not each.ended), None)
-    if ongoing:
-        ongoing.text = cause or ongoing.text
-        ongoing.set_end(None if cause else run.now)
-    elif cause:
-        return [
-            *earlier,
-            new_incident(short_id("stale", run.run_id, run.monitor), "stale", None, run.now, cause),
-        ]
-    return earlier
+def out_of_scope(
+    context: Context, last: pl.DataFrame, units: pl.DataFrame, told: Sequence[Incident]
+) -> list[Incident]:
+    """The `last` run's incidents that are too old to be found again from `units`, except those `told`."""
+    base, starts = context.base, units.group_by("entity").agg(start=pl.min("bucket"))
+    found = last.drop_nulls(["entity", "ended"])
+    found = found.join(starts, "entity", "left").filter((pl.col("started") < pl.col("start")).fill_null(True))
+    if base and base.forgotten:
+        stored = ledger.read(context.catalog, base.run.run_id, "units", ["entity", "bucket"])
+        found = found.join(stored.rename({"bucket": "started"}), ["entity", "started"], "semi")
+    series = grouped(told, "entity", "kind", "fault")
+    return [
+        each
+        for each in (Incident(**row) for row in found.sort("entity", "started").to_dicts())
+        if not any(
+            each.started <= other.through and other.started <= each.through
+            for other in series[each.entity, each.kind, each.fault]
+        )
+    ]
 
 
-def skipped_files(files: list[SkippedFile], earlier: list[Incident], run: RunInfo) -> list[Incident]:
-    """A file's incident lasts while the file is skipped and unchanged.
+def without_remnants(groups: list[Group], old: Sequence[Incident]) -> list[Group]:
+    """Without what is left of an `old` incident, which would seem a new one as its first buckets go."""
+    ends = {(each.entity, each.kind, each.fault): each.through for each in old}
 
-    An incident does not store its file. It is recognised by its id, a hash of the file and of its start.
-    """
-    unmatched = {each.incident_id: each for each in earlier if not each.ended}
-    starts, new = {each.started for each in unmatched.values()}, []
-    for file in files:
-        if not any(unmatched.pop(short_id(file.name, file.sha256, start), None) for start in starts):
-            name = short_id(file.name, file.sha256, run.now)
-            new.append(new_incident(name, "failed", None, run.now, file.cause))
-    for incident in unmatched.values():
-        incident.set_end(run.now)
-    return earlier + new
+    def is_remnant(incident: Incident) -> bool:
+        end = ends.get((incident.entity, incident.kind, incident.fault), datetime.min)
+        return bool(incident.ended) and not incident.told_through and incident.started <= end
+
+    return [each for each in groups if not is_remnant(each.incident)]
 
 
 def new_incident(name: str, kind: str, entity: str | None, start: datetime, text: str = "") -> Incident:
@@ -257,9 +294,9 @@ def _summarise(group: Group) -> None:
         incident.text = "No values where it usually has some."
         return
     judgments = {each.unit: each.scored_in for each in group.anomalies}
-    incident.set_judgments(
-        judgments | incident.judgments if incident.told_through else judgments or incident.judgments
-    )
+    if incident.told_through or not judgments:
+        judgments |= incident.judgments
+    incident.set_judgments(judgments)
     if group.anomalies and not incident.told_through:
         describe(incident, max(group.anomalies, key=lambda each: each.size))
 

@@ -5,16 +5,17 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from statistics import mode
 
 import polars as pl
 
-from _ivflow.errors import counted
-from _ivflow.tasks.stages.monitor import ends, events
+from _ivflow.errors import counted, listed
+from _ivflow.tasks.stages.monitor import events
 from _ivflow.tasks.stages.monitor.find import Anomaly
-from _ivflow.tasks.stages.monitor.group import short_id
+from _ivflow.tasks.stages.monitor.group import grouped, short_id
 from _ivflow.tasks.store.alert_details import Details, IncidentDetails, VariableDetails, severity_of
-from _ivflow.tasks.store.alert_history import Incident
+from _ivflow.tasks.store.alert_history import AlertHistory, Incident
 from _ivflow.tasks.store.journal import Alert
 from _ivflow.tasks.store.results import SILENT
 from _ivflow.tasks.wording.story import moment
@@ -30,10 +31,20 @@ class _Draft:
 
     alert: Alert
     incident: Incident
-    details: IncidentDetails
-    phrase: str | None
-    """That of its top variable, if it is a column's measure."""
-    is_late: bool
+    anomaly: Anomaly | None = None
+
+    @cached_property
+    def details(self) -> IncidentDetails:
+        incident, anomaly = self.incident, self.anomaly
+        named = [name for name in anomaly.reasons if name in anomaly.bounds] if anomaly else []
+        named.sort(key=lambda name: name != incident.told_variable)
+        return IncidentDetails(
+            **incident.model_dump(include={"incident_id", "entity", "kind", "started", "ended"}),
+            severity=severity_of(incident.kind, incident.told_verdict),
+            bucket=anomaly.bucket if anomaly else None,
+            unit=anomaly.unit if anomaly else incident.peak_unit,
+            variables=[_variable(name, anomaly) for name in named if anomaly],
+        )
 
 
 def final_alerts(
@@ -57,68 +68,64 @@ def final_alerts(
         last_values = dict(units.filter(~SILENT).group_by("entity").agg(pl.col("bucket").max()).rows())
         events.assign(incidents, entities, every)
         events.join_by_cause(incidents, causes)
-    by_id, members = {each.incident_id: each for each in incidents}, events.by_event(incidents)
-    found: dict[tuple[object, ...], Anomaly] = {
-        (one.kind, one.entity, one.bucket, one.fault): one for one in anomalies
-    }
-    before = events.by_event(each for each in earlier if each.told_in_event)
-
+    by_id, members = {each.incident_id: each for each in incidents}, grouped(incidents, "event_id")
+    told_before = grouped((each for each in earlier if each.told_in_event), "event_id")
     for alone in earlier:  # told before the others of its cause came to light
-        if (
-            alone.incident_id in causes
-            and not alone.told_in_event
-            and (event := by_id[alone.incident_id].event_id)
-        ):
-            before[event].append(alone)
+        if alone.incident_id in causes and not alone.told_in_event:
+            told_before[by_id[alone.incident_id].event_id].append(alone)
 
-    def draft(alert: Alert) -> _Draft:
+    found: dict[object, Anomaly] = {(one.kind, one.entity, one.bucket, one.fault): one for one in anomalies}
+    news = []
+    for alert in alerts:
         incident = by_id[str(alert.incident_id)]
+        incident.awaits_end = incident.awaits_end or not incident.ended
         anomaly = found.get((alert.kind, alert.entity, alert.bucket, incident.fault))
-        details = _details(incident, anomaly)
-        phrase = (
-            anomaly.bounds[details.variables[0].variable].phrase if anomaly and details.variables else None
-        )
-        return _Draft(alert, incident, details, phrase, bool(anomaly and anomaly.delay))
+        news.append(_Draft(alert, incident, anomaly))
 
     final, noun = [], _plural(unit_columns)
-    for event, drafts in _by_event([draft(each) for each in alerts]).items():
+    for event, drafts in _by_event(news).items():
         if event and every:
-            told = before.get(event, [])
-            variables = _told_variables(told, anomalies)
-            drafts = [each for each in drafts if not _absorb(each, told, variables)]
-            if len(drafts) >= (
-                2 if all(each.incident.incident_id in causes for each in drafts) else _LEAST_TO_JOIN
-            ):
+            variables = _told_variables(told_before[event], anomalies)
+            drafts = [each for each in drafts if not _absorb(each, told_before[event], variables)]
+            has_one_cause = all(each.incident.incident_id in causes for each in drafts)
+            if len(drafts) >= (2 if has_one_cause else _LEAST_TO_JOIN):
                 for each in drafts:
                     each.incident.told_in_event = True
-                final.append(_joined(drafts, _opening(drafts, members[event], entities, every, noun)))
+                final.append(_finished(drafts, _opening(drafts, members[event], entities, every, noun)))
                 continue
-        final += map(_single, drafts)
+        final += (_finished([each]) for each in drafts)
 
-    ended = ends.due(incidents, alerts)
-    for event, drafts in _by_event([draft(ends.alert(each, every, last_values)) for each in ended]).items():
-        ongoing = [each for each in members.get(event or "", []) if each.told_in_event and not each.ended]
+    ends = [_end(each, every, last_values) for each in incidents if each.awaits_end and each.ended]
+    for event, drafts in _by_event(ends).items():
+        ongoing = [each for each in members[event] if each.told_in_event and not each.ended]
         closed = [each.incident for each in drafts]
         if tell_ends and event and every and events.waits_for_others(closed, ongoing, every):
             continue
         for incident in closed:
             incident.awaits_end = False
         if tell_ends and event and every and len(drafts) > 1:
-            lost = [each for each in closed if ends.has_no_values_since(each, last_values)]
-            final.append(_joined(drafts, _closing(closed, ongoing, lost, every, noun)))
+            lost = [each for each in closed if _has_no_values_since(each, last_values)]
+            final.append(_finished(drafts, _closing(closed, ongoing, lost, every, noun)))
         elif tell_ends:
-            final += map(_single, drafts)
+            final += (_finished([each]) for each in drafts)
     return final
+
+
+def recovery(history: AlertHistory) -> list[Alert]:
+    """If a failure was told since the last run that succeeded."""
+    failure, last = history.last_failure, history.last_run.at
+    if not failure or (last and failure.raised_at < last):
+        return []
+    name = short_id("resolved", failure.alert_id)
+    return [Alert(alert_id=name, kind="resolved", text="Resolved: runs succeed again.")]
 
 
 def _by_event(drafts: list[_Draft]) -> dict[str | None, list[_Draft]]:
     """Within an event, the most severe come first."""
-    found: dict[str | None, list[_Draft]] = {}
-    for each in drafts:
-        found.setdefault(each.incident.event_id, []).append(each)
+    found = grouped(drafts, "incident.event_id")
     for event in filter(None, found):
         found[event].sort(
-            key=lambda each: (each.details.severity != "critical", -(each.incident.distance2 or 0))
+            key=lambda one: (one.details.severity != "critical", -(one.incident.distance2 or 0))
         )
     return found
 
@@ -136,29 +143,16 @@ def _told_variables(told: Sequence[Incident], anomalies: Sequence[Anomaly]) -> s
 def _absorb(draft: _Draft, told: Sequence[Incident], variables: set[str | None]) -> bool:
     """Count an incident as told with its event, if that alert had one of its variables, and was as severe."""
     incident = draft.incident
-    is_alike = incident.kind == "silent" or any(
-        each.variable in variables for each in draft.details.variables
-    )
+    is_late = draft.anomaly and draft.anomaly.delay
+    is_alike = incident.kind == "silent" or any(one.variable in variables for one in draft.details.variables)
     is_worse = incident.told_verdict == "extreme" and all(each.told_verdict != "extreme" for each in told)
-    if not told or not (draft.is_late or (is_alike and not is_worse)):
+    if not told or not (is_late or (is_alike and not is_worse)):
         return False
     incident.told_in_event = True
     for before in (each for each in told if each.incident_id == incident.incident_id):
         for name in _DESCRIPTION:  # no alert is sent, so it stays as it was told
             setattr(incident, name, getattr(before, name))
     return True
-
-
-def _details(incident: Incident, anomaly: Anomaly | None) -> IncidentDetails:
-    named = [name for name in anomaly.reasons if name in anomaly.bounds] if anomaly else []
-    named.sort(key=lambda name: name != incident.told_variable)
-    return IncidentDetails(
-        **incident.model_dump(include={"incident_id", "entity", "kind", "started", "ended"}),
-        severity=severity_of(incident.kind, incident.told_verdict),
-        bucket=anomaly.bucket if anomaly else None,
-        unit=anomaly.unit if anomaly else incident.peak_unit,
-        variables=[_variable(name, anomaly) for name in named if anomaly],
-    )
 
 
 def _variable(name: str, anomaly: Anomaly) -> VariableDetails:
@@ -180,22 +174,58 @@ def _variable(name: str, anomaly: Anomaly) -> VariableDetails:
     )
 
 
-def _single(draft: _Draft) -> Alert:
-    return draft.alert.model_copy(update={"details": _as_json([draft])})
-
-
-def _joined(drafts: list[_Draft], text: str) -> Alert:
-    """It has no entity, and points to the event's most severe incident."""
-    name = short_id(*sorted(each.alert.alert_id for each in drafts))
-    update = {"alert_id": name, "entity": None, "text": text, "details": _as_json(drafts)}
-    return drafts[0].alert.model_copy(update=update)
-
-
-def _as_json(drafts: list[_Draft]) -> str:
+def _finished(drafts: list[_Draft], joint_text: str = "") -> Alert:
+    """One alert, with its details. That of several drafts has no entity, and points to the first incident."""
     first, incidents = drafts[0], [each.details for each in drafts]
-    return Details(
-        severity=first.details.severity, event_id=first.incident.event_id, incidents=incidents
-    ).model_dump_json()
+    details = Details(severity=first.details.severity, event_id=first.incident.event_id, incidents=incidents)
+    update: dict[str, str | None] = {"details": details.model_dump_json()}
+    if joint_text:
+        name = short_id(*sorted(each.alert.alert_id for each in drafts))
+        update |= {"alert_id": name, "entity": None, "text": joint_text}
+    return first.alert.model_copy(update=update)
+
+
+def _end(incident: Incident, every: str | None, last_values: Mapping[str, datetime]) -> _Draft:
+    """`last_values` has each entity's last bucket with values."""
+    sentence = _end_sentence(incident, every)
+    if incident.new_level:
+        text = sentence.replace("the source", "The source", 1)
+    elif every and _has_no_values_since(incident, last_values):
+        text = f"Closed: {sentence} It has had no values since."
+    else:
+        text = f"Resolved: {sentence}"
+    alert = Alert(
+        alert_id=short_id("resolved", incident.incident_id, incident.told_through),
+        incident_id=incident.incident_id,
+        kind="resolved",
+        entity=incident.entity,
+        bucket=incident.ended if every and incident.entity is not None else None,
+        text=text,
+    )
+    return _Draft(alert, incident)
+
+
+def _has_no_values_since(incident: Incident, last_values: Mapping[str, datetime]) -> bool:
+    """If so, it has ended without being mended."""
+    return incident.entity is not None and last_values.get(incident.entity, datetime.min) <= incident.through
+
+
+def _end_sentence(incident: Incident, every: str | None) -> str:
+    if incident.kind == "stale":
+        return "the source is no longer stale."
+    if incident.kind == "schema":
+        return "every variable is watched again."
+    if incident.entity is None:
+        return f"a file is no longer skipped, or has changed. The cause was: {incident.text}"
+    if not every:
+        return f"{incident.entity} is no longer flagged."
+    subject = "the source" if incident.entity == "all" else incident.entity
+    subject += f"'s {incident.told_variable}" if incident.fault else ""
+    state = "silent" if incident.kind == "silent" else "unusual"
+    period = f"{counted(incident.buckets, 'bucket')} from {moment(incident.started, every)}"
+    if incident.new_level:
+        return f"{subject} has been at a new level for {period}, which now counts as usual."
+    return f"{subject} was {state} for {period}."
 
 
 def _opening(
@@ -209,12 +239,13 @@ def _opening(
     period = f"from {moment(start, every)}, now over" if is_over else f"since {moment(start, every)}"
     if first.kind == "silent":
         return f"{subject} silent {period}: {_names(incidents)}."
-    if drafts[0].phrase:
-        example = f"In {first.entity}, {drafts[0].phrase}"
-        return f"{subject} unusual ({first.told_verdict}) {period}: {_names(incidents)}. {example}."
+    headline = f"{subject} unusual ({first.told_verdict}) {period}"
+    anomaly, named = drafts[0].anomaly, drafts[0].details.variables
+    if anomaly and named and (phrase := anomaly.bounds[named[0].variable].phrase):  # of a column's measure
+        return f"{headline}: {_names(incidents)}. In {first.entity}, {phrase}."
     moves = Counter(f"{each.variable} {each.direction}" for one in drafts for each in one.details.variables)
     causes = ", ".join(f"{move} in {number:,}" for move, number in moves.most_common(_MOST_NAMED))
-    return f"{subject} unusual ({first.told_verdict}) {period}: {causes}. They are {_names(incidents)}."
+    return f"{headline}: {causes}. They are {_names(incidents)}."
 
 
 def _closing(
@@ -229,9 +260,8 @@ def _closing(
         level = f"a new level since {start}, which now counts as usual"
         return f"{count:,} {noun} have had {level}: {_names(ended)}.{rest}"
     rest += f" No values have come since from {_names(lost)}." if lost else ""
-    return (
-        f"{'Closed' if lost else 'Resolved'}: {count:,} {noun} were {state} {period}: {_names(ended)}.{rest}"
-    )
+    headline = "Closed" if lost else "Resolved"
+    return f"{headline}: {count:,} {noun} were {state} {period}: {_names(ended)}.{rest}"
 
 
 def _plural(unit_columns: Sequence[str]) -> str:
@@ -247,6 +277,4 @@ def _start(incidents: list[Incident]) -> datetime:
 
 
 def _names(incidents: list[Incident]) -> str:
-    names = list(dict.fromkeys(str(each.entity) for each in incidents))
-    rest = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + rest
+    return listed(dict.fromkeys(each.entity for each in incidents), _MOST_NAMED)

@@ -42,11 +42,13 @@ class Window:
         return self.entities.get(entity or "", self)
 
 
-@dataclass(frozen=True)
 class _Buckets:
     """The complete buckets in order, so that time can be counted in places."""
 
-    starts: list[datetime]
+    def __init__(self, covered: Coverage, every: str) -> None:
+        end = max(covered.reached.values()) + MOST_SKEW  # as far as a clock that is ahead may be due
+        self.starts: list[datetime] = covered.buckets_until(end, every).to_list()
+        self.reached = {entity: self.place(time) for entity, time in covered.reached.items()}
 
     def place(self, time: datetime) -> int:
         return bisect_right(self.starts, time) - 1
@@ -55,16 +57,15 @@ class _Buckets:
         return self.starts[min(max(place, 0), len(self.starts) - 1)]
 
 
-def rewound(last_run: MonitorNotes, covered: Coverage, judged: datetime | None) -> MonitorNotes:
+def rewound(last_run: MonitorNotes, covered: Coverage, judged: pl.Series) -> MonitorNotes:
     """Moves back a `through` that is past all buckets, since the last ones were misdated or forgotten.
 
-    Otherwise no fault would be told until that time. `judged` is the newest bucket whose judgment stands.
+    Otherwise no fault would be told until that time. `judged` are the buckets whose judgments stand.
     """
     if not last_run.through or last_run.through <= max(covered.reached.values()):
         return last_run
-    return last_run.model_copy(
-        update={"through": min(covered.through, judged or datetime.max), "entities": {}}
-    )
+    through = min(covered.through, max(judged.drop_nulls(), default=datetime.max))
+    return last_run.model_copy(update={"through": through, "entities": {}})
 
 
 def alert_window(covered: Coverage, every: str, last_run: MonitorNotes, limit: str | None) -> Window:
@@ -72,19 +73,17 @@ def alert_window(covered: Coverage, every: str, last_run: MonitorNotes, limit: s
 
     `limit`, which is `alerts.window`, can shorten that.
     """
-    end = max(covered.reached.values()) + MOST_SKEW  # as far as a clock that is ahead may be due
-    buckets, known = _Buckets(covered.buckets_until(end, every).to_list()), last_run.entities
-    reached = {entity: buckets.place(time) for entity, time in covered.reached.items()}
-    now = _source_clock(covered, buckets, reached, last_run)
+    buckets, known = _Buckets(covered, every), last_run.entities
+    now = _source_clock(covered, buckets, last_run)
     before = buckets.place(last_run.through) if last_run.through else now
-    delivered = _delivered_late(covered, buckets, reached, known, before)
+    delivered = _delivered_late(covered, buckets, known, before)
     near = {entity for entity, time in covered.reached.items() if buckets.at(now) - time <= MOST_SKEW}
     # When most entities miss the same step of the source, a delivery is late. The next step shows more.
     missed = {
         each
         for each in near & known.keys()
         if covered.reached[each] == known[each].reached == known[each].seen
-        and (now == before or reached[each] + known[each].lag >= before)
+        and (now == before or buckets.reached[each] + known[each].lag >= before)
     }
     awaited = missed if 2 * len(missed) > len(near) else set()
 
@@ -96,7 +95,7 @@ def alert_window(covered: Coverage, every: str, last_run: MonitorNotes, limit: s
         return Window(every, buckets.at(newest), buckets.at(seen), open_from, alert_from)
 
     entities, progress = {}, {}
-    for entity, place in reached.items():
+    for entity, place in buckets.reached.items():
         earlier, behind, first = known.get(entity), now - place, len(buckets.starts)
         if earlier is None:  # the next run will show whether it is late or has stopped
             lag = behind if entity in near else 0
@@ -120,16 +119,14 @@ def alert_window(covered: Coverage, every: str, last_run: MonitorNotes, limit: s
     return replace(whole, newest_before=min(whole.newest_before, whole.newest))
 
 
-def _source_clock(
-    covered: Coverage, buckets: _Buckets, reached: Mapping[str, int], last_run: MonitorNotes
-) -> int:
+def _source_clock(covered: Coverage, buckets: _Buckets, last_run: MonitorNotes) -> int:
     """The place that the source has reached.
 
     It is the median among the entities that have new records, once their usual lags are allowed for.
     """
-    known, unaided = last_run.entities, buckets.place(covered.through)
+    known, reached = last_run.entities, buckets.reached
     if not (last_run.through and known):
-        return unaided
+        return buckets.place(covered.through)
     lags = {entity: known[entity].lag if entity in known else 0 for entity in reached}
     furthest = max(place + min(lags[entity], 0) for entity, place in reached.items())
     moved = [
@@ -143,16 +140,12 @@ def _source_clock(
 
 
 def _delivered_late(
-    covered: Coverage,
-    buckets: _Buckets,
-    reached: Mapping[str, int],
-    known: Mapping[str, Progress],
-    before: int,
+    covered: Coverage, buckets: _Buckets, known: Mapping[str, Progress], before: int
 ) -> set[str]:
     """The entities that now have records for most of the buckets that they lacked in the last run."""
     owed = {
         entity: range(buckets.place(known[entity].reached) + 1, min(before, place) + 1)
-        for entity, place in reached.items()
+        for entity, place in buckets.reached.items()
         if entity in known
     }
     spans = covered.spans.filter(pl.col("entity").is_in([each for each in owed if owed[each]]), "complete")

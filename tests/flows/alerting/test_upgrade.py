@@ -27,7 +27,7 @@ def earlier_method(monkeypatch, mild, extreme):
 
 def upgrade(monkeypatch):
     monkeypatch.undo()
-    for module in (baseline, detect, monitor, monitor.upgrade):
+    for module in (baseline, detect, monitor, monitor.decide):
         monkeypatch.setattr(module, "MONITORING_METHOD", MONITORING_METHOD + 1)
 
 
