@@ -9,8 +9,8 @@ import polars as pl
 
 from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError, listed
+from _ivflow.flows.building import needs_refit, pinned_outputs
 from _ivflow.flows.graph import STAGES, upstream
-from _ivflow.flows.pins import needs_refit, pinned_outputs
 from _ivflow.flows.plan import Action, Step
 from _ivflow.tasks.context import Context, RunInfo, relayed
 from _ivflow.tasks.records.engine import Engine
@@ -37,9 +37,9 @@ def compute(
     """`outputs` are those of the stages so far. `warnings` is added to, even if the stage fails."""
     assert step.fingerprint
     assert step.basis
-    folder = catalog.folder
+    folder, pinned = catalog.folder, pinned_outputs(settings, catalog)
     inputs = {name: outputs[name] for name in upstream(step.stage.name) if name in outputs}
-    if step.stage.name == "baseline" and needs_refit(pinned_outputs(settings, catalog), catalog):
+    if step.stage.name == "baseline" and needs_refit(pinned, catalog):
         _refit(settings, catalog, engine)
     context = Context(
         settings,
@@ -48,7 +48,7 @@ def compute(
         catalog,
         engine,
         Draft(folder.scratch()),
-        pinned_outputs(settings, catalog),
+        pinned,
         [step.basis["version"], step.basis["keys"]],
         warnings,
         run_info,
@@ -100,10 +100,8 @@ def _refit(settings: Settings, catalog: Catalog, engine: Engine) -> None:
     then = Settings.model_validate(sections | {"source": settings.source})
     then = settings.model_copy(update={name: getattr(then, name) for name in sections})
     entries = journal.read(catalog.connection, journal.waiting(catalog.folder))
-    marks = journal.Entries(
-        marks=[each for each in entries.marks if each.marked_at < run.started_at]
-    ).active_marks()
+    entries.marks = [each for each in entries.marks if each.marked_at < run.started_at]
     for stage in (each for each in STAGES if each.name in ("baseline", "fit")):
         name, basis = run.outputs[stage.name].fingerprint, catalog.basis(stage.name, run.run_id)
-        step = Step(stage, Action.RUN, name, basis, marks=marks, base=Base(run, None, 0))
+        step = Step(stage, Action.RUN, name, basis, marks=entries.active_marks(), base=Base(run, None, 0))
         compute(step, then, (), {**run.outputs, "aggregate": intervals}, catalog, engine, [], None)

@@ -14,7 +14,6 @@ from _ivflow.errors import (
     DamageError,
     InputError,
     IvflowError,
-    counted,
     described,
     listed,
     of_the_system,
@@ -23,7 +22,7 @@ from _ivflow.errors import (
 from _ivflow.fingerprints import fingerprint
 from _ivflow.flows.alerting.delivery import deliver
 from _ivflow.flows.building import find_sources
-from _ivflow.flows.graph import STAGES, Stage
+from _ivflow.flows.graph import STAGES
 from _ivflow.flows.observer import Observer
 from _ivflow.flows.plan import Action, Step, make_plan, steps_taken
 from _ivflow.flows.request import Request
@@ -37,14 +36,6 @@ from _ivflow.tasks.store.bases import bucketing_of
 from _ivflow.tasks.store.journal import faults, utc_now
 from _ivflow.tasks.store.model import Output, Run, RunStatus, StageRun, StageStatus
 from _ivflow.tasks.store.session import Session, disk_error, open_session
-
-
-def outcome(stage: Stage, result: StageRun) -> str:
-    """How a stage ended, as a line for a log."""
-    rows = "" if result.rows_out is None else f": {counted(result.rows_out, stage.rows)}"
-    seconds = f" in {result.seconds:.1f} s" if result.status is StageStatus.RAN else ""
-    return f"{stage.name} {result.status}{rows}{seconds}"
-
 
 Wrapper = Callable[[Step, Callable[[], None]], None]
 """Is given a step and the function that carries it out, and calls that function."""
@@ -65,7 +56,9 @@ class _Execution:
 
     def carry_out(self, sources: Sources, wrap: Wrapper) -> None:
         try:
-            _check_variables(self.settings)
+            # These paths are used after the run is stored, when a fault is no more than a warning.
+            expanded(self.settings.report.path or "", "report.path", self.settings.folder)
+            expanded(self.settings.export.path or "", "export.path", self.settings.folder)
             with ThreadPoolExecutor(1) as aside:
                 if self.settings.source.paths and not self.session.catalog.connection:
                     aside.submit(import_module, "_ivflow.flows.computing")  # while the files are hashed
@@ -136,12 +129,6 @@ class _Execution:
         return compute(step, self.settings, self.sources, outputs, catalog, self.engine, warnings, run_info)
 
 
-def _check_variables(settings: Settings) -> None:
-    """These paths are used after the run is stored, when a fault is no more than a warning."""
-    for key, path in (("report.path", settings.report.path), ("export.path", settings.export.path)):
-        expanded(path or "", key, settings.folder)
-
-
 def _engine(settings: Settings, session: Session, observer: Observer) -> Engine:
     if settings.execution.engine == "local":
         return Engine(settings.execution, observer.advanced)
@@ -168,15 +155,14 @@ def execute(
     with open_session(settings.database_path, settings.store.wait, observer.notice) as session:
         if publish:
             session.catch_up(settings)
+        may_be_base = settings.source.time and not request.overrides
         run = Run(
             run_id=session.next_run_id(),
             started_at=utc_now(),
             config=settings.model_dump(mode="json"),
             version=version("ivflow"),
             from_run=settings.fit.from_run,
-            bucketing=bucketing_of(settings.source)
-            if settings.source.time and not request.overrides
-            else None,
+            bucketing=bucketing_of(settings.source) if may_be_base else None,
         )
         for fault in faults(session.folder):
             observer.warn(str(fault))
@@ -205,31 +191,29 @@ def execute(
             run = attempt(run, is_last=True)
     if settings.alerts and settings.alerts.destinations and request.is_alerting:
         deliver(settings, observer)
-    if settings.report.path and run.status is RunStatus.SUCCEEDED:
-        _report(settings, run, observer)
-    if settings.export.path and publish and run.status is RunStatus.SUCCEEDED:
-        _export(settings, run, observer)
+    if run.status is RunStatus.SUCCEEDED:
+        _write_files(settings, run.run_id, observer, may_export=publish)
     return run
 
 
-def _export(settings: Settings, run: Run, observer: Observer) -> None:
-    from _ivflow.tasks.store.export import export
+def _write_files(settings: Settings, run_id: int, observer: Observer, *, may_export: bool) -> None:
+    """The report and the export. Their faults are not raised, since the run itself is done."""
+    if settings.report.path:
+        from _ivflow.tasks.report import write_report
 
-    try:
-        with plain_interrupts():
-            export(settings)
-    except (IvflowError, OSError) as error:  # not raised, since the run itself is done
-        cause = of_the_system(error) if isinstance(error, OSError) else error
-        observer.warn(f"run {run.run_id} is stored, but its export failed; the next run tries again: {cause}")
+        try:
+            write_report(settings, settings.report_path, run_id)
+        except (IvflowError, OSError) as error:
+            observer.warn(f"run {run_id} is stored, but its report was not written: {error}")
+    if settings.export.path and may_export:
+        from _ivflow.tasks.store.export import export
 
-
-def _report(settings: Settings, run: Run, observer: Observer) -> None:
-    from _ivflow.tasks.report import write_report
-
-    try:
-        write_report(settings, settings.report_path, run.run_id)
-    except (IvflowError, OSError) as error:  # not raised, since the run itself is done
-        observer.warn(f"run {run.run_id} is stored, but its report was not written: {error}")
+        try:
+            with plain_interrupts():
+                export(settings)
+        except (IvflowError, OSError) as error:
+            cause = of_the_system(error) if isinstance(error, OSError) else error
+            observer.warn(f"run {run_id} is stored, but its export failed; the next run tries again: {cause}")
 
 
 def _publish(session: Session, settings: Settings, run: Run, observer: Observer) -> None:

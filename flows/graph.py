@@ -9,7 +9,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from _ivflow.errors import InputError, suggest
 from _ivflow.method import MONITORING_METHOD
 
 if TYPE_CHECKING:
@@ -45,24 +44,66 @@ class Stage:
         return not self.reads
 
 
+STAGES: list[Stage] = []
+"""A plan takes them in this order, so each must be declared after those that it reads."""
+
+
+def _stage(**fields: Any) -> Callable[[Callable[[Settings], Keys | None]], None]:
+    """Declares a `Stage`. The decorated function gives it its name, and becomes its `keys`."""
+    return lambda keys: STAGES.append(Stage(keys.__name__, keys=keys, **fields))
+
+
 def _section(settings: Settings, name: str, *leave_out: str) -> Keys:
     """Keys at their default are left out, so that adding a key to ivflow changes no fingerprint."""
     values: Mapping[str, Any] = getattr(settings, name).model_dump(mode="json", exclude_defaults=True)
     return {f"{name}.{key}": value for key, value in values.items() if key not in leave_out}
 
 
-def _ingest(settings: Settings) -> Keys:
+def holiday_keys(settings: Settings, entries: list[str]) -> Keys:
+    """What decides which days these entries of `baseline.holidays` stand for."""
+    from hashlib import sha256
+    from importlib.metadata import version
+
+    keys = {}
+    for entry in entries:
+        if (content := settings.holiday_file(entry)) is None:
+            keys["the version of the package holidays"] = version("holidays")
+        else:
+            keys[f"the content of {entry}"] = sha256(content).hexdigest()[:16]
+    return keys
+
+
+@_stage(
+    reads=(), tables=("records", "dropped", "rejects", "sources", "times", "parts"), version=3, rows="record"
+)
+def ingest(settings: Settings) -> Keys:
     # Four keys only locate the data, whose names and content are hashed instead. The others change no record.
     return _section(settings, "source", "paths", "database", "query", "password_env", "delay", "lookback")
 
 
-def _dedupe(settings: Settings) -> Keys | None:
+@_stage(reads=("ingest",), tables=("records", "dropped", "times"), version=2, rows="record")
+def dedupe(settings: Settings) -> Keys | None:
     from _ivflow.config.settings import Dedupe
 
     return None if settings.dedupe == Dedupe() else _section(settings, "dedupe")
 
 
-def _aggregate(settings: Settings) -> Keys:
+@_stage(reads=("dedupe",), tables=("records", "dropped", "assignments", "times"), version=2, rows="record")
+def assign(settings: Settings) -> Keys | None:
+    if settings.assign is None:
+        return None
+    return _section(settings, "assign") | ({"seed": settings.seed} if settings.assign.model == "mcd" else {})
+
+
+@_stage(
+    reads=("assign",),
+    tables=(
+        *("units", "intervals", "variables", "latent_counts", "profiles"),
+        *("renewed", "removed", "scopes", "held", "dropped"),
+    ),
+    version=3,
+)
+def aggregate(settings: Settings) -> Keys:
     from _ivflow.tasks.records.expressions import parse
 
     variables: Keys = {
@@ -81,152 +122,63 @@ def _aggregate(settings: Settings) -> Keys:
     return _section(settings, "aggregate") | variables | {"the order of variables": list(settings.variables)}
 
 
-def _assign(settings: Settings) -> Keys | None:
-    if settings.assign is None:
-        return None
-    return _section(settings, "assign") | ({"seed": settings.seed} if settings.assign.model == "mcd" else {})
-
-
-def _latent(settings: Settings) -> Keys:
+@_stage(reads=("aggregate",), tables=("latent", "latent_cross"), version=1, learns=True)
+def latent(settings: Settings) -> Keys:
     is_unused = settings.baseline and settings.fit.shrinkage  # which leaves out some warnings
     return _section(settings, "latent") | ({"unused by the model": True} if is_unused else {})
 
 
-def _fit(settings: Settings) -> Keys:
-    method = _METHOD if settings.fit.shrinkage else {}
-    return _section(settings, "fit", "from_run") | {"seed": settings.seed} | method
-
-
-def _detect(settings: Settings) -> Keys:
-    return _section(settings, "detect") | (_METHOD if settings.detect.rule == "alert" else {})
-
-
-def _baseline(settings: Settings) -> Keys | None:
+@_stage(
+    reads=("aggregate",),
+    tables=("baseline", "baseline_arrays", "measures"),
+    version=MONITORING_METHOD,
+    learns=True,
+)
+def baseline(settings: Settings) -> Keys | None:
     if settings.baseline is None:
         return None
     return _section(settings, "baseline") | holiday_keys(settings, settings.baseline.holidays)
 
 
-def holiday_keys(settings: Settings, entries: list[str]) -> Keys:
-    """What decides which days these entries of `baseline.holidays` stand for."""
-    from hashlib import sha256
-    from importlib.metadata import version
-
-    keys = {}
-    for entry in entries:
-        if (content := settings.holiday_file(entry)) is None:
-            keys["the version of the package holidays"] = version("holidays")
-        else:
-            keys[f"the content of {entry}"] = sha256(content).hexdigest()[:16]
-    return keys
-
-
-def _stability(settings: Settings) -> Keys | None:
-    """A pinned model is not fitted to today's units, so there is nothing to refit."""
-    return (
-        None if settings.stability.refits == 0 or settings.fit.from_run else _section(settings, "stability")
-    )
-
-
-# A plan takes the stages in this order, so each must come after those that it reads.
-STAGES = (
-    Stage(
-        "ingest",
-        reads=(),
-        keys=_ingest,
-        tables=("records", "dropped", "rejects", "sources", "times", "parts"),
-        version=3,
-        rows="record",
-    ),
-    Stage(
-        "dedupe",
-        reads=("ingest",),
-        keys=_dedupe,
-        tables=("records", "dropped", "times"),
-        version=2,
-        rows="record",
-    ),
-    Stage(
-        "assign",
-        reads=("dedupe",),
-        keys=_assign,
-        tables=("records", "dropped", "assignments", "times"),
-        version=2,
-        rows="record",
-    ),
-    Stage(
-        "aggregate",
-        reads=("assign",),
-        keys=_aggregate,
-        tables=(
-            *("units", "intervals", "variables", "latent_counts", "profiles"),
-            *("renewed", "removed", "scopes", "held", "dropped"),
-        ),
-        version=3,
-    ),
-    Stage(
-        "latent",
-        reads=("aggregate",),
-        keys=_latent,
-        tables=("latent", "latent_cross"),
-        version=1,
-        learns=True,
-    ),
-    Stage(
-        "baseline",
-        reads=("aggregate",),
-        keys=_baseline,
-        tables=("baseline", "baseline_arrays", "measures"),
-        version=MONITORING_METHOD,
-        learns=True,
-    ),
-    Stage(
-        "fit",
-        reads=("latent", "baseline"),
-        keys=_fit,
-        tables=("distances", "barycenter", "covariance", "model_arrays"),
-        version=1,
-        learns=True,
-    ),
-    Stage(
-        "detect",
-        reads=("fit",),
-        keys=_detect,
-        tables=("cutoffs", "verdicts", "scored"),
-        version=1,
-        learns=True,
-    ),
-    Stage(
-        "explain",
-        reads=("detect",),
-        keys=lambda s: _section(s, "explain"),
-        tables=("shapley", "cells", "explanations", "precisions", "neighbours"),
-        version=1,
-    ),
-    Stage("stability", reads=("detect",), keys=_stability, tables=("stability",), version=1),
-    Stage(
-        "segments",
-        reads=("explain",),
-        keys=lambda s: _section(s, "segments") | {"seed": s.seed} if s.segments else None,
-        tables=("segments", "segment_summaries"),
-        version=1,
-    ),
-    Stage(
-        "monitor",
-        reads=("segments",),
-        keys=lambda s: _section(s, "alerts") if s.alerts else None,
-        tables=("incidents", "raised"),
-        version=1,
-        rows="open incident",
-        every_run=True,
-    ),
+@_stage(
+    reads=("latent", "baseline"),
+    tables=("distances", "barycenter", "covariance", "model_arrays"),
+    version=1,
+    learns=True,
 )
+def fit(settings: Settings) -> Keys:
+    method = _METHOD if settings.fit.shrinkage else {}
+    return _section(settings, "fit", "from_run") | {"seed": settings.seed} | method
+
+
+@_stage(reads=("fit",), tables=("cutoffs", "verdicts", "scored"), version=1, learns=True)
+def detect(settings: Settings) -> Keys:
+    return _section(settings, "detect") | (_METHOD if settings.detect.rule == "alert" else {})
+
+
+@_stage(reads=("detect",), tables=("shapley", "cells", "explanations", "precisions", "neighbours"), version=1)
+def explain(settings: Settings) -> Keys:
+    return _section(settings, "explain")
+
+
+@_stage(reads=("detect",), tables=("stability",), version=1)
+def stability(settings: Settings) -> Keys | None:
+    """A pinned model is not fitted to today's units, so there is nothing to refit."""
+    has_refits = settings.stability.refits != 0 and not settings.fit.from_run
+    return _section(settings, "stability") if has_refits else None
+
+
+@_stage(reads=("explain",), tables=("segments", "segment_summaries"), version=1)
+def segments(settings: Settings) -> Keys | None:
+    return _section(settings, "segments") | {"seed": settings.seed} if settings.segments else None
+
+
+@_stage(reads=("segments",), tables=("incidents", "raised"), version=1, rows="open incident", every_run=True)
+def monitor(settings: Settings) -> Keys | None:
+    return _section(settings, "alerts") if settings.alerts else None
+
+
 NAMES = [stage.name for stage in STAGES]
-
-
-def check_name(name: str) -> None:
-    if name not in NAMES:
-        raise InputError(f'there is no stage "{name}"', suggest(name, NAMES, "stages"))
 
 
 def upstream(name: str) -> list[str]:

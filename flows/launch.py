@@ -12,8 +12,7 @@ from _ivflow.flows.alerting.failures import alert_on_failure
 from _ivflow.flows.building import find_sources
 from _ivflow.flows.execution import execute
 from _ivflow.flows.observer import Observer
-from _ivflow.flows.plan import Action, Step, make_plan
-from _ivflow.flows.reasons import reason
+from _ivflow.flows.plan import Action, Step, make_plan, reason
 from _ivflow.flows.request import Request
 from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.store.model import Run

@@ -1,10 +1,11 @@
-"""The interface through which a run reports its progress."""
+"""How a run reports its progress."""
 
 import logging
 from collections.abc import Sequence
 
+from _ivflow.errors import counted, described
 from _ivflow.flows.graph import Stage
-from _ivflow.tasks.store.model import StageRun
+from _ivflow.tasks.store.model import StageRun, StageStatus
 
 
 class Observer:
@@ -27,3 +28,15 @@ class Observer:
 
     def finished(self, stage: Stage, result: StageRun, warnings: Sequence[str]) -> None:
         pass
+
+
+def outcome(stage: Stage, result: StageRun) -> str:
+    """How a stage ended, as a line for a log."""
+    rows = "" if result.rows_out is None else f": {counted(result.rows_out, stage.rows)}"
+    seconds = f" in {result.seconds:.1f} s" if result.status is StageStatus.RAN else ""
+    return f"{stage.name} {result.status}{rows}{seconds}"
+
+
+def cause(error: Exception) -> str:
+    """An error in one line."""
+    return described(error).partition("\n")[0]

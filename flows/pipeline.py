@@ -1,10 +1,10 @@
 """The Prefect flow: one task for each stage, joined as the graph joins them."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
 from contextvars import ContextVar
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -23,72 +23,58 @@ from prefect.states import Completed
 from _ivflow.config.monitors import warn_of_shared_database
 from _ivflow.config.schedule import Retrying, duration
 from _ivflow.config.settings import Settings
-from _ivflow.errors import TransientError, described, plain_interrupts
+from _ivflow.errors import TransientError
 from _ivflow.flows.alerting.failures import alert_on_failure
-from _ivflow.flows.announce import MOST_LISTED, emit_new_outliers, headline, publish_artifact
-from _ivflow.flows.execution import execute, outcome
+from _ivflow.flows.announce import announce
+from _ivflow.flows.execution import execute
 from _ivflow.flows.graph import Stage
-from _ivflow.flows.observer import Observer
+from _ivflow.flows.observer import Observer, cause, outcome
 from _ivflow.flows.plan import Action, Step
-from _ivflow.flows.project import project_name
 from _ivflow.flows.request import Request
 from _ivflow.flows.server import warn_of_old_server
 from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.store.model import Run, StageRun
-from _ivflow.tasks.store.reader import open_reader
-from _ivflow.tasks.wording.findings import Findings, read_findings
 
 _RECORDING_TIMEOUT = 15.0
 _STATE_NAMES = {Action.RUN: "Completed", Action.REUSE: "Reused", Action.SKIP: "Skipped"}
 
 
-class _PrefectLog(Observer):
-    """Writes to the log of the running task or flow, and passes progress on to the caller's observer.
+@dataclass
+class _Caller(Observer):
+    """What the flow shares with the code that started it. It is no parameter, as Prefect stores those.
 
-    Messages are passed on only to an observer that prints. Any other would log them, and they would appear
-    on the console twice.
+    It writes to the log of the running task or flow, and passes progress on to the caller's `observer`.
+    Messages are passed on only if that prints. Any other would log them, and the console would show both.
     """
 
-    def __init__(self, observer: Observer) -> None:
-        self._observer = observer
+    observer: Observer
+    sources: Sources | None = None
+    flow_run_id: UUID | None = None
+    tasks_started: int = 0
+    headline: str = ""
+    event: UUID | None = None
 
     def notice(self, message: str) -> None:
         get_run_logger().info(message)
-        if self._observer.prints:
-            self._observer.notice(message)
+        if self.observer.prints:
+            self.observer.notice(message)
 
     def warn(self, message: str) -> None:
         get_run_logger().warning(message)
-        if self._observer.prints:
-            self._observer.warn(message)
+        if self.observer.prints:
+            self.observer.warn(message)
 
     def started(self, stage: Stage) -> None:
-        self._observer.started(stage)
+        self.observer.started(stage)
 
     def advanced(self, what: str, done: int, total: int) -> None:
-        self._observer.advanced(what, done, total)
+        self.observer.advanced(what, done, total)
 
     def finished(self, stage: Stage, result: StageRun, warnings: Sequence[str]) -> None:
         get_run_logger().info(outcome(stage, result))
         for warning in warnings:
             get_run_logger().warning(warning)
-        self._observer.finished(stage, result, warnings)
-
-
-@dataclass
-class _Caller:
-    """What the flow shares with the code that started it. It is no parameter, as Prefect stores those."""
-
-    observer: Observer = field(default_factory=Observer)
-    sources: Sources | None = None
-    flow_run_id: UUID | None = None
-    tasks_started: int = 0
-    findings: Findings | None = None
-    event: UUID | None = None
-
-    @property
-    def log(self) -> Observer:
-        return _PrefectLog(self.observer)
+        self.observer.finished(stage, result, warnings)
 
 
 _caller: ContextVar[_Caller] = ContextVar("caller")
@@ -100,21 +86,7 @@ def _current_caller() -> _Caller:
     The flow must not name `_caller` itself. Prefect pickles the flow for Dask's workers, with the globals
     that it names, and a context variable cannot be pickled. This function can.
     """
-    return _caller.get(_Caller())
-
-
-@contextmanager
-def _called_by(caller: _Caller) -> Iterator[_Caller]:
-    token = _caller.set(caller)
-    try:
-        yield caller
-    finally:
-        _caller.reset(token)
-
-
-def cause(error: Exception) -> str:
-    """An error in one line."""
-    return described(error).partition("\n")[0]
+    return _caller.get(_Caller(Observer()))
 
 
 class _Work:
@@ -141,15 +113,13 @@ def _stage(work: _Work, parents: dict[str, Any]) -> Any:
     return Completed(name=_STATE_NAMES[work.step.action], data=work.step.fingerprint)
 
 
-def _as_task(
-    caller: _Caller, states: dict[str, State[Any]], step: Step, carry_out: Callable[[], None]
-) -> None:
+def _as_task(caller: _Caller, states: dict[str, State[Any]], step: Step, work: Callable[[], None]) -> None:
     caller.tasks_started += 1
     name = step.stage.name
     # Passed as states, which Prefect turns into results: it could not trace a skipped stage's None.
     parents = {parent: states[parent] for parent in step.stage.reads}
     named = _stage.with_options(name=name, task_run_name=name)
-    states[name] = named(_Work(step, carry_out), parents, return_state=True)
+    states[name] = named(_Work(step, work), parents, return_state=True)
     states[name].result()  # raises what the stage raised
 
 
@@ -164,38 +134,17 @@ def _execute(request: Request, caller: _Caller, retry: bool) -> tuple[Settings, 
     while True:
         settings, attempt = request.settings(), next(attempts)
         if attempt == 1 and not caller.sources:  # `launch`, which passes sources, has warned already
-            warn_of_shared_database(request.config, settings, caller.log.warn)
+            warn_of_shared_database(request.config, settings, caller.warn)
         try:
             with Sources() as fresh:
                 sources = caller.sources or fresh
-                return settings, execute(
-                    request, settings, sources, caller.log, partial(_as_task, caller, {})
-                )
+                return settings, execute(request, settings, sources, caller, partial(_as_task, caller, {}))
         except (TransientError, OSError) as error:
             policy = settings.schedule or Retrying()
             if not retry or attempt > policy.retries:
                 raise
-            caller.log.warn(f"{cause(error)}; retry {attempt} of {policy.retries} in {policy.retry_delay}")
+            caller.warn(f"{cause(error)}; retry {attempt} of {policy.retries} in {policy.retry_delay}")
             time.sleep(duration(policy.retry_delay).total_seconds())
-
-
-def _announce(caller: _Caller, project: str, database: Path, run: Run) -> None:
-    @contextmanager
-    def attempt(what: str) -> Iterator[None]:
-        try:
-            with plain_interrupts():
-                yield
-        except Exception as error:
-            caller.log.warn(f"run {run.run_id} is stored, but Prefect did not get its {what}: {cause(error)}")
-
-    with attempt("outliers"):
-        with open_reader(database) as connection:
-            found = caller.findings = read_findings(connection, run.run_id, MOST_LISTED)
-        with attempt("event"):
-            caller.event = emit_new_outliers(project, run, found)
-        with attempt("artifact"):
-            publish_artifact(project, run, found)
-    get_run_logger().info(headline(run, caller.findings))
 
 
 @flow(name="ivflow", persist_result=False, description="Run the stages that are out of date.")
@@ -233,38 +182,35 @@ def pipeline(
     )
     caller = _current_caller()
     caller.flow_run_id = UUID(runtime.flow_run.id)
-    warn_of_old_server(caller.log.warn)
+    warn_of_old_server(caller.warn)
     # Only `launch` passes sources, and it sends the failure alert itself.
-    with nullcontext() if caller.sources else alert_on_failure(request, caller.log):
+    with nullcontext() if caller.sources else alert_on_failure(request, caller):
         settings, run = _execute(request, caller, retry)
-    _announce(caller, project_name(request.config), settings.database_path, run)
+    caller.headline, caller.event = announce(request.config, settings.database_path, run, caller.warn)
+    get_run_logger().info(caller.headline)
     return run
 
 
 def run_as_flow(request: Request, sources: Sources, observer: Observer, temporary: bool) -> Run:
     """Run the flow without retries, since someone is waiting. A `temporary` server stops right afterwards."""
-    parameters: dict[str, Any] = asdict(request) | {
-        "config": str(request.config.absolute()),
-        "overrides": list(request.overrides),
-        "entities": list(request.entities),
-        "retry": False,
-    }
-    with _called_by(_Caller(observer, sources)) as caller:
-        try:
-            run: Run = pipeline(**parameters)
-            return run
-        finally:
-            if temporary and caller.flow_run_id:
-                with suppress(httpx.HTTPError):  # a gap in Prefect's history must not fail the run
-                    _wait_until_recorded(caller.flow_run_id, caller)
+    parameters: dict[str, Any] = asdict(request) | {"config": str(request.config.absolute()), "retry": False}
+    token = _caller.set(caller := _Caller(observer, sources))
+    try:
+        run: Run = pipeline(**parameters)
+        return run
+    finally:
+        _caller.reset(token)
+        if temporary and caller.flow_run_id:
+            with suppress(httpx.HTTPError):  # a gap in Prefect's history must not fail the run
+                _wait_until_recorded(caller.flow_run_id, caller)
 
 
 def run_scheduled(flow_run_id: UUID, observer: Observer) -> str:
-    """Carry out a flow run that the server has made. Returns its outcome in one line."""
-    with _called_by(_Caller(observer)) as caller, get_client(sync_client=True) as client:
-        run = run_flow(pipeline, client.read_flow_run(flow_run_id))
-        assert isinstance(run, Run)
-        return headline(run, caller.findings)
+    """Carry out the flow run that this process was started for. Returns its outcome in one line."""
+    _caller.set(caller := _Caller(observer))
+    with get_client(sync_client=True) as client:
+        run_flow(pipeline, client.read_flow_run(flow_run_id))
+    return caller.headline
 
 
 def _wait_until_recorded(flow_run_id: UUID, caller: _Caller) -> None:

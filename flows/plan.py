@@ -1,19 +1,20 @@
-"""Fingerprints, and from them what each stage has to do."""
+"""Fingerprints, and from them what each stage has to do, and why."""
 
+import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from enum import StrEnum
+from functools import partial
 from typing import Any
 from uuid import uuid4
 
 from _ivflow.config.selection import Selection
 from _ivflow.config.settings import Settings
-from _ivflow.errors import InputError
+from _ivflow.errors import InputError, listed
 from _ivflow.fingerprints import fingerprint
-from _ivflow.flows.building import following, to_rescore
+from _ivflow.flows.building import following, pinned_outputs, to_rescore
 from _ivflow.flows.graph import STAGES, Stage, holiday_keys, upstream
-from _ivflow.flows.pins import pinned_outputs
 from _ivflow.flows.request import Request
 from _ivflow.schemas.notes import BaselineNotes
 from _ivflow.tasks.sources.files import SourceFile
@@ -88,6 +89,7 @@ def make_plan(
     pinned, base = pinned_outputs(settings, catalog), base_for(settings.source, catalog)
     entries = journal.read(catalog.connection, journal.waiting(catalog.folder))
     marks = entries.active_marks()
+    new_step = partial(Step, marks=marks, base=base, has_overrides=bool(request.overrides), as_of=as_of)
     steps: dict[str, Step] = {}
     for stage in STAGES:
         if (keys := _keys(stage, settings, pinned, marks)) is None:
@@ -114,9 +116,8 @@ def make_plan(
             asked = to_rescore(request, settings, base, entries.marks, baseline, catalog)
             last = base.scored.outputs["detect"].tables if base.scored else {}
             has_all = last.get("scored") == last.get("verdicts")
-            basis = following(
-                basis, base.scored, asked, catalog, may_reuse=not is_forced and (has_all or not asked)
-            )
+            may_reuse = not is_forced and (has_all or not asked)
+            basis = following(basis, base.scored, asked, catalog, may_reuse=may_reuse)
         stored = catalog.output(fingerprint(basis))
         if not stored and catalog.folder.is_damaged(fingerprint(basis)):
             damaged = stage.name
@@ -131,19 +132,7 @@ def make_plan(
                 f"--only {request.only} needs {stage.name}, which is out of date",
                 f"use --to {request.only} to run the stages before it too",
             )
-        steps[stage.name] = Step(
-            stage,
-            action,
-            fingerprint(basis),
-            basis,
-            stored,
-            damaged,
-            marks,
-            base,
-            asked,
-            bool(request.overrides),
-            as_of,
-        )
+        steps[stage.name] = new_step(stage, action, fingerprint(basis), basis, stored, damaged, asked=asked)
     return list(steps.values())
 
 
@@ -174,3 +163,85 @@ def steps_taken(steps: Sequence[Step]) -> list[Step]:
     return [
         step for step in steps if step.action is not Action.LEAVE and not _follows_left(step.stage, steps)
     ]
+
+
+def reason(step: Step, request: Request, catalog: Catalog) -> str:
+    if step.basis is None:
+        return "nothing is configured"
+    if step.action is Action.LEAVE and request.only:
+        return f"--only {request.only} runs no other stage"
+    if step.action is Action.LEAVE:
+        return f"it comes after {request.to_stage}"
+    if step.stage.every_run:
+        return "it runs every time"
+    if step.damaged:
+        own = step.damaged == step.stage.name
+        return "its stored files are damaged" if own else f"the stored files of {step.damaged} are damaged"
+    last = catalog.basis(step.stage.name)
+    if step.action is Action.REUSE:
+        return "up to date" if last in (step.basis, step.recorded_basis) else "stored by an earlier run"
+    if last and step.stage.reads_sources:
+        last["sources"] = _last_sources(step.stage.name, catalog)
+    changes = _differences(last, step.basis) if last else []
+    flag = request.forces(step.stage.name)
+    if step.stored or (flag and last and not changes):
+        return f"up to date, but {flag} asks for it"
+    if last is None:
+        return "it has not run yet"
+    why = "stored units need a new score" if step.asked else "its output is no longer stored"
+    why = listed(changes, 4) or why
+    if step.stage.name == "aggregate" and step.base and not step.asked:
+        return f"{why}; it redoes only the units that this bears on"
+    return why
+
+
+def _last_sources(stage: str, catalog: Catalog) -> dict[str, str]:
+    """The hash of each, skipped ones included, when the stage last had an output."""
+    last = catalog.rows(
+        "SELECT output_id, manifest -> '$.notes.skipped' FROM _store.stage_runs s JOIN _store.outputs"
+        " USING (fingerprint) WHERE s.stage = ? AND status IN ('ran', 'reused') ORDER BY run_id DESC LIMIT 1",
+        stage,
+    )
+    found: dict[str, str] = {}
+    for output_id, skipped in last:
+        found |= catalog.rows(
+            "SELECT path, sha256 FROM _store.all_sources WHERE output_id = ? ORDER BY 1", output_id
+        )
+        found |= {each["name"]: each["sha256"] for each in json.loads(skipped or "[]")}
+    return found
+
+
+def _changed(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    return [name for name in before | now if before.get(name) != now.get(name)]
+
+
+def _differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """What differs between two bases of a stage. Inputs are named only if nothing of its own changed."""
+    found = []
+    old, new = before.get("sources", {}), now.get("sources", {})
+    for name in _changed(old, new):
+        found.append(f"{name} {'is new' if name not in old else 'is gone' if name not in new else 'changed'}")
+    if before.get("pinned") != now.get("pinned"):
+        found.append("fit.from_run changed")
+    else:
+        for key in _changed(before["keys"], now["keys"]):
+            if key.startswith("variables.") and (key in before["keys"]) != (key in now["keys"]):
+                found.append(f"{key} {'is new' if key in now['keys'] else 'is gone'}")
+            elif key.startswith("the mark"):
+                found.append(f"{key} is {now['keys'].get(key, 'gone')}")
+            elif key.startswith("the order"):
+                if not found:  # a new or removed variable changes the order too, and is named already
+                    found.append(f"{key} changed")
+            else:
+                found.append(f"{key}: {_shown(before['keys'], key)} → {_shown(now['keys'], key)}")
+    if before.get("forgotten") != now.get("forgotten"):
+        found.append("buckets were forgotten")
+    if before["version"] != now["version"]:
+        found.append("this version of ivflow computes it differently")
+    inputs = _changed(before["inputs"], now["inputs"])
+    indirect = {name for each in inputs for name in upstream(each)}
+    return found or [f"its input from {name} changed" for name in inputs if name not in indirect]
+
+
+def _shown(keys: dict[str, Any], key: str) -> str:
+    return json.dumps(keys[key], ensure_ascii=False) if key in keys else "default"

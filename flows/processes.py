@@ -1,6 +1,11 @@
-"""Starts and stops the processes of a Prefect server and of a scheduled run."""
+"""Starts and stops the processes of a Prefect server and of a scheduled run.
 
+As a program, this is the `prefect` command, but stops when the process that started it ends.
+"""
+
+import gc
 import os
+import runpy
 import signal
 import subprocess
 import sys
@@ -59,3 +64,9 @@ def cause_of_death(status: int) -> str | None:
 def last_line(log: IO[str]) -> str:
     log.seek(0)
     return log.read().strip().rpartition("\n")[2]
+
+
+if __name__ == "__main__":
+    stop_with_parent()
+    gc.set_threshold(100_000)  # imports make many objects and little garbage
+    runpy.run_module("prefect", run_name="__main__")

@@ -6,8 +6,8 @@ from pathlib import Path
 from _ivflow.config.loading import load_settings
 from _ivflow.config.selection import Selection
 from _ivflow.config.settings import Settings
-from _ivflow.errors import InputError
-from _ivflow.flows.graph import NAMES, check_name, downstream
+from _ivflow.errors import InputError, suggest
+from _ivflow.flows.graph import NAMES, downstream
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,8 @@ class Request:
 
     def __post_init__(self) -> None:
         for name in filter(None, (self.from_stage, self.to_stage, self.only)):
-            check_name(name)
+            if name not in NAMES:
+                raise InputError(f'there is no stage "{name}"', suggest(name, NAMES, "stages"))
         if self.only and (self.from_stage or self.to_stage):
             raise InputError("--only cannot be combined with --from or --to")
         if self.from_stage and not self.allows(self.from_stage):
@@ -70,11 +71,10 @@ class Request:
             return None
         if self.only:
             return "--only"
-        if (
-            self.is_narrowed
-        ):  # aggregate brings those units into the run, and the files need not be read again
-            is_needed = stage in ("aggregate", *downstream("aggregate"))
-            return ("--from" if self.from_stage else "--force") if is_needed else None
+        # Aggregate brings the selected units into the run, and the files need not be read again.
+        first = "aggregate" if self.is_narrowed else self.from_stage
+        if first and stage not in (first, *downstream(first)):
+            return None
         if self.from_stage:
-            return "--from" if stage in (self.from_stage, *downstream(self.from_stage)) else None
+            return "--from"
         return "--force" if self.force else None

@@ -134,7 +134,7 @@ def _own_server(full: bool, preload: Sequence[str], notice: Callable[[str], None
             }
             stack.enter_context(temporary_settings(ours))
             process = start_module(
-                "server_process",
+                "processes",
                 *("server", "start", "--host", "127.0.0.1", "--port", str(port)),
                 *(["--ui"] if full else ["--no-ui", "--no-scheduler", "--no-late-runs"]),
                 variables=_server_settings(folder, address, name) | ({} if full else _TEMPORARY),

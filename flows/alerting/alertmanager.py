@@ -5,9 +5,11 @@ ends the labels that it posted before and that no longer hold, such as those of 
 """
 
 import json
+import os
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from email.utils import parsedate_to_datetime
 from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
@@ -15,9 +17,9 @@ from pydantic import BaseModel, ValidationError
 from _ivflow.config.settings import Settings
 from _ivflow.config.source import bucket_size
 from _ivflow.errors import IvflowError
-from _ivflow.flows.alerting.links import link_to
-from _ivflow.flows.alerting.posting import clock_of, post
+from _ivflow.flows.alerting.message import link_to
 from _ivflow.flows.alerting.sending import Outcome
+from _ivflow.flows.alerting.webhook import post, request
 from _ivflow.tasks.report.files import replace_file
 from _ivflow.tasks.store.alert_details import severity_of
 from _ivflow.tasks.store.alert_history import AlertHistory, Incident, read_history
@@ -54,20 +56,25 @@ class _Posted(BaseModel):
     """When it was last brought up to date, even if there was nothing to post."""
     firing: list[_Firing] = []
 
+    def write(self, path: Path) -> None:
+        """If this is lost, an alert whose incident has ended still resolves at its `endsAt`."""
+        with suppress(OSError):
+            replace_file(path, self.model_dump_json())
+
 
 def update(settings: Settings, name: str, alerts: Sequence[Alert], pending: Sequence[Alert]) -> Outcome:
     """`alerts` are all there have been, and `pending` those that this destination has not taken."""
     now = datetime.now(UTC)
-    posted = _read(settings, name) or _Posted(at=now)
+    path = Folder.beside(settings.database_path).root / f"firing-{name}.json"
+    posted = _Posted(at=now)
+    with suppress(OSError, ValidationError):
+        posted = _Posted.model_validate_json(path.read_bytes())
     before = {each.key: each for each in posted.firing}
     try:
         with open_catalog(settings.database_path, wait=2) as catalog:
             history = read_history(catalog)
-        current = [
-            _of_incident(settings, each, now)
-            for each in history.incidents
-            if each.told_through and each.status == "open"
-        ]
+        ongoing = [each for each in history.incidents if each.told_through and each.status == "open"]
+        current = [_of_incident(settings, each, now) for each in ongoing]
     except (IvflowError, OSError):  # incidents do not end because the database cannot be read
         history, current = AlertHistory(), [each for each in posted.firing if "incident" in each.labels]
     failures = [each for each in alerts if each.kind == "failed" and not each.incident_id]
@@ -79,11 +86,8 @@ def update(settings: Settings, name: str, alerts: Sequence[Alert], pending: Sequ
     # What was over before it could be posted fires briefly, or no one would hear of it.
     news = [each for each in pending if each.kind != "resolved"]
     missed = {one.incident_id for each in news for one in each.read_details().incidents}
-    brief = [
-        _of_incident(settings, each, now)
-        for each in history.incidents
-        if each.ended and each.incident_id in missed
-    ]
+    ended = [each for each in history.incidents if each.ended and each.incident_id in missed]
+    brief = [_of_incident(settings, each, now) for each in ended]
     brief += [_of_failure(settings, each, now) for each in news if each in failures]
     # Alertmanager keeps the later of two ends, unless the new one is past by its own clock. So a brief
     # alert is ended first, and all times are by that clock.
@@ -91,10 +95,10 @@ def update(settings: Settings, name: str, alerts: Sequence[Alert], pending: Sequ
     lengths = [(each, timedelta()) for each in before.values()]
     lengths += [(each, _BRIEFLY) for each in brief if each.key not in lasting]
     lengths += [(each, _hold(settings, now - posted.at)) for each in current]
-    _write(settings, name, _Posted(at=posted.at, firing=[*before.values(), *current]))  # in case of a kill
+    _Posted(at=posted.at, firing=[*before.values(), *current]).write(path)  # in case of a kill
     outcome = _post(name, lengths) if lengths else Outcome()
     if not outcome.error:
-        _write(settings, name, _Posted(at=now, firing=current))
+        _Posted(at=now, firing=current).write(path)
     return outcome
 
 
@@ -105,7 +109,10 @@ def send_trial(settings: Settings, name: str, trial: Alert) -> Outcome:
 
 
 def _post(name: str, lengths: Sequence[tuple[_Firing, timedelta]]) -> Outcome:
-    now = clock_of(name)
+    try:  # the server's own clock, rounded down
+        now = parsedate_to_datetime(request("HEAD", os.environ[name].strip()).headers["Date"])
+    except Exception:
+        now = datetime.now(UTC)
     return post(name, json.dumps([each.during(now, length) for each, length in lengths]), _PATH)
 
 
@@ -122,17 +129,11 @@ def _labels(settings: Settings, kind: str, verdict: str | None = None, **more: s
 
 
 def _of_incident(settings: Settings, incident: Incident, now: datetime) -> _Firing:
-    labels = _labels(
-        settings,
-        incident.kind,
-        incident.told_verdict,
-        entity=incident.entity,
-        incident=incident.incident_id,
-        event=incident.event_id if incident.told_in_event else None,
-    )
+    names = {"entity": incident.entity, "incident": incident.incident_id}
+    event = incident.event_id if incident.told_in_event else None
     summary = f"{incident.entity}: {incident.text}" if incident.entity else incident.text
     return _Firing(
-        labels=labels,
+        labels=_labels(settings, incident.kind, incident.told_verdict, **names, event=event),
         annotations={"summary": summary, "started": incident.started.isoformat()},
         link=link_to(settings, incident.entity, incident.peak_unit, incident.incident_id),
         since=now,
@@ -141,19 +142,3 @@ def _of_incident(settings: Settings, incident: Incident, now: datetime) -> _Firi
 
 def _of_failure(settings: Settings, alert: Alert, now: datetime) -> _Firing:
     return _Firing(labels=_labels(settings, "failed"), annotations={"summary": alert.text}, since=now)
-
-
-def _path(settings: Settings, name: str) -> Path:
-    return Folder.beside(settings.database_path).root / f"firing-{name}.json"
-
-
-def _read(settings: Settings, name: str) -> _Posted | None:
-    with suppress(OSError, ValidationError):
-        return _Posted.model_validate_json(_path(settings, name).read_bytes())
-    return None
-
-
-def _write(settings: Settings, name: str, posted: _Posted) -> None:
-    """If this is lost, an alert whose incident has ended still resolves at its `endsAt`."""
-    with suppress(OSError):
-        replace_file(_path(settings, name), posted.model_dump_json())

@@ -82,22 +82,16 @@ class _Watcher(logging.Handler):
             logger.removeHandler(self)
 
 
-def _escaped(service: Any, text: str) -> str:
-    """Plain text in the markup of the service."""
+def fit(service: Any, title: str, body: Callable[[int], str]) -> tuple[str, str]:
+    """A title and a body that are within the service's limits after Apprise has escaped them."""
     from apprise import NotifyFormat
     from apprise.conversion import convert_between
 
-    if type(service).__name__ in _TEAMS:
-        return text
-    target = service.resolve_format(NotifyFormat.TEXT)
-    return str(service.dialect_convert(convert_between(NotifyFormat.TEXT, target, text), target))
-
-
-def fit(service: Any, title: str, body: Callable[[int], str]) -> tuple[str, str]:
-    """A title and a body that are within the service's limits after Apprise has escaped them."""
-
-    def size(text: str) -> int:  # some services count an emoji as two
-        return len(_escaped(service, text).encode("utf-16-le", "replace")) // 2
+    def size(text: str) -> int:
+        if type(service).__name__ not in _TEAMS:
+            markup = service.resolve_format(NotifyFormat.TEXT)
+            text = str(service.dialect_convert(convert_between(NotifyFormat.TEXT, markup, text), markup))
+        return len(text.encode("utf-16-le", "replace")) // 2  # some services count an emoji as two
 
     room = service.body_maxlen
     if type(service).__name__ == "NotifyPagerDuty":
@@ -128,17 +122,13 @@ def deliver(url: str, message: Message, seconds: int) -> Outcome:
         return Outcome("not an Apprise URL")
     plugin = type(service).__name__
     if plugin in _PAGERS:
-        message = replace(
-            message, paragraphs=[each for each in message.paragraphs if each.kind != "resolved"]
-        )
-        if not message.paragraphs:
+        if not message.news:
             return Outcome(END_FOR_PAGER, final=True)
+        message = replace(message, paragraphs=message.news)
     if plugin in ("NotifyOpsgenie", "NotifyJira") and message.level == "failure" and "priority=" not in url:
         service.priority = 1  # sent as P1; the default is P3
     service.redirects = False  # a redirect can turn the POST into a GET, whose success delivers nothing
-    if (
-        "rto=" not in url
-    ):  # Apprise's 4 s would count a slow success as a failure, and the message would repeat
+    if "rto=" not in url:  # with Apprise's 4 s, a slow success would count as a failure, and be repeated
         service.socket_read_timeout = seconds + 1
     title, text = fit(service, message.title, message.body)
     given_as = apprise.NotifyFormat.MARKDOWN if plugin in _TEAMS else apprise.NotifyFormat.TEXT
@@ -149,9 +139,8 @@ def deliver(url: str, message: Message, seconds: int) -> Outcome:
         if service.notify(body=text, title=title, body_format=given_as, notify_type=level):
             return Outcome()
     if 0 < watcher.recipients < len(service):  # another try would repeat it to those
-        return Outcome(
-            f"only {watcher.recipients} of {len(service)} recipients took it ({watcher.cause})", True
-        )
+        cause = f"only {watcher.recipients} of {len(service)} recipients took it ({watcher.cause})"
+        return Outcome(cause, final=True)
     return Outcome(watcher.cause, retry_after=watcher.retry_after or None)
 
 

@@ -16,9 +16,7 @@ from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError, counted
 from _ivflow.flows.alerting import alertmanager, webhook
 from _ivflow.flows.alerting.apprise_process import send
-from _ivflow.flows.alerting.escaping import escape_markup
-from _ivflow.flows.alerting.links import link_of
-from _ivflow.flows.alerting.message import Message, Paragraph, compose
+from _ivflow.flows.alerting.message import Message, Paragraph, compose, escape_markup, link_of
 from _ivflow.flows.alerting.sending import Outcome
 from _ivflow.flows.observer import Observer
 from _ivflow.tasks.store import journal
@@ -39,11 +37,10 @@ def read_entries(settings: Settings) -> Entries:
 
 def deliver(settings: Settings, observer: Observer, unstored: Sequence[Alert] = ()) -> None:
     """A failing destination or disk raises no error. `unstored` are alerts that could not be saved."""
+    folder = Folder.beside(settings.database_path)
     with ExitStack() as stack:
         try:
-            stack.enter_context(
-                FileLock(Folder.beside(settings.database_path).root / "sending").acquire(_WAIT)
-            )
+            stack.enter_context(FileLock(folder.root / "sending").acquire(_WAIT))
         except Timeout:
             observer.warn("another process is still sending, so any new alerts wait for the next run")
             return
@@ -52,7 +49,7 @@ def deliver(settings: Settings, observer: Observer, unstored: Sequence[Alert] = 
         try:
             entries = read_entries(settings)
         except (IvflowError, OSError):  # without the database, the journal is still worth sending
-            entries = journal.read(None, journal.waiting(Folder.beside(settings.database_path)))
+            entries = journal.read(None, journal.waiting(folder))
         entries.alerts += unstored
         names = settings.alerts.destinations if settings.alerts else []
         with ThreadPoolExecutor(max(len(names), 1)) as threads:
@@ -69,14 +66,12 @@ def _serve(settings: Settings, entries: Entries, name: str) -> tuple[list[str], 
     """Bring one destination up to date. Returns notices and warnings."""
     assert settings.alerts
     alerts, now = entries.pending(name), utc_now()
-    earlier = sorted(
-        (each for each in entries.deliveries if each.destination == name), key=lambda e: e.tried_at
-    )
+    earlier = [each for each in entries.deliveries if each.destination == name]
+    earlier.sort(key=lambda each: each.tried_at)
     first_tried = {each.alert_id: each.tried_at for each in reversed(earlier)}
     if alerts and earlier and (until := earlier[-1].retry_at) and until > now:
-        return [], [
-            f"{name} asked for a pause until {until:%Y-%m-%d %H:%M} UTC, so alerts wait: {len(alerts):,}"
-        ]
+        pause = f"{name} asked for a pause until {until:%Y-%m-%d %H:%M} UTC"
+        return [], [f"{pause}, so alerts wait: {len(alerts):,}"]
     if name in settings.alerts.alertmanager_env:
         outcome = alertmanager.update(settings, name, entries.alerts, alerts)
         if not alerts and (outcome.error or (earlier and earlier[-1].error)):
@@ -97,16 +92,14 @@ def _serve(settings: Settings, entries: Entries, name: str) -> tuple[list[str], 
     ]
     if attempts:
         _record(settings, attempts)
-    counts = Counter((each.error, each.final) for each in attempts)
-    notices = [
-        f"sent {counted(count, 'alert')} to {name}" for (error, _), count in counts.items() if not error
-    ]
-    return notices, [
-        f"{name} did not take {counted(count, 'alert')}: {error}; "
-        + ("given up" if final else "the next run tries again")
-        for (error, final), count in counts.items()
-        if error and error != END_FOR_PAGER
-    ]
+    notices, warnings = [], []
+    for (error, final), count in Counter((each.error, each.final) for each in attempts).items():
+        if not error:
+            notices.append(f"sent {counted(count, 'alert')} to {name}")
+        elif error != END_FOR_PAGER:
+            sequel = "given up" if final else "the next run tries again"
+            warnings.append(f"{name} did not take {counted(count, 'alert')}: {error}; {sequel}")
+    return notices, warnings
 
 
 def _record(settings: Settings, attempts: list[Delivery]) -> None:

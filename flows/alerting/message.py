@@ -1,22 +1,61 @@
-"""One short message for any number of alerts."""
+"""What a destination is sent: one short message for any number of alerts, and links into the report."""
 
 from __future__ import annotations
 
+import re
 import shlex
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
+from urllib.parse import quote
 
 from _ivflow.errors import counted
-from _ivflow.flows.alerting.escaping import escape_markup
 
-if TYPE_CHECKING:  # the process that sends a message should not have to load the store
+if TYPE_CHECKING:  # the process that sends a message should not have to load the settings
+    from _ivflow.config.settings import Settings
     from _ivflow.tasks.store.journal import Alert
 
 _MOST_IN_FULL = 6
 _LONGEST_TEXT = 320
 _KINDS_BY_URGENCY = ("failed", "stale", "schema", "outlier", "silent", "resolved")
+
+_LOOKALIKES = dict(zip("@<>[]*~`|\\_&#{:/.。．｡-+=)", "＠‹›［］∗∼ˋ∣⧵＿＆＃｛∶∕․․․․−＋＝）", strict=True))
+_MARKUP = re.compile(
+    r"""
+      [@<>\[\]*~`|\\]
+    | (?<![^\W_])_ | _(?![^\W_])               # emphasis, which cannot start inside a word
+    | &(?=\#?\w+;)                             # an HTML entity
+    | (?<!\w)\#                                # a heading, channel or hashtag
+    | \{(?=\{)                                 # a function in a Teams card
+    | (?<!\d):(?=\S) | :(?=\S)(?!\d\d(?!\d))   # a URL's scheme or an emoji code, but not a time
+    | (?<![\w/])/(?=/|[a-z]\w*(?![\w/]))       # a URL's host, or a Telegram command
+    | (?<=\S)[.。．｡](?=[^\W\d_][^\s\d.])      # a domain
+    | (?<=www)\.
+    | (?<=\d)\.(?=\d+\.\d+\.\d)                # an IP address
+    """,
+    re.VERBOSE | re.IGNORECASE,
+)
+_LIST_OR_RULE = re.compile(r"^(\s*\d+(?=[.)]\s)|\s*(?=[-+=](?:[-=\s]|$)))(.)")
+
+
+def escape_markup(text: str) -> str:
+    """`text` as one line that looks the same but holds no markup. Words, numbers and times are unchanged.
+
+    Each service has its own escapes, and makes links even of plain text. So a character of a user's label
+    that could start a mention, a link or markup is replaced by one that looks like it.
+    """
+    text = "".join(map(_visible, text))
+    text = _MARKUP.sub(lambda match: _LOOKALIKES[match[0]], text)
+    return _LIST_OR_RULE.sub(lambda match: match[1] + _LOOKALIKES[match[2]], text)
+
+
+def _visible(character: str) -> str:
+    category = unicodedata.category(character)
+    if category in ("Cc", "Zl", "Zp"):  # controls and line breaks
+        return " "
+    return "" if category in ("Cf", "Cs") else character  # bidi and zero-width marks, and lone surrogates
 
 
 @dataclass(frozen=True)
@@ -38,10 +77,15 @@ class Message:
     config_flag: str = ""
 
     @property
+    def news(self) -> list[Paragraph]:
+        return [each for each in self.paragraphs if each.kind != "resolved"]
+
+    @property
     def level(self) -> str:
         """Apprise's type of notification. Never its default, `info`, for which some pagers open no alert."""
-        news = [each for each in self.paragraphs if each.kind != "resolved"]
-        return "failure" if any(each.is_critical for each in news) else "warning" if news else "success"
+        if any(each.is_critical for each in self.news):
+            return "failure"
+        return "warning" if self.news else "success"
 
     def body(self, limit: int) -> str:
         """As many paragraphs as fit in `limit` characters, and a count of the others."""
@@ -79,10 +123,9 @@ def compose(
 
     def paragraph(alert: Alert) -> Paragraph:
         age = f" raised {alert.raised_at:%Y-%m-%d %H:%M} UTC;" if alert.alert_id in delayed else ""
-        footer = "\n".join(
-            filter(None, [f"Alert {alert.alert_id};{age} more: {_command(alert)}{flag}", link(alert)])
-        )
-        return Paragraph(alert.text, f"\n{footer}", alert.kind, alert.alert_id in critical)
+        lines = [f"Alert {alert.alert_id};{age} more: {_command(alert)}{flag}", link(alert)]
+        footer = "".join(f"\n{line}" for line in lines if line)
+        return Paragraph(alert.text, footer, alert.kind, alert.alert_id in critical)
 
     name = "/".join(part[:40] for part in project.split("/"))
     title = escape_markup(f"ivflow {name}: {tally(alerts)}")
@@ -113,3 +156,34 @@ def _command(alert: Alert) -> str:
     name = shlex.quote(alert.entity)
     is_plain = escape_markup(name) == name and len(name) <= 40 and not name.startswith("-")
     return f"ivflow explain {name if is_plain else alert.incident_id}"
+
+
+def link_to(settings: Settings, entity: str | None, unit: str | None, incident_id: str | None) -> str | None:
+    """The place where the report's own list of incidents leads; without an entity, its first screen.
+
+    `unit` is the one to explain. A silence has none, and is found by its id.
+    """
+    if entity is None:
+        return _address(settings)
+    if not settings.source.time:
+        return _address(settings, unit=entity)
+    return _address(settings, entity=entity, unit=unit, incident=None if unit else incident_id)
+
+
+def link_of(settings: Settings, alert: Alert) -> str | None:
+    details = alert.read_details()
+    if len(details.incidents) > 1:
+        return _address(settings, event=details.event_id)
+    unit = next((each.unit for each in details.incidents if each.kind == "outlier"), None)
+    return link_to(settings, alert.entity, unit, alert.incident_id)
+
+
+def _address(settings: Settings, **place: str | None) -> str | None:
+    report = settings.alerts.link if settings.alerts else None
+    if report and report.count("/") == 2 and "?" not in report:  # Alertmanager refuses a # right after a host
+        report += "/"
+    coded = "&".join(f"{key}={quote(value, safe='')}" for key, value in place.items() if value is not None)
+    if not report or not coded:
+        return report
+    # Dots and underscores are coded too, since a chat may take them for punctuation or emphasis.
+    return f"{report}#" + coded.replace("_", "%5F").replace(".", "%2E").replace("~", "%7E")

@@ -15,13 +15,12 @@ from prefect.client.schemas.filters import FlowRunFilter
 from prefect.client.schemas.objects import State
 from prefect.client.schemas.responses import SetStateStatus
 from prefect.client.schemas.schedules import CronSchedule, IntervalSchedule
-from prefect.exceptions import ObjectNotFound
 from prefect.states import Cancelled, Crashed, Pending
 
 from _ivflow.config.schedule import Schedule, duration
 from _ivflow.errors import InputError
+from _ivflow.flows.announce import project_name
 from _ivflow.flows.pipeline import pipeline
-from _ivflow.flows.project import project_name
 
 
 def _anchor(schedule: Schedule) -> datetime:
@@ -99,24 +98,10 @@ class Deployment:
                 return run.id
         return None
 
-    def is_cancelled(self, flow_run_id: UUID) -> bool:
-        try:
-            state = self.client.read_flow_run(flow_run_id).state
-        except ObjectNotFound:
-            return True
-        return bool(state and (state.is_cancelling() or state.is_cancelled()))
-
-    def confirm_cancelled(self, flow_run_id: UUID) -> None:
-        self.client.set_flow_run_state(flow_run_id, Cancelled(), force=True)
-
     def close_abandoned(self) -> None:
         """Mark every unfinished flow run as crashed. Call it only while no run is going."""
-        unfinished = FlowRunFilter.model_validate(
-            {
-                "deployment_id": {"any_": [self.id]},
-                "state": {"type": {"any_": ["PENDING", "RUNNING", "CANCELLING"]}},
-            }
-        )
+        state = {"type": {"any_": ["PENDING", "RUNNING", "CANCELLING"]}}
+        unfinished = FlowRunFilter.model_validate({"deployment_id": {"any_": [self.id]}, "state": state})
         for run in self.client.read_flow_runs(flow_run_filter=unfinished):
             self.client.set_flow_run_state(run.id, Crashed(message="Its process ended early."), force=True)
 

@@ -1,32 +1,44 @@
-"""Starts and watches the process of one scheduled run."""
+"""One scheduled run, in a process of its own. `serve` copies what it prints, and it ends if `serve` does.
 
+python -m _ivflow.flows.serve.scheduled_run FLOW_RUN_ID
+"""
+
+import signal
 import subprocess
+import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from uuid import UUID
 
+from prefect.client.orchestration import SyncPrefectClient
 from prefect.exceptions import ObjectNotFound
+from prefect.states import Cancelled
 
+from _ivflow.errors import IvflowError
 from _ivflow.flows.alerting.failures import send_failure_alert
-from _ivflow.flows.observer import Observer
-from _ivflow.flows.processes import cause_of_death, last_line, start_module, stop
-from _ivflow.flows.serve.deployment import Deployment
+from _ivflow.flows.graph import Stage
+from _ivflow.flows.observer import Observer, cause, outcome
+from _ivflow.flows.pipeline import run_scheduled
+from _ivflow.flows.processes import cause_of_death, last_line, start_module, stop, stop_with_parent
+from _ivflow.tasks.store.model import StageRun, StageStatus
 
 
 class ScheduledRun:
+    """The process, as `serve` sees it."""
+
     def __init__(
-        self, config: Path, deployment: Deployment, flow_run_id: UUID, log: Callable[[str], None]
+        self, config: Path, client: SyncPrefectClient, run: UUID, log: Callable[[str], None]
     ) -> None:
         self.began = time.monotonic()
-        self._config, self._deployment, self._id, self._log = config, deployment, flow_run_id, log
+        self._config, self._client, self._id, self._log = config, client, run, log
         self._errors = tempfile.TemporaryFile("w+", errors="replace")  # noqa: SIM115 - `stop` closes it
         self._process = start_module(
-            "serve.run_process",
-            str(flow_run_id),
+            "serve.scheduled_run",
+            str(run),
             variables={"PYTHONIOENCODING": "utf-8:replace"},
             stdout=subprocess.PIPE,
             stderr=self._errors,
@@ -38,7 +50,11 @@ class ScheduledRun:
         return self._process.poll() is not None
 
     def is_cancelled(self) -> bool:
-        return self._deployment.is_cancelled(self._id)
+        try:
+            state = self._client.read_flow_run(self._id).state
+        except ObjectNotFound:
+            return True
+        return bool(state and (state.is_cancelling() or state.is_cancelled()))
 
     def finish(self) -> None:
         """Once it has ended. A run that failed has sent its own alert, and one that crashed has not."""
@@ -52,7 +68,7 @@ class ScheduledRun:
         self.stop()
         self._log("run cancelled")
         with suppress(ObjectNotFound):
-            self._deployment.confirm_cancelled(self._id)
+            self._client.set_flow_run_state(self._id, Cancelled(), force=True)
 
     def interrupt(self) -> None:
         """Ask the run to stop, without waiting for it."""
@@ -72,3 +88,36 @@ class ScheduledRun:
         with self._process.stdout as lines:
             for line in lines:
                 self._log(line.rstrip())
+
+
+class _Printer(Observer):
+    prints = True
+
+    def notice(self, message: str) -> None:
+        print(message, flush=True)
+
+    def warn(self, message: str) -> None:
+        self.notice(f"warning: {message}")
+
+    def finished(self, stage: Stage, result: StageRun, warnings: Sequence[str]) -> None:
+        if result.status is StageStatus.RAN:  # a reused stage would print the same lines in every run
+            self.notice(outcome(stage, result))
+            for warning in warnings:
+                self.warn(warning)
+
+
+def main(flow_run_id: str) -> None:
+    # SIGTERM raises SystemExit, so that the store and Prefect both record the run.
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(1))
+    stop_with_parent()
+    printer = _Printer()
+    try:
+        ending = run_scheduled(UUID(flow_run_id), printer)
+    except Exception as error:
+        hint = error.hint if isinstance(error, IvflowError) else ""
+        ending = "; ".join(filter(None, [f"run failed: {cause(error)}", hint]))
+    printer.notice(ending)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,9 +1,15 @@
-"""`ivflow serve`: gives each monitor a deployment on one Prefect server, and pauses them at the end."""
+"""`ivflow serve`: carries out the runs that Prefect's scheduler makes, never two of one monitor at a time.
+
+Prefect's own runner needs a concurrency slot on the server to keep runs apart, and a killed run holds
+that slot for minutes. A single loop needs no slot. Each run has its own process, so that its memory is
+freed afterwards and a crash does not end the schedule.
+"""
 
 import signal
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -11,29 +17,38 @@ from zoneinfo import ZoneInfo
 import httpx
 from filelock import FileLock, Timeout
 from prefect.client.orchestration import get_client
-from prefect.settings import get_current_settings
+from prefect.exceptions import ObjectNotFound
+from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, get_current_settings, temporary_settings
 
 from _ivflow.config.loading import load_settings
 from _ivflow.config.monitors import list_monitors, warn_of_shared_database
 from _ivflow.config.schedule import Schedule
 from _ivflow.errors import InputError, IvflowError
 from _ivflow.flows.alerting.failures import send_failure_alert
-from _ivflow.flows.observer import Observer
-from _ivflow.flows.pipeline import cause
-from _ivflow.flows.project import project_name
-from _ivflow.flows.serve.deployment import Deployment, next_time
-from _ivflow.flows.serve.loop import (
-    API_FAULTS,
-    POLL_SECONDS,
-    Notice,
-    Served,
-    client_retries,
-    serve_until_interrupted,
-)
+from _ivflow.flows.announce import project_name
+from _ivflow.flows.observer import Observer, cause
+from _ivflow.flows.serve.deployment import Deployment, next_time, with_runs_due
+from _ivflow.flows.serve.scheduled_run import ScheduledRun
 from _ivflow.flows.server import prefect_api, without_password
+from _ivflow.limits import memory_and_cores
 
+Notice = Callable[[str], None]
+
+_API_FAULTS = (httpx.HTTPError, ObjectNotFound)
+POLL_SECONDS = 1.0
+_LONG_RUN = 300.0  # seconds, after which a run no longer counts, so that one that hangs holds up no other
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _ADD_SCHEDULE = 'add one, with cron = "0 6 * * *" or interval = "1h"'
+
+
+@dataclass
+class _Served:
+    config: Path
+    deployment: Deployment
+    log: Notice
+    run: ScheduledRun | None = None
+    all_closed: bool = False
+    """Whether we know that no earlier flow run is left open."""
 
 
 def serve_schedule(config: Path, notice: Notice) -> None:
@@ -52,19 +67,18 @@ def serve_folder(folder: Path, notice: Notice) -> None:
     schedules = {}
     with ExitStack() as locks:
         for each in list_monitors(folder, notice):
-            if each.settings and not each.settings.schedule:
-                notice(f"warning: {each.config} is not served, as it has no [schedule]; {_ADD_SCHEDULE}")
-                continue
+            schedule = each.settings.schedule if each.settings else None
             is_broken = True
             try:
                 if each.error:
                     raise each.error
-                assert each.settings
-                assert each.settings.schedule
-                next_time(each.settings.schedule, datetime.now(UTC))
+                if not schedule:
+                    notice(f"warning: {each.config} is not served, as it has no [schedule]; {_ADD_SCHEDULE}")
+                    continue
+                next_time(schedule, datetime.now(UTC))
                 is_broken = False
                 locks.enter_context(_project_lock(each.config))
-                schedules[each.config] = each.settings.schedule
+                schedules[each.config] = schedule
             except InputError as error:
                 notice(f"error: {each.config} is not served: {error}")
                 if is_broken:
@@ -85,16 +99,16 @@ def _serve(schedules: Mapping[Path, Schedule], notice: Notice, *, labelled: bool
     with _until_signal():
         _wait_for_server(log())
         with prefect_api(notice, full=True) as own_server, get_client(sync_client=True) as client:
-            served: list[Served] = []
+            served: list[_Served] = []
             try:
                 notice(f"Prefect's UI is at {without_password(get_current_settings().ui_url or '')}")
                 for config, schedule in schedules.items():
                     deployment = Deployment.register(client, config.absolute(), schedule)
-                    served.append(Served(config.absolute(), deployment, log(f"{config}: " * labelled)))
+                    served.append(_Served(config.absolute(), deployment, log(f"{config}: " * labelled)))
                     first = f"{next_time(schedule, datetime.now(UTC)):%Y-%m-%d %H:%M:%S} {schedule.timezone}"
                     ending = "; Ctrl-C stops" if len(served) == len(schedules) else ""
                     notice(f"serving ivflow/{project_name(config)}; the next run is at {first}{ending}")
-                serve_until_interrupted(served, own_server, log())
+                _serve_until_interrupted(served, own_server, log())
             except httpx.HTTPError as error:  # the loop handles its own
                 message = f"the Prefect server did not take the deployment: {cause(error)}"
                 raise IvflowError(message) from error
@@ -103,6 +117,63 @@ def _serve(schedules: Mapping[Path, Schedule], notice: Notice, *, labelled: bool
                     if not _leave(each.deployment, notice):
                         break
     notice("stopped")
+
+
+def _serve_until_interrupted(monitors: Sequence[_Served], own_server: bool, log: Notice) -> None:
+    answering = True
+    try:
+        while True:
+            for each in monitors:
+                if (run := each.run) and run.has_ended():
+                    each.run = None
+                    run.finish()
+            try:
+                _follow_server(monitors)
+                if not answering:
+                    log("the Prefect server answers again")
+                answering = True
+            except _API_FAULTS as error:
+                if own_server and isinstance(error, httpx.ConnectError):
+                    raise IvflowError(
+                        "the local Prefect server has ended", "start `ivflow serve` again"
+                    ) from None
+                if answering:
+                    log(f"waiting for the Prefect server: {cause(error)}")
+                answering = False
+            time.sleep(POLL_SECONDS)
+    finally:
+        running = [each.run for each in monitors if each.run]
+        for run in running:
+            run.interrupt()
+        for run in running:
+            run.stop()
+
+
+def _follow_server(monitors: Sequence[_Served]) -> None:
+    """Stop the runs that were cancelled, and start those that are due."""
+    with client_retries(0):
+        for each in monitors:
+            if (run := each.run) and run.is_cancelled():
+                each.run = None
+                run.cancel()
+            if not each.run and not each.all_closed:
+                each.deployment.close_abandoned()
+                each.all_closed = True
+        idle = {each.deployment.id: each for each in monitors if not each.run}
+        due = with_runs_due([each.deployment for each in idle.values()])
+    recent = sum(time.monotonic() - each.run.began < _LONG_RUN for each in monitors if each.run)
+    most = min(max(memory_and_cores()[1], 2), 4)
+    for each in (idle[identifier] for identifier in due[: max(most - recent, 0)]):
+        each.all_closed = False
+        with client_retries(0):  # not around the start of a run, which would inherit the setting
+            flow_run_id = each.deployment.claim_next()
+        if flow_run_id:
+            each.run = ScheduledRun(each.config, each.deployment.client, flow_run_id, each.log)
+
+
+def client_retries(most: int) -> AbstractContextManager[object]:
+    """Limit the retries of Prefect's client, which by default spends a minute on a server that is down."""
+    return temporary_settings({PREFECT_CLIENT_MAX_RETRIES: most})
 
 
 def _wait_for_server(log: Notice) -> None:
@@ -128,7 +199,7 @@ def _leave(deployment: Deployment, notice: Notice) -> bool:
         for what, step in steps.items():
             try:
                 step()
-            except API_FAULTS as error:
+            except _API_FAULTS as error:
                 notice(f"could not {what} on the Prefect server: {cause(error)}")
                 return not isinstance(error, httpx.TransportError)
     return True
@@ -147,11 +218,8 @@ def _until_signal() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def _project_lock(config: Path) -> Iterator[None]:
+def _project_lock(config: Path) -> AbstractContextManager[object]:
     try:
-        lock = FileLock(get_current_settings().home / "ivflow" / f"{project_name(config)}.lock").acquire(0)
+        return FileLock(get_current_settings().home / "ivflow" / f"{project_name(config)}.lock").acquire(0)
     except Timeout:
         raise InputError(f"another `ivflow serve` is running {config}", "stop that one first") from None
-    with lock:
-        yield

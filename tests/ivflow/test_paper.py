@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 
-from _ivflow.flows.project import project_name
+from _ivflow.flows.announce import project_name
 from tests.support import prefect_history
 
 

@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 
 from _ivflow.config.loading import load_settings
-from _ivflow.flows.alerting import delivery, posting, sending
+from _ivflow.flows.alerting import delivery, sending, webhook
 from _ivflow.flows.alerting.failures import send_failure_alert
 from _ivflow.flows.observer import Observer
 from _ivflow.tasks.store import journal, replacing
@@ -154,7 +154,7 @@ def test_a_quiet_spell_is_no_gap_between_runs_for_alertmanager(empty, hook, monk
     empty.configure(MONITORED + '[alerts]\nalertmanager_env = ["HOOK"]\n')
     monkeypatch.setenv("HOOK", hook.url.replace("json", "http"))
     long_ago = delivery.alertmanager._Posted(at=datetime.now(UTC) - timedelta(days=100))
-    delivery.alertmanager._write(load_settings(empty.config), "HOOK", long_ago)
+    long_ago.write(empty.folder / "ivflow.duckdb.d/firing-HOOK.json")
     deliver(empty)
     send_failure_alert(empty.config, "no disk", Observer())
     ((firing,),) = hook.messages
@@ -231,8 +231,7 @@ def test_an_incident_resolves_whatever_our_clock_says(empty, real_alertmanager, 
     times = dict.fromkeys(("started", "through", "told_through"), day(1))
     incident = Incident(incident_id=str(seconds), entity="a", kind="silent", **times)
     monkeypatch.setattr(delivery.alertmanager, "read_history", lambda _: AlertHistory(incidents=[incident]))
-    for module in (delivery.alertmanager, posting):
-        monkeypatch.setattr(module, "datetime", Skewed)
+    monkeypatch.setattr(delivery.alertmanager, "datetime", Skewed)
     monkeypatch.setenv("HOOK", real_alertmanager)
     deliver(empty)
     (firing,) = alertmanager.firing(real_alertmanager)
@@ -289,11 +288,11 @@ def test_a_webhook_that_never_answers_is_given_up_and_its_url_is_not_logged(monk
     monkeypatch.setattr(sending, "TIMEOUT", 0.2)
     with socket.create_server(("127.0.0.1", 0)) as silent, receiver() as hook:
         monkeypatch.setenv("HOOK", f"http://127.0.0.1:{silent.getsockname()[1]}/{SECRET}")
-        assert posting.post("HOOK", "{}").error == "no answer in 0.2 s"
+        assert webhook.post("HOOK", "{}").error == "no answer in 0.2 s"
         monkeypatch.setattr(sending, "TIMEOUT", 30)
         monkeypatch.setenv("HOOK", hook.url.replace("json", "http"))
-        assert posting.post("HOOK", "{}").error is None
-    assert posting.post("HOOK", "{}").error == "connection refused"
+        assert webhook.post("HOOK", "{}").error is None
+    assert webhook.post("HOOK", "{}").error == "connection refused"
     assert SECRET not in caplog.text
 
 

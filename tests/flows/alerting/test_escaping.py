@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from _ivflow.flows.alerting.escaping import escape_markup
+from _ivflow.flows.alerting.message import escape_markup
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,7 @@ import pytest
 from playwright.sync_api import expect
 
 from _ivflow.flows.alerting.delivery import read_entries
-from _ivflow.flows.alerting.links import link_of
-from _ivflow.flows.alerting.message import compose
+from _ivflow.flows.alerting.message import compose, link_of
 from _ivflow.flows.request import Request
 from tests.browsing import opened, written
 from tests.fleet import MONITORED, day, during, machines, scaled
