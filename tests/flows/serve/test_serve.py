@@ -1,4 +1,4 @@
-"""`ivflow serve` with a server of its own. `test_prefect.py` has it on a configured one."""
+"""`ivflow serve` with a server of its own. `on_prefect/test_serving.py` has it on a configured one."""
 
 import os
 import re

@@ -1,36 +1,25 @@
+"""A run as a Prefect flow, and what the server learns of it."""
+
 import json
 import logging
 import os
 import re
-import signal
 import socket
-import sqlite3
 import subprocess
 import sys
-import threading
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
-from http.server import BaseHTTPRequestHandler, HTTPServer
-from uuid import uuid4
 
 import httpx
 import nbformat
 import polars as pl
 import pytest
-from filelock import FileLock
 from nbclient import NotebookClient
-from prefect.client.orchestration import SyncPrefectClient
-from prefect.settings import PREFECT_API_URL, temporary_settings
 
-from _ivflow.config.schedule import Schedule
+from _ivflow.flows.announce import project_name
 from _ivflow.flows.graph import NAMES, STAGES
-from _ivflow.flows.project import project_name
-from _ivflow.flows.serve.deployment import Deployment
-from _ivflow.flows.serve.loop import client_retries
-from _ivflow.flows.server import _comes_up, own_database, warn_of_old_server
-from tests.flows.serve.test_serve import OFTEN, serving, users_prefect_home
+from tests.flows.on_prefect.servers import http_server, read
+from tests.flows.serve.test_serve import OFTEN, users_prefect_home
 from tests.manual import blocks
-from tests.support import BASIC, prefect_history, prefect_server, readings, results, wait_for
+from tests.support import BASIC, prefect_history, readings, results, wait_for
 
 SUBFLOW = """
 import ivflow, prefect
@@ -47,19 +36,6 @@ mine()
 """
 
 
-@pytest.fixture(scope="module")
-def api(tmp_path_factory):
-    home = tmp_path_factory.mktemp("server")
-    with suppress(ValueError), prefect_history() as history:  # if there is one: copying beats migrating
-        history.execute("VACUUM INTO ?", [str(home / "prefect.db")])
-    with prefect_server(home) as address:
-        yield address
-
-
-def read(api, kind, **body):
-    return httpx.post(f"{api}/{kind}/filter", json=body).raise_for_status().json()
-
-
 def python(project, program, **environment):
     done = subprocess.run(
         [sys.executable, "-c", program],
@@ -71,33 +47,6 @@ def python(project, program, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done
-
-
-@contextmanager
-def http_server(answer):
-    """Answers every request with this JSON. Yields its address, and a list of the bodies posted to it."""
-    posted = []
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            self.send_response(200)
-            self.end_headers()
-            self.wfile.write(json.dumps(answer).encode())
-
-        def do_POST(self):
-            posted.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
-            self.do_GET()
-
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        try:
-            yield f"http://127.0.0.1:{server.server_port}", posted
-        finally:
-            server.shutdown()
-
-
-def store_lock(project):
-    return FileLock(project.folder / "ivflow.duckdb.d" / "lock")
 
 
 @pytest.mark.slow
@@ -265,68 +214,6 @@ def test_a_subflow_warns_once_each_of_its_data_a_lost_report_a_lost_event_and_an
 
 
 @pytest.mark.slow
-def test_a_schedule_outlives_a_kill_and_failed_runs_and_never_piles_up(project, api):
-    patient = OFTEN + "[store]\nwait = 600\n"
-    own = {"name": {"any_": [project_name(project.config)]}}
-
-    def runs(*states):
-        return read(api, "flow_runs", deployments=own, flow_runs={"state": {"name": {"any_": states}}})
-
-    with store_lock(project), serving(project.configure(patient), PREFECT_API_URL=api) as serve:
-        serve.expect("another run is using")
-        assert "another `ivflow serve`" in project.shell("serve", PREFECT_API_URL=api).err
-        assert len(runs("Pending", "Running")) == 1
-        project.configure(patient.replace("site", "sight"))
-        serve.end(signal.SIGKILL)
-        wait_for(lambda: not project.processes())
-
-    with serving(project, PREFECT_API_URL=api) as serve:
-        serve.expect('run failed: source.unit: the source has no column "sight"; did you mean')
-        assert len(runs("Crashed")) == 1
-        assert len(runs("Skipped")) > 1
-        with store_lock(project):
-            project.configure(OFTEN + "retries = 600\n[store]\nwait = 0\n")
-            serve.expect("another run is using ivflow.duckdb; retry 1 of 600")
-            assert serve.end(signal.SIGTERM) == 0
-    assert project.processes() == []
-    assert runs("Pending", "Running") == []
-    assert read(api, "deployments", deployments=own)[0]["paused"]
-
-
-def test_a_folder_is_served_though_one_monitor_is_broken_and_another_hangs(project, api):
-    project.configure(OFTEN + "[store]\nwait = 600\n").write('database = "b.duckdb"\n' + OFTEN, "b.toml")
-    project.write("[source", "broken.toml").write('database = "c.duckdb"\n' + BASIC, "unscheduled.toml")
-    names = {"name": {"any_": [project_name(project.folder / each) for each in ("ivflow.toml", "b.toml")]}}
-    with store_lock(project), serving(project, "--all", ".", PREFECT_API_URL=api) as serve:
-        serve.expect("error: broken.toml is not served: .* not valid TOML")
-        serve.expect("warning: unscheduled.toml is not served")
-        serve.expect("b.toml: run 1 succeeded")
-        wait_for(lambda: "ivflow.toml: another run is using" in "".join(serve.lines))
-        assert serve.end(signal.SIGTERM) == 0
-    assert [each["paused"] for each in read(api, "deployments", deployments=names)] == [True, True]
-    assert project.processes() == []
-
-
-def test_a_deployment_is_paused_at_the_first_try_while_others_write(project, api):
-    def write():
-        with SyncPrefectClient(api) as other:
-            while not done.is_set():
-                other.create_flow_from_name(uuid4().hex)
-
-    done = threading.Event()
-    with SyncPrefectClient(api) as client, ThreadPoolExecutor(1) as aside:
-        deployment = Deployment.register(client, project.config, Schedule(interval="1h"))
-        aside.submit(write)
-        try:
-            with client_retries(0):
-                for _ in range(10):
-                    deployment.pause()
-        finally:
-            done.set()
-        assert client.read_deployment(deployment.id).paused
-
-
-@pytest.mark.slow
 def test_a_local_dask_cluster_runs_partitions_as_tasks_and_leaves_no_process(project, finished, api):
     project.write("raise SystemExit", "tasks.py")
     done = project.shell(
@@ -338,12 +225,6 @@ def test_a_local_dask_cluster_runs_partitions_as_tasks_and_leaves_no_process(pro
     wait_for(lambda: not project.processes(), 10)
 
 
-def test_projects_in_folders_of_one_name_have_their_own_deployments(tmp_path):
-    configs = ("a/Sales/ivflow.toml", "b/Sales/ivflow.toml", "a/Sales/other.toml")
-    assert len({project_name(tmp_path / config) for config in configs}) == 3
-    assert [project_name(tmp_path / each)[:-9] for each in configs] == ["sales"] * 3
-
-
 def test_bad_input_inside_the_flow_shows_no_traceback(project, api):
     done = project.shell("run", "--set", "source.unit=sight", PREFECT_API_URL=api)
     assert done.status == 2
@@ -351,56 +232,3 @@ def test_bad_input_inside_the_flow_shows_no_traceback(project, api):
         'error: source.unit: the source has no column "sight"',
         '  did you mean "site"?',
     ]
-
-
-@pytest.mark.parametrize(
-    ("version", "too_old"),
-    [("2.20.16", True), ("3.6.9", True), ("3.6.13", True), ("3.6.14", False), ("3.10.0.dev2", False)],
-)
-def test_a_server_that_would_lose_our_tasks_gets_a_warning(version, too_old):
-    warnings = []
-    with http_server(version) as (address, _), temporary_settings({PREFECT_API_URL: f"{address}/api"}):
-        warn_of_old_server(warnings.append)
-    expected = (
-        f"the Prefect server has version {version}, and will lose this run's tasks and events;"
-        " upgrade it to 3.6.14 or later"
-    )
-    assert warnings == [expected] * too_old
-
-
-def test_a_new_version_of_prefect_starts_from_a_copy_of_the_latest_earlier_history(tmp_path):
-    def used_by(version):
-        with closing(sqlite3.connect(own_database(tmp_path, version))) as database, database:
-            database.execute("CREATE TABLE IF NOT EXISTS versions (version)")
-            database.execute("INSERT INTO versions VALUES (?)", [version])
-            return [each for (each,) in database.execute("SELECT * FROM versions")]
-
-    assert used_by("3.9.8") == ["3.9.8"]
-    assert used_by("3.7.0") == ["3.7.0"]
-    assert used_by("3.10.0") == ["3.9.8", "3.10.0"]
-    assert used_by("3.9.8") == ["3.9.8", "3.9.8"]
-
-
-def test_another_server_that_took_the_port_first_is_not_taken_for_ours():
-    with http_server({"name": "theirs"}) as (address, _), subprocess.Popen(["sleep", "1"]) as ours:
-        assert _comes_up(ours, address, "theirs", "a:b")
-        assert not _comes_up(ours, address, "ours", "a:b")
-
-
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
-@pytest.mark.sampled(1)
-def test_a_run_that_ends_while_its_server_starts_leaves_no_process(project, number):
-    with subprocess.Popen([sys.executable, "-P", "-m", "ivflow", "run"], cwd=project.folder) as run:
-        wait_for(lambda: len(project.processes()) > 1)
-        run.send_signal(number)
-    assert run.returncode == (130 if number == signal.SIGINT else -number)
-    wait_for(lambda: not project.processes())
-
-
-def test_a_server_that_is_down_is_a_short_error(project):
-    with socket.socket() as deaf:
-        deaf.bind(("127.0.0.1", 0))
-        done = project.shell("run", PREFECT_API_URL=f"http://127.0.0.1:{deaf.getsockname()[1]}/api")
-    assert done.status == 1
-    assert done.err.startswith("error: cannot reach the Prefect API")
-    assert len(done.err.splitlines()) == 2
