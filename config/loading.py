@@ -17,6 +17,8 @@ from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError, suggest
 
 DEFAULT_CONFIG = "ivflow.toml"
+MONITORING = {"fit": {"shrinkage": "auto"}, "detect": {"rule": "alert"}}
+"""The keys that choose the monitoring model."""
 
 
 def load_settings(path: str | Path, overrides: Sequence[str] = ()) -> Settings:
@@ -64,13 +66,9 @@ def _monitoring(document: dict[str, Any]) -> dict[str, Any]:
     source, fit, detect = (document.get(name, {}) for name in ("source", "fit", "detect"))
     are_sections = all(isinstance(each, dict) for each in (source, fit, detect))
     if are_sections and source.get("time") and detect.get("rule", "alert") == "alert":
-        model = {"fit": {"shrinkage": "auto"} | fit, "detect": {"rule": "alert"} | detect}
+        model = {"fit": MONITORING["fit"] | fit, "detect": MONITORING["detect"] | detect}
         document = {"baseline": {}} | document | model
-        if (
-            document["baseline"] is not False
-            and document["fit"]["shrinkage"]
-            and not document.get("variables")
-        ):
+        if document["baseline"] is not False and model["fit"]["shrinkage"] and not document.get("variables"):
             document = {"quality": {}} | document
     return document | {name: None for name in ("baseline", "quality") if document.get(name) is False}
 

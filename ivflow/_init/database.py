@@ -45,9 +45,8 @@ def from_config_folder(argument: str, config: Path) -> str:
     if "://" in argument or argument.startswith("${"):
         return argument
     path, folder = Path(argument).expanduser(), config.absolute().parent
-    return (
-        argument if path.is_absolute() and not path.is_relative_to(folder) else os.path.relpath(path, folder)
-    )
+    is_elsewhere = path.is_absolute() and not path.is_relative_to(folder)
+    return argument if is_elsewhere else os.path.relpath(path, folder)
 
 
 def _take_password_out(source: dict[str, Any], say: Callable[[str], None]) -> str:
@@ -60,17 +59,15 @@ def _take_password_out(source: dict[str, Any], say: Callable[[str], None]) -> st
     if not password:
         return url
     # If the shell filled in a variable, that is the one to name.
-    if not source.get("password_env") and (
-        whole := _variable_with({typed}, "(?i)url|uri|dsn|conn|db|database")
-    ):
+    whole = _variable_with({typed}, "(?i)url|uri|dsn|conn|db|database")
+    if whole and not source.get("password_env"):
         source["database"] = f"${{{whole}}}"
         say(f"the address holds a password, so the config reads it from the environment variable {whole}")
         return typed
     name = re.search(r"/([A-Za-z]\w*)(\?|$)", url.partition("://")[2], re.ASCII)
     known = _variable_with({password, unquote(password)}, "(?i)pass|pw|secret|token")
-    variable = source.setdefault(
-        "password_env", known or f"{name[1].upper() if name else 'DATABASE'}_PASSWORD"
-    )
+    usual = f"{name[1].upper() if name else 'DATABASE'}_PASSWORD"
+    variable = source.setdefault("password_env", known or usual)
     if variable in (password, unquote(password)):
         raise InputError("source.password_env is the name of an environment variable, and not the password")
     say(f"the password is not written to the config: a run reads it from the environment variable {variable}")

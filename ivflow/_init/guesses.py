@@ -8,9 +8,9 @@ import polars as pl
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError, listed
 from _ivflow.tasks.records.columns import plain, words
-from _ivflow.tasks.sources.findings import Proposal
+from _ivflow.tasks.sources.findings import Proposal, distinct
 from _ivflow.tasks.sources.formats import prometheus
-from _ivflow.tasks.sources.inference.column_types import Column
+from _ivflow.tasks.sources.inference.proposals import proposals
 from _ivflow.tasks.sources.tidying.time_parts import PARTS, joined_times, parts_named
 from _ivflow.tasks.sources.values import numbers
 from _ivflow.tasks.sources.values.stand_ins import could_stand_in, spelt, stand_ins
@@ -25,18 +25,25 @@ _MISSING_WORDS |= {"*", "**", "***", "****", "/", "//", "///"}
 _NUMBERED = re.compile(r"(.*?[^\W\d_]|.*\d(?=[._ ]))[._ ]?(\d)")
 
 
+def how_to_read(sample: Sample) -> list[Proposal]:
+    """The keys that change what reading the files gives."""
+    seen = proposals(sample.surveys, sample.source)
+    found = distinct([*_prometheus_metrics(sample, seen), *_time_columns(sample), *seen])
+    return [*found, *_missing_words(sample)]
+
+
 def times_in_parts(sample: Sample) -> Iterator[list[str]]:
     """Lists of columns that make a time together: a date with what follows it, or a year with the rest."""
     columns = [column for column in sample.columns if plain(column.name) not in sample.metrics]
     names = [column.name for column in columns]
-    for name in (column.name for column in columns if _could_start_a_time(column)):
-        if (cells := sample.cells(name).drop_nulls()).is_empty():
+    for column in columns:
+        name = column.name
+        if column.is_numeric and not (parts_named(name) or re.search("(?i)dat|day|ymd|yyyy", name)):
             continue
+        cells = sample.cells(name).drop_nulls()
         is_year = "year" in parts_named(name) and _fits(cells, "year") and (cells.str.len_bytes() > 1).all()
-        if not is_year and (
-            cells.head(200).str.contains(r"[1-9]\d?:\d\d|:0?[1-9]|^\d{9,}").any()
-            or not are_times(cells, sample.source)
-        ):
+        has_clock = cells.head(200).str.contains(r"[1-9]\d?:\d\d|:0?[1-9]|^\d{9,}").any()
+        if cells.is_empty() or (not is_year and (has_clock or not are_times(cells, sample.source))):
             continue
         found = [name]
         for part in list(PARTS)[1 if is_year else 3 :]:
@@ -53,11 +60,6 @@ def times_in_parts(sample: Sample) -> Iterator[list[str]]:
             yield found
 
 
-def _could_start_a_time(column: Column) -> bool:
-    is_named = parts_named(column.name) or re.search("(?i)dat|day|ymd|yyyy", column.name)
-    return not column.is_numeric or bool(is_named)
-
-
 def _fits(cells: pl.Series, part: str) -> bool:
     values = cells.head(10_000).str.strip_chars().str.replace(",", ".").cast(pl.Float64, strict=False)
     step = 0.25 if part == "hour" else 0.001 if part == "second" else 1
@@ -72,13 +74,10 @@ def _is_part(sample: Sample, name: str, part: str, earlier: Sequence[str]) -> bo
     if not is_named and not (part == "hour" and {"time", "hour"} & set(words(name))):
         return False
     cells = sample.cells(name).drop_nulls()
-    if (
-        part == "hour"
-        and len(cells)
-        and cells.head(200).str.strip_chars().str.contains(_CLOCK).sum() > 0.9 * min(len(cells), 200)
-    ):
-        return is_named or cells.head(200).str.contains(":").all()
-    if part == "month" and is_named and cells.head(200).str.contains(r"^\pL{3,9}$").all():
+    first = cells.head(200)
+    if part == "hour" and first.str.strip_chars().str.contains(_CLOCK).sum() > 0.9 * len(first):
+        return is_named or first.str.contains(":").all()
+    if part == "month" and is_named and first.str.contains(r"^\pL{3,9}$").all():
         return True
     # Minutes and seconds stand right after the hour. Elsewhere, `min` is a minimum.
     names = [column.name for column in sample.columns]
@@ -94,7 +93,7 @@ def _join_well(sample: Sample, names: Sequence[str]) -> bool:
         return False
 
 
-def time_columns(sample: Sample) -> Iterator[Proposal]:
+def _time_columns(sample: Sample) -> Iterator[Proposal]:
     """Columns such as 00:00 and 00:30, beside one of dates."""
     names = [column.name for column in sample.columns]
     if sample.source.time_columns or not (found := times_of_day(names)):
@@ -119,7 +118,7 @@ def series_labels(sample: Sample) -> tuple[list[str], list[str]]:
     return [name for name in names if "" not in series[name]], [name for name in names if "" in series[name]]
 
 
-def prometheus_metrics(sample: Sample, seen: Sequence[Proposal]) -> Iterator[Proposal]:
+def _prometheus_metrics(sample: Sample, seen: Sequence[Proposal]) -> Iterator[Proposal]:
     """A label that only some metrics have, as the mode of a CPU, is part of their names."""
     if not sample.source.variable and any(each.findings.format == prometheus.NAME for each in sample.surveys):
         parts = [name for name in series_labels(sample)[1] if name not in sample.source.unit]
@@ -132,7 +131,7 @@ def prometheus_metrics(sample: Sample, seen: Sequence[Proposal]) -> Iterator[Pro
         )
 
 
-def missing_words(sample: Sample) -> Iterator[Proposal]:
+def _missing_words(sample: Sample) -> Iterator[Proposal]:
     """A short word, such as MM, in a column that otherwise holds numbers."""
     found = {
         example.text.strip(): column.name
@@ -152,10 +151,8 @@ def missing_numbers(records: pl.LazyFrame, names: Sequence[str], source: Source)
     """A code goes under `missing`, unless it could be a real value in another column."""
     names = [name for name in names if plain(name) not in map(plain, source.numbers)]
     values = [pl.col(name).cast(pl.Float64).fill_nan(None) for name in names]
-    lows, highs = (
-        records.select(getattr(each, end)() for each in values).collect(engine="streaming")
-        for end in ("min", "max")
-    )
+    lows = records.select(each.min() for each in values).collect(engine="streaming")
+    highs = records.select(each.max() for each in values).collect(engine="streaming")
     spans = {name: (lows[name][0], highs[name][0]) for name in names if lows[name][0] is not None}
     columns: dict[float, list[str]] = {}
     for name in (name for name, ends in spans.items() if any(map(could_stand_in, ends))):
@@ -164,9 +161,8 @@ def missing_numbers(records: pl.LazyFrame, names: Sequence[str], source: Source)
     for code, found in columns.items():
         found += [name for name, span in spans.items() if span == (code, code)]
         others = [span for name, span in spans.items() if name not in found]
-        is_real_elsewhere = any(2 * low - high <= code <= 2 * high - low for low, high in others) and not (
-            code < 0 <= min(low for low, _ in others)
-        )
+        is_near = any(2 * low - high <= code <= 2 * high - low for low, high in others)
+        is_real_elsewhere = is_near and not code < 0 <= min(low for low, _ in others)
         number = int(code) if spelt(code).lstrip("-").isdigit() else code
         yield Proposal(
             seen=f"{spelt(code)} lies far from the other values of {listed(found)}",
@@ -184,9 +180,8 @@ def numbered_bounds(sample: Sample) -> Iterator[Proposal]:
         families.setdefault(match[1] if (match := _NUMBERED.fullmatch(name)) else name, []).append(name)
 
     def read(name: str) -> pl.Series:
-        return numbers.to_numbers(
-            sample.cells(name), next(iter(measures[name].marks.values()), "."), sample.source.missing
-        )
+        mark = next(iter(measures[name].marks.values()), ".")
+        return numbers.to_numbers(sample.cells(name), mark, sample.source.missing)
 
     twos = {stem: sorted(names) for stem, names in families.items() if len(names) == 2}
     pairs = {stem: ends for stem, ends in twos.items() if (read(ends[0]) <= read(ends[1])).all()}

@@ -3,20 +3,42 @@
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
-from tempfile import mkdtemp
+from tempfile import TemporaryDirectory, mkdtemp
 
 import polars as pl
 
+from _ivflow.config.settings import Settings
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError
 from _ivflow.tasks.records.columns import plain
-from _ivflow.tasks.records.engine import Engine
-from _ivflow.tasks.sources.files import SourceFile
+from _ivflow.tasks.records.engine import Engine, in_threads
+from _ivflow.tasks.records.parts import scan
+from _ivflow.tasks.sources.conversion import convert, plan_conversion
+from _ivflow.tasks.sources.files import DeferredFile, SourceFile, Wanted
+from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.sources.inference.column_types import decide_columns
-from _ivflow.tasks.sources.inference.survey import survey_as_time, survey_file
+from _ivflow.tasks.sources.inference.layout import Layout
+from _ivflow.tasks.sources.inference.survey import reading_faults, survey_as_time, survey_file
 from _ivflow.tasks.sources.values import times
 
+_DOWNLOADS = 8  # at a time
 SAMPLE = 1_000_000
+
+
+class FetchedSources(Sources):
+    """All are on this disk. An object is fetched once, however often it is found."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._copies: dict[tuple[str, str], SourceFile] = {}
+
+    def find(self, settings: Settings, wanted: Wanted | None = None) -> list[SourceFile]:
+        files = {(file.name, file.sha256): file for file in super().find(settings, wanted)}
+        if new := [key for key in files if isinstance(files[key], DeferredFile) and key not in self._copies]:
+            folder = Path(self.enter_context(TemporaryDirectory(prefix="ivflow-")))
+            for place, copy in in_threads(lambda key: files[key].on_disk(folder), new, _DOWNLOADS):
+                self._copies[new[place]] = copy
+        return list((files | {key: self._copies[key] for key in files.keys() & self._copies}).values())
 
 
 class Sample:
@@ -25,7 +47,7 @@ class Sample:
         found = engine.map(
             "reading", lambda file: survey_file(source, file, Path(mkdtemp(dir=scratch)), threads), files
         )
-        self.source = source
+        self.source, self._files, self._scratch, self._engine = source, files, scratch, engine
         self.surveys = [survey for survey, _ in found]
         self.pieces = [pieces for _, pieces in found]
         if not any(survey.rows for survey in self.surveys):
@@ -40,6 +62,24 @@ class Sample:
         for survey, pieces in zip(self.surveys, self.pieces, strict=True):
             survey_as_time(source, survey, pieces)
         self.source, self.columns = source, decide_columns(self.surveys, source)
+
+    def converted(self, layout: Layout) -> tuple[pl.LazyFrame, pl.LazyFrame, set[str]]:
+        """The records, the dropped rows, and the orders of day and month that the files prove."""
+        plans = [plan_conversion(survey, self.columns, layout, self.source) for survey in self.surveys]
+        folder = Path(mkdtemp(dir=self._scratch))
+        by_file = zip(self._files, plans, self.pieces, strict=True)
+        jobs = [(file, plan, piece) for file, plan, own in by_file for piece in own]
+        # Codes such as -9999 stay in, so that the config can name them.
+        as_they_are = self.source.model_copy(update={"numbers": layout.measures})
+
+        def convert_one(number: int) -> None:
+            file, plan, piece = jobs[number]
+            with reading_faults(file, is_in_use=piece.offset is not None):
+                convert(as_they_are, plan, folder, number, piece)
+
+        self._engine.map("converting", convert_one, range(len(jobs)))
+        records, dropped = (scan(sorted((folder / name).iterdir())) for name in ("records", "dropped"))
+        return records, dropped, {plan.date_order for plan in plans if plan.date_order}
 
     def cells(self, name: str) -> pl.Series:
         """A column's first cells, as text. In long form, only in the rows of one metric."""
@@ -66,3 +106,8 @@ class Sample:
 def are_times(values: pl.Series, source: Source) -> bool:
     first = values.drop_nulls().head(200)
     return times.survey(first, source)["times"] >= max(0.9 * len(first), 1)
+
+
+def entity_of(unit: pl.Expr, layout: Layout) -> pl.Expr:
+    """A unit's label without its bucket."""
+    return unit.str.replace("[^/]*$", "") if layout.time else unit

@@ -6,20 +6,52 @@ from pathlib import Path
 from tempfile import NamedTemporaryFile, TemporaryDirectory
 from typing import Any
 
+import polars as pl
+
+from _ivflow.config.source import Source
 from _ivflow.config.templates import assignment
 from _ivflow.errors import InputError
 from _ivflow.flows.launch import dry_run
 from _ivflow.flows.request import Request
+from _ivflow.tasks.records.columns import TIME
 from _ivflow.tasks.sources.finder import Sources
-from ivflow._init.excerpt import Excerpt
+from _ivflow.tasks.sources.inference.layout import Layout
+from ivflow._init.sample import entity_of
+
+_MOST_RECORDS = 50_000
+_MOST_UNITS, _MOST_BUCKETS = 600, 120
+# The other keys say how the source becomes records, which it has become already.
+_KEYS = {"kind", "unit", "every", "timezone", "delay", "lookback", "date_order", "time_format", "counters"}
 
 
-def try_out(text: str, config: Path, sources: Sources, excerpt: Excerpt | None) -> None:
+def excerpt_of(records: pl.LazyFrame, rows: int, layout: Layout) -> pl.DataFrame | None:
+    """The latest buckets of entities from all over the source. None if the whole is hardly larger."""
+    if rows <= 2 * _MOST_RECORDS:
+        return None
+    unit = pl.col("_unit")
+    entities = (
+        records.select(unit.unique())
+        .group_by(entity=entity_of(unit, layout))
+        .agg(unit.sort().tail(_MOST_BUCKETS))
+        .sort("entity")
+        .collect(engine="streaming")["_unit"]
+    )
+    units = entities.gather_every(1 + int(entities.list.len().sum()) // _MOST_UNITS).explode()
+    own = records.filter(unit.is_in(units.implode()))
+    step = 1 + own.select(pl.len()).collect(engine="streaming").item() // _MOST_RECORDS
+    some = own.gather_every(step).drop("_unit", "_file", "_row", TIME, strict=False)
+    return some.collect(engine="streaming")
+
+
+def try_out(text: str, config: Path, sources: Sources, excerpt: pl.DataFrame | None) -> None:
     """A config that fails on the `excerpt` may only need more records, so the whole source then decides."""
-    if excerpt:
+    if excerpt is not None:
         document = tomllib.loads(text)
-        document["source"] = excerpt.source(document["source"])
-        with suppress(InputError), Sources(excerpt.records) as some:
+        source = document["source"]
+        document["source"] = {key: value for key, value in source.items() if key in _KEYS}
+        if time := Source.model_validate(source).time_column:
+            document["source"]["time"] = time
+        with suppress(InputError), Sources(excerpt) as some:
             return _run(document, config, some)
     return _run(tomllib.loads(text), config, sources)
 
@@ -45,6 +77,5 @@ def _run(document: dict[str, Any], config: Path, sources: Sources) -> None:
             dry_run(request, sources)
         except InputError as error:
             how = "a run would fail like this, so no config was written; init takes --set KEY=VALUE"
-            raise InputError(
-                error.message.replace(file.name, str(config)), "\n  ".join(filter(None, [error.hint, how]))
-            ) from None
+            hint = "\n  ".join(filter(None, [error.hint, how]))
+            raise InputError(error.message.replace(file.name, str(config)), hint) from None

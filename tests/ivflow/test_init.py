@@ -5,8 +5,7 @@ import fastexcel
 import polars as pl
 import pytest
 
-from ivflow._init import excerpt, trial
-from ivflow._init.store_name import store_name
+from ivflow._init import store_name, trial
 from tests.support import readings
 
 
@@ -145,7 +144,7 @@ def small_excerpts(monkeypatch):
         tried.append((pl.read_csv if file.path.suffix == ".csv" else pl.read_parquet)(file.path).height)
         run(request, sources)
 
-    monkeypatch.setattr(excerpt, "_MOST_RECORDS", 100)
+    monkeypatch.setattr(trial, "_MOST_RECORDS", 100)
     monkeypatch.setattr(trial, "dry_run", dry_run)
     return tried
 
@@ -158,7 +157,7 @@ def test_a_large_source_is_counted_whole_and_tried_in_part(empty, small_excerpts
 
 
 def test_the_whole_source_decides_if_its_excerpt_fails(empty, small_excerpts, monkeypatch):
-    monkeypatch.setattr(excerpt, "_MOST_UNITS", 2)
+    monkeypatch.setattr(trial, "_MOST_UNITS", 2)
     assert empty.write(readings()).cli("init", "data.csv").status == 0
     assert small_excerpts == [24, 480]
 

@@ -5,8 +5,7 @@ import polars as pl
 import pytest
 
 from _ivflow.tasks.records.expressions import parse
-from ivflow._init.bearings import as_bearing
-from ivflow._init.counters import running_totals
+from ivflow._init.quantities import as_bearing, running_totals
 from tests.ivflow.test_init_choices import hourly, initialised
 from tests.support import CASES, aggregated, readings
 
