@@ -9,7 +9,7 @@ from pathlib import Path
 import jedi
 import pytest
 
-from ivflow._demo.music import PLANTED
+from ivflow._demo import MUSIC
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ("config", "schemas", "tasks", "flows")
@@ -77,7 +77,7 @@ def check_demo_beside_a_users_modules(python, site, work, *flags):
     # The user's folder comes first on the path, as it does in their scripts and notebooks.
     env = os.environ | {"PYTHONPATH": f"{work}{os.pathsep}{site}"}
     output = call(site / "bin/ivflow", "demo", *flags, cwd=work, env=env)
-    assert all(genre in output for genre in PLANTED)
+    assert all(genre in output for genre in MUSIC.planted)
     program = (
         "import config, ivflow; ivflow.run('ivflow-demo/ivflow.toml', direct=True);"
         "import flows, tasks; print(config.MINE, tasks.MINE, flows.MINE)"

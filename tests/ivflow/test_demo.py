@@ -3,16 +3,16 @@ from datetime import date
 
 import pytest
 
-from ivflow._demo import FLEET, MUSIC, fleet, music
+from ivflow._demo import FLEET, MUSIC, catalogue, metrics
 from tests.browsing import written
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 3))])
 def test_the_planted_oddities_come_first_with_their_causes(empty, seed):
     MUSIC.write(empty.folder, empty.config)
-    empty.write(music.catalogue(seed), "catalogue.csv")
+    empty.write(catalogue(seed), "catalogue.csv")
     top = dict(empty.run("report.path=''").outliers.head(3).select("unit", "top_variable").rows())
-    assert set(top) == set(music.PLANTED)
+    assert set(top) == set(MUSIC.planted)
     assert (top["hyper-polka"], top["mixtape-soul"]) == ("tempo", "duration")
     assert top["whisper-punk"] in ("energy", "loudness")
     assert (
@@ -32,7 +32,7 @@ def test_the_demo_says_that_it_is_generated_and_runs_twice(empty):
         done = empty.cli("demo", "--direct")
         assert done.status == 0
         assert "made-up catalogue" in done.err
-        assert all(genre in done.out for genre in music.PLANTED)
+        assert all(genre in done.out for genre in MUSIC.planted)
     assert "hyper-polka" in (empty.folder / "ivflow-demo/report.html").read_text()
 
 
@@ -45,7 +45,7 @@ def test_the_demo_leaves_a_users_config_alone(project):
 @pytest.mark.slow
 def test_the_fleet_demo_finds_each_planted_fault_with_its_cause(empty):
     FLEET.write(empty.folder, empty.config)
-    fleet.metrics(date(2026, 1, 1)).write_parquet(empty.folder / FLEET.file)
+    metrics(date(2026, 1, 1)).write_parquet(empty.folder / FLEET.file)
     empty.run()
     found = empty.rows(
         "SELECT entity, kind, top_variable, buckets, status, verdict FROM incidents ORDER BY 1"
