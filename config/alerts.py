@@ -6,9 +6,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, field_validator, model_validator
 
 from _ivflow.config.schedule import Duration
-from _ivflow.config.section import Names, Section
+from _ivflow.config.section import Names, Section, matching
 
 DESTINATION_KEYS = ("notify_env", "webhook_env", "alertmanager_env")
+_NO_LINK = 'give the address of the report, such as "https://example.org/report.html"'
 
 
 def _change(value: Any) -> Any:
@@ -38,7 +39,7 @@ class Alerts(Section):
     fresh_within: Duration | None = None
     variables: dict[str, VariableRule] = {}
     resolved: bool = True
-    link: str | None = None
+    link: Annotated[str, matching(r"(https?|file)://[^\s#]+", _NO_LINK)] | None = None
     webhook_env: Names = []
     alertmanager_env: Names = []
 
@@ -51,13 +52,6 @@ class Alerts(Section):
         if len(set(self.destinations)) < len(self.destinations):
             raise ValueError(f"a variable may be in only one of {', '.join(DESTINATION_KEYS)}")
         return self
-
-    @field_validator("link")
-    @classmethod
-    def _is_address(cls, link: str | None) -> str | None:
-        if link is not None and not re.fullmatch(r"(https?|file)://[^\s#]+", link):
-            raise ValueError('give the address of the report, such as "https://example.org/report.html"')
-        return link
 
     @field_validator(*DESTINATION_KEYS)
     @classmethod

@@ -1,13 +1,14 @@
 """The [baseline] section."""
 
-import re
 from datetime import date, datetime, timedelta
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from _ivflow.config.schedule import Duration
-from _ivflow.config.section import Names, Section, TimeZone
+from _ivflow.config.section import Names, Section, TimeZone, matching
+
+_TREND = r"auto|none|[1-9]\d{0,4} ?(m|h|d|w|mo|q|y)"
 
 
 def period(text: str) -> tuple[datetime, datetime]:
@@ -51,20 +52,13 @@ class Exclusion(Section):
 class Baseline(Section):
     by: Names | None = None
     season: Literal["auto", "none", "day", "week", "month", "year"] = "auto"
-    trend: str = "auto"
+    trend: Annotated[str, matching(_TREND, '"{}" is not "auto", "none" or a window such as "28d"')] = "auto"
     size: Literal["auto", "none"] = "auto"
     holidays: Names = []
     exclude: list[Exclusion] = []
     history: Duration | None = None
     given: Names = []
     summer_time: TimeZone | None = None
-
-    @field_validator("trend")
-    @classmethod
-    def _is_a_window(cls, text: str) -> str:
-        if not re.fullmatch(r"auto|none|[1-9]\d{0,4} ?(m|h|d|w|mo|q|y)", text):
-            raise ValueError(f'"{text}" is not "auto", "none" or a window such as "28d"')
-        return text
 
     @property
     def needs_time(self) -> str | None:

@@ -5,9 +5,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from _ivflow.config.section import Section
+from _ivflow.config.section import Section, matching
 
 _SIZE = re.compile(r"(\d+(?:\.\d+)?)\s*([kmgt])(i?)b?", re.IGNORECASE)
+_ADDRESS = r"(?i)((tcp|tls|wss?)://)?([\w.-]+|\[[\da-f:]+\]):\d{1,5}"
+_NO_ADDRESS = '"{}" is not an address such as "tcp://scheduler:8786"'
 
 
 def size_in_bytes(text: str) -> int:
@@ -20,19 +22,12 @@ class Execution(Section):
     memory_limit: str | None = None
     engine: Literal["local", "dask"] = "local"
     workers: Annotated[int, Field(ge=1, le=1024)] | None = None
-    address: str | None = None
+    address: Annotated[str, matching(_ADDRESS, _NO_ADDRESS)] | None = None
 
     @field_validator("memory_limit")
     @classmethod
     def _is_a_size(cls, text: str) -> str:
         size_in_bytes(text)
-        return text
-
-    @field_validator("address")
-    @classmethod
-    def _is_an_address(cls, text: str) -> str:
-        if not re.fullmatch(r"((tcp|tls|wss?)://)?([\w.-]+|\[[\da-f:]+\]):\d{1,5}", text, re.IGNORECASE):
-            raise ValueError(f'"{text}" is not an address such as "tcp://scheduler:8786"')
         return text
 
     @model_validator(mode="after")

@@ -36,12 +36,12 @@ def alerting_settings(path: Path) -> Settings | None:
         return load_settings(path)
     with suppress(InputError, KeyError, TypeError):
         document = read_document(path)
-        least = {
-            "alerts": {key: document["alerts"][key] for key in DESTINATION_KEYS if key in document["alerts"]}
-        }
+        least = {key: document[key] for key in document.keys() & {"database"}}
+        alerts = document["alerts"]
+        least["alerts"] = {key: alerts[key] for key in DESTINATION_KEYS if key in alerts}
         # Pruning needs the right [store] and pinned run, so here it keeps everything.
         least["store"] = dict.fromkeys(("keep_runs", "keep_records"), sys.maxsize >> 32)
-        return validate(least | {key: document[key] for key in document.keys() & {"database"}}, path)
+        return validate(least, path)
     return None
 
 
@@ -100,9 +100,8 @@ def apply_override(override: str, document: dict[str, Any]) -> None:
         value = tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         value = text.strip()  # the shell has taken the quotes off a string
-    *sections, last = (
-        quoted or bare.strip() for quoted, bare in re.findall(r'\s*"([^"]+)"\s*|([^.]+)', key) or [("", key)]
-    )
+    parts = re.findall(r'\s*"([^"]+)"\s*|([^.]+)', key) or [("", key)]
+    *sections, last = (quoted or bare.strip() for quoted, bare in parts)
     for section in sections:
         document = document.setdefault(section, {})
         if not isinstance(document, dict):
@@ -116,12 +115,9 @@ def _describe(error: ErrorDetails) -> tuple[str, str]:
     match error["type"]:
         case "extra_forbidden":
             homes = [known for known in all_keys() if known.rpartition(".")[2] == location[-1]]
-            hint = suggest(
-                location[-1],
-                (each.alias or name for name, each in _section(location[:-1]).model_fields.items()),
-                "keys here",
-            )
-            return f'unknown key "{key}"', f'did you mean "{homes[0]}"?' if homes else hint
+            beside = (each.alias or name for name, each in _section(location[:-1]).model_fields.items())
+            hint = f'did you mean "{homes[0]}"?' if homes else suggest(location[-1], beside, "keys here")
+            return f'unknown key "{key}"', hint
         case "missing":
             return f"{key} is required", ""
         case "value_error":

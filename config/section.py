@@ -1,5 +1,6 @@
 """What every section of the config has in common."""
 
+import re
 from typing import Annotated
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -13,6 +14,17 @@ Names = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+def matching(pattern: str, complaint: str) -> AfterValidator:
+    """For text that must match `pattern`. In the `complaint`, `{}` stands for the text."""
+
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(complaint.format(text))
+        return text
+
+    return AfterValidator(check)
 
 
 def _known_zone(name: str) -> str:
