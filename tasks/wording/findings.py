@@ -43,9 +43,8 @@ def read_findings(connection: duck.Connection, run_id: int, most: int) -> Findin
         f" <= {most} ORDER BY distance2 DESC, rank"
     ).fetchall()
     values = connection.execute(
-        f"SELECT unit, variable, value FROM history.shapley WHERE run_id = {run_id} AND"
-        f" rank <= {MOST_DRIVERS}"
-        " AND unit IN (SELECT unnest(?::VARCHAR[])) ORDER BY rank",
+        f"SELECT unit, variable, value FROM history.shapley WHERE run_id = {run_id}"
+        f" AND rank <= {MOST_DRIVERS} AND unit IN (SELECT unnest(?::VARCHAR[])) ORDER BY rank",
         [[row[0] for row in rows]],
     ).fetchall()
     outliers = []

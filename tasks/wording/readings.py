@@ -1,6 +1,4 @@
-"""What a cell is like, in a few fixed words: higher or lower, wider or narrower, or odd only in
-combination.
-"""
+"""What a cell is like, in a few fixed words: higher, lower, wider, narrower, or odd only in combination."""
 
 import numpy as np
 import polars as pl

@@ -2,14 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import duckdb
 
 from _ivflow import duck
 from _ivflow.schemas import resource
-from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, Notes, SourceNotes, StabilityNotes
+from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, SourceNotes, StabilityNotes
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.reader import are_intact, warn_of_damage
@@ -21,6 +21,7 @@ _MOST_EARLIER = 10
 _MOST_SEARCHED = 2_000_000
 _SHORTENED = r"'(?s)^(.{39})..+', '\1…'"
 _QUERIES = ("scores", "cells", "history", "interaction", "neighbours", "segments", "measures")
+_NOTES: dict[str, Any] = {"aggregate": AggregateNotes, "baseline": BaselineNotes, "stability": StabilityNotes}
 
 Row = dict[str, Any]
 
@@ -64,23 +65,18 @@ def read_judgments(connection: duck.Connection, run_id: int, units: Sequence[str
 
 def _read_notes(connection: duck.Connection) -> dict[int, Any]:
     """The notes of the outputs that `judged` leads to, by their ids."""
-    kinds: dict[str, type[Notes]] = {
-        "aggregate": AggregateNotes,
-        "baseline": BaselineNotes,
-        "stability": StabilityNotes,
-    }
     found = connection.sql(
         "SELECT output_id, stage, manifest FROM _store.outputs"
         " WHERE output_id IN (SELECT unnest([aggregate_id, baseline_id, stability_id]) FROM judged)"
     ).fetchall()
-    return {number: Output.model_validate_json(text).noted(kinds[stage]) for number, stage, text in found}
+    return {number: Output.model_validate_json(text).noted(_NOTES[stage]) for number, stage, text in found}
 
 
 def _facts(rows: Mapping[str, list[Row]], notes: Mapping[int, Any]) -> Facts:
     """From one unit's rows of each query."""
     (score,) = rows["scores"]
     aggregate, baseline = notes[score["aggregate_id"]], notes.get(score["baseline_id"])
-    stability = notes.get(score["stability_id"])
+    stability, share = notes.get(score["stability_id"]), score["stability"]
     present = [row for row in rows["cells"] if row["rank"]]
     bounds = {}
     for row in present:
@@ -96,16 +92,11 @@ def _facts(rows: Mapping[str, list[Row]], notes: Mapping[int, Any]) -> Facts:
         score["verdict"],
         score["distance2"],
         score["cutoff"],
-        [
-            Cell(row["variable"], row["value"], row["reading"], row["partner"], row["flagged"])
-            for row in present
-        ],
+        [Cell(*(row[each.name] for each in fields(Cell))) for row in present],
         bounds,
         missing=[row["variable"] for row in rows["cells"] if not row["rank"]],
         apart=score["apart"],
-        stability=(score["stability"], stability.refits)
-        if stability and score["stability"] is not None
-        else None,
+        stability=(share, stability.refits) if stability and share is not None else None,
         from_run=score["from_run"],
         interaction=pairs[0] if pairs else None,
         earlier=[(row["run_id"], row["verdict"] or "not scored") for row in earlier],
@@ -139,12 +130,8 @@ def _describe_records(
     connection: duck.Connection, run_id: int, facts: Sequence[Facts]
 ) -> dict[str, dict[str, str]]:
     """By unit and id, what names a record to a person: its item or time. Large tables are not searched."""
-    ids = {
-        record
-        for each in facts
-        for cell in each.cells[:MOST_DRIVERS]
-        for record in each.bounds[cell.variable].records or ()
-    }
+    main = [each.bounds[cell.variable] for each in facts for cell in each.cells[:MOST_DRIVERS]]
+    ids = {record for bounds in main for record in bounds.records or ()}
     found = connection.sql(
         "SELECT output_id, manifest, records_in, (config -> '$.dedupe.key')::VARCHAR[]"
         " FROM _store.run_outputs JOIN _store.outputs o USING (output_id) JOIN _store.runs USING (run_id)"
@@ -159,10 +146,8 @@ def _describe_records(
     if not are_intact(connection, "records", ingest.fingerprint):
         warn_of_damage("records are named by their ids alone")
         return {}
-    table, layout = (
-        record_source("records", number, ingest.fingerprint, records_in),
-        ingest.noted(SourceNotes),
-    )
+    table = record_source("records", number, ingest.fingerprint, records_in)
+    layout = ingest.noted(SourceNotes)
     try:
         spelling = {plain(name): name for name in connection.sql(f"FROM {table}").columns}
     except (duckdb.IOException, duckdb.PermissionException):  # missing; the ids will do

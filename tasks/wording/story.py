@@ -43,22 +43,17 @@ def amount(value: float, sign: str = "") -> str:
     return f"{value:{sign},.1f}" if abs(value) < 1e9 else f"{value:{sign}.2e}"
 
 
-def drivers(cells: Sequence[Cell], distance2: float) -> list[Cell]:
-    return [
-        *cells[:1],
-        *(cell for cell in cells[1:MOST_DRIVERS] if cell.value >= LEAST_SHARE * distance2 > 0),
-    ]
+def _drivers(facts: Facts) -> list[Cell]:
+    others = [cell for cell in facts.cells[1:MOST_DRIVERS] if cell.value >= LEAST_SHARE * facts.distance2 > 0]
+    return facts.cells[:1] + others
 
 
 def short_text(facts: Facts) -> str:
     """For an alert. It gives the main variables' figures if `facts` has their bounds."""
-    figures = [
-        described(cell.variable, facts.bounds[cell.variable])
-        for cell in drivers(facts.cells, facts.distance2)
-        if facts.bounds
-    ]
+    names = [cell.variable for cell in _drivers(facts)] if facts.bounds else []
+    figures = [f"{described(name, facts.bounds[name])}." for name in names]
     size = [f"From {counted(facts.n_records, 'record')}."] if facts.n_records else []
-    return " ".join([f"{_verdict(facts)}.", _summary(facts), *(f"{each}." for each in figures), *size])
+    return " ".join([f"{_verdict(facts)}.", _summary(facts), *figures, *size])
 
 
 def moment(bucket: datetime, every: str | None) -> str:
@@ -123,15 +118,14 @@ def tell(facts: Facts, records: Mapping[str, str]) -> Story:
     if facts.stability:
         share, refits = facts.stability
         headline += f"; flagged in {round(share * refits):,} of {refits:,} refits"
-    main = drivers(facts.cells, facts.distance2)
+    main = _drivers(facts)
     easing = [cell for cell in facts.cells[:-3:-1] if cell.value < -_LEAST_EASING * facts.distance2]
     shown = [cell for cell in facts.cells if cell in main or cell.flagged or cell in easing]
-    lines = [_line(cell, facts.bounds[cell.variable], records if cell in main else None) for cell in shown]
-    sentences = facts.segments or {}
-    lines = [
-        replace(line, text=f"{line.text} {sentences[line.variable]}.") if line.variable in sentences else line
-        for line in lines
-    ]
+    sentences, lines = facts.segments or {}, []
+    for cell in shown:
+        text, details = _line(cell, facts.bounds[cell.variable], records if cell in main else None)
+        text += f" {sentences[cell.variable]}." if cell.variable in sentences else ""
+        lines.append(Line(cell.variable, cell.value, text, details))
     lead = ""
     if main:
         top = main[0].variable
@@ -161,7 +155,7 @@ def _summary(facts: Facts) -> str:
     if not facts.cells:
         return "It has no values, so nothing can be said of it."
     regular = facts.verdict == "regular"
-    main = drivers(facts.cells, facts.distance2)
+    main = _drivers(facts)
     if regular:  # those whose lines say that they are off
         off = [cell for cell in main if cell.value >= 0 and cell.reading not in (TYPICAL, USUAL)]
         main = [cell for cell in facts.cells if cell.flagged or cell in off][:MOST_DRIVERS]
@@ -200,12 +194,13 @@ def _span(span: Span, deviation: float) -> str:
     return lower if lower == upper else f"{lower} to {upper}"
 
 
-def _line(cell: Cell, bounds: Bounds, records: Mapping[str, str] | None) -> Line:
+def _line(cell: Cell, bounds: Bounds, records: Mapping[str, str] | None) -> tuple[str, list[str]]:
+    """A line's text, and its details."""
     if bounds.phrase:
-        return Line(cell.variable, cell.value, f"{bounds.phrase}.", [f"{RECORDS}{bounds.sql_filter}"])
+        return f"{bounds.phrase}.", [f"{RECORDS}{bounds.sql_filter}"]
     text = compared("", bounds, has_note=True)
     if cell.value < 0 and not cell.flagged:
-        return Line(cell.variable, cell.value, f"makes it less unusual. It {text}.", [])
+        return f"makes it less unusual. It {text}.", []
     reading = _reading(cell)
     text += f"; its other variables suggest {_figures(bounds.expected, bounds)}." if bounds.expected else "."
     text += f" {reading[0].upper()}{reading[1:]}."
@@ -221,10 +216,9 @@ def _line(cell: Cell, bounds: Bounds, records: Mapping[str, str] | None) -> Line
             details[-1] += f"; in the source, {bounds.source_column} is {low} and {high} at these bounds"
     if records is not None and bounds.records:
         for side, record in zip(("lower", "upper"), bounds.records, strict=True):
-            details.append(
-                f"{side} bound: {record}" + (f" ({records[record]})" if records.get(record) else "")
-            )
-    return Line(cell.variable, cell.value, text, details)
+            words = f" ({records[record]})" if records.get(record) else ""
+            details.append(f"{side} bound: {record}{words}")
+    return text, details
 
 
 def _notes(facts: Facts, shown: Sequence[Cell]) -> list[str]:
@@ -239,16 +233,12 @@ def _notes(facts: Facts, shown: Sequence[Cell]) -> list[str]:
         if (bounds := facts.bounds[cell.variable]).is_trimmed:
             by_cut.setdefault(bounds.trimmed, []).append(cell.variable)
     for cut, names in by_cut.items():
-        ends = (
-            f"the {f'{n:,} ' * (n > 1)}{end}" for end, n in zip(("lowest", "highest"), cut, strict=True) if n
-        )
-        notes.append(
-            f"Trimming set aside {' and '.join(ends)} value{'s' * (max(cut) > 1)} of {', '.join(names)}."
-        )
+        counts = {"lowest": cut[0], "highest": cut[1]}
+        ends = " and ".join(f"the {f'{n:,} ' * (n > 1)}{end}" for end, n in counts.items() if n)
+        notes.append(f"Trimming set aside {ends} value{'s' * (max(cut) > 1)} of {', '.join(names)}.")
     if facts.missing and facts.cells:
-        notes.append(
-            f"It has no values for {listed(facts.missing, 10)}; with them, its distance could only be larger."
-        )
+        missing = listed(facts.missing, 10)
+        notes.append(f"It has no values for {missing}; with them, its distance could only be larger.")
     if facts.apart:
         notes.append(
             "It breaks a pattern that most units follow exactly, which makes it extreme at any distance."
@@ -267,8 +257,7 @@ def _notes(facts: Facts, shown: Sequence[Cell]) -> list[str]:
         streaks = []
         for verdict, runs in groupby(facts.earlier, key=lambda run: run[1]):
             start, *later = (run_id for run_id, _ in runs)
-            streaks.append(
-                f"{verdict} in runs {start} to {later[-1]}" if later else f"{verdict} in run {start}"
-            )
+            when = f"runs {start} to {later[-1]}" if later else f"run {start}"
+            streaks.append(f"{verdict} in {when}")
         notes.append(f"Earlier: {', '.join(streaks)}.")
     return notes
