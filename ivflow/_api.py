@@ -72,18 +72,8 @@ def run(
         >>> result.outliers["unit"][0]
         's00'
     """
-    request = Request(
-        Path(config),
-        tuple(overrides),
-        from_stage,
-        to_stage,
-        only,
-        force,
-        alerts,
-        tuple(entities),
-        since,
-        until,
-    )
+    stages, narrowed = (from_stage, to_stage, only, force), (tuple(entities), since, until)
+    request = Request(Path(config), tuple(overrides), *stages, alerts, *narrowed)
     try:
         settings, done = launch(request, direct=direct, observer=Observer(), frame=frame)
     except IvflowError:
@@ -94,8 +84,8 @@ def run(
         query = f"SELECT * EXCLUDE (run_id) FROM history.outliers WHERE run_id = {done.run_id}"
         query += " ORDER BY distance2 DESC, rank"
         outliers = duck.frame(connection, query)
-    stages = {stage.stage: str(stage.status) for stage in done.stages}
-    return RunResult(done.run_id, str(done.status), stages, settings.database_path, outliers)
+    statuses = {stage.stage: str(stage.status) for stage in done.stages}
+    return RunResult(done.run_id, str(done.status), statuses, settings.database_path, outliers)
 
 
 def sql(query: str, config: str | Path = DEFAULT_CONFIG) -> pl.DataFrame:

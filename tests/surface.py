@@ -7,6 +7,7 @@ import pkgutil
 import tempfile
 from importlib import import_module
 from pathlib import Path
+from typing import get_args
 
 import typer
 
@@ -72,7 +73,7 @@ def commands():
             spellings = each.opts if each.param_type_name == "option" else [each.name.upper()]
             yield from (" ".join(f"ivflow {name} {spelling}".split()) for spelling in spellings)
     yield from (f"--fail-on {each}" for each in FailOn)
-    yield from (f"--format {each}" for each in Format)
+    yield from (f"--format {each}" for each in get_args(Format))
     yield from (f"stage {name}" for name in NAMES)
 
 

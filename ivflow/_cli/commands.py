@@ -1,4 +1,4 @@
-"""The commands and their flags. Each imports what it needs when it runs, so that `--help` is instant."""
+"""The commands and their flags. Each loads what it needs when it runs, so that `--help` is instant."""
 
 import os
 import sys
@@ -11,7 +11,8 @@ from typer import Argument, Option
 
 from _ivflow.errors import InputError
 from _ivflow.flows.graph import NAMES
-from ivflow._cli.terminal import ending_at_once, note, print_table, print_traceback, say
+from ivflow import _cli
+from ivflow._cli.terminal import ending_at_once, note, print_rows, print_table, print_traceback, say
 
 if TYPE_CHECKING:
     from _ivflow.config.settings import Settings
@@ -45,6 +46,8 @@ Since = Annotated[str | None, Option(metavar="TIME", help="With --from or --forc
 Until = Annotated[str | None, Option(metavar="TIME", help="With --from or --force: redo no later bucket.")]
 Incident = Annotated[str, Argument(metavar="INCIDENT", help="Its id, or that of its alert or event.")]
 Entity = Annotated[str, Argument(metavar="ENTITY", help="As in the view units.")]
+Format = Literal["table", "csv", "json"]
+Output = Annotated[Format, Option("--format", help="json is one array of objects.")]
 Variable = Annotated[str | None, Option("--variable", metavar="NAME", help="Only for this variable.")]
 
 
@@ -54,12 +57,6 @@ class FailOn(StrEnum):
     ALERTS = "alerts"
     EXTREME = "extreme"
     WARNINGS = "warnings"
-
-
-class Format(StrEnum):
-    TABLE = "table"
-    CSV = "csv"
-    JSON = "json"
 
 
 def _settings(config: Path, overrides: list[str] | None = None) -> "Settings":
@@ -168,24 +165,10 @@ def init(
     """Look at your data, and write a config for it."""
     from ivflow._init import initialise
 
-    given = {
-        "query": query,
-        "unit": unit,
-        "time": time[0] if time and len(time) == 1 else time,
-        "every": every,
-    }
-    given = {key: value for key, value in given.items() if value}
-    initialise(
-        config,
-        files,
-        given,
-        overrides or [],
-        recipe,
-        holidays=holidays or [],
-        table=table,
-        force=force,
-        say=note,
-    )
+    columns = time[0] if time and len(time) == 1 else time
+    given = {"query": query, "unit": unit, "time": columns, "every": every}
+    source = {key: value for key, value in given.items() if value}
+    initialise(config, files, source, overrides or (), recipe, holidays or (), table, force=force, say=note)
     note(f"wrote {config}; next: ivflow run" + ("" if config == CONFIG else f" -c {config}"))
 
 
@@ -212,17 +195,13 @@ def run(
 ) -> None:
     """Run the stages that are out of date, and list the outliers."""
     from _ivflow.flows.request import Request
-    from ivflow._cli.progress import Progress
-    from ivflow._cli.run_all import run_all
-    from ivflow._cli.running import Job, run_one
 
     _refuse_both(config, folder)
     narrowed = tuple(entities or ()), since, until
-    request = Request(
-        config, tuple(overrides or ()), from_stage, to_stage, only, force, not no_alerts, *narrowed
-    )
-    job = Job(request, direct, fail_on or ())
-    if exit_status := run_all(folder, job, jobs) if folder else run_one(job, Progress()):
+    stages = from_stage, to_stage, only, force
+    request = Request(config, tuple(overrides or ()), *stages, not no_alerts, *narrowed)
+    job = _cli.running.Job(request, direct, fail_on or ())
+    if exit_status := _cli.run_all.run_all(folder, job, jobs) if folder else _cli.running.run_one(job):
         raise typer.Exit(exit_status)
 
 
@@ -251,25 +230,21 @@ def explain(
     config: Config = CONFIG,
 ) -> None:
     """Say why a unit is, or is not, unusual."""
-    from ivflow._cli import explanation
-
-    explanation.explain(_settings(config), unit, run)
+    _cli.explanation.explain(_settings(config), unit, run)
 
 
 @app.command()
 def segments(
     unit: Annotated[str, Argument(metavar="UNIT", help='A unit, flagged or not, or "ENTITY / any time".')],
     variable: Annotated[
-        str | None, Option("--variable", metavar="NAME", help="Default: the unit's leading variables.")
+        str | None, Option(metavar="NAME", help="Default: the unit's leading variables.")
     ] = None,
-    output: Annotated[Format, Option("--format", help="json is one array of objects.")] = Format.TABLE,
+    output: Output = "table",
     run: Run = None,
     config: Config = CONFIG,
 ) -> None:
     """Say which part of a unit changed, and how to select its records."""
-    from ivflow._cli.segments import print_segments
-
-    print_segments(_settings(config), unit, variable, run, output)
+    _cli.segments.print_segments(_settings(config), unit, variable, run, output)
 
 
 @app.command()
@@ -317,20 +292,16 @@ def serve(config: Config = CONFIG, folder: All = None) -> None:
 @app.command()
 def status(
     folder: Annotated[Path, Argument(metavar="[FOLDER]", help="Its subfolders count too.")] = Path(),
-    output: Annotated[Format, Option("--format", help="json is one array of objects.")] = Format.TABLE,
+    output: Output = "table",
 ) -> None:
     """Give a line for each monitor in a folder. Exit with status 1 if one is broken."""
-    from ivflow._cli.status import print_status
-
-    print_status(folder, output)
+    _cli.status.print_status(folder, output)
 
 
 @app.command()
 def incidents(config: Config = CONFIG) -> None:
     """List what is going on, what went on before, and what is muted."""
-    from ivflow._cli import monitoring
-
-    monitoring.list_incidents(_settings(config))
+    _cli.monitoring.list_incidents(_settings(config))
 
 
 @app.command()
@@ -342,17 +313,13 @@ def mute(
     config: Config = CONFIG,
 ) -> None:
     """Send no alerts about an entity, or with `all` about any."""
-    from ivflow._cli import monitoring
-
-    monitoring.mute(_settings(config), entity, variable, until, note)
+    _cli.monitoring.mute(_settings(config), entity, variable, until, note)
 
 
 @app.command()
 def unmute(entity: Entity, variable: Variable = None, config: Config = CONFIG) -> None:
     """Send alerts about an entity again."""
-    from ivflow._cli import monitoring
-
-    monitoring.unmute(_settings(config), entity, variable)
+    _cli.monitoring.unmute(_settings(config), entity, variable)
 
 
 @app.command()
@@ -365,17 +332,13 @@ def mark(
     config: Config = CONFIG,
 ) -> None:
     """Say what an incident turned out to be."""
-    from ivflow._cli import marks
-
-    marks.mark(_settings(config), incident, finding, note)
+    _cli.monitoring.mark(_settings(config), incident, finding, note)
 
 
 @app.command()
 def unmark(incident: Incident, config: Config = CONFIG) -> None:
     """Take an incident's mark back."""
-    from ivflow._cli import marks
-
-    marks.unmark(_settings(config), incident)
+    _cli.monitoring.unmark(_settings(config), incident)
 
 
 @app.command()
@@ -384,9 +347,8 @@ def alerts(
     config: Config = CONFIG,
 ) -> None:
     """List the alerts and their delivery."""
-    from ivflow._cli.alerts import list_alerts, send_trial
-
-    (send_trial if test else list_alerts)(_settings(config))
+    command = _cli.monitoring.send_trial if test else _cli.monitoring.list_alerts
+    command(_settings(config))
 
 
 @app.command()
@@ -403,17 +365,14 @@ def backtest(
 ) -> None:
     """Replay past nights, and list the alerts that they would have sent."""
     from _ivflow.flows.request import Request
-    from ivflow._cli.backtest import print_backtest
 
-    print_backtest(Request(config, tuple(overrides or ())), start, step, output)
+    _cli.backtest.print_backtest(Request(config, tuple(overrides or ())), start, step, output)
 
 
 @app.command()
 def runs(config: Config = CONFIG) -> None:
     """List the runs that are kept."""
-    from ivflow._cli.history import print_runs
-
-    print_runs(_settings(config).database_path)
+    _cli.store.print_runs(_settings(config).database_path)
 
 
 @app.command()
@@ -425,17 +384,13 @@ def diff(
     config: Config = CONFIG,
 ) -> None:
     """Show which outliers changed between two runs."""
-    from ivflow._cli.history import print_diff
-
-    print_diff(_settings(config).database_path, runs or ())
+    _cli.store.print_diff(_settings(config).database_path, runs or ())
 
 
 @app.command()
 def prune(config: Config = CONFIG, overrides: Overrides = None) -> None:
     """Remove the runs beyond store.keep_runs, and give their disk space back."""
-    from ivflow._cli.history import prune_store
-
-    prune_store(_settings(config, overrides))
+    _cli.store.prune_store(_settings(config, overrides))
 
 
 @app.command()
@@ -448,29 +403,23 @@ def forget(
     config: Config = CONFIG,
 ) -> None:
     """Remove stored buckets. Those that the source still has come back with the next run."""
-    from _ivflow.config.selection import Selection
-    from ivflow._cli.forget import forget
-
-    forget(_settings(config), Selection.of(entities or (), start, end))
+    _cli.store.forget(_settings(config), entities or (), start, end)
 
 
 @app.command()
 def check(config: Config = CONFIG) -> None:
     """Look for damage in the database and its folder. The exit status is 1 if there is any."""
-    from ivflow._cli.check import check_store
-
-    check_store(_settings(config))
+    _cli.store.check_store(_settings(config))
 
 
 @app.command()
 def sql(
     query: Annotated[str, Argument(metavar="QUERY", help='For example "from outliers".')],
-    output: Annotated[Format, Option("--format", help="json is one array of objects.")] = Format.TABLE,
+    output: Output = "table",
     config: Config = CONFIG,
 ) -> None:
     """Query the results. The database is never changed."""
     from _ivflow.tasks.store.reader import user_query
-    from ivflow._cli.query_output import print_rows
 
     with ending_at_once(), user_query(_settings(config).database_path, query) as relation:
         print_rows(relation.columns, iter(relation.iter_rows()), output)

@@ -2,10 +2,8 @@
 
 import shutil
 import sys
-import textwrap
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from textwrap import TextWrapper
 
 import duckdb
 from rich.cells import cell_len
@@ -45,7 +43,7 @@ def explain(settings: Settings, name: str, run_id: int | None) -> None:
 def _print_unit(connection: duck.Connection, run_id: int, unit: str) -> None:
     if not (judgments := read_judgments(connection, run_id, [unit])):
         raise InputError(f"run {run_id} stopped before the explain stage", "`ivflow run` completes it")
-    _print_story(judgments[0].story, partial(_examples, connection, run_id))
+    _print_story(connection, run_id, judgments[0].story)
 
 
 def _print_peak(connection: duck.Connection, run_id: int, incident: Incident) -> None:
@@ -59,7 +57,7 @@ def _print_peak(connection: duck.Connection, run_id: int, incident: Incident) ->
     # There is none if the unit has been forgotten.
     for judgment in read_judgments(connection, run_id if stands else incident.judgments[unit], [unit]):
         say("")
-        _print_story(judgment.story, partial(_examples, connection, run_id))
+        _print_story(connection, run_id, judgment.story)
         if verdict and not stands:
             say(f"That was in run {incident.judgments[unit]}. Run {scored_in} scored it again, as {verdict}.")
 
@@ -71,41 +69,35 @@ def _print_entity(connection: duck.Connection, run_id: int, entity: str) -> None
         " WHERE run_id = ? AND entity = ? ORDER BY bucket"
     )
     buckets = connection.execute(query, [run_id, entity]).fetchall()
-    flagged = [
-        (unit, verdict, amount(far), top) for unit, verdict, far, top in buckets if verdict != "regular"
-    ]
+    flagged = [(unit, verdict, amount(d2), top) for unit, verdict, d2, top in buckets if verdict != "regular"]
     if not buckets:
         say(f"{entity} is too new for a baseline, so run {run_id} did not score it.")
         return
     say(f"{entity} has {counted(len(flagged), 'outlier')} among {counted(len(buckets), 'bucket')}.")
     if flagged:
-        print_table(
-            ("unit", "verdict", "distance²", "top variable"), flagged[-_MOST_ROWS:], right=["distance²"]
-        )
+        header = ("unit", "verdict", "distance²", "top variable")
+        print_table(header, flagged[-_MOST_ROWS:], right=["distance²"])
         say("")
         _print_unit(connection, run_id, flagged[-1][0])
 
 
-def _examples(connection: duck.Connection, run_id: int, sql_filter: str) -> list[str]:
-    """None if the records are gone."""
-    assigned = f"assigned AS (FROM history.assigned WHERE run_id = {run_id})"
+def _examples(connection: duck.Connection, run_id: int, detail: str) -> list[str]:
+    """A few of the records that a line's detail selects. None if the records are gone."""
+    assigned = f"WITH assigned AS (FROM history.assigned WHERE run_id = {run_id})"
+    query = f"{assigned} SELECT _record FROM assigned WHERE {detail.removeprefix(RECORDS)} LIMIT 3"
     with suppress(duckdb.Error):
-        return duck.column(
-            connection, f"WITH {assigned} SELECT _record FROM assigned WHERE {sql_filter} LIMIT 3"
-        )
+        return duck.column(connection, query)
     return []
 
 
-def _print_story(story: Story, examples: Callable[[str], list[str]]) -> None:
+def _print_story(connection: duck.Connection, run_id: int, story: Story) -> None:
     # In a pipe, lines are not wrapped.
     columns = shutil.get_terminal_size().columns if sys.stdout.isatty() else 10_000
 
     def paragraph(text: str, first: str = "", indent: int = 0) -> None:
-        wrapper = textwrap.TextWrapper(
-            max(columns, indent + 30), break_on_hyphens=False, break_long_words=False
-        )
-        wrapper.initial_indent = first + " " * (indent - cell_len(first))
-        wrapper.subsequent_indent = " " * indent
+        start, margin = first + " " * (indent - cell_len(first)), " " * indent
+        wrapper = TextWrapper(max(columns, indent + 30), start, margin)
+        wrapper.break_on_hyphens = wrapper.break_long_words = False
         say(wrapper.fill(visible(text)))
 
     paragraph(story.headline)
@@ -122,7 +114,7 @@ def _print_story(story: Story, examples: Callable[[str], list[str]]) -> None:
         paragraph(line.text, f"  {name}{' ' * (names - cell_len(name))}  {value:>{digits}}", indent)
         for detail in line.details:
             paragraph(detail, indent=indent)
-            if detail.startswith(RECORDS) and (found := examples(detail.removeprefix(RECORDS))):
+            if detail.startswith(RECORDS) and (found := _examples(connection, run_id, detail)):
                 paragraph(f"such as {', '.join(found)}", indent=indent)
     for note in story.notes:
         paragraph(note)

@@ -19,9 +19,8 @@ def report_all(folder: Path, output: Path) -> int:
     outcomes: dict[PurePath, Outcome] = {}
     for monitor in (monitors := list_monitors(folder, note)):
         config = monitor.config.relative_to(folder)
-        outcome = outcomes[config] = _write(
-            monitor, output / report_name(config), "../" * (len(config.parts) - 1) + "index.html"
-        )
+        to_index = "../" * (len(config.parts) - 1) + "index.html"
+        outcome = outcomes[config] = _write(monitor, output / report_name(config), to_index)
         if isinstance(outcome, IvflowError):
             print_error(outcome, monitor.config)
     databases = [each.settings.database_path for each in monitors if each.settings]

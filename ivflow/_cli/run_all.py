@@ -1,26 +1,36 @@
-"""`ivflow run --all`: hands a folder's monitors to a few worker processes, and replaces one that dies."""
+"""`ivflow run --all`: hands a folder's monitors to a few worker processes, and replaces one that dies.
 
+A worker is `python -m ivflow._cli.run_all DESCRIPTOR`, and runs one monitor after another, so that they share
+its imports. Over that connection it gets a `Job`, or None to end, and answers with the exit status and the
+summary, or with an error. In between it may ask for the Prefect server.
+"""
+
+import gc
+import io
 import os
+import signal
 import subprocess
 import sys
 from collections import deque
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, redirect_stdout, suppress
 from dataclasses import dataclass, field, replace
-from multiprocessing.connection import Pipe, wait
+from importlib import import_module
+from multiprocessing.connection import Connection, Pipe, wait
 from pathlib import Path
 
 from _ivflow.config.monitors import list_monitors
-from _ivflow.errors import IvflowError, counted
+from _ivflow.errors import IvflowError, counted, described, of_the_system, plain_interrupts
 from _ivflow.flows.alerting.failures import send_failure_alert
-from _ivflow.flows.processes import STOP_TIMEOUT, cause_of_death, stop
+from _ivflow.flows.launch import SharedServer
+from _ivflow.flows.observer import Observer
+from _ivflow.flows.processes import STOP_TIMEOUT, cause_of_death, stop, stop_with_parent
 from _ivflow.limits import memory_and_cores
-from ivflow._cli import worker
-from ivflow._cli.progress import Progress
-from ivflow._cli.running import FOUND, Job
-from ivflow._cli.terminal import note, print_error, say
+from ivflow._cli.running import FOUND, Job, Progress, run_one
+from ivflow._cli.terminal import note, print_error, print_traceback, say
 
 _MOST_WORKERS = 4  # by default; each run may take much of the memory
+_NEEDS_SERVER = "server"
 
 
 def run_all(folder: Path, job: Job, workers: int | None) -> int:
@@ -43,7 +53,7 @@ class _Worker:
         with theirs:
             self.process = subprocess.Popen(
                 # -P keeps the user's own modules, in the current folder, off the import path.
-                [sys.executable, "-P", "-m", worker.__name__, str(theirs.fileno())],
+                [sys.executable, "-P", "-m", __name__, str(theirs.fileno())],
                 stdin=subprocess.PIPE,
                 pass_fds=[theirs.fileno()],
                 env=os.environ | {"PYTHONIOENCODING": f"{sys.stderr.encoding or 'utf-8'}:backslashreplace"},
@@ -102,11 +112,10 @@ class _Batch:
             message = sender.connection.recv()
         except (EOFError, ConnectionError):
             status = sender.process.wait()
-            self.fail(
-                config, IvflowError(cause_of_death(status) or f"its process ended with status {status}")
-            )
+            cause = cause_of_death(status) or f"its process ended with status {status}"
+            self.fail(config, IvflowError(cause))
             return False
-        if message == worker.NEEDS_SERVER:
+        if message == _NEEDS_SERVER:
             sender.send(self._server_access())
         elif isinstance(message, IvflowError):
             self.fail(config, message, is_told=True)
@@ -125,3 +134,53 @@ class _Batch:
             except IvflowError as error:
                 self._access = error
         return self._access
+
+
+class _ParentsServer(SharedServer):
+    """The parent holds the server, so that it serves all workers and outlasts a crash."""
+
+    def __init__(self, parent: Connection) -> None:
+        super().__init__()
+        self._parent = parent
+
+    def start(self, observer: Observer) -> bool:
+        if self.is_temporary is None:
+            self._parent.send(_NEEDS_SERVER)
+            import_module("_ivflow.flows.pipeline")  # during the seconds that the server takes to start
+            from _ivflow.flows.server import joining
+
+            if isinstance(access := self._parent.recv(), IvflowError):
+                raise access
+            if access:
+                self.enter_context(joining(access))
+            self.is_temporary = bool(access)
+        return self.is_temporary
+
+
+def _outcome(job: Job, server: SharedServer) -> tuple[int, str] | IvflowError:
+    try:
+        with plain_interrupts(), redirect_stdout(io.StringIO()) as summary:
+            return run_one(job, str(job.request.config), server), summary.getvalue()
+    except IvflowError as error:
+        return error
+    except OSError as error:
+        return of_the_system(error)
+    except Exception as error:
+        return IvflowError(described(error))
+
+
+def _work(descriptor: str) -> None:
+    gc.set_threshold(100_000)  # imports make many objects and little garbage
+    signal.signal(signal.SIGINT, lambda number, frame: None)  # the parent gets Ctrl-C too, and stops us
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(1))
+    sys.excepthook = print_traceback
+    stop_with_parent()
+    with Connection(int(descriptor)) as parent, _ParentsServer(parent) as server:
+        while job := parent.recv():
+            parent.send(_outcome(job, server))
+    gc.freeze()  # spares a last collection at exit
+
+
+if __name__ == "__main__":
+    with suppress(KeyboardInterrupt, ConnectionError, EOFError):
+        _work(*sys.argv[1:])

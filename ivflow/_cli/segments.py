@@ -2,8 +2,7 @@
 
 from _ivflow.config.settings import Settings
 from _ivflow.tasks.stages.segments.on_demand import segments_of
-from ivflow._cli.query_output import print_rows
-from ivflow._cli.terminal import print_table, say, warn
+from ivflow._cli.terminal import print_rows, print_table, say, warn
 
 _HEADER = ("rank", "segment", "share", "value", "usual", "records")
 

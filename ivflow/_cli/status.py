@@ -18,8 +18,7 @@ from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.reader import open_reader
 from ivflow._cli.monitoring import current_incidents
-from ivflow._cli.query_output import print_rows
-from ivflow._cli.terminal import note, print_table
+from ivflow._cli.terminal import note, print_rows, print_table
 
 _HEADER = ("monitor", "status", "last run (UTC)", "newest record", "open", "undelivered", "problem")
 
@@ -74,9 +73,8 @@ def _fill(line: _Line, settings: Settings) -> None:
             for row in connection.sql(resource("last_run.sql")).fetchall():
                 run_id, line.status, line.last_run, finished, line.problem, succeeded = row
                 if succeeded:
-                    line.newest_record = StoredRun.read(
-                        Catalog(connection, folder), succeeded
-                    ).notes.newest_record
+                    stored = StoredRun.read(Catalog(connection, folder), succeeded)
+                    line.newest_record = stored.notes.newest_record
                 if succeeded and settings.alerts:
                     incidents = current_incidents(connection, settings, entries)
                     line.open_incidents = sum(each.status == "open" for each in incidents)

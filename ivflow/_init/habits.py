@@ -78,7 +78,7 @@ def summer_time(
 
     def errors(times: pl.Series) -> NDArray[np.float64]:
         slot = pl.lit(times).dt.hour() + 24 * (pl.lit(times).dt.weekday() // 6)
-        return hours.select(((value - value.mean().over("_entity", slot)) ** 2).sum()).to_numpy()[0]
+        return np.array(hours.select(((value - value.mean().over("_entity", slot)) ** 2).sum()).row(0), float)
 
     written, gains = errors(hours["_hour"]), {}
     for zone in _ZONES:

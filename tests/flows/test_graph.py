@@ -10,7 +10,7 @@ from _ivflow.flows.graph import NAMES, STAGES, Stage, downstream, upstream
 from _ivflow.tasks.context import Result
 from _ivflow.tasks.stages import stability
 from ivflow import InputError, IvflowError
-from ivflow._cli import commands, summary
+from ivflow._cli import commands, running
 
 
 @pytest.fixture
@@ -32,7 +32,7 @@ def diamond(monkeypatch):
         stage("right", ("ingest",), lambda settings: settings.stability.refits),
         stage("join", ("right", "left"), lambda settings: 0),
     )
-    for module in (graph, plan, execution, summary):
+    for module in (graph, plan, execution, running):
         monkeypatch.setattr(module, "STAGES", stages)
     for module in (graph, request, commands):
         monkeypatch.setattr(module, "NAMES", [each.name for each in stages])

@@ -5,8 +5,7 @@ import sys
 
 import pytest
 
-from ivflow._cli.query_output import print_rows
-from ivflow._cli.terminal import print_traceback
+from ivflow._cli.terminal import print_rows, print_traceback
 
 LABEL = "a\x1b[2J\x9b\u202eb"
 
