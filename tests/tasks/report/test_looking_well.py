@@ -305,8 +305,8 @@ def test_the_overviews_pair_has_the_main_variable_of_the_outliers(browser, empty
     number = pl.col("site").str.slice(1).cast(int)
     rows = rows.with_columns(
         pl.col("w") + 30 * (number == 0),
-        pl.col("x") + 1.3 * number.is_between(1, 7),
-        pl.col("y") + 1.3 * number.is_between(8, 14),
+        pl.col("x") + 1.5 * number.is_between(1, 7),
+        pl.col("y") + 1.8 * number.is_between(8, 14),
     )
     empty.configure(BASIC + '[detect]\nrule = "chi2"\nmild = 0.999999999\nextreme = 0.9999999999').write(
         rows
