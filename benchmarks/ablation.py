@@ -13,7 +13,7 @@ from benchmarks import labelled
 from benchmarks.measure import table
 from ivcore import IMCD, Baseline, DataWarning, IntervalData
 from ivcore import _constants as constants
-from ivcore._baseline import causes, effects, history, learning, periods, runs, scales, weeks
+from ivcore._baseline import effects, history, learning, runs, scales
 from ivcore._models import neighbours
 
 SHARES_OF_THE_REST = ("BULK", "ORDINARY_STRETCHES")
@@ -74,10 +74,10 @@ STEPS = {
     "the lower cutoff where distances persist": _constant("MOST_PERSISTENCE", 0),
     "runs of equal values": patch.object(runs, "_unlikely_runs", lambda *_: []),
     "jumps": _constant("LEAST_JUMP", 1e9),
-    "periods": patch.object(periods, "find", lambda *_: np.zeros(1)),
+    "periods": patch.object(effects, "_find_periods", lambda *_: np.zeros(1)),
     "jobs without a fixed start": patch.object(effects, "wandering", lambda *_: (np.zeros(0), None)),
-    "peers": patch.object(causes, "compare_with_peers", lambda *_: None),
-    "holding gross changes": patch.object(weeks, "gross_changes", lambda *_: []),
+    "peers": patch.object(learning, "_compare_with_peers", lambda *_: None),
+    "holding gross changes": patch.object(learning, "gross_changes", lambda *_: []),
 }
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.measure import table
 from ivcore import IMCD, Estimate, IntervalData
-from ivcore._cutoffs.cutoff import flagging_cutoff
+from ivcore._cutoffs.detection import flagging_cutoff
 from ivcore.rules import RULES
 
 SEED = 0

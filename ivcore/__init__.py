@@ -10,8 +10,7 @@ if TYPE_CHECKING:
     from ivcore import families
     from ivcore._baseline.estimator import Baseline
     from ivcore._baseline.residuals import Residuals
-    from ivcore._cutoffs.cutoff import Cutoff
-    from ivcore._cutoffs.detection import Detection
+    from ivcore._cutoffs.detection import Cutoff, Detection
     from ivcore._cutoffs.farness import Farness
     from ivcore._estimate import Estimate
     from ivcore._explanations.shapley import Cells, Explanation
@@ -50,7 +49,7 @@ _MODULES = {
     "Baseline": "_baseline.estimator",
     "Residuals": "_baseline.residuals",
     "Cells": "_explanations.shapley",
-    "Cutoff": "_cutoffs.cutoff",
+    "Cutoff": "_cutoffs.detection",
     "IntervalData": "_intervals.data",
     "Detection": "_cutoffs.detection",
     "DataError": "_support.errors",

@@ -5,11 +5,12 @@ from typing import TypeAlias
 import numpy as np
 
 from ivcore import _constants as constants
-from ivcore._baseline import calendar, periods, scales
+from ivcore._baseline import calendar, scales
 from ivcore._baseline.history import History
 from ivcore._baseline.medians import Grouping
-from ivcore._support.arrays import EPSILON, Floats, Ints, Mask
+from ivcore._support.arrays import EPSILON, Floats, Ints, Mask, chunks
 
+_SEARCHED = 1 << 12  # buckets in which a period is sought, and so more than any period
 Tables: TypeAlias = dict[str, tuple[Ints, Floats]]
 """For each season or kind of special day, the sorted keys of its slots, and their (parts, slots) effects."""
 
@@ -44,9 +45,9 @@ def season_of(history: History, values: Floats) -> tuple[Floats, Tables]:
     effect, tables = _by_calendar(history, values)
     if not history.choose_season or history.step > calendar.WEEK:
         return effect, tables
-    if not (period := periods.find(history, (values - effect)[0])).any():
+    if not (period := _find_periods(history, (values - effect)[0])).any():
         return effect, tables
-    slots = Grouping(periods.keys(period, entity, history.time // history.step))
+    slots = Grouping(_period_keys(period, entity, history.time // history.step))
     cycle, whole = map(np.nan_to_num, slots.medians_of_others(values))
     cycle *= period[entity] > 0
     both = cycle + _by_calendar(history, values - cycle)[0]
@@ -57,6 +58,54 @@ def season_of(history: History, values: Floats) -> tuple[Floats, Tables]:
     effect, tables = _by_calendar(history, values - cycle * better[entity])
     used = better[slot_entity]
     return effect + cycle * better[entity], tables | {"period": (slots.keys[used], whole[:, used])}
+
+
+def _find_periods(history: History, residuals: Floats) -> Ints:
+    """(entities,) the number of buckets after which the residuals repeat, as with a payroll; or else 0."""
+    entities, entity, step = history.entities, history.entities.codes, history.step
+    age = (history.time[np.cumsum(np.bincount(entity)) - 1][entity] - history.time) // step
+    width = int(min(age.max() + 1, _SEARCHED))
+    per_day = max(calendar.DAY // step, 1)
+    longest = min(width // constants.FEWEST_IN_A_SLOT, constants.LONGEST_PERIOD * per_day)
+    known, periods = ~np.isnan(residuals) & (age < width), np.zeros(len(entities), np.int64)
+    count = np.bincount(entity, known)
+    searched = np.flatnonzero(count >= 2 * constants.TREND_BUCKETS)
+    for some in chunks(len(searched) if longest > 2 else 0, 4 * width):
+        rows = np.flatnonzero(known & np.isin(entity, codes := searched[some]))
+        grid = np.zeros((len(codes), width))
+        grid[np.searchsorted(codes, entity[rows]), age[rows]] = residuals[rows]
+        periods[codes] = _first_peak(_autocorrelation(grid)[:, : longest + 1])
+    return periods * (periods * constants.FEWEST_IN_A_SLOT <= count)
+
+
+def _autocorrelation(grid: Floats) -> Floats:
+    """Of each row, in which no value counts for more than the fewest that can recur."""
+    bar = np.partition(np.abs(grid), -constants.FEWEST_IN_A_SLOT)[:, [-constants.FEWEST_IN_A_SLOT]]
+    grid = grid.clip(-bar, bar) / np.where(bar > 0, bar, 1)
+    power = np.abs(np.fft.rfft(grid - grid.mean(axis=1, keepdims=True), 2 * grid.shape[1])) ** 2
+    products = np.fft.irfft(power)
+    return np.asarray(products / np.maximum(products[:, :1], 1e-12))
+
+
+def _first_peak(correlation: Floats) -> Ints:
+    """A slow drift is correlated too, so a peak counts from the lowest point before it."""
+    rise = correlation - np.minimum.accumulate(correlation, axis=1).clip(0)
+    is_peak = (rise >= constants.BULK * rise.max(axis=1, keepdims=True)) & (rise > constants.LEAST_REPEATED)
+    is_peak[:, :-1] &= rise[:, :-1] >= rise[:, 1:]
+    return np.asarray(is_peak.argmax(axis=1))
+
+
+def _period_keys(periods: Ints, entity: Ints, bucket: Ints) -> Ints:
+    """The slots of these units, whose `bucket` counts from 1970. A key holds its entity's period too."""
+    period = periods[entity]
+    return np.asarray(entity * calendar.SLOTS + period * _SEARCHED + bucket % np.maximum(period, 1))
+
+
+def of_period(keys: Ints, table: Floats, entity: Ints, bucket: Ints) -> Floats:
+    """The effects on later units, from the table of the periods that are not in the calendar."""
+    periods = np.zeros(entity.max(initial=keys[-1] // calendar.SLOTS) + 1, np.int64)
+    periods[keys // calendar.SLOTS] = keys % calendar.SLOTS // _SEARCHED
+    return look_up(keys, table, _period_keys(periods, entity, bucket), np.zeros(1))
 
 
 def _by_calendar(history: History, values: Floats) -> tuple[Floats, Tables]:

@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivcore import _constants as constants
-from ivcore._baseline import causes, effects, runs, scales, weeks
+from ivcore._baseline import effects, runs, scales
 from ivcore._baseline.effects import level_and_season
 from ivcore._baseline.history import History
+from ivcore._baseline.medians import Grouping
 from ivcore._baseline.profile import Profile, SizeEffect, Terms, keep_within, knees, unit_of
 from ivcore._baseline.residuals import ROUNDING, Usual, parts_of
-from ivcore._baseline.steps import Steps
-from ivcore._support.arrays import Floats, Ints, Mask
+from ivcore._baseline.steps import Steps, first_climb, gross_changes
+from ivcore._support.arrays import Floats, Ints, Mask, finite
+
+_SLOPE_ROUNDS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +87,10 @@ def _learn(history: History, series: Series, given: Floats) -> tuple[Usual, Prof
     if series.new_normal.any():
         steps.restart(level_and_season(history, values)[2], series.new_normal)
     if history.trend:
-        is_new = weeks.first_climb(history, steps.location())
+        is_new = first_climb(history, steps.location())
         values[:, is_new] = np.nan
         ordinary = effects.without_holidays(history, steps.location()[None])[0]
-        for first, stop in weeks.gross_changes(history, ordinary):
+        for first, stop in gross_changes(history, ordinary):
             steps.hold_back(first, stop)
     level, last, season, tables = level_and_season(history, values)
     if history.trend and steps.find(season, scales.noisy_digit(cells, np.where(np.isnan(knee), last[0], 0))):
@@ -145,7 +148,7 @@ def _learn(history: History, series: Series, given: Floats) -> tuple[Usual, Prof
     usual.value[:] = steps.offset + steps.gain * usual.value
     usual.scale[:] *= steps.gain
     usual.scale[:, is_new] = np.fmax(usual.scale, np.abs(own - usual.value))[:, is_new]
-    causes.compare_with_peers(history, own, usual, least)
+    _compare_with_peers(history, own, usual, least)
     keep_within(usual.value, limits[:, entity])
     if len(cells) > 2 and not (cells[1] > cells[0]).any():  # single numbers, whose mean says nothing new
         usual.value[2] = usual.season[2] = np.nan
@@ -165,6 +168,58 @@ def _effect_of_causes(history: History, values: Floats, given: Floats, knee: Flo
         usual = np.add(*level_and_season(history, values - effect)[::2])
         unit = unit_of(usual[0], entities.means(np.abs(usual[:1]))[0][entity], knee[entity])
         shares = (values - effect - usual) / np.where(unit > 0, unit, np.inf)
-        slopes += causes.slopes(shares, np.nan_to_num(rest), entities)
+        slopes += _slopes(shares, np.nan_to_num(rest), entities)
         effect = np.nan_to_num((slopes[..., entity] * given).sum(axis=1) * unit)
     return slopes, effect
+
+
+def _slopes(shares: Floats, given: Floats, entities: Grouping) -> Floats:
+    """(parts, k, entities) by least absolute deviations of `shares` (parts, n) on `given` (k, n).
+
+    An entity whose causes have not varied yet gets the slopes of all entities together.
+    """
+    k, entity = len(given), entities.codes
+    size = np.sqrt(np.maximum((given * given).mean(axis=1, keepdims=True), 1e-300))
+    x, found = given / size, np.zeros((len(shares), k, len(entities)))
+    pairs = (x[:, None] * x).reshape(k * k, -1)
+    for part, y in enumerate(shares):
+        weights = 1.0 * ~np.isnan(y)
+        for _ in range(_SLOPE_ROUNDS):
+            squares = entities.sums(pairs * weights).T.reshape(-1, k, k)
+            products = entities.sums(x * y * weights).T[..., None]
+            shared = np.linalg.pinv(squares.sum(axis=0)) @ products.sum(axis=0)
+            prior = np.median(weights[weights > 0]) if weights.any() else 1.0  # as much as one unit
+            own = np.linalg.solve(squares + prior * np.eye(k), products + prior * shared)[..., 0].T
+            errors = np.abs(y - (own[:, entity] * x).sum(axis=0))
+            weights = finite(1 / np.maximum(errors, constants.LEAST_SHARE))
+        found[part] = own / size
+    return found
+
+
+def _compare_with_peers(history: History, values: Floats, usual: Usual, least: Floats) -> None:
+    """Where entities move together, a unit that parts from the others is judged by them instead.
+
+    A move that they share is judged by each one's own past as before, so it can still be an event.
+    """
+    entities, entity = history.entities, history.entities.codes
+    if not history.buckets or len(entities) < constants.FAR_SCALES:
+        return
+    own = (values - usual.value) / np.where(usual.scale > 0, usual.scale, np.nan)
+    shared = history.buckets.quantiles(own)
+    shared[history.buckets.sums(~np.isnan(own)) < constants.FAR_SCALES] = np.nan
+    shared = shared[:, history.buckets.codes]
+    shared[np.abs(shared) > constants.FAR_SCALES] = np.nan
+    near = np.where(np.isnan(shared), np.nan, own.clip(-constants.FAR_SCALES, constants.FAR_SCALES))
+    along, across, total = np.split(entities.sums(np.vstack([near * shared, shared**2, near**2])), 3)
+    follows = along**2 > constants.LEAST_SHARED * across * total
+    follows &= entities.sums(~np.isnan(near)) >= constants.TREND_DAYS
+    if not follows.any():
+        return
+    effect = np.where(follows, along / np.where(follows, across, 1), np.nan)[:, entity] * shared
+    rest = np.where(own == 0, np.nan, own - effect)  # hours of rest say nothing of the noise
+    noise = np.stack([scales.of(row[None], entities, has_time=True, least=0 * least)[0][0] for row in rest])
+    scale = np.maximum(np.hypot(noise, constants.EFFECT_DOUBT * effect) * usual.scale, least[entity])
+    scale[1] = np.fmax(scale[1], constants.LEAST_RANGE_SCALE * scale[0])
+    parts = np.abs(own - effect) * usual.scale > np.abs(own).clip(constants.FAR_SCALES) * scale
+    usual.value[parts] += (effect * usual.scale)[parts]
+    usual.scale[parts] = scale[parts]

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ivcore import _constants as constants
-from ivcore._baseline import calendar, effects, periods, scales
+from ivcore._baseline import calendar, effects, scales
 from ivcore._baseline.medians import Grouping
 from ivcore._baseline.residuals import Usual
 from ivcore._support.arrays import Floats, Ints
@@ -182,9 +182,7 @@ class Profile:
                 seen = effects.look_up(self.tables["holiday"][0], self.holidays_seen, wanted, seen)
         level, scale = self.level[:, entity], self.scale[:, entity]
         if "period" in self.tables:
-            keys, table = self.tables["period"]
-            wanted = periods.keys(periods.of_keys(keys, len(self.knee)), entity, slots["period"])
-            season += effects.look_up(keys, table, wanted, 0 * season)
+            season += effects.of_period(*self.tables["period"], entity, slots["period"])
         shares = (self.slopes[..., entity] * np.nan_to_num(given - self.middle[:, entity])).sum(axis=1)
         season += shares * unit_of((level + season)[0], self.magnitude[entity], self.knee[entity])
         time_of_day = entity * calendar.SLOTS + slots.get("day", 0)

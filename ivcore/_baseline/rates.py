@@ -12,8 +12,7 @@ from ivcore._baseline.history import History
 from ivcore._baseline.medians import Grouping
 from ivcore._baseline.residuals import compressed
 from ivcore._baseline.scales import NORMAL_Q3, allowance
-from ivcore._baseline.steps import Steps
-from ivcore._baseline.weeks import gross_changes
+from ivcore._baseline.steps import Steps, gross_changes
 from ivcore._support.arrays import Floats, Ints, Mask
 
 

@@ -6,8 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ivcore._cutoffs.cutoff import reweighting_cutoff
-from ivcore._cutoffs.detection import exceeds
+from ivcore._cutoffs.detection import exceeds, reweighting_cutoff
 from ivcore._cutoffs.fdr import fdr_cutoff
 from ivcore._intervals.data import IntervalData
 from ivcore._models import screening

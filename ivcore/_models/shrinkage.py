@@ -14,8 +14,7 @@ from ivcore import _constants as constants
 from ivcore._baseline.medians import Grouping, quantile
 from ivcore._baseline.scales import NORMAL_MEDIAN, NORMAL_Q3, among_peers
 from ivcore._cutoffs.alert import outside
-from ivcore._cutoffs.cutoff import flagging_cutoff, reweighting_cutoff
-from ivcore._cutoffs.detection import exceeds
+from ivcore._cutoffs.detection import exceeds, flagging_cutoff, reweighting_cutoff
 from ivcore._intervals.data import IntervalData
 from ivcore._models import screening
 from ivcore._models.interface import Fit, FitSettings, Refits

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from ivcore import DataError, DataWarning
-from ivcore._cutoffs.cutoff import Cutoff, flagging_cutoff, reweighting_cutoff
+from ivcore._cutoffs.detection import Cutoff, flagging_cutoff, reweighting_cutoff
 from ivcore._cutoffs.medcouple import medcouple
 from ivcore.rules import RULES, check_level, wishart_degrees_of_freedom
 from tests.ivcore.reference import DATA_SETS, expected

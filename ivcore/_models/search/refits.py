@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ivcore._cutoffs.cutoff import Cutoff, flagging_cutoff, reweighting_cutoff
+from ivcore._cutoffs.detection import Cutoff, flagging_cutoff, reweighting_cutoff
 from ivcore._cutoffs.farness import Farness
 from ivcore._intervals.data import IntervalData
 from ivcore._models.interface import FitSettings

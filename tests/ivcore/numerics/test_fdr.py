@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ivcore._cutoffs.cutoff import flagging_cutoff
+from ivcore._cutoffs.detection import flagging_cutoff
 
 
 def cutoff(distance2, p=5, level=0.05):
