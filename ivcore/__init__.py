@@ -7,43 +7,26 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ivcore import families
-    from ivcore._baseline.estimator import Baseline
-    from ivcore._baseline.residuals import Residuals
-    from ivcore._cutoffs.detection import Cutoff, Detection
-    from ivcore._cutoffs.farness import Farness
-    from ivcore._estimate import Estimate
-    from ivcore._explanations.shapley import Cells, Explanation
-    from ivcore._imcd import IMCD
-    from ivcore._intervals.data import IntervalData
-    from ivcore._intervals.example import example_data
-    from ivcore._intervals.latent import Latent
-    from ivcore._models.pairwise import mahalanobis_distance2, mallows_distance2
-    from ivcore._segments.finding import Segment, Segments, find_segments
-    from ivcore._support.errors import DataError, DataWarning
-
-__all__ = [
-    "IMCD",
-    "Baseline",
-    "Cells",
-    "Cutoff",
-    "DataError",
-    "DataWarning",
-    "Detection",
-    "Estimate",
-    "Explanation",
-    "Farness",
-    "IntervalData",
-    "Latent",
-    "Residuals",
-    "Segment",
-    "Segments",
-    "example_data",
-    "families",
-    "find_segments",
-    "mahalanobis_distance2",
-    "mallows_distance2",
-]
+    from ivcore import families as families
+    from ivcore._baseline.estimator import Baseline as Baseline
+    from ivcore._baseline.residuals import Residuals as Residuals
+    from ivcore._cutoffs.detection import Cutoff as Cutoff
+    from ivcore._cutoffs.detection import Detection as Detection
+    from ivcore._cutoffs.farness import Farness as Farness
+    from ivcore._estimate import Estimate as Estimate
+    from ivcore._explanations.shapley import Cells as Cells
+    from ivcore._explanations.shapley import Explanation as Explanation
+    from ivcore._imcd import IMCD as IMCD
+    from ivcore._intervals.data import IntervalData as IntervalData
+    from ivcore._intervals.example import example_data as example_data
+    from ivcore._intervals.latent import Latent as Latent
+    from ivcore._models.pairwise import mahalanobis_distance2 as mahalanobis_distance2
+    from ivcore._models.pairwise import mallows_distance2 as mallows_distance2
+    from ivcore._segments.finding import Segment as Segment
+    from ivcore._segments.finding import Segments as Segments
+    from ivcore._segments.finding import find_segments as find_segments
+    from ivcore._support.errors import DataError as DataError
+    from ivcore._support.errors import DataWarning as DataWarning
 
 _MODULES = {
     "Baseline": "_baseline.estimator",
@@ -68,6 +51,7 @@ _MODULES = {
 }
 
 if not TYPE_CHECKING:  # or type checkers would accept any name
+    __all__ = sorted([*_MODULES, "families"])
 
     def __getattr__(name: str) -> Any:
         if name == "families":
@@ -76,6 +60,5 @@ if not TYPE_CHECKING:  # or type checkers would accept any name
             raise AttributeError(f"module 'ivcore' has no attribute {name!r}")
         return getattr(import_module(f"ivcore.{_MODULES[name]}"), name)
 
-
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__() -> list[str]:
+        return __all__

@@ -15,7 +15,7 @@ from ivcore._models.interface import FitSettings, Refits
 from ivcore._support.arrays import Floats, Ints, Mask
 from ivcore._support.errors import DataError
 from ivcore._support.estimator import Estimator
-from ivcore.rules import RULES, check_level, default_reweighting
+from ivcore.rules import RULES, default_reweighting
 
 
 @dataclass(eq=False, kw_only=True)
@@ -158,13 +158,9 @@ class IMCD(Estimator):
         return self.rule, self.mild if mild is None else mild, self.extreme if extreme is None else extreme
 
     def _thresholds(self, rule: str | None, mild: float | None, extreme: float | None) -> Thresholds:
-        return Thresholds.fit(
-            self.distance2_[self.core_],
-            *self._rule(rule, mild, extreme),
-            n_variables=self.rank_,
-            n_kept=int(self.support_.sum()),
-            persistence=self.estimate_._model.persistence,
-        )
+        sizes = {"n_variables": self.rank_, "n_kept": int(self.support_.sum())}
+        distance2, persistence = self.distance2_[self.core_], self._fit.model.persistence
+        return Thresholds.fit(distance2, *self._rule(rule, mild, extreme), **sizes, persistence=persistence)
 
     def _in_fit_and_apart(self, distance2: Floats) -> tuple[Mask, Mask]:
         nobody = np.zeros(len(distance2), dtype=bool)
@@ -177,8 +173,12 @@ class IMCD(Estimator):
             raise ValueError(f'shrinkage must be "auto" or from 0 to 1, got {self.shrinkage!r}')
         rule = self.reweight or default_reweighting(self.level, self.shrinkage)
         resolved_level(self.rule, "mild", self.mild)  # refuses an unknown rule before the work of a fit
+        known = [name for name, each in RULES.items() if each.reweighting]
+        if rule not in (*known, "none"):
+            raise ValueError(f'unknown reweighting rule "{rule}"; use {", ".join(known)} or none')
+        level = 1.0 if rule == "none" else resolved_level(rule, "reweighting", self.level)
         own = {each.name: getattr(self, each.name) for each in fields(FitSettings)}
-        return replace(FitSettings(**own), reweight=rule, level=self._level(rule))
+        return replace(FitSettings(**own), reweight=rule, level=level)
 
     def _was_fitted_to(self, distance2: Floats) -> bool:
         return distance2.shape == self.distance2_.shape and np.allclose(distance2, self.distance2_, 1e-12, 0)
@@ -187,16 +187,6 @@ class IMCD(Estimator):
         """The model's variables in `data`. If that has no names of its own, it has the fitted columns."""
         self._require_fit()
         return self.estimate_._matched(_intervals(data), list(self.feature_names_in_))
-
-    def _level(self, rule: str) -> float:
-        if rule == "none":
-            return 1.0
-        default = RULES[rule].reweighting if rule in RULES else None
-        if default is None:
-            known = [name for name, rule in RULES.items() if rule.reweighting]
-            raise ValueError(f'unknown reweighting rule "{rule}"; use {", ".join(known)} or none')
-        check_level(rule, level := default if self.level is None else self.level)
-        return level
 
 
 def _intervals(data: Any) -> IntervalData:

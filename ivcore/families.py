@@ -11,7 +11,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from ivcore._support.arrays import Floats, Ints
+from ivcore._support.arrays import Floats, Ints, special
 
 __all__ = [
     "Beta",
@@ -150,9 +150,7 @@ class Normal(Family):
     name = "normal"
 
     def quantile(self, levels: Floats) -> Floats:
-        from scipy.special import erfinv
-
-        return np.asarray(erfinv((2 * levels - 1) * math.erf(3 / math.sqrt(2))) * math.sqrt(2) / 3)
+        return np.asarray(special.erfinv((2 * levels - 1) * math.erf(3 / math.sqrt(2))) * math.sqrt(2) / 3)
 
 
 @dataclass(frozen=True)
@@ -183,11 +181,9 @@ class Beta(Family):
         return replace(self, a=total * (1 + mean) / 2, b=total * (1 - mean) / 2)
 
     def quantile(self, levels: Floats) -> Floats:
-        from scipy.special import betaincinv
-
         if self.a is None or self.b is None:
             raise ValueError("this Beta has no shapes yet; give a and b, or call fitted(counts)")
-        return np.asarray(2 * betaincinv(self.a, self.b, levels) - 1)
+        return np.asarray(2 * special.betaincinv(self.a, self.b, levels) - 1)
 
 
 @dataclass(frozen=True)

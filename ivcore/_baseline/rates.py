@@ -13,7 +13,7 @@ from ivcore._baseline.medians import Grouping
 from ivcore._baseline.residuals import compressed
 from ivcore._baseline.scales import NORMAL_Q3, allowance
 from ivcore._baseline.steps import Steps, gross_changes
-from ivcore._support.arrays import Floats, Ints, Mask
+from ivcore._support.arrays import Floats, Ints, Mask, special
 
 
 def usual_rates(history: History, rates: Floats, learnt: Mask, sizes: Floats) -> tuple[Floats, Mask, Steps]:
@@ -37,13 +37,11 @@ def usual_rates(history: History, rates: Floats, learnt: Mask, sizes: Floats) ->
 
 def binomial_scores(rates: Floats, usual: Floats, sizes: Floats, least: Floats | float = 0.0) -> Floats:
     """The signed root of the binomial deviance. Rates below `least` are not told apart."""
-    from scipy.special import rel_entr
-
     least = np.maximum(least, constants.LEAST_RATE)
     usual = np.clip(usual, least, 1 - least)
     # Beside a common value, none at all is far less than a few.
     rates = np.clip(rates, least * (usual < 10 * least), 1 - least * (usual > 1 - 10 * least))
-    deviance = 2 * (rel_entr(rates, usual) + rel_entr(1 - rates, 1 - usual))
+    deviance = 2 * (special.rel_entr(rates, usual) + special.rel_entr(1 - rates, 1 - usual))
     effective = sizes / (1 + sizes / constants.MOST_RECORDS)
     return np.asarray(np.sign(rates - usual) * np.sqrt(np.maximum(deviance, 0) * effective))
 
@@ -54,8 +52,6 @@ def dispersion(scores: Floats, series: Grouping) -> Floats:
     The tail counts as well as the bulk, since some rates are still but for a burst now and then. A few
     bursts may be faults, and one that lasts counts once.
     """
-    from scipy.special import ndtri
-
     count = series.sums(~np.isnan(scores)[None])[0]
     bulk = series.quantiles(np.abs(scores)[None], 0.75)[0] / NORMAL_Q3
     changes = np.nan_to_num(np.fmin(np.abs(scores), np.abs(np.diff(scores, prepend=0))) + 0 * scores)
@@ -65,7 +61,7 @@ def dispersion(scores: Floats, series: Grouping) -> Floats:
         place = np.maximum(share * count, constants.FEWEST_IN_A_SLOT).astype(np.int64)
         ordered = bursts[np.lexsort((-bursts, series.codes))]
         burst = ordered[np.minimum(starts[:-1] + place, starts[1:]) - 1]
-        return np.asarray(burst / ndtri(1 - np.minimum(place / np.maximum(count, 1), 0.25) / 2))
+        return np.asarray(burst / special.ndtri(1 - np.minimum(place / np.maximum(count, 1), 0.25) / 2))
 
     common = tail(changes, constants.BURST_SHARE)
     rare = tail(np.where(changes < constants.LINEAR_SCALES, changes, 0), constants.BURST_SHARE / 4)

@@ -141,24 +141,13 @@ class Residuals(IntervalData):
 
     def take(self, rows: ArrayLike | None = None, variables: Sequence[str] | None = None) -> Self:
         """Some of the units, by mask, position or text label, and some of the variables, by name."""
-        source = self.source.take(rows, variables)
-        if source is self.source:
+        if (taken := super().take(rows, variables)) is self:
             return self
-        columns = [self.variables.index(name) for name in source.variables]
-        cells = np.ix_(self._places(rows), np.array(columns, dtype=np.int64))
-        return type(self)(
-            self.lower[cells],
-            self.upper[cells],
-            source.units,
-            source.variables,
-            source.latent,
-            source,
-            self.excluded[cells[0].ravel()],
-            self._usual[cells],
-            mean=None if self.mean is None else self.mean[cells],
-            entity=None if self.entity is None else self.entity[cells[0].ravel()],
-            time=None if self.time is None else self.time[cells[0].ravel()],
-        )
+        places, source = self._places(rows), self.source.take(rows, variables)
+        usual = self._usual[np.ix_(places, [self.variables.index(name) for name in taken.variables])]
+        entity = None if self.entity is None else self.entity[places]
+        time, excluded = None if self.time is None else self.time[places], self.excluded[places]
+        return replace(taken, source=source, excluded=excluded, _usual=usual, entity=entity, time=time)
 
     def to_dict(self) -> dict[str, Any]:
         """The source's bounds, the usual ones, and the residual centres and ranges."""
@@ -185,17 +174,9 @@ def residuals_from(
     scale[2:] = np.where(scale[2:] > 0, scale[2:], scale[0])
     with np.errstate(over="ignore"):
         offsets /= np.where(scale > 0, scale, 1)[: len(offsets)]
-    center, range_, *mean = map(compressed, offsets)
-    return Residuals(
-        center - range_ / 2,
-        center + range_ / 2,
-        source.units,
-        source.variables,
-        source.latent,
-        source,
-        np.zeros(source.n_units, dtype=bool) if excluded is None else excluded,
-        replace(usual, scale=scale),
-        mean=np.where(np.isnan(usual.value[2]), 0 * center, mean[0]) if mean else None,
-        entity=np.fromiter(entity, object, source.n_units),
-        time=time,
-    )
+    center, range_, *means = map(compressed, offsets)
+    mean = np.where(np.isnan(usual.value[2]), 0 * center, means[0]) if means else None
+    intervals = center - range_ / 2, center + range_ / 2, source.units, source.variables, source.latent
+    excluded = np.zeros(source.n_units, dtype=bool) if excluded is None else excluded
+    usual, labels = replace(usual, scale=scale), np.fromiter(entity, object, source.n_units)
+    return Residuals(*intervals, source, excluded, usual, mean=mean, entity=labels, time=time)

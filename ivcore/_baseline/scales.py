@@ -8,7 +8,7 @@ import numpy as np
 
 from ivcore import _constants as constants
 from ivcore._baseline.medians import Grouping, quantile
-from ivcore._support.arrays import Floats, Ints, Mask, chunks, finite
+from ivcore._support.arrays import Floats, Ints, Mask, chunks, finite, special
 
 NORMAL_MEDIAN, NORMAL_Q3 = 0.6745, 1.1503  # of |z|, for a standard normal z
 
@@ -148,10 +148,8 @@ def noisy_digit(cells: Floats, level: Floats) -> Floats:
 
 def allowance(count: Floats) -> Floats:
     """What widens a scale from `count` values, so that three of it are as rare as for a known one."""
-    from scipy.special import ndtr, stdtrit
-
     distinct, inverse = np.unique(count, return_inverse=True)
-    return np.asarray(stdtrit(np.maximum(distinct - 1, 1), ndtr(3)) / 3)[inverse]
+    return np.asarray(special.stdtrit(np.maximum(distinct - 1, 1), special.ndtr(3)) / 3)[inverse]
 
 
 def _borrowed(scale: Floats, of_entities: Floats, entity: Ints) -> Floats:

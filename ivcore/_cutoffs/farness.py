@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ivcore._cutoffs.minimize import minimize_bounded
-from ivcore._support.arrays import EPSILON, Floats, Mask, as_floats, standard_scores
+from ivcore._support.arrays import EPSILON, Floats, Mask, as_floats, special, standard_scores
 from ivcore._support.errors import DataError, warn
 
 # Squared distances carry no unit of measure and average p, so these suit data on any scale.
@@ -88,21 +88,17 @@ class Farness:
 
     def __call__(self, distance2: ArrayLike) -> Floats:
         """The farness of each squared distance."""
-        from scipy.special import ndtr  # slow to import, and not needed by every user of the package
-
         distance2 = as_floats(distance2, "the squared distances")
         x = standard_scores(distance2.ravel(), self.location, self.scale)
         y = yeo_johnson(x, self.power)
-        farness = ndtr(standard_scores(y, self.transformed_location, self.transformed_scale))
+        farness = special.ndtr(standard_scores(y, self.transformed_location, self.transformed_scale))
         return np.where(distance2 <= _ZERO_DISTANCE, 0.0, farness.reshape(distance2.shape))
 
     def cutoff(self, level: float) -> float:
         """The squared distance above which farness exceeds `level`; infinite if it never does."""
-        from scipy.special import ndtri
-
         if not 0 < level < 1:
             raise ValueError(f"a farness level must be between 0 and 1, got {level}")
-        y = self.transformed_location + self.transformed_scale * float(ndtri(level))
+        y = self.transformed_location + self.transformed_scale * float(special.ndtri(level))
         return max(self.location + self.scale * float(inverse_yeo_johnson(y, self.power)), _ZERO_DISTANCE)
 
 
@@ -154,10 +150,8 @@ def _robust_power(x: Floats) -> Floats:
 
 
 def _reweighted_power(x: Floats, bounds: list[tuple[float, float]]) -> Floats:
-    from scipy.special import ndtri
-
     n = x.shape[1]
-    scores = ndtri((np.arange(1, n + 1) - 1 / 3) / (n + 1 / 3))
+    scores = special.ndtri((np.arange(1, n + 1) - 1 / 3) / (n + 1 / 3))
     logs = _signed_logs(x)
 
     def misfit(power: Floats) -> Floats:

@@ -4,11 +4,9 @@ The test steps up like Benjamini and Hochberg's. Each candidate is compared with
 itself only, so outliers cannot hide each other by widening the law that they are tested against.
 """
 
-import math
-
 import numpy as np
 
-from ivcore._support.arrays import Floats, Ints, chunks
+from ivcore._support.arrays import Floats, Ints, chunks, special
 
 # The fourth root of a gamma variable is close to normal. The cube root is too, but it gave more false
 # alarms: a d² that mixes centres and ranges has a heavier tail than the gamma law fitted to its bulk.
@@ -26,7 +24,7 @@ def fdr_cutoff(ordered: Floats, level: float, *, floor: float) -> float:
     """
     n = len(ordered)
     if n < 3:  # a single other unit has no spread
-        return math.inf
+        return np.inf
     limits = _Limits(ordered, floor)
     cutoff = float(max(limits.at(np.array([n - 1]), np.array([level / n]))[0], ordered[-2]))
 
@@ -55,12 +53,11 @@ class _Limits:
 
     def at(self, k: Ints, tail: Floats, *, exact: bool = True) -> Floats:
         """For each k, the distance that a regular unit exceeds with probability `tail`."""
-        from scipy.special import ndtri, stdtrit  # slow to import, and not needed by every user
-
         mean = self._sums[k - 1] / k
         variance = np.maximum(self._squares[k - 1] - k * mean * mean, 0) / (k - 1)
         # A prediction limit: Student's law and the 1/k allow for the error in the mean and the variance.
-        quantile = np.minimum(np.abs(stdtrit(k - 1, tail) if exact else ndtri(tail)), 1e100)  # no 0 · ∞
+        quantile = special.stdtrit(k - 1, tail) if exact else special.ndtri(tail)
+        quantile = np.minimum(np.abs(quantile), 1e100)  # no 0 · ∞
         with np.errstate(over="ignore"):
             limit = (self._origin + mean + quantile * np.sqrt(variance * (1 + 1 / k))) ** _ROOT
             # The k units shaped the estimate and the candidate did not, which to first order stretches

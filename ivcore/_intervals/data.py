@@ -145,14 +145,9 @@ class IntervalData(Tabular):
         groups = Groups(codes, len(code_of))
         bounds = [trimmed_bounds(column, groups, trim, inside=True) for column in table.values.T]
         families = family if isinstance(family, list | tuple) else [family] * p
-        return cls.from_bounds(
-            np.column_stack([column.lower for column in bounds]),
-            np.column_stack([column.upper for column in bounds]),
-            mean=np.column_stack([column.mean for column in bounds]),
-            units=code_of,
-            variables=names,
-            latent=Latent.from_families(families, [column.latent_counts for column in bounds], names),
-        )
+        latent = Latent.from_families(families, [column.latent_counts for column in bounds], names)
+        lower, upper, mean = np.stack([(each.lower, each.upper, each.mean) for each in bounds], axis=-1)
+        return cls.from_bounds(lower, upper, mean=mean, units=code_of, variables=names, latent=latent)
 
     @classmethod
     def _of(
@@ -168,13 +163,9 @@ class IntervalData(Tabular):
         if (missing := np.isnan(lower) | np.isnan(upper)).any():
             lower, upper = np.where(missing, np.nan, lower), np.where(missing, np.nan, upper)
         labels = table.labels if units is None or table.has_label_columns else units
-        return cls(
-            lower=read_only(lower),
-            upper=read_only(upper),
-            units=range(n) if labels is None else _distinct(labels, n, "unit"),
-            variables=_variables(table, variables),
-            latent=Latent.uniform(p) if latent is None else latent,
-        )
+        distinct = range(n) if labels is None else _distinct(labels, n, "unit")
+        names = _variables(table, variables)
+        return cls(read_only(lower), read_only(upper), distinct, names, latent or Latent.uniform(p))
 
     def __len__(self) -> int:
         return len(self.units)
@@ -265,8 +256,9 @@ class IntervalData(Tabular):
             tables, latent = [each.take(columns, 1) for each in tables], latent.select(columns)
         if tables[0] is self.lower:
             return self
-        lower, upper, *mean = (read_only(table, copy=False) for table in tables)
-        return type(self)(lower, upper, units, names, latent, mean=mean[0] if mean else None)
+        lower, upper, *means = (read_only(table, copy=False) for table in tables)
+        mean = means[0] if means else None
+        return replace(self, lower=lower, upper=upper, mean=mean, units=units, variables=names, latent=latent)
 
     def _places(self, rows: ArrayLike | None) -> Ints:
         if rows is None:

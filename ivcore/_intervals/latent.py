@@ -111,13 +111,10 @@ class Latent:
     def select(self, columns: Sequence[int] | Ints) -> Self:
         """The moments of the variables at these positions, in this order."""
         index = np.asarray(columns, dtype=np.intp)
-        return type(self)(
-            self.mean[index],
-            self.cross_moments[np.ix_(index, index)],
-            [self.families[j] for j in index],
-            [self.parameters[j] for j in index],
-            [self.distributions[j] for j in index] if self.distributions else (),
-        )
+        families, parameters = [self.families[j] for j in index], [self.parameters[j] for j in index]
+        distributions = [self.distributions[j] for j in index] if self.distributions else ()
+        moments = self.cross_moments[np.ix_(index, index)]
+        return type(self)(self.mean[index], moments, families, parameters, distributions)
 
     @property
     def range_weights(self) -> Floats:

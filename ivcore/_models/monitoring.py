@@ -24,7 +24,7 @@ from ivcore._models.metric import Form, Metric, Rows, batches, marginal_precisio
 from ivcore._models.neighbours import Alike, Neighbours, columns_of
 from ivcore._models.search.subsets import medians
 from ivcore._models.shrinkage import Cloud, Moments, ShrunkModel, shrinking
-from ivcore._support.arrays import Floats, Mask, finite
+from ivcore._support.arrays import Floats, Mask, finite, special
 from ivcore._support.errors import DataError
 
 
@@ -67,17 +67,11 @@ class MonitoringModel(ShrunkModel):
             ratio = constants.NEIGHBOUR_WEIGHT * edge / max(np.quantile(second, constants.BULK), 1)
             weight = edge / np.quantile(first + ratio * second, constants.BULK) if edge else 1.0
             distance2 = weight * (views[0] + ratio * views[1])
+        assert isinstance(fit.model, cls)
+        model = replace(fit.model, neighbours=neighbours, weights=(weight, weight * ratio))
         persistence = _persistence(core, distance2[fit.core])
         cutoff = alert_cutoff(np.sort(distance2[fit.core]), fit.rank, int(fit.support.sum()), persistence)
-        assert isinstance(fit.model, cls)
-        model = replace(
-            fit.model,
-            neighbours=neighbours,
-            weights=(weight, weight * ratio),
-            cutoff=cutoff,
-            tails=_tails(core),
-            persistence=persistence,
-        )
+        model = replace(model, tails=_tails(core), cutoff=cutoff, persistence=persistence)
         return replace(fit, model=model, distance2=distance2 + model._own(residuals).sum(axis=(0, 2)))
 
     @classmethod
@@ -103,20 +97,13 @@ class MonitoringModel(ShrunkModel):
 
     @classmethod
     def from_arrays(cls, moments: Metric, arrays: Mapping[str, NDArray[Any]]) -> Self:
-        neighbours = None
+        shared = {each.name: getattr(moments, each.name) for each in fields(Metric)}
+        location, joint, weights = arrays["location"], arrays["joint"], tuple(arrays["weights"])
+        model = cls(**shared, location=location, joint=joint, weights=weights)
         if "points" in arrays:  # a fit to few units has none
-            neighbours = Neighbours(arrays["points"], arrays["units"], arrays["groups"])
+            model = replace(model, neighbours=Neighbours(arrays["points"], arrays["units"], arrays["groups"]))
         cutoff, persistence = arrays.get("alert", (0.0, 0.0))
-        return cls(
-            **{each.name: getattr(moments, each.name) for each in fields(Metric)},
-            location=arrays["location"],
-            joint=arrays["joint"],
-            neighbours=neighbours,
-            weights=tuple(arrays["weights"]),
-            tails=arrays.get("tails"),
-            cutoff=cutoff,
-            persistence=persistence,
-        )
+        return replace(model, tails=arrays.get("tails"), cutoff=cutoff, persistence=persistence)
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         own = {"location": self.location, "joint": self.joint, "weights": np.array(self.weights)}
@@ -164,10 +151,8 @@ class MonitoringModel(ShrunkModel):
 
     def expected(self, data: IntervalData, level: float) -> Expected:
         """By the first view."""
-        from scipy.special import chdtri
-
         n, p = data.lower.shape
-        threshold = chdtri(self._degrees, 1 - level)
+        threshold = special.chdtri(self._degrees, 1 - level)
         drop, flagged, best = np.empty((n, p)), np.zeros((n, p), bool), np.empty((n, self._parts, p))
         for rows in batches(data, max(p // 4, 1)):
             x, omega = self._offsets(data, rows)
@@ -244,12 +229,10 @@ def _is_odd(data: Residuals) -> Mask:
 
 
 def _tails(data: Residuals) -> Floats:
-    from scipy.special import ndtri
-
     sizes = finite(np.abs(columns_of(data)[:: 1 + data.n_units // 100_000]))
     place = min(max(int(constants.OWN_TAIL * len(sizes)), constants.FEWEST_IN_A_SLOT), len(sizes))
     reached = np.partition(sizes, -place, axis=0)[-place]
-    return np.asarray(np.maximum(reached / ndtri(1 - min(place / len(sizes), 0.25) / 2), 1))
+    return np.asarray(np.maximum(reached / special.ndtri(1 - min(place / len(sizes), 0.25) / 2), 1))
 
 
 def _persistence(data: Residuals, distance2: Floats) -> float:

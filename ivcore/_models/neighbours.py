@@ -177,8 +177,7 @@ def columns_of(data: Residuals) -> Floats:
 
 def _points(data: Residuals) -> Floats:
     """States such as night and day are what this view is for, so the season is put back."""
-    columns = columns_of(data)
-    return columns + compressed(finite(data._usual.season)).swapaxes(0, 1)
+    return columns_of(data) + compressed(finite(data._usual.season)).swapaxes(0, 1)
 
 
 def _labels(data: Residuals) -> NDArray[np.object_]:

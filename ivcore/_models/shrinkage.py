@@ -23,7 +23,7 @@ from ivcore._models.papers import PapersModel
 from ivcore._models.search.concentration import smallest
 from ivcore._models.search.refits import DRAWN_SHARE
 from ivcore._models.search.subsets import outlyingness
-from ivcore._support.arrays import Floats, Ints, Mask, chunks, spread
+from ivcore._support.arrays import Floats, Ints, Mask, chunks, special, spread
 from ivcore._support.errors import DataError
 from ivcore.rules import RULES
 
@@ -101,14 +101,12 @@ class Cloud:
 
         A rule that is fitted to the distances would take back the spikes that the ridge is there to tame.
         """
-        from scipy.special import chdtri
-
         if rule == "none":
             return raw
         moments, size = self.moments(raw), int(raw.sum())
         distance2, degrees = self.distance2(moments), self.degrees_of_freedom(moments)
-        limit = np.median(distance2) * chdtri(degrees, constants.REWEIGHTING_TAIL) / chdtri(degrees, 0.5)
-        limit = outside(limit, degrees, size)
+        far, middle = special.chdtri(degrees, [constants.REWEIGHTING_TAIL, 0.5])
+        limit = outside(np.median(distance2) * far / middle, degrees, size)
         if RULES[rule].fitted:
             by_rule = reweighting_cutoff(rule, level, distance2, n_variables=degrees, subset_size=size)
             limit = min(limit, by_rule)

@@ -1,6 +1,7 @@
 """Array types and small helpers that the other modules share."""
 
 from collections.abc import Iterator
+from importlib import import_module
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -62,3 +63,13 @@ def spread(mask: Mask, among: Mask) -> Mask:
     full = np.zeros(len(among), dtype=bool)
     full[among] = mask
     return full
+
+
+class _Special:
+    """`scipy.special`, which is slow to import and so is loaded only when a function is first needed."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(import_module("scipy.special"), name)
+
+
+special = _Special()
