@@ -25,9 +25,7 @@ def evenly(places: Ints, count: int) -> Ints:
 
 
 def thinned(detection: Detection, most: int) -> tuple[Ints, str]:
-    """At most `most` rows, with the outliers last so that they are drawn on top; and a note if any are left
-    out.
-    """
+    """At most `most` rows, the outliers last so that they are drawn on top; and a note on any left out."""
     is_flagged = detection.verdict != "regular"
     flagged, regular = np.flatnonzero(is_flagged), np.flatnonzero(~is_flagged)
     order = largest(detection.distance2[flagged], max(most // 2, most - len(regular)))

@@ -9,23 +9,10 @@ import numpy as np
 from ivcore._explanations.shapley import Explanation
 from ivcore._support.arrays import Floats, Ints
 from ivcore.plots._choice import chosen_units, evenly, largest, variables_note, weights
-from ivcore.plots._frame import (
-    PADDING,
-    SHAPLEY,
-    Chart,
-    Row,
-    framed,
-    layer,
-    layered,
-    legend,
-    name_axis,
-    name_room,
-    rows_of,
-    tooltip,
-)
+from ivcore.plots._frame import Chart, Row, framed, layer, layered, legend, name_axis, rows_of, tooltip
 from ivcore.plots._placing import PLACED, Ruler
-from ivcore.plots._style import GRID, INK, MUTED, OTHER, WIDTH, variable_colors
-from ivcore.plots._text import NUMBER, figure, printable, shortened, text_width, trimmed
+from ivcore.plots._style import GRID, INK, MUTED, OTHER, PADDING, WIDTH, variable_colors
+from ivcore.plots._text import NUMBER, SHAPLEY, figure, name_room, printable, shortened, text_width, trimmed
 
 _MOST_DOTS = 4000
 _MOST_SWARMS = 20
@@ -127,13 +114,8 @@ def beeswarm(explanation: Explanation, *, width: int = WIDTH) -> Chart:
         column, variable = values[rows, j], printable(explanation.variables[j])
         pixels = ruler.share(column) * length
         offsets = _offsets(pixels)
-        own = rows_of(
-            unit=[str(explanation.units[row]) for row in rows.tolist()],
-            variable=[variable] * len(rows),
-            value=column,
-            x=ruler.clipped(column).round(3),
-            offset=offsets,
-        )
+        units, places = [str(explanation.units[row]) for row in rows.tolist()], ruler.clipped(column).round(3)
+        own = rows_of(unit=units, variable=[variable] * len(rows), value=column, x=places, offset=offsets)
         top = int(column.argmax())
         text = shortened(own[top]["unit"], min(length / 2, 150), 10)
         names.append(own[top] | {"text": text} | _name_place(text_width(text, 10), pixels, offsets, length))
@@ -245,28 +227,15 @@ def _panel(explanation: Explanation, row: int, columns: Ints, size: int) -> alt.
     about = tooltip("unit", "variable", value="adds")
     corners = alt.Chart().encode(x, y, alt.Color("color:N", scale=None), tooltip=about)
     labels = layer(names).encode(x, y, text="text:N")
-    title = alt.TitleParams(
-        shortened(unit, size * 0.85, 12),
-        subtitle=f"distance {figure(float(explanation.distance2[row]))}; outer ring {figure(high)}",
-        anchor="middle",
-        fontSize=12,
-        color=INK,
-        subtitleColor=MUTED,
-        subtitleFontSize=11,
-    )
+    subtitle = f"distance {figure(float(explanation.distance2[row]))}; outer ring {figure(high)}"
+    title = alt.TitleParams(shortened(unit, size * 0.85, 12), subtitle=subtitle, anchor="middle", fontSize=12)
+    stroke: Row = {"stroke": INK, "strokeWidth": 1.2, "strokeJoin": "round"}
     return layered(
         dots,
         layer(spokes).mark_rule(color=GRID).encode(x, y, x2="middle:Q", y2="middle:Q"),
         middle.mark_point(size=(2 * radius) ** 2, color=OTHER, strokeWidth=1),
         middle.mark_point(size=(2 * reach(0)) ** 2, color=MUTED, strokeWidth=1, strokeDash=[3, 2]),
-        outline.mark_line(
-            interpolate="linear-closed",
-            stroke=INK,
-            strokeWidth=1.2,
-            fill=MUTED,
-            fillOpacity=0.15,
-            strokeJoin="round",
-        ),
+        outline.mark_line(interpolate="linear-closed", fill=MUTED, fillOpacity=0.15, **stroke),
         corners.mark_circle(size=45, opacity=1),
         labels.mark_text(align=PLACED["align"], dy=PLACED["dy"], fontSize=10, lineBreak="\n", lineHeight=10),
         width=size,

@@ -11,8 +11,8 @@ from ivcore._intervals.latent import Latent, default_variables
 from ivcore._support.arrays import Floats, as_floats
 from ivcore._support.errors import DataError
 from ivcore.families import FAMILIES
-from ivcore.plots._frame import PADDING, Chart, framed, layer, layered, rows_of, tooltip
-from ivcore.plots._style import INK, MUTED, OTHER, WIDTH, variable_colors
+from ivcore.plots._frame import Chart, framed, layer, layered, rows_of, tooltip
+from ivcore.plots._style import INK, MUTED, OTHER, PADDING, WIDTH, variable_colors
 from ivcore.plots._text import printable, shortened, trimmed
 
 _EDGES = np.linspace(-1, 1, 65)
@@ -115,5 +115,5 @@ def _panel(
         body = body.encode(x, y, tooltip=tooltip("variable"))
     room = size * 0.9
     label = shortened(trimmed(name, map(printable, among), room), room)
-    title = alt.TitleParams(label, anchor="start", fontSize=11, color=INK)
+    title = alt.TitleParams(label, anchor="start", fontSize=11)
     return layered(rows, body, line, width=size, height=64, title=title)

@@ -11,15 +11,21 @@ from typing import Any, TypeAlias
 import altair as alt
 import numpy as np
 
-from ivcore.plots._style import FONT, GRID, INK, MUTED, VERDICT_COLORS, VERDICT_SHAPES
-from ivcore.plots._text import BOUND, MEASURE, NUMBER, measures_can_go, shortened, text_width, wrapped
+from ivcore.plots._style import FONT, GRID, INK, MUTED, PADDING, VERDICT_COLORS, VERDICT_SHAPES
+from ivcore.plots._text import (
+    BOUND,
+    MEASURE,
+    NUMBER,
+    measures_can_go,
+    name_room,
+    shortened,
+    text_width,
+    wrapped,
+)
 
 Row: TypeAlias = dict[str, Any]
 Chart: TypeAlias = alt.LayerChart | alt.ConcatChart
 
-PADDING = 8
-DISTANCE = "Distance (squared)"
-SHAPLEY = "Adds to the distance"
 _BOUNDS = ("lower", "upper", "left", "right", "bottom", "top")
 
 
@@ -55,23 +61,15 @@ def framed(chart: Chart, title: str, notes: Iterable[str], width: int, unit: Has
         anchor="start",
         frame="bounds",
         fontSize=14,
-        color=INK,
         offset=12,
-        subtitleFontSize=11,
-        subtitleColor=MUTED,
         subtitleLineHeight=14,
         subtitlePadding=5,
     )
     if isinstance(chart, alt.LayerChart):
         chart.width = width
         chart.autosize = alt.AutoSizeParams(type="fit-x", contains="padding")
-    guide = {
-        "labelFontSize": 11,
-        "titleFontSize": 11,
-        "labelColor": INK,
-        "titleColor": MUTED,
-        "titleFontWeight": "normal",
-    }
+    labels = {"labelFontSize": 11, "labelColor": INK}
+    guide = labels | {"titleFontSize": 11, "titleColor": MUTED, "titleFontWeight": "normal"}
     chart.padding = PADDING
     chart.background = "white"
     chart.config = {
@@ -79,14 +77,10 @@ def framed(chart: Chart, title: str, notes: Iterable[str], width: int, unit: Has
         "view": {"stroke": None},
         "axis": {**guide, "gridColor": GRID, "domainColor": MUTED, "tickColor": MUTED, "labelSeparation": 6},
         "legend": {**guide, "orient": "bottom", "offset": 10, "columnPadding": 10, "symbolOpacity": 1},
+        "title": {"color": INK, "subtitleColor": MUTED, "subtitleFontSize": 11},
         "text": {"fontSize": 11, "color": INK},
     }
     return chart
-
-
-def name_room(width: int) -> int:
-    """The most pixels that names on an axis may take."""
-    return min(int(width * 0.3), 190)
 
 
 def name_axis(names: Iterable[str], width: int, **options: Any) -> alt.Axis:

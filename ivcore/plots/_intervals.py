@@ -12,9 +12,9 @@ from ivcore._intervals.data import IntervalData
 from ivcore._support.arrays import Floats, Ints
 from ivcore._support.errors import DataError
 from ivcore.plots._choice import evenly, thinned
-from ivcore.plots._frame import PADDING, Chart, framed, layer, layered, scale_of, tooltip, verdict_channels
+from ivcore.plots._frame import Chart, framed, layer, layered, scale_of, tooltip, verdict_channels
 from ivcore.plots._placing import PLACED, Ruler, point_labels
-from ivcore.plots._style import GRID, MUTED, VERDICT_COLORS, WIDTH
+from ivcore.plots._style import GRID, MUTED, PADDING, VERDICT_COLORS, WIDTH
 from ivcore.plots._text import bound, printable, shortened, text_width
 
 _MOST_RECTANGLES, _MOST_STRONG = 400, 8
@@ -32,17 +32,12 @@ def rectangles(
         >>> from ivcore import example_data, plots
         >>> chart = plots.rectangles(example_data(), "ozone", "dust")
     """
-    data = data._source
-    across, up = data.take(variables=[x]), data.take(variables=[y])
-    n = data.n_units
+    data = data._source.take(variables=[x, y])
     shown, note = _shown_units(data, detection, _MOST_RECTANGLES)
-    present = across.complete & up.complete
-    shown = shown[present[shown]]
-    gaps = "" if present.all() else f"Units that lack either variable ({n - present.sum():,}) are left out."
+    shown, lacking = shown[data.complete[shown]], np.count_nonzero(~data.complete)
+    gaps = f"Units that lack either variable ({lacking:,}) are left out." if lacking else ""
 
-    xs, ys = (
-        np.column_stack([one.lower[shown], one.center[shown], one.upper[shown]]) for one in (across, up)
-    )
+    xs, ys = np.array([data.lower[shown], data.center[shown], data.upper[shown]]).T
     rows: list[dict[str, Any]] = []
     for rank, (row, corners) in enumerate(zip(shown.tolist(), np.hstack([xs, ys]).tolist(), strict=True)):
         box = dict(zip(("left", "x", "right", "bottom", "y", "top"), corners, strict=True))
@@ -107,17 +102,13 @@ def pairs(
         names.append({"x": j + 0.5, "y": p - j - 0.5, "text": text, "ends": " to ".join(ends)})
     rows = []
     for a, b in combinations(range(p), 2):
+        pair = printable(f"{data.variables[b]} against {data.variables[a]}")
         for i in np.flatnonzero(~np.isnan(bounds[0][:, [a, b]]).any(axis=1)).tolist():
             corners = np.r_[a + places[:, i, a], p - 1 - b + places[:, i, b]].round(4).tolist()
-            rows.append(
-                {
-                    "unit": str(data.units[shown[i]]),
-                    "verdict": str(detection.verdict[shown[i]]) if detection else "regular",
-                    "pair": printable(f"{data.variables[b]} against {data.variables[a]}"),
-                    **dict(zip(("x", "x2", "y", "y2"), corners, strict=True)),
-                    **dict(zip(_SIDES, np.r_[bounds[:, i, a], bounds[:, i, b]].tolist(), strict=True)),
-                }
-            )
+            box = dict(zip(("x", "x2", "y", "y2"), corners, strict=True))
+            sides = dict(zip(_SIDES, np.r_[bounds[:, i, a], bounds[:, i, b]].tolist(), strict=True))
+            verdict = str(detection.verdict[shown[i]]) if detection else "regular"
+            rows.append({"unit": str(data.units[shown[i]]), "verdict": verdict, "pair": pair, **box, **sides})
     scale = alt.Scale(domain=[0, p], nice=False)
     x, y = alt.X("x:Q", axis=None, scale=scale), alt.Y("y:Q", axis=None, scale=scale)
     panels = [{"x": a, "x2": a + 1, "y": p - 1 - b, "y2": p - b} for a, b in combinations(range(p), 2)]

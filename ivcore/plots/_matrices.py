@@ -8,9 +8,9 @@ import numpy as np
 from ivcore._estimate import Estimate
 from ivcore._explanations.shapley import Explanation
 from ivcore.plots._choice import chosen_units, largest, variables_note, weights
-from ivcore.plots._frame import Chart, Row, framed, layered, name_axis, name_room, tooltip
+from ivcore.plots._frame import Chart, Row, framed, layered, name_axis, tooltip
 from ivcore.plots._style import DIVERGING, OTHER, WIDTH
-from ivcore.plots._text import figure, printable, text_width
+from ivcore.plots._text import figure, name_room, printable, text_width
 
 COLORS = "Red adds to the distance, blue takes from it."
 
@@ -41,9 +41,8 @@ def heat_map(
     about = [*tooltip("unit"), alt.Tooltip("column:N", title="variable"), *tooltip(value="adds")]
     missing = "Grey is missing." if np.isnan(values).any() else ""
     notes = [note, variables_note(len(columns), values.shape[1]), COLORS, missing]
-    return framed(
-        squares(rows, width, about), "What each variable adds to each unit's distance", notes, width
-    )
+    chart = squares(rows, width, about)
+    return framed(chart, "What each variable adds to each unit's distance", notes, width)
 
 
 def correlations(estimate: Estimate, *, width: int = WIDTH) -> Chart:

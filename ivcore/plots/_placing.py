@@ -10,7 +10,8 @@ import altair as alt
 import numpy as np
 
 from ivcore._support.arrays import Floats
-from ivcore.plots._frame import PADDING, Row, layer, tooltip
+from ivcore.plots._frame import Row, layer, tooltip
+from ivcore.plots._style import PADDING
 from ivcore.plots._text import NUMBER, shortened, text_width
 
 _LINEAR_UP_TO = 12  # times the usual value

@@ -15,10 +15,10 @@ from ivcore._cutoffs.detection import Detection
 from ivcore._support.arrays import Floats, Ints, as_floats
 from ivcore._support.errors import DataError
 from ivcore.plots._choice import thinned
-from ivcore.plots._frame import DISTANCE, Chart, framed, layer, layered, rows_of, tooltip, verdict_channels
+from ivcore.plots._frame import Chart, framed, layer, layered, rows_of, tooltip, verdict_channels
 from ivcore.plots._placing import Ruler, point_labels
 from ivcore.plots._style import MUTED, VERDICT_COLORS, WIDTH
-from ivcore.plots._text import figure
+from ivcore.plots._text import DISTANCE, figure
 
 _MOST_POINTS = 2000
 _HEIGHT = 300
@@ -161,12 +161,10 @@ def _usual(detection: Detection) -> float:
 
 def _cutoff_note(detection: Detection) -> str:
     cutoffs = _cutoffs(detection)
-    notes = [
-        f"{line} line: {name} above {' or '.join(map(figure, values))}."
-        if values
-        else f"There is no {name} cutoff."
-        for line, (name, values) in zip(("Dashed", "Solid"), cutoffs.items(), strict=True)
-    ]
+    notes = []
+    for line, (name, values) in zip(("Dashed", "Solid"), cutoffs.items(), strict=True):
+        heights = " or ".join(map(figure, values))
+        notes.append(f"{line} line: {name} above {heights}." if values else f"There is no {name} cutoff.")
     if any(len(values) > 1 for values in cutoffs.values()):
         notes.append("The lower of each pair is for units in the fit.")
     return " ".join(notes)

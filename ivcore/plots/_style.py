@@ -1,4 +1,4 @@
-"""The colours and shapes that all plots share. The colours are from Paul Tol's colour-blind safe schemes."""
+"""The look that all plots share. The colours are from Paul Tol's colour-blind safe schemes."""
 
 from collections.abc import Iterable
 from itertools import cycle
@@ -26,6 +26,7 @@ OTHER = "#C4C9CF"
 GRID = "#E9ECEF"
 FONT = "Helvetica, Arial, Liberation Sans, sans-serif"
 WIDTH = 680
+PADDING = 8
 
 
 def variable_colors(variables: Iterable[str]) -> dict[str, str]:

@@ -6,6 +6,8 @@ import textwrap
 import unicodedata
 from collections.abc import Iterable
 
+DISTANCE = "Distance (squared)"
+SHAPLEY = "Adds to the distance"
 NUMBER, BOUND = ",.7~g", ",.13~g"
 """The format of numbers on axes and in tooltips, and that of bounds, which must not read alike."""
 
@@ -23,6 +25,11 @@ def printable(name: object) -> str:
 def text_width(text: str, size: float = 11) -> float:
     """In pixels, a little more than most fonts need."""
     return size * sum(map(_letter_width, text))
+
+
+def name_room(width: int) -> int:
+    """The most pixels that names on an axis may take."""
+    return min(int(width * 0.3), 190)
 
 
 def shortened(name: object, pixels: float, size: float = 11) -> str:

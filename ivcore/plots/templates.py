@@ -19,21 +19,10 @@ from ivcore._explanations.shapley import Explanation
 from ivcore._support.arrays import Floats
 from ivcore._support.errors import DataError
 from ivcore.plots._choice import largest, variables_note
-from ivcore.plots._frame import (
-    DISTANCE,
-    SHAPLEY,
-    Chart,
-    Row,
-    framed,
-    layered,
-    name_axis,
-    scale_of,
-    tooltip,
-    verdict_channels,
-)
+from ivcore.plots._frame import Chart, Row, framed, layered, name_axis, scale_of, tooltip, verdict_channels
 from ivcore.plots._matrices import COLORS, square, squares
 from ivcore.plots._style import INK, MUTED, OTHER, VERDICT_COLORS, WIDTH, variable_colors
-from ivcore.plots._text import NUMBER, bound, figure, printable
+from ivcore.plots._text import DISTANCE, NUMBER, SHAPLEY, bound, figure, printable
 
 _MOST_VARIABLES = 12
 _MOST_RUNS = 60
@@ -287,18 +276,11 @@ def across_runs_rows(
     rows = []
     for i in range(max(n - _MOST_RUNS, 0), n):
         value = _finite(distance2[i])
-        rows.append(
-            {
-                "run": printable(run_ids[i]),
-                "rank": i,
-                "of": n,
-                "distance2": value,
-                "y": None if value is None else max(value, 0.01),
-                "verdict": None if verdicts[i] is None else str(verdicts[i]),
-                "mild": _finite(milds[i]) or None,
-                "extreme": _finite(extremes[i]) or None,
-            }
-        )
+        run = {"run": printable(run_ids[i]), "rank": i, "of": n}
+        point = {"distance2": value, "y": None if value is None else max(value, 0.01)}
+        verdict = None if verdicts[i] is None else str(verdicts[i])
+        cutoffs = {"mild": _finite(milds[i]) or None, "extreme": _finite(extremes[i]) or None}
+        rows.append({**run, **point, "verdict": verdict, **cutoffs})
     return rows
 
 
