@@ -43,14 +43,15 @@ class Estimate(Metric):
 
     def distance2(self, data: IntervalData) -> Floats:
         """(n,) squared distances to the barycenter, on the variables that each unit has."""
-        return self._model.distance2(data)
+        return self._model.distance2(self._matched(data))
 
     def explain(self, data: IntervalData) -> Explanation:
         """Split each unit's squared distance among the variables."""
         return explain(self, self._matched(data))
 
 
-def estimate_of(model: Model) -> Estimate:
+def estimate_of(model: Model, columns: tuple[str, ...] = ()) -> Estimate:
+    """`columns` are all variables of the fitted data, which data without names are taken to have too."""
     estimate = Estimate(model.center, model.range, model.covariance, model.latent, model.variables)
-    object.__setattr__(estimate, "_model", model)
+    vars(estimate).update(_model=model, _fitted_columns=columns)
     return estimate

@@ -72,7 +72,8 @@ class IMCD(Estimator):
         settings, kind = self._settings(), choose(self.shrinkage, data)
         kept, self.left_out_ = usable(kind, data)
         self._fit = fit = kind.fit(kept, settings)
-        self.estimate_, self.raw_estimate_ = estimate_of(fit.model), estimate_of(fit.raw_model)
+        self.estimate_ = estimate_of(fit.model, data.variables)
+        self.raw_estimate_ = estimate_of(fit.raw_model, data.variables)
         self.support_, self.raw_support_ = fit.support, fit.raw_support
         self.core_, self.apart_, self.rank_ = fit.core, fit.apart, fit.rank
         self.distance2_ = fit.distance2
@@ -186,7 +187,7 @@ class IMCD(Estimator):
     def _matched(self, data: IntervalData) -> IntervalData:
         """The model's variables in `data`. If that has no names of its own, it has the fitted columns."""
         self._require_fit()
-        return self.estimate_._matched(_intervals(data), list(self.feature_names_in_))
+        return self.estimate_._matched(_intervals(data))
 
 
 def _intervals(data: Any) -> IntervalData:

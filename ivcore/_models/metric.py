@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,6 +30,7 @@ class Metric(Tabular):
     covariance: Floats
     latent: Latent
     variables: Sequence[str] | None = None
+    _fitted_columns: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         p = len(self.latent.mean)
@@ -126,18 +127,14 @@ class Metric(Tabular):
         data = self._matched(data)
         return self._form(*data._deviations(self.center, self.range, 1), np.eye(data.n_variables))
 
-    def _matched(self, data: IntervalData, positions: Sequence[str] = ()) -> IntervalData:
-        """This estimate's variables in `data`, by name. If it or the data have no names, by position.
-
-        `positions` names the columns of unnamed data that have more of them than the estimate.
-        """
-        p = len(self.center)
-        names = self._names
+    def _matched(self, data: IntervalData) -> IntervalData:
+        """This estimate's variables in `data`, by name. If it or the data have no names, by position."""
+        p, names = len(self.center), self._names
         if data.variables != default_variables(data.n_variables):
             if names != default_variables(p) or set(names) <= set(data.variables):
                 return data.take(variables=names)
-        elif len(positions) == data.n_variables and tuple(positions) != names:
-            return replace(data, variables=tuple(positions)).take(variables=names)
+        elif len(self._fitted_columns) == data.n_variables > p:
+            return replace(data, variables=self._fitted_columns).take(variables=names)
         if data.n_variables != p:
             raise DataError(f"the estimate has {p} variables, the data {data.n_variables}")
         return data.take(variables=names) if set(names) == set(data.variables) else data

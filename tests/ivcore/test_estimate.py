@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ivcore import DataError, Estimate, IntervalData
+from ivcore import IMCD, DataError, DataWarning, Estimate, IntervalData, mahalanobis_distance2
 from tests.ivcore.samples import correlated, from_centers, mapped, seeds, skewed_quantiles
 
 
@@ -52,6 +52,21 @@ def test_data_with_other_variables_are_refused():
     estimate = Estimate.of(data)
     with pytest.raises(DataError, match="2 variables"):
         estimate.distance2(correlated(30, 3))
+
+
+@pytest.mark.parametrize("constant", [[1], [0, 2], [2, 3]])
+def test_a_fitted_estimate_takes_unnamed_data_with_variables_that_were_left_out(constant):
+    data = mapped(correlated(60, 4), lambda bounds: np.where(np.isin(range(4), constant), 1.0, bounds))
+    with pytest.warns(DataWarning, match="left out"):
+        model = IMCD().fit(data)
+    kept = data.take(variables=model.variables_)
+    for estimate in (model.estimate_, model.raw_estimate_):
+        assert_array_equal(estimate.distance2(data), estimate.distance2(kept))
+        assert_array_equal(estimate.mallows_distance2(data), estimate.mallows_distance2(kept))
+        assert_array_equal(estimate.explain(data).values, estimate.explain(kept).values)
+        assert_array_equal(mahalanobis_distance2(estimate, data), mahalanobis_distance2(estimate, kept))
+        with pytest.raises(DataError, match="the data 5"):
+            estimate.distance2(correlated(60, 5))
 
 
 def test_values_that_overflow_are_named():
