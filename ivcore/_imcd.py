@@ -159,9 +159,10 @@ class IMCD(Estimator):
         return self.rule, self.mild if mild is None else mild, self.extreme if extreme is None else extreme
 
     def _thresholds(self, rule: str | None, mild: float | None, extreme: float | None) -> Thresholds:
+        rule, mild, extreme = self._rule(rule, mild, extreme)
         sizes = {"n_variables": self.rank_, "n_kept": int(self.support_.sum())}
         distance2, persistence = self.distance2_[self.core_], self._fit.model.persistence
-        return Thresholds.fit(distance2, *self._rule(rule, mild, extreme), **sizes, persistence=persistence)
+        return Thresholds.fit(distance2, rule, mild, extreme, **sizes, persistence=persistence)
 
     def _in_fit_and_apart(self, distance2: Floats) -> tuple[Mask, Mask]:
         nobody = np.zeros(len(distance2), dtype=bool)

@@ -144,9 +144,10 @@ class Residuals(IntervalData):
         if (taken := super().take(rows, variables)) is self:
             return self
         places, source = self._places(rows), self.source.take(rows, variables)
-        usual = self._usual[np.ix_(places, [self.variables.index(name) for name in taken.variables])]
+        columns = np.array([self.variables.index(name) for name in taken.variables], dtype=np.int64)
+        usual, excluded = self._usual[np.ix_(places, columns)], self.excluded[places]
         entity = None if self.entity is None else self.entity[places]
-        time, excluded = None if self.time is None else self.time[places], self.excluded[places]
+        time = None if self.time is None else self.time[places]
         return replace(taken, source=source, excluded=excluded, _usual=usual, entity=entity, time=time)
 
     def to_dict(self) -> dict[str, Any]:

@@ -31,6 +31,7 @@ class Metric(Tabular):
     latent: Latent
     variables: Sequence[str] | None = None
     _fitted_columns: ClassVar[tuple[str, ...]] = ()
+    """Those of the fitted data, with any that were left out. `estimate_of` sets them."""
 
     def __post_init__(self) -> None:
         p = len(self.latent.mean)

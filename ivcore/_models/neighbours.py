@@ -5,7 +5,7 @@ states. The distance to the nearest other units does neither. With those held fi
 forms, so its Shapley values are exact too.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -63,7 +63,7 @@ class Neighbours:
             missing = data.missing[:, j]
             if not missing.all():
                 points[missing, :, j] = rng.choice(points[~missing, :, j], missing.sum())
-        return cls(finite(points[rows]).astype(np.float32), _labels(data)[rows], groups[rows])
+        return cls(finite(points[rows]).astype(np.float32), _texts(data.units)[rows], groups[rows])
 
     def distance2(self, data: Residuals) -> Floats:
         """(n,) the mean squared distance to the nearest units; NaN if there are none to compare with."""
@@ -108,7 +108,7 @@ class Neighbours:
         points, members, columns = _points(data), self._members, self.points[0].size
         residuals = finite(columns_of(data)) * np.sqrt(constants.USUAL_WEIGHT)
         groups = [each if each in members else _SHARED for each in _entities(data).tolist()]
-        itself = np.array([self._row_of.get(unit, -1) for unit in _labels(data).tolist()])
+        itself = np.array([self._row_of.get(str(unit), -1) for unit in data.units])
         for group, rows in _rows_by_label(groups).items():
             if group not in members:
                 continue
@@ -180,13 +180,12 @@ def _points(data: Residuals) -> Floats:
     return columns_of(data) + compressed(finite(data._usual.season)).swapaxes(0, 1)
 
 
-def _labels(data: Residuals) -> NDArray[np.object_]:
-    return np.fromiter(map(str, data.units), object, data.n_units)
+def _texts(labels: Iterable[Hashable]) -> NDArray[np.object_]:
+    return np.fromiter(map(str, labels), object)
 
 
 def _entities(data: Residuals) -> NDArray[np.object_]:
-    labels = [_SHARED] * data.n_units if data.entity is None else map(str, data.entity)
-    return np.fromiter(labels, object, data.n_units)
+    return _texts([_SHARED] * data.n_units if data.entity is None else data.entity)
 
 
 def _rows_by_label(labels: Sequence[str] | NDArray[np.object_]) -> dict[str, Ints]:

@@ -11,8 +11,8 @@ from ivcore._support.arrays import Floats, Ints
 from ivcore.plots._choice import chosen_units, evenly, largest, variables_note, weights
 from ivcore.plots._frame import Chart, Row, framed, layer, layered, legend, name_axis, rows_of, tooltip
 from ivcore.plots._placing import PLACED, Ruler
-from ivcore.plots._style import GRID, INK, MUTED, OTHER, PADDING, WIDTH, variable_colors
-from ivcore.plots._text import NUMBER, SHAPLEY, figure, name_room, printable, shortened, text_width, trimmed
+from ivcore.plots._style import GRID, INK, MUTED, OTHER, PADDING, WIDTH, name_room, variable_colors
+from ivcore.plots._text import NUMBER, SHAPLEY, figure, printable, shortened, text_width, trimmed
 
 _MOST_DOTS = 4000
 _MOST_SWARMS = 20

@@ -11,17 +11,8 @@ from typing import Any, TypeAlias
 import altair as alt
 import numpy as np
 
-from ivcore.plots._style import FONT, GRID, INK, MUTED, PADDING, VERDICT_COLORS, VERDICT_SHAPES
-from ivcore.plots._text import (
-    BOUND,
-    MEASURE,
-    NUMBER,
-    measures_can_go,
-    name_room,
-    shortened,
-    text_width,
-    wrapped,
-)
+from ivcore.plots._style import FONT, GRID, INK, MUTED, PADDING, VERDICT_COLORS, VERDICT_SHAPES, name_room
+from ivcore.plots._text import BOUND, MEASURE, NUMBER, measures_can_go, shortened, text_width, wrapped
 
 Row: TypeAlias = dict[str, Any]
 Chart: TypeAlias = alt.LayerChart | alt.ConcatChart

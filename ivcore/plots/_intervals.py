@@ -112,12 +112,9 @@ def pairs(
     scale = alt.Scale(domain=[0, p], nice=False)
     x, y = alt.X("x:Q", axis=None, scale=scale), alt.Y("y:Q", axis=None, scale=scale)
     panels = [{"x": a, "x2": a + 1, "y": p - 1 - b, "y2": p - b} for a, b in combinations(range(p), 2)]
-    boxes = alt.Chart().mark_rect(
-        filled=False,
-        strokeWidth=1.2,
-        strokeCap="square",  # so that single numbers still show
-        strokeOpacity=alt.ExprRef("datum.verdict == 'regular' ? 0.35 : 0.9"),
-    )
+    opacity = alt.ExprRef("datum.verdict == 'regular' ? 0.35 : 0.9")
+    # With square caps, single numbers still show.
+    boxes = alt.Chart().mark_rect(filled=False, strokeWidth=1.2, strokeCap="square", strokeOpacity=opacity)
     colors = alt.Stroke("verdict:N", scale=scale_of(VERDICT_COLORS), title=None)
     about = tooltip("unit", *["verdict"] * bool(detection), "pair", **_SIDES)
     chart = layered(

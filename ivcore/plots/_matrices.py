@@ -9,8 +9,8 @@ from ivcore._estimate import Estimate
 from ivcore._explanations.shapley import Explanation
 from ivcore.plots._choice import chosen_units, largest, variables_note, weights
 from ivcore.plots._frame import Chart, Row, framed, layered, name_axis, tooltip
-from ivcore.plots._style import DIVERGING, OTHER, WIDTH
-from ivcore.plots._text import figure, name_room, printable, text_width
+from ivcore.plots._style import DIVERGING, OTHER, WIDTH, name_room
+from ivcore.plots._text import figure, printable, text_width
 
 COLORS = "Red adds to the distance, blue takes from it."
 

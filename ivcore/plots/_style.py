@@ -29,6 +29,11 @@ WIDTH = 680
 PADDING = 8
 
 
+def name_room(width: int) -> int:
+    """The most pixels that names on an axis may take."""
+    return min(int(width * 0.3), 190)
+
+
 def variable_colors(variables: Iterable[str]) -> dict[str, str]:
     """A colour for each variable, by position. They repeat after twelve, but never within one legend.
 

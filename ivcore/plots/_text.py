@@ -27,11 +27,6 @@ def text_width(text: str, size: float = 11) -> float:
     return size * sum(map(_letter_width, text))
 
 
-def name_room(width: int) -> int:
-    """The most pixels that names on an axis may take."""
-    return min(int(width * 0.3), 190)
-
-
 def shortened(name: object, pixels: float, size: float = 11) -> str:
     """Cut in the middle, since labels often differ only at one end."""
     text = short = printable(name)
