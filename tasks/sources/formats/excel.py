@@ -131,7 +131,7 @@ def _load(whole: ReadJob) -> tuple[ReadJob, _Workbook, Rows]:
             sheet = _chosen(job, book)
             if len(book.sheets) > 1:
                 job = replace(job, name=f'{job.name}, sheet "{sheet}"')
-            rows = dict(book.rows(sheet))
+            rows = _within_limits(job, book.rows(sheet))
         except (*DAMAGE, ParseError, LookupError, OverflowError, TypeError) as error:
             cause = str(error).partition("\n")[0][:100]
             raise job.error(f"the workbook is damaged, cut short or locked ({cause})", _SAVE_AS) from None
@@ -143,15 +143,24 @@ def _load(whole: ReadJob) -> tuple[ReadJob, _Workbook, Rows]:
                 raise whole.error(f"a sheet reaches too far ({error})", hint) from None
             cause = f"the workbook is damaged, cut short or protected by a password ({str(error)[:100]})"
             raise whole.error(cause, _SAVE_AS) from None
-    if (width := len(_columns(rows))) > MOST_COLUMNS or len(rows) * width > MOST_CELLS:
-        cause = f"it is past the limit of {MOST_COLUMNS:,} columns or {MOST_CELLS:,} cells"
-        raise job.error(cause, "delete what is not part of the table, or save it as CSV")
     if book.uncalculated:
         hint = "open the workbook in a spreadsheet program, recalculate it and save it"
         raise job.error(f"the formula in {book.uncalculated} was never calculated", hint)
     if not rows:
         raise job.error("it is empty", _choices(book.sheets) if len(book.sheets) > 1 else "")
     return job, book, rows
+
+
+def _within_limits(job: ReadJob, rows: Iterator[tuple[int, dict[int, Cell]]]) -> Rows:
+    """Checked row by row, so that a sheet that is too large is refused before the rest of it is converted."""
+    found, columns = {}, set[int]()
+    for row, cells in rows:
+        found[row] = cells
+        columns.update(cells)
+        if len(columns) > MOST_COLUMNS or len(found) * len(columns) > MOST_CELLS:
+            cause = f"it is past the limit of {MOST_COLUMNS:,} columns or {MOST_CELLS:,} cells"
+            raise job.error(cause, "delete what is not part of the table, or save it as CSV")
+    return found
 
 
 def _chosen(job: ReadJob, book: _Workbook) -> str:

@@ -106,6 +106,15 @@ def test_limits_hold(tmp_path, monkeypatch, limit, message):
         read(tmp_path, book(TABLE))
 
 
+def test_a_sheet_is_refused_at_the_row_that_passes_the_limit(tmp_path, monkeypatch):
+    converted = []
+    monkeypatch.setattr(excel, "MOST_CELLS", 5)
+    monkeypatch.setattr(excel, "_cell", lambda value, width: converted.append(value) or value)
+    with pytest.raises(InputError, match="or 5 cells"):
+        read(tmp_path, book([["x", "y"]] + [[1, 2]] * 100))
+    assert len(converted) == 6
+
+
 @settings(derandomize=True, deadline=None, max_examples=300)
 @given(st.randoms(use_true_random=False))
 @pytest.mark.slow
