@@ -15,7 +15,7 @@ from _ivflow.errors import InputError
 from _ivflow.tasks.records.columns import is_calendar_name, plain, words
 from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.sources.finder import Sources
-from _ivflow.tasks.sources.findings import Proposal
+from _ivflow.tasks.sources.findings import Proposal, merged
 from _ivflow.tasks.sources.inference.column_types import Kind
 from _ivflow.tasks.sources.inference.layout import find_layout
 from _ivflow.tasks.sources.tidying.time_parts import joined_times
@@ -62,8 +62,8 @@ class Choices:
     def adopt(self, found: Iterable[Proposal]) -> bool:
         before = len(self.adopted)
         for each in found:
-            if self._keys.get(each.key) != (merged := each.merged(self._keys.get(each.key))):
-                self._keys[each.key] = merged
+            if self._keys.get(each.key) != (value := merged(self._keys.get(each.key), each.value)):
+                self._keys[each.key] = value
                 self.adopted.append(each)
         return len(self.adopted) > before
 
@@ -97,7 +97,7 @@ class Choices:
             wholes = guesses.times_in_parts(sample)
             if names := next((each for each in wholes if plain(source.time) in map(plain, each)), None):
                 seen = f'"{source.time}" is only part of the time'
-                self.adopted.append(Proposal(seen=seen, key="time", value=names, effect="reads all of it"))
+                self.adopted.append(Proposal(seen, "time", names, "reads all of it"))
                 self._keys["time"] = names
         if source.time:
             return

@@ -101,7 +101,7 @@ def _time_columns(sample: Sample) -> Iterator[Proposal]:
     others = [name for at, name in enumerate(names) if at not in found]
     if any("day" in parts_named(name) or are_times(sample.cells(name), sample.source) for name in others):
         seen = f'the columns "{names[min(found)]}" to "{names[max(found)]}" seem to be times of day'
-        yield Proposal(seen=seen, key="time_columns", value=True, effect="makes a record of each cell")
+        yield Proposal(seen, "time_columns", True, "makes a record of each cell")
 
 
 def series_labels(sample: Sample) -> tuple[list[str], list[str]]:
@@ -123,12 +123,9 @@ def _prometheus_metrics(sample: Sample, seen: Sequence[Proposal]) -> Iterator[Pr
     if not sample.source.variable and any(each.findings.format == prometheus.NAME for each in sample.surveys):
         parts = [name for name in series_labels(sample)[1] if name not in sample.source.unit]
         name = "query" if any(each.value == ["query"] for each in seen) else "metric"
-        yield Proposal(
-            seen="these are series from Prometheus",
-            key="variable",
-            value=[name, *parts] if parts else name,
-            effect="makes a variable of each metric",
-        )
+        value = [name, *parts] if parts else name
+        effect = "makes a variable of each metric"
+        yield Proposal("these are series from Prometheus", "variable", value, effect)
 
 
 def _missing_words(sample: Sample) -> Iterator[Proposal]:
@@ -144,7 +141,7 @@ def _missing_words(sample: Sample) -> Iterator[Proposal]:
     if found:
         missing = set(found) | (_NO_STATE if _NO_STATE & set(map(plain, found)) else set())
         seen = f'"{next(iter(found))}" stands among the numbers of "{next(iter(found.values()))}"'
-        yield Proposal(seen=seen, key="missing", value=sorted(missing), effect="reads it as no value")
+        yield Proposal(seen, "missing", sorted(missing), "reads it as no value")
 
 
 def missing_numbers(records: pl.LazyFrame, names: Sequence[str], source: Source) -> Iterator[Proposal]:
@@ -164,12 +161,9 @@ def missing_numbers(records: pl.LazyFrame, names: Sequence[str], source: Source)
         is_near = any(2 * low - high <= code <= 2 * high - low for low, high in others)
         is_real_elsewhere = is_near and not code < 0 <= min(low for low, _ in others)
         number = int(code) if spelt(code).lstrip("-").isdigit() else code
-        yield Proposal(
-            seen=f"{spelt(code)} lies far from the other values of {listed(found)}",
-            key="missing_in" if is_real_elsewhere else "missing",
-            value={name: [number] for name in found} if is_real_elsewhere else [number],
-            effect="reads it as no value",
-        )
+        seen = f"{spelt(code)} lies far from the other values of {listed(found)}"
+        value = {name: [number] for name in found} if is_real_elsewhere else [number]
+        yield Proposal(seen, "missing_in" if is_real_elsewhere else "missing", value, "reads it as no value")
 
 
 def numbered_bounds(sample: Sample) -> Iterator[Proposal]:
@@ -187,4 +181,4 @@ def numbered_bounds(sample: Sample) -> Iterator[Proposal]:
     pairs = {stem: ends for stem, ends in twos.items() if (read(ends[0]) <= read(ends[1])).all()}
     if pairs and 4 * len(twos) > len(measures) and not sample.source.bounds:
         seen = "{} is never above {}".format(*next(iter(pairs.values())))
-        yield Proposal(seen=seen, key="bounds", value=pairs, effect="takes such columns for bounds")
+        yield Proposal(seen, "bounds", pairs, "takes such columns for bounds")

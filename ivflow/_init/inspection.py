@@ -94,8 +94,7 @@ class Inspection:
         if totals := [name for name, why in reasons.items() if why in (None, COUNTER)]:
             seen = "rises like a running total" if len(totals) == 1 else "rise like running totals"
             effect = "measures the increase from each reading to the next"
-            proposal = Proposal(seen=f"{listed(totals)} {seen}", key="counters", value=totals, effect=effect)
-            self.choices.adopt([proposal])
+            self.choices.adopt([Proposal(f"{listed(totals)} {seen}", "counters", totals, effect)])
 
     def _measure(self, numeric: list[str], *, wants_causes: bool) -> None:
         """Note what the columns in `numeric` measure, and what their values follow."""

@@ -1,6 +1,7 @@
 """What reading a file shows about it, besides its records."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
@@ -9,7 +10,8 @@ from pydantic import BaseModel
 from _ivflow.config.templates import assignment
 
 
-class Proposal(BaseModel):
+@dataclass(frozen=True)
+class Proposal:
     """A key that the data call for. `init` writes it."""
 
     seen: str
@@ -25,14 +27,11 @@ class Proposal(BaseModel):
     def setting(self) -> str:
         return f"source.{assignment(self.key, self.value)}"
 
-    def merged(self, given: Any) -> Any:
-        """Its value, added to the `given` one, which stays."""
-        return _merged(given, self.value)
 
-
-def _merged(given: Any, proposed: Any) -> Any:
+def merged(given: Any, proposed: Any) -> Any:
+    """A proposed value, added to the `given` one, which stays."""
     if isinstance(given, dict):
-        return given | {name: _merged(given.get(name), each) for name, each in proposed.items()}
+        return given | {name: merged(given.get(name), each) for name, each in proposed.items()}
     if given is not None and isinstance(proposed, list):
         given = given if isinstance(given, list) else [given]
         return [*given, *(each for each in proposed if each not in given)]

@@ -3,17 +3,15 @@
 from codecs import BOM_UTF8
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from pathlib import Path
 
 import polars as pl
 
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.sources.formats import access_log, delimited, excel, json_lines, parquet, prometheus
 from _ivflow.tasks.sources.formats.archives import unpacked
-from _ivflow.tasks.sources.formats.batches import Batch, Piece, ReadJob
+from _ivflow.tasks.sources.formats.batches import Piece, ReadJob
 
-Reader = Callable[[ReadJob], Iterator[Batch | Piece]]
-"""Yields batches, which are then saved as pieces, or the pieces themselves if the file needs no copy."""
+Reader = Callable[[ReadJob], Iterator[Piece]]
 
 # Each format's test of a file's first bytes, and its reader. The first test that passes decides.
 _FORMATS: list[tuple[Callable[[bytes], bool], Reader]] = [
@@ -26,17 +24,17 @@ _FORMATS: list[tuple[Callable[[bytes], bool], Reader]] = [
 ]
 
 
-def pieces(job: ReadJob, scratch: Path) -> Iterator[Piece]:
+def pieces(job: ReadJob) -> Iterator[Piece]:
     """The tables of a zip file follow each other, and their lines are counted on from one to the next."""
     lines, first, columns = 0, "", set[str]()
-    for table in unpacked(job, scratch):
+    for table in unpacked(job):
         own, before = set[str](), lines
-        for piece in _pieces_of(table, scratch):
+        for piece in _pieces_of(table):
             own.update(map(plain, piece.schema))
             if before:
                 bad = [replace(line, row=line.row + before) for line in piece.bad_lines]
                 moved = piece.whole().with_columns(pl.col("_row") + before)
-                piece = Batch(moved, bad, piece.decimal).save(scratch)
+                piece = job.save(moved, bad, piece.decimal)
             yield piece
             if table.name != job.name:
                 lines = max([lines, *piece.load([])["_row"].tail(1), *(each.row for each in piece.bad_lines)])
@@ -52,11 +50,10 @@ def reader_of(head: bytes) -> Reader:
     return next(reader for matches, reader in _FORMATS if matches(head))
 
 
-def _pieces_of(job: ReadJob, scratch: Path) -> Iterator[Piece]:
+def _pieces_of(job: ReadJob) -> Iterator[Piece]:
     with job.path.open("rb") as file:
         head = file.read(4096)
     if len(head) < 4096 and not head.removeprefix(BOM_UTF8).strip():  # as a log is just after rotation
-        job.warn(f"{job.name}: it is empty")
-        return
-    for found in reader_of(head)(job):
-        yield found.save(scratch) if isinstance(found, Batch) else found
+        job.warn("it is empty")
+    else:
+        yield from reader_of(head)(job)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from _ivflow.tasks.sources.formats import text
-from _ivflow.tasks.sources.formats.batches import BadLine, Batch, ReadJob
+from _ivflow.tasks.sources.formats.batches import BadLine, Piece, ReadJob
 from _ivflow.tasks.sources.formats.names import column_names
 
 NAME = "access log"
@@ -31,7 +31,7 @@ def matches(head: bytes) -> bool:
     return bool(_START.search(head.replace(b"\0", b"")))
 
 
-def read(job: ReadJob) -> Iterator[Batch]:
+def read(job: ReadJob) -> Iterator[Piece]:
     job.findings.format, job.findings.text, start = NAME, set(_TEXT), 1
     for block in text.blocks(job):
         lines = pl.DataFrame({"line": block.decode().split("\n")[:-1]}).with_row_index("_row", start)
@@ -46,7 +46,7 @@ def read(job: ReadJob) -> Iterator[Batch]:
         names = column_names(job, [each.name for each in columns])
         named = [each.replace(["-", ""], None).alias(str(n)) for each, n in zip(columns, names, strict=True)]
         bad = [BadLine(row, line, "not in the common or combined log format") for row, line in odd.rows()]
-        yield Batch(pl.DataFrame([*named, frame["_row"]]), bad, ".")
+        yield job.save(pl.DataFrame([*named, frame["_row"]]), bad, ".")
 
 
 def _further_fields(job: ReadJob, frame: pl.DataFrame) -> Iterator[pl.Series]:

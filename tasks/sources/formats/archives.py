@@ -44,7 +44,7 @@ _NO_TABLE = re.compile(
 )
 
 
-def unpacked(job: ReadJob, scratch: Path) -> Iterator[ReadJob]:
+def unpacked(job: ReadJob) -> Iterator[ReadJob]:
     """A job for each table in the file: `job` itself, if it is not packed."""
     with job.path.open("rb") as file:
         head = file.read(16)
@@ -53,12 +53,12 @@ def unpacked(job: ReadJob, scratch: Path) -> Iterator[ReadJob]:
             raise job.error(f"it is packed with {archive}", "unpack it, or pack it as a zip file")
     for packing, (signature, opener) in _STREAMS.items():
         if re.match(signature, head):
-            yield from _copies(job, [(job.name, _blocks(job, packing, partial(opener, job.path)))], scratch)
+            yield from _copies(job, [(job.name, _blocks(job, packing, partial(opener, job.path)))])
             return
     if not head.startswith(ZIP) or _is_workbook(job.path):
         yield job
     else:
-        yield from _copies(job, _members(job), scratch)
+        yield from _copies(job, _members(job))
 
 
 def _is_workbook(path: Path) -> bool:
@@ -90,7 +90,7 @@ def _tables(job: ReadJob, archive: ZipFile) -> list[ZipInfo]:
     if len(tables) > _MOST_MEMBERS:
         raise job.error(f"it holds more than the limit of {_MOST_MEMBERS:,} files", "unpack it")
     if not wanted and (others := [each.filename for each in files if _NO_TABLE.search(each.filename)]):
-        job.warn(f"{job.name}: passed over {listed(others)}; source.member confirms or corrects that")
+        job.warn(f"passed over {listed(others)}; source.member confirms or corrects that")
     return tables
 
 
@@ -110,11 +110,11 @@ def _blocks(job: ReadJob, packing: str, opener: Callable[[], IO[bytes]]) -> Iter
             yield data
 
 
-def _copies(job: ReadJob, tables: Iterable[tuple[str, Iterator[bytes]]], scratch: Path) -> Iterator[ReadJob]:
+def _copies(job: ReadJob, tables: Iterable[tuple[str, Iterator[bytes]]]) -> Iterator[ReadJob]:
     """Write each table to a file. Their bytes count together towards the limit."""
     room = max(_UNCHECKED_BYTES, _MOST_EXPANSION * job.path.stat().st_size)
     for name, blocks in tables:
-        with (path := scratch / uuid4().hex).open("wb") as file:
+        with (path := job.scratch / uuid4().hex).open("wb") as file:
             for data in blocks:
                 checkpoint()
                 if (room := room - len(data)) < 0:

@@ -23,35 +23,6 @@ NOT_RECORDS = (REPEATED_HEADER, COMMENT, TOTAL, NO_VARIABLE)
 
 
 @dataclass(frozen=True)
-class ReadJob:
-    """One file to read, the settings to read it with, and where to send warnings about it."""
-
-    path: Path
-    name: str
-    """The source as messages name it."""
-    settings: Source
-    warn: Callable[[str], None]
-    findings: Findings = field(default_factory=Findings)
-    others: Sequence[str] = ()
-    """The small files that are joined to it."""
-
-    def propose(self, seen: str, key: str, value: object, effect: str, otherwise: str | None = None) -> None:
-        seen = f"{self.name}: {seen}"
-        proposal = Proposal(seen=seen, key=key, value=value, effect=effect, otherwise=otherwise)
-        self.findings.proposals.append(proposal)
-
-    def number_writer(self, column: str) -> Callable[[float], str]:
-        """For a column of both numbers and text. Labels must look as typed; elsewhere the value matters."""
-        return as_shown if plain(column) in map(plain, self.settings.labels) else without_mark
-
-    def with_header(self, row: int) -> "ReadJob":
-        return replace(self, settings=self.settings.model_copy(update={"header_row": row}))
-
-    def error(self, cause: str, hint: str = "", line: int | None = None) -> InputError:
-        return InputError(f"{self.name}{f', line {line}' if line else ''}: {cause}", hint)
-
-
-@dataclass(frozen=True)
 class BadLine:
     """A line that cannot be read as a record."""
 
@@ -62,7 +33,7 @@ class BadLine:
 
 @dataclass(frozen=True)
 class Piece:
-    """Consecutive records, not yet converted, in a Parquet file: the source itself, or a saved batch."""
+    """Consecutive unconverted records that fit in memory, in a Parquet file: the source, or a saved batch."""
 
     path: Path
     schema: dict[str, tuple[int, pl.DataType]]
@@ -72,6 +43,7 @@ class Piece:
     """The rows before it in a Parquet source. None for a saved batch, which has a `_row` column."""
     bad_lines: Sequence[BadLine] = ()
     decimal: str | None = None
+    """The decimal mark to assume if no number shows it, where the format itself makes that safe."""
     files: Sequence[str] = ()
     """The small files that were joined, if any. `_row` then has ROWS_IN_A_FILE added for each earlier one."""
 
@@ -92,27 +64,49 @@ class Piece:
             return pl.repeat(None, self.rows, dtype=pl.String, eager=True).alias(name)
         return as_text(self.load([name])[name])
 
-    def replaced(self, frame: pl.DataFrame, scratch: Path, set_aside: Sequence[BadLine] = ()) -> "Piece":
-        """A piece with these records in place of its own."""
-        return Batch(frame, [*self.bad_lines, *set_aside], self.decimal).save(scratch)
-
 
 @dataclass(frozen=True)
-class Batch:
-    """Consecutive records, of a size that fits in memory.
+class ReadJob:
+    """One file to read, the settings to read it with, and what reading it has shown so far."""
 
-    `frame` has the names that `names.column_names` gives, and `_row` (Int64): the line or row, from 1.
-    Text stays exactly as typed, with NULL for an empty cell; what it means is decided later, from the
-    whole column. Batches of one source may differ in their columns and types.
-    """
+    path: Path
+    name: str
+    """The source as messages name it."""
+    settings: Source
+    scratch: Path
+    """The folder for its pieces, and for unpacked copies."""
+    warnings: list[str] = field(default_factory=list)
+    findings: Findings = field(default_factory=Findings)
+    others: Sequence[str] = ()
+    """The small files that are joined to it."""
 
-    frame: pl.DataFrame
-    bad_lines: Sequence[BadLine] = ()
-    decimal: str | None = None
-    """The decimal mark to assume if no number shows it, where the format itself makes that safe."""
+    def warn(self, message: str) -> None:
+        self.warnings.append(f"{self.name}: {message}")
 
-    def save(self, scratch: Path) -> Piece:
-        write_parquet(self.frame, path := scratch / f"{uuid4().hex}.parquet")
-        schema = {name: (place, dtype) for place, (name, dtype) in enumerate(self.frame.schema.items())}
+    def propose(self, seen: str, key: str, value: object, effect: str, otherwise: str | None = None) -> None:
+        self.findings.proposals.append(Proposal(f"{self.name}: {seen}", key, value, effect, otherwise))
+
+    def number_writer(self, column: str) -> Callable[[float], str]:
+        """For a column of both numbers and text. Labels must look as typed; elsewhere the value matters."""
+        return as_shown if plain(column) in map(plain, self.settings.labels) else without_mark
+
+    def with_header(self, row: int) -> "ReadJob":
+        return replace(self, settings=self.settings.model_copy(update={"header_row": row}))
+
+    def error(self, cause: str, hint: str = "", line: int | None = None) -> InputError:
+        return InputError(f"{self.name}{f', line {line}' if line else ''}: {cause}", hint)
+
+    def save(self, frame: pl.DataFrame, bad: Sequence[BadLine] = (), decimal: str | None = None) -> Piece:
+        """`frame` has the names that `names.column_names` gives, and `_row` (Int64): the line or row, from 1.
+
+        Text stays exactly as typed, with NULL for an empty cell; what it means is decided later, from the
+        whole column. Pieces of one source may differ in their columns and types.
+        """
+        write_parquet(frame, path := self.scratch / f"{uuid4().hex}.parquet")
+        schema = {name: (place, dtype) for place, (name, dtype) in enumerate(frame.schema.items())}
         del schema["_row"]
-        return Piece(path, schema, self.frame.height, None, self.bad_lines, self.decimal)
+        return Piece(path, schema, frame.height, None, bad, decimal)
+
+    def rewrite(self, piece: Piece, frame: pl.DataFrame, set_aside: Sequence[BadLine] = ()) -> Piece:
+        """The piece with these records in place of its own."""
+        return self.save(frame, [*piece.bad_lines, *set_aside], piece.decimal)

@@ -11,7 +11,7 @@ from itertools import chain, groupby
 import numpy as np
 import polars as pl
 
-from _ivflow.tasks.sources.formats.batches import COMMENT, REPEATED_HEADER, BadLine, Batch, ReadJob
+from _ivflow.tasks.sources.formats.batches import COMMENT, REPEATED_HEADER, BadLine, Piece, ReadJob
 from _ivflow.tasks.sources.formats.headers import SAMPLE_ROWS, Row, find_header, kind, starts_with_hash, width
 from _ivflow.tasks.sources.formats.names import column_names, is_rsda
 from _ivflow.tasks.sources.formats.stacked import cut
@@ -119,12 +119,12 @@ def _has_row_names(header: Sequence[str], body: Sequence[Sequence[str]], *, quot
     )
 
 
-def read(job: ReadJob) -> Iterator[Batch]:
+def read(job: ReadJob) -> Iterator[Piece]:
     for start, parts in groupby(cut(job, blocks(job)), lambda part: part[0]):
         yield from _table(job.with_header(1) if start > 1 else job, (block for _, block in parts), start)
 
 
-def _table(job: ReadJob, stream: Iterator[bytes], start: int) -> Iterator[Batch]:
+def _table(job: ReadJob, stream: Iterator[bytes], start: int) -> Iterator[Piece]:
     dialect = _sniff(job, head := next(stream))
     line = start + dialect.first_line - 1
     rest = b""
@@ -135,14 +135,14 @@ def _table(job: ReadJob, stream: Iterator[bytes], start: int) -> Iterator[Batch]
             return
         if dialect.delimiter == " " and b'"' not in data:
             data = _NEEDLESS_SPACES.sub(b"", data)
-        batch, rest = regular_batch(dialect, data, line), b""
-        if batch is None:
-            batch, rest = careful_batch(dialect, data, line, final=block is None)
+        frame, bad, rest = regular_batch(dialect, data, line), list[BadLine](), b""
+        if frame is None:
+            frame, bad, rest = careful_batch(dialect, data, line, final=block is None)
         line += data.count(b"\n") - rest.count(b"\n")
-        yield finished(dialect, batch)
+        yield _piece(job, dialect, frame, bad)
 
 
-def regular_batch(dialect: Dialect, block: bytes, line: int) -> Batch | None:
+def regular_batch(dialect: Dialect, block: bytes, line: int) -> pl.DataFrame | None:
     """The records, if every line has the header's fields and every quote is where the standard puts it."""
     if len(dialect.names) < 2 or (dialect.delimiter == " " and b'"' in block):
         return None
@@ -165,10 +165,12 @@ def regular_batch(dialect: Dialect, block: bytes, line: int) -> Batch | None:
     blank = dialect.delimiter.encode() * (fields - 1) + b"\n"
     frame = pl.read_csv(blank + block, has_header=False, separator=dialect.delimiter, schema=schema)[1:]
     rows = line + np.concatenate([[0], np.searchsorted(newlines, ends[:-1]) + 1])
-    return Batch(frame.with_columns(_row=pl.Series(rows, dtype=pl.Int64)))
+    return frame.with_columns(_row=pl.Series(rows, dtype=pl.Int64))
 
 
-def careful_batch(dialect: Dialect, block: bytes, line: int, *, final: bool) -> tuple[Batch, bytes]:
+def careful_batch(
+    dialect: Dialect, block: bytes, line: int, *, final: bool
+) -> tuple[pl.DataFrame, list[BadLine], bytes]:
     """The records and the bad lines; and the block's tail, if a quoted cell may go on in the next."""
     lines = block.decode().split("\n")[:-1] if block.strip(b"\n") else []
     fields = len(dialect.names)
@@ -198,7 +200,7 @@ def careful_batch(dialect: Dialect, block: bytes, line: int, *, final: bool) -> 
         at += used
     schema = {str(place): pl.String for place in range(fields)}
     frame = pl.DataFrame(records, schema, orient="row").with_columns(_row=pl.Series(rows, dtype=pl.Int64))
-    return Batch(frame, bad), "".join(text + "\n" for text in lines[at:]).encode()
+    return frame, bad, "".join(text + "\n" for text in lines[at:]).encode()
 
 
 def _quoted_record(dialect: Dialect, lines: Sequence[str], at: int) -> tuple[list[str] | None, int]:
@@ -225,16 +227,15 @@ def _quoted_record(dialect: Dialect, lines: Sequence[str], at: int) -> tuple[lis
         return (None, used) if cells[-1].endswith("\n") else (cells, 1)
 
 
-def finished(dialect: Dialect, batch: Batch) -> Batch:
+def _piece(job: ReadJob, dialect: Dialect, frame: pl.DataFrame, bad: Sequence[BadLine]) -> Piece:
     """Give the columns their names, make empty cells NULL, and take out the lines that are not records."""
     cells = pl.exclude("_row")
-    frame = batch.frame.with_columns(cells.str.strip_chars()) if dialect.padded else batch.frame
+    frame = frame.with_columns(cells.str.strip_chars()) if dialect.padded else frame
     frame = frame.with_columns(pl.when(cells != "").then(cells))
-    frame, bad = _without_other_lines(dialect, frame)
+    frame, others = _without_other_lines(dialect, frame)
     series = [frame[str(place)].alias(name) for place, name in enumerate(dialect.names) if name]
-    # Where commas divide the fields, a point in a number is a decimal point.
-    decimal = "." if dialect.delimiter == "," else None
-    return Batch(pl.DataFrame([*series, frame["_row"]]), [*batch.bad_lines, *bad], decimal)
+    decimal = "." if dialect.delimiter == "," else None  # between commas, a point in a number is decimal
+    return job.save(pl.DataFrame([*series, frame["_row"]]), [*bad, *others], decimal)
 
 
 def _without_other_lines(dialect: Dialect, frame: pl.DataFrame) -> tuple[pl.DataFrame, list[BadLine]]:

@@ -17,7 +17,7 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 from _ivflow.errors import counted, listed
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.sources.formats.archives import DAMAGE, ZIP
-from _ivflow.tasks.sources.formats.batches import Batch, ReadJob
+from _ivflow.tasks.sources.formats.batches import Piece, ReadJob
 from _ivflow.tasks.sources.formats.headers import SAMPLE_ROWS, find_header
 from _ivflow.tasks.sources.formats.names import MOST_COLUMNS, column_names
 from _ivflow.tasks.sources.formats.stacked import ROWS_SEEN, Stack
@@ -42,14 +42,14 @@ def matches(head: bytes) -> bool:
     return head.startswith((ZIP, _OLE))
 
 
-def read(job: ReadJob) -> Iterator[Batch]:
+def read(job: ReadJob) -> Iterator[Piece]:
     job, book, rows = _load(job)
     numbers = list(rows)
     for start, end in pairwise([0, *_further_headers(job, rows), 2**31 - 1]):
         own = {row: rows[row] for row in numbers[bisect_left(numbers, start) : bisect_left(numbers, end)]}
         for row in range(end - ROWS_SEEN, end):
             if len(cells := list(own.get(row, {}).values())) == 1 and isinstance(title := cells[0], str):
-                job.warn(f'{job.name}: skipped "{title[:60]}" above line {end}')
+                job.warn(f'skipped "{title[:60]}" above line {end}')
                 del own[row]
         yield from _table(job.with_header(start) if start else job, own, book)
 
@@ -179,10 +179,8 @@ def _chosen(job: ReadJob, book: _Workbook) -> str:
     if len(tables) > 1:
         raise job.error("several sheets could hold the table", _choices(tables))
     if others := [sheet for sheet in is_table if sheet != tables[0]]:
-        job.warn(
-            f'{job.name}: read the sheet "{tables[0]}" and passed over {listed(others, 20)};'
-            " source.sheet confirms or corrects that"
-        )
+        choice = f'read the sheet "{tables[0]}" and passed over {listed(others, 20)}'
+        job.warn(f"{choice}; source.sheet confirms or corrects that")
     return tables[0]
 
 
@@ -222,7 +220,7 @@ def _further_headers(job: ReadJob, rows: Rows) -> Iterator[int]:
             yield row
 
 
-def _table(job: ReadJob, rows: Rows, book: _Workbook) -> Iterator[Batch]:
+def _table(job: ReadJob, rows: Rows, book: _Workbook) -> Iterator[Piece]:
     header, names = _header(job, rows, book)
     records = {row: cells for row, cells in rows.items() if row > header}
     _fill_merged(job, records, book, header)
@@ -230,7 +228,7 @@ def _table(job: ReadJob, rows: Rows, book: _Workbook) -> Iterator[Batch]:
     table = pl.DataFrame([*columns, pl.Series("_row", list(records), pl.Int64)])
     size = _BATCH_CELLS // table.width
     for start in range(0, max(table.height, 1), size):
-        yield Batch(table.slice(start, size))
+        yield job.save(table.slice(start, size))
 
 
 def _header(job: ReadJob, rows: Rows, book: _Workbook) -> tuple[int, dict[int, str]]:
@@ -247,7 +245,7 @@ def _header(job: ReadJob, rows: Rows, book: _Workbook) -> tuple[int, dict[int, s
             written[left] = written[left] if first == line else _texts(top, first, [left])[0]
             spread |= right > left
     if spread:
-        job.warn(f"{job.name}: merged cells in the header, row {line}, name only their first column")
+        job.warn(f"merged cells in the header, row {line}, name only their first column")
     names = dict(zip(written, column_names(job, list(written.values())), strict=True))
     header.note_units(job, [names.get(column) for column in used])
     return header.rows[-1][0], {place: name for place, name in names.items() if name}
@@ -258,10 +256,8 @@ def _fill_merged(job: ReadJob, records: Rows, book: _Workbook, header: int) -> N
     end = max(records, default=0)
     merged = [(top, left, min(bottom, end)) for top, left, bottom, _ in book.merged if header < top <= end]
     if merged:
-        job.warn(
-            f"{job.name}: {counted(len(merged), 'merged cell')} from row {min(merged)[0]} on;"
-            " each counts in every row that it spans, and in its first column only"
-        )
+        which = f"{counted(len(merged), 'merged cell')} from row {min(merged)[0]} on"
+        job.warn(f"{which}; each counts in every row that it spans, and in its first column only")
     for top, left, bottom in merged:
         for row in range(top + 1, bottom + 1):
             if row in records and left in records.get(top, ()):
@@ -275,7 +271,7 @@ def _typed(job: ReadJob, name: str, cells: list[Any]) -> pl.Series:
     if types == {datetime}:
         return pl.Series(name, cells, pl.Datetime("us"))
     if timedelta in types:
-        job.warn(f'{job.name}: the durations in column "{name}" are read as numbers of days')
+        job.warn(f'the durations in column "{name}" are read as numbers of days')
         cells = [cell / timedelta(days=1) if isinstance(cell, timedelta) else cell for cell in cells]
     if types <= {float, timedelta}:
         numbers = pl.Series(name, cells, pl.Float64)

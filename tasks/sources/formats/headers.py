@@ -167,10 +167,10 @@ def find_header(job: ReadJob, rows: Sequence[Row]) -> Header:
         first, last, cells = _levels(body, table[:start], best) or (best, best, table[best])
         if above := filled.index(first):
             title = " ".join(table[filled[0]]).strip()[:60]
-            job.warn(f'{job.name}: skipped {counted(above, "line")} above the header, from "{title}"')
+            job.warn(f'skipped {counted(above, "line")} above the header, from "{title}"')
     if below := _annotations(body, table, last):
         lines, title = counted(len(below), "line"), " ".join(table[below[0]]).strip()[:60]
-        job.warn(f'{job.name}: {lines} of units or notes under the header, from "{title}"')
+        job.warn(f'{lines} of units or notes under the header, from "{title}"')
     units = max((table[place] for place in below), key=lambda each: sum(map(is_unit, each)), default=())
     own = [*rows[first : last + 1], *(rows[place] for place in below)]
     return Header(_without_hash(job, cells), own, units, first < last)

@@ -11,7 +11,7 @@ import polars as pl
 
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.sources.formats import text
-from _ivflow.tasks.sources.formats.batches import COMMENT, BadLine, Batch, ReadJob
+from _ivflow.tasks.sources.formats.batches import COMMENT, BadLine, Piece, ReadJob
 from _ivflow.tasks.sources.formats.names import MOST_COLUMNS, column_names, is_rsda, tidy_name
 from _ivflow.tasks.sources.values.numbers import EXACT
 
@@ -49,7 +49,7 @@ def matches(head: bytes) -> bool:
     return bool(_START.match(head.replace(b"\0", b"")))  # without its zero bytes, UTF-16 looks like ASCII
 
 
-def read(job: ReadJob) -> Iterator[Batch]:
+def read(job: ReadJob) -> Iterator[Piece]:
     table, empty, job.findings.format = Table(job), True, NAME
     for row, line in entries(job):
         try:
@@ -179,13 +179,13 @@ class Table:
             raise self.job.error(cause, "rename one of them", row)
         return [self._places[key] for key in keys]
 
-    def take(self) -> Batch:
+    def take(self) -> Piece:
         self.keys = [name for name in column_names(self.job, self.keys) if name]
         # A record's values stop at the last column that it has.
         series = [self._series(name, values) for name, *values in zip_longest(self.keys, *self._values)]
-        batch = Batch(pl.DataFrame([*series, pl.Series("_row", self.rows, pl.Int64)]), self.bad_lines)
+        piece = self.job.save(pl.DataFrame([*series, pl.Series("_row", self.rows, pl.Int64)]), self.bad_lines)
         self.rows, self._values, self.bad_lines = [], [], []
-        return batch
+        return piece
 
     def _series(self, name: str, values: list[Any]) -> pl.Series:
         types = set(map(type, values)) - {type(None)}

@@ -51,7 +51,7 @@ def column_names(job: ReadJob, cells: Sequence[str]) -> list[str | None]:
                 copy += 1
                 new = f"{stem}_{copy}"
             if name and new != name and not _UNNAMED.fullmatch(name):
-                job.warn(f'{job.name}: column {place}, "{name}", is called "{new}", as its name is taken')
+                job.warn(f'column {place}, "{name}", is called "{new}", as its name is taken')
             taken.add(plain(name := new))
         names.append(name)
     return names
@@ -75,5 +75,5 @@ def _rsda_names(job: ReadJob, cells: Sequence[str]) -> list[str | None]:
             if offset == 1:
                 skipped[f"{cell} ({kind})"] = None
     if skipped:
-        job.warn(f"{job.name}: skipped the RSDA variables that are not intervals: {listed(skipped, 20)}")
+        job.warn(f"skipped the RSDA variables that are not intervals: {listed(skipped, 20)}")
     return names

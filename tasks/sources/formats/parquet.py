@@ -13,7 +13,7 @@ from _ivflow import duck
 from _ivflow.errors import listed
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.records.parts import count_rows, scan
-from _ivflow.tasks.sources.formats.batches import CELLS_IN_A_PIECE, Batch, Piece, ReadJob
+from _ivflow.tasks.sources.formats.batches import CELLS_IN_A_PIECE, Piece, ReadJob
 from _ivflow.tasks.sources.formats.names import column_names
 
 _FRAMING_BYTES = 12  # PAR1 at each end, and the footer's length
@@ -27,7 +27,7 @@ def matches(head: bytes) -> bool:
     return head.startswith(b"PAR1") and len(head) > _FRAMING_BYTES and b"\0" in head
 
 
-def read(job: ReadJob) -> Iterator[Batch | Piece]:
+def read(job: ReadJob) -> Iterator[Piece]:
     schema = f"parquet_schema({duck.literal_path(job.path)})"
     odd = f"{_BEYOND_POLARS} OR type = 'INT96' OR duckdb_type IN ('UUID', 'BLOB')"
     has_odd_types = duck.peek(f"SELECT count(*) FROM {schema} WHERE {odd}")
@@ -42,10 +42,8 @@ def read(job: ReadJob) -> Iterator[Batch | Piece]:
     with duck.connect() as connection:
         kinds = dict(connection.sql(f"SELECT name, {_KIND} FROM {schema}").fetchall())
     kinds = {plain(name): kind for name, kind in kinds.items()}
-    return (
-        Batch(pl.DataFrame([_usable(job, each, kinds.get(plain(each.name))) for each in frame]))
-        for frame in batches
-    )
+    usable = ([_usable(job, each, kinds.get(plain(each.name))) for each in frame] for frame in batches)
+    return (job.save(pl.DataFrame(columns)) for columns in usable)
 
 
 def _arrow_schema(job: ReadJob) -> bytes:

@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from _ivflow.tasks.sources.formats import text
-from _ivflow.tasks.sources.formats.batches import Batch, ReadJob
+from _ivflow.tasks.sources.formats.batches import Piece, ReadJob
 from _ivflow.tasks.sources.formats.json_lines import LARGEST_ARRAY
 from _ivflow.tasks.sources.formats.names import column_names
 
@@ -23,7 +23,7 @@ def matches(head: bytes) -> bool:
     return bool(_START.match(head.replace(b"\0", b"")))
 
 
-def read(job: ReadJob) -> Iterator[Batch]:
+def read(job: ReadJob) -> Iterator[Piece]:
     if job.path.stat().st_size > LARGEST_ARRAY:
         raise job.error(f"it is over the limit of {LARGEST_ARRAY >> 20} MB", "ask for shorter ranges")
     try:
@@ -53,7 +53,7 @@ def read(job: ReadJob) -> Iterator[Batch]:
         job.findings.queries.append((stem, min(frame["time"]), max(frame["time"])))
     if "query" in job.settings.labels:
         frame = frame.with_columns(query=pl.col("metric").replace("value", stem))
-    yield Batch(frame)
+    yield job.save(frame)
 
 
 def _series(job: ReadJob, reply: Any) -> list[Any]:
@@ -62,7 +62,7 @@ def _series(job: ReadJob, reply: Any) -> list[Any]:
         if reply.get("status") == "error":
             raise job.error(f"Prometheus answered with an error: {str(reply.get('error'))[:200]}")
         for warning in reply.get("warnings") or ():
-            job.warn(f"{job.name}: Prometheus warned: {str(warning)[:200]}")
+            job.warn(f"Prometheus warned: {str(warning)[:200]}")
         reply = reply.get("data", reply)["result"]
     if any(key.startswith("histogram") for each in reply for key in each):
         raise job.error("it holds native histograms", "query their histogram_quantile() instead")

@@ -66,7 +66,7 @@ def cut(job: ReadJob, blocks: Iterator[bytes]) -> Iterator[tuple[int, bytes]]:
             if stack.starts_another(line, list(csv.reader(texts, delimiter=mark, skipinitialspace=True))):
                 above = _TITLES.search(block, max(at - 1_000, start), at) if mark != " " else None
                 if above and re.search(rb"\w", above[0]):
-                    job.warn(f'{job.name}: skipped "{above[0].decode().strip()[:60]}" above line {line}')
+                    job.warn(f'skipped "{above[0].decode().strip()[:60]}" above line {line}')
                 yield table, block[start : above.start() if above else at]
                 start, table = at, line
         line += block.count(b"\n", seen)

@@ -28,6 +28,5 @@ def proposals(surveys: Sequence[FileSurvey], settings: Source) -> list[Proposal]
         if name != other and later - start < end - later and "query" not in settings.labels:
             series = f"the series of {name} and {other}"
             seen = f"Prometheus has given no name to {series}, which cover the same time"
-            effect = "names each after its file"
-            found.insert(0, Proposal(seen=seen, key="variable", value=["query"], effect=effect))
+            found.insert(0, Proposal(seen, "variable", ["query"], "names each after its file"))
     return list(filter(holds, distinct(found)))

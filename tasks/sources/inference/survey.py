@@ -92,12 +92,9 @@ def reading_faults(file: SourceFile, *, is_in_use: bool = True) -> Iterator[None
 
 def survey_file(settings: Source, file: SourceFile, scratch: Path, threads: int = 1) -> Surveyed:
     def survey(file: SourceFile) -> Surveyed:
-        found = FileSurvey(name=file.name)
-        job = ReadJob(file.path, file.name, settings, found.warnings.append, found.findings)
+        job = ReadJob(file.path, file.name, settings, scratch)
         with reading_faults(file):
-            read = tidied(job, _read(job, scratch), scratch)
-            survey_pieces(job, found, read, threads)
-        return found, read
+            return survey_pieces(job, _read(job), threads)
 
     try:
         file.check_unchanged()
@@ -106,8 +103,9 @@ def survey_file(settings: Source, file: SourceFile, scratch: Path, threads: int 
         return survey(file.as_hashed(scratch))
 
 
-def survey_pieces(job: ReadJob, found: FileSurvey, read: list[Piece], threads: int = 1) -> None:
-    """Add the pieces' cells to `found`, and a warning if lines were left out."""
+def survey_pieces(job: ReadJob, read: list[Piece], threads: int = 1) -> Surveyed:
+    """Tidy the pieces and survey their cells, with a warning if lines were left out."""
+    found, read = FileSurvey(name=job.name, others=list(job.others)), tidied(job, read)
     for piece in read:
         checkpoint()
         found.rows, found.decimal = found.rows + piece.rows, piece.decimal
@@ -116,7 +114,9 @@ def survey_pieces(job: ReadJob, found: FileSurvey, read: list[Piece], threads: i
     for view, is_total in (("rejects", False), ("dropped", True)):
         if bad := [line for line in lines if (line.reason == TOTAL) == is_total]:
             which = f"{counted(len(bad), 'line')}, from line {bad[0].row} ({bad[0].reason})"
-            job.warn(f"{job.name}: left out {which}; see the view {view}")
+            job.warn(f"left out {which}; see the view {view}")
+    found.warnings, found.findings = job.warnings, job.findings
+    return found, read
 
 
 def survey_as_time(settings: Source, found: FileSurvey, read: list[Piece]) -> None:
@@ -127,11 +127,11 @@ def survey_as_time(settings: Source, found: FileSurvey, read: list[Piece]) -> No
             _add_times(settings, column, *frame)
 
 
-def _read(job: ReadJob, scratch: Path) -> list[Piece]:
+def _read(job: ReadJob) -> list[Piece]:
     read: list[Piece] = []
     ragged: list[BadLine] = []
     rows, names = 0, set[str]()
-    for piece in pieces(job, scratch):
+    for piece in pieces(job):
         checkpoint()
         read.append(piece)
         rows += piece.rows
@@ -149,12 +149,9 @@ def _check_ragged(job: ReadJob, ragged: list[BadLine], rows: int) -> None:
     limit = job.settings.max_bad_share
     if len(ragged) > limit * (rows + len(ragged)):
         others = "".join(f"line {line.row}: {line.text[:80]}\n  " for line in ragged[:EXAMPLES])
-        raise job.error(
-            f"{ragged[0].reason} ({share_of(len(ragged), rows + len(ragged), limit, 'the lines are')})",
-            f"{others}fix the lines, set source.delimiter or source.header_row, or raise"
-            " source.max_bad_share",
-            ragged[0].row,
-        )
+        how_many = share_of(len(ragged), rows + len(ragged), limit, "the lines are")
+        hint = "fix the lines, set source.delimiter or source.header_row, or raise source.max_bad_share"
+        raise job.error(f"{ragged[0].reason} ({how_many})", others + hint, ragged[0].row)
 
 
 def share_of(bad: int, total: int, limit: float, what: str) -> str:

@@ -1,7 +1,6 @@
 """Turns a table as it was exported into one of records. A file that needs no step is not copied."""
 
 import re
-from pathlib import Path
 from urllib.parse import unquote
 
 import polars as pl
@@ -16,15 +15,15 @@ _FOLDER = re.compile(r"(?<![^/])(\w[^=/]*)=([^/]*)(?=/)")
 _NO_VALUE = ("", "NULL", "__HIVE_DEFAULT_PARTITION__")
 
 
-def tidied(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
+def tidied(job: ReadJob, pieces: list[Piece]) -> list[Piece]:
     """Apply every step. The steps' errors get the file's name here."""
     try:
         # First, so that no later step takes such a row's label for a time or a metric.
-        pieces = totals.set_aside(job, pieces, scratch)
-        pieces = _with_folders(job, pieces, scratch)  # the time may need them, as in year=2024/month=3
-        pieces = time_parts.lengthen(job, pieces, scratch)
-        pieces = time_parts.join(job, pieces, scratch)
-        return long_form.widen(job, pieces, scratch)  # last, since it multiplies the columns
+        pieces = totals.set_aside(job, pieces)
+        pieces = _with_folders(job, pieces)  # the time may need them, as in year=2024/month=3
+        pieces = time_parts.lengthen(job, pieces)
+        pieces = time_parts.join(job, pieces)
+        return long_form.widen(job, pieces)  # last, since it multiplies the columns
     except InputError as error:
         raise job.error(error.message, error.hint) from None
 
@@ -35,7 +34,7 @@ def folder_columns(file: str) -> dict[str, str | None]:
     return {key: None if value in _NO_VALUE else value for key, value in pairs}
 
 
-def _with_folders(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
+def _with_folders(job: ReadJob, pieces: list[Piece]) -> list[Piece]:
     """A column that the file has too is left as it is."""
     taken = RESERVED | {plain(name) for piece in pieces for name in piece.schema}
     pairs = [folder_columns(name) for name in (job.name, *job.others)]
@@ -44,4 +43,4 @@ def _with_folders(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piec
     job.findings.folders.update(map(plain, keys))
     place = pl.col("_row") // ROWS_IN_A_FILE
     columns = [pl.lit(pl.Series(key, [each[key] for each in pairs], pl.String)).gather(place) for key in keys]
-    return [piece.replaced(piece.whole().with_columns(columns), scratch) for piece in pieces]
+    return [job.rewrite(piece, piece.whole().with_columns(columns)) for piece in pieces]

@@ -7,7 +7,6 @@ all files at once, as stores export metric after metric.
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import polars as pl
 
@@ -37,13 +36,13 @@ def _named(pattern: re.Pattern[str], names: Sequence[str]) -> list[str]:
     return [name for name in names if pattern.fullmatch("".join(words(name)))]
 
 
-def widen(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
+def widen(job: ReadJob, pieces: list[Piece]) -> list[Piece]:
     if not pieces or not (value := _value_column(job, pieces[0])):
         return pieces
     if not job.settings.variable:
         _propose(job, pieces, value)
         return pieces
-    return [each for piece in pieces for each in _widened(job, piece, value, scratch)]
+    return [each for piece in pieces for each in _widened(job, piece, value)]
 
 
 def _value_column(job: ReadJob, piece: Piece) -> str | None:
@@ -103,7 +102,7 @@ def _differ_in_size(frame: pl.DataFrame, name: str, value: str) -> bool:
     return bool(apart) and spans.height <= 30 and not frame[name].str.contains(r"^\D*\d+$").all()
 
 
-def _widened(job: ReadJob, piece: Piece, value: str, scratch: Path) -> Iterator[Piece]:
+def _widened(job: ReadJob, piece: Piece, value: str) -> Iterator[Piece]:
     frame = piece.whole()
     value = find_column(value, piece.schema, "source.value")
     names = (find_column(name, piece.schema, "source.variable") for name in job.settings.variable_parts)
@@ -136,7 +135,7 @@ def _widened(job: ReadJob, piece: Piece, value: str, scratch: Path) -> Iterator[
     kept = [pl.col(name) for name in frame.columns if name != "_item" and plain(name) not in spelling]
     size = max(CELLS_IN_A_PIECE // (len(kept) + len(spread)), 1)
     for start in range(0, max(frame.height, 1), size):
-        yield piece.replaced(frame.slice(start, size).select(*kept, *spread), scratch, aside)
+        yield job.rewrite(piece, frame.slice(start, size).select(*kept, *spread), aside)
         piece, aside = replace(piece, bad_lines=()), []  # they go with the first slice only
 
 

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from pathlib import Path
 
 import polars as pl
 
@@ -29,13 +28,13 @@ _NUMBER_OR_CLOCK = r"^\d{1,4}$|:"
 _DATE = r"\d{4}\W?\d\d?\W?\d|\d[-/ ]\w+[-/ ]\d|\d\.\d\d?\.\d{4}|\pL{3}.*\d"
 
 
-def lengthen(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
+def lengthen(job: ReadJob, pieces: list[Piece]) -> list[Piece]:
     """Given a row for each day and a column for each time of day, every such cell becomes a record."""
     if not job.settings.time_columns:
         if "time of day" in job.settings.time_parts and pieces and times_of_day(list(pieces[0].schema)):
             raise InputError("its columns are times of day", "set source.time_columns = true")
         return pieces
-    return [piece.replaced(_long(job, piece.whole()), scratch) for piece in pieces]
+    return [job.rewrite(piece, _long(job, piece.whole())) for piece in pieces]
 
 
 def _long(job: ReadJob, frame: pl.DataFrame) -> pl.DataFrame:
@@ -60,7 +59,7 @@ def parts_named(name: str) -> list[str]:
     return [part for part, pattern in PARTS.items() if re.fullmatch(f"(?:{pattern})s?", bare)]
 
 
-def join(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
+def join(job: ReadJob, pieces: list[Piece]) -> list[Piece]:
     wanted, name = job.settings.time_parts, job.settings.time_column
     if len(wanted) < 2 or not name:
         return pieces
@@ -70,7 +69,7 @@ def join(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
         parts = [frame[find_column(each, piece.schema, "source.time")] for each in wanted]
         text = joined_times(parts, as_written=bool(job.settings.time_format))
         others = (each for each in frame.columns if plain(each) != plain(name))
-        joined.append(piece.replaced(frame.select(*others, text.alias(name)), scratch))
+        joined.append(job.rewrite(piece, frame.select(*others, text.alias(name))))
     return joined
 
 

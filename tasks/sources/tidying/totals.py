@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable, Iterator, Sequence, Set
 from functools import cache, partial
 from itertools import islice, pairwise
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -46,7 +45,7 @@ _MOST_TESTED = 9  # rows of one kind; if most of those add up, so do the others
 _PLAIN_TOTAL = rf"(?i)^\W*(?:{_TOTAL})\W*$"
 
 
-def set_aside(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
+def set_aside(job: ReadJob, pieces: list[Piece]) -> list[Piece]:
     if job.settings.totals == "keep" or not (lines := _totals(job, [each for each in pieces if each.rows])):
         return pieces
     kept, is_total = [], pl.col("_row").is_in(lines)
@@ -54,7 +53,7 @@ def set_aside(job: ReadJob, pieces: list[Piece], scratch: Path) -> list[Piece]:
         rows = (frame := piece.whole()).filter(is_total)
         cells = zip(rows["_row"], *(as_text(rows[name]).fill_null("") for name in piece.schema), strict=True)
         aside = [BadLine(row, ", ".join(texts), TOTAL) for row, *texts in cells]
-        kept.append(piece.replaced(frame.filter(~is_total), scratch, aside) if aside else piece)
+        kept.append(job.rewrite(piece, frame.filter(~is_total), aside) if aside else piece)
     return kept
 
 

@@ -25,6 +25,7 @@ from _ivflow.tasks.sources import converted
 from _ivflow.tasks.sources.conversion import Conversion, convert, plan_conversion
 from _ivflow.tasks.sources.converted import Contents, Converted
 from _ivflow.tasks.sources.files import DeferredFile, SourceFile
+from _ivflow.tasks.sources.findings import merged
 from _ivflow.tasks.sources.formats.batches import Piece
 from _ivflow.tasks.sources.inference.column_types import Column, decide_columns
 from _ivflow.tasks.sources.inference.layout import Layout, find_layout
@@ -119,7 +120,7 @@ def read(context: Context, learnt: dict[str, Any]) -> Read:
 def _proven(surveys: Sequence[FileSurvey], settings: Source) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for each in (each for each in proposals(surveys, settings) if not each.otherwise):
-        found[each.key] = each.merged(found.get(each.key, getattr(settings, each.key)))
+        found[each.key] = merged(found.get(each.key, getattr(settings, each.key)), each.value)
     return {key: value for key, value in found.items() if value != getattr(settings, key)}
 
 

@@ -32,9 +32,10 @@ def book(*sheets, at=(0, 0), edit=None, **options):
     return data.getvalue()
 
 
-def read(folder, data, warn=lambda _: None, **source):
+def read(folder, data, warnings=None, **source):
     (path := folder / "a.xlsx").write_bytes(data)
-    return pl.concat(batch.frame for batch in excel.read(ReadJob(path, path.name, Source(**source), warn)))
+    job = ReadJob(path, path.name, Source(**source), folder, [] if warnings is None else warnings)
+    return pl.concat(piece.whole() for piece in excel.read(job))
 
 
 @pytest.mark.parametrize(
@@ -74,7 +75,7 @@ def test_merged_cells_errors_codes_and_clocks(tmp_path):
         sheet.write("D2", time(6, 30), made.add_format({"num_format": "hh:mm"}))
 
     warnings = []
-    frame = read(tmp_path, book([HEADER, [], [None, "a", 2]], edit=edit), warnings.append)
+    frame = read(tmp_path, book([HEADER, [], [None, "a", 2]], edit=edit), warnings)
     assert frame.rows() == [("north", "007", None, "06:30:00", 2), ("north", "a", 2, None, 3)]
     assert "merged" in warnings[0]
 

@@ -95,12 +95,12 @@ TEXT = st.text('ab ,";\n\ufeffx^', max_size=5)
 )
 def test_the_quick_and_the_careful_reader_both_read_what_was_written(rows, quoting):
     block, dialect = written(rows, quoting=quoting).encode(), Dialect(",", "ab", "ab", 2, 2, padded=False)
-    quick, (careful, _) = (
+    quick, (careful, _, _) = (
         delimited.regular_batch(dialect, block, 2),
         delimited.careful_batch(dialect, block, 2, final=True),
     )
-    assert quick.frame.fill_null("").equals(careful.frame)
-    assert careful.frame.drop("_row").rows() == rows
+    assert quick.fill_null("").equals(careful)
+    assert careful.drop("_row").rows() == rows
 
 
 @given(
@@ -113,10 +113,10 @@ def test_where_blocks_end_changes_nothing(tmp_path_factory, cells, size, encodin
     path.write_bytes(
         written([("n", "t"), ("1", "x"), *enumerate(cells)]).replace("\n", "\r\n").encode(encoding)
     )
-    job = ReadJob(path, "data.csv", Source(delimiter=",", header_row=1), print)
-    whole = pl.concat(batch.frame for batch in delimited.read(job))
+    job = ReadJob(path, "data.csv", Source(delimiter=",", header_row=1), path.parent)
+    whole = pl.concat(piece.whole() for piece in delimited.read(job))
     with patch.object(text, "BLOCK", size):
-        assert pl.concat(batch.frame for batch in delimited.read(job)).equals(whole)
+        assert pl.concat(piece.whole() for piece in delimited.read(job)).equals(whole)
     assert whole["t"].fill_null("").to_list()[1:] == cells
 
 

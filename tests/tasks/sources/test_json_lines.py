@@ -16,8 +16,8 @@ CLEAN = [{"unit": "007", "x": 1.234}, {"unit": "NA", "x": 2.0}]
 
 def read(folder, content):
     (path := folder / "a.jsonl").write_text(content, encoding="utf-8")
-    batches = list(json_lines.read(ReadJob(path, path.name, Source(), lambda _: None)))
-    frame = pl.concat([batch.frame for batch in batches], how="diagonal_relaxed")
+    batches = list(json_lines.read(ReadJob(path, path.name, Source(), folder)))
+    frame = pl.concat([batch.whole() for batch in batches], how="diagonal_relaxed")
     return frame, [line.row for batch in batches for line in batch.bad_lines]
 
 
