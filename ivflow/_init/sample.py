@@ -1,7 +1,7 @@
 """What `init` sees of the sources under some settings."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 
@@ -13,15 +13,15 @@ from _ivflow.errors import InputError
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.records.engine import Engine, in_threads
 from _ivflow.tasks.records.parts import scan
-from _ivflow.tasks.sources.conversion import convert, plan_conversion
+from _ivflow.tasks.sources.conversion import plan_conversion
 from _ivflow.tasks.sources.files import DeferredFile, SourceFile, Wanted
 from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.sources.inference.column_types import decide_columns
 from _ivflow.tasks.sources.inference.layout import Layout
-from _ivflow.tasks.sources.inference.survey import reading_faults, survey_as_time, survey_file
+from _ivflow.tasks.sources.inference.survey import survey_as_time, survey_file
 from _ivflow.tasks.sources.values import times
+from _ivflow.tasks.stages.ingest.reading import DOWNLOADS, convert_one
 
-_DOWNLOADS = 8  # at a time
 SAMPLE = 1_000_000
 
 
@@ -36,7 +36,7 @@ class FetchedSources(Sources):
         files = {(file.name, file.sha256): file for file in super().find(settings, wanted)}
         if new := [key for key in files if isinstance(files[key], DeferredFile) and key not in self._copies]:
             folder = Path(self.enter_context(TemporaryDirectory(prefix="ivflow-")))
-            for place, copy in in_threads(lambda key: files[key].on_disk(folder), new, _DOWNLOADS):
+            for place, copy in in_threads(lambda key: files[key].on_disk(folder), new, DOWNLOADS):
                 self._copies[new[place]] = copy
         return list((files | {key: self._copies[key] for key in files.keys() & self._copies}).values())
 
@@ -44,9 +44,7 @@ class FetchedSources(Sources):
 class Sample:
     def __init__(self, source: Source, files: Sequence[SourceFile], scratch: Path, engine: Engine) -> None:
         threads = engine.threads_for_each(files)
-        found = engine.map(
-            "reading", lambda file: survey_file(source, file, Path(mkdtemp(dir=scratch)), threads), files
-        )
+        found = engine.map("reading", lambda file: survey_file(source, file, scratch, threads), files)
         self.source, self._files, self._scratch, self._engine = source, files, scratch, engine
         self.surveys = [survey for survey, _ in found]
         self.pieces = [pieces for _, pieces in found]
@@ -68,16 +66,11 @@ class Sample:
         plans = [plan_conversion(survey, self.columns, layout, self.source) for survey in self.surveys]
         folder = Path(mkdtemp(dir=self._scratch))
         by_file = zip(self._files, plans, self.pieces, strict=True)
-        jobs = [(file, plan, piece) for file, plan, own in by_file for piece in own]
+        pieces = [(file, plan, piece) for file, plan, own in by_file for piece in own]
+        jobs = [(file, plan, folder, number, piece) for number, (file, plan, piece) in enumerate(pieces)]
         # Codes such as -9999 stay in, so that the config can name them.
-        as_they_are = self.source.model_copy(update={"numbers": layout.measures})
-
-        def convert_one(number: int) -> None:
-            file, plan, piece = jobs[number]
-            with reading_faults(file, is_in_use=piece.offset is not None):
-                convert(as_they_are, plan, folder, number, piece)
-
-        self._engine.map("converting", convert_one, range(len(jobs)))
+        as_they_are = self.source.model_copy(update={"numbers": layout.measures, "on_bad_file": "stop"})
+        self._engine.map("converting", partial(convert_one, as_they_are), jobs)
         records, dropped = (scan(sorted((folder / name).iterdir())) for name in ("records", "dropped"))
         return records, dropped, {plan.date_order for plan in plans if plan.date_order}
 

@@ -35,7 +35,7 @@ from _ivflow.tasks.sources.inference.together import LARGEST_FILE, survey_togeth
 from _ivflow.tasks.sources.values import clocks
 from _ivflow.tasks.store import ledger
 
-_DOWNLOADS = 8  # at a time
+DOWNLOADS = 8  # at a time
 _READERS = 5  # raise this when a survey would come out differently, so that no stored one is used
 FEWEST_JOINED = 16  # small files to read; fewer are each read alone, and so never read again
 MOST_JOINED, _MOST_JOINED_BYTES = 256, 4 << 20
@@ -190,7 +190,7 @@ def _surveyed(context: Context, every: Sequence[_Files]) -> list[_Files]:
         return every
     # Fetched here and not by the workers, which then need no credentials. A fault is never skipped.
     fetch = methodcaller("on_disk", folder.scratch())
-    for place, local in in_threads(fetch, [each.sources[0] for each in unread], _DOWNLOADS):
+    for place, local in in_threads(fetch, [each.sources[0] for each in unread], DOWNLOADS):
         unread[place].sources = [local]
     survey = partial(_survey_one, settings, folder.scratch(), context.engine.threads_for_each(unread))
     results = context.engine.map("reading", survey, [each.sources[0] for each in unread])
@@ -225,7 +225,7 @@ def _joined(context: Context, every: Sequence[_Files]) -> list[_Files]:
     return list(filter(None, (joined.get(each.sources[0].name, each) for each in every)))
 
 
-def _convert_one(settings: Source, job: tuple[SourceFile, Conversion, Path, int, Piece]) -> InputError | None:
+def convert_one(settings: Source, job: tuple[SourceFile, Conversion, Path, int, Piece]) -> InputError | None:
     """What is wrong, unless that stops the run. Joined files are read again alone, to name the faulty one."""
     try:
         with reading_faults(job[0], is_in_use=job[-1].offset is not None):
@@ -246,7 +246,7 @@ def _convert(context: Context, todo: Sequence[_Files], notes: SourceNotes) -> li
         for plan in each.plans.values()
         for number, piece in enumerate(each.pieces or ())
     ]
-    results = context.engine.map("converting", partial(_convert_one, context.settings.source), jobs)
+    results = context.engine.map("converting", partial(convert_one, context.settings.source), jobs)
     faults = {job[0].name: fault for job, fault in zip(jobs, results, strict=True) if fault}
     for each, draft in zip(todo, drafts, strict=True):
         if fault := faults.get(each.sources[0].name):
