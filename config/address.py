@@ -74,8 +74,6 @@ def resolve(written: str, password_env: str | None, folder: Path) -> Address:
         return Address(kind, location, unquote(password))
     if password_env and not os.environ.get(password_env):
         # The message leaves out the variable's name, in case the password itself was given by mistake.
-        raise InputError(
-            "the environment variable that source.password_env names is not set",
-            "set it to the database's password, where ivflow runs",
-        )
+        hint = "set it to the database's password, where ivflow runs"
+        raise InputError("the environment variable that source.password_env names is not set", hint)
     return Address(kind, location, os.environ[password_env] if password_env else None)

@@ -79,9 +79,8 @@ def read_document(path: Path) -> dict[str, Any]:
         text = content.decode(marked_encoding(content) or "utf-8")
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except FileNotFoundError:
-        raise InputError(
-            f"there is no config file {path}", "write one with `ivflow init FILE`, or name it with --config"
-        ) from None
+        hint = "write one with `ivflow init FILE`, or name it with --config"
+        raise InputError(f"there is no config file {path}", hint) from None
     except OSError as error:
         raise InputError(f"cannot read the config file {path}: {error.strerror}") from None
     except UnicodeDecodeError as error:

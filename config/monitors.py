@@ -101,8 +101,6 @@ def _using(database: Path, monitors: Iterable[Monitor]) -> list[Path]:
 def _shared(configs: Sequence[Path], settings: Settings) -> InputError:
     *first, last = sorted(configs)
     example = next((each.stem for each in (last, *first) if each.name != DEFAULT_CONFIG), "other")
-    return InputError(
-        f"{listed(first, 20)} and {last} share the database {settings.database_path.name},"
-        " which mixes up their results and alerts",
-        f'give each its own, with a first line such as database = "{example}.duckdb"',
-    )
+    sharing = f"{listed(first, 20)} and {last} share the database {settings.database_path.name}"
+    hint = f'give each its own, with a first line such as database = "{example}.duckdb"'
+    return InputError(f"{sharing}, which mixes up their results and alerts", hint)

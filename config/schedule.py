@@ -4,12 +4,14 @@ import re
 from datetime import timedelta
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from _ivflow.config.section import Section, TimeZone
+from _ivflow.config.section import Section, TimeZone, matching
 
 _UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
-_CRON_NAMES = ("@hourly", "@daily", "@weekly", "@monthly", "@yearly")
+# Only the shape: `serve` has Prefect check the fields, and Prefect is slow to import.
+_CRON = r"\s*(\S+\s+){4}\S+\s*|@(hourly|daily|weekly|monthly|yearly)"
+_NO_CRON = '"{}" needs five fields, as in "0 6 * * *": minute, hour, day, month, weekday'
 
 
 def duration(text: object) -> timedelta:
@@ -25,13 +27,6 @@ def _duration(text: object) -> object:
     return text
 
 
-def _cron(text: str) -> str:
-    """Only the shape: `serve` has Prefect check the fields, and Prefect is slow to import."""
-    if len(text.split()) != 5 and text not in _CRON_NAMES:
-        raise ValueError(f'"{text}" needs five fields, as in "0 6 * * *": minute, hour, day, month, weekday')
-    return text
-
-
 Duration = Annotated[str, BeforeValidator(_duration)]
 
 
@@ -43,7 +38,7 @@ class Retrying(Section):
 
 
 class Schedule(Retrying):
-    cron: Annotated[str, AfterValidator(_cron)] | None = None
+    cron: Annotated[str, matching(_CRON, _NO_CRON)] | None = None
     interval: Duration | None = None
     timezone: TimeZone = "UTC"
 

@@ -247,10 +247,8 @@ class Settings(Section):
             path = self.path(entry, "baseline.holidays")
             return path.read_bytes() if re.search(r"[./]", entry) or path.is_file() else None
         except OSError as error:
-            raise InputError(
-                f"baseline.holidays: cannot read {entry}: {error.strerror}",
-                "paths start from the config's folder",
-            ) from None
+            hint = "paths start from the config's folder"
+            raise InputError(f"baseline.holidays: cannot read {entry}: {error.strerror}", hint) from None
 
     @property
     def database_path(self) -> Path:

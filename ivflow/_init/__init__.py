@@ -44,10 +44,8 @@ def initialise(
             if "database" in location:
                 raise InputError("--recipe reads files, and not a database")
             if source or overrides or holidays:
-                raise InputError(
-                    "--recipe cannot be combined with --unit, --time, --every, --holidays or --set",
-                    "edit the config afterwards",
-                )
+                cause = "--recipe cannot be combined with --unit, --time, --every, --holidays or --set"
+                raise InputError(cause, "edit the config afterwards")
             text = f"{templates.assignment('database', store)}\n\n" if store else ""
             text += templates.recipe(recipe, location["paths"])
             matching_files(loading.validate(tomllib.loads(text), config))

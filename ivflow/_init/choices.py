@@ -111,10 +111,8 @@ class Choices:
         elif wants_time or not _is_intervals(sample, source):
             found = [each for each in _suggestions(sample) if "time" in each or not wants_time]
             if not found:
-                raise InputError(
-                    "no column puts the records into at least 7 groups of several",
-                    "name one or more with --unit, or a column of timestamps with --time",
-                )
+                hint = "name one or more with --unit, or a column of timestamps with --time"
+                raise InputError("no column puts the records into at least 7 groups of several", hint)
             self._keys |= found[0]
             self.suggested, self.alternatives = True, list(map(_flags, found[1:4]))
 

@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +17,7 @@ from _ivflow.config.environment import VARIABLE, expanded
 from _ivflow.config.loading import validate
 from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError, listed, suggest
+from ivflow._init.writing import Say
 
 _OF_FILES = ("s3", "s3a", "gs", "gcs", "az", "azure", "adl", "abfs", "abfss", "http", "https", "file")
 _FILE_TABLES = (  # DuckDB has this table too. The NULL keeps the result from being empty.
@@ -49,7 +49,7 @@ def from_config_folder(argument: str, config: Path) -> str:
     return argument if is_elsewhere else os.path.relpath(path, folder)
 
 
-def _take_password_out(source: dict[str, Any], say: Callable[[str], None]) -> str:
+def _take_password_out(source: dict[str, Any], say: Say) -> str:
     """Leaves a variable's name in `source` in place of a typed password. Returns the address as typed."""
     typed = str(source["database"])
     url, password = split_password(typed)
@@ -79,9 +79,7 @@ def _variable_with(values: set[str], named_like: str) -> str | None:
     return min(filter(str.isidentifier, names), default=None)
 
 
-def reading(
-    document: dict[str, Any], config: Path, table: str | None, say: Callable[[str], None]
-) -> Settings:
+def reading(document: dict[str, Any], config: Path, table: str | None, say: Say) -> Settings:
     """Settings with the address as typed, never to be stored. `document` gets the query, and no password."""
     from _ivflow.tasks.sources.databases.subquery import CHECKSUMS
 
@@ -98,9 +96,8 @@ def reading(
     if address.kind not in CHECKSUMS:
         say("rows older than source.lookback that change are only seen with: ivflow run --from ingest")
     if "query" not in source:
-        source["query"] = (
-            _file_query(listing, table) if address.kind == "file" else _server_query(address, table)
-        )
+        is_file = address.kind == "file"
+        source["query"] = _file_query(listing, table) if is_file else _server_query(address, table)
     return settings(source["query"])
 
 

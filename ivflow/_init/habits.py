@@ -46,9 +46,8 @@ def causes(
     switches = [name for name in switches if not _FAULT.search(" ".join(words(name)))]
     if not (switches and others):
         return {}
-    units = records.group_by("_unit", entity.alias("_entity")).agg(
-        pl.col(name).mean() for name in (*switches, *others)
-    )
+    means = (pl.col(name).mean() for name in (*switches, *others))
+    units = records.group_by("_unit", entity.alias("_entity")).agg(means)
     found: dict[str, str] = {}
     for name in switches:
         low, high = (pl.col(name) == each for each in (records[name].min(), records[name].max()))
@@ -114,14 +113,10 @@ def segment_columns(
 ) -> list[str]:
     """Text, codes and booleans with few values, in the source's order. Of too many, those with fewest."""
     schema = records.collect_schema()
-    names = [
-        name
-        for name, kind in schema.items()
-        if (name in layout.left_out or codes.get(name) in (CODE, HTTP_STATUS) or kind == pl.Boolean)
-        and can_serve(kind)
-        and kind != pl.Date
-        and not (ID_NAME.search(name) or is_calendar_name(name))
-    ]
+    labels = {*layout.left_out, *(name for name, why in codes.items() if why in (CODE, HTTP_STATUS))}
+    names = [name for name, kind in schema.items() if name in labels or kind == pl.Boolean]
+    names = [name for name in names if can_serve(schema[name]) and schema[name] != pl.Date]
+    names = [name for name in names if not (ID_NAME.search(name) or is_calendar_name(name))]
     if not names:
         return []
     # The estimate takes little memory whatever a column holds, and so comes before the count.

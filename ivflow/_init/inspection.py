@@ -74,10 +74,8 @@ class Inspection:
             raise nothing_left(str(self.sample.source.where), self.filtered)
         if not self.rows:
             columns = filter(None, (*self.layout.unit, self.layout.time))
-            raise InputError(
-                f"no record has a unit: {listed(columns)} is unusable",
-                "name another column with --unit or --time, or set source.time_format",
-            )
+            hint = "name another column with --unit or --time, or set source.time_format"
+            raise InputError(f"no record has a unit: {listed(columns)} is unusable", hint)
 
     def _find_counters(self, numeric: list[str], time: str) -> None:
         """`source.numbers` says that a column is to be taken as it is."""
@@ -185,15 +183,11 @@ class Inspection:
         if moments is None:
             return
         if is_thin and (wider := bucket_size_for(moments, sample.cells(unit[0]) if unit else None)):
-            yield (
-                "warning: a bucket holds one record, so its intervals have no width;"
-                f" --every {wider} would keep several in each"
-            )
+            seen = "a bucket holds one record, so its intervals have no width"
+            yield f"warning: {seen}; --every {wider} would keep several in each"
         if not unit and (clear := [each.name for each, is_clear in entities(sample, moments) if is_clear]):
-            yield (
-                f"{clear[0]} seems to name entities, whose records these buckets mix;"
-                f" --unit {shlex.quote(clear[0])} beside --time compares each with its own past"
-            )
+            seen = f"{clear[0]} seems to name entities, whose records these buckets mix"
+            yield f"{seen}; --unit {shlex.quote(clear[0])} beside --time compares each with its own past"
 
 
 def _without(names: list[str], others: list[str]) -> list[str]:

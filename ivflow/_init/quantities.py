@@ -106,29 +106,20 @@ def _is_time(parts: list[str], values: pl.Series) -> bool:
     if {"date", "timestamp", "epoch"} & set(parts):
         return bool((values >= 19_000_101).all())
     is_clock = (values.is_between(0, 2400) & (values % 100 < 60)).all()
-    return (
-        "time" in parts and is_clock and (values // 100).n_unique() >= 8 and (values % 100).n_unique() >= 30
-    )
+    is_varied = (values // 100).n_unique() >= 8 and (values % 100).n_unique() >= 30
+    return "time" in parts and is_clock and is_varied
 
 
 def _follows_calendar(values: pl.Series, moments: pl.Series) -> bool:
     """Whether the values count a part of the date, or come round again with it."""
     table = pl.DataFrame({"value": values, "time": moments}).drop_nulls()
     value, time = pl.col("value"), pl.col("time").dt
-    cycles = [
-        (time.hour(), "1d"),
-        (time.weekday(), "1w"),
-        (time.day(), "1mo"),
-        (time.month(), "1y"),
-        (time.ordinal_day(), "1y"),
-        (time.year(), "1y"),
-    ]
-    for part, cycle in cycles:
+    yearly = [(part, "1y") for part in (time.month(), time.ordinal_day(), time.year())]
+    for part, cycle in [(time.hour(), "1d"), (time.weekday(), "1w"), (time.day(), "1mo"), *yearly]:
         if table.select((value - part).n_unique()).item() == 1:
             return True
-        slots = table.group_by(part).agg(
-            is_fixed=value.min() == value.max(), seen=time.truncate(cycle).n_unique()
-        )
+        is_fixed, seen = value.min() == value.max(), time.truncate(cycle).n_unique()
+        slots = table.group_by(part).agg(is_fixed=is_fixed, seen=seen)
         if slots["is_fixed"].all() and (slots["seen"] >= _LEAST_REPEATS).all():
             return True
     return False
@@ -145,13 +136,9 @@ def running_totals(
         _, steps = _steps(values.filter(early), moments.filter(early), entities.filter(early))
         return bool(steps["slipped"].sum() > _MOST_SLIPS * len(values))
 
-    return [
-        name
-        for name in names
-        if words(name)[-1] not in _NUMBERING
-        and not slips_early(records[name])
-        and _is_running_total(records[name], moments, entities)
-    ]
+    columns = (records[name] for name in names if words(name)[-1] not in _NUMBERING)
+    candidates = (values for values in columns if not slips_early(values))
+    return [values.name for values in candidates if _is_running_total(values, moments, entities)]
 
 
 def _steps(values: pl.Series, moments: pl.Series, entities: pl.Series) -> tuple[pl.DataFrame, pl.DataFrame]:
@@ -159,10 +146,8 @@ def _steps(values: pl.Series, moments: pl.Series, entities: pl.Series) -> tuple[
     total = pl.col("total")
     table = pl.DataFrame({"total": values.cast(pl.Float64), "time": moments, "entity": entities})
     table = table.filter(total.is_finite()).drop_nulls().sort("time", "total")
-    steps = table.with_columns(
-        before=total.shift().over("entity"),
-        seconds=pl.col("time").diff().over("entity").dt.total_microseconds() / 1e6,
-    ).drop_nulls()
+    seconds = pl.col("time").diff().over("entity").dt.total_microseconds() / 1e6
+    steps = table.with_columns(before=total.shift().over("entity"), seconds=seconds).drop_nulls()
     steps = steps.with_columns(rise=total - pl.col("before"), fell=falls(total, pl.col("before")))
     is_reset = total.is_between(0, pl.col("before") / 2)
     return table, steps.with_columns(slipped=pl.col("fell") & ~is_reset)

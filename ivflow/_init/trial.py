@@ -29,13 +29,9 @@ def excerpt_of(records: pl.LazyFrame, rows: int, layout: Layout) -> pl.DataFrame
     if rows <= 2 * _MOST_RECORDS:
         return None
     unit = pl.col("_unit")
-    entities = (
-        records.select(unit.unique())
-        .group_by(entity=entity_of(unit, layout))
-        .agg(unit.sort().tail(_MOST_BUCKETS))
-        .sort("entity")
-        .collect(engine="streaming")["_unit"]
-    )
+    by_entity = records.select(unit.unique()).group_by(entity=entity_of(unit, layout))
+    latest = by_entity.agg(unit.sort().tail(_MOST_BUCKETS)).sort("entity")
+    entities = latest.collect(engine="streaming")["_unit"]
     units = entities.gather_every(1 + int(entities.list.len().sum()) // _MOST_UNITS).explode()
     own = records.filter(unit.is_in(units.implode()))
     step = 1 + own.select(pl.len()).collect(engine="streaming").item() // _MOST_RECORDS
@@ -65,12 +61,10 @@ def _run(document: dict[str, Any], config: Path, sources: Sources) -> None:
     with (
         TemporaryDirectory(prefix="ivflow-") as scratch,
         # Beside the config, since paths start from its folder.
-        NamedTemporaryFile(
-            "w", encoding="utf-8", dir=config.parent, prefix=".ivflow-", suffix=".toml"
-        ) as file,
+        NamedTemporaryFile(dir=config.parent, prefix=".ivflow-", suffix=".toml") as file,
     ):
         document["database"] = str(Path(scratch, "trial.duckdb"))
-        file.write("\n".join(assignment(key, value) for key, value in document.items()))
+        file.write("\n".join(assignment(key, value) for key, value in document.items()).encode())
         file.flush()
         request = Request(Path(file.name), to_stage="aggregate" if is_pinned else "detect")
         try:

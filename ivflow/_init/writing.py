@@ -83,10 +83,8 @@ def _add_findings(document: dict[str, Any], found: Inspection, declined: set[str
         say(f"{seen}; so baseline.given, which learns the effect of that cause, and does not judge it")
     if found.summer_time and document.get("baseline") is not False:
         zone = document.setdefault("baseline", {}).setdefault("summer_time", found.summer_time)
-        say(
-            f"the daily pattern moves by an hour when the clocks change;"
-            f' so baseline.summer_time = "{zone}", which allows for that'
-        )
+        seen = "the daily pattern moves by an hour when the clocks change"
+        say(f'{seen}; so baseline.summer_time = "{zone}", which allows for that')
     if found.layout.time and not found.layout.is_long and (record_id := found.record_id()):
         document["source"].setdefault("record_id", record_id)
     if "segments" not in (*declined, *document) and (columns := found.segment_columns()):
@@ -94,10 +92,8 @@ def _add_findings(document: dict[str, Any], found: Inspection, declined: set[str
         say(f"segments, to say which part of a unit changed: {listed(columns, 20)}")
     if "trim" not in document.get("aggregate", {}) and (size := found.usual_size()) >= _FEWEST_TO_TRIM:
         document.setdefault("aggregate", {})["trim"] = _TRIM
-        say(
-            f"the median unit has {size:,.0f} records; so aggregate.trim = {_TRIM},"
-            " which keeps the most extreme one in a thousand, and at least one, out of each bound"
-        )
+        effect = "keeps the most extreme one in a thousand, and at least one, out of each bound"
+        say(f"the median unit has {size:,.0f} records; so aggregate.trim = {_TRIM}, which {effect}")
 
 
 def _add_holidays(document: dict[str, Any], given: Sequence[str], config: Path) -> None:
@@ -138,10 +134,8 @@ def _variables(found: Inspection) -> dict[str, str]:
     for stem, sql in list(aggregates.items())[: MOST_VARIABLES - len(variables)]:
         variables[_unused(stem, list(variables))] = sql
     if not variables:
-        raise InputError(
-            f"the source has no column of numbers to analyse ({_left_out(found) or 'only the unit'})",
-            "name a variable as in --set 'variables.records=count(*)'",
-        )
+        cause = f"the source has no column of numbers to analyse ({_left_out(found) or 'only the unit'})"
+        raise InputError(cause, "name a variable as in --set 'variables.records=count(*)'")
     return variables
 
 
@@ -185,15 +179,11 @@ def _summary(found: Inspection, variables: dict[str, str]) -> Iterator[str]:
     if left_out := _left_out(found):
         yield f"left out: {left_out}"
     if not found.configured and (constant := found.constant()):
-        yield (
-            f"warning: one value within each unit: {listed(constant)};"
-            " remove a variable from the config if it is a code and no measurement"
-        )
+        advice = "remove a variable from the config if it is a code and no measurement"
+        yield f"warning: one value within each unit: {listed(constant)}; {advice}"
     if found.units < FEWEST_UNITS:
-        raise InputError(
-            f"the source gives {counted(found.units, 'unit')}, and at least {FEWEST_UNITS} are needed",
-            "make smaller units, with a shorter --every or another --unit, or add data",
-        )
+        cause = f"the source gives {counted(found.units, 'unit')}, and at least {FEWEST_UNITS} are needed"
+        raise InputError(cause, "make smaller units, with a shorter --every or another --unit, or add data")
 
 
 def _expression(name: str) -> str:

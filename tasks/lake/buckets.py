@@ -19,11 +19,8 @@ if TYPE_CHECKING:
     from obstore.store import BackoffConfig, ClientConfig, ObjectStore, RetryConfig
 
 # Some tens of seconds in all, which is what a server that answers SlowDown needs.
-_BACKOFF: BackoffConfig = {
-    "init_backoff": timedelta(seconds=1),
-    "max_backoff": timedelta(seconds=15),
-    "base": 3,
-}
+_FIRST_WAIT, _LONGEST_WAIT = timedelta(seconds=1), timedelta(seconds=15)
+_BACKOFF: BackoffConfig = {"init_backoff": _FIRST_WAIT, "max_backoff": _LONGEST_WAIT, "base": 3}
 _RETRIES: RetryConfig = {"max_retries": 6, "retry_timeout": timedelta(minutes=3), "backoff": _BACKOFF}
 # The default allows 30 seconds for a whole download, however large. Limit silence instead.
 _CLIENT: ClientConfig = {"allow_http": True, "timeout": "1d", "connect_timeout": "5s", "read_timeout": "60s"}
@@ -49,11 +46,9 @@ def bucket_and_key(url: str, setting: str) -> tuple[Bucket, str]:
 
 def _require_credentials(url: str) -> None:
     """Away from EC2, the library would wait for the metadata service, and then blame the network."""
-    if not (
-        any(all(map(os.environ.get, names)) for names in _CREDENTIALS)
-        or os.environ.get("AWS_SKIP_SIGNATURE", "").lower() == "true"
-        or os.environ.get("AWS_EC2_METADATA_DISABLED", "").lower() == "false"
-    ):
+    is_public = os.environ.get("AWS_SKIP_SIGNATURE", "").lower() == "true"
+    is_on_ec2 = os.environ.get("AWS_EC2_METADATA_DISABLED", "").lower() == "false"
+    if not (is_public or is_on_ec2 or any(all(map(os.environ.get, names)) for names in _CREDENTIALS)):
         raise InputError(
             f"there are no credentials for {url}",
             "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. Profiles are not read; export one with\n"

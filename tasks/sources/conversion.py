@@ -47,8 +47,8 @@ class Conversion(BaseModel):
     unit: list[str]
     time: str | None
     date_order: str | None
-    zone: str | None
-    as_written_until: datetime | None
+    zone: str | None = None
+    as_written_until: datetime | None = None
     """These two are of `Layout.clock`."""
 
 
@@ -66,16 +66,10 @@ def plan_conversion(
         mark = column.marks.get(file.name, ".")
         targets.append(Target(name=column.name, kind=kind, mark=mark, bounds=bounds))
     order = _date_order(file, layout.time, settings) if layout.time and not file.is_empty else None
-    clock = layout.clock
-    return Conversion(
-        file=file.name,
-        targets=targets,
-        unit=layout.unit,
-        time=layout.time,
-        date_order=order,
-        zone=clock.zones[0] if clock else None,
-        as_written_until=clock.as_written_until if clock else None,
-    )
+    plan = Conversion(file=file.name, targets=targets, unit=layout.unit, time=layout.time, date_order=order)
+    if layout.clock:
+        plan.zone, plan.as_written_until = layout.clock.zones[0], layout.clock.as_written_until
+    return plan
 
 
 def _date_order(file: FileSurvey, name: str, settings: Source) -> str | None:

@@ -151,12 +151,9 @@ def store(
         fewest = FEWEST_TO_MERGE if table == "records" and len(members) < MOST_MEMBERS else 2
         merged = _merged(_slices(sources, table), most, fewest)
         parts[table] = [_write(draft, table, number, each, notes) for number, each in enumerate(merged)]
-    contents = Contents(
-        files=[file for each in members for file in each.files],
-        surveys=surveys,
-        conversions={each.name: conversions[each.name] for each in surveys if each.name in conversions},
-        rows={table: sum(part.rows for part in each) for table, each in parts.items()},
-    )
+    contents = Contents(files=[file for each in members for file in each.files], surveys=surveys)
+    contents.conversions = {each.name: conversions[each.name] for each in surveys if each.name in conversions}
+    contents.rows = {table: sum(part.rows for part in each) for table, each in parts.items()}
     group = Converted(contents=contents, members=len(members), parts=parts, folder=home / uuid4().hex)
     (draft.folder / "group.json").write_text(group.model_dump_json(exclude_defaults=True), "utf-8")
     (draft.folder / "members.json").write_bytes(_MEMBERS.dump_json(members, exclude_defaults=True))

@@ -50,7 +50,5 @@ def passes(condition: str, frame: pl.DataFrame, file: str) -> pl.Series:
 
 
 def nothing_left(condition: str, removed: int) -> InputError:
-    return InputError(
-        f"source.where leaves none of the {removed:,} records: {condition}",
-        "check its values and their letter case; a comparison with a missing value is never true",
-    )
+    hint = "check its values and their letter case; a comparison with a missing value is never true"
+    return InputError(f"source.where leaves none of the {removed:,} records: {condition}", hint)

@@ -92,10 +92,8 @@ class Subquery:
         """
         checksum, cell = CHECKSUMS[self.kind]
         cells = [cell.format(column) for column in self.quoted.values()]
-        sums = ", ".join(
-            f"sum({checksum.format(', '.join(cells[first : first + _MOST_ARGUMENTS]))}) AS sum{first}"
-            for first in range(0, len(cells), _MOST_ARGUMENTS)
-        )
+        parts = {at: cells[at : at + _MOST_ARGUMENTS] for at in range(0, len(cells), _MOST_ARGUMENTS)}
+        sums = ", ".join(f"sum({checksum.format(', '.join(each))}) AS sum{at}" for at, each in parts.items())
         day = f"CAST({self.time} AS DATE)" if self.is_temporal else f"substr({self.time}, 1, 10)"
         if self.ticks_per_day:
             day = f"floor({self.time} / {self.ticks_per_day})"
@@ -107,11 +105,10 @@ class Subquery:
 
     def narrowed_to(self, spans: Iterable[Span]) -> str:
         """The query for at least the rows in `spans`. It compares the bare column, so an index serves."""
-        ranges = [
-            f"{self.time} >= {self._literal(start - CLOCK_MARGIN)}"
-            + ("" if end == datetime.max else f" AND {self.time} < {self._literal(end + CLOCK_MARGIN)}")
-            for start, end in spans
-        ]
+        ranges = []
+        for start, end in spans:
+            until = "" if end == datetime.max else f" AND {self.time} < {self._literal(end + CLOCK_MARGIN)}"
+            ranges.append(f"{self.time} >= {self._literal(start - CLOCK_MARGIN)}{until}")
         return f"SELECT * FROM {self.rows} WHERE {' OR '.join(ranges)} {self.order}"
 
     def _literal(self, time: datetime) -> str:

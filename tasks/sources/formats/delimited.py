@@ -84,23 +84,19 @@ def _sniff(job: ReadJob, block: bytes) -> Dialect:
         cause = "no comma, semicolon, tab, bar or space divides its lines into columns"
         raise job.error(cause, "set source.delimiter")
     header = find_header(job, rows)
-    line, (last_line, last), cells, written = header.rows[0][0], header.rows[-1], header.cells, header.rows
+    line, (last_line, last), cells = header.rows[0][0], header.rows[-1], header.cells
     body = [each for number, each in rows if number > last_line and width(each)]
     if shift := _has_row_names(cells, body, quoted=lines[line - 1].startswith('"')):
         cells = ["", *cells]
     names = column_names(job, cells)
     header.note_units(job, names[shift:])
     raw = lines[line - 1].split(delimiter)
-    return Dialect(
-        delimiter,
-        [[""] * shift + list(each) for _, each in written if width(each) > 1],
-        names,
-        width(cells),
-        last_line + 1 + sum(cell.count("\n") for cell in last),
-        padded=sum(cell != cell.strip() for cell in raw) >= max(len(raw) - 1, 1)
-        or (starts_with_hash(raw) and any(each.startswith(" ") for each in lines[-2:])),
-        has_comments=any(starts_with_hash(each) for number, each in rows if number <= last_line),
-    )
+    padded = sum(cell != cell.strip() for cell in raw) >= max(len(raw) - 1, 1)
+    padded |= starts_with_hash(raw) and any(each.startswith(" ") for each in lines[-2:])
+    header_rows = [[""] * shift + list(each) for _, each in header.rows if width(each) > 1]
+    first_line = last_line + 1 + sum(cell.count("\n") for cell in last)
+    has_comments = any(starts_with_hash(each) for number, each in rows if number <= last_line)
+    return Dialect(delimiter, header_rows, names, width(cells), first_line, padded, has_comments)
 
 
 def _has_numbers(rows: Sequence[Row]) -> bool:
@@ -111,12 +107,9 @@ def _has_numbers(rows: Sequence[Row]) -> bool:
 def _has_row_names(header: Sequence[str], body: Sequence[Sequence[str]], *, quoted: bool) -> bool:
     """Whether R wrote it, with row names in a first column that has no header. RSDA is an R package."""
     longer = [cells for cells in body if len(cells) == len(header) + 1]
-    return (
-        (quoted or is_rsda(header))
-        and len(longer) * 2 > len(body)
-        and any(cells[-1].strip() for cells in longer)
-        and len({cells[0] for cells in longer}) == len(longer)
-    )
+    is_labelled = len({cells[0] for cells in longer}) == len(longer)
+    is_shifted = len(longer) * 2 > len(body) and any(cells[-1].strip() for cells in longer)
+    return (quoted or is_rsda(header)) and is_shifted and is_labelled
 
 
 def read(job: ReadJob) -> Iterator[Piece]:

@@ -85,10 +85,8 @@ class Body:
         self.kinds = [mode([each for each in map(kind, cells) if each] or [""]) for cells in columns]
         self.measured = [place for place, each in enumerate(self.kinds) if each in ("time", "number")]
         """The columns in which a name cannot be mistaken for a record's cell."""
-        labelled = [place for place, each in enumerate(self.kinds) if each == "word"]
-        self._labels = Counter(
-            (place, cells[place]) for cells in records for place in labelled[:3] if place < len(cells)
-        )
+        labelled = [place for place, each in enumerate(self.kinds) if each == "word"][:3]
+        self._labels = Counter((at, cells[at]) for cells in records for at in labelled if at < len(cells))
 
     def at(self, cells: Cells, wanted: str | None = None) -> list[str]:
         """The cells in the columns of one kind, or in all those of times and numbers."""
@@ -113,13 +111,9 @@ class Body:
     def could_name(self, cells: Cells) -> bool:
         """Whether the row has a word for most columns, and nothing that only a record has."""
         is_labelled = any(self._labels[each] > 2 for each in enumerate(cells))
-        return (
-            width(cells) <= self.longest
-            and 2 * count_words(cells) > self.width
-            and 2 * count_words(self.at(cells)) >= len(self.measured)
-            and not self.count_values(cells)
-            and not is_labelled
-        )
+        words, words_over_values = count_words(cells), count_words(self.at(cells))
+        is_wordy = 2 * words > self.width and 2 * words_over_values >= len(self.measured)
+        return width(cells) <= self.longest and is_wordy and not self.count_values(cells) and not is_labelled
 
     def names_the_time(self, cells: Cells) -> bool:
         return any(map(TIME_NAME.search, self.at(cells, "time")))

@@ -96,12 +96,9 @@ def _through_duckdb(job: ReadJob) -> Iterator[pl.DataFrame]:
     try:
         with duck.connect() as connection:
             stored = connection.sql(f"FROM {source}")
-            named = zip(column_names(job, stored.columns), stored.types, strict=True)
-            columns = [
-                f"#{place}{'::VARCHAR' if re.search('INTERVAL|UUID', str(kind)) else ''} AS {duck.name(name)}"
-                for place, (name, kind) in enumerate(named, 1)
-                if name
-            ]
+            casts = ["::VARCHAR" if re.search("INTERVAL|UUID", str(kind)) else "" for kind in stored.types]
+            named = enumerate(zip(column_names(job, stored.columns), casts, strict=True), 1)
+            columns = [f"#{place}{cast} AS {duck.name(name)}" for place, (name, cast) in named if name]
             rows = duck.scalar(connection, f"SELECT count(*) FROM {source}")
             step = CELLS_IN_A_PIECE // max(len(columns), 1)
             for offset in range(0, max(rows, 1), step):

@@ -149,10 +149,8 @@ def _decide(name: str, found: Found, majorities: dict[str, int], settings: Sourc
         return Column(name=name, kind=Kind.TEXT, unfit=unfit, problem=problem)
     has_marks = total["ambiguous"] or not total["."] == total[","] == total["both"]
     if total["code"] and not (forced or has_marks):
-        problem = Problem(
-            message=f'the column "{name}" holds codes, such as 007 or very long ones, so it is read as text',
-            hint="if they are numbers, list it under source.numbers",
-        )
+        message = f'the column "{name}" holds codes, such as 007 or very long ones, so it is read as text'
+        problem = Problem(message=message, hint="if they are numbers, list it under source.numbers")
         return Column(name=name, kind=Kind.TEXT, unfit="codes", problem=problem)
     if ambiguity := _ambiguity(name, found, marks, total, settings):
         return Column(name=name, kind=Kind.TEXT, problem=ambiguity)
@@ -194,12 +192,10 @@ def _too_many_bad(
         return Problem(message=message, hint="fix the values")
     file, first = examples[0]
     others = "; ".join(f'"{each.text}" ({other}, line {each.line})' for other, each in examples[1:3])
-    return Problem(
-        message=f'{file}, line {first.line}: "{first.text}" in column "{name}" is not {what} ({how_many})',
-        hint=(f"also {others}\n  " if others else "")
-        + "fix the values, list them under source.missing, or raise source.max_bad_share;"
-        " source.text leaves the column out",
-    )
+    message = f'{file}, line {first.line}: "{first.text}" in column "{name}" is not {what} ({how_many})'
+    also = f"also {others}\n  " if others else ""
+    fix = "fix the values, list them under source.missing, or raise source.max_bad_share"
+    return Problem(message=message, hint=f"{also}{fix}; source.text leaves the column out")
 
 
 def _ambiguity(
@@ -209,15 +205,12 @@ def _ambiguity(
         if marks[file.name] is None:
             example = next(iter(column.examples.get("ambiguous", ())), None)
             place, cell = (f", line {example.line}", f'"{example.text}"') if example else ("", "a cell")
-            return Problem(
-                message=f'{(example and example.file) or file.name}{place}: {cell} in column "{name}" may'
-                " have a decimal mark or a thousands separator, and no other number in the file shows which",
-                hint='set source.decimal to "." or ","',
-            )
+            seen = f'{(example and example.file) or file.name}{place}: {cell} in column "{name}"'
+            why = "a decimal mark or a thousands separator, and no other number in the file shows which"
+            return Problem(message=f"{seen} may have {why}", hint='set source.decimal to "." or ","')
     numbers = total["typed"] + total["."] + total[","] - total["both"]
     if 0 < total["percent"] < numbers - total["zero"] and not settings.percent:
-        return Problem(
-            message=f'some numbers in column "{name}" have a percent sign and some do not',
-            hint='set source.percent = "number" if 45% is 45 there, or "fraction" if it is 0.45',
-        )
+        message = f'some numbers in column "{name}" have a percent sign and some do not'
+        hint = 'set source.percent = "number" if 45% is 45 there, or "fraction" if it is 0.45'
+        return Problem(message=message, hint=hint)
     return None

@@ -118,10 +118,8 @@ def _widened(job: ReadJob, piece: Piece, value: str) -> Iterator[Piece]:
             columns[label] = spelling.setdefault(plain(name), name)
     job.findings.metrics.update(spelling)
     if len(job.findings.metrics) > MOST_METRICS:
-        raise InputError(
-            f"source.variable names more than the limit of {MOST_METRICS:,} metrics",
-            "if that column names what was measured, and not the measure, list it under source.unit",
-        )
+        hint = "if that column names what was measured, and not the measure, list it under source.unit"
+        raise InputError(f"source.variable names more than the limit of {MOST_METRICS:,} metrics", hint)
     metric = labels.replace_strict(columns, default=None, return_dtype=pl.String).alias("_item")
     frame = frame.with_columns(metric)
     used = set(map(plain, (*job.settings.labels, *job.findings.text)))
@@ -142,8 +140,6 @@ def _widened(job: ReadJob, piece: Piece, value: str) -> Iterator[Piece]:
 def _note_units(job: ReadJob, pairs: pl.DataFrame) -> None:
     for name, unit in pairs.drop_nulls().unique(maintain_order=True).rows():
         if (first := job.findings.units.setdefault(plain(name), unit)) != unit:
-            raise InputError(
-                f'the metric "{name}" comes in both {first} and {unit}',
-                "add the column of units to source.variable, to keep them apart;"
-                " or to source.text, if they are alike",
-            )
+            apart = "add the column of units to source.variable, to keep them apart"
+            hint = f"{apart}; or to source.text, if they are alike"
+            raise InputError(f'the metric "{name}" comes in both {first} and {unit}', hint)

@@ -126,13 +126,9 @@ def _kinds(labels: pl.DataFrame) -> dict[Kind, Places]:
     is_bare = pl.any_horizontal(cells.str.contains(_PLAIN_TOTAL))
     is_sparse = pl.sum_horizontal(cells.str.contains(r"\pL")) <= 2
     labelled = labels.with_row_index("_row").filter(has_word).filter(is_bare | is_sparse)
-    shapes = (
-        pl.coalesce(
-            *(pl.col(name).str.extract(_LABEL, group).str.to_lowercase() for group in (1, 2)),
-            pl.when(pl.col(name).is_null()).then(pl.lit("")).otherwise(pl.lit("-")),
-        )
-        for name in labels.columns
-    )
+    leading, trailing = (cells.str.extract(_LABEL, group).str.to_lowercase() for group in (1, 2))
+    no_word = pl.when(cells.is_null()).then(pl.lit("")).otherwise(pl.lit("-"))
+    shapes = leading.fill_null(trailing).fill_null(no_word)
     grouped = labelled.with_columns(shapes).group_by(labels.columns, maintain_order=True).agg("_row")
     return {tuple(kind): np.array(rows, np.int64) for *kind, rows in grouped.rows()}
 
@@ -147,18 +143,16 @@ def _proven(
     records, proven = np.flatnonzero(is_record), set()
     # For each labelled row, the number of records above it.
     breaks = np.unique([0, *np.searchsorted(records, [*np.flatnonzero(~is_record), *ends])])
+
+    def adds_up(row: int, kind: Kind, own_breaks: Places) -> bool:
+        groups = _groups(row, records, (breaks, own_breaks), kind, labels)
+        return any(_sums_up(kind, ((column()[row], column()[each]) for column in values)) for each in groups)
+
     for kind in tested:
         rows = kinds[kind]
         own = np.unique([0, *np.searchsorted(records, [*rows, *ends])])
         tried = rows[:: 1 + len(rows) // (_MOST_TESTED + 1)]
-        failures = (
-            row
-            for row in tried
-            if not any(
-                _sums_up(kind, ((column()[row], column()[group]) for column in values))
-                for group in _groups(row, records, (breaks, own), kind, labels)
-            )
-        )
+        failures = (row for row in tried if not adds_up(row, kind, own))
         half = math.ceil(len(tried) / 2)
         if len(list(islice(failures, half))) < half:
             proven.add(kind)

@@ -102,13 +102,9 @@ def survey(text: pl.Series, missing: Sequence[str]) -> Counter[str]:
         bare = _bare(written)
         dot, comma = (bare.str.contains(_pattern(mark)) for mark in MARKS)
         written, bare = written.filter(dot | comma), bare.filter(dot | comma)
-        counts = {
-            "filled": repeats.filter(others.is_not_null()).sum() + int(is_word.sum()),
-            ".": dot.sum(),
-            ",": comma.sum(),
-            "both": (dot & comma).sum(),
-            "lettered": repeats.filter(others.str.contains(_LETTERED).fill_null(False)).sum(),
-        }
+        counts = {".": dot.sum(), ",": comma.sum(), "both": (dot & comma).sum()}
+        counts["filled"] = repeats.filter(others.is_not_null()).sum() + int(is_word.sum())
+        counts["lettered"] = repeats.filter(others.str.contains(_LETTERED).fill_null(False)).sum()
         either = bare.filter(bare.str.contains(_AMBIGUOUS))
         counts |= {"ambiguous": len(either), "ambiguous comma": either.str.contains(",").sum()}
         counts |= {"percent": written.str.contains("%").sum(), "zero": (written == "0").sum()}

@@ -183,10 +183,8 @@ def _quick(text: pl.Series) -> pl.DataFrame | None:
 def _interpret(text: pl.Series, settings: Source) -> pl.DataFrame:
     numbers = _from_numbers(text.set(~text.str.contains(_NUMBER), None))
     found = interpret(text.set(numbers["number"].is_not_null(), None), converting=bool(settings.timezone))
-    return found.hstack(numbers).with_columns(
-        fixed=pl.coalesce("fixed", "local", "epoch"),
-        offset=pl.when(pl.col("epoch").is_not_null()).then(0).otherwise("offset"),
-    )
+    offset = pl.when(pl.col("epoch").is_not_null()).then(0).otherwise("offset")
+    return found.hstack(numbers).with_columns(fixed=pl.coalesce("fixed", "local", "epoch"), offset=offset)
 
 
 def _from_numbers(text: pl.Series) -> pl.DataFrame:

@@ -103,8 +103,7 @@ def _check_times(context: Context, name: str, count: int, records: int) -> None:
     if count > limit * records:
         bad = scan(sorted((context.draft.folder / "rejects").iterdir())).filter(reason="not a time")
         file, line, text = bad.select("file", "line", "text").head(1).collect().row(0)
-        raise InputError(
-            f'{file}, line {line}: "{text[:80]}" in column "{name}" is not a time'
-            f" ({share_of(count, records, limit, 'that column is')})",
-            "fix the values, set source.date_order or source.time_format, or raise source.max_bad_share",
-        )
+        how_many = share_of(count, records, limit, "that column is")
+        cause = f'{file}, line {line}: "{text[:80]}" in column "{name}" is not a time ({how_many})'
+        hint = "fix the values, set source.date_order or source.time_format, or raise source.max_bad_share"
+        raise InputError(cause, hint)

@@ -140,12 +140,9 @@ def _compare(context: Context, layout: Layout, files: list[str], parts: Sequence
     indices = (name for name, why in layout.left_out.items() if why == "a row index" and is_unnamed(name))
     ours = ("_unit", "_file", "_row", TIME, layout.time, *indices)
     columns = [duck.name(name) for name in scan(parts[0]).collect_schema() if name not in ours]
-    query = Template(resource("overlaps.sql")).substitute(
-        records=duck.parquet(parts),
-        time=TIME,
-        columns=", ".join(columns) or "0",
-        id=duck.name(layout.record_id) if layout.record_id else "NULL::INTEGER",
-    )
+    record_id = duck.name(layout.record_id) if layout.record_id else "NULL::INTEGER"
+    fields = {"records": duck.parquet(parts), "columns": ", ".join(columns) or "0", "id": record_id}
+    query = Template(resource("overlaps.sql")).substitute(fields, time=TIME)
     memory = max(memory_limit(context.settings.execution), 1 << 29)
     with duck.connect(memory_limit=f"{memory}B") as connection:
         numbered = "SELECT unnest($1) AS _file, generate_subscripts($1, 1) - 1 AS place"
