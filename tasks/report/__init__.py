@@ -23,6 +23,7 @@ def write_report(settings: Settings, target: Path, run_id: int | None = None, in
 
     `index` is the address of the page that lists all monitors, if there is one.
     """
+    from _ivflow.tasks.report.account import Account
     from _ivflow.tasks.report.contents import Contents  # Altair is slow to import
     from _ivflow.tasks.report.page import render
     from _ivflow.tasks.report.status import summarise
@@ -38,7 +39,8 @@ def write_report(settings: Settings, target: Path, run_id: int | None = None, in
     with open_reader(database) as connection:
         catalog = Catalog(connection, folder_of(connection, database))
         results = ShownResults.of(catalog, scored_run(connection, run_id))
-        contents = Contents(connection, settings, results, journal.read(connection, waiting))
+        account = Account(connection, results.run_id)
+        contents = Contents(account, settings, results, journal.read(connection, waiting))
     summary = summarise(contents)
     write_page(target, render(contents, summary, index), [database])
     return summary

@@ -22,7 +22,7 @@ _RECORD_STAGES = ("ingest", "dedupe", "assign")
 
 
 class Account:
-    """What the store says of a run."""
+    """What the store says of a run, and the connection through which the rest of it is read."""
 
     started_at: datetime
     status: str
@@ -36,31 +36,32 @@ class Account:
     """Of any run but a trial."""
 
     def __init__(self, connection: duck.Connection, run_id: int) -> None:
-        def rows(query: str) -> list[Any]:
-            return connection.execute(query, {"run": run_id}).fetchall()
-
         run, others, changes, stages, warnings, dropped, rejects = resource("account.sql").split(";\n")
-        self.run_id = run_id
-        ((self.started_at, self.status, self.version, self.from_run, config),) = rows(run)
+        self.connection, self.run_id = connection, run_id
+        ((self.started_at, self.status, self.version, self.from_run, config),) = self.rows(run)
         self.config: dict[str, Any] = json.loads(config)
-        ((self.previous_run, none_pruned, self.later_failure, self.latest_end),) = rows(others)
+        ((self.previous_run, none_pruned, self.later_failure, self.latest_end),) = self.rows(others)
         self.is_first: bool = self.previous_run is None and none_pruned
-        self.changes: dict[str, list[str]] = dict(rows(changes))  # of each kind, farthest first
-        self.stages = rows(stages)
+        self.changes: dict[str, list[str]] = dict(self.rows(changes))  # of each kind, farthest first
+        self.stages = self.rows(stages)
         self.outputs = {name: Output.model_validate_json(text) for name, _, text, _ in self.stages if text}
-        self.warnings: list[tuple[str, str]] = rows(warnings)
+        self.warnings: list[tuple[str, str]] = self.rows(warnings)
 
         queries = {"dropped": dropped, "rejects": rejects}
         intact = [name for name in queries if are_intact(connection, name)]
         self.counts: dict[str, list[Any]] = {}  # the rows of those queries
         for name in intact:
             with suppress(duckdb.IOException, duckdb.PermissionException):  # missing ones count as pruned
-                self.counts[name] = rows(queries[name])
+                self.counts[name] = self.rows(queries[name])
         if len(intact) < len(queries):
             warning = warn_of_damage("the counts of dropped records and rejects are left out")
             self.warnings.append(("report", warning))
         gone = ("pruned", "parquet") if len(self.counts) < len(queries) else ("pruned",)
         self.is_pruned = any(records_in in gone for *_, records_in in self.stages)
+
+    def rows(self, query: str, run_id: int | None = None) -> list[Any]:
+        """In the query, `$run` stands for `run_id`, or else for this run."""
+        return self.connection.execute(query, {"run": run_id or self.run_id}).fetchall()
 
     @property
     def timezone(self) -> str | None:

@@ -3,37 +3,29 @@
 import polars as pl
 
 from _ivflow import duck
+from _ivflow.tasks.report.account import Account
 from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS
 
 
-def read_cells(connection: duck.Connection, run_id: int, query: str, wanted: pl.DataFrame) -> pl.DataFrame:
+def read_cells(account: Account, query: str, wanted: pl.DataFrame) -> pl.DataFrame:
     """Those rows of a query that are the run's, and match a row of `wanted` in all its columns."""
-    keys = ", ".join(wanted.columns)
+    connection, keys = account.connection, ", ".join(wanted.columns)
     matching = f"SELECT * EXCLUDE (run_id) FROM ({query}) SEMI JOIN wanted USING ({keys})"
     connection.register("wanted", duck.Stream(wanted))
     try:
-        return duck.frame(connection, f"{matching} WHERE run_id = {run_id}")
+        return duck.frame(connection, f"{matching} WHERE run_id = {account.run_id}")
     finally:
         connection.unregister("wanted")
 
 
-def read_drivers(connection: duck.Connection, run_id: int, scores: pl.DataFrame) -> pl.DataFrame:
+def read_drivers(account: Account, scores: pl.DataFrame) -> pl.DataFrame:
     """unit, variable and value: an outlier's main variables, the top one first, and any other's top one."""
     query = f"SELECT run_id, unit, variable, value, rank FROM history.shapley WHERE rank <= {MOST_DRIVERS}"
-    first = read_cells(connection, run_id, query, scores.select("unit"))
+    first = read_cells(account, query, scores.select("unit"))
     is_main = (pl.col("verdict") != "regular") & (pl.col("value") >= LEAST_SHARE * pl.col("distance2"))
     return (
         first.join(scores.select("unit", "verdict", "distance2"), "unit")
         .filter((pl.col("rank") == 1) | is_main)
         .sort("rank")
         .select("unit", "variable", "value")
-    )
-
-
-def read_segments(connection: duck.Connection, run_id: int) -> pl.DataFrame:
-    """unit and segments: in one text, the leading segment of each variable that has one."""
-    return duck.frame(
-        connection,
-        "SELECT unit, string_agg(variable || ': ' || segment, '; ' ORDER BY variable) AS segments"
-        f" FROM history.segments WHERE run_id = {run_id} AND rank = 1 GROUP BY unit",
     )

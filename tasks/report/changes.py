@@ -25,7 +25,7 @@ _FIRST_NAMES = 6
 _LONGEST_SETTING = 200
 
 
-def changes_section(connection: duck.Connection, account: Account) -> Html:
+def changes_section(account: Account) -> Html:
     if account.status == "partial":
         return tag("p", "This run is partial: it left some stages out, and is compared with no other run.")
     if account.is_first:
@@ -33,11 +33,12 @@ def changes_section(connection: duck.Connection, account: Account) -> Html:
     since = f"run {account.previous_run}" if account.previous_run else "the previous run"
     causes, vanished, added = [], [], []
     if account.previous_run:
-        causes = list(_changed_inputs(connection, account))
+        causes = list(_changed_inputs(account))
         before, now = (ledger.rows_of("verdicts", each) for each in (account.previous_run, account.run_id))
         query = "SELECT unit FROM {} ANTI JOIN {} USING (unit) ORDER BY unit"
-        vanished = duck.column(connection, query.format(before, now))
-        added = duck.column(connection, query.format(f"(FROM {now} WHERE verdict = 'regular')", before))
+        vanished = duck.column(account.connection, query.format(before, now))
+        regular = f"(FROM {now} WHERE verdict = 'regular')"
+        added = duck.column(account.connection, query.format(regular, before))
     verdicts = [
         _item(f"{label.capitalize()} ({len(units):,})", units, unit_link)
         for change, label in CHANGES.items()
@@ -58,22 +59,20 @@ def _item(label: str, names: Sequence[str], show: Callable[[str], Content]) -> H
     return tag("li", f"{label}: ", some(names, show, _FIRST_NAMES))
 
 
-def _changed_inputs(connection: duck.Connection, account: Account) -> Iterator[Html]:
-    query = "SELECT config, version FROM runs WHERE run_id = ?"
-    ((config, version),) = connection.execute(query, [account.previous_run]).fetchall()
+def _changed_inputs(account: Account) -> Iterator[Html]:
+    query = "SELECT config, version FROM runs WHERE run_id = $run"
+    ((config, version),) = account.rows(query, account.previous_run)
     if version != account.version:
         yield tag("li", f"ivflow changed from {version} to {account.version}")
-    if sources := _changed_sources(connection, account):
+    if sources := _changed_sources(account):
         yield tag("li", f"The data changed: {sources}")
     if settings := list(_changed_settings(with_defaults(json.loads(config)), with_defaults(account.config))):
         yield _item(f"Settings changed ({len(settings):,})", settings, str)
 
 
-def _changed_sources(connection: duck.Connection, account: Account) -> str:
-    query = "SELECT path, sha256 FROM history.sources WHERE run_id = ?"
-    old, new = (
-        dict(connection.execute(query, [run]).fetchall()) for run in (account.previous_run, account.run_id)
-    )
+def _changed_sources(account: Account) -> str:
+    query = "SELECT path, sha256 FROM history.sources WHERE run_id = $run"
+    old, new = dict(account.rows(query, account.previous_run)), dict(account.rows(query))
     kinds = {
         "new": [path for path in new if path not in old],
         "changed": [path for path in new if old.get(path, new[path]) != new[path]],

@@ -9,7 +9,7 @@ from _ivflow.config.settings import Settings
 from _ivflow.errors import InputError, counted
 from _ivflow.schemas.notes import AggregateNotes
 from _ivflow.tasks.report.account import Account
-from _ivflow.tasks.report.cells import read_drivers, read_segments
+from _ivflow.tasks.report.cells import read_drivers
 from _ivflow.tasks.report.changes import CHANGES, changes_section
 from _ivflow.tasks.report.details import Details, read_details
 from _ivflow.tasks.report.overview import Figure, overview, read_explanation
@@ -32,18 +32,18 @@ _SERIES_BUDGET = 2_600_000
 # If not all regular units can be explained, a few will do.
 _MANY_REGULAR, _FEW_REGULAR = 1500, 200
 _MOST_LASTING = 300
+_SEGMENTS = (  # in one text, the leading segment of each variable that has one
+    "SELECT unit, string_agg(variable || ': ' || segment, '; ' ORDER BY variable) AS segments"
+    " FROM history.segments WHERE run_id = ? AND rank = 1 GROUP BY unit"
+)
 _UNEXPLAINED = "This run stopped before the explain stage, so its units have no explanations."
 
 
 class Contents:
     """All that the page shows of a run. `settings` are today's, which may not be the run's."""
 
-    def __init__(
-        self, connection: duck.Connection, settings: Settings, results: ShownResults, entries: Entries
-    ) -> None:
-        self._connection, self._results = connection, results
-        self.settings, self.entries = settings, entries
-        self.account = Account(connection, results.run_id)
+    def __init__(self, account: Account, settings: Settings, results: ShownResults, entries: Entries) -> None:
+        self.account, self.settings, self._results, self.entries = account, settings, results, entries
         self.left_out: list[str] = []
         by_name = results.by_unit("distances").hstack(results.by_unit("verdicts").drop("unit"))
         if by_name.is_empty():
@@ -54,14 +54,13 @@ class Contents:
         explanation = read_explanation(results, by_name)
         self.model_variables = list(explanation.estimate.variables or ())
         self.colors = variable_colors(explanation.variables)
-        source, now = self.account.config["source"], settings.source.now()
         self.timeline = None
-        if source["time"]:
-            self.timeline = read_timeline(connection, results, scores, source["every"], entries, now)
+        if account.config["source"]["time"]:
+            self.timeline = read_timeline(account, results, scores, entries, settings.source.now())
         share = _SHARE if self.timeline else 1
 
         listed = scores.head(int(share * _INDEX_BUDGET) // 10)
-        drivers = read_drivers(connection, results.run_id, listed)
+        drivers = read_drivers(account, listed)
         self.index = fitting(self._index(listed, drivers), int(share * _INDEX_BUDGET))
         self.details = self._details(int(share * _DETAILS_BUDGET))
         sentence = "The list and its download hold the farthest {} units; the SQL view scores has them all."
@@ -69,7 +68,7 @@ class Contents:
         self.overview = self._overview(by_name, explanation, share * _OVERVIEW_BUDGET)
         self.incidents = _incidents(self.timeline, self.details) if self.timeline else pl.DataFrame()
         self.over_time = self.timeline and self._over_time(self.timeline, drivers)
-        self.changes = changes_section(connection, self.account)
+        self.changes = changes_section(account)
 
     def _note_if_fewer(self, sentence: str, kept: int, total: int) -> None:
         if kept < total:
@@ -84,7 +83,8 @@ class Contents:
         index = scores.select("unit", "verdict", pl.col("distance2").round(3), change=change)
         variables = drivers.group_by("unit").agg(variables="variable")
         times = [self.timeline.units["unit", "entity", "bucket"]] if self.timeline else []
-        for more in (variables, *times, read_segments(self._connection, self.account.run_id)):
+        segments = duck.frame(self.account.connection, _SEGMENTS, [self.account.run_id])
+        for more in (variables, *times, segments):
             index = index.join(more, "unit", "left", maintain_order="left")
         return index
 
@@ -93,7 +93,7 @@ class Contents:
             self.left_out.append(_UNEXPLAINED)
             return Details([], [], {}, {})
         order = _in_order(self.index, self.account, self.timeline)
-        details = read_details(self._connection, self.account.run_id, self.colors, self.index, order, budget)
+        details = read_details(self.account, self.colors, self.index, order, budget)
         sentence = "To stay small, this file explains {} units, the farthest and the changed ones first;"
         self._note_if_fewer(f"{sentence} ivflow explain has the others.", len(details.explained), self.total)
         return details
@@ -114,7 +114,7 @@ class Contents:
     def _over_time(self, timeline: Timeline, drivers: pl.DataFrame) -> dict[str, Any]:
         """What the scripts need for the incidents, the map and the entities' pages."""
         account, variables = self.account, list(self.colors)
-        series = read_series(self._connection, account.run_id, timeline, drivers, variables, _SERIES_BUDGET)
+        series = read_series(account, timeline, drivers, variables, _SERIES_BUDGET)
         map_rows = fitting(stretches(timeline), _MAP_BUDGET)
         incidents, entities = timeline.incidents.height, timeline.units["entity"].n_unique()
         note = self._note_if_fewer
@@ -130,7 +130,7 @@ class Contents:
             "incidents": columns(self.incidents),
             "map": columns(map_rows),
             "series": list(series.items()),
-            "holidays": columns(read_holidays(self._connection, account.run_id, timeline)),
+            "holidays": columns(read_holidays(account, timeline)),
             "levels": columns(new_levels(account, timeline)),
             "trimmed": list(filter(aggregate.is_trimmed, variables)),
             "config": self.settings.own_file,

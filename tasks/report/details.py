@@ -10,6 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from _ivflow import duck
+from _ivflow.tasks.report.account import Account
 from _ivflow.tasks.report.files import resource
 from _ivflow.tasks.report.packing import Layouts, layouts, pack
 from _ivflow.tasks.wording.facts import ON_AVERAGE
@@ -45,19 +46,14 @@ class Details:
 
 
 def read_details(
-    connection: duck.Connection,
-    run_id: int,
-    colors: Mapping[str, str],
-    index: pl.DataFrame,
-    units: Sequence[str],
-    budget: int,
+    account: Account, colors: Mapping[str, str], index: pl.DataFrame, units: Sequence[str], budget: int
 ) -> Details:
     """As many of `units`, from the first on, as fit in `budget` bytes."""
     wanted = units[: min(_MOST_UNITS, _MOST_CELLS // len(colors))]
-    judgments = {each.story.unit: each for each in read_judgments(connection, run_id, wanted)}
+    judgments = {each.story.unit: each for each in read_judgments(account.connection, account.run_id, wanted)}
     stories = [each.story for each in judgments.values()]
     values = {unit: _shapley_values(each, colors) for unit, each in judgments.items()}
-    pairs = _read_interactions(connection, run_id, values)
+    pairs = _read_interactions(account, values)
     alike = index.filter(pl.col("unit").is_in([unit for story in stories for unit in story.neighbours]))
     neighbours = alike.select("unit", "verdict", "^entity$").rows_by_key("unit", named=True, unique=True)
     explained: list[tuple[str, str, int]] = []
@@ -102,16 +98,14 @@ def _shapley_values(judgment: Judgment, colors: Mapping[str, str]) -> UnitValues
     return UnitValues(judgment.story.unit, own, _column(judgment.cells, "value"))
 
 
-def _read_interactions(
-    connection: duck.Connection, run_id: int, values: Mapping[str, UnitValues]
-) -> dict[str, Pairs]:
+def _read_interactions(account: Account, values: Mapping[str, UnitValues]) -> dict[str, Pairs]:
     """By unit, for only the variables that its plot has room for: all pairs would be millions."""
     cells = [(unit, name) for unit, own in values.items() for name in own.leading().values()]
     labels = ", ".join(map(duck.text, values)) or "NULL"
-    query = resource("interactions.sql").format(run=run_id, labels=labels)
+    query = resource("interactions.sql").format(run=account.run_id, labels=labels)
     parameters = {"units": [unit for unit, _ in cells], "variables": [name for _, name in cells]}
     pairs: dict[str, Pairs] = defaultdict(dict)
-    for unit, first, second, value in connection.execute(query, parameters).fetchall():
+    for unit, first, second, value in account.connection.execute(query, parameters).fetchall():
         pairs[unit][first, second] = value
     return pairs
 

@@ -100,16 +100,15 @@ def _figure(name: str, title: str = "", caption: str = "") -> Html:
 
 
 def _data(contents: Contents) -> str:
-    return pack(
-        {
-            "run": contents.account.run_id,
-            "config": contents.settings.own_file,
-            "total": contents.total,
-            "index": columns(contents.index),
-            "overTime": contents.over_time,
-            "explained": contents.details.explained,
-            "batches": contents.details.batches,
-            "colors": list(contents.colors.items()),
-            "charts": contents.details.charts | {each.name: each.layouts for each in contents.overview},
-        }
-    )
+    data = {
+        "run": contents.account.run_id,
+        "config": contents.settings.own_file,
+        "total": contents.total,
+        "index": columns(contents.index),
+        "overTime": contents.over_time,
+        "explained": contents.details.explained,
+        "batches": contents.details.batches,
+        "colors": list(contents.colors.items()),
+        "charts": contents.details.charts | {each.name: each.layouts for each in contents.overview},
+    }
+    return pack(data)

@@ -45,52 +45,34 @@ function seriesSpec(points, driven, { incidents, holidays, levels, chosen, width
   ]);
   const line = usualLine(points);
   const thickness = Math.min(8, Math.max(1, (0.45 * width) / points.length));
-  const bars = (rows, color, size) => ({
-    data: { values: rows },
-    mark: { type: "rule", color, strokeWidth: size, strokeCap: "round" },
-    encoding: { x: time("t"), y: value("lower"), y2: { field: "upper" } },
-  });
-  const shaded = (spans, color, strokeWidth) => ({
-    data: { values: spans.filter(({ start, end }) => start < last && end > first).map(during) },
-    mark: { type: "rect", fill: color, stroke: color, strokeWidth },
-    encoding: { x: time("t"), x2: { field: "t2" } },
-  });
+  // Every layer has the time `t` along x.
+  const layer = (rows, mark, encoding) => ({ data: { values: rows }, mark, encoding: { x: time("t"), ...encoding } });
+  const bars = (rows, color, size) => layer(rows,
+    { type: "rule", color, strokeWidth: size, strokeCap: "round" }, { y: value("lower"), y2: { field: "upper" } });
+  const shaded = (spans, color, strokeWidth) => layer(spans.filter(({ start, end }) => start < last && end > first).map(during),
+    { type: "rect", fill: color, stroke: color, strokeWidth }, { x2: { field: "t2" } });
+  const newLevels = levels.filter((start) => first <= start && start < last).map((start) => ({ t: start * MINUTE }));
   return {
     width, height: 150, padding: { top: 0, right: 4, bottom: 4, left: 0 }, autosize: { type: "fit-x", contains: "padding" },
     config: { aria: false, view: { stroke: null }, axis: { labelColor: "#58616d", labelFontSize: 11, gridColor: "#eceff2" } },
     layer: [
       { name: "holidays", ...shaded(holidays, HOLIDAY, 1.5) },
       shaded(incidents.map(({ started, end }) => ({ start: started, end })), SHADE, 4),
-      {
-        data: { values: band },
-        mark: { type: "area", color: BAND, stroke: BAND, invalid: "break-paths-filter-domains" },
-        encoding: { x: { ...time("t"), ...timeAxis }, y: value("usual_lower"), y2: { field: "usual_upper" }, order: { value: null } },
-      },
-      { // A band with no height could not be seen, so a single number's usual value is a line, as is a mean's.
-        data: { values: line ? band : [] },
-        mark: { type: "line", color: USUAL, strokeWidth: 2, invalid: "break-paths-filter-domains" },
-        encoding: { x: time("t"), y: value(line), order: { value: null } },
-      },
+      layer(band, { type: "area", color: BAND, stroke: BAND, invalid: "break-paths-filter-domains" },
+        { x: { ...time("t"), ...timeAxis }, y: value("usual_lower"), y2: { field: "usual_upper" }, order: { value: null } }),
+      // A band with no height could not be seen, so a single number's usual value is a line, as is a mean's.
+      layer(line ? band : [], { type: "line", color: USUAL, strokeWidth: 2, invalid: "break-paths-filter-domains" },
+        { y: value(line), order: { value: null } }),
       bars(values.filter(({ start }) => !driven.has(start)), INK, 0.7 * thickness),
       ...["mild", "extreme"].map((verdict) => bars(
         values.filter(({ start, state }) => driven.has(start) && state === verdict), STATES[verdict].color, Math.max(2, thickness))),
-      {
-        data: { values: values.filter(({ mean }) => mean !== null) },
-        mark: { type: "point", shape: "diamond", fill: "white", stroke: "#1d232b", strokeWidth: 1, opacity: 1, size: 6 * thickness + 6 },
-        encoding: { x: time("t"), y: value("mean") },
-      },
-      {
-        data: { values: values.filter(({ start, end }) => start <= chosen && chosen < end) },
-        mark: { type: "point", shape: "triangle-down", filled: true, opacity: 1, size: 90, color: "#0b5cad", y: -5 },
-        encoding: { x: time("t") },
-      },
-      {
-        name: "levels",
-        data: { values: levels.filter((start) => first <= start && start < last).map((start) => ({ t: start * MINUTE })) },
-        mark: { type: "rule", color: LEVEL, strokeWidth: 2, strokeDash: [5, 3] },
-        encoding: { x: time("t") },
-      },
-    ].filter((layer) => layer.data.values.length),
+      layer(values.filter(({ mean }) => mean !== null),
+        { type: "point", shape: "diamond", fill: "white", stroke: "#1d232b", strokeWidth: 1, opacity: 1, size: 6 * thickness + 6 },
+        { y: value("mean") }),
+      layer(values.filter(({ start, end }) => start <= chosen && chosen < end),
+        { type: "point", shape: "triangle-down", filled: true, opacity: 1, size: 90, color: "#0b5cad", y: -5 }),
+      { name: "levels", ...layer(newLevels, { type: "rule", color: LEVEL, strokeWidth: 2, strokeDash: [5, 3] }) },
+    ].filter(({ data }) => data.values.length),
   };
 }
 

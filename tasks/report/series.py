@@ -28,12 +28,7 @@ _BY_MEAN = f"SELECT run_id, unit, variable, reading FROM history.cells WHERE rea
 
 
 def read_series(
-    connection: duck.Connection,
-    run_id: int,
-    timeline: Timeline,
-    drivers: pl.DataFrame,
-    variables: Sequence[str],
-    budget: int,
+    account: Account, timeline: Timeline, drivers: pl.DataFrame, variables: Sequence[str], budget: int
 ) -> dict[str, str]:
     """Packed, for as many entities as fit in `budget` bytes."""
     chosen = _chosen(timeline, drivers, variables)
@@ -41,7 +36,7 @@ def read_series(
     cells = wanted.select("unit", "variable")
     flagged = wanted.filter(FLAGGED).select(cells.columns)
     for query, some in ((_INTERVALS, cells), (resource("usual.sql"), cells), (_BY_MEAN, flagged)):
-        wanted = wanted.join(read_cells(connection, run_id, query, some), cells.columns, "left")
+        wanted = wanted.join(read_cells(account, query, some), cells.columns, "left")
     # Means are drawn only where one has been the reason.
     has_means = pl.col("reading").is_not_null().any().over(_SERIES)
     wanted = wanted.with_columns(pl.when(has_means).then(pl.col("mean", "usual_mean")))
@@ -131,10 +126,10 @@ def _rounded(points: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def read_holidays(connection: duck.Connection, run_id: int, timeline: Timeline) -> pl.DataFrame:
+def read_holidays(account: Account, timeline: Timeline) -> pl.DataFrame:
     """start, end and name of each holiday, which are the same for all entities."""
     query = "SELECT DISTINCT unit, holiday FROM history.baseline WHERE holiday NOT NULL AND run_id = ?"
-    named = duck.frame(connection, query, [run_id]).rename({"holiday": "name"})
+    named = duck.frame(account.connection, query, [account.run_id]).rename({"holiday": "name"})
     return (
         timeline.units.join(named, "unit")
         .group_by("name", pl.col("bucket").dt.date())

@@ -143,15 +143,11 @@ def _cards(rows: Sequence[Html], name: str) -> Html:
 
 
 def _mutes(in_force: Sequence[Mute]) -> Content:
-    rows = [
-        (
-            "everything" if each.entity == EVERYTHING else each.entity,
-            each.variable or "all",
-            f"{each.until:%Y-%m-%d %H:%M}" if each.until else "unmuted",
-            each.note or "",
-        )
-        for each in in_force
-    ]
+    rows = []
+    for each in in_force:
+        entity = "everything" if each.entity == EVERYTHING else each.entity
+        until = moment(each.until, None) if each.until else "unmuted"
+        rows.append((entity, each.variable or "all", until, each.note or ""))
     return tag("div", table(["Muted", "Variable", "Until", "Note"], rows), id="mutes") if rows else ""
 
 
@@ -185,11 +181,10 @@ def _freshness(account: Account, timeline: Timeline) -> list[Content]:
     """The script adds how long ago that is, as of when the page is read."""
     bucket, end = timeline.units.select(pl.col("bucket", "end").max()).row(0)
     newest: datetime = timeline.newest_record or end
-    text = (
-        f"The newest record is from {moment(newest, None)}"
-        if timeline.newest_record
-        else f"The latest bucket is {moment(bucket, timeline.every)}"
-    )
+    if timeline.newest_record:
+        text = f"The newest record is from {moment(newest, None)}"
+    else:
+        text = f"The latest bucket is {moment(bucket, timeline.every)}"
     zone = account.timezone
     try:
         seconds = f"{newest.replace(tzinfo=ZoneInfo(zone) if zone else None).timestamp():.0f}"

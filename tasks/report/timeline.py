@@ -8,9 +8,9 @@ from datetime import datetime
 
 import polars as pl
 
-from _ivflow import duck
 from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import AggregateNotes
+from _ivflow.tasks.report.account import Account
 from _ivflow.tasks.report.cells import read_drivers
 from _ivflow.tasks.report.packing import minutes
 from _ivflow.tasks.store.journal import Entries
@@ -41,14 +41,10 @@ class Timeline:
 
 
 def read_timeline(
-    connection: duck.Connection,
-    results: ShownResults,
-    scores: pl.DataFrame,
-    every: str,
-    entries: Entries,
-    now: datetime,
+    account: Account, results: ShownResults, scores: pl.DataFrame, entries: Entries, now: datetime
 ) -> Timeline | None:
     """None if no unit has a bucket. `now` is on the clock of the buckets."""
+    every = account.config["source"]["every"]
     unscored = pl.when(SILENT & pl.col("complete")).then(pl.lit("silent")).otherwise(pl.lit("unscored"))
     units = (
         results.table("units", "unit", "entity", "bucket", "n_records", "complete", "is_misdated")
@@ -66,7 +62,7 @@ def read_timeline(
     is_monitored = results.has("incidents")
     incidents = results.table("incidents", *_INCIDENT) if is_monitored else _streaks(units)
     incidents = pl.concat([incidents, _made_regular(incidents, units, entries)])
-    incidents = _with_latest(connection, results.run_id, incidents, units.filter(FLAGGED))
+    incidents = _with_latest(account, incidents, units.filter(FLAGGED))
     incidents = _with_marks_and_mutes(incidents, entries, now)
     lasting = pl.col("status") != "closed"
     incidents = incidents.with_columns(end=pl.col("through").dt.offset_by(every)).sort(
@@ -113,9 +109,7 @@ def _made_regular(incidents: pl.DataFrame, units: pl.DataFrame, entries: Entries
     return pl.DataFrame(rows, incidents.schema).filter(pl.col("buckets") > 0)
 
 
-def _with_latest(
-    connection: duck.Connection, run_id: int, incidents: pl.DataFrame, flagged: pl.DataFrame
-) -> pl.DataFrame:
+def _with_latest(account: Account, incidents: pl.DataFrame, flagged: pl.DataFrame) -> pl.DataFrame:
     """An outlier that goes on gets its latest flagged unit, and its top variable now and at its peak."""
     incidents = incidents.with_row_index("number")
     lasting = incidents.filter(pl.col("status") != "closed", kind="outlier")
@@ -127,7 +121,7 @@ def _with_latest(
         .unique("number", keep="last")
     )
     units = flagged.join(pl.concat([latest["unit"], latest["peak_unit"]]).to_frame(), "unit", "semi")
-    drivers = read_drivers(connection, run_id, units.rename({"state": "verdict"}))
+    drivers = read_drivers(account, units.rename({"state": "verdict"}))
     main = drivers.group_by("unit").agg(main="variable")
     at_peak = main.select(peak_unit="unit", peak_main="main")
     latest = latest.join(main, "unit", "left").join(at_peak, "peak_unit", "left")
