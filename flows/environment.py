@@ -8,13 +8,11 @@ from contextlib import contextmanager
 @contextmanager
 def environment(values: Mapping[str, str | None]) -> Iterator[None]:
     """Set these variables, and restore them afterwards. One given as None is only restored."""
-    before = {name: os.environ.get(name) for name in values}
+    before = {name: os.environ[name] for name in values if name in os.environ}
     os.environ.update({name: value for name, value in values.items() if value is not None})
     try:
         yield
     finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
+        for name in values.keys() - before.keys():
+            os.environ.pop(name, None)
+        os.environ.update(before)

@@ -31,7 +31,8 @@ class SharedServer(ExitStack):
         from _ivflow.flows.server import prefect_api  # imported late, since Prefect is slow to load
 
         if self.is_temporary is None:
-            self.is_temporary = self.enter_context(prefect_api(observer.notice, preload=_NEEDED_BY_A_RUN))
+            access = self.enter_context(prefect_api(observer.notice, preload=_NEEDED_BY_A_RUN))
+            self.is_temporary = bool(access)
         return self.is_temporary
 
 

@@ -10,7 +10,7 @@ import subprocess
 import tempfile
 import time
 from base64 import b64encode
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
 from importlib import import_module
@@ -44,16 +44,20 @@ _TEMPORARY = {
 }
 
 
+Access = tuple[str, str]
+"""The URL of a server of our own, and its password."""
+
+
 @contextmanager
 def prefect_api(
     notice: Callable[[str], None], *, full: bool = False, preload: Sequence[str] = ()
-) -> Iterator[bool]:
-    """Yields whether the server is our own, and so stops on exit. A `full` one has a scheduler and a UI.
+) -> Iterator[Access | None]:
+    """Yields the access to the server if that is our own, and so stops on exit.
 
-    `preload` names modules to import during the seconds that our own server takes to start.
+    A `full` one has a scheduler and a UI. `preload` names modules to import while it starts.
     """
     if FlowRunContext.get():  # the caller's flow already has an API
-        yield False
+        yield None
     elif url := get_current_settings().api.url:
         with prefect.get_client(sync_client=True) as client:
             if failure := client.api_healthcheck():
@@ -62,29 +66,23 @@ def prefect_api(
                     "start that server, or unset PREFECT_API_URL"
                     + ("" if full else ", or run with --direct"),
                 )
-        yield False
+        yield None
     else:
         kind = "local Prefect server" if full else "temporary Prefect server (--direct runs without one)"
         notice(f"starting a {kind}")
-        with _own_server(full, preload, notice):
-            yield True
-
-
-def own_access() -> dict[str, str]:
-    """What another process needs for `joining` the server that `prefect_api` has started."""
-    url, password = PREFECT_API_URL.value(), PREFECT_API_AUTH_STRING.value()
-    return {"url": url, "password": password, "no_proxy": os.environ.get("no_proxy") or "*"}
+        with _own_server(full, preload, notice) as access:
+            yield access
 
 
 @contextmanager
-def joining(access: Mapping[str, str]) -> Iterator[None]:
-    """Point Prefect's settings at a temporary server that another process holds."""
-    ours: dict[Any, str] = {PREFECT_API_URL: access["url"], PREFECT_API_AUTH_STRING: access["password"]}
-    with environment(dict.fromkeys(("no_proxy", "NO_PROXY"), access["no_proxy"])), temporary_settings(ours):
-        try:
-            yield
-        finally:
-            _flush_logs()
+def joining(url: str, password: str) -> Iterator[None]:
+    """Point Prefect's settings at a server of our own, which this process or another one holds."""
+    ours: dict[Any, str] = {PREFECT_API_URL: url, PREFECT_API_AUTH_STRING: password}
+    hosts = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
+    if hosts != "*":  # Prefect's client would send even loopback traffic to HTTP_PROXY
+        hosts = f"{hosts},127.0.0.1" if hosts else "127.0.0.1"
+    with environment({"no_proxy": hosts, "NO_PROXY": hosts}), temporary_settings(ours):
+        yield
 
 
 def warn_of_old_server(warn: Callable[[str], None]) -> None:
@@ -108,7 +106,7 @@ def _release(text: str) -> list[int]:
 
 
 @contextmanager
-def _own_server(full: bool, preload: Sequence[str], notice: Callable[[str], None]) -> Iterator[None]:
+def _own_server(full: bool, preload: Sequence[str], notice: Callable[[str], None]) -> Iterator[Access]:
     """Run `prefect server start`, and point Prefect's settings at it."""
     settings = get_current_settings()
     folder = settings.home.absolute() / "ivflow"
@@ -120,19 +118,11 @@ def _own_server(full: bool, preload: Sequence[str], notice: Callable[[str], None
     name = f"ivflow-{secrets.token_hex()}"
     with ExitStack() as stack:
         log = stack.enter_context(tempfile.TemporaryFile("w+", errors="replace"))
-        unproxied = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
-        if unproxied != "*":  # Prefect's client would send even loopback traffic to HTTP_PROXY
-            hosts = f"{unproxied},127.0.0.1" if unproxied else "127.0.0.1"
-            stack.enter_context(environment({"no_proxy": hosts, "NO_PROXY": hosts}))
         with FileLock(folder / "starting.lock"):  # two servers must not migrate the database at once
             port = _free_port(settings.server.api.port if full else 0)
             address = f"http://127.0.0.1:{port}"
-            ours: dict[Any, str] = {
-                PREFECT_API_URL: f"{address}/api",
-                PREFECT_API_AUTH_STRING: password,
-                PREFECT_SERVER_API_AUTH_STRING: password,
-            }
-            stack.enter_context(temporary_settings(ours))
+            stack.enter_context(joining(f"{address}/api", password))
+            stack.enter_context(temporary_settings({PREFECT_SERVER_API_AUTH_STRING: password}))
             process = start_module(
                 "processes",
                 *("server", "start", "--host", "127.0.0.1", "--port", str(port)),
@@ -149,8 +139,8 @@ def _own_server(full: bool, preload: Sequence[str], notice: Callable[[str], None
                 raise IvflowError(
                     f"the Prefect server did not start: {cause}", "`ivflow run --direct` needs no server"
                 )
-        stack.callback(_flush_logs)
-        yield
+        stack.callback(flush_logs)
+        yield f"{address}/api", password
 
 
 def _kept(password: str, path: Path, notice: Callable[[str], None]) -> str:
@@ -220,7 +210,7 @@ def _comes_up(process: subprocess.Popen[str], address: str, name: str, password:
     return False
 
 
-def _flush_logs() -> None:
+def flush_logs() -> None:
     """Send the log lines that Prefect still holds."""
     # In another thread: under a running event loop, as in a notebook, Prefect would not wait for them.
     with ThreadPoolExecutor(1) as thread:

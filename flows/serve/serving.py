@@ -98,7 +98,7 @@ def _serve(schedules: Mapping[Path, Schedule], notice: Notice, *, labelled: bool
 
     with _until_signal():
         _wait_for_server(log())
-        with prefect_api(notice, full=True) as own_server, get_client(sync_client=True) as client:
+        with prefect_api(notice, full=True) as access, get_client(sync_client=True) as client:
             served: list[_Served] = []
             try:
                 notice(f"Prefect's UI is at {without_password(get_current_settings().ui_url or '')}")
@@ -108,7 +108,7 @@ def _serve(schedules: Mapping[Path, Schedule], notice: Notice, *, labelled: bool
                     first = f"{next_time(schedule, datetime.now(UTC)):%Y-%m-%d %H:%M:%S} {schedule.timezone}"
                     ending = "; Ctrl-C stops" if len(served) == len(schedules) else ""
                     notice(f"serving ivflow/{project_name(config)}; the next run is at {first}{ending}")
-                _serve_until_interrupted(served, own_server, log())
+                _serve_until_interrupted(served, bool(access), log())
             except httpx.HTTPError as error:  # the loop handles its own
                 message = f"the Prefect server did not take the deployment: {cause(error)}"
                 raise IvflowError(message) from error
@@ -134,9 +134,8 @@ def _serve_until_interrupted(monitors: Sequence[_Served], own_server: bool, log:
                 answering = True
             except _API_FAULTS as error:
                 if own_server and isinstance(error, httpx.ConnectError):
-                    raise IvflowError(
-                        "the local Prefect server has ended", "start `ivflow serve` again"
-                    ) from None
+                    hint = "start `ivflow serve` again"
+                    raise IvflowError("the local Prefect server has ended", hint) from None
                 if answering:
                     log(f"waiting for the Prefect server: {cause(error)}")
                 answering = False

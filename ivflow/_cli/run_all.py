@@ -15,6 +15,7 @@ from collections import deque
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stdout, suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from importlib import import_module
 from multiprocessing.connection import Connection, Pipe, wait
 from pathlib import Path
@@ -74,7 +75,6 @@ class _Batch:
     job: Job
     statuses: dict[Path, int] = field(default_factory=dict)
     _server: ExitStack = field(default_factory=ExitStack)
-    _access: dict[str, str] | IvflowError | None = None
 
     def fail(self, config: Path, error: IvflowError, *, is_told: bool = False) -> None:
         print_error(error, config)
@@ -116,7 +116,7 @@ class _Batch:
             self.fail(config, IvflowError(cause))
             return False
         if message == _NEEDS_SERVER:
-            sender.send(self._server_access())
+            sender.send(self._server_access)
         elif isinstance(message, IvflowError):
             self.fail(config, message, is_told=True)
         else:
@@ -124,16 +124,15 @@ class _Batch:
             say(f"== {config}\n{summary}")
         return True
 
-    def _server_access(self) -> dict[str, str] | IvflowError:
-        """What a worker needs to reach our own server, which starts now; nothing for a configured one."""
-        from _ivflow.flows.server import own_access, prefect_api  # late, since Prefect is slow to load
+    @cached_property
+    def _server_access(self) -> tuple[str, str] | IvflowError | None:
+        """What a worker needs to reach our own server, which starts now; None for a configured one."""
+        from _ivflow.flows.server import prefect_api  # late, since Prefect is slow to load
 
-        if self._access is None:
-            try:
-                self._access = own_access() if self._server.enter_context(prefect_api(note)) else {}
-            except IvflowError as error:
-                self._access = error
-        return self._access
+        try:
+            return self._server.enter_context(prefect_api(note))
+        except IvflowError as error:
+            return error
 
 
 class _ParentsServer(SharedServer):
@@ -147,12 +146,13 @@ class _ParentsServer(SharedServer):
         if self.is_temporary is None:
             self._parent.send(_NEEDS_SERVER)
             import_module("_ivflow.flows.pipeline")  # during the seconds that the server takes to start
-            from _ivflow.flows.server import joining
+            from _ivflow.flows.server import flush_logs, joining
 
             if isinstance(access := self._parent.recv(), IvflowError):
                 raise access
             if access:
-                self.enter_context(joining(access))
+                self.enter_context(joining(*access))
+                self.callback(flush_logs)
             self.is_temporary = bool(access)
         return self.is_temporary
 

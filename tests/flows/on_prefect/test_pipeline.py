@@ -58,7 +58,7 @@ import httpx, ivflow, psutil
 from prefect.settings import get_current_settings
 from _ivflow.flows import server
 
-def look_then_flush(flush=server._flush_logs):
+def look_then_flush(flush=server.flush_logs):
     api = get_current_settings().api
     password = api.auth_string.get_secret_value()
     for auth in (None, ("my", "own"), tuple(password.split(":"))):
@@ -66,7 +66,7 @@ def look_then_flush(flush=server._flush_logs):
     assert password not in str([child.cmdline() for child in psutil.Process().children()])
     flush()
 
-server._flush_logs = look_then_flush
+server.flush_logs = look_then_flush
 print(ivflow.run().status, ivflow.sql('from runs').height)
 """)
     with socket.socket() as deaf, users_prefect_home(tmp_path / "home") as users:
