@@ -16,7 +16,7 @@ from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError, counted
 from _ivflow.flows.alerting import alertmanager, webhook
 from _ivflow.flows.alerting.apprise_process import send
-from _ivflow.flows.alerting.message import Message, Paragraph, compose, escape_markup, link_of
+from _ivflow.flows.alerting.message import Message, Paragraph, compose, escape_markup
 from _ivflow.flows.alerting.sending import Outcome
 from _ivflow.flows.observer import Observer
 from _ivflow.tasks.store import journal
@@ -84,8 +84,7 @@ def _serve(settings: Settings, entries: Entries, name: str) -> tuple[list[str], 
     elif name in settings.alerts.webhook_env:
         outcomes = list(webhook.send(settings, name, alerts))
     else:
-        message = compose(settings.name, alerts, first_tried, partial(link_of, settings), settings.own_file)
-        outcomes = [send(name, message)] * len(alerts)
+        outcomes = [send(name, compose(settings, alerts, first_tried))] * len(alerts)
     attempts = [
         _attempt(alert, name, outcome, first_tried.get(alert.alert_id, now))
         for alert, outcome in zip(alerts, outcomes, strict=True)

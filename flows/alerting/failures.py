@@ -6,11 +6,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from _ivflow.config.loading import alerting_settings
+from _ivflow.config.settings import Settings
 from _ivflow.errors import IvflowError, described, plain_interrupts
 from _ivflow.fingerprints import fingerprint
 from _ivflow.flows.alerting.delivery import deliver
 from _ivflow.flows.observer import Observer
 from _ivflow.flows.request import Request
+from _ivflow.tasks.report import write_report
 from _ivflow.tasks.store import journal
 from _ivflow.tasks.store.alert_history import last_alerting_run
 from _ivflow.tasks.store.folder import Folder
@@ -38,16 +40,20 @@ def send_failure_alert(config: Path, cause: str, observer: Observer) -> None:
 
     It raises no error, which would hide the first one or stop other monitors.
     """
+    settings = None
     try:
-        _send(config, cause, observer)
+        if (settings := alerting_settings(config)) and settings.alerts:
+            _send(settings, cause, observer)
     except Exception as error:
         observer.warn(f"could not send the alert that {config} failed: {described(error)}")
-    _mark_report(config)
+    # The page of the last good run must not go on looking well.
+    with suppress(Exception):  # what made the run fail may keep the report from being written too
+        if settings and settings.report.path and settings.report_path.exists():
+            write_report(settings, settings.report_path)
 
 
-def _send(config: Path, cause: str, observer: Observer) -> None:
-    if not (settings := alerting_settings(config)) or not settings.alerts:
-        return
+def _send(settings: Settings, cause: str, observer: Observer) -> None:
+    assert settings.alerts
     waiting = journal.waiting(folder := Folder.beside(settings.database_path))
     entries, last_success, run_id = journal.read(None, waiting), None, None
     with suppress(IvflowError, OSError), open_catalog(settings.database_path, wait=0) as catalog:
@@ -68,15 +74,6 @@ def _send(config: Path, cause: str, observer: Observer) -> None:
         except OSError:
             unstored = [alert]
     deliver(settings, observer, unstored)
-
-
-def _mark_report(config: Path) -> None:
-    """Or the page of the last good run would go on looking well."""
-    from _ivflow.tasks.report import write_report
-
-    with suppress(Exception):  # what made the run fail may keep the report from being written too
-        if (settings := alerting_settings(config)) and settings.report.path and settings.report_path.exists():
-            write_report(settings, settings.report_path)
 
 
 def _without_numbers(text: str) -> str:

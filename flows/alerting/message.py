@@ -6,7 +6,7 @@ import re
 import shlex
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 from urllib.parse import quote
@@ -102,18 +102,9 @@ class Message:
         return f"\n\nAnd {counts.total():,} more ({kinds}): ivflow alerts{self.config_flag}" if counts else ""
 
 
-def compose(
-    project: str,
-    alerts: Sequence[Alert],
-    delayed: Collection[str] = (),
-    link: Callable[[Alert], str | None] = lambda alert: None,
-    config: str | None = None,
-) -> Message:
-    """New alerts come before those whose ids are `delayed`, and then the most urgent come first.
-
-    `config` is the file that commands must name, if any.
-    """
-    flag = escape_markup(config_flag(config))
+def compose(settings: Settings, alerts: Sequence[Alert], delayed: Collection[str] = ()) -> Message:
+    """New alerts come before those whose ids are `delayed`, and then the most urgent come first."""
+    flag = escape_markup(config_flag(settings.own_file))
     critical = {each.alert_id for each in alerts if each.read_details().severity == "critical"}
 
     def urgency(alert: Alert) -> tuple[bool, int, bool, bool]:
@@ -123,11 +114,11 @@ def compose(
 
     def paragraph(alert: Alert) -> Paragraph:
         age = f" raised {alert.raised_at:%Y-%m-%d %H:%M} UTC;" if alert.alert_id in delayed else ""
-        lines = [f"Alert {alert.alert_id};{age} more: {_command(alert)}{flag}", link(alert)]
+        lines = [f"Alert {alert.alert_id};{age} more: {_command(alert)}{flag}", link_of(settings, alert)]
         footer = "".join(f"\n{line}" for line in lines if line)
         return Paragraph(alert.text, footer, alert.kind, alert.alert_id in critical)
 
-    name = "/".join(part[:40] for part in project.split("/"))
+    name = "/".join(part[:40] for part in settings.name.split("/"))
     title = escape_markup(f"ivflow {name}: {tally(alerts)}")
     return Message(title, [paragraph(each) for each in sorted(alerts, key=urgency)], flag)
 

@@ -45,12 +45,11 @@ def send(settings: Settings, variable: str, alerts: Sequence[Alert]) -> Iterator
 
 def body(settings: Settings, alert: Alert) -> str:
     """The manual documents this JSON, so fields may only be added."""
+    own = {"alert_id", "incident_id", "kind", "entity", "bucket", "text"}
     fields = {
         "version": 1,
         "monitor": settings.name,
-        **alert.model_dump(
-            mode="json", include={"alert_id", "incident_id", "kind", "entity", "bucket", "text"}
-        ),
+        **alert.model_dump(mode="json", include=own),
         "run_id": alert.raised_in,
         "raised_at": alert.raised_at.replace(tzinfo=UTC).isoformat(timespec="seconds"),
         "timezone": settings.source.timezone,

@@ -12,6 +12,7 @@ import requests
 from apprise.plugins import opsgenie, pagerduty, slack
 
 from _ivflow.config.loading import load_settings
+from _ivflow.config.settings import Settings
 from _ivflow.flows.alerting import delivery
 from _ivflow.flows.alerting.apprise_process import deliver
 from _ivflow.flows.alerting.message import compose
@@ -50,7 +51,8 @@ def service(respond=lambda body: (202, {}, {"requestId": "1"})):
 
 def message(kind="outlier", severity="warning", text="web-1 is unusual (mild): 1.5"):
     details = Details(severity=severity).model_dump_json()
-    return compose("shop", [Alert(alert_id="a", kind=kind, entity="web-1", text=text, details=details)])
+    settings = Settings.model_validate({"source": {"paths": ["sales.csv"], "unit": ["shop"]}})
+    return compose(settings, [Alert(alert_id="a", kind=kind, entity="web-1", text=text, details=details)])
 
 
 @pytest.mark.parametrize(("severity", "priority"), [("warning", "P3"), ("critical", "P1")])

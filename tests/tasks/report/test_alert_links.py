@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import expect
 
 from _ivflow.flows.alerting.delivery import read_entries
-from _ivflow.flows.alerting.message import compose, link_of
+from _ivflow.flows.alerting.message import compose, escape_markup, link_of
 from _ivflow.flows.request import Request
 from tests.browsing import opened, written
 from tests.fleet import MONITORED, day, during, machines, scaled
@@ -76,9 +76,8 @@ def test_a_messages_command_and_its_id_explain_what_it_tells_of(fleet):
     event = [(host, "extreme") for host in STRUCK]
     for words, incidents in {"5 of 8 hosts": event, "web-7 was silent": [("web-7", "silent")]}.items():
         told = alert(fleet, words)
-        for name in re.search(
-            r"Alert (\w+); more: ivflow explain (\S+)", compose("", [told]).body(999)
-        ).groups():
+        body = compose(Request(fleet.config).settings(), [told]).body(999)
+        for name in re.search(r"Alert (\w+); more: ivflow explain (\S+)", body).groups():
             assert listed(fleet.cli("explain", name).out) == incidents
 
 
@@ -94,8 +93,10 @@ def test_an_event_is_listed_marked_and_unmarked_by_its_id(fleet):
 
 def test_ends_are_counted_apart_from_alerts(fleet):
     assert "1 incident open; 1 new alert and 2 resolved." in fleet.summary
-    assert compose("x", alerts(fleet)).title == "ivflow x: 3 alerts and 2 resolved"
-    assert compose("x", [alert(fleet, "web-7 was")]).title == "ivflow x: 1 resolved"
+    settings = Request(fleet.config).settings()
+    name = escape_markup(settings.name)
+    assert compose(settings, alerts(fleet)).title == f"ivflow {name}: 3 alerts and 2 resolved"
+    assert compose(settings, [alert(fleet, "web-7 was")]).title == f"ivflow {name}: 1 resolved"
 
 
 def test_a_muted_incident_is_not_counted_as_open(empty):
