@@ -8,19 +8,24 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-import dask
-import distributed
 from prefect import task
 from prefect.cache_policies import NO_CACHE
 from prefect.context import FlowRunContext
 from prefect.settings import get_current_settings
-from prefect_dask.task_runners import DaskTaskRunner
 
 from _ivflow import checksums
 from _ivflow.config.execution import Execution
 from _ivflow.errors import InputError, TransientError
 from _ivflow.flows.environment import environment
 from _ivflow.tasks.records.engine import Engine, R, T
+
+try:
+    import dask
+    import distributed
+    from prefect_dask.task_runners import DaskTaskRunner
+except ImportError as error:
+    hint = "install ivflow with its extra: [dask]"
+    raise InputError(f'execution.engine = "dask" needs the package {error.name}', hint) from None
 
 _WAIT = 20
 

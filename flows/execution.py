@@ -10,15 +10,7 @@ from importlib.metadata import version
 
 from _ivflow.config.environment import expanded
 from _ivflow.config.settings import Settings
-from _ivflow.errors import (
-    DamageError,
-    InputError,
-    IvflowError,
-    described,
-    listed,
-    of_the_system,
-    plain_interrupts,
-)
+from _ivflow.errors import DamageError, IvflowError, described, listed, of_the_system, plain_interrupts
 from _ivflow.fingerprints import fingerprint
 from _ivflow.flows.alerting.delivery import deliver
 from _ivflow.flows.building import find_sources
@@ -132,13 +124,8 @@ class _Execution:
 def _engine(settings: Settings, session: Session, observer: Observer) -> Engine:
     if settings.execution.engine == "local":
         return Engine(settings.execution, observer.advanced)
-    try:
-        from _ivflow.flows.dask_engine import DaskEngine
-    except ImportError as error:
-        raise InputError(
-            f'execution.engine = "dask" needs the package {error.name}',
-            "install ivflow with its extra: [dask]",
-        ) from None
+    from _ivflow.flows.dask_engine import DaskEngine
+
     return DaskEngine(settings.execution, observer.advanced, session.folder.root)
 
 
