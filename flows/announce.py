@@ -73,16 +73,10 @@ def _one_line(text: str) -> str:
 
 def _markdown(run: Run, found: Findings) -> str:
     """The table is an indented code block, so that Markdown and HTML in units' names are not rendered."""
-    rows = [("unit", "verdict", "distance²", "change", "main variables")] + [
-        (
-            _one_line(each.unit),
-            each.verdict,
-            f"{each.distance2:9,.1f}",
-            each.change or "",
-            _one_line(each.main_variables),
-        )
-        for each in found.first
-    ]
+    rows = [("unit", "verdict", "distance²", "change", "main variables")]
+    for each in found.first:
+        unit, variables = _one_line(each.unit), _one_line(each.main_variables)
+        rows.append((unit, each.verdict, f"{each.distance2:9,.1f}", each.change or "", variables))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = "\n".join("    " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
     parts = [f"{_headline(run, found).capitalize()}.", *([table] if found.first else [])]

@@ -126,39 +126,25 @@ def demo(
     note(f"\nnext: open {path.with_name('report.html')}, or: ivflow explain {chosen.to_explain} -c {path}")
 
 
+_FILES_HELP = "The source files, a quoted glob, a folder, or a database's file or URL."
+_UNIT_HELP = "The column that names a unit; repeat it for several."
+_TIME_HELP = "Make units of this column's time buckets; repeat it for a time in parts."
+_EVERY_HELP = "The buckets' size, such as 15m, 1h, 1d, 1w, 1mo, 1q or 1y."
+_HOLIDAYS_HELP = "Allow for the holidays of US, DE-BY or a file of dates; may be repeated."
+_SET_HELP = "A setting to write, as in source.sheet=2."
+
+
 @app.command()
 def init(
-    files: Annotated[
-        list[str],
-        Argument(
-            metavar="FILE", help="The source files, a quoted glob, a folder, or a database's file or URL."
-        ),
-    ],
+    files: Annotated[list[str], Argument(metavar="FILE", help=_FILES_HELP)],
     table: Annotated[str | None, Option(metavar="NAME", help="The database's table or view to read.")] = None,
     query: Annotated[str | None, Option(metavar="SQL", help="A SELECT to run on the database.")] = None,
-    unit: Annotated[
-        list[str] | None, Option(metavar="COL", help="The column that names a unit; repeat it for several.")
-    ] = None,
-    time: Annotated[
-        list[str] | None,
-        Option(
-            metavar="COL", help="Make units of this column's time buckets; repeat it for a time in parts."
-        ),
-    ] = None,
-    every: Annotated[
-        str | None, Option(metavar="SIZE", help="The buckets' size, such as 15m, 1h, 1d, 1w, 1mo, 1q or 1y.")
-    ] = None,
-    holidays: Annotated[
-        list[str] | None,
-        Option(
-            metavar="CODE", help="Allow for the holidays of US, DE-BY or a file of dates; may be repeated."
-        ),
-    ] = None,
+    unit: Annotated[list[str] | None, Option(metavar="COL", help=_UNIT_HELP)] = None,
+    time: Annotated[list[str] | None, Option(metavar="COL", help=_TIME_HELP)] = None,
+    every: Annotated[str | None, Option(metavar="SIZE", help=_EVERY_HELP)] = None,
+    holidays: Annotated[list[str] | None, Option(metavar="CODE", help=_HOLIDAYS_HELP)] = None,
     recipe: Annotated[str | None, Option(metavar="NAME", help="Start from a ready config: spotify.")] = None,
-    overrides: Annotated[
-        list[str] | None,
-        Option("--set", metavar="KEY=VALUE", help="A setting to write, as in source.sheet=2."),
-    ] = None,
+    overrides: Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help=_SET_HELP)] = None,
     force: Annotated[bool, Option("--force", help="Replace an existing config.")] = False,
     config: Config = CONFIG,
 ) -> None:
@@ -247,17 +233,12 @@ def segments(
     _cli.segments.print_segments(_settings(config), unit, variable, run, output)
 
 
+_OUTPUT_HELP = "Default: report.path, or else report.html; with --all, the folder FOLDER/reports."
+
+
 @app.command()
 def report(
-    output: Annotated[
-        Path | None,
-        Option(
-            "--output",
-            "-o",
-            metavar="PATH",
-            help="Default: report.path, or else report.html; with --all, the folder FOLDER/reports.",
-        ),
-    ] = None,
+    output: Annotated[Path | None, Option("--output", "-o", metavar="PATH", help=_OUTPUT_HELP)] = None,
     run: Run = None,
     config: Config = CONFIG,
     folder: All = None,

@@ -196,9 +196,8 @@ def mark(settings: Settings, name: str, finding: str, note: str | None) -> None:
     about = {"incident_id", "entity", "kind", "started", "through", "moves"}
     marks = [Mark(**each.model_dump(include=about), mark=finding, note=note) for each in found.values()]
     _write(settings, Entries(marks=marks))
-    effect = (
-        "That is only a label" if marks[0].kind == "outlier" else "It is no outlier, so this is only a label"
-    )
+    is_outlier = marks[0].kind == "outlier"
+    effect = "That is only a label" if is_outlier else "It is no outlier, so this is only a label"
     if marks[0].has_effect:
         effect = f"From the next run on, {_EFFECTS[finding]}"
     say(f"Marked {counted(len(marks), 'incident')} as {finding}. {effect}.")

@@ -17,6 +17,7 @@ from _ivflow.tasks.store.bases import StoredRun
 from _ivflow.tasks.store.catalog import Catalog
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.reader import open_reader
+from _ivflow.tasks.wording.story import moment
 from ivflow._cli.monitoring import current_incidents
 from ivflow._cli.terminal import note, print_rows, print_table
 
@@ -39,10 +40,8 @@ def print_status(folder: Path, output: str) -> None:
     lines = [status_of(each) for each in list_monitors(folder, note)]
     rows = [astuple(each) for each in lines]
     if output == "table":
-        minutes = [
-            [f"{cell:%Y-%m-%d %H:%M}" if isinstance(cell, datetime) else cell for cell in row] for row in rows
-        ]
-        print_table(_HEADER, minutes)
+        shown = [[moment(cell, None) if isinstance(cell, datetime) else cell for cell in row] for row in rows]
+        print_table(_HEADER, shown)
     else:
         print_rows([each.name for each in fields(_Line)], iter(rows), output)
     if broken := [each.monitor for each in lines if each.problem]:

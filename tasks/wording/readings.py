@@ -98,7 +98,6 @@ def _mean_direction(
     with np.errstate(over="ignore", invalid="ignore"):
         moved = parts_of(source.lower, source.upper, source.mean, usual.knee) - usual.value
         followed = np.sign(moved[2]) * moved[0] - np.abs(moved[1]) / 2 >= np.abs(moved[2]) / 2
-    leads = (
-        ~np.isnan(moved[2]) & (source.range > 0) & (np.abs(mean) > np.maximum(np.abs(center), np.abs(width)))
-    )
+    is_farthest = np.abs(mean) > np.maximum(np.abs(center), np.abs(width))
+    leads = ~np.isnan(moved[2]) & (source.range > 0) & is_farthest
     return np.where(leads & ~(followed & (center**2 >= _CLEAR)), np.sign(mean), 0)

@@ -104,9 +104,8 @@ def _one_record(variable: str, bounds: Bounds) -> str | None:
         excess, excess_without = outward * (bounds.own[side] - usual), outward * (runner_up - usual)
         other_is_usual = abs(bounds.own[1 - side] - bounds.typical[1 - side]) <= slack
         if excess > 2 * slack and excess_without <= min(slack, excess / 4) and other_is_usual:
-            value = " ".join(
-                filter(None, [_span((runner_up, runner_up), bounds.deviation), bounds.measured_in])
-            )
+            value = _span((runner_up, runner_up), bounds.deviation)
+            value += f" {bounds.measured_in}" if bounds.measured_in else ""
             value += " after trimming" * bounds.is_trimmed
             return f"One record accounts for this: without it, {variable} {verb} {value}"
     return None

@@ -53,6 +53,7 @@ def entity_alert(group: Group, window: Window | None, run: RunInfo, *, tells_end
 
     # Deduplicate: after its first alert, an incident needs another only if it has changed in these ways.
     anomaly = max(candidates, key=lambda each: (each.verdict == "extreme", each.size))
+    has_new_reason = incident.told_variable not in anomaly.drivers and anomaly.top_variable in anomaly.reasons
     also = "also " if incident.fault else ""
     if not incident.told_through:
         change = "is silent" if anomaly.kind == "silent" else f"is {also}unusual ({anomaly.verdict})"
@@ -62,11 +63,7 @@ def entity_alert(group: Group, window: Window | None, run: RunInfo, *, tells_end
         change = f"is {'silent' if anomaly.kind == 'silent' else 'unusual'} after all"
     elif anomaly.verdict == "extreme" and incident.told_verdict == "mild" and _is_worse(group):
         change = "has turned extreme"
-    elif (
-        not window
-        and incident.told_variable not in anomaly.drivers
-        and anomaly.top_variable in anomaly.reasons
-    ):
+    elif not window and has_new_reason:
         change = "is now unusual in another way"
     else:
         return None
@@ -98,11 +95,8 @@ def _recent(group: Group, window: Window | None) -> list[Anomaly]:
 def _muted_variables(entity: str | None, bucket: datetime | None, run: RunInfo) -> set[str | None]:
     """None stands for all variables. A mute that has expired still covers the buckets before its end."""
     time = min(run.now, bucket or run.now)
-    return {
-        mute.variable
-        for mute in run.history.mutes
-        if mute.entity in (entity, EVERYTHING) and (not mute.until or time < mute.until)
-    }
+    own = (each for each in run.history.mutes if each.entity in (entity, EVERYTHING))
+    return {each.variable for each in own if not each.until or time < each.until}
 
 
 def _unmuted(anomalies: list[Anomaly], run: RunInfo) -> list[Anomaly]:
@@ -125,11 +119,10 @@ def _is_muted(group: Group, run: RunInfo) -> bool:
 
 def _is_worse(group: Group) -> bool:
     """A step or a climb crosses the extreme cutoff in time, so it must have leapt to twice as far."""
-    sizes = [each.size for each in group.anomalies]
-    leaps = (size > 2**2 * largest for size, largest in zip(sizes[1:], accumulate(sizes, max), strict=False))
-    return not group.is_step or any(
-        leap and each.verdict == "extreme" for leap, each in zip(leaps, group.anomalies[1:], strict=True)
-    )
+    largest_so_far = accumulate((each.size for each in group.anomalies), max)
+    later = zip(group.anomalies[1:], largest_so_far, strict=False)
+    has_leapt = any(each.verdict == "extreme" and each.size > 2**2 * largest for each, largest in later)
+    return has_leapt or not group.is_step
 
 
 def _period(incident: Incident, every: str) -> str:
@@ -143,15 +136,13 @@ def _period(incident: Incident, every: str) -> str:
 
 def _raise_alert(incident: Incident, text: str, anomaly: Anomaly | None = None) -> Alert:
     """The id depends only on the incident and its previous alert, so a repeated run gives the same id."""
-    name = short_id(
-        incident.incident_id, incident.told_through, incident.told_verdict, incident.told_variable
-    )
+    previous = incident.told_through, incident.told_verdict, incident.told_variable
     incident.told_through = incident.through
     if anomaly and anomaly.drivers:
         incident.told_verdict = "extreme" if "extreme" in (anomaly.verdict, incident.told_verdict) else "mild"
         incident.told_variable = next(iter(anomaly.reasons))
     return Alert(
-        alert_id=name,
+        alert_id=short_id(incident.incident_id, *previous),
         incident_id=incident.incident_id,
         kind=incident.kind,
         entity=incident.entity,

@@ -80,12 +80,8 @@ class Anomaly:
     @cached_property
     def bounds(self) -> dict[str, Bounds]:
         """The figures of an outlier's main variables, the top one first."""
-        main = list(self.parts.items())[:MOST_DRIVERS]
-        return {
-            name: part.bounds
-            for name, part in main
-            if part is main[0][1] or part.size >= LEAST_SHARE * self.size
-        }
+        main, least = list(self.parts.items())[:MOST_DRIVERS], LEAST_SHARE * self.size
+        return {name: part.bounds for name, part in main if part is main[0][1] or part.size >= least}
 
     @cached_property
     def drivers(self) -> dict[str, str]:
@@ -184,19 +180,15 @@ def _scored_in(context: Context, units: pl.Series) -> dict[str, int]:
 
 def lingering(context: Context, units: pl.DataFrame) -> set[tuple[str, datetime]]:
     """Each entity and bucket that is not flagged, but nearer to the cutoff than to the entity's median."""
-    scores = context.judged("distances", "unit", "distance2", units=units["unit"]).join(
-        context.judged("verdicts", "unit", "verdict", units=units["unit"]), "unit"
-    )
+    verdicts = context.judged("verdicts", "unit", "verdict", units=units["unit"])
+    scores = context.judged("distances", "unit", "distance2", units=units["unit"]).join(verdicts, "unit")
     distance, cutoff = pl.col("distance2").sqrt(), context.results.thresholds().mild
     is_near = distance > (distance.median().over("entity") + cutoff.other**0.5) / 2
     is_near &= pl.col("distance2") <= max(cutoff.kept, cutoff.other)  # or another cutoff judged it
     # Only for a day or a bucket or two, or an alert's "since" would span a time that was regular.
-    is_regular, bucket = pl.col("verdict") == "regular", pl.col("bucket")
-    since = [
-        each - pl.when(~is_regular).then(each).forward_fill().over("entity")
-        for each in (bucket, pl.col("index"))
-    ]
-    is_soon = (since[0] <= timedelta(days=1)) | (since[1] < RECENT_BUCKETS)
+    is_regular, bucket, index = pl.col("verdict") == "regular", pl.col("bucket"), pl.col("index")
+    last_flagged = [pl.when(~is_regular).then(each).forward_fill().over("entity") for each in (bucket, index)]
+    is_soon = (bucket - last_flagged[0] <= timedelta(days=1)) | (index - last_flagged[1] < RECENT_BUCKETS)
     scores = scores.join(units, "unit").sort("entity", "bucket").with_row_index().with_columns(soon=is_soon)
     return set(scores.filter(is_regular).filter(is_near, "soon").select("entity", "bucket").rows())
 
@@ -238,10 +230,8 @@ def _passes(bounds: Bounds, rule: VariableRule | None) -> bool:
     pairs = [bounds.means] if bounds.means else list(zip(bounds.own, bounds.typical, strict=True))
     moves = [(own - usual, usual) for own, usual in pairs]
     signs = {"up": [1], "down": [-1], "both": [1, -1]}[rule.direction]
-    largest = max(abs(move) for move, _ in moves)
-    return any(
-        sign * move >= max(rule.least_change(usual), largest / 2) for sign in signs for move, usual in moves
-    )
+    half = max(abs(move) for move, _ in moves) / 2
+    return any(sign * move >= max(rule.least_change(usual), half) for sign in signs for move, usual in moves)
 
 
 def units_due(context: Context, units: pl.DataFrame, covered: Coverage, window: Window) -> pl.DataFrame:

@@ -89,12 +89,9 @@ def by_adjacent_buckets(
     for each in by_kind["silent"]:
         new_group("silent", each.entity, each.bucket or datetime.min, None).anomalies.append(each)
     for name, outliers in grouped(by_kind["outlier"], "entity").items():
-        regular = [
-            bucket
-            for bucket in timelines[name]
-            if (name, bucket) not in near_cutoff
-            and not any(each.started <= bucket <= each.through for each in changes[name])
-        ]
+        clear = [each for each in timelines[name] if (name, each) not in near_cutoff]
+        spans = [(change.started, change.through) for change in changes[name]]
+        regular = [each for each in clear if not any(start <= each <= end for start, end in spans)]
         for each in _by_fault(outliers, timelines[name], regular, told[name]):
             new_group("outlier", name, each.bucket or datetime.min, each.fault).anomalies.append(each)
     faults, marks = dict(last.select("incident_id", "fault").rows()), grouped(context.marks, "entity")
@@ -130,10 +127,7 @@ def by_adjacent_buckets(
 
 
 def _by_fault(
-    anomalies: Sequence[Anomaly],
-    timeline: Sequence[datetime],
-    regular: Sequence[datetime],
-    told: Sequence[Incident],
+    anomalies: list[Anomaly], timeline: list[datetime], regular: list[datetime], told: list[Incident]
 ) -> Iterator[Anomaly]:
     """Split one entity's outliers, so that a column that goes wrong during an incident gets one of its own.
 
@@ -154,9 +148,8 @@ def _by_fault(
         for column, last in last_raised.items():  # one that has been quiet for a while may go wrong anew
             if last != previous and bucket - last > _DAY and buckets(last, bucket) > RECENT_BUCKETS:
                 fault_of.pop(column, None)
-        fault_of |= {
-            one.fault: one.fault for one in told if one.fault and one.started <= bucket <= one.through
-        }
+        going_on = [one.fault for one in told if one.fault and one.started <= bucket <= one.through]
+        fault_of |= {fault: fault for fault in going_on}
 
         raised = [part.column for part in each.parts.values() if part.is_raised]
         wrong = [part.column for part in each.parts.values() if part.is_wrong and part.column not in fault_of]
@@ -262,14 +255,13 @@ def out_of_scope(
         stored = ledger.read(context.catalog, base.run.run_id, "units", ["entity", "bucket"])
         found = found.join(stored.rename({"bucket": "started"}), ["entity", "started"], "semi")
     series = grouped(told, "entity", "kind", "fault")
-    return [
-        each
-        for each in (Incident(**row) for row in found.sort("entity", "started").to_dicts())
-        if not any(
-            each.started <= other.through and other.started <= each.through
-            for other in series[each.entity, each.kind, each.fault]
-        )
-    ]
+
+    def is_told(incident: Incident) -> bool:
+        own = series[incident.entity, incident.kind, incident.fault]
+        return any(incident.started <= each.through and each.started <= incident.through for each in own)
+
+    old = (Incident(**row) for row in found.sort("entity", "started").to_dicts())
+    return [each for each in old if not is_told(each)]
 
 
 def without_remnants(groups: list[Group], old: Sequence[Incident]) -> list[Group]:

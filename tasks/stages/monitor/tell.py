@@ -123,10 +123,8 @@ def recovery(history: AlertHistory) -> list[Alert]:
 def _by_event(drafts: list[_Draft]) -> dict[str | None, list[_Draft]]:
     """Within an event, the most severe come first."""
     found = grouped(drafts, "incident.event_id")
-    for event in filter(None, found):
-        found[event].sort(
-            key=lambda one: (one.details.severity != "critical", -(one.incident.distance2 or 0))
-        )
+    for own in (each for event, each in found.items() if event):
+        own.sort(key=lambda one: (one.details.severity != "critical", -(one.incident.distance2 or 0)))
     return found
 
 

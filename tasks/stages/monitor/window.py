@@ -129,9 +129,7 @@ def _source_clock(covered: Coverage, buckets: _Buckets, last_run: MonitorNotes) 
         return buckets.place(covered.through)
     lags = {entity: known[entity].lag if entity in known else 0 for entity in reached}
     furthest = max(place + min(lags[entity], 0) for entity, place in reached.items())
-    moved = [
-        each for each, time in covered.reached.items() if each not in known or time > known[each].reached
-    ]
+    moved = [each for each in reached if each not in known or covered.reached[each] > known[each].reached]
     places = [buckets.place(last_run.through), median_low(reached.values())]
     if moved:
         places.append(min(median_low(reached[each] + lags[each] for each in moved), furthest))
