@@ -24,7 +24,7 @@ def run(context: Context) -> Result:
         columns = segment_columns(context, records)
         lost = context.results.without_records() if flagged.height else flagged["unit"]
         if columns and len(chosen := _newest_and_farthest(flagged.join(lost.to_frame(), "unit", "anti"))):
-            answers = answer(context, records, columns, questions_about(context, records, chosen))
+            answers = answer(context, records, columns, questions_about(context, records, columns, chosen))
     for cause in dict.fromkeys(answers.refused.values()):
         refused = sorted(unit for unit, why in answers.refused.items() if why == cause)
         context.warn(f"no segments for {listed(refused, 3)}: {cause}")

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory, mkdtemp
 import polars as pl
 
 from _ivflow.config.settings import Aggregate, Settings
-from _ivflow.errors import InputError, suggest
+from _ivflow.errors import InputError, listed, suggest
 from _ivflow.tasks.context import Context, relayed
 from _ivflow.tasks.records.engine import Engine
 from _ivflow.tasks.stages.segments import NEEDS_RECORDS
@@ -71,10 +71,17 @@ def segments_of(
         vars(context)["results"] = results  # all of the run's units, and not only those that it scored
         records = context.records()
         columns = segment_columns(context, records)
-        (question,) = questions_about(context, records, pl.Series([unit]), variable)
+        (question,) = questions_about(context, records, columns, pl.Series([unit]), variable)
         answers = answer(context, records, columns, [question])
     if answers.refused:
         raise InputError(f'no segments for "{unit}": {answers.refused[unit]}')
+    if not question.variables:
+        causes = "; ".join(f"{each} {why}" for each, why in question.unsearchable.items())
+        raise InputError(
+            f'no segments for "{unit}": {causes}',
+            f"search another variable with --variable ({listed(results.variables)}), or add to"
+            " segments.columns; the view measures has a sql_filter for each measure's records",
+        )
     if not units.filter(unit=unit)["complete"].item():
         context.warn(f'the bucket of "{unit}" is not complete')
     for message in context.warnings:

@@ -33,6 +33,8 @@ class Question:
     """The name of the statistic for each variable, the leading one first."""
     variables: dict[str, Variable]
     """Under the same keys. A measure's key has its condition too, as each unit may have another."""
+    unsearchable: dict[str, str]
+    """Why each of the measures that lead the unit, or were asked for, is not among them."""
 
     @property
     def units(self) -> list[str]:
@@ -40,7 +42,7 @@ class Question:
 
 
 def questions_about(
-    context: Context, records: Records, chosen: pl.Series, only: str | None = None
+    context: Context, records: Records, columns: list[str], chosen: pl.Series, only: str | None = None
 ) -> list[Question]:
     """About the variable `only`, or else each unit's leading ones; all, if the unit was not scored."""
     results, variables = context.results, _variables(context, records)
@@ -53,16 +55,21 @@ def questions_about(
     rates = {(unit, name): f"avg(coalesce({test}, false)::INTEGER)" for unit, name, test in conditions}
     questions = []
     for unit, others in usual.items():
-        own, statistics = {}, {}
+        own, statistics, unsearchable = {}, {}, {}
         for name in [only] if only else leading.get(unit, list(variables)):
+            column, sql = name.rpartition(".")[0], rates.get((unit, name))
             if name in variables:
                 own[name] = variables[name]
-            elif (sql := rates.get((unit, name))) and (column := name.rpartition(".")[0]) in records.schema:
+            elif not (sql and column in records.schema):
+                unsearchable[name] = "is a measure that no condition on a single record describes"
+            elif columns == [column]:  # it would account for all of the move, and say nothing
+                unsearchable[name] = f'is a measure of "{column}", and segments.columns has no other column'
+            else:
                 own[f"{name} {sql}"] = Variable(parse(name, sql), (column,))
         for key, each in own.items():
             aggregate = each.expression.aggregate
             statistics[key] = statistic_of(aggregate).name if aggregate else moved[unit, key]
-        questions.append(Question(unit, others, statistics, own))
+        questions.append(Question(unit, others, statistics, own, unsearchable))
     return questions
 
 

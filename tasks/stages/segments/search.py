@@ -175,17 +175,15 @@ class _Searcher:
     def answer(self, question: Question) -> list[tuple[list[Row], Row]] | str:
         checkpoint()
         try:
-            return [found for key in question.variables if (found := self._search(question, key))]
+            return [self._search(question, key) for key in question.variables]
         except DataError as error:
             return str(error)
 
-    def _search(self, question: Question, key: str) -> tuple[list[Row], Row] | None:
+    def _search(self, question: Question, key: str) -> tuple[list[Row], Row]:
         variable, statistic, measured = question.variables[key], question.statistics[key], self._measured[key]
         # A measure's own column would account for all of its move, and say nothing.
         is_measure = key not in self._job.variables
         names = [name for name in self._job.columns if not (is_measure and name in variable.columns)]
-        if not names:
-            return None
         parts = [self._rows[unit] for unit in question.units]
         rows = np.concatenate(parts)
         records = {name: self._coded[name].codes[rows] for name in names}

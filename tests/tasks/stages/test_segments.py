@@ -22,7 +22,7 @@ from _ivflow.tasks.stages.segments.columns import Coded, sql_filter
 from _ivflow.tasks.stages.segments.statistics import Measured, statistic_of
 from _ivflow.tasks.wording.segments import Finding, Move, sentence
 from ivflow import InputError
-from tests.support import Project
+from tests.support import CASES, Project
 
 SOURCE = '[source]\npaths = ["data.parquet"]\nunit = ["site"]\n'
 METHOD = '[baseline]\n[fit]\nshrinkage = "auto"\n[detect]\nrule = "alert"\n[stability]\nrefits = 0\n'
@@ -196,6 +196,24 @@ def test_a_column_that_cannot_serve_is_refused_by_name(video, column, cause):
     video.write(CONFIG.replace('"is_paid"', f'"{column}"'), "other.toml")
     done = video.cli("segments", FAULT, "-c", "other.toml")
     assert (done.status, f'"{column}"' in done.err, cause in done.err) == (2, True, True)
+
+
+def test_a_measure_that_cannot_be_searched_is_refused_with_the_reason(empty):
+    mix = pl.read_csv(CASES / "plain/category_mix.csv")
+    again = mix.filter(pl.col("created").str.starts_with("2025-05-05"), store="uk")
+    empty.write(pl.concat([mix, again]).sort("created").write_csv())
+    assert empty.cli("init", "data.csv", "--unit", "store", "--time", "created", "--every", "1d").status == 0
+    empty.run()
+    query = "SELECT variable FROM measures WHERE unit = 'uk / 2025-05-05' AND variable LIKE '%.repeats'"
+    repeats = empty.value(query)
+    for arguments, cause in (
+        (["uk / 2025-05-09"], 'channel.values is a measure of "channel"'),
+        (["uk / 2025-05-09", "--variable", "channel.values", "--format", "json"], "has no other column"),
+        (["uk / 2025-05-05", "--variable", repeats], f"{repeats} is a measure that no condition"),
+    ):
+        done = empty.cli("segments", *arguments)
+        assert (done.status, cause in done.err, "--variable (basket" in done.err) == (2, True, True), done.err
+    assert empty.cli("segments", "uk / 2025-05-09", "--variable", "basket").status == 0
 
 
 def test_a_source_of_intervals_has_none(empty):
