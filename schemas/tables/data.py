@@ -2,26 +2,25 @@
 
 from dataclasses import replace
 
-from _ivflow.schemas.tables.declaration import (
-    PAIR,
-    ROUNDING,
-    UNIT,
-    VARIABLE,
-    Column,
-    bigint,
-    boolean,
-    double,
-    finite,
-    table,
-    text,
-    timestamp,
-)
+from _ivflow.schemas.tables.declaration import Column, bigint, boolean, double, finite, table, text, timestamp
 
+ROUNDING = 1e-6
+"""What a rule allows for, relatively: Σ may be ill-conditioned, and a real fault is far larger."""
+
+# The keys of most tables.
+UNIT = text("unit", "The unit's label.", key=True)
+VARIABLE = text("variable", "The variable's name.", key=True)
+CELL = UNIT, VARIABLE
+PAIR = (
+    text("variable_a", "The first variable of the pair.", key=True),
+    text("variable_b", "The second variable of the pair.", key=True),
+)
 ENTITY_AND_BUCKET = (
     text("entity", "The label without its bucket; all if there is only a time column."),
     timestamp("bucket", "The start of the unit's time bucket; NULL without a time column.", nullable=True),
 )
 _ORIGIN = text("_file"), bigint("_row")
+_AT_BOUND = "For a variable that transforms one column: that column's value at the {} bound."
 _FIRST_AND_LAST = timestamp("first", nullable=True), timestamp("last", nullable=True)
 # What a unit's records were like, by which a later run tells whether they have changed, and how.
 _SUMMARY = (
@@ -130,16 +129,8 @@ TABLES = {
         ),
         text("lower_record", "The _record of the first record with the lower bound.", nullable=True),
         text("upper_record", "The _record of the first record with the upper bound.", nullable=True),
-        double(
-            "source_lower",
-            "For a variable that transforms one column: that column's value at the lower bound.",
-            nullable=True,
-        ),
-        double(
-            "source_upper",
-            "For a variable that transforms one column: that column's value at the upper bound.",
-            nullable=True,
-        ),
+        double("source_lower", _AT_BOUND.format("lower"), nullable=True),
+        double("source_upper", _AT_BOUND.format("upper"), nullable=True),
         # The views call it average, as `latent` has a mean too.
         double(
             "mean",

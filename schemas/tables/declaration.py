@@ -10,9 +10,6 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import polars as pl
 
-ROUNDING = 1e-6
-"""What a rule allows for, relatively: Σ may be ill-conditioned, and a real fault is far larger."""
-
 
 @dataclass(frozen=True)
 class Column:
@@ -64,12 +61,3 @@ integer = partial(Column, "INTEGER")
 bigint = partial(Column, "BIGINT")
 boolean = partial(Column, "BOOLEAN")
 timestamp = partial(Column, "TIMESTAMP")
-
-# The keys of most tables.
-UNIT = text("unit", "The unit's label.", key=True)
-VARIABLE = text("variable", "The variable's name.", key=True)
-CELL = UNIT, VARIABLE
-PAIR = (
-    text("variable_a", "The first variable of the pair.", key=True),
-    text("variable_b", "The second variable of the pair.", key=True),
-)

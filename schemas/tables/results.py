@@ -4,13 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
-from _ivflow.schemas.tables.data import ENTITY_AND_BUCKET
+from _ivflow.schemas.tables.data import CELL, ENTITY_AND_BUCKET, PAIR, ROUNDING, UNIT, VARIABLE
 from _ivflow.schemas.tables.declaration import (
-    CELL,
-    PAIR,
-    ROUNDING,
-    UNIT,
-    VARIABLE,
     Column,
     bigint,
     boolean,
@@ -28,8 +23,9 @@ if TYPE_CHECKING:
 _FLAGGED = ["mild", "extreme"]
 _VERDICT = text("verdict", "regular, mild or extreme.")
 _RANK = integer("rank", "1 for the largest distance in the run that scored the unit.")
+_SUGGESTED = "The {} bound that the other variables suggest, within the variable's observed extremes."
 _finite_or_null = partial(finite, nullable=True)
-# Named arrays, as `tasks/store/arrays.py` makes them.
+# Named arrays, as `tasks/store/matrices.py` makes them.
 _ARRAYS = table(
     text("name", key=True),
     bigint("piece", key=True),
@@ -191,14 +187,8 @@ TABLES = {
             "score", "How much the squared distance falls without this variable; about 1 for a regular cell."
         ),
         boolean("flagged", "Whether the cell is outlying."),
-        finite(
-            "expected_lower",
-            "The lower bound that the other variables suggest, within the variable's observed extremes.",
-        ),
-        finite(
-            "expected_upper",
-            "The upper bound that the other variables suggest, within the variable's observed extremes.",
-        ),
+        finite("expected_lower", _SUGGESTED.format("lower")),
+        finite("expected_upper", _SUGGESTED.format("upper")),
         text(
             "reading",
             "The interval in words: higher, lower, wider or narrower than usual, expected or typical,"
