@@ -16,7 +16,7 @@ NEEDS_RECORDS = "segments need records, and the source holds intervals"
 def run(context: Context) -> Result:
     units = context.results.units()
     flagged = context.results.table("explanations", "unit", "rank").join(units, "unit")
-    answers = Answers.of([], [], {})
+    answers = Answers.of({})
     if units["n_records"].has_nulls():
         context.warn(NEEDS_RECORDS)
     else:

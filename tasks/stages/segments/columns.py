@@ -71,7 +71,9 @@ class Coded:
 
 
 def as_text(value: object) -> str | None:
-    return None if value is None else str(value).lower() if isinstance(value, bool) else str(value)
+    if isinstance(value, bool):
+        return str(value).lower()
+    return None if value is None else str(value)
 
 
 def sql_filter(unit: str, conditions: Mapping[str, object], source_columns: Sequence[str]) -> str:

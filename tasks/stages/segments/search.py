@@ -2,8 +2,8 @@
 
 import json
 import math
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,9 +15,9 @@ from _ivflow.schemas.contracts import polars_schema
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.records.columns import TIME
 from _ivflow.tasks.records.engine import checkpoint, in_threads
-from _ivflow.tasks.records.parts import Part, Records, columns, scan, write_parquet
+from _ivflow.tasks.records.parts import Part, Records, columns, scan
 from _ivflow.tasks.stages.aggregate.counters import with_increases
-from _ivflow.tasks.stages.aggregate.variables import Variable
+from _ivflow.tasks.stages.aggregate.variables import Variable, columns_of
 from _ivflow.tasks.stages.segments.columns import Coded, as_text, sql_filter
 from _ivflow.tasks.stages.segments.questions import Question
 from _ivflow.tasks.stages.segments.statistics import OTHER, Measured
@@ -25,6 +25,8 @@ from _ivflow.tasks.wording.segments import Finding, Move, label, sentence
 from ivcore import DataError, Segment, find_segments
 
 Row = dict[str, Any]
+Outcome = list[tuple[list[Row], Row]] | str
+"""For one unit: the segments and the summary of each variable, or why it could not be searched."""
 
 _PREFERRED_ROWS = 500_000  # in a batch
 _WORKING_BYTES, _BYTES_PER_COLUMN = 120, 24  # for each record
@@ -38,56 +40,49 @@ class Answers:
     """Why each of some units could not be searched."""
 
     @classmethod
-    def of(cls, segments: Sequence[Row], summaries: Sequence[Row], refused: dict[str, str]) -> "Answers":
+    def of(cls, outcomes: Mapping[str, Outcome]) -> "Answers":
+        found = [each for own in outcomes.values() if not isinstance(own, str) for each in own]
         return cls(
-            pl.DataFrame(segments, polars_schema("segments")),
-            pl.DataFrame(summaries, polars_schema("segment_summaries")),
-            refused,
+            pl.DataFrame([row for rows, _ in found for row in rows], polars_schema("segments")),
+            pl.DataFrame([summary for _, summary in found], polars_schema("segment_summaries")),
+            {unit: why for unit, why in outcomes.items() if isinstance(why, str)},
         )
-
-
-@dataclass
-class _Batch:
-    questions: list[Question] = field(default_factory=list)
-    units: set[str] = field(default_factory=set)
-    files: list[Path] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class _Job:
     columns: Sequence[str]
     source_columns: Sequence[str]
-    variables: Collection[str]
-    """Those of the model. Any other is a column's measure."""
+    places: Mapping[str, Row]
+    """Each unit's `entity` and `bucket`."""
     trim: tuple[float, float]
     threads: int
 
 
 def answer(context: Context, records: Records, names: list[str], questions: list[Question]) -> Answers:
     """`names` are those of the columns that make segments."""
-    variables = {key: variable for each in questions for key, variable in each.variables.items()}
-    involved = [unit for each in questions for unit in each.units]
-    units = context.results.units().filter(pl.col("unit").is_in(involved))
+    variables = list(_variables_of(questions).values())
+    units = context.results.units().filter(pl.col("unit").is_in(_units_of(questions)))
     sizes = dict(units.select("unit", "n_records").rows())
-    width = len(names) + sum(len(each.columns) + 1 for each in variables.values())
+    width = len(names) + sum(len(each.columns) + 1 for each in variables)
     capacity = context.engine.budget // (_WORKING_BYTES + _BYTES_PER_COLUMN * width)
-    refused = {each.unit: why for each in questions if (why := _obstacle(each, sizes, capacity))}
-    batches = _in_batches([each for each in questions if each.unit not in refused], sizes, capacity)
-    if not batches:
-        return Answers.of([], [], refused)
-    _gather(context, records, batches, list(variables.values()), names)
-    (lower, upper), threads = context.settings.aggregate.trim, context.engine.threads_for_each(batches)
-    job = _Job(names, records.source_columns, context.results.variables, (lower, upper), threads)
-    places = units.select("unit", "entity", "bucket").rows_by_key("unit", named=True, unique=True)
-    segments, summaries = [], []
-    for found in context.engine.map("searching", partial(_search_batch, job), batches):
-        for unit, result in found.items():
-            if isinstance(result, str):
-                refused[unit] = result
-                continue
-            segments += [row | places[unit] for rows, _ in result for row in rows]
-            summaries += [summary for _, summary in result]
-    return Answers.of(segments, summaries, refused)
+    outcomes: dict[str, Outcome] = {q.unit: why for q in questions if (why := _obstacle(q, sizes, capacity))}
+    if batches := _in_batches([each for each in questions if each.unit not in outcomes], sizes, capacity):
+        files = _gather(context, records, list(map(_units_of, batches)), variables, names)
+        (lower, upper), threads = context.settings.aggregate.trim, context.engine.threads_for_each(batches)
+        places = units.select("unit", "entity", "bucket").rows_by_key("unit", named=True, unique=True)
+        search = partial(_search_batch, _Job(names, records.source_columns, places, (lower, upper), threads))
+        for found in context.engine.map("searching", search, list(zip(batches, files, strict=True))):
+            outcomes |= found
+    return Answers.of(outcomes)
+
+
+def _units_of(questions: Sequence[Question]) -> set[str]:
+    return {unit for each in questions for unit in each.units}
+
+
+def _variables_of(questions: Sequence[Question]) -> dict[str, Variable]:
+    return {key: variable for each in questions for key, variable in each.variables.items()}
 
 
 def _obstacle(question: Question, sizes: Mapping[str, int], capacity: int) -> str | None:
@@ -100,37 +95,31 @@ def _obstacle(question: Question, sizes: Mapping[str, int], capacity: int) -> st
     return None
 
 
-def _in_batches(questions: Sequence[Question], sizes: Mapping[str, int], capacity: int) -> list[_Batch]:
+def _in_batches(questions: list[Question], sizes: Mapping[str, int], capacity: int) -> list[list[Question]]:
     """The questions come sorted by unit, so those that share usual buckets mostly share a batch too."""
-    batches: list[_Batch] = []
+    batches: list[list[Question]] = []
     for question in questions:
-        joined = batches[-1].units.union(question.units) if batches else ()
+        joined = _units_of([*batches[-1], question]) if batches else ()
         if not batches or sum(sizes[unit] for unit in joined) > min(capacity, _PREFERRED_ROWS):
-            batches.append(_Batch())
-        batches[-1].questions.append(question)
-        batches[-1].units.update(question.units)
+            batches.append([])
+        batches[-1].append(question)
     return batches
 
 
 def _gather(
-    context: Context, records: Records, batches: list[_Batch], variables: list[Variable], names: list[str]
-) -> None:
-    """Fills in the batches' `files`, in one pass over the records. Counters hold their increases there."""
-    names = ["_unit", *names, *(name for each in variables for name in each.columns)]
-    units = context.results.units()
-    wanted = units.filter(pl.col("unit").is_in(list(set().union(*(each.units for each in batches)))))
-    if set(names) & set(context.layout.counters):  # an increase depends on the entity's other readings
-        related = set(units.join(wanted, "entity", "semi")["unit"])
-        origin = ["_file", "_row", TIME, *filter(None, [context.layout.record_id])]
-        (paths,) = _copied(context, records, records.parts, [*names, *origin], [related])
-        quiet = context.quiet()  # aggregate has told of the resets and gaps
-        records = with_increases(quiet, Records.of(paths, records.scratch), variables, names).records
-        parts: Sequence[Part] = records.parts
-    else:
-        parts = context.parts_with(records, wanted["bucket"])
-    copied = _copied(context, records, parts, names, [each.units for each in batches])
-    for batch, files in zip(batches, copied, strict=True):
-        batch.files = files
+    context: Context, records: Records, groups: list[set[str]], variables: list[Variable], names: list[str]
+) -> list[list[Path]]:
+    """Like `_copied`, of the columns that the search needs. Counters hold their increases there."""
+    names, units = ["_unit", *names, *columns_of(variables)], context.results.units()
+    wanted = units.filter(pl.col("unit").is_in(set().union(*groups)))
+    if not set(names) & set(context.layout.counters):
+        return _copied(context, records, context.parts_with(records, wanted["bucket"]), names, groups)
+    related = set(units.join(wanted, "entity", "semi")["unit"])  # an increase depends on other readings
+    origin = ["_file", "_row", TIME, *filter(None, [context.layout.record_id])]
+    (paths,) = _copied(context, records, records.parts, [*names, *origin], [related])
+    quiet = context.quiet()  # aggregate has told of the resets and gaps
+    records = with_increases(quiet, Records.of(paths, records.scratch), variables, names).records
+    return _copied(context, records, records.parts, names, groups)
 
 
 def _copied(
@@ -148,31 +137,27 @@ def _copy(records: Records, names: Sequence[str], members: pl.DataFrame, part: P
     is_wanted = pl.col("_unit").is_in(members["_unit"].implode())
     frame = scan(part.path).select(columns(names)).filter(is_wanted).collect()
     places = frame.select("_unit").with_row_index("row").join(members, "_unit", maintain_order="left")
-    written = {}
-    for (number,), own in places.select("group", "row").partition_by("group", as_dict=True).items():
-        written[number] = records.temporary()
-        write_parquet(frame[own["row"]], written[number])
-    return written
+    groups = places.select("group", "row").partition_by("group", as_dict=True)
+    return {number: records.save(frame[own["row"]]) for (number,), own in groups.items()}
 
 
-def _search_batch(job: _Job, batch: _Batch) -> dict[str, list[tuple[list[Row], Row]] | str]:
-    """For each unit, the segments and the summary of each variable; or why the search refused it."""
-    found = dict(in_threads(_Searcher(job, batch).answer, batch.questions, job.threads))
-    return {each.unit: found[place] for place, each in enumerate(batch.questions)}
+def _search_batch(job: _Job, batch: tuple[list[Question], list[Path]]) -> dict[str, Outcome]:
+    questions, files = batch
+    found = dict(in_threads(_Searcher(job, _variables_of(questions), files).answer, questions, job.threads))
+    return {each.unit: found[place] for place, each in enumerate(questions)}
 
 
 class _Searcher:
     """Holds the records of a batch, in the form that the search takes."""
 
-    def __init__(self, job: _Job, batch: _Batch) -> None:
-        self._job, frame = job, scan(batch.files).collect()
+    def __init__(self, job: _Job, variables: Mapping[str, Variable], files: Sequence[Path]) -> None:
+        self._job, frame = job, scan(files).collect()
         self._coded = {name: Coded.of(frame[name]) for name in job.columns}
-        variables = {key: variable for each in batch.questions for key, variable in each.variables.items()}
         self._measured = {key: Measured.of(variable, frame) for key, variable in variables.items()}
         groups = frame.select("_unit").with_row_index("row").partition_by("_unit", as_dict=True)
         self._rows = {unit: own["row"].to_numpy() for (unit,), own in groups.items()}
 
-    def answer(self, question: Question) -> list[tuple[list[Row], Row]] | str:
+    def answer(self, question: Question) -> Outcome:
         checkpoint()
         try:
             return [self._search(question, key) for key in question.variables]
@@ -182,7 +167,7 @@ class _Searcher:
     def _search(self, question: Question, key: str) -> tuple[list[Row], Row]:
         variable, statistic, measured = question.variables[key], question.statistics[key], self._measured[key]
         # A measure's own column would account for all of its move, and say nothing.
-        is_measure = key not in self._job.variables
+        is_measure = key != variable.name
         names = [name for name in self._job.columns if not (is_measure and name in variable.columns)]
         parts = [self._rows[unit] for unit in question.units]
         rows = np.concatenate(parts)
@@ -200,8 +185,9 @@ class _Searcher:
             trim=(0.0, 1.0) if measured.aggregate else self._job.trim,
         )
         cell = {"unit": question.unit, "variable": variable.name}
+        place = self._job.places[question.unit]
         described = [self._described(question.unit, statistic, segment) for segment in result.found]
-        segments = [cell | row | {"rank": rank} for rank, (_, row) in enumerate(described, 1)]
+        segments = [cell | place | row | {"rank": rank} for rank, (_, row) in enumerate(described, 1)]
         is_share = statistic == "mean" and measured.is_share(rows)
         move = Move(statistic, bool(measured.aggregate), is_share, result.value, result.usual, len(parts[0]))
         leading = described[0][0] if described else None
