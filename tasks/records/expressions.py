@@ -1,21 +1,12 @@
-"""Users' SQL expressions: parsed without the data, evaluated without access to anything but the data."""
-
-from __future__ import annotations
+"""Users' SQL expressions, parsed without the data."""
 
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING
-
-import duckdb
 
 from _ivflow import duck
 from _ivflow.errors import InputError
 from _ivflow.tasks.records import syntax
 from _ivflow.tasks.records.aggregates import Aggregate, has_aggregate, take_apart
-
-if TYPE_CHECKING:
-    import polars as pl
-    from duckdb.sqltypes import DuckDBPyType
 
 
 @dataclass(frozen=True)
@@ -27,29 +18,6 @@ class Expression:
     is_column: bool
     aggregate: Aggregate | None = None
     """Set if it gives one number for a unit, and not one for each record."""
-
-    def require_number(self, kind: DuckDBPyType) -> None:
-        if kind.id.startswith(("date", "time", "interval")):
-            raise variable_error(
-                self.variable, f"it gives {kind}, not a number; epoch(...) gives its seconds"
-            )
-        if kind.id in ("varchar", "blob", "uuid", "list", "array", "struct", "map"):
-            raise variable_error(self.variable, f"it gives {kind}, not a number")
-
-    def evaluate(self, frame: pl.DataFrame) -> pl.Series:
-        """One float for each row of `frame`, whose columns are this expression's, in order."""
-        import polars as pl
-
-        if self.is_column and frame.dtypes[0].is_numeric():
-            return frame.to_series().cast(pl.Float64)
-        named = pl.DataFrame([series.alias(name) for series, name in zip(frame, self.columns, strict=True)])
-        with syntax.sandbox().cursor() as cursor:
-            try:
-                cursor.register("source", duck.Stream(named))
-                self.require_number(cursor.sql(f"SELECT {self.sql} FROM source").types[0])
-                return duck.frame(cursor, f"SELECT TRY(({self.sql})::DOUBLE) FROM source").to_series()
-            except duckdb.Error as error:
-                raise variable_error(self.variable, duck.reason(error).splitlines()[0]) from None
 
 
 def variable_error(variable: str, cause: str) -> InputError:

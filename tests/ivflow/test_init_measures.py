@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from _ivflow.tasks.records.expressions import parse
+from _ivflow.tasks.stages.aggregate.variables import choose_variables
 from ivflow._init.quantities import as_bearing, running_totals
 from tests.ivflow.test_init_choices import hourly, initialised
 from tests.support import CASES, aggregated, readings
@@ -40,7 +40,8 @@ def test_a_meter_is_a_counter_and_a_level_is_not(name, counters):
 def measured(degrees):
     bearing = as_bearing(column := pl.Series("heading", degrees))
     variables = bearing.variables("heading", "heading")
-    return {name: parse(name, sql).evaluate(column.to_frame()).to_numpy() for name, sql in variables.items()}
+    chosen = choose_variables(variables, [column.name], ())
+    return {each.name: each.values(column.to_frame()) for each in chosen}
 
 
 @pytest.mark.parametrize(("middle", "start"), [(0, 0), (325, 0), (180, -180)])

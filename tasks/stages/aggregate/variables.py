@@ -17,7 +17,7 @@ from _ivflow.tasks.records.engine import checkpoint
 from _ivflow.tasks.records.expressions import Expression, parse, variable_error
 from _ivflow.tasks.records.partitions import Partition
 from _ivflow.tasks.records.parts import Records, scan
-from _ivflow.tasks.records.syntax import new_sandbox
+from _ivflow.tasks.records.syntax import new_sandbox, sandbox
 from ivcore._intervals.aggregation import BINS, Bounds
 
 LEAST_MEMORY = 256_000_000  # DuckDB needs some room to spill to disk at all
@@ -48,9 +48,31 @@ class Variable:
     def transforms_a_column(self) -> bool:
         return len(self.columns) == 1 and not (self.expression.is_column or self.is_aggregate)
 
+    def inputs(self, frame: pl.DataFrame) -> list[pl.Series]:
+        """Its columns of `frame`, as the expression spells them."""
+        names = zip(self.columns, self.expression.columns, strict=True)
+        return [frame[name].alias(written) for name, written in names]
+
     def values(self, frame: pl.DataFrame) -> NDArray[np.float64]:
-        """NaN where there is no value."""
-        return self.expression.evaluate(pl.DataFrame([frame[name] for name in self.columns])).to_numpy()
+        """NaN where there is no value. The expression has access to nothing but the data."""
+        inputs, sql = self.inputs(frame), self.expression.sql
+        if self.expression.is_column and inputs[0].dtype.is_numeric():
+            return inputs[0].cast(pl.Float64).to_numpy()
+        with sandbox().cursor() as cursor:
+            try:
+                cursor.register("source", duck.Stream(pl.DataFrame(inputs)))
+                _require_number(self, cursor.sql(f"SELECT {sql} FROM source"))
+                return duck.frame(cursor, f"SELECT TRY(({sql})::DOUBLE) FROM source").to_series().to_numpy()
+            except duckdb.Error as error:
+                raise variable_error(self.name, duck.reason(error).splitlines()[0]) from None
+
+
+def _require_number(variable: Variable, query: duckdb.DuckDBPyRelation) -> None:
+    kind = query.types[0]
+    if kind.id.startswith(("date", "time", "interval")):
+        raise variable_error(variable.name, f"it gives {kind}, not a number; epoch(...) gives its seconds")
+    if kind.id in ("varchar", "blob", "uuid", "list", "array", "struct", "map"):
+        raise variable_error(variable.name, f"it gives {kind}, not a number")
 
 
 def columns_of(variables: Sequence[Variable]) -> list[str]:
@@ -63,10 +85,8 @@ def check_count(count: int) -> None:
             "the source has no column of numbers to analyse", "name the variables under [variables]"
         )
     if count > MOST_VARIABLES:
-        raise InputError(
-            f"there are {count:,} variables, and the limit is {MOST_VARIABLES}",
-            "choose some under [variables]",
-        )
+        cause = f"there are {count:,} variables, and the limit is {MOST_VARIABLES}"
+        raise InputError(cause, "choose some under [variables]")
 
 
 def choose_variables(
@@ -140,11 +160,7 @@ def aggregate_bounds(variables: Sequence[Variable], partition: Partition, budget
         return {}
     with new_sandbox(threads=1, memory_limit=f"{max(budget, LEAST_MEMORY)}B") as connection:
         for rows, piece in partition.placed_pieces(["_unit", *columns_of(variables)]):
-            named = {  # as the expressions spell them
-                written.lower(): piece[column].alias(written)
-                for each in variables
-                for written, column in zip(each.expression.columns, each.columns, strict=True)
-            }
+            named = {column.name.lower(): column for each in variables for column in each.inputs(piece)}
             order = pl.int_range(rows.start, rows.stop, eager=True).alias(ORDER)
             frame = pl.DataFrame([piece["_unit"], order, *named.values()]).fill_nan(None)
             connection.register("piece", duck.Stream(frame))
@@ -163,7 +179,7 @@ def _evaluate(connection: duck.Connection, variable: Variable, is_one_unit: bool
         connection.execute(
             f"CREATE OR REPLACE TABLE calls AS SELECT _unit, count(*) AS n, {calls} FROM source GROUP BY 1"
         )
-        variable.expression.require_number(connection.sql(f"SELECT {aggregate.formula} FROM calls").types[0])
+        _require_number(variable, connection.sql(f"SELECT {aggregate.formula} FROM calls"))
         query = f"SELECT _unit, n, TRY(({aggregate.formula})::DOUBLE) AS value FROM calls"
         table = duck.frame(connection, query).sort("_unit")
     except duckdb.OutOfMemoryException:

@@ -104,10 +104,9 @@ class Measured:
     def of(cls, variable: Variable, records: pl.DataFrame) -> "Measured":
         if not (aggregate := variable.expression.aggregate):
             return cls({"value": _finite(variable.values(records))})
-        names = zip(variable.expression.columns, variable.columns, strict=True)
         order = pl.int_range(records.height, eager=True).alias(ORDER)
-        source = pl.DataFrame([order, *(records[name].alias(written) for written, name in names)])
-        source, statistic = source.fill_nan(None), statistic_of(aggregate)
+        source = pl.DataFrame([order, *variable.inputs(records)]).fill_nan(None)
+        statistic = statistic_of(aggregate)
         arrays = {
             name: _selected(f"SELECT ({sql})::DOUBLE FROM source", source)
             for name, sql in (("value", statistic.value), ("per", statistic.per))
