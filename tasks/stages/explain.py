@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from _ivflow.schemas.contracts import polars_schema
-from _ivflow.schemas.notes import AggregateNotes, BaselineNotes
+from _ivflow.schemas.notes import BaselineNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.engine import in_threads
 from _ivflow.tasks.stages.fit import measure_parts
@@ -47,12 +47,8 @@ def run(context: Context) -> Result:
         moved = measures.join(scores[rows].select("unit", "distance2"), "unit")
         cells = explanation._cells(expected := model.expected(some, context.settings.explain.cell_level))
         lower, upper = (np.clip(bound, least, most) for bound in (cells.expected_lower, cells.expected_upper))
-        own: dict[str, Any] = {
-            "score": cells.score,
-            "flagged": cells.flagged,
-            "expected_lower": lower,
-            "expected_upper": upper,
-        }
+        own: dict[str, Any] = {"score": cells.score, "flagged": cells.flagged}
+        own |= {"expected_lower": lower, "expected_upper": upper}
         own |= read_cells(model, explanation, expected, lower, upper)
         table = cell_table(
             scores["unit"][rows],
@@ -130,13 +126,12 @@ def _against_usual(context: Context, units: pl.Series, top: pl.DataFrame) -> dic
     about = results.units().join(units.to_frame(), "unit", "semi").select("unit", "bucket", "n_records")
     measured_in = dict(results.table("variables", "variable", "measured_in").rows())
     every = context.inputs["baseline"].noted(BaselineNotes).every
-    notes = context.inputs["aggregate"].noted(AggregateNotes)
     measures, found = results.measures(units).rows_by_key("unit", named=True), {}
     for unit, bucket, n_records in about.rows():
         bounds = {row["variable"]: measure_bounds(row) for row in measures.get(unit, ())}
         for row in cells.get(unit, ()):
             when = usual_for(row["whose"], bucket, every, row["holiday"])
-            bounds[row["variable"]] = bounds_of(row, notes, when, measured_in[row["variable"]])
+            bounds[row["variable"]] = bounds_of(row, results.aggregated, when, measured_in[row["variable"]])
         found[unit] = {"bounds": bounds, "n_records": n_records}
     return found
 

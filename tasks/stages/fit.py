@@ -9,9 +9,8 @@ from _ivflow.config.settings import Settings
 from _ivflow.errors import counted, listed
 from _ivflow.schemas.notes import FitNotes, Flat
 from _ivflow.tasks.context import Context, Result
-from _ivflow.tasks.store.arrays import array_table
 from _ivflow.tasks.store.draft import Draft
-from _ivflow.tasks.store.matrices import pair_table
+from _ivflow.tasks.store.matrices import array_table, pair_table
 from ivcore import DataError, IntervalData
 from ivcore._baseline.rates import shares_of_cutoff
 from ivcore._constants import LEAST_EXCESS
@@ -28,7 +27,7 @@ def run(context: Context) -> Result:
     if pinned := context.pinned.get("fit"):
         model, notes = context.pinned_results.model(), pinned.noted(FitNotes)
         columns: dict[str, Any] = dict.fromkeys(("in_fit", "in_core", "apart"), False)
-        columns |= {"classical_distance2": pl.lit(None, pl.Float64), "distance2": model.distance2(data)}
+        columns["distance2"] = model.distance2(data)
     else:
         model, notes, columns = _fit(context, data)
     data = data.take(variables=model.variables)
@@ -80,6 +79,5 @@ def _fit(context: Context, data: IntervalData) -> tuple[Model, FitNotes, dict[st
         columns["classical_distance2"] = kind.classical(data, fit, settings).distance2(data)
     except DataError:
         context.warn("there are no classical distances: some unit is so far out that it swamps all others")
-        columns["classical_distance2"] = pl.lit(None, pl.Float64)
     flat = Flat(free=fit.flat.free, ridge=fit.flat.ridge.tolist()) if fit.flat else None
     return fit.model, FitNotes(rank=fit.rank, flat=flat), columns

@@ -7,7 +7,7 @@ import polars as pl
 
 from _ivflow.config.latent import Distribution
 from _ivflow.errors import InputError, counted, listed, suggest
-from _ivflow.schemas.notes import AggregateNotes, LatentNotes
+from _ivflow.schemas.notes import LatentNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.store.matrices import pair_table
 from ivcore import DataError, Latent
@@ -34,14 +34,13 @@ def _configured(context: Context, variables: list[str]) -> Latent:
             hint = suggest(name, variables, "variables")
             raise InputError(f'latent.variables.{name}: there is no variable "{name}"', hint)
     counts = context.results.latent_counts(variables)
-    aggregates = context.inputs["aggregate"].noted(AggregateNotes).aggregates
     # The monitoring model does not use the moments, so too few values to estimate them need no warning.
     is_unused = context.settings.baseline and context.settings.fit.shrinkage
     families: list[Family] = []
     for j, name in enumerate(variables):
         key = f"latent.variables.{name}" if name in settings.variables else "latent"
         # An aggregate has no width, so no family makes a difference and none can be estimated.
-        if name in aggregates:
+        if name in context.results.aggregated.aggregates:
             families.append(FAMILIES["uniform"]())
             continue
         family = _family(settings.variables.get(name, settings), key, counts is not None)

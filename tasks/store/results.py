@@ -15,9 +15,8 @@ from _ivflow.schemas.contracts import polars_schema
 from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, DetectNotes
 from _ivflow.schemas.tables import LEDGER_TABLES, UNIT_TABLES
 from _ivflow.tasks.store import ledger
-from _ivflow.tasks.store.arrays import arrays_of
 from _ivflow.tasks.store.catalog import Catalog
-from _ivflow.tasks.store.matrices import cell_matrices
+from _ivflow.tasks.store.matrices import arrays_of, cell_matrices
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.units import within
 from ivcore import Cutoff, Farness, IntervalData, Latent
@@ -74,13 +73,13 @@ class Results:
         return self.table(name, *(["unit", *columns] if columns else [])).sort("unit")
 
     @cached_property
-    def _notes(self) -> AggregateNotes:
+    def aggregated(self) -> AggregateNotes:
         return self.outputs["aggregate"].noted(AggregateNotes)
 
     @cached_property
     def variables(self) -> list[str]:
         """In the config's order, including any that the fit left out."""
-        return [name for name in self._notes.variables if name not in self._notes.given]
+        return [name for name in self.aggregated.variables if name not in self.aggregated.given]
 
     def units(self) -> pl.DataFrame:
         """The `UNIT_COLUMNS` of the units in the run's scope. `keys` has the values of `source.unit`."""
@@ -103,14 +102,14 @@ class Results:
 
     def _is_usable(self) -> pl.Expr:
         """Whether a cell has today's meaning of its variable."""
-        return pl.col("tag").is_in(self._notes.all_tags)
+        return pl.col("tag").is_in(self.aggregated.all_tags)
 
     def intervals(self, units: pl.Series | None = None, *, with_means: bool = False) -> IntervalData:
         """Of all units that can be scored, or of some, with the latent moments if there are any yet."""
         names = ["lower", "upper", "mean"] if with_means else ["lower", "upper"]
         cells = self.table("intervals", "unit", "variable", "tag", *names, units=units)
         cells = cells.filter(self._is_usable())
-        for name, at_rest in self._notes.waiting.items():
+        for name, at_rest in self.aggregated.waiting.items():
             later = self.units().filter(pl.col("bucket") > at_rest)["unit"].implode()
             cells = cells.filter((pl.col("variable") != name) | ~pl.col("unit").is_in(later))
         if with_means and cells["mean"].count() < cells["lower"].count():  # as if the source holds intervals
@@ -138,14 +137,18 @@ class Results:
         data = self.intervals(units, with_means=self.outputs["baseline"].noted(BaselineNotes).has_means)
         labels = pl.Series("unit", data.units, pl.String)
         usual = self.usual(labels, among=units)
-        about = self.table("baseline", "unit", "whose", "excluded", units=units)
-        about = about.filter(pl.col("unit").ne_missing(pl.col("unit").shift())).unique("unit")
-        about = labels.to_frame().join(about, "unit", "left", maintain_order="left")
+        about = labels.to_frame().join(self.baselines(units=units), "unit", "left", maintain_order="left")
         about = about.join(self.units().select("unit", "bucket"), "unit", "left", maintain_order="left")
         time = None if about["bucket"].has_nulls() else about["bucket"].dt.epoch("s").to_numpy()
         excluded = about["excluded"].fill_null(False).to_numpy()
         residuals = residuals_from(data, usual, about["whose"].to_list(), time, excluded)
         return residuals.take(about["whose"].is_not_null().to_numpy())
+
+    def baselines(self, *columns: str, units: pl.Series | None = None) -> pl.DataFrame:
+        """A row for each unit that has a baseline: `whose` it is, whether it is `excluded`, and `columns`."""
+        cells = self.table("baseline", "unit", "whose", "excluded", *columns, units=units)
+        # A unit's rows mostly stand together, and `unique` alone is slow among very many.
+        return cells.filter(pl.col("unit").ne_missing(pl.col("unit").shift())).unique("unit")
 
     def usual(self, units: pl.Series, among: pl.Series | None = None) -> Usual:
         """What is usual for these units; NaN if they have no baseline."""

@@ -13,7 +13,7 @@ from _ivflow.config.baseline import period
 from _ivflow.config.source import bucket_size
 from _ivflow.errors import InputError, listed, suggest
 from _ivflow.method import MONITORING_METHOD
-from _ivflow.schemas.notes import AggregateNotes, BaselineNotes
+from _ivflow.schemas.notes import BaselineNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.sources.values.buckets import real_lengths
@@ -22,9 +22,8 @@ from _ivflow.tasks.stages.baseline.holidays import holiday_names
 from _ivflow.tasks.stages.baseline.measures import judge, level_changes
 from _ivflow.tasks.stages.baseline.years import Sample, about_cells, fit_all_years, with_all_years
 from _ivflow.tasks.stages.latent import unlike_pinned
-from _ivflow.tasks.store.arrays import array_table, arrays_of
 from _ivflow.tasks.store.journal import Mark
-from _ivflow.tasks.store.matrices import cell_table, unit_chunks
+from _ivflow.tasks.store.matrices import array_table, arrays_of, cell_table, unit_chunks
 from ivcore import Baseline, Residuals
 from ivcore._baseline.calendar import nearest_holiday
 from ivcore._baseline.estimator import for_lengths, scored_residuals
@@ -42,7 +41,7 @@ def run(context: Context) -> Result:
     units = results.units().filter(pl.col("unit").is_in(pl.Series(data.units, dtype=pl.String).implode()))
     given = ["lower", "upper", "mean"] if context.settings.given else []
     cells = results.table("intervals", "unit", "variable", "tag", "n_records", "largest_jump", *given)
-    cells = cells.filter(pl.col("tag").is_in(context.inputs["aggregate"].noted(AggregateNotes).all_tags))
+    cells = cells.filter(pl.col("tag").is_in(results.aggregated.all_tags))
     sample = Sample(data, units, about_cells(context, cells, units["unit"]))
     del cells
     baseline, notes = _pinned(context, sample) if context.pinned else _learnt(context, sample)
@@ -64,7 +63,7 @@ def run(context: Context) -> Result:
 def _learnt(context: Context, sample: Sample) -> tuple[Baseline, BaselineNotes]:
     settings, layout, units = context.settings.baseline, context.layout, sample.units
     assert settings
-    aggregated, years = context.inputs["aggregate"].noted(AggregateNotes), with_all_years(context, sample)
+    aggregated, years = context.results.aggregated, with_all_years(context, sample)
     holidays = _holidays(context, settings.holidays, (years or sample).units["bucket"])
     by = settings.by if settings.by is not None else layout.unit if layout.time else []
     if unknown := {name for each in settings.exclude for name in each.entity} - set(units["entity"].unique()):
@@ -115,12 +114,11 @@ def _pinned(context: Context, sample: Sample) -> tuple[Baseline, BaselineNotes]:
     """The baseline of `fit.from_run`, with the residuals of the sample's units."""
     data, units, results = sample.data, sample.units, context.pinned_results
     notes = context.pinned["baseline"].noted(BaselineNotes)
-    aggregated = context.inputs["aggregate"].noted(AggregateNotes)
     baseline = Baseline(size=notes.size, holidays=_holidays(context, notes.holidays, units["bucket"]))
     if notes.every != (every := context.settings.source.every if context.layout.time else None):
         difference = f"the buckets are {every or 'absent'} now, and were {notes.every or 'absent'}"
         raise unlike_pinned(context, difference, "source.time and source.every")
-    if notes.given != aggregated.given:
+    if notes.given != results.aggregated.given:
         raise unlike_pinned(context, f"baseline.given was {listed(notes.given) or 'empty'}", "it")
     if notes.has_means and data.mean is None:
         raise unlike_pinned(context, "the source holds intervals now, and held records", "the source")
@@ -128,7 +126,7 @@ def _pinned(context: Context, sample: Sample) -> tuple[Baseline, BaselineNotes]:
     time, lengths = _times_and_lengths(context, units["bucket"], notes.summer_time)
     baseline._restore(arrays_of(results.table("baseline_arrays")), notes.step, data.variables)
     usual = baseline._usual(data, labels, time, sample.about["n_records"], sample.about.get("given"))
-    usual = for_lengths(usual, data, lengths, aggregated.totals)
+    usual = for_lengths(usual, data, lengths, results.aggregated.totals)
     if notes.every:  # the last level says nothing about the buckets before it, so what was usual then stands
         earlier = results.usual(units["unit"])
         usual.put(known := np.nonzero(~np.isnan(earlier.value[0])), earlier[known])

@@ -9,10 +9,11 @@ import polars as pl
 
 from _ivflow import duck
 from _ivflow.schemas.contracts import polars_schema
-from _ivflow.schemas.notes import AggregateNotes, LevelChange
+from _ivflow.schemas.notes import LevelChange
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.sources.values.clocks import with_summer_time
 from _ivflow.tasks.stages.aggregate.profiles import counts_of, series_key
+from _ivflow.tasks.store.results import Results
 from _ivflow.tasks.wording.measures import MEASURES, WHOLE_ROWS, Rate, condition, phrase
 from ivcore import _constants as constants
 from ivcore._baseline.calendar import DAY
@@ -71,9 +72,8 @@ def level_changes(cells: pl.DataFrame) -> list[LevelChange]:
 
 def _series(context: Context, units: pl.DataFrame) -> pl.DataFrame:
     """A row for each unit of each series, which `_SERIES` numbers, with its `value` among `n_records`."""
-    notes = context.inputs["aggregate"].noted(AggregateNotes)
     units = units.select("unit", "entity", "bucket", "whose", "learnt", "n_records").with_row_index("place")
-    profiles = _profiles(context, units, notes)
+    profiles = _profiles(context.results, units)
     counts = counts_of(profiles.select("place", "whose", "bucket", "column", "keys", "counts"))
     if counts.is_empty():
         return counts
@@ -83,7 +83,7 @@ def _series(context: Context, units: pl.DataFrame) -> pl.DataFrame:
     sizes = profiles.drop("keys", "counts").join(missing, ["place", "column"], "left").fill_null(0)
     sizes = _while_there(sizes, context)
 
-    changing = notes.changing.items()
+    changing = context.results.aggregated.changing.items()
     revised = [f"{name} {key}" for name, each in changing for key in (*each.rising, *each.falling)]
     is_revised = pl.format("{} {}", "column", "key").is_in(revised)
     counts = _with_other_values(counts, sizes, is_revised)
@@ -105,9 +105,9 @@ def _series(context: Context, units: pl.DataFrame) -> pl.DataFrame:
     ).filter(pl.col("n_records") > 0)
 
 
-def _profiles(context: Context, units: pl.DataFrame, notes: AggregateNotes) -> pl.DataFrame:
+def _profiles(results: Results, units: pl.DataFrame) -> pl.DataFrame:
     """A variable whose column has none gets one that says only whether all its values are missing."""
-    results = context.results
+    notes = results.aggregated
     found = [results.table("profiles") if results.has("profiles") else polars_schema("profiles").to_frame()]
     spans = [name for name in notes.variables if name not in notes.aggregates and name not in notes.watched]
     if spans:
@@ -159,7 +159,7 @@ def _in_eras(context: Context, cells: pl.DataFrame) -> pl.DataFrame:
 def _with_waiting(context: Context, cells: pl.DataFrame) -> pl.DataFrame:
     """A cell that may still change is not learnt from, and counts only where changing takes it no nearer."""
     may_rise = may_fall = is_waiting = pl.lit(False)
-    for column, each in context.inputs["aggregate"].noted(AggregateNotes).changing.items():
+    for column, each in context.results.aggregated.changing.items():
         waits = (pl.col("column") == column) & (pl.col("bucket") > each.at_rest)
         is_unknown = not (each.rising or each.falling)
         may_rise |= waits & (pl.col("key").is_in(each.rising) | is_unknown)
@@ -171,9 +171,8 @@ def _with_waiting(context: Context, cells: pl.DataFrame) -> pl.DataFrame:
 def _worth_judging(cells: pl.DataFrame) -> pl.DataFrame:
     """In order, with their `series`. Most never stray from their mean, and need no more work."""
     value, size = pl.col("value"), pl.col("n_records")
-    cells = cells.sort(_SERIES, "era", "bucket", "unit").with_columns(
-        series=(pl.col(_SERIES).cast(pl.Int64) * 1000 + pl.col("era")).rle_id()
-    )
+    series = (pl.col(_SERIES).cast(pl.Int64) * 1000 + pl.col("era")).rle_id()
+    cells = cells.sort(_SERIES, "era", "bucket", "unit").with_columns(series=series)
     angle = 2 * value.clip(0, 1).sqrt().arcsin()
     strays = ((angle - angle.mean()).abs() * size.sqrt()).max() > constants.FAR_SCALES
     strays |= (value.max() == 1) & (value.min() == 0)  # even among few records
@@ -222,7 +221,7 @@ def _row(context: Context, cells: Sequence[dict[str, Any]]) -> dict[str, Any]:
     own, name = f"_unit = {duck.text(unit)}", duck.name(column)
     test = None if measure == "repeats" else condition(name, measure, rates[0])
     if column == WHOLE_ROWS and not test:
-        name = f"({', '.join(map(duck.name, context.inputs['aggregate'].noted(AggregateNotes).row))})"
+        name = f"({', '.join(map(duck.name, context.results.aggregated.row))})"
     repeated = f"{name} IN (SELECT {name} FROM assigned WHERE {own} GROUP BY 1 HAVING count(*) > 1)"
     return {
         "unit": unit,

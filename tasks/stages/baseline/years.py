@@ -9,7 +9,6 @@ import numpy as np
 import polars as pl
 
 from _ivflow.config.settings import Settings
-from _ivflow.schemas.notes import AggregateNotes
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.store import ledger
 from _ivflow.tasks.store.matrices import cell_matrices
@@ -35,7 +34,7 @@ def about_cells(context: Context, cells: pl.DataFrame, units: pl.Series) -> dict
     cells = cells.cast({"n_records": pl.Float64})
     sizes, jumps = cell_matrices(cells, units, context.results.variables, "n_records", "largest_jump")
     about = {"n_records": sizes, "jumps": jumps}
-    if given := context.inputs["aggregate"].noted(AggregateNotes).given:
+    if given := context.results.aggregated.given:
         cells = cells.with_columns(pl.col("mean").fill_null(pl.col("lower") / 2 + pl.col("upper") / 2))
         (about["given"],) = cell_matrices(cells, units, given, "mean")
     return about
@@ -62,7 +61,7 @@ def with_all_years(context: Context, sample: Sample) -> Sample | None:
         stored = stored.filter(SCORED, pl.col("bucket") < pl.col("start")).select(UNIT_COLUMNS)
         old = pl.concat([old, stored])
         cells = pl.concat([cells, read("intervals", units=stored["unit"])], how="diagonal")
-    cells = cells.filter(pl.col("tag").is_in(context.inputs["aggregate"].noted(AggregateNotes).all_tags))
+    cells = cells.filter(pl.col("tag").is_in(results.aggregated.all_tags))
     if (old := old.join(cells, "unit", "semi")).is_empty():
         return None
     data, units = sample.data, pl.concat([sample.units, old])

@@ -13,7 +13,7 @@ from _ivflow.tasks.records.expressions import parse
 from _ivflow.tasks.records.parts import Records
 from _ivflow.tasks.stages.aggregate.variables import COUNT, Variable, choose_variables
 from _ivflow.tasks.stages.segments.statistics import statistic_of
-from _ivflow.tasks.store.arrays import arrays_of
+from _ivflow.tasks.store.matrices import arrays_of
 from _ivflow.tasks.store.results import SCORED, Results
 from _ivflow.tasks.wording.facts import ON_AVERAGE
 from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS
@@ -148,8 +148,7 @@ def _described(results: Results) -> pl.DataFrame:
         verdicts = results.table("verdicts", "unit", "verdict")
         odd.append(verdicts.filter(pl.col("verdict") != "regular")["unit"])
     if results.has("baseline_arrays"):
-        about = results.table("baseline", "unit", "whose", "excluded", "holiday")
-        about = about.filter(pl.col("unit").ne_missing(pl.col("unit").shift())).unique("unit")
+        about = results.baselines("holiday")
         odd.append(about.filter(pl.col("excluded") | pl.col("holiday").is_not_null())["unit"])
         units = units.update(about.select("unit", "whose"), "unit")
     return units.with_columns(is_regular=~pl.col("unit").is_in(pl.concat(odd).implode()))

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from _ivflow.tasks.store import arrays
+from _ivflow.tasks.store import matrices
 from ivcore import IMCD, Baseline, IntervalData
 from tests.fleet import MONITORED, day, during, machines, scaled
 from tests.support import Project
@@ -88,14 +88,14 @@ def test_a_pinned_run_ignores_sizes_if_the_run_that_it_is_pinned_to_did(empty):
 
 
 def test_arrays_come_back_from_their_pieces(monkeypatch):
-    monkeypatch.setattr(arrays, "_BYTES_IN_A_PIECE", 7)
+    monkeypatch.setattr(matrices, "_BYTES_IN_A_PIECE", 7)
     given = {
         "points": np.arange(24, dtype=np.float32).reshape(2, 3, 4).T,
         "labels": np.array(["é\0", 'a"b', ""], object),
         "empty": np.zeros((3, 0)),
         "flag": np.asarray(True),
     }
-    found = arrays.arrays_of(arrays.array_table(given).reverse())
+    found = matrices.arrays_of(matrices.array_table(given).reverse())
     assert found.keys() == given.keys()
     for name, array in given.items():
         assert_array_equal(found[name], array, strict=True)
