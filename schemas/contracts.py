@@ -77,7 +77,5 @@ def validate(table: str, frame: pl.DataFrame) -> None:
             contract(table).validate(frame)
         except SchemaError as error:
             cause = error.__cause__ if isinstance(error.__cause__, _Broken) else error
-            broken = str(cause).splitlines()[0]
-            raise IvflowError(
-                f'the table "{table}" breaks its contract: {broken}', "it was not stored"
-            ) from error
+            message = f'the table "{table}" breaks its contract: {str(cause).splitlines()[0]}'
+            raise IvflowError(message, "it was not stored") from error

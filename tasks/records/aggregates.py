@@ -43,9 +43,8 @@ def _functions() -> set[str]:
 
 
 def _is_call(node: Node) -> bool:
-    return (
-        node["class"] == "FUNCTION" and not node["is_operator"] and syntax.function_name(node) in _functions()
-    )
+    is_function = node["class"] == "FUNCTION" and not node["is_operator"]
+    return is_function and syntax.function_name(node) in _functions()
 
 
 def has_aggregate(root: Node) -> bool:
@@ -58,10 +57,9 @@ def take_apart(root: Node) -> Aggregate:
 
     def visit(node: Node) -> None:
         if node["class"] == "COLUMN_REF":
-            raise BadSqlError(
-                f'the column "{node["column_names"][0]}" is outside an aggregate, so it has no one value'
-                " for a unit"
-            )
+            name = node["column_names"][0]
+            cause = f'the column "{name}" is outside an aggregate, so it has no one value for a unit'
+            raise BadSqlError(cause)
         if _is_call(node):
             _prepare(node)
             # Unordered, DuckDB sums a constant by multiplying it, which rounds differently.

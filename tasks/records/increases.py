@@ -1,5 +1,7 @@
 """From the readings of a running total to its increase at each reading."""
 
+from typing import Literal
+
 import polars as pl
 
 _NEAR = 7
@@ -14,6 +16,11 @@ _LATE, _LONGEST = 1.5, 4.5  # in usual steps: a reading was missed; more than th
 
 def falls(total: pl.Expr, before: pl.Expr) -> pl.Expr:
     return (total - before < -_JITTER * before.abs()).fill_null(False)
+
+
+def _nearby(value: pl.Expr, level: float, method: Literal["lower", "nearest"]) -> pl.Expr:
+    """A quantile among the entity's readings at either side."""
+    return value.rolling_quantile(level, method, 2 * _NEAR + 1, min_samples=1, center=True).over("entity")
 
 
 def increases(readings: pl.DataFrame, every: str) -> pl.DataFrame:
@@ -35,10 +42,7 @@ def increases(readings: pl.DataFrame, every: str) -> pl.DataFrame:
     table = table.with_columns(
         rise=(total - pl.when(is_back).then(earlier(total, 2)).otherwise(earlier(total))).clip(0),
         elapsed=pl.when(is_back).then(step + earlier(step)).otherwise(step),
-        usual=pl.when(step > 0)
-        .then(step)
-        .rolling_quantile(0.5, "lower", window_size=2 * _NEAR + 1, min_samples=1, center=True)
-        .over(entity),
+        usual=_nearby(pl.when(step > 0).then(step), 0.5, "lower"),
     )
     rise = pl.col("rise").cast(pl.Float64)
     if readings["total"].dtype.is_float():
@@ -46,15 +50,8 @@ def increases(readings: pl.DataFrame, every: str) -> pl.DataFrame:
         rise = (rise * scale).round() / scale
     # In the hour that comes twice when clocks go back, each later reading sorts before an earlier, lower one.
     is_repeat = (step == 0) & ((rise == 0) | earlier(fell, -1))
-    unknown = pl.coalesce(
-        pl.when(condition).then(pl.lit(why))
-        for why, condition in {
-            FIRST: step.is_null(),
-            RESET: fell,
-            REPEAT: is_repeat,
-            GAP: elapsed > _LONGEST * usual,
-        }.items()
-    )
+    reasons = {FIRST: step.is_null(), RESET: fell, REPEAT: is_repeat, GAP: elapsed > _LONGEST * usual}
+    unknown = pl.coalesce(pl.when(condition).then(pl.lit(why)) for why, condition in reasons.items())
     increase = pl.when(elapsed > _LATE * usual).then(rise * usual / elapsed).otherwise(rise)
     table = table.with_columns(rise=rise, unknown=unknown, increase=pl.when(unknown.is_null()).then(increase))
     return table.select(*readings.columns, "unknown", "increase", summand=_summands(every))
@@ -63,12 +60,7 @@ def increases(readings: pl.DataFrame, every: str) -> pl.DataFrame:
 def _summands(every: str) -> pl.Expr:
     """What each reading adds to its bucket's sum, which missed readings and resets must not lower."""
     time, total, step, usual, unknown = map(pl.col, ("time", "total", "step", "usual", "unknown"))
-    low, typical, high = (
-        pl.col("increase")
-        .rolling_quantile(q, window_size=2 * _NEAR + 1, min_samples=1, center=True)
-        .over("entity")
-        for q in (0, 0.5, 1)
-    )
+    low, typical, high = (_nearby(pl.col("increase"), level, "nearest") for level in (0, 0.5, 1))
     # A total that started again from zero shows the increase. Otherwise the readings around it do.
     guess = pl.when(pl.col("fell") & total.is_between(low, high)).then(total).otherwise(typical)
     rise = (

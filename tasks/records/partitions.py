@@ -159,9 +159,8 @@ class Split:
                 continue
             target = (frame.select(columns(self.key)).hash_rows() % count + len(giants)).cast(pl.UInt32)
             if giants:
-                target = frame["_unit"].replace_strict(
-                    giants, range(len(giants)), default=target, return_dtype=pl.UInt32
-                )
+                own = range(len(giants))
+                target = frame["_unit"].replace_strict(giants, own, default=target, return_dtype=pl.UInt32)
             frame = frame.with_columns(_bucket=target)
             for (number,), piece in frame.partition_by("_bucket", as_dict=True, include_key=False).items():
                 pieces.setdefault(number, []).append(piece)

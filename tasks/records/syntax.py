@@ -100,8 +100,8 @@ def nodes(root: Node) -> Iterator[Node]:
 def _outermost(tree: Any) -> Iterator[Node]:
     if isinstance(tree, dict) and "class" in tree:
         yield tree
-    else:
-        for child in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
+    elif isinstance(tree, dict | list):
+        for child in tree.values() if isinstance(tree, dict) else tree:
             yield from _outermost(child)
 
 

@@ -83,11 +83,8 @@ def _store_part(draft: Draft, records: Records, source: SourceNotes, every: str,
     kept = records.kept(part, marked)
     draft.write("dropped", frame.filter(~kept).with_columns(marked[REASON]), part.number)
     # Where one text column alone names the unit, a renamed unit is renamed in that column too.
-    if (
-        records.rename
-        and not source.time
-        and [records.schema.get(name) for name in source.unit] == [pl.String]
-    ):
+    is_one_text = not source.time and [records.schema.get(name) for name in source.unit] == [pl.String]
+    if records.rename and is_one_text:
         frame = frame.with_columns(pl.col(source.unit).replace(dict(records.rename)))
     draft.write("records", frame := frame.filter(kept), part.number)
     if source.time:  # a copy that was removed here may leave the source without changing its unit

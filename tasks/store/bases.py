@@ -22,9 +22,8 @@ class StoredRun:
 
     @classmethod
     def read(cls, catalog: Catalog, run_id: int) -> "StoredRun":
-        ((started_at, config),) = catalog.rows(
-            "SELECT started_at, config FROM _store.runs WHERE run_id = ?", run_id
-        )
+        query = "SELECT started_at, config FROM _store.runs WHERE run_id = ?"
+        ((started_at, config),) = catalog.rows(query, run_id)
         return cls(run_id, started_at, with_defaults(json.loads(config)), catalog.outputs_of(run_id))
 
     @property

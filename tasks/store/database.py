@@ -50,9 +50,8 @@ def attach(path: Path, *, read_only: bool, **options: Any) -> duck.Connection:
     connection = duck.connect(**options)
     try:
         mode = "READ_ONLY" if read_only else f"STORAGE_VERSION '{duck.STORAGE_VERSION}'"
-        connection.execute(
-            f"ATTACH {duck.text(duck.reachable(path))} AS ivflow (TYPE duckdb, {mode}); USE ivflow"
-        )
+        file = duck.text(duck.reachable(path))
+        connection.execute(f"ATTACH {file} AS ivflow (TYPE duckdb, {mode}); USE ivflow")
     except BaseException:
         connection.close()
         raise

@@ -48,10 +48,8 @@ class Draft:
         checksums.pass_on(source, target)
 
     def row_counts(self) -> dict[str, int]:
-        return {
-            table.name: sum(
-                self._rows[part] if part in self._rows else count_rows(part) for part in table.iterdir()
-            )
-            for table in sorted(self.folder.iterdir())
-            if table.is_dir()
-        }
+        def rows(part: Path) -> int:
+            return self._rows[part] if part in self._rows else count_rows(part)
+
+        tables = filter(Path.is_dir, sorted(self.folder.iterdir()))
+        return {table.name: sum(map(rows, table.iterdir())) for table in tables}

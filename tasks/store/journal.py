@@ -136,9 +136,8 @@ class Entries(BaseModel):
         """The alerts for this destination that it has not taken, and that are not given up, oldest first."""
         own = [each for each in self.deliveries if each.destination == destination]
         taken = {each.alert_id for each in own if each.final or not each.error}
-        return [
-            each for each in self.alerts if destination in each.destinations and each.alert_id not in taken
-        ]
+        meant = (each for each in self.alerts if destination in each.destinations)
+        return [each for each in meant if each.alert_id not in taken]
 
 
 _KINDS: dict[str, type[BaseModel]] = {"alerts": Alert, "deliveries": Delivery, "mutes": Mute, "marks": Mark}

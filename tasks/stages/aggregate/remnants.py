@@ -40,9 +40,8 @@ def find_remnants(now: pl.DataFrame, stored: pl.DataFrame, every: str) -> pl.Dat
     has_lost_an_end = (count < before) & ~(same_head & same_tail)
     # Where all records have one time, only their order shows a cut, and only at either end of a file.
     is_one_time = (first == last) & ~has_shrunk
-    is_few = (count < _FEW_SHARE * pl.min_horizontal(before, "usual")) | (
-        (count <= _FEW_RECORDS) & has_lost_an_end & (has_shrunk | is_one_time)
-    )
+    are_strays = (count <= _FEW_RECORDS) & has_lost_an_end & (has_shrunk | is_one_time)
+    is_few = (count < _FEW_SHARE * pl.min_horizontal(before, "usual")) | are_strays
     both = both.with_columns(
         is_cut=(has_shrunk | (first < last)) & pl.lit(_has_lost_only_ends(both, every)),
         is_doubtful=is_one_time & has_lost_an_end & pl.col("at_edge"),
@@ -61,9 +60,8 @@ def _has_lost_only_ends(both: pl.DataFrame, every: str) -> pl.Series:
 
     def between(start: pl.Expr, end: pl.Expr) -> NDArray[np.bool_]:
         """For each unit, the slots that lie wholly between two times, either of which may be null."""
-        after, until = both.select(
-            a=slot_of(start, every).fill_null(-1), b=slot_of(end, every).fill_null(SLOTS)
-        )
+        ends = both.select(a=slot_of(start, every).fill_null(-1), b=slot_of(end, every).fill_null(SLOTS))
+        after, until = ends.get_columns()
         return (np.arange(SLOTS) > after.to_numpy()[:, None]) & (np.arange(SLOTS) < until.to_numpy()[:, None])
 
     has_fewer = now < before
@@ -73,9 +71,8 @@ def _has_lost_only_ends(both: pl.DataFrame, every: str) -> pl.Series:
     has_lost = pl.Series(has_fewer.any(axis=1) | keeps_gap) | (both["records"] < both["records_before"])
     is_inside = between(pl.when("starts_later").then(first), pl.when("ends_earlier").then(last))
     # What has come beyond either end of the stored records says nothing of what they have lost.
-    now = now * between(
-        pl.when(first < first_before).then(first_before), pl.when(last > last_before).then(last_before)
-    )
+    start = pl.when(first < first_before).then(first_before)
+    now = now * between(start, pl.when(last > last_before).then(last_before))
     is_inside &= ~_is_in_lost_start(now, before) & ~_is_in_lost_start(now[:, ::-1], before[:, ::-1])[:, ::-1]
     return has_lost & pl.Series((has_fewer & is_inside).sum(axis=1) == 0)
 

@@ -68,9 +68,8 @@ def _scopes(
     still_open = incidents.filter(pl.col("ended").is_null(), kind="outlier")
     ends = ends.join(still_open.group_by("entity").agg(pl.min("started")), "entity", "left")
     before = min(history, timedelta(TREND_DAYS * max(window_seconds(every) / DAY, 1)))
-    learnt_from = pl.min_horizontal(
-        newest.dt.offset_by(every) - history, pl.col("started") - before
-    ).dt.truncate(every)
+    earliest = pl.min_horizontal(newest.dt.offset_by(every) - history, pl.col("started") - before)
+    learnt_from = earliest.dt.truncate(every)
     start = pl.when(due < learnt_from).then(due - history).otherwise(learnt_from)
     ends = ends.drop_nulls("newest").filter(is_current | due.is_not_null())
     return ends.select("entity", start=start, learnt_from=learnt_from)

@@ -28,10 +28,10 @@ def with_completeness(context: Context, units: pl.DataFrame) -> pl.DataFrame:
     elsewhere = pl.col("bucket").is_in(spans.filter("finished")["bucket"].unique().implode())
     hour = pl.col("bucket").dt.truncate("1h")
     is_repeating = pl.col("unit").str.contains(f"{REPEATED}$") & (hour == hour.max().over("entity"))
+    is_finished = pl.coalesce("finished", elsewhere, True) & ~is_repeating
     marked = units.join(spans, ["entity", "bucket"], "left").with_columns(
         pl.col("wild").fill_null(False),
-        complete=(pl.coalesce("finished", elsewhere, True) & ~is_repeating)
-        | pl.col("scored_in").is_not_null(),
+        complete=is_finished | pl.col("scored_in").is_not_null(),
         n_records=pl.when(SILENT).then("records").otherwise("n_records"),
     )
     if len(wild := marked.filter("wild", ~pl.col("complete"))["unit"].sort()):
@@ -40,9 +40,8 @@ def with_completeness(context: Context, units: pl.DataFrame) -> pl.DataFrame:
         context.warn(f"not complete, and so not scored: {listed(bucket_labels(unfinished, source.every))}")
     due = {entity: max(reached, covered.through) for entity, reached in covered.reached.items()}
     filled = marked.filter("has_values")["unit"]
-    return pl.concat(
-        [early, with_silences(context, marked.select(units.columns), filled, covered.buckets, due)]
-    )
+    units = with_silences(context, marked.select(units.columns), filled, covered.buckets, due)
+    return pl.concat([early, units])
 
 
 def with_silences(
@@ -53,11 +52,9 @@ def with_silences(
     `filled` are the units that have values.
     """
     present = units.filter("complete", pl.col("unit").is_in(filled.implode()))
-    silent = (
-        _silent(present, buckets, due)
-        .join(units.filter(~pl.col("complete")), ["entity", "bucket"], "anti")
-        .join(units.select("entity", "keys").unique("entity"), "entity")
-    )
+    unfinished, keys = units.filter(~pl.col("complete")), units.select("entity", "keys").unique("entity")
+    silent = _silent(present, buckets, due).join(unfinished, ["entity", "bucket"], "anti")
+    silent = silent.join(keys, "entity")
     label = bucket_labels(silent["bucket"], context.settings.source.every)
     silent = silent.with_columns(
         unit=silent["entity"] + " / " + label if context.layout.unit else label,

@@ -252,9 +252,8 @@ def _compare(
     tables = ("intervals", "profiles")
     cells, profiles = (stored.read(table, units=again["unit"]) for table in tables)
     own, own_profiles = (cells_of(draft, table).filter(is_among(again)).collect() for table in tables)
-    both = own.join(
-        cells.filter(~pl.col("is_hidden")), ["unit", "tag"], "full", coalesce=True, suffix="_before"
-    )
+    shown = cells.filter(~pl.col("is_hidden"))
+    both = own.join(shown, ["unit", "tag"], "full", coalesce=True, suffix="_before")
     is_in_both = pl.col("variable").is_not_null() & pl.col("variable_before").is_not_null()
     # The last digits of a mean depend on the order of the records.
     rounding = 1e-9 * (pl.col("lower").abs() + pl.col("upper").abs())

@@ -33,18 +33,15 @@ def left_behind(units: pl.DataFrame, source: pl.DataFrame, every: str) -> pl.Dat
     bucket, newest = pl.col("bucket"), source["bucket"].max()
     if newest is None:
         return units
-    seen = units.filter(pl.col("records").is_not_null(), ~pl.col("is_misdated")).select(
-        bucket.unique().sort()
-    )
+    has_records = pl.col("records").is_not_null()
+    seen = units.filter(has_records, ~pl.col("is_misdated")).select(bucket.unique().sort())
     step = bucket.diff().dt.total_seconds() / window_seconds(every)
     is_jump = step > step.filter(bucket <= newest).quantile(0.95, "higher") + 1.5
     later = pl.len() - pl.int_range(pl.len())
     is_tail = (later < pl.len() / 2) & (later < step)  # more buckets than the gap has are not a slip
     beyond = seen.filter(is_jump & is_tail & (bucket > newest))["bucket"].min()
     if beyond is not None:
-        units = units.filter(
-            pl.col("records").is_not_null() | (bucket <= seen.filter(bucket < beyond)["bucket"].max())
-        )
+        units = units.filter(has_records | (bucket <= seen.filter(bucket < beyond)["bucket"].max()))
     is_misdated = (bucket > newest) & (pl.col("is_misdated") | (bucket >= pl.lit(beyond)))
     return units.with_columns(is_misdated=is_misdated.fill_null(False))
 
@@ -54,9 +51,8 @@ def _far_from_the_source(spans: pl.DataFrame, every: str) -> pl.Series:
     seen = spans.group_by("bucket").agg(pl.sum("records")).sort("bucket")
     total, records = int(seen["records"].sum()), pl.col("records")
     few = min(max(FEW_RECORDS, _FEW_OF_ALL * total), total / 4)
-    gap = pl.col("bucket").diff().dt.total_seconds().abs() > window_seconds(every) * max(
-        seen.height // 2, _LONG_GAP
-    )
+    long_gap = window_seconds(every) * max(seen.height // 2, _LONG_GAP)
+    gap = pl.col("bucket").diff().dt.total_seconds().abs() > long_gap
     is_cut = (gap & (records.cum_sum() - records <= few)).fill_null(False)
     outside = is_cut.shift(-1, fill_value=False).cum_sum(reverse=True) > 0
     return pl.concat([side.filter(outside)["bucket"] for side in (seen, seen.reverse())])
