@@ -104,7 +104,7 @@ def assign(settings: Settings) -> Keys | None:
     version=3,
 )
 def aggregate(settings: Settings) -> Keys:
-    from _ivflow.tasks.records.expressions import parse
+    from _ivflow.tasks.records.syntax import parse
 
     variables: Keys = {
         f"variables.{name}": parse(name, text).sql for name, text in settings.variables.items()

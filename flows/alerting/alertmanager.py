@@ -21,10 +21,9 @@ from _ivflow.flows.alerting.message import link_to
 from _ivflow.flows.alerting.sending import Outcome
 from _ivflow.flows.alerting.webhook import post, request
 from _ivflow.tasks.report.files import replace_file
-from _ivflow.tasks.store.alert_details import severity_of
 from _ivflow.tasks.store.alert_history import AlertHistory, Incident, read_history
 from _ivflow.tasks.store.folder import Folder
-from _ivflow.tasks.store.journal import Alert
+from _ivflow.tasks.store.journal import Alert, severity_of
 from _ivflow.tasks.store.session import open_catalog
 
 _PATH = "/api/v2/alerts"

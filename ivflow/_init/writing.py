@@ -15,7 +15,7 @@ from _ivflow.config.loading import MONITORING, validate
 from _ivflow.config.templates import assignment, comment
 from _ivflow.errors import InputError, counted, listed
 from _ivflow.tasks.records.columns import plain
-from _ivflow.tasks.records.expressions import parse
+from _ivflow.tasks.records.syntax import parse
 from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.stages.aggregate.variables import COUNT, MOST_VARIABLES, check_count
 from ivflow._init.choices import FEWEST_UNITS

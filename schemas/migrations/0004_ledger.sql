@@ -1,7 +1,7 @@
 -- The tables of this format. The other scripts with this number then move the rows into them.
 
 -- What earlier releases added outside their scripts, as far as these scripts need it.
-ALTER TABLE _store.alerts ADD COLUMN IF NOT EXISTS details VARCHAR;  -- JSON, as tasks/store/alert_details.py has it
+ALTER TABLE _store.alerts ADD COLUMN IF NOT EXISTS details VARCHAR;  -- JSON, as tasks/store/journal.py has it
 -- final is true if the alert is not tried again despite the error; retry_at is from a Retry-After header.
 ALTER TABLE _store.deliveries ADD COLUMN IF NOT EXISTS final BOOLEAN;
 ALTER TABLE _store.deliveries ADD COLUMN IF NOT EXISTS retry_at TIMESTAMP;

@@ -18,6 +18,7 @@ import numpy as np
 import polars as pl
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
+from _ivflow import checksums
 from _ivflow.config.source import Source
 from _ivflow.schemas.notes import SourceNotes
 from _ivflow.tasks.records.columns import plain
@@ -27,7 +28,6 @@ from _ivflow.tasks.sources.formats.batches import CELLS_IN_A_PIECE
 from _ivflow.tasks.sources.inference.column_types import decimal_marks
 from _ivflow.tasks.sources.inference.survey import EXAMPLES, ColumnSurvey, FileSurvey
 from _ivflow.tasks.sources.values import times
-from _ivflow.tasks.store import sizes
 from _ivflow.tasks.store.draft import Draft
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.units import bucket_of
@@ -95,7 +95,7 @@ def stored_groups(home: Path) -> list[Converted]:
     for folder in home.iterdir() if home.exists() else ():
         with suppress(FileNotFoundError, NotADirectoryError, ValidationError):
             group = Converted.model_validate_json((folder / "group.json").read_bytes())
-            if sizes.is_whole(folder):
+            if checksums.is_whole(folder):
                 found.append(group.model_copy(update={"folder": folder}))
     return found
 

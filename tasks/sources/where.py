@@ -8,8 +8,8 @@ import polars as pl
 from _ivflow import duck
 from _ivflow.errors import InputError
 from _ivflow.tasks.records import syntax
-from _ivflow.tasks.records.aggregates import has_aggregate
 from _ivflow.tasks.records.columns import find_column
+from _ivflow.tasks.records.syntax import has_aggregate
 
 FILTERED = "source.where"
 """The reason in `dropped`."""

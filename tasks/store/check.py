@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 
 from _ivflow import checksums, duck
 from _ivflow.errors import InputError, IvflowError, TransientError, listed
-from _ivflow.tasks.store import database, journal, sizes
+from _ivflow.tasks.store import database, journal
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.upgrade import folder_of, open_upgraded
 
@@ -92,7 +92,7 @@ def _folder_faults(folder: Folder, outputs: list[tuple[Any, ...]]) -> Iterator[I
         remedy = remedies.get(each.name, _UNUSED)
         if not each.exists():
             yield _fault(each, remedy)
-        for path in sizes.damaged_files(each):
+        for path in checksums.damaged_files(each):
             yield _fault(path, remedy if os.access(each, os.W_OK) else remedy + _UNWRITABLE)
     for path in (*folder.cache.glob("*.json"), *folder.runs.glob("*.json")):
         if not folder.read_checked(path):

@@ -17,7 +17,6 @@ from pydantic import ValidationError
 
 from _ivflow import checksums
 from _ivflow.errors import DamageError
-from _ivflow.tasks.store import sizes
 from _ivflow.tasks.store.model import Output, Run
 
 MANIFEST = "output.json"
@@ -107,7 +106,8 @@ class Folder:
         parts = [path for path in draft.glob("*/*") if path.stat().st_nlink == 1]
         with ThreadPoolExecutor(1) as aside:
             flushed = aside.map(sync, parts)
-            (draft / checksums.LIST).write_text(checksums.wrap(json.dumps(sizes.measured(draft))), "utf-8")
+            listed = json.dumps(checksums.measured(draft))
+            (draft / checksums.LIST).write_text(checksums.wrap(listed), "utf-8")
             list(flushed)
         for path in (*draft.iterdir(), draft):
             sync(path)
@@ -123,7 +123,7 @@ class Folder:
             output = Output.model_validate_json((folder / MANIFEST).read_bytes())
         except (FileNotFoundError, ValidationError):
             return None
-        return output if sizes.is_whole(folder) else None
+        return output if checksums.is_whole(folder) else None
 
     def is_damaged(self, fingerprint: str) -> bool:
         return (self.outputs / fingerprint).exists() and not self.output(fingerprint)
@@ -134,7 +134,7 @@ class Folder:
 
     def find_damage(self) -> list[Path]:
         """Hash every listed file, and remove the folders of those that fail, so that no stage reads them."""
-        damaged = {each: sizes.damaged_files(each) for each in self.listed_folders()}
+        damaged = {each: checksums.damaged_files(each) for each in self.listed_folders()}
         for folder in filter(damaged.get, damaged):
             self.discard(folder)
         return [path for paths in damaged.values() for path in paths]
@@ -143,7 +143,7 @@ class Folder:
         """Remove the outputs that are not `needed`, and whatever was found damaged and is not mended."""
         for folder in self.listed_folders():
             is_unused = folder.parent == self.outputs and folder.name not in needed
-            if is_unused or ((folder / checksums.SUSPECTS).exists() and not sizes.is_whole(folder)):
+            if is_unused or ((folder / checksums.SUSPECTS).exists() and not checksums.is_whole(folder)):
                 self.discard(folder)
         for path in self.cache.glob("*.json"):
             if not self.read_checked(path):

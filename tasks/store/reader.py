@@ -11,7 +11,7 @@ import duckdb
 
 from _ivflow import checksums, duck
 from _ivflow.errors import InputError, IvflowError
-from _ivflow.tasks.store import database, sizes
+from _ivflow.tasks.store import database
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.upgrade import folder_of, open_upgraded
 
@@ -68,7 +68,7 @@ def are_intact(connection: duck.Connection, table: str, fingerprint: str | None 
     folder = Folder(Path(duck.scalar(connection, "SELECT getvariable('ivflow_outputs')")).parent)
     try:
         return not any(
-            folder.is_damaged(name) or sizes.damaged_files(folder.outputs / name, table)
+            folder.is_damaged(name) or checksums.damaged_files(folder.outputs / name, table)
             for name in _in_parquet(connection)
             if fingerprint in (None, name)
         )

@@ -16,10 +16,10 @@ import duckdb
 from _ivflow import checksums, duck
 from _ivflow.errors import DamageError, IvflowError, TransientError
 from _ivflow.schemas import resource
-from _ivflow.tasks.store import database, replacing, sizes, views
+from _ivflow.tasks.store import database, replacing, views
 from _ivflow.tasks.store.folder import MANIFEST, Folder
 from _ivflow.tasks.store.model import Output, Run
-from _ivflow.tasks.store.source_views import RECORD_VIEWS
+from _ivflow.tasks.store.views import RECORD_VIEWS
 
 _COPY = "upgraded-copy-of-the-store.duckdb"
 _OF_OTHER_SHAPES = ("times", "parts")
@@ -170,7 +170,7 @@ def _upgrade_output(folder: Folder, output: Path) -> None:
         tables = Output.model_validate_json((output / MANIFEST).read_bytes()).tables
         if any(_rows(output / name) != rows for name, rows in tables.items()):
             raise DamageError.of(output)
-        entries = sizes.measured(output)
+        entries = checksums.measured(output)
     unlisted = (*_OF_OTHER_SHAPES, checksums.LIST, checksums.SUSPECTS)
     kept = {name: entry for name, entry in entries.items() if not name.startswith(unlisted)}
     folder.write_checked(output / checksums.LIST, json.dumps(kept))

@@ -13,7 +13,7 @@ from _ivflow.schemas.notes import AggregateNotes, BaselineNotes, SourceNotes, St
 from _ivflow.tasks.records.columns import plain
 from _ivflow.tasks.store.model import Output
 from _ivflow.tasks.store.reader import are_intact, warn_of_damage
-from _ivflow.tasks.store.source_views import record_id, record_source
+from _ivflow.tasks.store.views import record_id, record_source
 from _ivflow.tasks.wording.facts import Bounds, Cell, Facts, bounds_of, measure_bounds
 from _ivflow.tasks.wording.story import MOST_DRIVERS, Story, tell, usual_for
 

@@ -19,9 +19,9 @@ from _ivflow.tasks.context import Context
 from _ivflow.tasks.records import syntax
 from _ivflow.tasks.records.columns import TIME, plain
 from _ivflow.tasks.records.engine import checkpoint
-from _ivflow.tasks.records.expressions import parse
 from _ivflow.tasks.records.increases import GAP, REACH, REPEAT, RESET, increases
 from _ivflow.tasks.records.parts import POSITION, Part, Records, count_rows, scan
+from _ivflow.tasks.records.syntax import parse
 from _ivflow.tasks.stages.aggregate.variables import LEAST_MEMORY, Variable, columns_of
 from _ivflow.tasks.store.units import entity_of
 

@@ -12,8 +12,8 @@ from _ivflow.schemas.notes import AggregateNotes, Definitions
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.records import syntax
 from _ivflow.tasks.records.columns import plain
-from _ivflow.tasks.records.expressions import Expression, parse
 from _ivflow.tasks.records.parts import Records, scan
+from _ivflow.tasks.records.syntax import Expression, parse
 from _ivflow.tasks.stages.aggregate.profiles import Watched
 from _ivflow.tasks.stages.aggregate.variables import Variable
 from _ivflow.tasks.store.bases import StoredRun

@@ -7,9 +7,9 @@ import polars as pl
 
 from _ivflow.errors import InputError, listed
 from _ivflow.tasks.context import Context
-from _ivflow.tasks.records.expressions import parse
 from _ivflow.tasks.records.partitions import Partition
 from _ivflow.tasks.records.parts import Records
+from _ivflow.tasks.records.syntax import parse
 from _ivflow.tasks.sources.inference.layout import Layout
 from _ivflow.tasks.sources.pairs import Pair
 from _ivflow.tasks.stages.aggregate.variables import Variable, check_count, choose_variables, columns_of

@@ -11,13 +11,11 @@ from numpy.typing import NDArray
 from _ivflow import duck
 from _ivflow.errors import InputError, listed
 from _ivflow.tasks.context import Context
-from _ivflow.tasks.records.aggregates import ORDER
 from _ivflow.tasks.records.columns import SWITCHED_OFF, TIME, find_column, plain
 from _ivflow.tasks.records.engine import checkpoint
-from _ivflow.tasks.records.expressions import Expression, parse, variable_error
 from _ivflow.tasks.records.partitions import Partition
 from _ivflow.tasks.records.parts import Records, scan
-from _ivflow.tasks.records.syntax import new_sandbox, sandbox
+from _ivflow.tasks.records.syntax import ORDER, Expression, new_sandbox, parse, sandbox, variable_error
 from ivcore._intervals.aggregation import BINS, Bounds
 
 LEAST_MEMORY = 256_000_000  # DuckDB needs some room to spill to disk at all

@@ -14,7 +14,7 @@ from _ivflow.errors import InputError
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.records.columns import find_columns, plain
 from _ivflow.tasks.records.parts import Records, columns, scan
-from _ivflow.tasks.store.source_views import alias
+from _ivflow.tasks.store.views import alias
 
 _KEY = "segments.columns"
 _SAMPLE = 50_000

@@ -9,8 +9,8 @@ import polars as pl
 from _ivflow.errors import InputError, suggest
 from _ivflow.schemas.notes import BaselineNotes
 from _ivflow.tasks.context import Context
-from _ivflow.tasks.records.expressions import parse
 from _ivflow.tasks.records.parts import Records
+from _ivflow.tasks.records.syntax import parse
 from _ivflow.tasks.stages.aggregate.variables import COUNT, Variable, choose_variables
 from _ivflow.tasks.stages.segments.statistics import statistic_of
 from _ivflow.tasks.store.matrices import arrays_of

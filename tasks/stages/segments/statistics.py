@@ -9,8 +9,7 @@ import polars as pl
 
 from _ivflow import duck
 from _ivflow.tasks.records import syntax
-from _ivflow.tasks.records.aggregates import ORDER, Aggregate
-from _ivflow.tasks.records.syntax import Node
+from _ivflow.tasks.records.syntax import ORDER, Aggregate, Node
 from _ivflow.tasks.stages.aggregate.variables import Variable
 from ivcore._support.arrays import Floats, Ints
 

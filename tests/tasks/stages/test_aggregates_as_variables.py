@@ -2,7 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from _ivflow.tasks.records.expressions import parse
+from _ivflow.tasks.records.syntax import parse
 from ivflow import InputError
 from tests.support import BASIC, aggregated, readings
 
