@@ -75,10 +75,8 @@ def of_the_system(error: OSError) -> IvflowError:
     """An error of the operating system, without its number."""
     place = error.filename or "the output"
     if error.errno == errno.EROFS:
-        return IvflowError(
-            f"cannot write {place}: the file system is read-only",
-            "mount it for writing, or use a path elsewhere",
-        )
+        hint = "mount it for writing, or use a path elsewhere"
+        return IvflowError(f"cannot write {place}: the file system is read-only", hint)
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         return IvflowError(f"cannot write {place}: the disk is full", "free some space and try again")
     return IvflowError(f"{error.filename}: {error.strerror}" if error.filename else str(error))

@@ -150,8 +150,7 @@ def _run_times(buckets: pl.Series, settings: Settings, start: datetime | None, s
     if not buckets[0] < start <= end:
         raise InputError(f"--from {start} is outside the records, which run from {buckets[0]} to {end}")
     if (end - start) / (pl.Series([start]).dt.offset_by(step)[0] - start) > _MOST_NIGHTS:
-        raise InputError(
-            f"that would be more than {_MOST_NIGHTS:,} runs", "take a longer --step or a later --from"
-        )
+        hint = "take a longer --step or a later --from"
+        raise InputError(f"that would be more than {_MOST_NIGHTS:,} runs", hint)
     times: list[datetime] = pl.datetime_range(start, end, step, eager=True).to_list()
     return times if times[-1] == end else [*times, end]

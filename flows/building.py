@@ -30,9 +30,8 @@ def pinned_outputs(settings: Settings, catalog: Catalog) -> dict[str, Output]:
     outputs = catalog.outputs_of(run_id)
     has_failed = catalog.rows("FROM _store.runs WHERE run_id = ? AND status = 'failed'", run_id)
     if has_failed or "detect" not in outputs:
-        raise InputError(
-            f"fit.from_run: run {run_id} has no stored model", "`ivflow runs` lists the runs that are kept"
-        )
+        hint = "`ivflow runs` lists the runs that are kept"
+        raise InputError(f"fit.from_run: run {run_id} has no stored model", hint)
     is_too_old = "baseline" in outputs and outputs["baseline"].noted(BaselineNotes).method == 1
     if is_too_old or (
         needs_refit(outputs, catalog) and outputs["detect"].noted(DetectNotes).method != MONITORING_METHOD

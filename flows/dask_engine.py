@@ -81,10 +81,8 @@ class DaskEngine(Engine):
         own = _describe_worker(self._folder)[1]
         for name, (sees_folder, versions) in workers.items():
             if not sees_folder:
-                raise InputError(
-                    f"the Dask worker {name} does not see {self._folder}",
-                    "put the sources and the database on storage that every worker has at the same path",
-                )
+                hint = "put the sources and the database on storage that every worker has at the same path"
+                raise InputError(f"the Dask worker {name} does not see {self._folder}", hint)
             if versions != own:
                 raise InputError(f"the Dask worker {name} has {versions}, and this process has {own}")
         return runner
@@ -112,9 +110,7 @@ class DaskEngine(Engine):
             for future in distributed.as_completed(futures, loop=runner.client.loop):
                 yield places[future.key], results[places[future.key]]()
         except (distributed.KilledWorker, distributed.CancelledError) as error:
-            raise TransientError(
-                f"the Dask cluster lost the work ({type(error).__name__})",
-                "if its workers ran out of memory, lower execution.memory_limit",
-            ) from None
+            hint = "if its workers ran out of memory, lower execution.memory_limit"
+            raise TransientError(f"the Dask cluster lost the work ({type(error).__name__})", hint) from None
         finally:
             runner.client.cancel(futures)

@@ -128,10 +128,8 @@ def make_plan(
         else:
             action = Action.RUN if request.allows(stage.name) else Action.LEAVE
         if action is Action.LEAVE and request.only and stage.name in upstream(request.only):
-            raise InputError(
-                f"--only {request.only} needs {stage.name}, which is out of date",
-                f"use --to {request.only} to run the stages before it too",
-            )
+            hint = f"use --to {request.only} to run the stages before it too"
+            raise InputError(f"--only {request.only} needs {stage.name}, which is out of date", hint)
         steps[stage.name] = new_step(stage, action, fingerprint(basis), basis, stored, damaged, asked=asked)
     return list(steps.values())
 

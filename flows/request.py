@@ -36,9 +36,8 @@ class Request:
         if self.from_stage and not self.allows(self.from_stage):
             raise InputError(f"--from {self.from_stage} comes after --to {self.to_stage}")
         if self.is_narrowed and not (self.from_stage or self.force):
-            raise InputError(
-                "--entity, --since and --until say what --from or --force redoes", "add one of those"
-            )
+            hint = "add one of those"
+            raise InputError("--entity, --since and --until say what --from or --force redoes", hint)
 
     @property
     def selection(self) -> Selection:

@@ -136,9 +136,8 @@ def _own_server(full: bool, preload: Sequence[str], notice: Callable[[str], None
                 import_module(module)
             if not _comes_up(process, address, name, password):
                 cause = last_line(log) or f"no answer in {_START_TIMEOUT:g} s"
-                raise IvflowError(
-                    f"the Prefect server did not start: {cause}", "`ivflow run --direct` needs no server"
-                )
+                hint = "`ivflow run --direct` needs no server"
+                raise IvflowError(f"the Prefect server did not start: {cause}", hint)
         stack.callback(flush_logs)
         yield f"{address}/api", password
 

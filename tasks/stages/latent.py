@@ -54,10 +54,8 @@ def _family(settings: Distribution, key: str, has_records: bool) -> Family:
     family = FAMILIES[name](**settings.parameters)
     if not (has_records or family.without_records().is_complete):
         cause = f'{key}.family = "{name}"' if settings.family else f"{key}.bandwidth"
-        raise InputError(
-            f"{cause} needs records, and the source holds intervals",
-            f"set {key}.a and {key}.b" if name == "beta" else 'use another family, such as "uniform"',
-        )
+        hint = f"set {key}.a and {key}.b" if name == "beta" else 'use another family, such as "uniform"'
+        raise InputError(f"{cause} needs records, and the source holds intervals", hint)
     return family
 
 
@@ -88,7 +86,5 @@ def _pinned(context: Context) -> Latent:
 
 
 def unlike_pinned(context: Context, difference: str, what: str) -> InputError:
-    return InputError(
-        f"fit.from_run: {difference} in run {context.settings.fit.from_run}",
-        f"restore {what}, or remove fit.from_run to fit a new model",
-    )
+    hint = f"restore {what}, or remove fit.from_run to fit a new model"
+    return InputError(f"fit.from_run: {difference} in run {context.settings.fit.from_run}", hint)

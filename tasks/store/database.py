@@ -66,10 +66,8 @@ def open_read_only(
         connection = on_error.enter_context(_attach_when_free(path, wait, on_wait))
         version, newest = format_version(connection), len(migrations())
         if version == 0:
-            raise InputError(
-                f"{path} is a DuckDB file that ivflow did not make",
-                "it was left as it is; set `database` to another path",
-            )
+            hint = "it was left as it is; set `database` to another path"
+            raise InputError(f"{path} is a DuckDB file that ivflow did not make", hint)
         if version > newest:
             raise InputError(
                 f"{path} is in format {version}, and this ivflow reads formats up to {newest}",
@@ -98,9 +96,8 @@ def _attach_when_free(path: Path, wait: float, on_wait: Callable[[str], None]) -
             holder = "this process" if held[0] == "handle conflict" else held[1] or "another process"
             message = f"{path.name} is open for writing in {holder}"
             if time.monotonic() >= deadline:
-                raise TransientError(
-                    message, "close it there, or open it read-only (duckdb -readonly, or read_only=True)"
-                ) from None
+                hint = "close it there, or open it read-only (duckdb -readonly, or read_only=True)"
+                raise TransientError(message, hint) from None
             if not has_warned:
                 on_wait(f"{message}; waiting up to {wait:g} s")
                 has_warned = True

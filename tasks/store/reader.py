@@ -87,10 +87,8 @@ def _explained(error: duckdb.Error, path: Path) -> IvflowError:
     if database.is_corrupt(error):
         return database.damaged(path)
     if isinstance(error, duckdb.PermissionException) and re.search(r"/outputs/\w+/\w+/\*", str(error)):
-        return InputError(
-            f"the records stored in {Folder.beside(path).root} are damaged",
-            "`ivflow run` rebuilds them if the source is unchanged; `ivflow check` says more",
-        )
+        hint = "`ivflow run` rebuilds them if the source is unchanged; `ivflow check` says more"
+        return InputError(f"the records stored in {Folder.beside(path).root} are damaged", hint)
     if "No files found" not in str(error):
         return InputError(duck.reason(error))
     return InputError(
@@ -127,10 +125,8 @@ def user_query(path: Path, query: str) -> Iterator[duckdb.DuckDBPyRelation]:
 def _relation(connection: duck.Connection, query: str) -> duckdb.DuckDBPyRelation:
     statements = connection.extract_statements(query)
     if len(statements) != 1 or not _only_reads(connection, statements[0].query):
-        raise InputError(
-            "only a single query that reads is allowed here",
-            "to add tables or views of your own, open the file in a DuckDB client",
-        )
+        hint = "to add tables or views of your own, open the file in a DuckDB client"
+        raise InputError("only a single query that reads is allowed here", hint)
     return connection.sql(query)
 
 

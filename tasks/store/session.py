@@ -129,15 +129,11 @@ def disk_error(error: Exception, path: Path) -> IvflowError | None:
     """`error` in our words, if it says that the database at `path` cannot be written."""
     # OSError, DuckDB and polars each have their own class for it, but all quote the system's words.
     if full := re.search("No space left on device|Disk quota exceeded|File too large", str(error)):
-        return TransientError(
-            f"cannot write beside {path}: {full[0].lower()}",
-            "nothing stored was lost; free some space and run again",
-        )
+        hint = "nothing stored was lost; free some space and run again"
+        return TransientError(f"cannot write beside {path}: {full[0].lower()}", hint)
     if "Read-only file system" in str(error):
-        return IvflowError(
-            f"cannot write beside {path}: the file system is read-only",
-            "mount it for writing, or set `database` to a path elsewhere",
-        )
+        hint = "mount it for writing, or set `database` to a path elsewhere"
+        return IvflowError(f"cannot write beside {path}: the file system is read-only", hint)
     if database.is_corrupt(error):
         return database.damaged(path)
     if isinstance(error, PermissionError | duckdb.IOException):

@@ -263,9 +263,8 @@ def _create(
     for schema, name in views:
         kind = state.get(f"{schema}.{name}")
         if kind == "table" or (kind == "view" and group not in state):  # a view that we never made
-            raise InputError(
-                f'the database has a {kind} "{name}" where ivflow keeps a view', "rename it, and run again"
-            )
+            hint = "rename it, and run again"
+            raise InputError(f'the database has a {kind} "{name}" where ivflow keeps a view', hint)
     wanted = fingerprint([script, _comments()])
     if state.get(group) == wanted and all(f"{schema}.{name}" in state for schema, name in views):
         return

@@ -79,9 +79,8 @@ def columns_of(variables: Sequence[Variable]) -> list[str]:
 
 def check_count(count: int) -> None:
     if not count:
-        raise InputError(
-            "the source has no column of numbers to analyse", "name the variables under [variables]"
-        )
+        hint = "name the variables under [variables]"
+        raise InputError("the source has no column of numbers to analyse", hint)
     if count > MOST_VARIABLES:
         cause = f"there are {count:,} variables, and the limit is {MOST_VARIABLES}"
         raise InputError(cause, "choose some under [variables]")

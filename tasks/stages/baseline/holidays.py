@@ -63,10 +63,8 @@ def public_holidays(code: str, first: date, last: date) -> dict[date, str]:
     known = holidays.country_holidays(country.upper())
     parts = {name.casefold(): name for name in (*known.subdivisions, *known.subdivisions_aliases)}
     if part and part.casefold() not in parts:
-        raise InputError(
-            f'baseline.holidays: {country} has no subdivision "{part}"',
-            suggest(code, (f"{country}-{name}" for name in parts.values()), "subdivisions"),
-        )
+        hint = suggest(code, (f"{country}-{name}" for name in parts.values()), "subdivisions")
+        raise InputError(f'baseline.holidays: {country} has no subdivision "{part}"', hint)
     # Given a language that it lacks, the package would follow the machine's locale.
     language = "en_US" if "en_US" in known.supported_languages else known.default_language
     years = range(first.year, last.year + 1)

@@ -60,10 +60,8 @@ def segments_of(
                 " store.keep_records says how many runs keep theirs",
             )
         if unit in results.without_records():
-            raise InputError(
-                f'no segments for "{unit}": its records are gone',
-                "the view segments has any that were found at the time",
-            )
+            hint = "the view segments has any that were found at the time"
+            raise InputError(f'no segments for "{unit}": its records are gone', hint)
         config = json.loads(catalog.scalar("SELECT config FROM _store.runs WHERE run_id = ?", run_id))
         then = {key: config[key] for key in ("variables", "seed")}
         settings = settings.model_copy(update=then | {"aggregate": Aggregate(**config["aggregate"])})
