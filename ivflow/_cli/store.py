@@ -95,9 +95,9 @@ def forget(settings: Settings, entities: Sequence[str], start: str | None, end: 
 
 def check_store(settings: Settings) -> None:
     path = settings.database_path
-    checked = check(path, settings.store.wait)
-    for fault in checked.faults:
+    faults, n_files = check(path, settings.store.wait)
+    for fault in faults:
         say(str(fault))
-    if checked.faults:
-        raise IvflowError(f"found {counted(len(checked.faults), 'fault')} in {path.name} and its folder")
-    say(f"Found no damage in {path.name} and the {counted(checked.files, 'file')} in its folder.")
+    if faults:
+        raise IvflowError(f"found {counted(len(faults), 'fault')} in {path.name} and its folder")
+    say(f"Found no damage in {path.name} and the {counted(n_files, 'file')} in its folder.")

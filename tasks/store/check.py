@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import duckdb
 from filelock import FileLock, Timeout
@@ -26,14 +26,8 @@ _OUTPUTS = """
 """
 
 
-class Checked(NamedTuple):
-    faults: list[IvflowError]
-    files: int
-    """In the folder."""
-
-
-def check(path: Path, wait: float) -> Checked:
-    """Leaves a note in each damaged folder, which has the next run make it again or remove it."""
+def check(path: Path, wait: float) -> tuple[list[IvflowError], int]:
+    """The faults and the number of files. A damaged folder gets a note, so that the next run mends it."""
     if not path.exists():
         raise InputError(f"there is nothing to check: {path} does not exist")
     checksums.forget()
@@ -58,7 +52,7 @@ def check(path: Path, wait: float) -> Checked:
             faults = faults or [error]
         faults += _folder_faults(folder, outputs)
         n_files = sum(len(files) for each in folder.listed_folders() for *_, files in os.walk(each))
-    return Checked(faults, n_files)
+    return faults, n_files
 
 
 def _unreadable_tables(path: Path) -> list[str]:
