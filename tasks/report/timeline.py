@@ -141,18 +141,10 @@ def _with_marks_and_mutes(incidents: pl.DataFrame, entries: Entries, now: dateti
     marks = [(each.incident_id, each.mark, each.note) for each in entries.active_marks()]
     schema = dict.fromkeys(("incident_id", "mark", "note"), pl.String)
     incidents = incidents.join(pl.DataFrame(marks, schema, orient="row"), "incident_id", "left")
-    mutes = entries.mutes_in_force(now)
-
-    def status(stored: str, entity: str | None, variables: list[str] | None) -> str:
-        """As in the monitor stage, mutes must cover all of the latest main variables."""
-        if stored == "closed":
-            return stored
-        covered = (any(each.covers(entity, name) for each in mutes) for name in variables or (None,))
-        return "muted" if all(covered) else "open"
-
-    rows = incidents.select("status", "entity", "latest_variables").rows()
-    statuses = pl.Series([status(*row) for row in rows], dtype=pl.String)
-    return incidents.with_columns(status=statuses).drop("latest_variables")
+    rows = incidents.select("entity", pl.col("latest_variables").fill_null([])).rows()
+    is_muted = pl.Series([entries.is_muted(*row, now) for row in rows], dtype=pl.Boolean)
+    status = pl.when(status="closed").then("status").when(is_muted).then(pl.lit("muted"))
+    return incidents.with_columns(status=status.otherwise(pl.lit("open"))).drop("latest_variables")
 
 
 def stretches(timeline: Timeline) -> pl.DataFrame:

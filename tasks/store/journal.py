@@ -7,7 +7,7 @@ the database. A file's name ends in its checksum.
 import json
 import re
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -116,9 +116,6 @@ class Mute(BaseModel, frozen=True):
     lifted: bool = False
     """An unmute. Without a variable it lifts all of the entity's mutes."""
 
-    def covers(self, entity: str | None, variable: str | None) -> bool:
-        return self.entity in (entity, EVERYTHING) and self.variable in (None, variable)
-
 
 class Mark(BaseModel, frozen=True):
     """What a person found an incident to be. The other fields are the incident's, as they were then."""
@@ -172,6 +169,11 @@ class Entries(BaseModel):
 
     def mutes_in_force(self, now: datetime) -> list[Mute]:
         return [each for each in self.active_mutes() if not each.until or each.until > now]
+
+    def is_muted(self, entity: str | None, variables: Sequence[str], now: datetime) -> bool:
+        """Whether an incident is: its whole entity, or each of its latest main `variables`."""
+        muted = {each.variable for each in self.mutes_in_force(now) if each.entity in (entity, EVERYTHING)}
+        return None in muted or (bool(variables) and muted.issuperset(variables))
 
     def pending(self, destination: str) -> list[Alert]:
         """The alerts for this destination that it has not taken, and that are not given up, oldest first."""

@@ -1,10 +1,11 @@
 """A run's outliers in brief, for the terminal and for Prefect."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from _ivflow import duck
 from _ivflow.tasks.store import ledger
-from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS, amount
+from _ivflow.tasks.wording.story import IS_MAIN, amount
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,13 @@ class Findings:
     """The farthest of those that are new since the previous successful run."""
 
 
+def main_variables(connection: duck.Connection, run_id: int, units: list[str]) -> dict[str, Any]:
+    """For each of the `units` that is explained, pairs of a variable and its Shapley value."""
+    query = f"SELECT unit, list((variable, value) ORDER BY rank) FROM {ledger.rows_of('shapley', run_id)}"
+    query += f" WHERE {IS_MAIN} AND unit IN (SELECT unnest(?::VARCHAR[])) GROUP BY unit"
+    return dict(connection.execute(query, [units]).fetchall())
+
+
 def read_findings(connection: duck.Connection, run_id: int, most: int) -> Findings:
     counts = dict(
         connection.sql(
@@ -42,16 +50,9 @@ def read_findings(connection: duck.Connection, run_id: int, most: int) -> Findin
         " QUALIFY row_number() OVER (PARTITION BY change = 'new' ORDER BY distance2 DESC, rank)"
         f" <= {most} ORDER BY distance2 DESC, rank"
     ).fetchall()
-    values = connection.execute(
-        f"SELECT unit, variable, value FROM history.shapley WHERE run_id = {run_id}"
-        f" AND rank <= {MOST_DRIVERS} AND unit IN (SELECT unnest(?::VARCHAR[])) ORDER BY rank",
-        [[row[0] for row in rows]],
-    ).fetchall()
-    outliers = []
+    main, outliers = main_variables(connection, run_id, [unit for unit, *_ in rows]), []
     for unit, verdict, distance2, change in rows:
-        own = [(variable, value) for each, variable, value in values if each == unit]
-        main = own[:1] + [pair for pair in own[1:] if pair[1] >= LEAST_SHARE * distance2]
-        text = ", ".join(f"{variable} {amount(value, '+')}" for variable, value in main)
+        text = ", ".join(f"{variable} {amount(value, '+')}" for variable, value in main.get(unit, ()))
         outliers.append(Outlier(unit, verdict, distance2, change, text))
     regular, extreme, mild = (counts.get(verdict, 0) for verdict in ("regular", "extreme", "mild"))
     new = [outlier for outlier in outliers if outlier.change == "new"]

@@ -11,6 +11,8 @@ from _ivflow.tasks.wording.facts import COMBINATION, TYPICAL, USUAL, Bounds, Cel
 
 LEAST_SHARE = 0.1  # of the distance, for a variable after the first to count as a main one
 MOST_DRIVERS = 3
+IS_MAIN = f"(rank = 1 OR (rank <= {MOST_DRIVERS} AND value >= {LEAST_SHARE} * distance2))"
+"""SQL, on the table `shapley`."""
 RECORDS = "records: FROM assigned WHERE "
 _LEAST_EASING, _LEAST_INTERACTION = 0.03, 0.25  # of the distance
 _MOST_NEIGHBOURS = 3

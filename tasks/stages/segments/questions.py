@@ -16,7 +16,7 @@ from _ivflow.tasks.stages.segments.statistics import statistic_of
 from _ivflow.tasks.store.matrices import arrays_of
 from _ivflow.tasks.store.results import SCORED, Results
 from _ivflow.tasks.wording.facts import ON_AVERAGE
-from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS
+from _ivflow.tasks.wording.story import IS_MAIN
 from ivcore._baseline.calendar import SLOTS, slots
 
 _CELL = ["unit", "variable"]
@@ -84,8 +84,7 @@ def _variables(context: Context, records: Records) -> dict[str, Variable]:
 def _leading(results: Results, chosen: pl.Series) -> dict[str, list[str]]:
     if not results.has("shapley"):
         return {}
-    rank, is_large = pl.col("rank"), pl.col("value") >= LEAST_SHARE * pl.col("distance2")
-    main = results.table("shapley", units=chosen).filter((rank == 1) | (rank <= MOST_DRIVERS) & is_large)
+    main = results.table("shapley", units=chosen).filter(pl.sql_expr(IS_MAIN))
     return dict(main.sort("rank").group_by("unit").agg("variable").rows())
 
 

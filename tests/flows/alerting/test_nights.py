@@ -279,3 +279,15 @@ def test_without_a_time_column_an_incident_lasts_while_its_unit_is_flagged(empty
 @pytest.mark.slow
 def test_no_alert_is_lost_to_a_kill(tmp_path):
     kill_nightly(tmp_path, 3)
+
+
+def test_an_incident_counts_as_muted_only_once_each_of_its_main_variables_is(empty):
+    fault = during("web-0", 39)
+    records = scaled(scaled(machines(), fault, 3), fault, 1.8, "temp")
+    empty.configure(MONITORED + "[alerts]").write(records).run()
+    ranked = empty.column("SELECT variable FROM shapley WHERE unit = 'web-0 / 2025-04-11' ORDER BY rank")
+    for variable, status in zip(ranked[:2], ("open", "muted"), strict=True):
+        empty.cli("mute", "web-0", "--variable", variable)
+        assert re.search(rf"web-0 +extreme .* {status} ", empty.cli("incidents").out)
+        empty.run()
+        assert empty.column("SELECT status FROM incidents") == [status]
