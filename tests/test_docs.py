@@ -102,3 +102,12 @@ def test_both_cars_examples_flag_the_papers_five(empty, shared, monkeypatch):
     found = run_examples("aida.md", empty, monkeypatch)["found"]
     assert found.outliers == list(five)
     assert np.sort(found.distance2)[::-1][:5] == pytest.approx(list(five.values()), abs=0.005)
+
+
+@pytest.mark.parametrize("page", ["docs/architecture.md", "CONTRIBUTING.md"])
+def test_the_modules_that_a_page_names_exist(page):
+    folders = ("_ivflow", "config", "flows", "ivcore", "ivflow", "schemas", "tasks", "tests")
+    modules = [f"/{path.relative_to(ROOT)}" for each in folders for path in (ROOT / each).rglob("*.py")]
+    named = set(re.findall(r"`([a-z_/]+\.py)`", (ROOT / page).read_text())) - {"config.py", "tasks.py"}
+    assert len(named) > 5
+    assert [name for name in named if not any(each.endswith(f"/{name}") for each in modules)] == []
