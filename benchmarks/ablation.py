@@ -72,7 +72,7 @@ STEPS = {
     "the ridge for spiky columns": _constant("RIDGE_GAP", 0),
     "a variable's own evidence": _constant("OWN_SCALES", (1e3, 2e3, 6.5)),
     "the lower cutoff where distances persist": _constant("MOST_PERSISTENCE", 0),
-    "runs of equal values": patch.object(runs, "_unlikely_runs", lambda *_: []),
+    "runs of equal values": patch.object(runs, "_unlikely_runs", lambda *_, **__: []),
     "jumps": _constant("LEAST_JUMP", 1e9),
     "periods": patch.object(effects, "_find_periods", lambda *_: np.zeros(1)),
     "jobs without a fixed start": patch.object(effects, "wandering", lambda *_: (np.zeros(0), None)),
