@@ -23,10 +23,7 @@ def save(chart: alt.TopLevelMixin, path: str | os.PathLike[str]) -> None:
         raise ValueError(f'cannot save a plot as "{path.name}"; end the name with .png, .svg or .pdf')
     svg = vl_convert.vegalite_to_svg(chart.to_dict(validate=False), allowed_base_urls=[])
     svg = _NOT_XML.sub("", svg)  # the marks' descriptions quote labels as they are
-    if kind == ".svg":
-        content = svg.encode()
-    elif kind == ".png":
-        content = vl_convert.svg_to_png(svg, scale=2)
+    if kind == ".png":
+        path.write_bytes(vl_convert.svg_to_png(svg, scale=2))
     else:
-        content = vl_convert.svg_to_pdf(svg)
-    path.write_bytes(content)
+        path.write_bytes(vl_convert.svg_to_pdf(svg) if kind == ".pdf" else svg.encode())

@@ -16,6 +16,7 @@ from ivcore.plots._text import NUMBER, shortened, text_width
 
 _LINEAR_UP_TO = 12  # times the usual value
 _LOG_UP_TO = 1e6  # times the usual value; beyond that, even a log scale would squash all the rest
+_PINNED = "Values beyond the axis are drawn at its end."
 _MOST_LABELS = 12
 PLACED: Row = {name: alt.ExprRef(f"datum.{name}") for name in ("align", "dx", "dy")}
 _PLACES = (
@@ -41,7 +42,7 @@ class Ruler:
     low: float
     high: float
     kind: Any = "linear"
-    pinned: bool = False
+    note: str = ""
 
     @classmethod
     def of_distances(cls, values: Floats, usual: float) -> Self:
@@ -52,7 +53,7 @@ class Ruler:
             return cls(0, top * 1.08)
         low = 10.0 ** math.floor(math.log10(max(min(values.min(), top / 10), usual / 1000)))
         if top > (limit := _LOG_UP_TO * usual):
-            return cls(low, 30 * float(values[values <= limit].max(initial=usual)), "log", pinned=True)
+            return cls(low, 30 * float(values[values <= limit].max(initial=usual)), "log", _PINNED)
         return cls(low, min(top * (top / low) ** 0.05, 1e308), "log")
 
     @classmethod
@@ -62,12 +63,8 @@ class Ruler:
             return cls(low - (high - low) / 40, high + (high - low) / 40)
         if pin and max(-low, high) > (limit := _LOG_UP_TO * max(usual, 1)):
             reach = 30 * float(np.abs(values[np.abs(values) <= limit]).max(initial=1))
-            return cls(max(min(low * 1.5, -0.5), -reach), min(high * 1.5, reach), "symlog", pinned=True)
+            return cls(max(min(low * 1.5, -0.5), -reach), min(high * 1.5, reach), "symlog", _PINNED)
         return cls(min(low * 1.5, -0.5), high * 1.5, "symlog")
-
-    @property
-    def note(self) -> str:
-        return "Values beyond the axis are drawn at its end." if self.pinned else ""
 
     def clipped(self, values: Floats) -> Floats:
         return np.clip(values, self.low, self.high)

@@ -40,12 +40,6 @@ function markCommands(id, config, isMarked) {
       [element("p", {}, meaning), commandLine(`ivflow mark ${id} ${finding}${configFlag(config)}`)])));
 }
 
-function offerMarks({ config }) {
-  for (const cell of document.querySelectorAll("[data-mark]")) {
-    cell.append(markCommands(cell.dataset.mark, config, cell.dataset.marked));
-  }
-}
-
 /** What a person or the baseline has found an incident to be. */
 function findingTags({ mark, new_level: isNewLevel }) {
   return [isNewLevel && "new level", mark && `marked ${mark}`].filter(Boolean).map((text) => tag("change", text));

@@ -175,7 +175,7 @@ class List {
     if (this.#sort) {
       const { value, sign, isText } = this.#sort;
       const compare = isText ? (a, b) => natural(a ?? "", b ?? "") : (a, b) => (a ?? -1e308) - (b ?? -1e308);
-      this.#matches = [...this.#matches].sort((a, b) => sign * compare(value(a), value(b)));
+      this.#matches.sort((a, b) => sign * compare(value(a), value(b)));
     }
     this.#shown = (!isFiltered && this.kind.unfiltered?.(this.#matches)) || this.#matches;
     const count = this.#matches.length;

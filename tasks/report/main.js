@@ -111,7 +111,9 @@ function startOverTime(overTime, units, go) {
   const list = new List(byId("incidents"), incidents, kind, go);
   const map = drawMap(overTime, (...where) => page.unitAt(...where), go);
   showAge();
-  offerMarks(overTime);
+  for (const cell of document.querySelectorAll("[data-mark]")) {
+    cell.append(markCommands(cell.dataset.mark, overTime.config, cell.dataset.marked));
+  }
   drawSparklines(overTime);
   byId("to-incidents").hidden = false;
   for (const box of document.querySelectorAll("[type=search]")) box.placeholder = "Find by entity, date, variable, verdict, segment or mark";

@@ -51,7 +51,7 @@ def render(contents: Contents, summary: Summary, index: str) -> str:
         warning_count=f"{len(warnings):,}",
         warnings=warnings_section(warnings),
         settings=settings_section(account),
-        data=_data(contents),
+        data=pack(_data(contents)),
         style=Html(resource("page.css")),
         scripts=joined(tag("script", Html(script)) for script in scripts),
         script_hashes=Html(" ".join(map(_hash, scripts))),
@@ -99,8 +99,8 @@ def _figure(name: str, title: str = "", caption: str = "") -> Html:
     return tag("figure", heading, tag("div", class_="plot", data_plot=name))
 
 
-def _data(contents: Contents) -> str:
-    data = {
+def _data(contents: Contents) -> dict[str, object]:
+    return {
         "run": contents.account.run_id,
         "config": contents.settings.own_file,
         "total": contents.total,
@@ -111,4 +111,3 @@ def _data(contents: Contents) -> str:
         "colors": list(contents.colors.items()),
         "charts": contents.details.charts | {each.name: each.layouts for each in contents.overview},
     }
-    return pack(data)

@@ -156,10 +156,7 @@ function nearest(points, { clientX: x, clientY: y }) {
   return points[gaps.indexOf(Math.min(FINGER, ...gaps))];
 }
 
-function linesOf(tooltip) {
-  if (!tooltip) return [];
-  return typeof tooltip === "object" ? Object.entries(tooltip).map(([key, text]) => `${key}: ${text}`) : [tooltip];
-}
+const linesOf = (tooltip) => Object.entries(tooltip ?? {}).map(([key, text]) => `${key}: ${text}`);
 
 /** In place of Vega's tooltip, which builds markup and gives the keys "title" and "image" a meaning. */
 function showTooltip(_handler, event, _item, value) {

@@ -4,13 +4,12 @@ const cell = (className, ...children) => element("td", { className }, ...childre
 const stamp = (time) => (time == null ? null : moment(time));
 
 function readUnits(data) {
-  const units = rowsOf(data.index);
-  for (const unit of units) {
+  const byName = new Map(rowsOf(data.index).map((unit) => [unit.unit, unit]));
+  for (const unit of byName.values()) {
     unit.name = unit.unit;
     unit.variables ??= [];
     unit.from = unit.through = unit.bucket;
   }
-  const byName = new Map(units.map((unit) => [unit.name, unit]));
   for (const [name, summary, batch] of data.explained) Object.assign(byName.get(name) ?? {}, { summary, batch });
   return byName;
 }
