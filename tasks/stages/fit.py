@@ -27,7 +27,7 @@ def run(context: Context) -> Result:
     if pinned := context.pinned.get("fit"):
         model, notes = context.pinned_results.model(), pinned.noted(FitNotes)
         columns: dict[str, Any] = dict.fromkeys(("in_fit", "in_core", "apart"), False)
-        columns["distance2"] = model.distance2(data)
+        columns["distance2"] = model.distance2(data.take(variables=model.variables))
     else:
         model, notes, columns = _fit(context, data)
     data = data.take(variables=model.variables)

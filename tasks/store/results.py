@@ -186,7 +186,7 @@ class Results:
         return np.array([counts[name] for name in variables])
 
     def estimate(self) -> Estimate:
-        return estimate_of(self.model())
+        return estimate_of(self.model(), tuple(self.variables))
 
     def model(self) -> Model:
         """On the variables that the fit did not leave out."""

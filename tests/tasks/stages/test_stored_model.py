@@ -6,9 +6,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from _ivflow.tasks.store import matrices
+from _ivflow.tasks.store.results import Results
+from _ivflow.tasks.store.session import open_catalog
 from ivcore import IMCD, Baseline, IntervalData
 from tests.fleet import MONITORED, day, during, machines, scaled
-from tests.support import Project
+from tests.support import Project, readings
 
 CONFIG = MONITORED.replace("[baseline]", '[baseline]\nholidays = "holidays.txt"')
 HOLIDAYS = [10, 24, 38, 52, 80]
@@ -85,6 +87,27 @@ def test_a_pinned_run_ignores_sizes_if_the_run_that_it_is_pinned_to_did(empty):
     empty.write(frame.filter(~during("web-0", 20) | (pl.col("time") == day(20)))).run("fit.from_run=1")
     usual = "SELECT usual_upper - usual_lower FROM baseline WHERE unit = 'web-0 / 2025-03-23'"
     assert min(empty.column(usual)) > 1  # allowing for size, one record would have no usual range
+
+
+@pytest.fixture
+def numbered(empty):
+    """Its columns have the names of nameless data, and the fit has left out the second."""
+    empty.configure().write(readings().select("site", x1="x", x2=1.0, x3="y", x4="z")).run()
+    return empty
+
+
+def test_a_pinned_run_leaves_out_the_same_numbered_column(numbered):
+    numbered.write(pl.read_csv(numbered.folder / "data.csv").filter(pl.col("site") != "s39"))
+    assert "s00" in numbered.run("fit.from_run=1").outliers["unit"]
+    both = "FROM history.scores a JOIN scores b USING (unit) WHERE run_id = 1"
+    assert_allclose(*numbered.sql(f"SELECT a.distance2 AS a, b.distance2 AS b {both}"), rtol=1e-9)
+
+
+def test_the_stored_estimate_leaves_out_the_same_numbered_column(numbered):
+    with open_catalog(numbered.database, 0) as catalog:
+        results = Results(catalog, catalog.outputs_of(1))
+        distance2 = results.estimate().distance2(results.data())
+    assert_allclose(distance2, numbered.column("SELECT distance2 FROM scores ORDER BY unit"), rtol=1e-9)
 
 
 def test_arrays_come_back_from_their_pieces(monkeypatch):
