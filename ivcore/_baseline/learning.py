@@ -9,7 +9,7 @@ from ivcore._baseline import effects, runs, scales
 from ivcore._baseline.effects import level_and_season
 from ivcore._baseline.history import History
 from ivcore._baseline.medians import Grouping
-from ivcore._baseline.profile import Profile, SizeEffect, Terms, keep_within, knees, unit_of
+from ivcore._baseline.profile import Profile, SizeEffect, keep_within, knees, unit_of
 from ivcore._baseline.residuals import ROUNDING, Usual, parts_of
 from ivcore._baseline.steps import Steps, first_climb, gross_changes
 from ivcore._support.arrays import Floats, Ints, Mask, finite
@@ -142,7 +142,7 @@ def _learn(history: History, series: Series, given: Floats) -> tuple[Usual, Prof
         middle=middle,
         slopes=slopes,
     )
-    usual = profile.combine(Terms(entity, log_size, level, season, special, seen, scale, time_of_day))
+    usual = profile.combine(entity, log_size, level, season, special, seen, scale, time_of_day)
     if series.is_total:
         usual.scale[0] = np.hypot(usual.scale[0], history.partial * constants.HOLIDAY_DOUBT * unit)
     usual.value[:] = steps.offset + steps.gain * usual.value

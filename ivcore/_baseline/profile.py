@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -99,26 +99,6 @@ class SizeEffect:
         return self.shift @ np.stack([x, x * x]), np.exp(np.outer(self.slope, x))
 
 
-class Terms(NamedTuple):
-    """What is known of some units when their usual values are put together.
-
-    Attributes:
-        base: The level, with the drift of the last day.
-        special: The effect of a holiday or a day of the month, as a share of the usual value.
-        seen: How many other holidays of this kind have been seen; infinite on other days.
-        time_of_day: Its key, for the table of `effects.wandering`.
-    """
-
-    entity: Ints
-    log_size: Floats
-    base: Floats
-    season: Floats
-    special: Floats
-    seen: Floats
-    scale: Floats
-    time_of_day: Ints
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Profile:
     """What is needed to say what is usual for later units. Arrays have a column for each entity.
@@ -186,7 +166,7 @@ class Profile:
         shares = (self.slopes[..., entity] * np.nan_to_num(given - self.middle[:, entity])).sum(axis=1)
         season += shares * unit_of((level + season)[0], self.magnitude[entity], self.knee[entity])
         time_of_day = entity * calendar.SLOTS + slots.get("day", 0)
-        usual = self.combine(Terms(entity, log_size, level, season, special, seen, scale, time_of_day))
+        usual = self.combine(entity, log_size, level, season, special, seen, scale, time_of_day)
         keep_within(usual.value, self.limits[:, entity])
         return usual
 
@@ -197,35 +177,52 @@ class Profile:
                 effect = effects.look_up(*self.tables[name], entity * calendar.SLOTS + slots[name], effect)
         return effect
 
-    def combine(self, terms: Terms) -> Usual:
-        entity, knee = terms.entity, self.knee[terms.entity]
-        relative_size = np.nan_to_num(terms.log_size - self.log_size[entity])
+    def combine(
+        self,
+        entity: Ints,
+        log_size: Floats,
+        base: Floats,
+        season: Floats,
+        special: Floats,
+        seen: Floats,
+        scale: Floats,
+        time_of_day: Ints,
+    ) -> Usual:
+        """Put some units' usual values together.
+
+        Args:
+            base: The level, with the drift of the last day.
+            special: The effect of a holiday or a day of the month, as a share of the usual value.
+            seen: How many other holidays of this kind have been seen; infinite on other days.
+            time_of_day: Its key, for the table of `effects.wandering`.
+        """
+        knee, relative_size = self.knee[entity], np.nan_to_num(log_size - self.log_size[entity])
         shift, factor = self.size.at(relative_size)
-        value = terms.base + terms.season
+        value = base + season
         unit = unit_of(value[0], self.magnitude[entity], knee)
-        value += terms.special * unit
+        value += special * unit
         factor = factor * scales.factor(value[0], self.magnitude[entity], self.proportion[:, entity])
-        scale = np.maximum(terms.scale * factor, self.least[entity])
+        scale = np.maximum(scale * factor, self.least[entity])
         if "wandering" in self.tables:
-            bursts = effects.look_up(*self.tables["wandering"], terms.time_of_day, 0 * scale)
+            bursts = effects.look_up(*self.tables["wandering"], time_of_day, 0 * scale)
             scale = np.maximum(scale, bursts)
         value += shift * self.spread[:, entity]
 
         # An effect varies itself, as the size of a nightly job does, and a holiday's is a guess at first.
-        scale = np.hypot(scale, constants.EFFECT_DOUBT * np.hypot(terms.season, terms.special * unit))
-        doubt = constants.HOLIDAY_DOUBT * unit / (1 + terms.seen) ** 2
-        scale = np.hypot(scale * np.sqrt(1 + 1 / np.maximum(terms.seen, 1)), doubt)
-        value[1] = np.where(terms.log_size == 0, 0, np.maximum(value[1], 0))  # one record has no range
+        scale = np.hypot(scale, constants.EFFECT_DOUBT * np.hypot(season, special * unit))
+        doubt = constants.HOLIDAY_DOUBT * unit / (1 + seen) ** 2
+        scale = np.hypot(scale * np.sqrt(1 + 1 / np.maximum(seen, 1)), doubt)
+        value[1] = np.where(log_size == 0, 0, np.maximum(value[1], 0))  # one record has no range
         if self.size.is_assumed:
             scale[1] = np.hypot(scale[1], value[1] * -np.expm1(np.minimum(relative_size, 0)))
         else:
             # A few skewed records stray farther than their scale says. The largest cells show how far.
-            largest = terms.base + self.size.at(np.array(self.size.limits[1:]))[0] * self.spread[:, entity]
+            largest = base + self.size.at(np.array(self.size.limits[1:]))[0] * self.spread[:, entity]
             reach = largest[1] / 2 + np.nan_to_num(np.abs(largest[2:] - largest[0])).sum(axis=0)
-            scale = np.fmax(scale, np.isnan(knee) * reach / 2 * np.exp(-terms.log_size / 2))
+            scale = np.fmax(scale, np.isnan(knee) * reach / 2 * np.exp(-log_size / 2))
         scale[1] = np.maximum(scale[1], constants.LEAST_RANGE_SCALE * scale[0])
         ordinary = np.where(self.scale > 0, self.scale, np.inf)[:, entity]
-        season = (terms.base - self.level[:, entity] + terms.season) / ordinary
+        season = (base - self.level[:, entity] + season) / ordinary
         return Usual(value, scale, season, knee, *np.zeros((2, len(knee))))
 
 

@@ -255,9 +255,6 @@ class _Measure:
         own, usual = replace(self, period=np.minimum(self.period, 1), n_usual=1).each(mask)
         return float(own), float(usual / (1 if self.statistic == "mean" else self.n_usual))
 
-    def move(self, without: Mask) -> float:
-        return float(np.subtract(*self.values(~without)))
-
     def share(self, mask: Mask, beside: Mask | None = None) -> float:
         """Where shares do not add up, one cause can hide another, so the records `beside` are left out."""
         if self.adds_up:
@@ -265,8 +262,8 @@ class _Measure:
             return comparison.share_of(np.flatnonzero(mask[rows]))
         nothing = np.zeros(len(mask), dtype=bool)
         beside = nothing if beside is None else beside
-        gone = self.move(beside) - np.nan_to_num(self.move(beside | mask))
-        return float(gone / whole) if (whole := self.move(nothing)) else np.nan
+        before, after, whole = (np.subtract(*self.values(~out)) for out in (beside, beside | mask, nothing))
+        return float((before - np.nan_to_num(after)) / whole) if whole else np.nan
 
     @cached_property
     def _unpooled(self) -> tuple[Comparison, Ints]:

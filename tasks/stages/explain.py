@@ -15,14 +15,13 @@ from _ivflow.tasks.wording.facts import Cell, Facts, bounds_of, measure_bounds
 from _ivflow.tasks.wording.readings import read_cells
 from _ivflow.tasks.wording.story import MOST_DRIVERS, short_text, usual_for
 from ivcore import IntervalData
-from ivcore._estimate import estimate_of
 from ivcore._explanations.shapley import explain
 from ivcore._models.interface import Model
 from ivcore._models.metric import patterns
 
 
 def run(context: Context) -> Result:
-    estimate = estimate_of(model := context.results.model())
+    model, estimate = context.results.model(), context.results.estimate()
     data = context.results.data().take(variables=estimate.variables)
     # Expected intervals can leave a variable's domain, which would puzzle whoever reads them.
     least, most = np.fmin.reduce(data._source.lower), np.fmax.reduce(data._source.upper)

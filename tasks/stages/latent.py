@@ -11,7 +11,7 @@ from _ivflow.schemas.notes import LatentNotes
 from _ivflow.tasks.context import Context, Result
 from _ivflow.tasks.store.matrices import pair_table
 from ivcore import DataError, Latent
-from ivcore.families import FAMILIES, MIN_INNER_VALUES, Family
+from ivcore.families import FAMILIES, MIN_INNER_VALUES, Family, Uniform
 
 
 def run(context: Context) -> Result:
@@ -38,14 +38,13 @@ def _configured(context: Context, variables: list[str]) -> Latent:
     is_unused = context.settings.baseline and context.settings.fit.shrinkage
     families: list[Family] = []
     for j, name in enumerate(variables):
-        key = f"latent.variables.{name}" if name in settings.variables else "latent"
+        own = settings.variables.get(name, settings)
+        key = "latent" if own is settings else f"latent.variables.{name}"
         # An aggregate has no width, so no family makes a difference and none can be estimated.
-        if name in context.results.aggregated.aggregates:
-            families.append(FAMILIES["uniform"]())
-            continue
-        family = _family(settings.variables.get(name, settings), key, counts is not None)
+        is_aggregate = name in context.results.aggregated.aggregates
+        family = Uniform() if is_aggregate else _family(own, key, counts is not None)
         has_too_few = counts is not None and not family.is_complete and counts[j].sum() < MIN_INNER_VALUES
-        families.append(FAMILIES["uniform"]() if is_unused and has_too_few else family)
+        families.append(Uniform() if is_unused and has_too_few else family)
     return Latent.from_families(families, counts, variables)
 
 
