@@ -4,7 +4,7 @@ import polars as pl
 
 from _ivflow import duck
 from _ivflow.tasks.report.account import Account
-from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS
+from _ivflow.tasks.wording.story import IS_MAIN, MOST_DRIVERS
 
 
 def read_cells(account: Account, query: str, wanted: pl.DataFrame) -> pl.DataFrame:
@@ -22,10 +22,6 @@ def read_drivers(account: Account, scores: pl.DataFrame) -> pl.DataFrame:
     """unit, variable and value: an outlier's main variables, the top one first, and any other's top one."""
     query = f"SELECT run_id, unit, variable, value, rank FROM history.shapley WHERE rank <= {MOST_DRIVERS}"
     first = read_cells(account, query, scores.select("unit"))
-    is_main = (pl.col("verdict") != "regular") & (pl.col("value") >= LEAST_SHARE * pl.col("distance2"))
-    return (
-        first.join(scores.select("unit", "verdict", "distance2"), "unit")
-        .filter((pl.col("rank") == 1) | is_main)
-        .sort("rank")
-        .select("unit", "variable", "value")
-    )
+    is_main = pl.sql_expr(f"rank = 1 OR (verdict <> 'regular' AND {IS_MAIN})")
+    main = first.join(scores.select("unit", "verdict", "distance2"), "unit").filter(is_main)
+    return main.sort("rank").select("unit", "variable", "value")

@@ -18,7 +18,7 @@ from _ivflow.tasks.stages.monitor.window import RECENT_BUCKETS, Window
 from _ivflow.tasks.store import ledger
 from _ivflow.tasks.store.results import SILENT
 from _ivflow.tasks.wording.facts import Bounds, bounds_of, measure_bounds
-from _ivflow.tasks.wording.story import LEAST_SHARE, MOST_DRIVERS, described, usual_for
+from _ivflow.tasks.wording.story import IS_MAIN, LEAST_SHARE, MOST_DRIVERS, described, usual_for
 from ivcore._baseline.residuals import PARTS
 from ivcore._constants import OWN_SCALES
 
@@ -196,11 +196,8 @@ def lingering(context: Context, units: pl.DataFrame) -> set[tuple[str, datetime]
 def _main_cells(context: Context, units: pl.Series, cutoff: float) -> dict[Any, list[dict[str, Any]]]:
     """For each unit, the variables with the largest Shapley values, with their own and usual bounds."""
     results, key = context.results, ["unit", "variable"]
-    main = context.judged("shapley", *key, "rank", "value", "distance2", units=units).filter(
-        (pl.col("rank") == 1)
-        | (pl.col("rank") <= MOST_DRIVERS) & (pl.col("value") >= LEAST_SHARE * pl.col("distance2"))
-        | (pl.col("value") > _RAISED * cutoff)
-    )
+    main = context.judged("shapley", *key, "rank", "value", "distance2", units=units)
+    main = main.filter(pl.sql_expr(IS_MAIN) | (pl.col("value") > _RAISED * cutoff))
     main = main.rename({"value": "shapley"})
     measures = context.judged("measures", units=units) if results.has("measures") else results.measures()
     measures = measures.join(main, key)
@@ -210,13 +207,9 @@ def _main_cells(context: Context, units: pl.Series, cutoff: float) -> dict[Any, 
         main = main.join(context.judged("baseline", units=units), key)
     else:
         estimate = results.estimate()
-        typical = {
-            "variable": estimate.variables,
-            "usual_lower": estimate.center - estimate.range / 2,
-            "usual_upper": estimate.center + estimate.range / 2,
-            "scale": estimate.scale,
-        }
-        main = main.join(pl.DataFrame(typical), "variable")
+        lower, upper = estimate.center - estimate.range / 2, estimate.center + estimate.range / 2
+        typical = {"usual_lower": lower, "usual_upper": upper, "scale": estimate.scale}
+        main = main.join(pl.DataFrame({"variable": estimate.variables, **typical}), "variable")
     return pl.concat([main, measures], how="diagonal").sort("rank").rows_by_key("unit", named=True)
 
 
