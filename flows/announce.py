@@ -93,9 +93,7 @@ def _emit_new_outliers(project: str, run: Run, found: Findings) -> UUID | None:
         asdict(each) | {"unit": _one_line(each.unit), "main_variables": _one_line(each.main_variables)}
         for each in found.first_new
     ]
-    event = emit_event(
-        NEW_OUTLIERS,
-        resource={"prefect.resource.id": f"ivflow.project.{project}", "prefect.resource.name": project},
-        payload={"run_id": run.run_id, "new": found.new, "outliers": outliers},
-    )
+    resource = {"prefect.resource.id": f"ivflow.project.{project}", "prefect.resource.name": project}
+    payload = {"run_id": run.run_id, "new": found.new, "outliers": outliers}
+    event = emit_event(NEW_OUTLIERS, resource=resource, payload=payload)
     return event.id if event else None

@@ -118,8 +118,6 @@ def _wanted(request: Request, settings: Settings, catalog: Catalog) -> Wanted | 
         return None
     delay = max([source.delay_of(), *(each.delay for each in base.notes.changing.values())])
     scan = catalog.scalar("FROM _store.scan")
-    return Wanted(
-        newest - max(duration(source.lookback or _LOOKBACK), delay),
-        Scan.model_validate_json(scan) if scan else None,
-        also=(asked.start, asked.end) if asked else None,
-    )
+    since = newest - max(duration(source.lookback or _LOOKBACK), delay)
+    also = (asked.start, asked.end) if asked else None
+    return Wanted(since, Scan.model_validate_json(scan) if scan else None, also=also)

@@ -61,11 +61,9 @@ def prefect_api(
     elif url := get_current_settings().api.url:
         with prefect.get_client(sync_client=True) as client:
             if failure := client.api_healthcheck():
-                raise TransientError(
-                    f"cannot reach the Prefect API at {without_password(url)}: {failure}",
-                    "start that server, or unset PREFECT_API_URL"
-                    + ("" if full else ", or run with --direct"),
-                )
+                cause = f"cannot reach the Prefect API at {without_password(url)}: {failure}"
+                or_direct = "" if full else ", or run with --direct"
+                raise TransientError(cause, f"start that server, or unset PREFECT_API_URL{or_direct}")
         yield None
     else:
         kind = "local Prefect server" if full else "temporary Prefect server (--direct runs without one)"
@@ -123,14 +121,10 @@ def _own_server(full: bool, preload: Sequence[str], notice: Callable[[str], None
             address = f"http://127.0.0.1:{port}"
             stack.enter_context(joining(f"{address}/api", password))
             stack.enter_context(temporary_settings({PREFECT_SERVER_API_AUTH_STRING: password}))
-            process = start_module(
-                "processes",
-                *("server", "start", "--host", "127.0.0.1", "--port", str(port)),
-                *(["--ui"] if full else ["--no-ui", "--no-scheduler", "--no-late-runs"]),
-                variables=_server_settings(folder, address, name) | ({} if full else _TEMPORARY),
-                stdout=log,
-                stderr=log,
-            )
+            command = ["server", "start", "--host", "127.0.0.1", "--port", str(port)]
+            command += ["--ui"] if full else ["--no-ui", "--no-scheduler", "--no-late-runs"]
+            variables = _server_settings(folder, address, name) | ({} if full else _TEMPORARY)
+            process = start_module("processes", *command, variables=variables, stdout=log, stderr=log)
             stack.callback(stop, process)
             for module in preload:
                 import_module(module)

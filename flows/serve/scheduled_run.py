@@ -4,7 +4,6 @@ python -m _ivflow.flows.serve.scheduled_run FLOW_RUN_ID
 """
 
 import signal
-import subprocess
 import sys
 import tempfile
 import threading
@@ -12,6 +11,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from subprocess import PIPE
 from uuid import UUID
 
 from prefect.client.orchestration import SyncPrefectClient
@@ -36,13 +36,8 @@ class ScheduledRun:
         self.began = time.monotonic()
         self._config, self._client, self._id, self._log = config, client, run, log
         self._errors = tempfile.TemporaryFile("w+", errors="replace")  # noqa: SIM115 - `stop` closes it
-        self._process = start_module(
-            "serve.scheduled_run",
-            str(run),
-            variables={"PYTHONIOENCODING": "utf-8:replace"},
-            stdout=subprocess.PIPE,
-            stderr=self._errors,
-        )
+        variables, streams = {"PYTHONIOENCODING": "utf-8:replace"}, {"stdout": PIPE, "stderr": self._errors}
+        self._process = start_module("serve.scheduled_run", str(run), variables=variables, **streams)
         self._relay = threading.Thread(target=self._copy_output, daemon=True)
         self._relay.start()
 

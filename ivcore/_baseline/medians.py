@@ -33,10 +33,8 @@ class Grouping:
         self._starts = np.searchsorted(keys, self.keys) if is_sorted else None
         groups = Groups(self.codes, len(self.keys))
         positions = groups.arranged([np.arange(len(keys))], padding=-1)
-        self._blocks = [
-            *groups.blocks(positions),
-            *((np.array([code]), rows[None]) for code, rows in groups.large_units(positions)),
-        ]
+        large = [(np.array([code]), rows[None]) for code, rows in groups.large_units(positions)]
+        self._blocks = [*groups.blocks(positions), *large]
 
     def __len__(self) -> int:
         return len(self.keys)

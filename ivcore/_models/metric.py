@@ -156,12 +156,8 @@ class Metric(Tabular):
     def to_dict(self) -> dict[str, Any]:
         """A row for each pair of variables."""
         names = list(self._names)
-        return {
-            "variable_a": [name for name in names for _ in names],
-            "variable_b": names * len(names),
-            "covariance": self.covariance.ravel(),
-            "correlation": self.correlation.ravel(),
-        }
+        pairs = {"variable_a": [name for name in names for _ in names], "variable_b": names * len(names)}
+        return {**pairs, "covariance": self.covariance.ravel(), "correlation": self.correlation.ravel()}
 
     def _form(self, c: Floats, r: Floats, omega: Floats) -> Floats:
         """With a = c + ψ∘r/2 and V from `Latent.range_weights`, d² = a'Ωa + r'(V∘Ω)r."""

@@ -49,11 +49,8 @@ class Neighbours:
         for rows in _rows_by_label(groups).values():
             if len(rows) < fewest:
                 groups[rows] = _SHARED
-        chosen = [
-            np.sort(rng.permutation(rows)[: constants.MOST_CANDIDATES])
-            for rows in _rows_by_label(groups).values()
-            if len(rows) >= fewest
-        ]
+        large = [rows for rows in _rows_by_label(groups).values() if len(rows) >= fewest]
+        chosen = [np.sort(rng.permutation(rows)[: constants.MOST_CANDIDATES]) for rows in large]
         if not chosen:
             return None
         rows = np.concatenate(chosen)

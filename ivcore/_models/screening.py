@@ -117,11 +117,9 @@ def mostly_missing(data: IntervalData) -> dict[str, str]:
     """Reasons by variable."""
     if data.complete.all():
         return {}
-    return {
-        name: f"it is missing for {count:,} of {data.n_units:,} units"
-        for name, count in zip(data.variables, data.missing.sum(axis=0).tolist(), strict=True)
-        if 2 * count > data.n_units
-    }
+    counts = zip(data.variables, data.missing.sum(axis=0).tolist(), strict=True)
+    mostly_missing = {name: count for name, count in counts if 2 * count > data.n_units}
+    return {name: f"it is missing for {n:,} of {data.n_units:,} units" for name, n in mostly_missing.items()}
 
 
 def constant(data: IntervalData) -> dict[str, str]:

@@ -91,10 +91,8 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], right: 
 
     def line(row: Sequence[str]) -> str:
         padding = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
-        return "  ".join(
-            pad + cell if number else cell + pad
-            for cell, pad, number in zip(row, padding, numeric, strict=True)
-        ).rstrip()
+        padded = zip(row, padding, numeric, strict=True)
+        return "  ".join(pad + cell if number else cell + pad for cell, pad, number in padded).rstrip()
 
     console(stderr=False).print(line(cells[0]), style="bold")
     sys.stdout.writelines(line(row) + "\n" for row in cells[1:])

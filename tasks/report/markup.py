@@ -39,11 +39,8 @@ def some(names: Sequence[str], show: Callable[[str], Content], first: int) -> Ht
 
 def tag(name: str, *children: Content, **attributes: str) -> Html:
     """An element. The keywords `class_` and `data_plot` stand for `class` and `data-plot`."""
-    pairs = "".join(
-        f' {key.rstrip("_").replace("_", "-")}="{escape(value)}"'
-        for key, value in attributes.items()
-        if value
-    )
+    given = {key.rstrip("_").replace("_", "-"): value for key, value in attributes.items() if value}
+    pairs = "".join(f' {key}="{escape(value)}"' for key, value in given.items())
     return Html(f"<{name}{pairs}>{joined(children).source}</{name}>")
 
 

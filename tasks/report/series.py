@@ -54,11 +54,8 @@ def _chosen(timeline: Timeline, drivers: pl.DataFrame, variables: Sequence[str])
     """entity and variable, in order: those that drive its outliers, latest first, and some to fill up."""
     entities = timeline.entities.head(_MOST_ENTITIES).to_frame().with_row_index("place")
     counts = entities.join(timeline.units.group_by("entity").len(), "entity")
-    weights = (
-        drivers.join(timeline.units, "unit")
-        .group_by(_SERIES)
-        .agg(pl.col("value").sum(), flagged_at=pl.col("bucket").filter(FLAGGED).max())
-    )
+    flagged_at = pl.col("bucket").filter(FLAGGED).max().alias("flagged_at")
+    weights = drivers.join(timeline.units, "unit").group_by(_SERIES).agg(pl.sum("value"), flagged_at)
     room = pl.col("flagged_at").count().clip(_FEWEST_VARIABLES, _MOST_VARIABLES)
     cells_before = pl.col("len").cum_sum() - pl.col("len")
     points = pl.col("len").clip(0, _MERGED + _KEPT).cum_sum()
@@ -107,36 +104,21 @@ def _rounded(points: pl.DataFrame) -> pl.DataFrame:
     power = (spread.log10().floor() - 2).clip(-300, 0)
     step = 10.0 ** pl.col("power")
     is_exact = FLAGGED | (upper - lower).is_between(0, step, closed="right")
-    digits = (
-        pl.when(is_exact & ("usual" not in name))
-        .then(pl.col(name) / step)
-        .otherwise((pl.col(name) / step).round())
-        for name in _BOUNDS
-    )
-    return (
-        points.with_columns(power=power.over(_SERIES))
-        .group_by(_SERIES)
-        .agg(
-            pl.col("power").first(),
-            "state",
-            *digits,
-            gap=pl.col("start") - pl.col("end").shift(fill_value=0),
-            length=pl.col("end") - pl.col("start"),
-        )
-    )
+    scaled = {name: pl.col(name) / step for name in _BOUNDS}
+    keeps_digits = {name: is_exact & ("usual" not in name) for name in _BOUNDS}
+    digits = (pl.when(keeps_digits[name]).then(each).otherwise(each.round()) for name, each in scaled.items())
+    gap, length = pl.col("start") - pl.col("end").shift(fill_value=0), pl.col("end") - pl.col("start")
+    series = points.with_columns(power=power.over(_SERIES)).group_by(_SERIES)
+    return series.agg(pl.first("power"), "state", *digits, gap=gap, length=length)
 
 
 def read_holidays(account: Account, timeline: Timeline) -> pl.DataFrame:
     """start, end and name of each holiday, which are the same for all entities."""
     query = "SELECT DISTINCT unit, holiday FROM history.baseline WHERE holiday NOT NULL AND run_id = ?"
     named = duck.frame(account.connection, query, [account.run_id]).rename({"holiday": "name"})
-    return (
-        timeline.units.join(named, "unit")
-        .group_by("name", pl.col("bucket").dt.date())
-        .agg(start=pl.min("bucket"), end=pl.max("end"))
-        .select("start", "end", "name")
-        .sort("start", "name")
-    )
+    days = timeline.units.join(named, "unit").group_by("name", pl.col("bucket").dt.date())
+    spans = days.agg(start=pl.min("bucket"), end=pl.max("end"))
+    return spans.select("start", "end", "name").sort("start", "name")
 
 
 def new_levels(account: Account, timeline: Timeline) -> pl.DataFrame:

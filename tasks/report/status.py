@@ -83,17 +83,10 @@ def undelivered(settings: Settings, entries: Entries) -> Iterator[str]:
     for name in settings.alerts.destinations if settings.alerts else ():
         tried = sorted((x for x in entries.deliveries if x.destination == name), key=lambda x: x.tried_at)
         latest = {each.alert_id: each for each in tried}
-        causes = Counter(
-            f"{latest[each.alert_id].error}; the next run tries again"
-            if each.alert_id in latest
-            else "not tried yet"
-            for each in entries.pending(name)
-        )
-        causes.update(
-            f"{each.error}; given up"
-            for each in latest.values()
-            if each.final and each.error != END_FOR_PAGER and utc_now() - each.tried_at < _SHOWN_FOR
-        )
+        failed = {alert_id: f"{each.error}; the next run tries again" for alert_id, each in latest.items()}
+        causes = Counter(failed.get(each.alert_id, "not tried yet") for each in entries.pending(name))
+        recent = (each for each in latest.values() if each.final and utc_now() - each.tried_at < _SHOWN_FOR)
+        causes.update(f"{each.error}; given up" for each in recent if each.error != END_FOR_PAGER)
         for cause, count in causes.items():
             yield f"{name} did not take {counted(count, 'alert')}: {cause}."
         if tried and tried[-1].alert_id == RENEWAL and tried[-1].error:

@@ -82,18 +82,11 @@ def _streaks(units: pl.DataFrame) -> pl.DataFrame:
     recent = scored["bucket"].unique().top_k(_RECENT).min()
     lasting = (pl.col("through") == pl.col("latest")) & (pl.col("through") >= recent)
     status = pl.when(lasting).then(pl.lit("open")).otherwise(pl.lit("closed"))
-    streaks = (
-        scored.filter(FLAGGED)
-        .group_by("streak")
-        .agg(
-            pl.col("entity", "latest", "unit", "state", "distance2").sort_by("distance2", "unit").last(),
-            started=pl.col("bucket").min(),
-            through=pl.col("bucket").max(),
-            buckets=pl.len(),
-        )
-        .rename({"unit": "peak_unit", "state": "verdict"})
-        .with_columns(new_level=False, kind=pl.lit("outlier"), status=status)
-    )
+    peak = pl.col("entity", "latest", "unit", "state", "distance2").sort_by("distance2", "unit").last()
+    span = {"started": pl.min("bucket"), "through": pl.max("bucket"), "buckets": pl.len()}
+    streaks = scored.filter(FLAGGED).group_by("streak").agg(peak, **span)
+    streaks = streaks.rename({"unit": "peak_unit", "state": "verdict"})
+    streaks = streaks.with_columns(new_level=False, kind=pl.lit("outlier"), status=status)
     all_columns = polars_schema("incidents").to_frame()
     return pl.concat([all_columns, streaks], how="diagonal_relaxed").select(_INCIDENT)
 
@@ -113,13 +106,9 @@ def _with_latest(account: Account, incidents: pl.DataFrame, flagged: pl.DataFram
     """An outlier that goes on gets its latest flagged unit, and its top variable now and at its peak."""
     incidents = incidents.with_row_index("number")
     lasting = incidents.filter(pl.col("status") != "closed", kind="outlier")
-    latest = (
-        lasting.select("number", "entity", "started", "through", "peak_unit", "top_variable")
-        .join(flagged, "entity")
-        .filter(pl.col("bucket").is_between("started", "through"))
-        .sort("bucket")
-        .unique("number", keep="last")
-    )
+    lasting = lasting.select("number", "entity", "started", "through", "peak_unit", "top_variable")
+    during = lasting.join(flagged, "entity").filter(pl.col("bucket").is_between("started", "through"))
+    latest = during.sort("bucket").unique("number", keep="last")
     units = flagged.join(pl.concat([latest["unit"], latest["peak_unit"]]).to_frame(), "unit", "semi")
     drivers = read_drivers(account, units.rename({"state": "verdict"}))
     main = drivers.group_by("unit").agg(main="variable")

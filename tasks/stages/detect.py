@@ -28,13 +28,9 @@ def run(context: Context) -> Result:
         levels, persistence = (settings.mild, settings.extreme), context.results.model().persistence
         found = Thresholds.fit(bulk, settings.rule, *levels, **sizes, persistence=persistence)
     context.draft.write("cutoffs", _table(found))
-    verdicts = {
-        "unit": distances["unit"],
-        "farness": found.farness(distance2),
-        "verdict": found.verdicts(distance2, in_fit, apart),
-        "rank": ranks(distance2),
-    }
-    context.draft.write("verdicts", table := pl.DataFrame(verdicts))
+    verdicts = {"farness": found.farness(distance2), "verdict": found.verdicts(distance2, in_fit, apart)}
+    table = pl.DataFrame({"unit": distances["unit"], **verdicts, "rank": ranks(distance2)})
+    context.draft.write("verdicts", table)
     _suggest_holidays(context, table)
     is_pooled = "baseline" in context.inputs and not context.inputs["baseline"].noted(BaselineNotes).by
     if context.layout.time:

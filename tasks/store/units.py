@@ -74,14 +74,8 @@ def _keys_in_entity(count: int) -> pl.Expr:
 def _keys_in_records(units: pl.DataFrame, records: pl.LazyFrame, columns: Sequence[str]) -> pl.DataFrame:
     """Each entity's keys. Of several that share a label, prefer those that spell it, then the first."""
     values = {f"key{place}": pl.col(name) for place, name in enumerate(columns)}
-    found = (
-        records.select(unit="_unit", **values)
-        .join(units.lazy(), on="unit")
-        .select("entity", *values)
-        .unique()
-        .collect(engine="streaming")
-        .with_columns(pl.col(*values).str.normalize("NFC"))
-    )
+    keys = records.select(unit="_unit", **values).join(units.lazy(), on="unit").select("entity", *values)
+    found = keys.unique().collect(engine="streaming").with_columns(pl.col(*values).str.normalize("NFC"))
     renamed = pl.concat_str(*values, separator=_SEPARATOR) != pl.col("entity")
     first = found.sort(renamed, *values).unique("entity", keep="first")
     return first.select("entity", keys=pl.concat_list(*values))

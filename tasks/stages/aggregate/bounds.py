@@ -184,11 +184,8 @@ def _aggregate(job: _Job, partition: Partition) -> tuple[Ints, Ints]:
     totals = count.sum(axis=0), np.stack([each.latent_counts for each in bounds])
     inside = {name: stacked(name) for name in _INSIDE} | {"largest_jump": jumps}
     bounds.clear()
-    sources = {
-        j: variable.columns[0]
-        for j, variable in enumerate(job.variables)
-        if variable.transforms_a_column and partition.records.schema[variable.columns[0]].is_numeric()
-    }
+    transforms = {j: each.columns[0] for j, each in enumerate(job.variables) if each.transforms_a_column}
+    sources = {j: name for j, name in transforms.items() if partition.records.schema[name].is_numeric()}
     record_id, label = job.notes.record_id, pl.format("{}:{}", "_file", "_row")
     names = ["_file", "_row", *filter(None, [record_id]), *sources.values()]
     found, place = _records_at(partition, behind, names)

@@ -56,15 +56,11 @@ def with_silences(
     silent = _silent(present, buckets, due).join(unfinished, ["entity", "bucket"], "anti")
     silent = silent.join(keys, "entity")
     label = bucket_labels(silent["bucket"], context.settings.source.every)
-    silent = silent.with_columns(
-        unit=silent["entity"] + " / " + label if context.layout.unit else label,
-        n_records=pl.lit(0, pl.Int64),
-        complete=True,
-        is_misdated=False,
-    )
+    unit, none = silent["entity"] + " / " + label if context.layout.unit else label, pl.lit(0, pl.Int64)
+    silent = silent.with_columns(unit=unit, n_records=none, complete=True, is_misdated=False)
     silent = silent.select(name for name in silent.columns if name in units)
     # A unit whose records are all blank is silent too, and keeps what is known of them.
-    blank = units.join(silent, "unit", "semi").with_columns(n_records=pl.lit(0, pl.Int64))
+    blank = units.join(silent, "unit", "semi").with_columns(n_records=none)
     rest = units.join(silent, "unit", "anti"), blank, silent.join(blank, "unit", "anti")
     return pl.concat(rest, how="diagonal").sort("unit")
 

@@ -200,13 +200,9 @@ def _scored(context: Context, cells: pl.DataFrame, step: int) -> pl.DataFrame:
     scores /= shared_dispersion(own, usual, cells["family"].to_numpy())
     scores[np.where(scores > 0, may_fall, may_rise | cells["only_rises"].to_numpy())] = 0
     is_first = pl.col("value").cum_sum().shift(fill_value=0).over("series") == 0
-    return cells.with_columns(
-        usual=usual,
-        changing=steps.changing,
-        is_settled=steps.settled,
-        score=accumulated(np.nan_to_num(scores), rates, usual, series),
-        is_new=pl.coalesce("is_new", is_first),
-    )
+    score = accumulated(np.nan_to_num(scores), rates, usual, series)
+    cells = cells.with_columns(usual=usual, score=score, is_new=pl.coalesce("is_new", is_first))
+    return cells.with_columns(changing=steps.changing, is_settled=steps.settled)
 
 
 def _row(context: Context, cells: Sequence[dict[str, Any]]) -> dict[str, Any]:

@@ -71,13 +71,9 @@ def with_all_years(context: Context, sample: Sample) -> Sample | None:
         return np.vstack([own, older]).take(order, axis=0)
 
     lower, upper, mean = cell_matrices(cells, old["unit"], data.variables, "lower", "upper", "mean")
-    data = IntervalData.from_bounds(
-        joined(data.lower, lower),
-        joined(data.upper, upper),
-        units=units["unit"][order].to_list(),
-        variables=data.variables,
-        mean=None if data.mean is None else joined(data.mean, mean),
-    )
+    bounds, labels = (joined(data.lower, lower), joined(data.upper, upper)), units["unit"][order].to_list()
+    means = None if data.mean is None else joined(data.mean, mean)
+    data = IntervalData.from_bounds(*bounds, units=labels, variables=data.variables, mean=means)
     about = about_cells(context, cells, old["unit"])
     return Sample(data, units[order], {name: joined(sample.about[name], about[name]) for name in about})
 
