@@ -12,8 +12,9 @@ from _ivflow.tasks.records.columns import ID_NAME, SWITCHED_OFF, is_calendar_nam
 from _ivflow.tasks.sources.inference.layout import Layout
 from _ivflow.tasks.sources.values.clocks import with_summer_time
 from _ivflow.tasks.stages.segments.columns import can_serve
+from _ivflow.tasks.store.units import entity_of
 from ivflow._init.quantities import CODE, HTTP_STATUS
-from ivflow._init.sample import are_times, entity_of
+from ivflow._init.sample import are_times
 
 # A column that reports a fault comes with other values too, but must not excuse them.
 _FAULT = re.compile(

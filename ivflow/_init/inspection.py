@@ -19,11 +19,12 @@ from _ivflow.tasks.sources.values.clocks import splits_hours
 from _ivflow.tasks.sources.values.times import moments_of
 from _ivflow.tasks.sources.where import FILTERED, nothing_left
 from _ivflow.tasks.stages.aggregate.given_intervals import has_a_row_for_each_unit
+from _ivflow.tasks.store.units import entity_of
 from ivflow._init import habits
 from ivflow._init.choices import Choices, bucket_size_for, entities
 from ivflow._init.guesses import missing_numbers
 from ivflow._init.quantities import COUNTER, as_bearing, running_totals, why_no_measurement
-from ivflow._init.sample import SAMPLE, entity_of
+from ivflow._init.sample import SAMPLE
 
 
 class Inspection:

@@ -99,8 +99,3 @@ class Sample:
 def are_times(values: pl.Series, source: Source) -> bool:
     first = values.drop_nulls().head(200)
     return times.survey(first, source)["times"] >= max(0.9 * len(first), 1)
-
-
-def entity_of(unit: pl.Expr, layout: Layout) -> pl.Expr:
-    """A unit's label without its bucket."""
-    return unit.str.replace("[^/]*$", "") if layout.time else unit

@@ -16,7 +16,7 @@ from _ivflow.flows.request import Request
 from _ivflow.tasks.records.columns import TIME
 from _ivflow.tasks.sources.finder import Sources
 from _ivflow.tasks.sources.inference.layout import Layout
-from ivflow._init.sample import entity_of
+from _ivflow.tasks.store.units import entity_of
 
 _MOST_RECORDS = 50_000
 _MOST_UNITS, _MOST_BUCKETS = 600, 120

@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from pydantic import BaseModel
-
 from _ivflow.config.source import Source
 from _ivflow.errors import InputError
-from _ivflow.schemas.notes import Clock, SkippedFile
+from _ivflow.schemas.notes import SkippedFile, SourceNotes
 from _ivflow.tasks.records.columns import find_column, find_columns, plain
 from _ivflow.tasks.sources.inference.column_types import Column, Kind, Problem
 from _ivflow.tasks.sources.inference.survey import FileSurvey
@@ -16,31 +14,26 @@ from _ivflow.tasks.sources.pairs import UNNAMED, Pair, find_pairs
 _VARIABLE_NAMES = {"variable", "var", "feature", "measure", "metric", "parameter", "attribute", "indicator"}
 
 
-class Layout(BaseModel):
-    """The role of each column. The ingest stage stores it for the later stages."""
+class Layout(SourceNotes):
+    """The role of each column. The ingest stage stores it for the later stages.
 
-    unit: list[str]
-    """The columns that name the unit. If there are none and no `time`, each row is a unit."""
+    With no column in `unit` and no `time`, each row is a unit. `left_out` says why each other column is no
+    variable by default, and `units` what columns are measured in, where the source or the config says.
+    """
+
     unit_given: bool
-    time: str | None
-    record_id: str | None
     pairs: dict[str, Pair]
     variable: str | None
     """In long form, the column that names the variable of each row."""
     measures: list[str]
-    left_out: dict[str, str]
-    """Why each other column is not used as a variable by default."""
     problems: dict[str, Problem]
     rejected: dict[str, int]
     skipped: list[SkippedFile] = []
     is_long: bool = False
     """Whether each record has the value of one metric only."""
-    units: dict[str, str] = {}
-    """What columns are measured in, where the source or the config says."""
     counters: list[str] = []
     learnt: dict[str, Any] = {}
     """The [source] keys that the config lacks, and that the data have proved."""
-    clock: Clock | None = None
     holds: dict[str, str] = {}
     """What each column of the latest files holds: numbers, text or the like; or nothing, if it is empty."""
     absent: list[str] = []

@@ -16,7 +16,6 @@ from _ivflow.errors import counted, listed
 from _ivflow.fingerprints import fingerprint
 from _ivflow.schemas import resource
 from _ivflow.schemas.contracts import polars_schema
-from _ivflow.schemas.notes import SourceNotes
 from _ivflow.tasks.context import Context
 from _ivflow.tasks.records.columns import TIME
 from _ivflow.tasks.records.engine import memory_limit
@@ -49,7 +48,7 @@ def link_parts(context: Context, groups: Sequence[Converted], layout: Layout) ->
     labels, copies = _usual_labels(context, units), _copies(context, layout, units, parts_with)
     changed = units.filter(pl.col("unit").is_in([*labels, *copies["_unit"].unique()]))
     mended, summaries = set(parts_with(changed["bucket"])), []
-    notes, every = SourceNotes.model_validate(layout.model_dump()), context.settings.source.every
+    every = context.settings.source.every
     for number, path in enumerate(parts["records"]):
         if path in mended:
             rows = scan(path).collect().with_columns(pl.col("_unit").replace(labels))
@@ -58,7 +57,7 @@ def link_parts(context: Context, groups: Sequence[Converted], layout: Layout) ->
             draft.write("dropped", aside.drop(TIME, strict=False), len(parts["dropped"]) + number)
             draft.write("records", rows := rows.join(copies, _ORIGIN, "anti", maintain_order="left"), number)
             parts["records"][path] = parts["records"][path].model_copy(update={"rows": rows.height})
-            summaries += [summarise(rows, notes, every)] if layout.time and rows.height else []
+            summaries += [summarise(rows, layout, every)] if layout.time and rows.height else []
     if mended and layout.time:
         names = [*changed["unit"], *labels.values()]
         kept = scan(list(parts.pop("times"))).collect().filter(~pl.col("unit").is_in(names))

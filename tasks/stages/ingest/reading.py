@@ -99,22 +99,22 @@ def read(context: Context, learnt: dict[str, Any]) -> Read:
             return read(context, learnt | more)
         columns = decide_columns(surveys, settings)
         layout = find_layout(surveys, columns, settings)
-        layout.learnt, layout.clock = learnt, _clock(context, surveys)
+        layout = layout.model_copy(update={"learnt": learnt, "clock": _clock(context, surveys)})
         for each in every:
             usable = (survey for survey in each.surveys if not survey.is_empty and survey.name not in faults)
             each.plans = {one.name: plan_conversion(one, columns, layout, settings) for one in usable}
-        notes = SourceNotes.model_validate(layout.model_dump())
         stale = [each for each in every if not each.fault and each.is_stale()]
         if all(each.pieces is not None for each in stale):
-            stale = _convert(context, stale, notes)
+            stale = _convert(context, stale, layout)
         if not stale:
             break
         redone = {id(each): _taken_apart(each) for each in stale}
         every = [part for each in every for part in redone.get(id(each), [each])]
 
-    skipped = ((each, faults[each.name].message) for each in context.sources if each.name in faults)
-    layout.skipped = [SkippedFile(name=each.name, sha256=each.sha256, cause=why) for each, why in skipped]
-    return Read(_store(context, every, home, notes), surveys, columns, layout)
+    causes = ((each, faults[each.name].message) for each in context.sources if each.name in faults)
+    skipped = [SkippedFile(name=each.name, sha256=each.sha256, cause=why) for each, why in causes]
+    layout = layout.model_copy(update={"skipped": skipped})
+    return Read(_store(context, every, home, layout), surveys, columns, layout)
 
 
 def _proven(surveys: Sequence[FileSurvey], settings: Source) -> dict[str, Any]:
