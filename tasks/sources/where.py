@@ -9,7 +9,6 @@ from _ivflow import duck
 from _ivflow.errors import InputError
 from _ivflow.tasks.records import syntax
 from _ivflow.tasks.records.columns import find_column
-from _ivflow.tasks.records.syntax import has_aggregate
 
 FILTERED = "source.where"
 """The reason in `dropped`."""
@@ -27,7 +26,7 @@ def _parse(text: str) -> tuple[str, tuple[str, ...]]:
         names = syntax.column_names(root)
     except syntax.BadSqlError as error:
         raise _error(str(error)) from None
-    if has_aggregate(root):
+    if syntax.has_aggregate(root):
         raise _error("an aggregate depends on more than the record")
     if not names:
         raise _error(f"{text!r} uses no column")

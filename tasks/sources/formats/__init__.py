@@ -38,10 +38,11 @@ def pieces(job: ReadJob) -> Iterator[Piece]:
             yield piece
             if table.name != job.name:
                 lines = max([lines, *piece.load([])["_row"].tail(1), *(each.row for each in piece.bad_lines)])
-        if columns and own and 2 * len(own & columns) <= len(own | columns):
+        if not columns:
+            first, columns = table.name, own
+        elif own and 2 * len(own & columns) <= len(own | columns):
             hint = 'name those to read in source.member, as in "data*.csv"'
             raise job.error(f"it holds tables with different columns, such as {first} and {table.name}", hint)
-        first, columns = first if columns else table.name, columns or own
 
 
 def reader_of(head: bytes) -> Reader:

@@ -106,8 +106,7 @@ def _damage(job: ReadJob, packing: str) -> Iterator[None]:
 def _blocks(job: ReadJob, packing: str, opener: Callable[[], IO[bytes]]) -> Iterator[bytes]:
     """A generator, so that a fault in writing the blocks, such as a full disk, is not taken for damage."""
     with _damage(job, packing), opener() as stream:
-        while data := stream.read(_BLOCK):
-            yield data
+        yield from iter(partial(stream.read, _BLOCK), b"")
 
 
 def _copies(job: ReadJob, tables: Iterable[tuple[str, Iterator[bytes]]]) -> Iterator[ReadJob]:

@@ -125,7 +125,8 @@ def _cell(value: Any, width: int | None) -> Cell:
 
 def _load(whole: ReadJob) -> tuple[ReadJob, _Workbook, Rows]:
     """The job that is returned names the sheet, if the workbook has several."""
-    with (job := whole).path.open("rb") as file:
+    job = whole
+    with job.path.open("rb") as file:
         try:
             book = _Workbook(job, file)
             sheet = _chosen(job, book)

@@ -42,14 +42,9 @@ class Column(BaseModel):
     rejected: int = 0
     distinct: int = 0
     sampled: int = 0
-    has_values: bool = False
+    holds: str = ""
+    """Numbers, text or the like. Empty if that cannot be told, as of a column without values."""
     note: str | None = None
-
-    @property
-    def holds(self) -> str:
-        """Empty if that cannot be told, as of a column without values."""
-        kinds = {Kind.INTEGER: "numbers", Kind.FLOAT: "numbers", Kind.OTHER: "dates or the like"}
-        return kinds.get(self.kind, self.kind) if self.has_values else ""
 
     @property
     def is_numeric(self) -> bool:
@@ -57,6 +52,7 @@ class Column(BaseModel):
         return self.kind in (Kind.INTEGER, Kind.FLOAT) or (self.problem is not None and self.unfit is None)
 
 
+_HOLDS = {Kind.INTEGER: "numbers", Kind.FLOAT: "numbers", Kind.OTHER: "dates or the like"}
 Found = Sequence[tuple[FileSurvey, ColumnSurvey]]
 """One column's survey in each of the files that have it."""
 
@@ -87,7 +83,8 @@ def decide_columns(surveys: Sequence[FileSurvey], settings: Source) -> list[Colu
             columns.append(decided := _decide(name, each, majorities, settings))
             decided.distinct = sum(column.distinct for _, column in each)
             decided.sampled = sum(column.sampled for _, column in each)
-            decided.has_values = any(column.counts["filled"] or column.types for _, column in each)
+            if any(column.counts["filled"] or column.types for _, column in each):
+                decided.holds = _HOLDS.get(decided.kind, decided.kind)
             if not decided.unfit and (key in folders or (metrics and key not in metrics)):
                 decided.unfit = "a folder" if key in folders else "beside the values"
     return columns

@@ -46,7 +46,8 @@ _PLAIN_TOTAL = rf"(?i)^\W*(?:{_TOTAL})\W*$"
 
 
 def set_aside(job: ReadJob, pieces: list[Piece]) -> list[Piece]:
-    if job.settings.totals == "keep" or not (lines := _totals(job, [each for each in pieces if each.rows])):
+    filled = [each for each in pieces if each.rows]
+    if job.settings.totals == "keep" or not filled or not (lines := _totals(job, filled)):
         return pieces
     kept, is_total = [], pl.col("_row").is_in(lines)
     for piece in pieces:
@@ -58,8 +59,6 @@ def set_aside(job: ReadJob, pieces: list[Piece]) -> list[Piece]:
 
 
 def _totals(job: ReadJob, pieces: Sequence[Piece]) -> list[int]:
-    if not pieces:
-        return []
     head = pieces[0].load(list(pieces[0].schema)[:200], 50)
     names = head.drop("_row").columns
     numeric = [name for name in names if _holds_numbers(head[name])]
