@@ -131,7 +131,7 @@ def _with_marks_and_mutes(incidents: pl.DataFrame, entries: Entries, now: dateti
     schema = dict.fromkeys(("incident_id", "mark", "note"), pl.String)
     incidents = incidents.join(pl.DataFrame(marks, schema, orient="row"), "incident_id", "left")
     rows = incidents.select("entity", pl.col("latest_variables").fill_null([])).rows()
-    is_muted = pl.Series([entries.is_muted(*row, now) for row in rows], dtype=pl.Boolean)
+    is_muted = pl.Series([entries.is_muted(entity, main, now) for entity, main in rows], dtype=pl.Boolean)
     status = pl.when(status="closed").then("status").when(is_muted).then(pl.lit("muted"))
     return incidents.with_columns(status=status.otherwise(pl.lit("open"))).drop("latest_variables")
 

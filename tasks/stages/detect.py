@@ -8,7 +8,7 @@ import polars as pl
 from _ivflow.method import MONITORING_METHOD
 from _ivflow.schemas.notes import BaselineNotes, DetectNotes, FitNotes
 from _ivflow.tasks.context import Context, Result
-from _ivflow.tasks.stages.baseline.holidays import holiday_hint
+from _ivflow.tasks.stages.baseline.holiday_hint import holiday_hint
 from _ivflow.tasks.stages.monitor.window import RECENT_BUCKETS
 from _ivflow.tasks.store.matrices import ranks
 from _ivflow.tasks.store.units import within

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from _ivflow.tasks.stages.baseline import holidays as module
+from _ivflow.tasks.stages.baseline import holiday_hint as module
 from _ivflow.tasks.stages.baseline.holidays import public_holidays
 from tests.support import CASES
 
