@@ -17,7 +17,6 @@ from _ivflow.tasks.store.alert_history import Incident
 from _ivflow.tasks.store.folder import Folder
 from _ivflow.tasks.store.journal import EVERYTHING, MARKS, Alert, Entries, Mark, Mute
 from _ivflow.tasks.store.reader import open_reader, scored_run
-from _ivflow.tasks.wording.findings import main_variables
 from _ivflow.tasks.wording.story import moment
 from ivflow._cli.terminal import print_table, say, warn
 
@@ -57,13 +56,9 @@ def named_incidents(connection: duck.Connection, run_id: int, names: list[str]) 
 
 def current_incidents(connection: duck.Connection, settings: Settings, entries: Entries) -> list[Incident]:
     """Those of the latest successful run, muted as they are now."""
-    run_id, now = scored_run(connection, None), settings.source.now()
-    incidents = read_incidents(connection, run_id)
-    lasting = [(each, max(each.units or [""])) for each in incidents if not each.ended]
-    main = main_variables(connection, run_id, [latest for _, latest in lasting])
-    for each, latest in lasting:
-        variables = [variable for variable, _ in main.get(latest, ())]
-        each.status = "muted" if entries.is_muted(each.entity, variables, now) else "open"
+    incidents, now = read_incidents(connection, scored_run(connection, None)), settings.source.now()
+    for each in (each for each in incidents if not each.ended):
+        each.status = "muted" if entries.is_muted(each.entity, each.main_variables, now) else "open"
     return incidents
 
 

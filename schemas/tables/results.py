@@ -274,6 +274,7 @@ TABLES = {
         text("moves", nullable=True),
         text("fault", nullable=True),
         timestamp("through", nullable=True),
+        Column("VARCHAR[]", "main_variables", nullable=True),
         # As of its last alert; NULL if it has had none.
         timestamp("told_through", nullable=True),
         text("told_verdict", nullable=True),

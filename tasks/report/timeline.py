@@ -22,7 +22,7 @@ _REGULAR = "Since it was marked, its buckets count as regular."
 _INCIDENT = (
     *("incident_id", "entity", "kind", "started", "through", "buckets"),
     *("status", "verdict", "distance2", "peak_unit", "top_variable", "text"),
-    *("event_id", "new_level", "told_through", "segment"),
+    *("event_id", "new_level", "told_through", "segment", "main_variables"),
 )
 
 
@@ -118,7 +118,6 @@ def _with_latest(account: Account, incidents: pl.DataFrame, flagged: pl.DataFram
         "number",
         pl.col("unit", "bucket", "distance2").name.prefix("latest_"),
         latest_verdict="state",
-        latest_variables="main",
         latest_variable=pl.col("main").list.first(),
         peak_variable=pl.coalesce("top_variable", pl.col("peak_main").list.first()),
     )
@@ -130,10 +129,11 @@ def _with_marks_and_mutes(incidents: pl.DataFrame, entries: Entries, now: dateti
     marks = [(each.incident_id, each.mark, each.note) for each in entries.active_marks()]
     schema = dict.fromkeys(("incident_id", "mark", "note"), pl.String)
     incidents = incidents.join(pl.DataFrame(marks, schema, orient="row"), "incident_id", "left")
-    rows = incidents.select("entity", pl.col("latest_variables").fill_null([])).rows()
-    is_muted = pl.Series([entries.is_muted(entity, main, now) for entity, main in rows], dtype=pl.Boolean)
-    status = pl.when(status="closed").then("status").when(is_muted).then(pl.lit("muted"))
-    return incidents.with_columns(status=status.otherwise(pl.lit("open"))).drop("latest_variables")
+    rows = incidents.select("status", "entity", "main_variables").rows()
+    is_muted = [status != "closed" and entries.is_muted(entity, main, now) for status, entity, main in rows]
+    unmuted = pl.col("status").replace("muted", "open")
+    status = pl.when(pl.Series(is_muted, dtype=pl.Boolean)).then(pl.lit("muted")).otherwise(unmuted)
+    return incidents.with_columns(status=status).drop("main_variables")
 
 
 def stretches(timeline: Timeline) -> pl.DataFrame:

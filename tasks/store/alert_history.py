@@ -35,6 +35,8 @@ class Incident(BaseModel):
     """If it began during another incident of its entity, the column that went wrong."""
     through: datetime
     """Its last bucket so far."""
+    main_variables: list[str] | None = None
+    """Those of its latest anomaly. It is muted if all of them are."""
     told_through: datetime | None = None
     """Its last bucket at the time of its latest alert; None if it has had no alert."""
     told_verdict: str | None = None

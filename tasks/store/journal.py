@@ -7,7 +7,7 @@ the database. A file's name ends in its checksum.
 import json
 import re
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -170,10 +170,10 @@ class Entries(BaseModel):
     def mutes_in_force(self, now: datetime) -> list[Mute]:
         return [each for each in self.active_mutes() if not each.until or each.until > now]
 
-    def is_muted(self, entity: str | None, variables: Sequence[str], now: datetime) -> bool:
+    def is_muted(self, entity: str | None, variables: list[str] | None, now: datetime) -> bool:
         """Whether an incident is: its whole entity, or each of its latest main `variables`."""
         muted = {each.variable for each in self.mutes_in_force(now) if each.entity in (entity, EVERYTHING)}
-        return None in muted or (bool(variables) and muted.issuperset(variables))
+        return None in muted or bool(variables and muted.issuperset(variables))
 
     def pending(self, destination: str) -> list[Alert]:
         """The alerts for this destination that it has not taken, and that are not given up, oldest first."""

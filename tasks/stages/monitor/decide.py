@@ -45,6 +45,7 @@ def entity_alert(group: Group, window: Window | None, run: RunInfo, *, tells_end
     """The alert that is due, if any. `window` is None for a source without a time column."""
     incident = group.incident
     window = window and window.of(incident.entity)
+    incident.main_variables = list(group.anomalies[-1].drivers) if group.anomalies else []
     if not incident.ended and _is_muted(group, run):
         incident.status = "muted"
     candidates = _unmuted(_recent(group, window), run)

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 import ivflow
+from tests.browsing import written
 from tests.fleet import day
 
 CONFIG = '[source]\npaths = ["data.csv"]\nunit = "shop"\ntime = "time"\nevery = "{}"\n[alerts]\n'
@@ -49,6 +50,19 @@ def test_a_variable_that_goes_wrong_during_an_incident_gets_its_own(empty, facto
         f"Resolved: a's amount was unusual for 2 buckets from {day(54).date()}."
     ]
     assert incidents(empty) == [("a", "fee", day(50), None), ("a", "amount", day(54), day(55))]
+
+
+def test_a_mute_of_one_variable_covers_only_its_own_incident(empty):
+    records = changed(changed(payments(56), "fee", fee * 2, 50), "amount", amount * 2, 54)
+    night(empty.configure(CONFIG.format("1d")), records, 56)
+    empty.cli("mute", "a", "--variable", "amount")
+    assert "2 incidents, 1 open, 1 muted." in empty.cli("incidents").out
+    assert "<h1>1 incident is open</h1>" in written(empty).read_text()
+    empty.run()
+    assert empty.rows("SELECT top_variable, status FROM incidents ORDER BY 1") == [
+        ("amount", "muted"),
+        ("fee", "open"),
+    ]
 
 
 @pytest.mark.parametrize("is_marked", [False, True])
