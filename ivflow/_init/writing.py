@@ -68,6 +68,7 @@ def propose(
         _add_findings(document, found, declined, say)
         if holidays:
             _add_holidays(document, holidays, config)
+        # An excerpt may stand in for all records only if no later step can fail on one of the others.
         # Records without a unit may have bad times, and it is for ingest to say whether they are too many.
         is_sound = not found.intervals and found.set_aside <= found.source.max_bad_share * found.rows
         excerpt = excerpt_of(found.records, found.rows, found.layout) if is_ours and is_sound else None

@@ -2,7 +2,7 @@
 
 import posixpath
 import re
-from bisect import bisect_left
+from bisect import bisect, bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import date, datetime, time, timedelta
@@ -254,14 +254,14 @@ def _header(job: ReadJob, rows: Rows, book: _Workbook) -> tuple[int, dict[int, s
 
 def _fill_merged(job: ReadJob, records: Rows, book: _Workbook, header: int) -> None:
     """A cell that is merged down over several records belongs to each of them."""
-    end = max(records, default=0)
-    merged = [(top, left, min(bottom, end)) for top, left, bottom, _ in book.merged if header < top <= end]
+    rows, end = sorted(records), max(records, default=0)
+    merged = [(top, left, bottom) for top, left, bottom, _ in book.merged if header < top <= end]
     if merged:
         which = f"{counted(len(merged), 'merged cell')} from row {min(merged)[0]} on"
         job.warn(f"{which}; each counts in every row that it spans, and in its first column only")
     for top, left, bottom in merged:
-        for row in range(top + 1, bottom + 1):
-            if row in records and left in records.get(top, ()):
+        if left in records.get(top, ()):
+            for row in rows[bisect(rows, top) : bisect(rows, bottom)]:
                 records[row][left] = records[top][left]  # some programs keep stale values under it
 
 
