@@ -17,6 +17,7 @@ from ivcore._baseline import effects, history, learning, runs, scales
 from ivcore._models import neighbours
 
 SHARES_OF_THE_REST = ("BULK", "ORDINARY_STRETCHES")
+LEAST = {"TREND_DAYS": 21}  # a new entity's level is taken from the days after its second week
 # The core alone is run, which has no part in silence or the columns' measures. These sets have no holidays.
 NO_PART_HERE = ("CHANCE_GAP", "MOST_GAPS", "NEAR_HOLIDAY", "HOLIDAY_DOUBT", "LEAST_RATE", "MOST_RECORDS")
 NO_PART_HERE += ("BURST_SHARE", "BURST_TAIL", "EXCESS_SCALE", "QUIET_SCORE", "FLAGGED_SCORE", "SHARED_SCORE")
@@ -90,7 +91,9 @@ def _varied():
                     yield name, _constant(name, tuple(factor * each for each in value))
                     continue
                 new = 1 - factor * (1 - value) if name in SHARES_OF_THE_REST else factor * value
-                yield name, _constant(name, max(round(new), 1) if isinstance(value, int) else new)
+                if isinstance(value, int):
+                    new = max(round(new), LEAST.get(name, 1))
+                yield name, _constant(name, new)
 
 
 def _inputs(folder, name):
