@@ -21,9 +21,10 @@ from _ivflow.flows.alerting.message import link_to
 from _ivflow.flows.alerting.sending import Outcome
 from _ivflow.flows.alerting.webhook import post, request
 from _ivflow.tasks.report.files import replace_file
+from _ivflow.tasks.store.alert_details import severity_of
 from _ivflow.tasks.store.alert_history import AlertHistory, Incident, read_history
 from _ivflow.tasks.store.folder import Folder
-from _ivflow.tasks.store.journal import Alert, severity_of
+from _ivflow.tasks.store.journal import Alert
 from _ivflow.tasks.store.session import open_catalog
 
 _PATH = "/api/v2/alerts"
@@ -76,7 +77,7 @@ def update(settings: Settings, name: str, alerts: Sequence[Alert], pending: Sequ
         current = [_of_incident(settings, each, now) for each in ongoing]
     except (IvflowError, OSError):  # incidents do not end because the database cannot be read
         history, current = AlertHistory(), [each for each in posted.firing if "incident" in each.labels]
-    failures = [each for each in alerts if each.kind == "failed" and not each.incident_id]
+    failures = [each for each in alerts if each.is_failed_run]
     if failures and failures[-1].raised_at > (history.last_run.at or datetime.min):
         current.append(_of_failure(settings, failures[-1], now))
     for each in current:

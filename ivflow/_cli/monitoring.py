@@ -57,8 +57,9 @@ def named_incidents(connection: duck.Connection, run_id: int, names: list[str]) 
 def current_incidents(connection: duck.Connection, settings: Settings, entries: Entries) -> list[Incident]:
     """Those of the latest successful run, muted as they are now."""
     incidents, now = read_incidents(connection, scored_run(connection, None)), settings.source.now()
+    mutes = entries.active_mutes()
     for each in (each for each in incidents if not each.ended):
-        each.status = "muted" if entries.is_muted(each.entity, each.main_variables, now) else "open"
+        each.status = "muted" if journal.is_muted(mutes, each.entity, each.main_variables, now) else "open"
     return incidents
 
 

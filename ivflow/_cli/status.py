@@ -81,9 +81,9 @@ def _fill(line: _Line, settings: Settings) -> None:
         line.last_run = finished = run.started_at
         line.status, line.problem = ("running", line.problem) if is_running else ("failed", run.error)
     # A run may fail before it opens the store, and then only its alert tells of it.
-    failures = [each for each in entries.alerts if each.kind == "failed" and not each.incident_id]
-    if failures and not failures[-1].raised_in and failures[-1].raised_at > (finished or datetime.min):
-        line.status, line.last_run, line.problem = "failed", failures[-1].raised_at, failures[-1].text
+    failure = entries.last_failed_run()
+    if failure and not failure.raised_in and failure.raised_at > (finished or datetime.min):
+        line.status, line.last_run, line.problem = "failed", failure.raised_at, failure.text
     if settings.alerts:
         pending = {each.alert_id for name in settings.alerts.destinations for each in entries.pending(name)}
         line.undelivered_alerts = len(pending)

@@ -72,9 +72,9 @@ def _outliers(contents: Contents) -> str:
 
 def later_failure(account: Account, entries: Entries) -> str | None:
     """A run may fail before it opens the store, and then only its alert tells of it."""
-    failures = [each for each in entries.alerts if each.kind == "failed" and not each.incident_id]
-    if failures and not failures[-1].raised_in and failures[-1].raised_at > account.latest_end:
-        return f"{failures[-1].raised_at:%Y-%m-%d %H:%M} UTC: {failures[-1].text}"
+    failure = entries.last_failed_run()
+    if failure and not failure.raised_in and failure.raised_at > account.latest_end:
+        return f"{failure.raised_at:%Y-%m-%d %H:%M} UTC: {failure.text}"
     return account.later_failure
 
 

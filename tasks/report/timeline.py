@@ -13,7 +13,7 @@ from _ivflow.schemas.notes import AggregateNotes
 from _ivflow.tasks.report.account import Account
 from _ivflow.tasks.report.cells import read_drivers
 from _ivflow.tasks.report.packing import minutes
-from _ivflow.tasks.store.journal import Entries
+from _ivflow.tasks.store.journal import Entries, is_muted
 from _ivflow.tasks.store.results import SILENT, ShownResults
 
 FLAGGED = pl.col("state").is_in(["extreme", "mild"])
@@ -129,10 +129,10 @@ def _with_marks_and_mutes(incidents: pl.DataFrame, entries: Entries, now: dateti
     marks = [(each.incident_id, each.mark, each.note) for each in entries.active_marks()]
     schema = dict.fromkeys(("incident_id", "mark", "note"), pl.String)
     incidents = incidents.join(pl.DataFrame(marks, schema, orient="row"), "incident_id", "left")
-    rows = incidents.select("status", "entity", "main_variables").rows()
-    is_muted = [status != "closed" and entries.is_muted(entity, main, now) for status, entity, main in rows]
+    rows, mutes = incidents.select("status", "entity", "main_variables").rows(), entries.active_mutes()
+    muted = [status != "closed" and is_muted(mutes, entity, main, now) for status, entity, main in rows]
     unmuted = pl.col("status").replace("muted", "open")
-    status = pl.when(pl.Series(is_muted, dtype=pl.Boolean)).then(pl.lit("muted")).otherwise(unmuted)
+    status = pl.when(pl.Series(muted, dtype=pl.Boolean)).then(pl.lit("muted")).otherwise(unmuted)
     return incidents.with_columns(status=status).drop("main_variables")
 
 

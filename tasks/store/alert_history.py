@@ -86,9 +86,8 @@ class AlertHistory:
 def read_history(catalog: Catalog) -> AlertHistory:
     """Without the run lock, a mute that a run is just publishing may be missed."""
     entries = journal.read(catalog.connection, journal.waiting(catalog.folder))
-    failures = (each for each in entries.alerts if each.kind == "failed" and not each.incident_id)
-    failure = max(failures, key=lambda each: each.raised_at, default=None)
     incidents = list(map(Incident.model_validate_json, catalog.column("FROM _store.told")))
+    failure = entries.last_failed_run()
     return AlertHistory(last_alerting_run(catalog.connection), incidents, entries.active_mutes(), failure)
 
 

@@ -11,7 +11,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Literal
 from uuid import uuid4
 
 from pydantic import BaseModel, Field, ValidationError
@@ -19,48 +18,8 @@ from pydantic import BaseModel, Field, ValidationError
 from _ivflow import duck
 from _ivflow.errors import IvflowError
 from _ivflow.tasks.store.access import restrict
+from _ivflow.tasks.store.alert_details import Details, severity_of
 from _ivflow.tasks.store.folder import Folder, sync
-
-Severity = Literal["warning", "critical"]
-
-
-def severity_of(kind: str, verdict: str | None) -> Severity:
-    return "critical" if kind in ("stale", "failed", "schema") or verdict == "extreme" else "warning"
-
-
-class VariableDetails(BaseModel):
-    variable: str
-    direction: Literal["up", "down", "wider", "narrower"]
-    lower: float | None
-    upper: float | None
-    usual_lower: float | None
-    usual_upper: float | None
-    mean: float | None = None
-    """Only if the mean is what stands out."""
-    usual_mean: float | None = None
-    segment: str | None = None
-
-
-class IncidentDetails(BaseModel):
-    incident_id: str
-    entity: str | None
-    kind: str
-    severity: Severity
-    started: datetime
-    ended: datetime | None
-    bucket: datetime | None = None
-    """The bucket that `variables` are from."""
-    unit: str | None = None
-    variables: list[VariableDetails] = []
-
-
-class Details(BaseModel):
-    """What an alert says, as data. It is stored with the alert, and webhooks get it under these names."""
-
-    severity: Severity
-    event_id: str | None = None
-    incidents: list[IncidentDetails] = []
-
 
 MARKS = ("real", "expected", "new-normal", "false-alarm")
 EVERYTHING = "*"
@@ -89,6 +48,11 @@ class Alert(BaseModel, frozen=True):
     details: str | None = None
     """`Details` as JSON; None for a failed run."""
 
+    @property
+    def is_failed_run(self) -> bool:
+        """A skipped file is of the same kind, but has an incident."""
+        return self.kind == "failed" and not self.incident_id
+
     def read_details(self) -> Details:
         if self.details:
             return Details.model_validate_json(self.details)
@@ -115,6 +79,18 @@ class Mute(BaseModel, frozen=True):
     made_at: datetime = Field(default_factory=utc_now)
     lifted: bool = False
     """An unmute. Without a variable it lifts all of the entity's mutes."""
+
+
+def muted_variables(mutes: list[Mute], entity: str | None, time: datetime) -> set[str | None]:
+    """None stands for all variables."""
+    own = (each for each in mutes if each.entity in (entity, EVERYTHING))
+    return {each.variable for each in own if not each.until or time < each.until}
+
+
+def is_muted(mutes: list[Mute], entity: str | None, variables: list[str] | None, time: datetime) -> bool:
+    """Whether an incident is: its whole entity, or each of its latest main `variables`."""
+    muted = muted_variables(mutes, entity, time)
+    return None in muted or bool(variables and muted.issuperset(variables))
 
 
 class Mark(BaseModel, frozen=True):
@@ -170,10 +146,8 @@ class Entries(BaseModel):
     def mutes_in_force(self, now: datetime) -> list[Mute]:
         return [each for each in self.active_mutes() if not each.until or each.until > now]
 
-    def is_muted(self, entity: str | None, variables: list[str] | None, now: datetime) -> bool:
-        """Whether an incident is: its whole entity, or each of its latest main `variables`."""
-        muted = {each.variable for each in self.mutes_in_force(now) if each.entity in (entity, EVERYTHING)}
-        return None in muted or bool(variables and muted.issuperset(variables))
+    def last_failed_run(self) -> Alert | None:
+        return next((each for each in reversed(self.alerts) if each.is_failed_run), None)
 
     def pending(self, destination: str) -> list[Alert]:
         """The alerts for this destination that it has not taken, and that are not given up, oldest first."""

@@ -1,7 +1,6 @@
 """A run's outliers in brief, for the terminal and for Prefect."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from _ivflow import duck
 from _ivflow.tasks.store import ledger
@@ -29,13 +28,6 @@ class Findings:
     """The farthest of those that are new since the previous successful run."""
 
 
-def _main_variables(connection: duck.Connection, run_id: int, units: list[str]) -> dict[str, Any]:
-    """For each of the `units` that is explained, pairs of a variable and its Shapley value."""
-    query = f"SELECT unit, list((variable, value) ORDER BY rank) FROM {ledger.rows_of('shapley', run_id)}"
-    query += f" WHERE {IS_MAIN} AND unit IN (SELECT unnest(?::VARCHAR[])) GROUP BY unit"
-    return dict(connection.execute(query, [units]).fetchall())
-
-
 def read_findings(connection: duck.Connection, run_id: int, most: int) -> Findings:
     counts = dict(
         connection.sql(
@@ -50,7 +42,10 @@ def read_findings(connection: duck.Connection, run_id: int, most: int) -> Findin
         " QUALIFY row_number() OVER (PARTITION BY change = 'new' ORDER BY distance2 DESC, rank)"
         f" <= {most} ORDER BY distance2 DESC, rank"
     ).fetchall()
-    main, outliers = _main_variables(connection, run_id, [unit for unit, *_ in rows]), []
+    query = f"SELECT unit, list((variable, value) ORDER BY rank) FROM {ledger.rows_of('shapley', run_id)}"
+    query += f" WHERE {IS_MAIN} AND unit IN (SELECT unnest(?::VARCHAR[])) GROUP BY unit"
+    main = dict(connection.execute(query, [[unit for unit, *_ in rows]]).fetchall())
+    outliers = []
     for unit, verdict, distance2, change in rows:
         text = ", ".join(f"{variable} {amount(value, '+')}" for variable, value in main.get(unit, ()))
         outliers.append(Outlier(unit, verdict, distance2, change, text))

@@ -20,7 +20,7 @@ from _ivflow.tasks.stages.monitor.group import Group, describe, grouped, short_i
 from _ivflow.tasks.stages.monitor.window import Window
 from _ivflow.tasks.store import ledger
 from _ivflow.tasks.store.alert_history import Incident
-from _ivflow.tasks.store.journal import EVERYTHING, Alert
+from _ivflow.tasks.store.journal import Alert, is_muted, muted_variables
 from _ivflow.tasks.wording.story import moment
 
 _SOURCE_HEADLINES = {
@@ -32,11 +32,11 @@ _SOURCE_HEADLINES = {
 
 def source_alert(incident: Incident, run: RunInfo) -> Alert | None:
     """An incident of the whole source gets one alert. Only a mute of everything holds that back."""
-    is_muted = None in _muted_variables(None, None, run)
+    is_held_back = is_muted(run.history.mutes, None, None, run.now)
     if not incident.ended:
-        incident.status = "muted" if is_muted else "open"
+        incident.status = "muted" if is_held_back else "open"
     is_new_change = incident.kind == "schema" and incident.ended == incident.started == run.now
-    if incident.told_through or is_muted or not (incident.status == "open" or is_new_change):
+    if incident.told_through or is_held_back or not (incident.status == "open" or is_new_change):
         return None
     return _raise_alert(incident, f"{_SOURCE_HEADLINES[incident.kind]} {incident.text}")
 
@@ -45,8 +45,10 @@ def entity_alert(group: Group, window: Window | None, run: RunInfo, *, tells_end
     """The alert that is due, if any. `window` is None for a source without a time column."""
     incident = group.incident
     window = window and window.of(incident.entity)
-    incident.main_variables = list(group.anomalies[-1].drivers) if group.anomalies else []
-    if not incident.ended and _is_muted(group, run):
+    latest = group.anomalies[-1] if group.anomalies else None
+    incident.main_variables = list(latest.drivers) if latest else []
+    time = _time_for_mutes(latest.bucket if latest else incident.through, run)
+    if not incident.ended and is_muted(run.history.mutes, incident.entity, incident.main_variables, time):
         incident.status = "muted"
     candidates = _unmuted(_recent(group, window), run)
     if not candidates:
@@ -93,29 +95,20 @@ def _recent(group: Group, window: Window | None) -> list[Anomaly]:
     ]
 
 
-def _muted_variables(entity: str | None, bucket: datetime | None, run: RunInfo) -> set[str | None]:
-    """None stands for all variables. A mute that has expired still covers the buckets before its end."""
-    time = min(run.now, bucket or run.now)
-    own = (each for each in run.history.mutes if each.entity in (entity, EVERYTHING))
-    return {each.variable for each in own if not each.until or time < each.until}
+def _time_for_mutes(bucket: datetime | None, run: RunInfo) -> datetime:
+    """A mute that has expired still covers the buckets before its end."""
+    return min(run.now, bucket or run.now)
 
 
 def _unmuted(anomalies: list[Anomaly], run: RunInfo) -> list[Anomaly]:
     """The anomalies that have a reason for an alert that is not muted, with only those reasons."""
     kept = []
     for anomaly in anomalies:
-        muted = _muted_variables(anomaly.entity, anomaly.bucket, run)
+        muted = muted_variables(run.history.mutes, anomaly.entity, _time_for_mutes(anomaly.bucket, run))
         anomaly = replace(anomaly, quiet=anomaly.quiet | {name for name in muted if name})
         if anomaly.reasons and None not in muted:
             kept.append(anomaly)
     return kept
-
-
-def _is_muted(group: Group, run: RunInfo) -> bool:
-    """Whether the whole entity is muted, or each main variable of the incident's latest anomaly."""
-    latest = group.anomalies[-1] if group.anomalies else None
-    muted = _muted_variables(group.incident.entity, latest.bucket if latest else group.incident.through, run)
-    return None in muted or bool(latest and latest.drivers and latest.drivers.keys() <= muted)
 
 
 def _is_worse(group: Group) -> bool:

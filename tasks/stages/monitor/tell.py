@@ -14,8 +14,9 @@ from _ivflow.errors import counted, listed
 from _ivflow.tasks.stages.monitor import events
 from _ivflow.tasks.stages.monitor.find import Anomaly
 from _ivflow.tasks.stages.monitor.group import grouped, short_id
+from _ivflow.tasks.store.alert_details import Details, IncidentDetails, VariableDetails, severity_of
 from _ivflow.tasks.store.alert_history import AlertHistory, Incident
-from _ivflow.tasks.store.journal import Alert, Details, IncidentDetails, VariableDetails, severity_of
+from _ivflow.tasks.store.journal import Alert
 from _ivflow.tasks.store.results import SILENT
 from _ivflow.tasks.wording.story import moment
 

@@ -15,9 +15,10 @@ from _ivflow.flows.alerting import delivery, sending, webhook
 from _ivflow.flows.alerting.failures import send_failure_alert
 from _ivflow.flows.observer import Observer
 from _ivflow.tasks.store import journal, replacing
+from _ivflow.tasks.store.alert_details import Details, IncidentDetails
 from _ivflow.tasks.store.alert_history import AlertHistory, Incident
 from _ivflow.tasks.store.folder import Folder
-from _ivflow.tasks.store.journal import Alert, Delivery, Details, Entries, IncidentDetails, utc_now
+from _ivflow.tasks.store.journal import Alert, Delivery, Entries, utc_now
 from ivflow import InputError
 from tests import alertmanager
 from tests.fleet import MONITORED, day, during, machines, scaled

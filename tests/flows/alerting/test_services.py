@@ -17,7 +17,8 @@ from _ivflow.flows.alerting import delivery
 from _ivflow.flows.alerting.apprise_process import deliver
 from _ivflow.flows.alerting.message import compose
 from _ivflow.flows.alerting.sending import Outcome, retry_after
-from _ivflow.tasks.store.journal import Alert, Details, Entries
+from _ivflow.tasks.store.alert_details import Details
+from _ivflow.tasks.store.journal import Alert, Entries
 from tests.receiver import http_server
 
 
