@@ -83,6 +83,7 @@ def test_a_pin_needs_its_run_and_the_same_variables(done):
         done.run("fit.from_run=1", "variables.x=2*x", "variables.y=y", "variables.z=z")
 
 
+@pytest.mark.slow
 def test_retention_spares_the_pinned_run_and_the_last_good_one(done):
     keep = "store.keep_runs=1"
     for seed in (1, 2):

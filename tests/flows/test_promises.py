@@ -50,6 +50,7 @@ def fleet(empty):
     return empty
 
 
+@pytest.mark.slow
 def test_a_kept_run_shows_the_same_after_an_older_one_is_removed(empty):
     empty.configure(MONITORED + "[store]\nkeep_runs = 2").write(RECORDS).run()
     empty.write(record(hour(2, 4)), "first.csv").run()
@@ -70,6 +71,7 @@ def test_a_late_record_in_the_lost_part_of_a_bucket_harms_no_other(empty, number
     assert stored(empty, number)[0][0] == count
 
 
+@pytest.mark.slow
 def test_the_records_of_a_cut_bucket_stay_held(fleet):
     stored(fleet.write(RECORDS.filter(hour(DAYS - 2, 12) <= TIME)), DAYS - 2)
     stored(fleet.write(record(hour(DAYS - 1, 4)), "first.csv"), DAYS - 2)
@@ -94,6 +96,7 @@ def test_a_corrected_record_at_the_edge_of_a_remnant_counts_once(fleet):
     assert (count, upper) == (8, 99)
 
 
+@pytest.mark.slow
 def test_an_edit_is_undone_although_a_column_was_renamed_since(fleet):
     config = MONITORED + '[variables]\ncpu = "cpu"\ntemp = "{}"\n'
     before = stored(fleet.configure(config.format("temp")), 2, "temp")
@@ -103,6 +106,7 @@ def test_an_edit_is_undone_although_a_column_was_renamed_since(fleet):
     assert stored(fleet.configure(config.format("heat")), 2, "temp") == before
 
 
+@pytest.mark.slow
 def test_another_bucket_size_reads_a_column_under_its_earlier_name_too(fleet):
     config = MONITORED + '[variables]\ncpu = "cpu"\ntemp = "{}"\n'
     stored(fleet.configure(config.format("temp")), 2)
@@ -113,6 +117,7 @@ def test_another_bucket_size_reads_a_column_under_its_earlier_name_too(fleet):
     assert stored(fleet, 4, "temp") == [(16, own.min(), own.max())]
 
 
+@pytest.mark.slow
 def test_a_judgment_stands_after_some_runs_with_one_baseline_for_all(empty):
     empty.configure(MONITORED).write(RECORDS).run()
     empty.write(RECORDS.filter(day(DAYS - 5) <= TIME))
@@ -122,6 +127,7 @@ def test_a_judgment_stands_after_some_runs_with_one_baseline_for_all(empty):
     assert empty.rows(f"SELECT DISTINCT scored_in FROM scores WHERE bucket < '{day(DAYS - 5)}'") == [(1,)]
 
 
+@pytest.mark.slow
 def test_other_hashes_of_records_lose_and_rescore_nothing(empty, monkeypatch):
     """Polars may hash differently in its next version."""
     query = "SELECT unit, n_records, scored_in FROM units LEFT JOIN scores USING (unit) ORDER BY unit"
@@ -133,6 +139,7 @@ def test_other_hashes_of_records_lose_and_rescore_nothing(empty, monkeypatch):
     assert not empty.rows("FROM dropped")
 
 
+@pytest.mark.slow
 def test_forget_spares_the_days_outside_its_range_while_buckets_are_weeks(fleet):
     before = stored(fleet, 5)
     fleet.write(RECORDS.filter(day(7) <= TIME)).configure(MONITORED.replace("1d", "1w"))
@@ -141,6 +148,7 @@ def test_forget_spares_the_days_outside_its_range_while_buckets_are_weeks(fleet)
     assert stored(fleet.configure(MONITORED), 5) == before
 
 
+@pytest.mark.slow
 def test_forget_spares_a_day_that_has_the_label_of_a_longer_bucket(fleet):
     before = stored(fleet, 4)
     stored(fleet.configure(MONITORED.replace("1d", "2d")), 4)
@@ -160,6 +168,7 @@ def test_a_file_that_is_cut_in_a_number_changes_no_bucket(fleet):
     assert stored(fleet.write(text[:-5]), DAYS - 2, "temp") == before
 
 
+@pytest.mark.slow
 def test_a_late_record_harms_no_absent_bucket_after_an_outage(empty):
     records = machines(30, hosts=2, hours=3).filter(~TIME.is_between(day(22), day(25), closed="left"))
     before = stored(empty.configure(MONITORED).write(records), 27)
@@ -167,6 +176,7 @@ def test_a_late_record_harms_no_absent_bucket_after_an_outage(empty):
     assert stored(empty.write(record(hour(27, 4)), "late.csv"), 27)[0][0] >= before[0][0]
 
 
+@pytest.mark.slow
 def test_a_doubled_load_beside_a_gap_does_not_take_the_place_of_what_the_gap_held(empty):
     records = machines(DAYS, hosts=2, hours=1)
     empty.configure(MONITORED).write(records).run(to_stage="aggregate")

@@ -91,6 +91,7 @@ def test_a_migration_that_changes_a_view_leaves_the_store_as_it_is(tmp_path, mon
     assert contents(project) == before
 
 
+@pytest.mark.slow
 def test_damaged_records_without_checksums_do_not_get_any(tmp_path):
     project = unpack(1, tmp_path)
     for part in project.folder.glob("*.d/outputs/*/records/*"):

@@ -6,6 +6,7 @@ from ivflow import InputError
 from tests.formats.test_released_formats import unpack
 
 
+@pytest.mark.slow
 def test_a_pin_of_format_2s_baseline_asks_for_a_newer_run(tmp_path):
     project = unpack("2-pinned", tmp_path)
     with pytest.raises(InputError, match="name a newer run"):

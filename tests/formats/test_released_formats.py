@@ -56,8 +56,8 @@ def test_it_shows_what_it_showed_before_and_after_a_new_run(tmp_path, version):
     assert project.rows(labels) == [(True, None)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", range(1, len(migrations()) + 1))
-@pytest.mark.sampled(1)
 def test_its_runs_can_be_explained_and_reported(tmp_path, version):
     project = unpack(version, tmp_path)
     assert "s11 is an extreme outlier" in project.cli("explain", "s11").out
@@ -127,6 +127,7 @@ def test_settled_buckets_and_marks_last(tmp_path, version):
     assert project.rows("SELECT entity, mark FROM incidents") == [("web-0", "real")]
 
 
+@pytest.mark.slow
 def test_archived_buckets_of_another_source_stay_under_a_run_of_their_own(tmp_path):
     project = Project(unpack(3, tmp_path).folder / "settled")
     with duckdb.connect(project.database) as client:
@@ -141,6 +142,7 @@ def test_archived_buckets_of_another_source_stay_under_a_run_of_their_own(tmp_pa
     assert project.value("SELECT count(*) FROM scores") == 72 - len(cells) / 2
 
 
+@pytest.mark.slow
 def test_archived_cells_of_other_settings_are_not_learnt_from(tmp_path):
     project = Project(unpack(3, tmp_path).folder / "settled")
     with duckdb.connect(project.database) as client:
@@ -165,6 +167,7 @@ def expected_units(hours):
     ]
 
 
+@pytest.mark.slow
 def test_format_1s_runs_get_entities_and_buckets(tmp_path):
     project = unpack("1-timed", tmp_path)
     project.run()
@@ -188,6 +191,7 @@ def test_format_1s_buckets_stay_when_their_records_go(tmp_path):
     assert project.column("SELECT unit FROM scores ORDER BY unit") == [row[0] for row in expected_units(6)]
 
 
+@pytest.mark.slow
 def test_an_upgrade_leaves_a_users_own_tables_and_views_their_names(tmp_path):
     project = unpack("1-timed", tmp_path)
     with duckdb.connect(project.database) as client:

@@ -147,6 +147,7 @@ def test_charts_of_two_units_differ_only_in_their_one_dataset(spotify, name):
     assert specs[0] == specs[1]
 
 
+@pytest.mark.slow
 def test_awkward_data_fit_the_width_and_names_stay_out_of_expressions(awkward, tmp_path):
     def code(node):
         for key, value in node.items() if isinstance(node, dict) else enumerate(node):

@@ -27,6 +27,7 @@ def test_the_planted_oddities_come_first_with_their_causes(empty, seed):
     assert empty.value("SELECT count(DISTINCT reason) FROM dropped") == 3
 
 
+@pytest.mark.slow
 def test_the_demo_says_that_it_is_generated_and_runs_twice(empty):
     for _ in range(2):
         done = empty.cli("demo", "--direct")

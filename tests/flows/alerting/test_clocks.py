@@ -131,8 +131,8 @@ def runs_at(project, monkeypatch, *moments_and_ends):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_from_init", [False, True])
-@pytest.mark.sampled(1)
 def test_a_feed_that_stops_is_stale_once(empty, monkeypatch, is_from_init):
     empty.configure(SOURCE + "[alerts]").write(machines(14, hosts=2, hours=3))
     if is_from_init:
@@ -144,12 +144,12 @@ def test_a_feed_that_stops_is_stale_once(empty, monkeypatch, is_from_init):
 @pytest.mark.parametrize(
     ("keys", "runs", "last"),
     [
-        ("", [(66, 14), (166, 14)], []),
         ("", [(14, 14), (66, 14)], ["stale"]),
+        ("", [(66, 14), (166, 14)], []),
         ("", [(14, 14), (21, 21), (29, 21)], []),
         ('fresh_within = "10d"', [(14, 14), (15, 15), (20, 15)], []),
     ],
-    ids=["old data", "fresh at first", "weekly deliveries", "fresh_within"],
+    ids=["fresh at first", "old data", "weekly deliveries", "fresh_within"],
 )
 @pytest.mark.sampled(1)
 def test_what_counts_as_a_stop(empty, monkeypatch, keys, runs, last):

@@ -241,6 +241,7 @@ def test_an_incident_resolves_whatever_our_clock_says(empty, real_alertmanager, 
     assert alertmanager.firing(real_alertmanager) == []
 
 
+@pytest.mark.slow
 def test_a_failure_that_alertmanager_missed_does_not_keep_an_earlier_one_firing(empty, monkeypatch):
     empty.configure(MONITORED + '[alerts]\nalertmanager_env = ["HOOK"]').write(machines(12))
     with alertmanager.server() as url:
@@ -318,6 +319,7 @@ def test_a_url_in_place_of_a_name_is_refused_and_not_quoted(empty, key, value):
     assert SECRET not in str(refusal.value)
 
 
+@pytest.mark.slow
 def test_a_night_that_sends_an_alert_copies_the_database_just_once_more(empty, hook, monkeypatch):
     records = scaled(machines(31), during("web-0", 30), 3)
     empty.write(records.filter(pl.col("time") < day(30))).run()

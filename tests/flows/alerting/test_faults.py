@@ -35,8 +35,8 @@ def incidents(project):
     return project.rows("SELECT entity, top_variable, started, ended FROM incidents ORDER BY started")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [100, 1.25])
-@pytest.mark.sampled(1)
 def test_a_variable_that_goes_wrong_during_an_incident_gets_its_own(empty, factor):
     records = changed(changed(payments(58), "fee", fee * 2, 50), "amount", amount * factor, 54, 56)
     empty.configure(CONFIG.format("1d"))
@@ -52,6 +52,7 @@ def test_a_variable_that_goes_wrong_during_an_incident_gets_its_own(empty, facto
     assert incidents(empty) == [("a", "fee", day(50), None), ("a", "amount", day(54), day(55))]
 
 
+@pytest.mark.slow
 def test_a_mute_of_one_variable_covers_only_its_own_incident(empty):
     records = changed(changed(payments(56), "fee", fee * 2, 50), "amount", amount * 2, 54)
     night(empty.configure(CONFIG.format("1d")), records, 56)
@@ -130,6 +131,7 @@ def test_a_lasting_step_in_a_missing_rate_is_never_called_resolved(empty, rate, 
     assert empty.column("SELECT status FROM incidents") == ["closed" if is_new_level else "open"]
 
 
+@pytest.mark.slow
 def test_a_gross_fault_in_a_shop_that_rests_at_night_is_one_open_incident(empty):
     records = payments(60, 24).with_columns(amount * time.dt.hour().is_between(8, 19))
     empty.configure(CONFIG.format("1h")).write(changed(records, "amount", amount * 100, 35)).run()

@@ -58,6 +58,7 @@ def test_a_dip_just_under_the_cutoff_does_not_end_an_incident_and_an_ordinary_bu
     assert empty.rows("SELECT started, buckets FROM incidents ORDER BY 1") == [(day(57), 3), (day(61), 1)]
 
 
+@pytest.mark.slow
 def test_a_told_incident_stays_as_told_when_the_old_level_leaves_the_source(empty):
     records = scaled(machines(60), during("web-0", 30, 99), 2)
     told = "SELECT started, peak_unit, distance2, text FROM incidents SEMI JOIN alerts USING (incident_id)"
@@ -180,7 +181,8 @@ def test_after_new_normal_the_next_bucket_is_regular_and_a_return_is_told(empty,
     assert empty.column("SELECT bucket FROM outliers ORDER BY 1") == [day(back + k) for k in range(3)]
 
 
-@pytest.mark.parametrize("pin", ["", pytest.param("from_run = 1\n", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("pin", ["", "from_run = 1\n"])
 def test_after_new_normal_a_second_step_of_the_same_size_is_told(empty, pin):
     records = scaled(scaled(machines(50), during("web-0", 40, 9), 2), during("web-0", 46, 3), 1.5)
     assert night(empty.configure(ALERTING), records, 41) == [("web-0", day(40))]

@@ -71,6 +71,7 @@ def test_the_first_run_tells_a_new_fault_but_not_that_an_old_one_is_rated_higher
     assert empty.rows(TOLD)[1] == told[1]
 
 
+@pytest.mark.slow
 def test_without_a_time_column_only_a_unit_that_changed_is_told(empty, monkeypatch):
     config = BASIC + '[detect]\nrule = "alert"\n[stability]\nrefits = 0\n[alerts]\n'
     earlier_method(monkeypatch, 1e8, 1e9)

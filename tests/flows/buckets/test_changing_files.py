@@ -76,6 +76,7 @@ def test_removing_a_doubled_load_or_scattered_records_is_a_correction(empty, by_
     assert_intervals(empty, thinned)
 
 
+@pytest.mark.slow
 def test_rotating_exports_that_overlap_loses_nothing_when_their_copies_are_removed(empty):
     holding(empty.configure(NIGHTLY + "[dedupe]\nexact = true\n"), 0, 10.7, name="1.csv")
     holding(empty, 10.3, 20, name="2.csv").run()
@@ -158,6 +159,7 @@ def test_counters_go_on_from_readings_that_the_source_has_lost(empty, tmp_path):
     assert empty.rows(query) == whole.rows(query)
 
 
+@pytest.mark.slow
 def test_an_entity_that_is_missing_for_a_night_keeps_its_past_and_completes_its_last_bucket(empty):
     holding(empty.configure(NIGHTLY), 10, 39.5).run()
     holding(empty, 30, 39.5, RECORDS.filter(pl.col("host") != "web-2")).run()
@@ -166,6 +168,7 @@ def test_an_entity_that_is_missing_for_a_night_keeps_its_past_and_completes_its_
     assert_intervals(empty, between(10, 41))
 
 
+@pytest.mark.slow
 def test_given_intervals_stay_too(empty):
     ends = {
         f"{name}_{end}": getattr(pl.col(name), end)() for name in ("cpu", "temp") for end in ("min", "max")
@@ -191,6 +194,7 @@ def test_the_latent_moments_are_those_of_all_records_after_new_and_corrected_one
         assert monitor.rows(query) == whole.rows(query)
 
 
+@pytest.mark.slow
 def test_a_moved_source_goes_on_and_an_unrelated_one_is_refused(monitor):
     holding(monitor.configure(NIGHTLY.replace("*.csv", "moved/*.csv")), 25, 31, name="moved/a.csv").run()
     monitor.write(machines(20).with_columns(host="db-" + pl.col("host")), "other/a.csv")
@@ -213,6 +217,7 @@ def test_forget_removes_buckets_from_every_run_and_those_of_the_source_come_back
     assert "No stored bucket matches" in monitor.cli("forget", "--entity", "web-9").out
 
 
+@pytest.mark.slow
 def test_a_forgotten_bucket_is_not_told_as_silent_but_a_later_silence_is(monitor):
     holding(monitor, 30, 31).run()
     monitor.cli("forget", "--entity", "web-0", "--from", day(29).date(), "--to", day(29).date())

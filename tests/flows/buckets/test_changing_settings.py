@@ -11,6 +11,7 @@ from tests.nights import NIGHTLY, RECORDS, assert_intervals, between, holding, l
 HUNDREDFOLD = RECORDS.with_columns(pl.col("cpu") * 100)
 
 
+@pytest.mark.slow
 def test_a_trial_shows_only_in_history_and_no_run_builds_on_it(monitor):
     monitor.configure(NIGHTLY + '[report]\npath = "r.html"\n[export]\npath = "out"\n')
     said = holding(monitor, 0, 31).cli("run", "--direct", "--set", "variables.cpu=cpu * 100").out
@@ -75,6 +76,7 @@ def test_a_variable_that_reads_another_column_that_was_always_there_has_changed(
     assert 'the variable "cpu" had another meaning in 30 units' in monitor.warnings()
 
 
+@pytest.mark.slow
 def test_another_bucket_size_has_a_history_of_its_own_and_the_first_returns(monitor):
     holding(monitor.configure(NIGHTLY.replace('"1d"', '"1w"') + "[store]\nkeep_runs = 1\n"), 7, 70).run()
     assert monitor.rows("SELECT count(*), min(n_records) FROM scores JOIN units USING (unit)") == [(27, 84)]

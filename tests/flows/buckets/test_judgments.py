@@ -56,6 +56,7 @@ def test_a_mark_scores_its_entity_again_from_the_incident_on(monitor):
     assert monitor.rows("FROM outliers") == []
 
 
+@pytest.mark.slow
 def test_an_incident_joins_to_the_judgment_that_was_told_after_a_correction_and_pruning(monitor):
     holding(monitor.configure(NIGHTLY + "[store]\nkeep_runs = 1\n"), 0, 31, FAULTY).run()
     ((told, distance2, *stored),) = monitor.rows(BEHIND_THE_PEAK)
@@ -110,6 +111,7 @@ def test_later_runs_change_nothing_that_is_asked_of_an_earlier_one(monitor):
     assert monitor.column(distances.format(4)) == pytest.approx(monitor.column(distances.format(1)), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_flagged_unit_keeps_its_segments_when_its_records_go_and_it_is_scored_again(empty):
     records = RECORDS.with_columns(zone=pl.lit("a"))
     records = pl.concat([records, scaled(records, during("web-0", 30), 3).with_columns(zone=pl.lit("b"))])
@@ -121,6 +123,7 @@ def test_a_flagged_unit_keeps_its_segments_when_its_records_go_and_it_is_scored_
     assert "its records are gone" in empty.cli("segments", before[0][0]).err
 
 
+@pytest.mark.slow
 def test_a_backtest_gives_the_webhooks_json_and_takes_stored_buckets_for_lost_records(monitor):
     holding(monitor, 28, 33, FAULTY)
     alerts = json.loads(monitor.cli("backtest", "--from", day(30).date(), "--format", "json").out)

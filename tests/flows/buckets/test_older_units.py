@@ -37,6 +37,7 @@ def test_a_night_scores_its_buckets_as_one_run_from_nothing_would(empty, tmp_pat
         assert rows(empty, view, 44).equals(rows(whole, view, 44))
 
 
+@pytest.mark.slow
 def test_a_correction_older_than_the_history_is_scored_against_its_own_time(empty):
     records = scaled(RECORDS, time >= day(40), 2)
     holding(empty.configure(SHORT), 0, 80, records).run()

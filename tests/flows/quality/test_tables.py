@@ -53,6 +53,7 @@ def test_a_variable_that_loses_all_its_values_is_told_without_quality(empty):
     assert "heat is missing in 100% of records" in empty.value("SELECT text FROM alerts")
 
 
+@pytest.mark.slow
 def test_a_corrected_label_has_its_unit_scored_again(empty):
     records = table(30, 200, numbers=1, texts=1)
     empty.configure(KEYS + QUIET).write(records, "a.parquet").run()
@@ -96,6 +97,7 @@ def test_a_typed_column_of_fractions_that_turns_to_text_is_a_schema_alert(empty)
     assert "number_1 holds text, and held numbers" in text
 
 
+@pytest.mark.slow
 def test_a_delay_can_be_given_for_a_column(empty):
     records = machines().with_columns(pl.when(pl.col("time") < day(37)).then("temp").otherwise(0))
     empty.configure(SOURCE + 'delay = { temp = "3d" }\n' + QUIET).write(
@@ -110,7 +112,8 @@ def test_a_delay_can_be_given_for_a_column(empty):
     assert len(empty.rows("FROM alerts")) == 1
 
 
-@pytest.mark.parametrize("engine", ["local", pytest.param("dask", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["local", "dask"])
 def test_the_profiles_do_not_depend_on_partitions_or_the_engine(empty, tmp_path, engine):
     records = table(10, 600, numbers=2, texts=6)
     records = pl.concat([records, records.head(500)])

@@ -121,6 +121,7 @@ def test_a_pinned_run_shows_changes_missing_cells_and_an_earlier_run_its_pruned_
     assert "no longer kept" in written(done, 1).read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_intervals_with_no_outliers(browser, empty):
     center = np.random.default_rng(0).uniform(size=(2, 30))
     days = pl.date_range(pl.date(2021, 1, 1), pl.date(2021, 1, 30), eager=True)
@@ -169,6 +170,7 @@ def test_a_bad_target_is_a_short_error_and_harms_nothing(done):
     assert done.database.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_the_download_has_the_listed_units_and_their_names_stay_text(browser, empty):
     names = {"s00": '=HYPERLINK("x"), é', "s01": "-5", "s02": " @a\nb"}
     empty.configure().write(readings(odd=tuple(names)).with_columns(pl.col("site").replace(names))).run()

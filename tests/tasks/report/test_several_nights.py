@@ -143,6 +143,7 @@ def test_old_units_keep_their_variables_and_models_when_their_runs_are_pruned(ni
     assert set(report.plot(FAULT, "parts", "variable")) == {("temp",), ("heat",)}
 
 
+@pytest.mark.slow
 def test_without_a_baseline_a_bucket_is_drawn_against_the_model_that_scored_it(empty):
     records = scaled(machines(days=60, hosts=1, hours=2), during("web-0", 30, 30), 1.05)
     config = SOURCE + '[detect]\nrule = "farness"\n[stability]\nrefits = 0'

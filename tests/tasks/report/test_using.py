@@ -305,6 +305,7 @@ def test_axe_finds_nothing_serious_without_a_time_column(browser, finished, tmp_
         check_with_axe(page)
 
 
+@pytest.mark.slow
 def test_firefox_takes_keys_follows_a_copied_link_goes_back_and_prints(fleet, tmp_path):
     def shows(unit):
         tab.wait_for(f"byId('unit-name').textContent === '{unit}' && location.hash.includes('view:')")

@@ -57,6 +57,7 @@ def test_skipping_hides_neither_a_wrong_config_nor_a_source_that_is_all_bad(empt
         empty.write(readings(), "in/good").run("source.unit=sight")
 
 
+@pytest.mark.slow
 def test_a_skipped_file_alerts_once_until_it_changes_or_heals(empty):
     empty.configure(SKIP + "[alerts]\n").write(readings(), "in/good")
     counts = []

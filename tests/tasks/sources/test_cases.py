@@ -66,8 +66,8 @@ def test_forty_days_of_weather(empty, name, names):
     assert empty.value("SELECT count(*) FROM dropped") == empty.value("SELECT count(*) FROM rejects") == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--time", "Date"], ["--time", "Date", "--time", "Time"]])
-@pytest.mark.sampled(1)
 def test_a_date_and_a_time(empty, flags):
     started(empty, "date_and_time.csv", *flags, "--every", "6h")
     assert empty.value("SELECT count(*) FROM scores") == 120
@@ -91,8 +91,8 @@ def test_long_form(empty):
     assert "missing" not in empty.warnings()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--unit", "station"]])
-@pytest.mark.sampled(1)
 def test_folders_that_name_the_station(empty, flags):
     started(empty, "partitioned", *flags)
     assert empty.value("SELECT count(*) FROM scores") == 40

@@ -166,7 +166,7 @@ def test_neither_row_order_nor_nan_disturbs_a_digest(database):
     assert database.find(Wanted(SINCE, before))[0].spans == ((day(18), day(24)), (SINCE, END))
 
 
-@pytest.mark.sampled(1)
+@pytest.mark.slow
 def test_times_may_be_dates_text_or_counts(database):
     def seconds(time):
         return int(time.replace(tzinfo=UTC).timestamp())

@@ -54,6 +54,7 @@ def test_a_table_gives_its_current_rows(empty, partition_by):
         assert records(empty, "lake/t/site=a*/*/*.parquet") == CURRENT[:1]
 
 
+@pytest.mark.slow
 def test_a_table_in_a_bucket_is_read_a_new_file_at_a_time(empty, s3, tmp_path):
     def upload():
         for file in (tmp_path / "t").rglob("*.*"):

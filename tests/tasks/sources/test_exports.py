@@ -266,6 +266,7 @@ def test_numbered_columns_that_cross_are_no_bounds(empty):
     assert sorted(read(empty, content)) == ["rh", "temp"]
 
 
+@pytest.mark.slow
 def test_folders_hold_parts_of_the_time_and_escaped_labels(empty):
     for site in ("a%2Fb", "c"):
         for month, rows in FRAME.groupby(FRAME.index.month):

@@ -81,6 +81,7 @@ VALUES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=200)
 @given(st.lists(st.dictionaries(KEYS, VALUES).map(json.dumps) | st.text('{}[]":,1a'), max_size=5))
 def test_any_lines_end_in_a_result_or_our_error(tmp_path_factory, lines):

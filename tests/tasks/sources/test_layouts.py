@@ -106,6 +106,7 @@ def test_a_reply_without_readable_series_is_refused(empty, reply, cause):
     assert cause in empty.write(reply).cli("init", "data.csv").err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "save"),
     [
@@ -118,7 +119,6 @@ def test_a_reply_without_readable_series_is_refused(empty, reply, cause):
     ],
     ids=["ends", "spans", "numbered", "twelve hours", "Excel's times", "Excel's numbers"],
 )
-@pytest.mark.sampled(2)
 def test_each_column_for_a_time_of_day_falls_in_its_own_day_and_hour(empty, names, save):
     each = len(names) // 24
     rows = [
@@ -183,6 +183,7 @@ def test_a_stacked_table_whose_time_has_another_name_is_refused(empty):
         empty.run()
 
 
+@pytest.mark.slow
 def test_states_that_are_mostly_words_leave_the_numbers_as_variables(empty):
     states = {
         "light.porch": ["on", "off"] * 4,

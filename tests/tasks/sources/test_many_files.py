@@ -227,6 +227,7 @@ def test_a_change_has_only_the_files_read_again_that_were_read_with_it(empty, mo
     assert empty.value("SELECT count(*) FROM history.records WHERE run_id = 2") == 32
 
 
+@pytest.mark.slow
 def test_a_source_is_stored_once_for_all_the_runs_that_have_it(empty):
     empty.configure(CONFIG + "[store]\nkeep_runs = 2\n")
     for number in range(5):

@@ -42,6 +42,7 @@ def test_init_and_run_give_the_scores_of_the_local_file(s3, empty, tmp_path, mon
     assert s3.bucket not in empty.config.read_text() + empty.value("SELECT config::VARCHAR FROM runs")
 
 
+@pytest.mark.slow
 def test_every_format_is_read_and_only_what_is_new_is_fetched(s3, empty, tmp_path):
     parts = list(readings().iter_slices(96))
     parts[0].write_parquet(parquet := io.BytesIO())

@@ -120,6 +120,7 @@ def test_a_stray_spelling_joins_the_usual_label(empty, configured, stray):
     assert cpu(configured()) == expected(RECORDS)
 
 
+@pytest.mark.slow
 def test_labels_in_regular_use_stay_apart_and_a_stored_label_outlasts_its_files(empty):
     records = RECORDS.with_columns(HOST.replace("web-0", "WEB-1"))
     empty.configure('[source]\npaths = "*.csv"\nunit = "host"\ntime = "time"').write(between(0, 9, records))
@@ -248,8 +249,8 @@ def test_the_hour_that_comes_twice_is_two_buckets(empty, configured, keys):
     assert empty.cli("report").status == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hours", [1, -5])
-@pytest.mark.sampled(1)
 def test_a_feed_that_changes_its_offset_keeps_its_clock(empty, configured, hours):
     start = datetime(2024, 6, 1, tzinfo=UTC)
     records = stamped(start, 24 * 8, lambda at: timezone(timedelta(hours=2 + hours * (at.day > 7))))
@@ -341,6 +342,7 @@ def test_the_replies_to_several_queries_without_names_are_several_variables(empt
     assert cpu(configured(paths="in/*.json")) == expected(RECORDS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_remote", [False, True])
 def test_only_the_files_that_spark_has_committed_are_read(empty, request, is_remote):
     s3 = request.getfixturevalue("s3") if is_remote else None

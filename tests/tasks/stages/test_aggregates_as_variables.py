@@ -43,6 +43,7 @@ def test_a_record_without_a_value_is_passed_over_and_a_result_that_is_not_finite
     assert aggregated(empty, frame=records) == [("a", "inverse", 1, 1), ("a", "log", 0, 0)]
 
 
+@pytest.mark.slow
 def test_partitions_and_a_giant_unit_change_no_bit(empty):
     rng = np.random.default_rng(0)
     site = np.where(rng.random(30_000) < 0.6, 0, rng.integers(1, 30, 30_000))

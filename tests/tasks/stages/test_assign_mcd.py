@@ -56,6 +56,7 @@ def test_stray_items_do_not_widen_a_unit(empty, model, winner):
     assert empty.column("SELECT unit FROM assignments WHERE chosen") == [winner]
 
 
+@pytest.mark.slow
 def test_units_without_an_mcd_get_the_median_model_and_one_warning(empty):
     records = catalogue(["s01", "s02", "s03"]).filter(
         (pl.col("site") != "s03") | (pl.int_range(pl.len()).over("site") > 56)
@@ -70,6 +71,7 @@ def test_units_without_an_mcd_get_the_median_model_and_one_warning(empty):
     assert empty.rows(ASSIGNMENTS) == fallen_back
 
 
+@pytest.mark.slow
 def test_samples_of_large_units_follow_the_seed_and_not_the_partitions(empty, monkeypatch):
     monkeypatch.setattr(assignment, "MOST_ITEMS", 30)
     empty.configure(CONFIG).write(catalogue([f"s{number:02}" for number in range(8)])).run()

@@ -60,6 +60,7 @@ def test_the_report_shows_residuals(fleet, tmp_path):
     assert "what is usual for its host at that time" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_baseline_setting_reruns_neither_aggregate_nor_latent(empty):
     empty.configure(MONITORED).write(faulty()).run()
     assert empty.ran("baseline.trend=14d") == ["baseline", "fit", "detect", "explain"]
@@ -123,6 +124,7 @@ def test_hosts_that_are_all_too_new_share_a_baseline(empty):
     assert empty.value("SELECT count(*) FROM scores") == 30
 
 
+@pytest.mark.slow
 def test_a_little_rain_is_no_outlier(empty):
     assert empty.cli("init", CASES / "mostly_zero.csv").status == 0
     empty.run()

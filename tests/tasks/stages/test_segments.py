@@ -198,6 +198,7 @@ def test_a_column_that_cannot_serve_is_refused_by_name(video, column, cause):
     assert (done.status, f'"{column}"' in done.err, cause in done.err) == (2, True, True)
 
 
+@pytest.mark.slow
 def test_a_measure_that_cannot_be_searched_is_refused_with_the_reason(empty):
     mix = pl.read_csv(CASES / "plain/category_mix.csv")
     again = mix.filter(pl.col("created").str.starts_with("2025-05-05"), store="uk")

@@ -94,6 +94,7 @@ def test_no_flipped_bit_changes_a_result_silently(tmp_path):
     assert {outcome for _, outcome in outcomes} <= {"mended", "refused"}
 
 
+@pytest.mark.slow
 def test_a_run_hashes_no_stored_part_that_it_does_not_use(stored, monkeypatch):
     def add(number):
         return stored.write(readings(seed=number).with_columns(day=day(number)), f"{number}.csv")
@@ -202,9 +203,9 @@ def stored_files(project):
     return [path for path in files(project, "*/**/*") if path.is_file()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("damage", "has_news"), [(flip_a_bit, False), (flip_a_bit, True), (delete, True)])
 @pytest.mark.parametrize("kind", ["*.parquet", "sizes.json", "*.json"])
-@pytest.mark.sampled(1)
 def test_check_passes_once_its_advice_is_followed(nightly, tmp_path, kind, damage, has_news):
     paths = [path for path in stored_files(nightly) if path.match(kind)]
     assert_the_advice_works(nightly, tmp_path / "project", paths, damage, has_news)

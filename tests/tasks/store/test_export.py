@@ -32,6 +32,7 @@ def test_a_folder_gets_the_views_keeps_three_sets_and_is_no_source(done, monkeyp
     assert names["scores"].equals(done.sql("FROM scores"))
 
 
+@pytest.mark.slow
 def test_a_second_monitor_cannot_take_over_an_export_but_the_first_may_move_or_start_again(empty, caplog):
     def run(name):
         caplog.clear()

@@ -72,6 +72,7 @@ def test_the_units_of_several_models_take_as_many_queries_as_one(nights):
     ]
 
 
+@pytest.mark.slow
 def test_a_trial_is_explained_on_request_and_is_no_earlier_judgment(nights, copy):
     copy.run('variables.cpu="cpu * 100"', 'variables.temp="temp"')
     assert copy.value("SELECT status FROM runs WHERE run_id = 4") == "trial"
@@ -99,6 +100,7 @@ def test_an_incident_keeps_its_judgment_after_a_correction(nights, copy, keep_ru
         assert told.endswith(f"\n{story}That was in run 1. Run 4 scored it again, as regular.\n")
 
 
+@pytest.mark.slow
 def test_without_a_time_column_an_incident_keeps_its_judgment_too(project):
     project.configure(project.config.read_text() + "[alerts]").run()
     incident = project.value("SELECT incident_id FROM incidents WHERE entity = 's00'")
@@ -121,6 +123,7 @@ def test_a_unit_whose_records_are_gone_keeps_the_variables_that_it_was_judged_on
     assert copy.cli("explain", REGULAR).out == re.sub(r"(\.csv:\d+) \(.*\)", r"\1", nights.first[REGULAR])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overwritten",
     [
@@ -128,7 +131,6 @@ def test_a_unit_whose_records_are_gone_keeps_the_variables_that_it_was_judged_on
         pl.col("time") >= day(0).replace(hour=4),  # they hold later records of the same unit
     ],
 )
-@pytest.mark.sampled(1)
 def test_a_line_that_has_been_overwritten_is_not_described(empty, overwritten):
     unit, records = "web-0 / 2025-03-03", machines(days=34, hosts=3, hours=2)
     empty.configure(MONITORED).write(until(records, 30)).run()
@@ -141,6 +143,7 @@ def test_a_line_that_has_been_overwritten_is_not_described(empty, overwritten):
     assert empty.cli("explain", unit, "--run", 1).out == before
 
 
+@pytest.mark.slow
 def test_a_record_that_has_moved_is_described_only_from_the_file_that_its_id_is_of(empty):
     unit, records = "web-0 / 2025-03-10", machines(days=31, hosts=3, hours=2)
     empty.configure(MONITORED).write(until(records, 30)).run()
