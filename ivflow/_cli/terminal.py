@@ -69,7 +69,7 @@ def print_traceback(kind: type[BaseException], error: BaseException, trace: obje
 
 
 def say(message: str) -> None:
-    sys.stdout.write(visible(message) + "\n")
+    print(visible(message), flush=True)  # or a log of both streams would have later notes first
 
 
 def _cell(value: object) -> str:
@@ -96,6 +96,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], right: 
 
     console(stderr=False).print(line(cells[0]), style="bold")
     sys.stdout.writelines(line(row) + "\n" for row in cells[1:])
+    sys.stdout.flush()
 
 
 def print_rows(header: list[str], rows: Rows, output: str) -> None:

@@ -1,6 +1,8 @@
-"""Control characters in users' text do not reach a terminal."""
+"""Control characters in users' text do not reach a terminal, and a log keeps the order of what is printed."""
 
 import json
+import os
+import subprocess
 import sys
 
 import pytest
@@ -32,3 +34,13 @@ def test_json_is_escaped_and_keeps_its_value(capsys, monkeypatch, is_terminal):
 def test_a_traceback_is_escaped(capsys):
     print_traceback(ValueError, ValueError(LABEL), None)
     assert capsys.readouterr().err == "ValueError: a\\x1b[2J\\x9b\\u202eb\n"
+
+
+def test_a_log_of_both_streams_keeps_their_order():
+    script = (
+        "from ivflow._cli.terminal import note, print_table, say\n"
+        "print_table(['header'], [['row']]); note('first'); say('result'); note('second')"
+    )
+    buffered = os.environ | {"PYTHONUNBUFFERED": ""}
+    log = subprocess.check_output([sys.executable, "-c", script], stderr=subprocess.STDOUT, env=buffered)
+    assert log.split() == [b"header", b"row", b"first", b"result", b"second"]
