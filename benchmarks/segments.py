@@ -77,7 +77,8 @@ def start_orders(folder, records):
     init = [IVFLOW, "init", "*.parquet", "--unit", "shop", "--time", "time", "--every", "1d"]
     init += ["--set", "execution.memory_limit=2GB"]
     measure(init, folder)
-    measure([*init, "--set", "segments=false", "-c", "without.toml"], folder)
+    without = ["--set", "segments=false", "--set", "database=without.duckdb", "-c", "without.toml"]
+    measure([*init, *without], folder)
 
 
 def cost(folder, records=5_000_000):
@@ -101,4 +102,5 @@ def main(folder):
     ]
     header = ["statistic", "one condition", "two", "three", "two segments at once", "an even move names none"]
     table("Planted segments, in 100 runs each", header, rows)
-    cost(folder)
+    (folder / "orders").mkdir()
+    cost(folder / "orders")
